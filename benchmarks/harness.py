@@ -1,0 +1,71 @@
+"""What the benchmarks share: the command line, timing, memory and the reference data."""
+
+import argparse
+import importlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def run(kind):
+    """Run `kind(tiny)` of the named studies, or of all that have it."""
+    known = sorted(path.stem for path in (ROOT / "benchmarks/studies").glob("[a-z]*.py"))
+    parser = argparse.ArgumentParser(description=f"Print the {kind} tables.")
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(known)}; all by default")
+    parser.add_argument("--tiny", action="store_true", help="only see that the code runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(known):
+        parser.error(f"unknown studies {sorted(unknown)}")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in arguments.studies or known:
+        study = getattr(importlib.import_module(f"benchmarks.studies.{name}"), kind, None)
+        if study is not None:
+            print(f"\n== {name}", flush=True)
+            study(arguments.tiny)
+
+
+def seconds(function, repeats=1):
+    """The shortest time that `function()` takes, waiting for JAX to finish."""
+    times = []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - begin)
+    return min(times)
+
+
+def in_own_process(code):
+    """What Python code prints in a fresh process, and that process's peak memory in GB."""
+    report = "\nprint([l for l in open('/proc/self/status') if 'VmHWM' in l][0].split()[1])"
+    done = subprocess.run(
+        [sys.executable, "-c", code + report],
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    *lines, kilobytes = done.stdout.strip().splitlines()
+    return "\n".join(lines), int(kilobytes) / 1e6
+
+
+def reference(path):
+    """A reference file, or None after saying why there is none."""
+    if folder := os.environ.get("DIFFGAMES_REFERENCE"):
+        return Path(folder) / path
+    print(f"Skipped: set DIFFGAMES_REFERENCE to the folder that holds {path}.")
+    return None
+
+
+def peer(name):
+    """A peer's module, or None after saying that it is not installed."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        print(f"Skipped: {name} is not installed.")
+        return None

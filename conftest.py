@@ -1,0 +1,51 @@
+"""Settings for all tests, and the names that docstring examples may use."""
+
+import functools
+import os
+
+# Compilation is what tests spend their time on, and their data are small.
+FAST_COMPILATION = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_experimental_ynn_fusion_type="
+)
+os.environ.setdefault("XLA_FLAGS", FAST_COMPILATION)
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+
+@functools.cache
+def example_names():
+    import jax
+    import jax.numpy as jnp
+
+    import diffgames as dg
+
+    design = dg.designs.two_player_entry()
+    markets = design.draw(jax.random.key(0), 400)
+    payoff = dg.LinearPayoff(markets, shared=["size", "cost", "rivals"])
+    game = dg.BayesianGame(payoff)
+    fit = dg.MaximumLikelihood(game).fit(markets)
+    return dict(
+        dg=dg, jax=jax, jnp=jnp, design=design, markets=markets, payoff=payoff, game=game, fit=fit
+    )
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(example_names())
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    import jax
+
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 25_000:
+                jax.clear_caches()

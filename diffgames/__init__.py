@@ -1,0 +1,85 @@
+"""Estimate static discrete games with differentiable equilibria."""
+
+import os
+
+import jax
+
+# Before any array exists: switching later, or inside a caller's jit, silently rounds the inputs.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from diffgames.data.errors import DataError, DiffgamesWarning
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria.layer import fixed_point
+from diffgames.equilibria.listing import Equilibria
+from diffgames.estimators.gmm import GMM
+from diffgames.estimators.likelihood import MaximumLikelihood
+from diffgames.estimators.pseudo_likelihood import PseudoLikelihood
+from diffgames.experiments import designs
+from diffgames.games.bayesian import BayesianGame
+from diffgames.games.linear_payoff import LinearPayoff
+from diffgames.games.payoffs import AbstractPayoff
+from diffgames.games.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
+from diffgames.games.shocks import AbstractShock, Logistic, Normal
+from diffgames.inference.overidentification import overidentification_test
+from diffgames.numerics.status import Status
+from diffgames.results.fit import Fit
+from diffgames.results.hypothesis import TestResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "AbstractPayoff",
+    "AbstractSelection",
+    "AbstractShock",
+    "BayesianGame",
+    "BestFor",
+    "DataError",
+    "DiffgamesWarning",
+    "Equilibria",
+    "Fit",
+    "LinearPayoff",
+    "Logistic",
+    "LogitSelection",
+    "Market",
+    "Markets",
+    "MaximumLikelihood",
+    "NearestTo",
+    "Normal",
+    "PseudoLikelihood",
+    "Status",
+    "TestResult",
+    "designs",
+    "fixed_point",
+    "overidentification_test",
+]
+
+
+# Modules that load only when one of their names is used.
+_LAZY = {
+    "PairwiseDifference": "estimators.pairwise",
+    "ExcludedRegressors": "estimators.excluded",
+    "specification_test": "inference.specification",
+    "multiplicity_test": "inference.multiplicity",
+    "nash_equilibria": "equilibria.nash",
+    "CompleteInformationGame": "games.complete",
+    "SimulatedMoments": "estimators.simulated_moments",
+    "SimulatedLikelihood": "estimators.simulated_likelihood",
+    "QuasiBayes": "estimators.quasi_bayes",
+    "FlexibleShock": "games.flexible_shock",
+    "NeuralPayoff": "games.neural_payoff",
+    "CrossFitted": "estimators.cross_fitted",
+    "IncumbentGame": "games.incumbent",
+    "incumbent_test": "inference.incumbent",
+}
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    if name == "auctions":
+        return importlib.import_module("diffgames.auctions")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'diffgames' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"diffgames.{_LAZY[name]}"), name)

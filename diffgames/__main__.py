@@ -1,0 +1,5 @@
+"""`python -m diffgames`."""
+
+from diffgames.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Bids turned into entry payoffs."""

@@ -1,0 +1,59 @@
+"""What the commands print, and how they end."""
+
+import contextlib
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import typer
+
+from diffgames.data.errors import DataError, DiffgamesWarning
+from diffgames.numerics.status import Status
+from diffgames.results.fit import Fit
+from diffgames.results.text import printable
+
+NOT_CONVERGED, BAD_INPUT = 1, 2
+
+
+def complain(kind: str, message: object) -> None:
+    """One line on standard error."""
+    print(f"{kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Show warnings and input errors as single lines, with no traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DiffgamesWarning)
+        warnings.showwarning = lambda message, *_, **__: complain("Warning", message)
+        try:
+            yield
+        except DataError as error:
+            complain("Error", error)
+            raise typer.Exit(BAD_INPUT) from None
+
+
+def finite(value: Any) -> float | None:
+    """A number for JSON, which has no NaN."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def fit_as_json(fit: Fit) -> str:
+    """The fit as `--json` prints it."""
+    rows = zip(fit.names, fit.estimates.tolist(), fit.std_errors.tolist(), strict=True)
+    params = {
+        name: {"estimate": finite(estimate), "std_error": finite(error)}
+        for name, estimate, error in rows
+        if name not in fit.hidden
+    }
+    report = {
+        "converged": bool(fit.converged),
+        "status": Status(int(fit.status)).name.lower(),
+        "n_markets": fit.n_markets,
+        "log_likelihood": finite(fit.log_likelihood),
+        "params": params,
+    }
+    return json.dumps(report, indent=2)

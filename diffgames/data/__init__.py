@@ -1,0 +1,1 @@
+"""Markets, and the only code that reads a user's table."""

@@ -1,0 +1,156 @@
+"""Checks on arrays. Values are checked where they can be read, and shapes always."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from diffgames.data import limits
+from diffgames.data.errors import DataError, as_names, is_concrete, quoted, require_count
+
+RESERVED = ("rivals", "market_effect")
+
+# Concrete input stays in NumPy, where each small operation costs no compilation.
+AnyArray = np.ndarray | jax.Array
+
+
+def where(condition: AnyArray, values: AnyArray, otherwise: float) -> AnyArray:
+    """`where`, in NumPy unless an argument is traced."""
+    return (np if is_concrete(condition, values) else jnp).where(condition, values, otherwise)
+
+
+def floats(what: str, values: Any, shape: tuple[int, ...] | None = None) -> AnyArray:
+    """The values as floats, of the given shape."""
+    try:
+        array = np.asarray(values, float) if is_concrete(values) else jnp.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} must be an array of numbers ({error}).") from None
+    if shape is not None and array.shape != shape:
+        raise DataError(f"{what} must have shape {list(shape)}, not {list(array.shape)}.")
+    return array
+
+
+def labels(what: str, names: Sequence[str] | None, size: int, stem: str) -> tuple[str, ...]:
+    """Distinct names for an axis, numbered from 1 when none are given."""
+    names = tuple(f"{stem}{i + 1}" for i in range(size)) if names is None else as_names(names)
+    if len(names) != size:
+        raise DataError(f"The arrays have {size} {what}, but {len(names)} names. Give one each.")
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise DataError(f"The {what} repeat {quoted(repeated)}. Give each its own name.")
+    return names
+
+
+def no_collisions(players: Sequence[str], terms: Sequence[str]) -> None:
+    """Refuse too many names, and names that a parameter would share."""
+    limits.require_within("players", len(players), limits.PLAYERS, "Pool the small ones.")
+    limits.require_within("terms", len(terms), limits.TERMS, "Drop some, or pool categories.")
+    taken = {f"{player}.{term}" for player in players for term in (*terms, "rivals")}
+    clashes = [name for name in players if name in (*RESERVED, "selection")] + [
+        name
+        for name in terms
+        if name in RESERVED
+        or name in taken
+        or name.startswith(("rivals:", "rivals[", "selection.", "order["))
+    ]
+    if clashes:
+        raise DataError(
+            f"The name {clashes[0]!r} belongs to a parameter, so no column or player can have it. "
+            "Rename it in your table."
+        )
+
+
+def actions(
+    values: Any, available: AnyArray, players: Sequence[str], n_actions: int | None
+) -> tuple[AnyArray, int]:
+    """Actions as integers, and how many there are to choose from."""
+    array = floats("actions", values, available.shape)
+    if n_actions is not None:
+        require_count("n_actions", n_actions, 2)
+    if not is_concrete(array):
+        # Compiled code cannot raise, so -1 marks a bad action and the fit reports it.
+        size = n_actions or 2
+        valid = (array >= 0) & (array < size) & (array == jnp.round(array))
+        return jnp.where(available, jnp.where(valid, array, -1), 0).astype(jnp.int32), size
+    if is_concrete(available):
+        if np.any(acts := ~np.asarray(available) & (np.nan_to_num(array) != 0)):
+            row, column = np.argwhere(acts)[0]
+            raise DataError(
+                f"{players[column]} acts in market {row + 1}, where it is marked as unable to. "
+                "Correct the action or the mark."
+            )
+        array = np.where(available, array, 0.0)
+    top = n_actions or limits.ACTIONS
+    if np.any(bad := ~((array >= 0) & (array < top) & (array == np.round(array)))):
+        row, column = np.argwhere(bad)[0]
+        raise DataError(
+            f"{players[column]}'s action is {array[row, column]:g} in market {row + 1}, but "
+            f"actions must be 0, 1, ... and below {top}. Recode it; I({players[column]} > 0) on "
+            "the left of a formula turns an amount into entry."
+        )
+    size = int(n_actions or max(2, array.max() + 1))
+    return where(available, array, 0).astype(np.int32), size
+
+
+def masses(what: str, values: Any, n: int) -> AnyArray:
+    """Weights or counts: 1 by default, finite, not negative and not all 0."""
+    if values is None:
+        return np.ones(n)
+    array = floats(what, values, (n,))
+    if is_concrete(array):
+        if np.any(bad := ~(np.isfinite(array) & (array >= 0))):
+            row = int(np.argmax(bad))
+            raise DataError(
+                f"The {what} must be finite and not negative, but market {row + 1} has "
+                f"{array[row]:g}. Correct it or drop that market."
+            )
+        if not array.any():
+            raise DataError(f"The {what} are all 0. Give some market a positive one.")
+    return array
+
+
+def codes(clusters: Any, n: int) -> AnyArray:
+    """Cluster labels renumbered from 0, so that there are at most `n`."""
+    if np.shape(clusters) != (n,):
+        raise DataError(f"clusters must have shape [{n}], not {list(np.shape(clusters))}.")
+    if is_concrete(clusters):
+        return np.unique(np.asarray(clusters), return_inverse=True)[1].astype(np.int32)
+    return jnp.unique(clusters, return_inverse=True, size=n)[1].astype(jnp.int32)
+
+
+def full_rank(matrix: Float[np.ndarray, "rows columns"], names: Sequence[str], place: str) -> None:
+    """Refuse columns of which one is a linear combination of others, and say which."""
+    if not names or not np.isfinite(matrix).all():
+        return
+    if len(matrix) < len(names):
+        raise DataError(
+            f"There are {len(names)} terms {place} but only {len(matrix)} rows. Use fewer terms; "
+            "an identifier used as a category is the usual cause."
+        )
+    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    if not sizes.all():
+        name = names[int(np.argmin(sizes))]
+        raise DataError(f"{name!r} is 0 in every market {place}, so it has no effect. Remove it.")
+    if np.linalg.eigvalsh(matrix.T @ matrix / np.outer(sizes, sizes))[0] > 1e-9:
+        return
+    triangle: Any = np.linalg.qr(matrix / sizes, mode="r")
+    # The threshold lets through no combination that is exact in a 32-bit column.
+    dependent = np.abs(np.diag(triangle)) < 3e-7
+    if not dependent.any():
+        return
+    last = int(np.argmax(dependent))
+    scaled = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
+    used = np.flatnonzero(np.abs(scaled) > 1e-5).tolist()
+    parts = []
+    for j in used:
+        factor = scaled[j] * sizes[last] / sizes[j]
+        size = f"{abs(factor):.4g}"
+        part = size if names[j] == "Intercept" else f"{size} * {names[j]!r}".removeprefix("1 * ")
+        parts.append(("- " if factor < 0 else "+ ") + part)
+    involved = quoted([names[j] for j in (*used, last)])
+    raise DataError(
+        f"{names[last]!r} is {' '.join(parts).removeprefix('+ ')} {place}, so these terms are "
+        f"collinear and their effects cannot be told apart. Remove one of {involved}."
+    )

@@ -1,0 +1,27 @@
+"""The largest inputs that the library accepts, checked before anything large is allocated."""
+
+from diffgames.data.errors import DataError
+
+PLAYERS = 100
+ACTIONS = 50
+TERMS = 500
+PARAMETERS = 2000
+CELLS = 250_000_000  # markets x players x terms: 2 GB of covariates
+PROFILES = 2**16  # for whatever needs an array over all profiles of actions
+FILE_BYTES = 2 * 1024**3
+
+
+def require_within(what: str, size: int, limit: int, remedy: str) -> None:
+    """Refuse a size past its limit."""
+    if size > limit:
+        raise DataError(f"There are {size:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def require_few_profiles(n_players: int, n_actions: int) -> None:
+    """Refuse to build an array over all profiles when there are too many."""
+    require_within(
+        f"profiles of actions for {n_players} players",
+        n_actions**n_players,
+        PROFILES,
+        "Use a BayesianGame with a LinearPayoff, and its choice_probabilities, which need none.",
+    )

@@ -1,0 +1,316 @@
+"""`Markets`: the data of a game, as one pytree."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from diffgames.data import checks
+from diffgames.data.errors import DataError, as_names, is_concrete, require_known, unknown
+
+INTERCEPT = "Intercept"
+
+
+class Market(eqx.Module):
+    """One market, as a payoff or a selection rule sees it.
+
+    `market["size"]` is a term, one value per player, or a kept column, one value in all.
+
+    >>> market = markets.market(0)
+    >>> market["size"].shape
+    (2,)
+    """
+
+    actions: Int[Array, " players"]
+    covariates: Float[Array, "players terms"]
+    available: Bool[Array, " players"]
+    columns: dict[str, Float[Array, ""]]
+    players: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
+    uses: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    n_actions: int = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
+        if name in self.terms:
+            return self.covariates[..., self.terms.index(name)]
+        return self.column(name)
+
+    def column(self, name: str) -> Float[Array, "..."]:
+        """One number for the market: a kept column, or a term's mean over those who have it."""
+        if name in self.columns:
+            return self.columns[name]
+        if name not in self.terms:
+            error = unknown("term or kept column", name, [*self.terms, *self.columns])
+            raise DataError(f"{error} To carry a column along, pass keep=[{name!r}].")
+        term = self.terms.index(name)
+        has = self.available & np.array(self.uses)[:, term]
+        total = jnp.where(has, self.covariates[..., term], 0.0).sum(-1)
+        return total / jnp.maximum(has.sum(-1), 1).astype(total.dtype)
+
+
+class Markets(eqx.Module):
+    """What the players did in each market, and the covariates of their payoffs.
+
+    Build it with `from_table` or `from_arrays`. `available` says who can act where, `uses` which
+    terms are in each player's payoff, and `common` which terms are the same for all players.
+
+    >>> table = {"A": [0, 1, 1, 0], "B": [1, 1, 0, 0], "size": [1.0, 3.0, 2.5, 0.5]}
+    >>> small = dg.Markets.from_table(table, ["A ~ size", "B ~ size"])
+    >>> small.players, small.terms, small.n_markets
+    (('A', 'B'), ('Intercept', 'size'), 4)
+    """
+
+    actions: Int[Array, "markets players"]
+    covariates: Float[Array, "markets players terms"]
+    weights: Float[Array, " markets"]
+    counts: Float[Array, " markets"]
+    available: Bool[Array, "markets players"]
+    clusters: Int[Array, " markets"] | None
+    columns: dict[str, Float[Array, " markets"]]
+    n_dropped: Int[Array, ""]
+    players: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
+    uses: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    common: tuple[str, ...] = eqx.field(static=True)
+    n_actions: int = eqx.field(static=True)
+    has_absences: bool = eqx.field(static=True)
+    # JSON, so that it compares by value and new data of the same form compile nothing.
+    recipe: str | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        formulas: str | Sequence[str] | None = None,
+        *,
+        players: Sequence[str] | None = None,
+        market: str | Sequence[str] | None = None,
+        player: str | None = None,
+        available: str | Mapping[str, str] | None = None,
+        cluster: str | None = None,
+        weights: str | None = None,
+        counts: str | None = None,
+        keep: Sequence[str] = (),
+        missing: str = "drop",
+        like: Any = None,
+        **reading: Any,
+    ) -> Markets:
+        """Build markets from a file, a pandas, polars or pyarrow table, or a dict of columns.
+
+        Args:
+            formulas: One `action ~ terms` per player; or one template with `{player}` in it, with
+                `players`; or one formula for a long table, with `market` and `player`.
+            available: A 0/1 column that says where a player can act: a template, or a dict from
+                player to column. In a long table a player with no row cannot act.
+            cluster, weights, counts: The columns that hold them.
+            keep: Other numeric columns to carry along in `columns`.
+            missing: "drop" drops a market with a missing value and warns; "raise" refuses it.
+            like: A fit or markets whose formulas, category levels and scaling to reuse.
+            reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
+                for a file that is ambiguous without them.
+        """
+        from diffgames.data import assemble  # pandas and formulaic are slow to import
+
+        layout = dict(players=players, market=market, player=player, available=available)
+        carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
+        arrays, recipe, n_dropped = assemble.build(
+            table, formulas, layout | carried, missing, like, reading
+        )
+        dropped = jnp.asarray(np.int32(n_dropped))
+        return cls.from_arrays(**arrays)._replace(recipe=recipe, n_dropped=dropped)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        actions: Int[ArrayLike, "markets players"],
+        covariates: Float[ArrayLike, "markets players terms"],
+        *,
+        players: Sequence[str] | None = None,
+        terms: Sequence[str] | None = None,
+        n_actions: int | None = None,
+        uses: Mapping[str, Sequence[str]] | None = None,
+        common: Sequence[str] = (),
+        available: Bool[ArrayLike, "markets players"] | None = None,
+        columns: Mapping[str, Float[ArrayLike, " markets"]] | None = None,
+        weights: Float[ArrayLike, " markets"] | None = None,
+        counts: Float[ArrayLike, " markets"] | None = None,
+        clusters: Int[ArrayLike, " markets"] | None = None,
+    ) -> Markets:
+        """Build markets from arrays. This works under `jit` and `vmap`.
+
+        No intercept is added: give a term of ones, named "Intercept".
+
+        Args:
+            n_actions: Read from `actions` where they can be read, and 2 under a trace.
+            uses: The terms of each player that does not use them all.
+            common: Terms that are equal for all players, which keeps first stages small.
+        """
+        covariates = checks.floats("covariates", covariates)
+        if covariates.ndim != 3 or 0 in covariates.shape[:2]:
+            raise DataError(
+                "covariates must have shape [markets, players, terms], with at least one market "
+                f"and player, not {list(covariates.shape)}."
+            )
+        n, n_players, n_terms = covariates.shape
+        players = checks.labels("players", players, n_players, "player")
+        terms = checks.labels("terms", terms, n_terms, "x")
+        checks.no_collisions(players, terms)
+        uses = {name: as_names(own) for name, own in (uses or {}).items()}
+        require_known("player", uses, players)
+        require_known("term", [*as_names(common), *sum(uses.values(), ())], terms)
+        mask = tuple(tuple(term in uses.get(name, terms) for term in terms) for name in players)
+        can_act = np.ones((n, n_players), bool) if available is None else available
+        can_act = checks.floats("available", can_act, (n, n_players)) != 0
+        actions, n_actions = checks.actions(actions, can_act, players, n_actions)
+        present = can_act[:, :, None] & np.array(mask, bool)[None]
+        return cls(
+            actions=jnp.asarray(actions),
+            covariates=jnp.asarray(checks.where(present, covariates, 0.0)),
+            weights=jnp.asarray(checks.masses("weights", weights, n)),
+            counts=jnp.asarray(checks.masses("counts", counts, n)),
+            available=jnp.asarray(can_act),
+            clusters=None if clusters is None else jnp.asarray(checks.codes(clusters, n)),
+            columns={
+                name: jnp.asarray(checks.floats(f"Column {name!r}", values, (n,)))
+                for name, values in (columns or {}).items()
+            },
+            n_dropped=jnp.asarray(np.int32(0)),
+            players=players,
+            terms=terms,
+            uses=mask,
+            common=tuple(term for term in terms if term in as_names(common)),
+            n_actions=n_actions,
+            has_absences=not (is_concrete(can_act) and bool(can_act.all())),
+        )
+
+    @property
+    def n_markets(self) -> int:
+        """The number of rows, whatever their counts."""
+        return self.actions.shape[-2]
+
+    @property
+    def n_players(self) -> int:
+        """The number of players."""
+        return len(self.players)
+
+    @property
+    def scaled_weights(self) -> Float[Array, " markets"]:
+        """The sampling weights, scaled to a mean of 1 over all occurrences."""
+        return self.weights * (self.counts.sum() / (self.weights * self.counts).sum())
+
+    @property
+    def mass(self) -> Float[Array, " markets"]:
+        """What a market counts for in an estimate: its scaled weight times its count."""
+        return self.scaled_weights * self.counts
+
+    def rows(self) -> Market:
+        """All markets as one `Market` with a leading axis, ready for `jax.vmap`."""
+        return Market(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Market)})
+
+    def market(self, index: int) -> Market:
+        """One market."""
+        return jax.tree.map(lambda leaf: leaf[index], self.rows())
+
+    def state(self) -> Float[Array, "markets variables"]:
+        """All that the players see: each one's terms, common ones once, and who can act."""
+        rows, parts = self.rows(), [jnp.zeros((self.n_markets, 0))]
+        for k, term in enumerate(self.terms):
+            if term == INTERCEPT:
+                continue
+            users = [i for i in range(self.n_players) if self.uses[i][k]]
+            if term in self.common:
+                parts.append(dataclasses.replace(rows, columns={}).column(term)[:, None])
+            else:
+                parts += [self.covariates[:, i, k, None] for i in users]
+        if self.has_absences:
+            parts.append(self.available.astype(float))
+        return jnp.concatenate(parts, axis=1)
+
+    def is_usable(self) -> Bool[Array, ""]:
+        """Whether every number is finite and every action valid, which a trace cannot refuse."""
+        finite = [jnp.isfinite(part).all() for part in (self.covariates, self.mass)]
+        signs = [(part >= 0).all() for part in (self.actions, self.weights, self.counts)]
+        return jnp.stack(finite + signs).all()
+
+    def with_actions(self, actions: Int[ArrayLike, "markets players"]) -> Markets:
+        """A copy with other actions."""
+        checked, _ = checks.actions(actions, self.available, self.players, self.n_actions)
+        return self._replace(actions=jnp.asarray(checked))
+
+    def with_weights(self, weights: Float[ArrayLike, " markets"]) -> Markets:
+        """A copy with other sampling weights. Scaling them all changes nothing."""
+        return self._replace(weights=jnp.asarray(checks.masses("weights", weights, self.n_markets)))
+
+    def with_counts(self, counts: Float[ArrayLike, " markets"]) -> Markets:
+        """A copy in which each market occurs this many times."""
+        return self._replace(counts=jnp.asarray(checks.masses("counts", counts, self.n_markets)))
+
+    def with_column(self, name: str, values: Float[ArrayLike, " markets"]) -> Markets:
+        """A copy with this column added or replaced."""
+        column = jnp.asarray(checks.floats(f"Column {name!r}", values, (self.n_markets,)))
+        return self._replace(columns={**self.columns, name: column})
+
+    def with_term(
+        self,
+        name: str,
+        function: Callable[[Float[Array, "markets players"]], ArrayLike],
+        *,
+        player: str | None = None,
+    ) -> Markets:
+        """A copy with `function` applied to one term, for all players or for one.
+
+        Terms made from this one, such as its square, stay as they are. To move them together,
+        change the table and use `from_table(table, like=fit)`.
+        """
+        require_known("term", [name], self.terms)
+        require_known("player", as_names(player), self.players)
+        term = self.terms.index(name)
+        old = self.covariates[:, :, term]
+        chosen = np.array(
+            [
+                own[term] and player in (None, each)
+                for each, own in zip(self.players, self.uses, strict=True)
+            ]
+        )
+        if not chosen.any():
+            raise DataError(f"{name!r} is not among {player}'s terms. Name a player who has it.")
+        new = checks.floats(f"The new {name!r}", function(old))
+        if new.shape not in ((), old.shape, (self.n_markets, 1), (self.n_players,)):
+            raise DataError(
+                f"The new {name!r} must have shape {list(old.shape)}, not {list(new.shape)}."
+            )
+        new = jnp.broadcast_to(new, old.shape)
+        differs = player is not None or (is_concrete(new, old) and _splits(old, new))
+        changed = jnp.where(chosen[None] & self.available, new, old)
+        return self._replace(
+            covariates=self.covariates.at[:, :, term].set(changed),
+            common=tuple(each for each in self.common if each != name or not differs),
+        )
+
+    def without(self, player: str) -> Markets:
+        """A copy, with the same shapes, in which this player cannot act."""
+        require_known("player", [player], self.players)
+        index = self.players.index(player)
+        return self._replace(
+            available=self.available.at[:, index].set(False),
+            actions=self.actions.at[:, index].set(0),
+        )
+
+    def _replace(self, **changes: Any) -> Markets:
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"
+
+
+def _splits(old: Float[Array, "markets players"], new: Float[Array, "markets players"]) -> bool:
+    """Whether players who had the same value now have different ones."""
+    before, after = np.asarray(old), np.asarray(new)
+    return bool(np.any((before == before[:, :1]) & (after != after[:, :1])))

@@ -1,0 +1,1 @@
+"""Equilibrium solvers: arrays in, arrays out."""

@@ -1,0 +1,162 @@
+"""What all estimators share: the compiled `fit`, and the way from an estimate to a `Fit`."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from diffgames.data.errors import DataError, is_concrete, warn
+from diffgames.data.markets import Markets
+from diffgames.games.game import Note, as_key
+from diffgames.numerics import sandwich
+from diffgames.numerics.compilation import compiled
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results import summary
+from diffgames.results.fit import Fit
+
+FEW_CLUSTERS = 30
+
+
+def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None = None) -> Fit:
+    """Estimate from `markets`. This is a pure function: it works under `jit`, `vmap` and `grad`."""
+    if not isinstance(markets, Markets):
+        raise DataError("fit needs Markets. Build them with Markets.from_table(table, formulas).")
+    if markets.actions.ndim != 2:
+        raise DataError("These markets are a batch. Fit them with jax.vmap(estimator.fit).")
+    key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
+    estimator._check(markets)
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        warn(
+            "JAX is running in 32 bits, where estimates have about three digits and fits fail "
+            "more often. Unset JAX_ENABLE_X64, or set it to 1."
+        )
+    # The recipe holds means and levels, which would make each new sample compile again.
+    fit = _compiled(estimator, markets._replace(recipe=None), key)
+    fit = dataclasses.replace(fit, recipe=markets.recipe)
+    if is_concrete(fit):
+        if int(fit.status) != Status.CONVERGED:
+            if int(fit.status) != Status.BAD_DATA:
+                estimator._explain(markets, fit)
+            warn(f"The fit did not converge. {fit.message}")
+        for line in summary.notes(fit, warnings_only=True):
+            warn(line)
+    return fit
+
+
+@compiled
+def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
+    return estimator._estimate(markets, key)
+
+
+class _BoundFit:
+    """`estimator.fit` as a pytree. A bound method of a module with arrays cannot be jitted."""
+
+    __doc__ = _fit.__doc__
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        return _fit if estimator is None else jax.tree_util.Partial(_fit, estimator)
+
+
+class AbstractEstimator(eqx.Module):
+    """An estimator: `fit(markets, key=None)` returns a `Fit`."""
+
+    fit: ClassVar[_BoundFit] = _BoundFit()
+    _needs_key: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        """The estimator itself. It is compiled, so it never raises on a value or calls the host."""
+
+    def _check(self, markets: Markets) -> None:
+        """Refuse input before anything compiles. Look at values only where `is_concrete`."""
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        """After a failure on concrete data, raise a `DataError` if the input is to blame."""
+
+
+def assemble(
+    markets: Markets,
+    *,
+    title: str,
+    names: Sequence[str],
+    estimates: Float[Array, " params"],
+    influence: Float[Array, "markets free"],
+    status: Int[ArrayLike, ""],
+    objective: Float[Array, ""],
+    fixed: Sequence[str] = (),
+    suspects: Bool[Array, " free"] | None = None,
+    covariance: tuple[str, Float[Array, "free free"]] | None = None,
+    log_likelihood: Float[Array, ""] | None = None,
+    diagnostics: Mapping[str, Array] | None = None,
+    notes: Sequence[Note] = (),
+    hidden: Sequence[str] = (),
+    game: Any = None,
+    details: Any = None,
+) -> Fit:
+    """A `Fit`, with sandwich errors unless a `covariance` and its description are given.
+
+    `influence` is the derivative of the free estimates in each market's mass.
+    """
+    free = np.array([k for k, name in enumerate(names) if name not in fixed], int)
+    place = np.eye(len(names))[free]
+    influence = markets.scaled_weights[:, None] * influence
+    present = markets.available & (markets.mass > 0)[:, None]
+    acting = jnp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
+    diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
+    notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
+    if covariance is None:
+        errors, matrix = "robust", sandwich.covariance(influence, markets.counts, markets.clusters)
+        if markets.clusters is not None:
+            clusters = sandwich.count_clusters(markets.counts, markets.clusters)
+            # One cluster's influence sums to 0, which is no standard error.
+            errors, matrix = (
+                "clustered, {clusters} clusters",
+                jnp.where(clusters > 1, matrix, jnp.nan),
+            )
+            diagnostics |= {"clusters": clusters, "few_clusters": clusters < FEW_CLUSTERS}
+            text = "With only {clusters} clusters, errors are too small. Cluster at a finer level."
+            notes.append(Note(text, when="few_clusters", warns=True))
+    else:
+        errors, matrix = covariance
+
+    finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
+    status = first_failure(status, fail_if(~finite, Status.NOT_FINITE))
+    constant = (markets.n_actions == 2) & jnp.any((acting == 0) | (acting == 1)) | jnp.any(
+        acting == 0
+    )
+    status = first_failure(
+        fail_if(~markets.is_usable(), Status.BAD_DATA),
+        fail_if((status != Status.CONVERGED) & constant, Status.NO_VARIATION),
+        status,
+    )
+    failed = status != Status.CONVERGED
+    marked = jnp.zeros(len(names), bool).at[free].set(False if suspects is None else suspects)
+    full = (
+        jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set(jnp.where(failed, jnp.nan, matrix))
+    )
+    return Fit(
+        names=tuple(names),
+        estimates=estimates,
+        covariance=full,
+        influence=influence @ place if fixed else influence,
+        status=status,
+        suspects=marked,
+        objective=objective,
+        log_likelihood=log_likelihood,
+        diagnostics=diagnostics,
+        game=game,
+        details=details,
+        title=title,
+        errors=errors,
+        players=markets.players,
+        n_markets=markets.n_markets,
+        fixed=tuple(name for name in names if name in fixed),
+        hidden=tuple(hidden),
+        notes=tuple(notes),
+    )

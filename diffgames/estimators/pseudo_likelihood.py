@@ -1,0 +1,191 @@
+"""Two-step and nested pseudo-likelihood (Bajari, Hong, Krainer and Nekipelov, 2010;
+Aguirregabiria and Mira, 2007)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from diffgames.data.errors import DataError, require_count
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import layer
+from diffgames.estimators.structural import StructuralEstimator, Values
+from diffgames.games.bayesian import BayesianGame
+from diffgames.games.game import AbstractGame
+from diffgames.numerics import linear, objectives, sandwich
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+from diffgames.smoothing import polynomials
+from diffgames.smoothing.series_logit import series_logit
+
+Params = Float[Array, " params"]
+Beliefs = Float[Array, "markets unknowns"]  # each player's probability of each action but 0
+
+MAX_ROUNDS = 500
+
+
+class PseudoLikelihood(StructuralEstimator):
+    """Fit best replies to estimated beliefs, without solving the game or selecting an equilibrium.
+
+    The first beliefs are each player's logit on a polynomial in all players' terms. Each further
+    step replaces them by the fitted replies. Errors account for the estimated beliefs.
+
+    Args:
+        steps: 1 is the two-step estimator. None iterates until no belief moves by 1e-10 (NPL).
+        degree: The degree of the first stage's polynomial. By default it follows the data's shape.
+
+    >>> two_step = dg.PseudoLikelihood(game, steps=1).fit(markets)
+    >>> bool(abs(two_step["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
+    True
+    """
+
+    steps: int | None = eqx.field(static=True)
+    degree: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        game: AbstractGame,
+        steps: int | None = None,
+        *,
+        degree: int | None = None,
+        start: Values = None,
+        fixed: Values = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        super().__init__(game, start, fixed, max_steps)
+        if not isinstance(game, BayesianGame):
+            raise DataError(
+                f"PseudoLikelihood needs a BayesianGame, not a {type(game).__name__}. "
+                "Use MaximumLikelihood or GMM for this game."
+            )
+        if game.selection is not None and game.selection._names():
+            raise DataError(
+                "PseudoLikelihood takes its equilibrium from the data, so it cannot estimate a "
+                "selection rule. Leave out selection=, or use MaximumLikelihood."
+            )
+        for name, value in (("steps", steps), ("degree", degree)):
+            if value is not None:
+                require_count(name, value)
+        self.steps, self.degree = steps, degree
+
+    def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:
+        return self._game_at(params)._problem(market).best_reply(beliefs)
+
+    def _log_likelihood(self, params: Params, row: tuple[Market, Array]) -> Float[Array, ""]:
+        market, beliefs = row
+        return self._game_at(params)._problem(market).log_likelihood(beliefs, market.actions)
+
+    def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
+        state, n = markets.state(), markets.n_markets
+        if self.degree is None:
+            # Cubic terms come in only when there are many markets for each.
+            most = min(max(min(70, n / 5), n / 200), 250)
+            cubic = len(polynomials.monomials(min(state.shape[1], 12), 3)) <= max(10, n / 200)
+            terms = polynomials.richest_monomials(state.shape[1], most, 3 if cubic else 2)
+        else:
+            terms = polynomials.monomials(state.shape[1], self.degree)
+        basis = polynomials.polynomial_basis(state, markets.mass, terms)
+
+        def one_player(own: tuple[Array, Array]) -> tuple[Array, Array]:
+            actions, available = own
+            fitted, solved = series_logit(basis, actions, mass * available, markets.n_actions)
+            return available[:, None] * fitted[:, 1:], solved
+
+        beliefs, solved = jax.lax.map(one_player, (markets.actions.T, markets.available.T))
+        return jnp.swapaxes(beliefs, 0, 1).reshape(n, -1), solved.all()
+
+    def _round(
+        self, rows: Market, mass: Array, params: Params, beliefs: Beliefs
+    ) -> tuple[Optimum, Beliefs]:
+        """The best parameters given the beliefs, and the replies at those parameters."""
+        objective = objectives.likelihood(self._log_likelihood, (rows, beliefs), mass)
+        optimum = minimise(objective, params, self.max_steps)
+        replies = jax.vmap(self._reply, in_axes=(None, 0, 0))(optimum.params, rows, beliefs)
+        return optimum, replies
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        if self.steps is None:
+            method, (optimum, influence, rounds) = "NPL", self._iterate(markets)
+        else:
+            method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
+            rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
+        return self._assemble(
+            markets,
+            f"{method} pseudo-likelihood",
+            optimum,
+            influence,
+            diagnostics={"rounds": rounds},
+            log_likelihood=-optimum.local.value,
+        )
+
+    def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
+        def estimate(mass: Array) -> tuple[Params, Optimum]:
+            def step(carry: tuple[Params, Beliefs], _: None) -> tuple[Any, Optimum]:
+                optimum, beliefs = self._round(markets.rows(), mass, *carry)
+                return (optimum.params, beliefs), optimum._replace(
+                    local=optimum.local._replace(aux=None)
+                )
+
+            beliefs, solved = self._first_stage(markets, mass)
+            (params, _), path = jax.lax.scan(step, (start, beliefs), length=self.steps)
+            status = first_failure(path.status, fail_if(~solved, Status.TOO_MANY_STEPS))
+            last = jax.tree.map(lambda leaf: leaf[-1], path)
+            return params, last._replace(status=status, suspects=path.suspects.any(0))
+
+        start = self._first_params(markets)
+        _, influence, optimum = sandwich.influence_by_mass(estimate, markets.mass)
+        return optimum, influence
+
+    def _iterate(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"], Array]:
+        optimum, beliefs, rounds = self._settle(*jax.lax.stop_gradient((markets,)))
+        rows, mass = markets.rows(), markets.mass
+
+        def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
+            # In the limit the beliefs are an equilibrium, so they move with the parameters.
+            problem = self._game_at(params)._problem(market)
+            root = layer.implicit(problem.best_reply, beliefs, problem.system)
+            return jax.value_and_grad(self._log_likelihood)(params, (market, root))
+
+        def total_score(params: Params) -> tuple[Params, tuple[Array, Array]]:
+            logs, scores = jax.vmap(score, in_axes=(None, 0, 0))(params, rows, beliefs)
+            return mass @ scores, (mass @ logs, scores)
+
+        params = optimum.params
+        if params.size:
+            unit = linear.inverse(optimum.local.hessian)
+            params = layer.implicit(lambda x: x + unit @ total_score(x)[0], params)
+        jacobian, (log_likelihood, scores) = jax.jacfwd(total_score, has_aux=True)(params)
+        local = optimum.local._replace(value=-log_likelihood)
+        influence = -scores @ linear.inverse(jacobian).T
+        return optimum._replace(params=params, local=local), influence, rounds
+
+    def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:
+        """Repeat rounds until the beliefs stop moving. No derivatives."""
+        arrays, rest = eqx.partition(self, eqx.is_array)
+        frozen = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        rows, mass = markets.rows(), markets.mass
+        tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
+
+        def advance(state: tuple[Optimum, Beliefs, Array, Array]) -> Any:
+            previous, beliefs, _, rounds = state
+            optimum, replies = frozen._round(rows, mass, previous.params, beliefs)
+            moves = jnp.where(mass > 0, jnp.abs(replies - beliefs).max(1), 0.0)
+            return optimum, replies, moves.max(), rounds + 1
+
+        def unfinished(state: tuple[Optimum, Beliefs, Array, Array]) -> Array:
+            optimum, _, move, rounds = state
+            return (optimum.status == Status.CONVERGED) & (move > tolerance) & (rounds < MAX_ROUNDS)
+
+        start, (beliefs, _) = frozen._first_params(markets), frozen._first_stage(markets, mass)
+        shapes = jax.eval_shape(lambda: frozen._round(rows, mass, start, beliefs)[0])
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        first = (blank._replace(params=start), beliefs, jnp.ones(()), jnp.int32(0))
+        optimum, beliefs, move, rounds = jax.lax.while_loop(unfinished, advance, first)
+        status = first_failure(optimum.status, fail_if(~(move <= tolerance), Status.UNSETTLED))
+        return optimum._replace(status=status), beliefs, rounds
+
+    def _solves_the_game(self) -> bool:
+        return False

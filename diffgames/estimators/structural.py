@@ -1,0 +1,112 @@
+"""What the estimators that take a game share: starting values and fixed parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffgames.data import checks
+from diffgames.data.errors import DataError, require_count, require_known
+from diffgames.data.markets import Markets
+from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.games.game import AbstractGame, Note
+from diffgames.numerics.optimiser import Optimum
+from diffgames.numerics.status import Status
+from diffgames.results.fit import Fit
+
+Values = Mapping[str, ArrayLike] | None
+
+
+class StructuralEstimator(AbstractEstimator):
+    """An estimator of a game's parameters. Its `params` are the free ones, as a vector."""
+
+    game: AbstractGame
+    start: dict[str, Float[Array, ""]]
+    fixed: dict[str, Float[Array, ""]]
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(self, game: AbstractGame, start: Values, fixed: Values, max_steps: int) -> None:
+        if not isinstance(game, AbstractGame):
+            raise DataError(
+                f"{type(self).__name__} needs a game, such as dg.BayesianGame(payoff), "
+                f"not {type(game).__name__}."
+            )
+        require_count("max_steps", max_steps)
+        self.game, self.max_steps = game, max_steps
+        self.start, self.fixed = _values("start", start, game), _values("fixed", fixed, game)
+
+    @property
+    def _free(self) -> tuple[str, ...]:
+        return tuple(name for name in self.game._names() if name not in self.fixed)
+
+    def _places(self) -> np.ndarray:
+        return np.flatnonzero([name not in self.fixed for name in self.game._names()])
+
+    def _game_at(self, params: Float[Array, " params"]) -> Any:
+        """The game with these free parameters and the fixed ones."""
+        if not self.fixed:
+            return self.game._with_vector(params)
+        vector = jnp.asarray(self.game.with_params(self.fixed)._vector())
+        return self.game._with_vector(vector.at[self._places()].set(params))
+
+    def _first_params(self, markets: Markets) -> Float[Array, " params"]:
+        given = self.start | self.fixed
+        game = self.game.with_params(given) if given else self.game
+        return jnp.asarray(game._start(markets, given)._vector())[self._places()]
+
+    def _check(self, markets: Markets) -> None:
+        self.game._check(markets)
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        self.game._explain(markets, self._free)
+
+    def _assemble(
+        self,
+        markets: Markets,
+        method: str,
+        optimum: Optimum,
+        influence: Float[Array, "markets params"],
+        diagnostics: Mapping[str, Array] | None = None,
+        notes: Sequence[Note] = (),
+        **fields: Any,
+    ) -> Fit:
+        """The `Fit` at an optimum, with the game's own diagnostics."""
+        game = self._game_at(optimum.params)
+        arrays, rest = eqx.partition((game, markets), eqx.is_array)
+        frozen, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        status = optimum.status
+        if markets.n_players > 1 and self._solves_the_game():
+            # An unsolved equilibrium is NaN, so it is the usual cause of an objective that is.
+            status = jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
+        return assemble(
+            markets,
+            title=f"{method}: {game._describe()}",
+            names=game._names(),
+            estimates=jnp.asarray(game._vector()),
+            influence=influence,
+            status=status,
+            suspects=optimum.suspects,
+            fixed=tuple(self.fixed),
+            diagnostics={"steps": optimum.steps, **frozen._diagnose(data), **(diagnostics or {})},
+            notes=(*notes, *game._notes()),
+            game=game,
+            objective=fields.pop("objective", optimum.local.value),
+            **fields,
+        )
+
+    def _solves_the_game(self) -> bool:
+        return True
+
+
+def _values(what: str, values: Values, game: AbstractGame) -> dict[str, Float[Array, ""]]:
+    if values is not None and not isinstance(values, Mapping):
+        raise DataError(f"{what} must be a dict from name to value, such as {{'rivals': -1.0}}.")
+    require_known("parameter", values or {}, game._names())
+    return {
+        name: jnp.asarray(checks.floats(f"{what}[{name!r}]", value, ()))
+        for name, value in (values or {}).items()
+    }

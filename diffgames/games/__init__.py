@@ -1,0 +1,1 @@
+"""Payoffs, shock laws, games and selection rules."""

@@ -1,0 +1,202 @@
+"""Simultaneous moves with private shocks."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria.listing import Equilibria
+from diffgames.games import private, profiles
+from diffgames.games.game import AbstractGame, Note
+from diffgames.games.parameters import as_part, replaced
+from diffgames.games.payoffs import AbstractPayoff
+from diffgames.games.private import Simultaneous
+from diffgames.games.selection import AbstractSelection
+from diffgames.games.shocks import AbstractShock, Logistic
+from diffgames.numerics import blocks
+
+Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
+
+
+class BayesianGame(AbstractGame):
+    """Players move together, and each sees only its own shock.
+
+    Args:
+        shock: `Logistic()`, the default, `Normal()` or your own.
+        selection: Which equilibrium is played where there are several. By default it is the one
+            to which slow best replies lead from even odds, which is stable unless the game is so
+            symmetric that they never leave an unstable one.
+
+    >>> game = dg.BayesianGame(dg.LinearPayoff(markets, shared=["rivals"]), shock=dg.Normal())
+    >>> game.with_params({"rivals": -1.0}).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    payoff: AbstractPayoff
+    shock: AbstractShock
+    selection: AbstractSelection | None
+
+    def __init__(
+        self,
+        payoff: AbstractPayoff,
+        shock: AbstractShock | None = None,
+        selection: AbstractSelection | None = None,
+    ) -> None:
+        self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
+        self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
+        self.selection = selection and as_part(
+            selection, AbstractSelection, "selection", "dg.BestFor(player)"
+        )
+
+    def _problem(self, market: Market) -> Simultaneous:
+        return Simultaneous(
+            lambda acting: self.payoff._gains(market, acting),
+            self.shock,
+            market.available,
+            market.n_actions,
+            self.payoff._is_aggregative(),
+        )
+
+    def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
+        """The weight of each equilibrium that may be played, and `outcome` in each."""
+        problem = self._problem(market)
+        if self.selection is None:
+            root = problem.default()
+            # A user's payoff may turn NaN beliefs into a number, so the weight carries the mark.
+            return jnp.where(jnp.isnan(root[:1]), jnp.nan, 1.0), outcome(problem, root)[None]
+        candidates, _ = problem.candidates()
+        roots = candidates.strategies[:, :, 1:].reshape(len(candidates.found), -1)
+        weights = self.selection.probabilities(candidates, market)
+        return weights, jax.vmap(lambda root: outcome(problem, root))(roots)
+
+    def _plays(
+        self, market: Market
+    ) -> tuple[Float[Array, " plays"], Float[Array, "plays players actions"]]:
+        """The weight of each equilibrium, and its probabilities."""
+        return self._mixture(market, lambda problem, root: jnp.exp(problem.log_reply(root)))
+
+    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
+        weights, plays = self._plays(market)
+        return jnp.tensordot(weights, jax.vmap(profiles.joint)(plays), axes=1)
+
+    def _choice_probabilities(self, market: Market) -> Float[Array, "players actions"]:
+        return _mean(*self._plays(market))
+
+    def _direct_probabilities(
+        self, market: Market, changed: Market
+    ) -> Float[Array, "players actions"]:
+        def reply(problem: Simultaneous, root: Array) -> Array:
+            # Only the change in the payoff moves: beliefs stay as they were.
+            def gains(acting: Array) -> Array:
+                shift = self.payoff._gains(changed, acting) - self.payoff._gains(market, acting)
+                return problem.gains(acting) + shift
+
+            return jnp.exp(
+                problem._replace(gains=gains, available=changed.available).log_reply(root)
+            )
+
+        return _mean(*self._mixture(market, reply))
+
+    def _residuals(self, market: Market) -> Float[Array, " residuals"]:
+        if not self._acts_independently():
+            return super()._residuals(market)
+        chosen = market.actions[:, None] == jnp.arange(1, market.n_actions)[None]
+        return chosen.ravel() - self._problem(market).default()
+
+    def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
+        weights, plays = self._plays(market)
+        numbers = jnp.zeros((len(weights), len(market.players) + 1)).at[:, 0].set(1.0)
+        for out in plays[:, :, 0].T[:, :, None]:
+            numbers = out * numbers + (1 - out) * jnp.roll(numbers, 1, axis=1)
+        return weights @ numbers
+
+    def _log_likelihood(self, market: Market) -> Float[Array, ""]:
+        weights, each = self._mixture(
+            market, lambda problem, root: problem.log_likelihood(root, market.actions)
+        )
+        if len(weights) == 1:
+            return weights[0] * each[0]
+        played = weights != 0
+        return logsumexp(jnp.where(played, each + jnp.log(jnp.where(played, weights, 1)), -jnp.inf))
+
+    def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+        weights, plays = self._plays(market)
+        draws = jax.random.uniform(key, (len(market.players) + 1,))
+        play = jnp.sum(draws[-1] >= jnp.cumsum(weights)[:-1])
+        below = jnp.cumsum(plays[play], axis=1)[:, :-1]
+        actions = jnp.sum(draws[:-1, None] >= below, axis=1, dtype=jnp.int32)
+        return jnp.where(jnp.isnan(below.sum() + weights.sum()), -1, actions)
+
+    def _equilibria(self, market: Market) -> Equilibria:
+        candidates, exhaustive = self._problem(market).candidates()
+        found = candidates.found
+        strategies = jnp.where(found[:, None, None], candidates.strategies, 0.0)
+        return Equilibria(strategies, found, found.any() & (exhaustive | self._is_unique(market)))
+
+    def _is_unique(self, market: Market) -> Bool[Array, ""]:
+        """Whether interactions are provably too weak for a second equilibrium."""
+        steepest = min(self.shock._peak_density(), math.sqrt(jnp.finfo(float).max) / 1e6)
+        if self._problem(market).system is private.Aggregative:
+            slopes = steepest * self.payoff._count_effects(market)
+            return private.unique_by_count(jnp.where(market.available, slopes, 0.0))
+        both = market.available[:, None] & market.available[None]
+        bounds = steepest * self.payoff._cross_effects(market)
+        return private.unique_by_contraction(jnp.where(both, bounds, 0.0))
+
+    def _acts_independently(self) -> bool:
+        return self.selection is None
+
+    def _check(self, markets: Markets) -> None:
+        self.payoff._check(markets)
+        self.shock._check(markets.n_actions)
+        if self.selection is not None:
+            self.selection._check(markets)
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        self.payoff._explain(markets, free)
+
+    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
+        payoff = self.payoff._start(markets, self.shock, given)
+        selection = self.selection and self.selection._start(given)
+        return replaced(self, payoff=payoff, selection=selection)
+
+    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+        def inspect(market: Market) -> Bool[Array, " 2"]:
+            problem = self._problem(market)
+            several = problem.search()[1].sum() > 1
+            if self.selection is not None:
+                return jnp.stack([several, False])
+            reached = problem.follow()
+            return jnp.stack([several, reached.converged & ~problem.is_stable(reached.value)])
+
+        def count() -> Float[Array, " 2"]:
+            return markets.counts @ blocks.map_rows(inspect, rows, 512)
+
+        rows = markets.rows()
+        # The search costs more than the whole fit, and is needless where uniqueness is proved.
+        unique = markets.n_players == 1 or blocks.map_rows(self._is_unique, rows).all()
+        several, unstable = jax.lax.cond(unique, lambda: jnp.zeros(2), count)
+        return {"multiple_equilibria": several, "unstable_equilibria": unstable}
+
+    def _notes(self) -> tuple[Note, ...]:
+        return (
+            Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}"),
+            Note(
+                "In {unstable_equilibria} markets the equilibrium that is played is unstable. "
+                "Choose among them with selection=.",
+                when="unstable_equilibria",
+                warns=True,
+            ),
+        )
+
+    def _describe(self) -> str:
+        return f"Bayesian game, {type(self.shock).__name__} shocks"
+
+
+def _mean(weights: Float[Array, " plays"], plays: Float[Array, "plays players actions"]) -> Array:
+    return jnp.sum(weights[:, None, None] * plays, axis=0)

@@ -1,0 +1,177 @@
+"""The base class of games. A game is written for one market, and `vmap` supplies the rest."""
+
+import abc
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffgames.data.errors import DataError, is_concrete, quoted, warn
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria.listing import Equilibria
+from diffgames.games import profiles
+from diffgames.games.parameters import Parametric
+from diffgames.numerics import blocks
+from diffgames.numerics.compilation import compiled
+
+
+class Note(NamedTuple):
+    """A line of a fit's summary. `{name}` in the text stands for that diagnostic's value.
+
+    It shows when the diagnostic `when` is above 0, or always if `when` is None. One that `warns`
+    is also raised as a warning outside a trace.
+    """
+
+    text: str
+    when: str | None = None
+    warns: bool = False
+
+
+def as_key(key: Any, purpose: str) -> PRNGKeyArray:
+    """A random key from a key or a whole number."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(key)
+    if eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+        return key
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise DataError(f"{purpose} draws random numbers. Pass one key: key=jax.random.key(0).")
+
+
+class AbstractGame(Parametric):
+    """What every game offers. Results are NaN in a market whose equilibrium was not solved."""
+
+    def __check_init__(self) -> None:
+        counted = collections.Counter(self._names())
+        if repeated := [name for name, times in counted.items() if times > 1]:
+            raise DataError(f"Two parameters are both named {quoted(repeated)}. Rename one.")
+
+    def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:
+        """The probability of each whole profile of actions."""
+        return self._over("_probabilities", markets)
+
+    def choice_probabilities(self, markets: Markets) -> Float[Array, "markets players actions"]:
+        """The probability of each player's own action."""
+        return self._over("_choice_probabilities", markets)
+
+    def count_probabilities(self, markets: Markets) -> Float[Array, "markets numbers"]:
+        """The probability that 0, 1, ... players take an action other than 0."""
+        return self._over("_count_probabilities", markets)
+
+    def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
+        """The log probability of what happened in each market."""
+        return self._over("_log_likelihood", markets)
+
+    def equilibria(self, markets: Markets) -> Equilibria:
+        """Each market's equilibria, along a leading axis."""
+        return self._over("_equilibria", markets)
+
+    def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
+        """The same markets with actions drawn from the game."""
+        keys = jax.random.split(as_key(key, "simulate"), markets.n_markets)
+        actions = self._over("_simulate", markets, keys)
+        if is_concrete(actions) and (np.asarray(actions) < 0).any():
+            raise DataError(
+                "The game has no solution in some markets, so it cannot be simulated. Check the "
+                "parameters and covariates for NaN."
+            )
+        return markets._replace(actions=actions)
+
+    def _over(self, method: str, markets: Markets, *per_market: Array) -> Any:
+        """One market's method, compiled and applied to all markets."""
+        if not isinstance(markets, Markets):
+            raise DataError("A game needs Markets. Build them with Markets.from_table.")
+        self._check(markets)
+        result = _over_markets(self, method, markets.rows(), per_market)
+        readable = eqx.is_inexact_array(result) and is_concrete(result)
+        if readable and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):
+            warn(
+                f"The equilibrium was not solved in {gaps} markets, whose results are NaN. Check "
+                "the parameters and covariates for NaN, and that the payoff is smooth."
+            )
+        return result
+
+    @abc.abstractmethod
+    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]: ...
+
+    @abc.abstractmethod
+    def _equilibria(self, market: Market) -> Equilibria: ...
+
+    @abc.abstractmethod
+    def _check(self, markets: Markets) -> None:
+        """Refuse markets that the game cannot describe."""
+
+    @abc.abstractmethod
+    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
+        """Starting values from the data, around the `given` ones that the game holds already."""
+
+    def _choice_probabilities(self, market: Market) -> Float[Array, "players actions"]:
+        return profiles.marginals(self._probabilities(market))
+
+    def _direct_probabilities(
+        self, market: Market, changed: Market
+    ) -> Float[Array, "players actions"]:
+        """Each player's probabilities when only its own terms are those of `changed`."""
+
+        def alone(player: Array) -> Array:
+            own = (jnp.arange(len(market.players)) == player)[:, None]
+            covariates = jnp.where(own, changed.covariates, market.covariates)
+            return self._choice_probabilities(dataclasses.replace(market, covariates=covariates))
+
+        return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
+
+    def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
+        return profiles.number_acting(self._probabilities(market))
+
+    def _log_likelihood(self, market: Market) -> Float[Array, ""]:
+        chosen = profiles.joint(jax.nn.one_hot(market.actions, market.n_actions))
+        return jnp.log(jnp.sum(self._probabilities(market) * chosen))
+
+    def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+        """Actions for one market; -1 if it was not solved."""
+        probabilities = self._probabilities(market)
+        drawn = jax.random.categorical(key, jnp.log(jnp.maximum(probabilities.ravel(), 0.0)))
+        actions = jnp.stack(jnp.unravel_index(drawn, probabilities.shape)).astype(jnp.int32)
+        return jnp.where(jnp.isfinite(probabilities).all(), actions, -1)
+
+    def _residuals(self, market: Market) -> Float[Array, " residuals"]:
+        """What happened less its probability. Each has mean 0 given the market's state."""
+        chosen = jax.nn.one_hot(market.actions, market.n_actions)
+        own = (chosen - self._choice_probabilities(market))[:, 1:].ravel()
+        if self._acts_independently():
+            return own
+        number = jax.nn.one_hot(jnp.sum(market.actions > 0), len(market.players) + 1)
+        return jnp.concatenate([own, (number - self._count_probabilities(market))[2:]])
+
+    def _acts_independently(self) -> bool:
+        """Whether actions are independent given the state, so that marginals say everything."""
+        return False
+
+    def _require_likelihood(self) -> None:
+        """Raise, naming the estimator to use, if the game has no exact likelihood."""
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
+
+    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+        """Numbers for a fit's `diagnostics`, at the estimate."""
+        return {}
+
+    def _notes(self) -> tuple[Note, ...]:
+        """The lines of the summary that report `_diagnose`."""
+        return ()
+
+    def _describe(self) -> str:
+        """The game in a few words, for a fit's title."""
+        return type(self).__name__
+
+
+@compiled
+def _over_markets(game: AbstractGame, method: str, rows: Market, extras: tuple[Array, ...]) -> Any:
+    return blocks.map_rows(lambda row: getattr(game, method)(row[0], *row[1]), (rows, extras))

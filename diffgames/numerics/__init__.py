@@ -1,0 +1,1 @@
+"""The optimiser, the sandwich and test statistics: arrays in, arrays out."""

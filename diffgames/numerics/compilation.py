@@ -1,0 +1,44 @@
+"""`jit` for the library's entry points, with compiler settings that suit many tiny systems."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diffgames.data.errors import is_concrete
+
+# XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
+# players, and its newer code generator compiles slowly. Other devices ignore these.
+_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The settings, or none if this version of XLA does not know them."""
+    try:
+        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(np.zeros(())).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _OPTIONS
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`. The settings apply only at the top level, as JAX requires."""
+    jit: Any = eqx.filter_jit  # its annotations leave out the arguments that it passes on
+    nested = jit(function)
+    top = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Inside a caller's jit even a constant becomes a tracer.
+        at_top = is_concrete(args, kwargs) and is_concrete(jax.device_put(np.int32(0)))
+        return (top() if at_top else nested)(*args, **kwargs)
+
+    return call

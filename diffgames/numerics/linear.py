@@ -1,0 +1,60 @@
+"""Linear algebra that is fast on tiny systems and does not care about units."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+UNROLLED = 4  # up to here, elimination written out beats a batched LAPACK call
+
+
+def solve(
+    matrix: Float[Array, "size size"], vector: Float[Array, " size"]
+) -> tuple[Float[Array, " size"], Float[Array, ""]]:
+    """The solution of `matrix @ x = vector`, and the sign of the determinant. It never raises."""
+    size = len(vector)
+    if size > UNROLLED:
+        return jnp.linalg.solve(matrix, vector), jnp.linalg.slogdet(matrix)[0]
+    rows = [[matrix[i, j] for j in range(size)] + [vector[i]] for i in range(size)]
+    sign = jnp.ones((), matrix.dtype)
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            sign = jnp.where(swap, -sign, sign)
+            for j in range(k, size + 1):
+                top, low = rows[k][j], rows[i][j]
+                rows[k][j], rows[i][j] = jnp.where(swap, low, top), jnp.where(swap, top, low)
+        sign = sign * jnp.sign(rows[k][k])
+        for i in range(k + 1, size):
+            factor = rows[i][k] / rows[k][k]
+            for j in range(k + 1, size + 1):
+                rows[i][j] = rows[i][j] - factor * rows[k][j]
+    solution: dict[int, Array] = {}
+    for k in reversed(range(size)):
+        remainder = rows[k][size]
+        for j in range(k + 1, size):
+            remainder = remainder - rows[k][j] * solution[j]
+        solution[k] = remainder / rows[k][k]
+    return jnp.stack([solution[k] for k in range(size)]), sign
+
+
+def diagonal_scale(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
+    """The square roots of the diagonal's sizes, with 1 in place of 0."""
+    sizes = jnp.abs(jnp.diagonal(matrix))
+    return jnp.sqrt(jnp.where(sizes > 0, sizes, 1.0))
+
+
+def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse, taken after scaling the diagonal to 1."""
+    scale = diagonal_scale(matrix)
+    scales = jnp.outer(scale, scale)
+    return jnp.linalg.inv(matrix / scales) / scales
+
+
+def generalised_inverse(
+    covariance: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
+    """An inverse of a covariance that may be singular, and its rank."""
+    scale = diagonal_scale(covariance)
+    scales = jnp.outer(scale, scale)
+    tolerance = jnp.finfo(covariance.dtype).eps ** 0.75
+    inverted = jnp.linalg.pinv(covariance / scales, rtol=tolerance, hermitian=True) / scales
+    return inverted, jnp.round(jnp.sum(inverted * covariance))

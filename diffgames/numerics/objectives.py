@@ -1,0 +1,98 @@
+"""Likelihoods and moment criteria as objectives, with every derivative from autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from diffgames.numerics import blocks, linear
+from diffgames.numerics.optimiser import Local, Objective
+
+Params = Float[Array, " params"]
+
+
+def likelihood(
+    log_likelihood: Callable[[Params, Any], Float[Array, ""]],
+    rows: PyTree,
+    mass: Float[Array, " rows"],
+    penalty: Callable[[Params], Float[Array, ""]] | None = None,
+    block: int = blocks.BLOCK,
+) -> Objective:
+    """Minus the weighted sum of `log_likelihood(params, row)`. Its `aux` is each row's score."""
+
+    def objective(params: Params) -> Local:
+        def on_block(rows: PyTree, mass: Array) -> tuple[PyTree, Array]:
+            def total(params: Params) -> tuple[Array, Array]:
+                each = jax.vmap(log_likelihood, in_axes=(None, 0))(params, rows)
+                return -jnp.sum(mass * each), each
+
+            def slope(params: Params) -> tuple[PyTree, PyTree]:
+                (value, each), gradient = jax.value_and_grad(total, has_aux=True)(params)
+                return (gradient, each), (value, gradient)
+
+            # One forward pass over the gradient gives the Hessian and the scores together.
+            (hessian, scores), (value, gradient) = jax.jacfwd(slope, has_aux=True)(params)
+            return (value, gradient, hessian, scores.T @ (mass[:, None] * scores)), scores
+
+        totals, scores = blocks.sum_blocks(on_block, rows, mass, block)
+        value, gradient, hessian, metric = totals
+        if penalty is not None:
+            bend = jax.hessian(penalty)(params)
+            value, gradient = value + penalty(params), gradient + jax.grad(penalty)(params)
+            hessian, metric = hessian + bend, metric + bend
+        return Local(value, gradient, hessian, metric, scores)
+
+    return objective
+
+
+def likelihood_influence(local: Local) -> Float[Array, "rows params"]:
+    """How one unit of mass on each row moves the optimum of a `likelihood`."""
+    return local.aux @ linear.inverse(local.hessian)
+
+
+class Moments(NamedTuple):
+    """Moment conditions: each row's, and their weighted sum, which often has a cheaper form."""
+
+    each: Float[Array, "rows moments"]
+    total: Float[Array, " moments"]
+
+
+class MomentFit(NamedTuple):
+    """The `aux` of a `moment_criterion`."""
+
+    moments: Moments
+    jacobian: Float[Array, "moments params"]
+    weight: Float[Array, "moments moments"]
+
+
+def moment_criterion(
+    moments: Callable[[Params], Moments],
+    weight: Callable[[Moments], Float[Array, "moments moments"]],
+) -> Objective:
+    """Half of `total @ weight @ total`. The efficient weight inverts the total's covariance."""
+
+    def criterion(params: Params) -> tuple[Array, tuple[Moments, Array]]:
+        found = moments(params)
+        matrix = weight(found)
+        return found.total @ matrix @ found.total / 2, (found, matrix)
+
+    def slope(params: Params) -> tuple[PyTree, PyTree]:
+        (value, (found, matrix)), gradient = jax.value_and_grad(criterion, has_aux=True)(params)
+        return (gradient, found.total), (value, gradient, found, matrix)
+
+    def objective(params: Params) -> Local:
+        (hessian, jacobian), (value, gradient, found, matrix) = jax.jacfwd(slope, has_aux=True)(
+            params
+        )
+        metric = jacobian.T @ matrix @ jacobian
+        return Local(value, gradient, hessian, metric, MomentFit(found, jacobian, matrix))
+
+    return objective
+
+
+def moment_influence(local: Local) -> Float[Array, "rows params"]:
+    """How one unit of mass on each row moves the optimum of a `moment_criterion`."""
+    found, jacobian, weight = local.aux
+    return -found.each @ (weight @ jacobian @ linear.inverse(local.metric))

@@ -1,0 +1,80 @@
+"""The one way to fail: a code that works under a trace, and its words."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped. Saved fits hold these numbers, so they never change.
+
+    >>> dg.Status(int(fit.status)).name
+    'CONVERGED'
+    """
+
+    CONVERGED = 0
+    BAD_DATA = 1
+    NOT_FINITE = 2
+    UNSOLVED = 3
+    FLAT = 4
+    SEPARATION = 5
+    NO_VARIATION = 6
+    STALLED = 7
+    TOO_MANY_STEPS = 8
+    UNSETTLED = 9
+
+
+# "{suspects}" stands for the parameters that `Fit.suspects` marks.
+MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.BAD_DATA: (
+        "The data hold a NaN, an infinity, a negative weight or an action out of range. Correct "
+        "or drop those markets. Under a trace, from_arrays needs n_actions for more than two."
+    ),
+    Status.NOT_FINITE: (
+        "The objective or its derivatives are NaN or infinite at the start. Give other values "
+        "with start=, and check your own payoff, shock law or moments there."
+    ),
+    Status.UNSOLVED: (
+        "The equilibrium could not be solved in some markets, so the objective is NaN. Start from "
+        "weaker interactions with start=, and check that the payoff and the shock law are smooth "
+        "and finite."
+    ),
+    Status.FLAT: (
+        "The objective is flat along {suspects}, so these are not identified: the data cannot "
+        "tell them apart. Fix one with fixed=, or add a term that moves one player's payoff only."
+    ),
+    Status.SEPARATION: (
+        "No finite estimate exists: the fit keeps improving as {suspects} runs off to infinity, "
+        "because some actions are predicted perfectly (separation). Remove that term, pool its "
+        "categories, or fix it with fixed=."
+    ),
+    Status.NO_VARIATION: (
+        "{constant}, so its payoff has no finite estimate. Leave that player out, or share all "
+        "its parameters with the others."
+    ),
+    Status.STALLED: (
+        "The optimiser stopped at a point that is not an optimum. The objective may jump there, "
+        "as it does where the selected equilibrium changes. Try other values with start=, "
+        "another selection rule, or PseudoLikelihood."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "The optimiser ran out of steps. Raise max_steps, or give better values with start=."
+    ),
+    Status.UNSETTLED: (
+        "The estimator's rounds did not settle on one estimate. Use a fixed number of rounds "
+        "(steps= or weighting='two-step'), or MaximumLikelihood."
+    ),
+}
+
+
+def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, ""]:
+    """The first of these codes that is a failure, or else `CONVERGED`."""
+    codes = jnp.concatenate([jnp.ravel(jnp.asarray(status, jnp.int32)) for status in statuses])
+    return codes[jnp.argmax(codes != Status.CONVERGED)]
+
+
+def fail_if(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
+    """`status` where the condition holds, and `CONVERGED` otherwise."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.CONVERGED))

@@ -1,0 +1,98 @@
+"""What a fit says in words."""
+
+import html
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from diffgames.data.errors import quoted
+from diffgames.numerics.statistics import normal_critical_value
+from diffgames.numerics.status import MESSAGES, Status
+from diffgames.results import text
+
+HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
+
+
+def _filled(template: str, fit: Any) -> str:
+    def value(match: re.Match[str]) -> str:
+        if match[1] == "suspects":
+            marked = np.asarray(fit.suspects)
+            names = [name for name, mark in zip(fit.names, marked, strict=True) if mark]
+            return quoted(names) or "some parameters"
+        if match[1] == "constant":
+            return _constant_players(fit)
+        if match[1] not in fit.diagnostics:
+            return match[0]
+        return ", ".join(text.brief(float(x)) for x in np.ravel(fit.diagnostics[match[1]]))
+
+    return re.sub(r"\{(\w+)\}", value, template)
+
+
+def _constant_players(fit: Any) -> str:
+    shares = np.asarray(fit.diagnostics["share_acting"])
+    return " and ".join(
+        f"{player!r} {'always' if share else 'never'} acts"
+        for player, share in zip(fit.players, shares, strict=True)
+        if share in (0, 1)
+    )
+
+
+def message(fit: Any) -> str:
+    """The cause of the fit's status, and its remedy."""
+    return _filled(MESSAGES[Status(int(fit.status))], fit)
+
+
+def notes(fit: Any, warnings_only: bool = False) -> list[str]:
+    """The fit's notes whose conditions hold."""
+    return [
+        _filled(note.text, fit)
+        for note in fit.notes
+        if (note.warns or not warnings_only)
+        and (note.when is None or np.any(np.asarray(fit.diagnostics[note.when]) > 0))
+    ]
+
+
+def _opening(fit: Any) -> list[str]:
+    facts = [f"Markets: {fit.n_markets}", f"Players: {', '.join(fit.players)}"]
+    if fit.log_likelihood is not None:
+        facts.append(f"Log-likelihood: {text.number(float(fit.log_likelihood))}")
+    else:
+        facts.append(f"Objective: {text.number(float(fit.objective))}")
+    facts.append(f"Errors: {_filled(fit.errors, fit)}")
+    state = "Converged" if bool(fit.converged) else f"NOT CONVERGED. {message(fit)}"
+    return [fit.title, "   ".join(facts), state]
+
+
+def _rows(fit: Any) -> list[list[str]]:
+    rows, reach = [], normal_critical_value(0.95)
+    errors = np.sqrt(np.maximum(np.diagonal(np.asarray(fit.covariance)), 0))
+    for name, estimate, error in zip(fit.names, np.asarray(fit.estimates), errors, strict=True):
+        if name in fit.hidden:
+            continue
+        if name in fit.fixed:
+            rows.append([name, text.number(estimate), "(fixed)", "", "", "", ""])
+            continue
+        z = estimate / error if error > 0 else math.nan
+        tests = [
+            "." if math.isnan(z) else f"{z:.2f}",
+            "." if math.isnan(z) else f"{math.erfc(abs(z) / math.sqrt(2)):.3f}",
+        ]
+        ends = [text.number(estimate + side * reach * error) for side in (-1, 1)]
+        rows.append([name, text.number(estimate), text.number(error), *tests, *ends])
+    return rows
+
+
+def as_text(fit: Any) -> str:
+    """The summary for a terminal."""
+    opening, closing = (map(text.printable, lines) for lines in (_opening(fit), notes(fit)))
+    return "\n".join([*opening, "", text.grid(HEADER, _rows(fit)), "", *closing]).rstrip()
+
+
+def as_html(fit: Any) -> str:
+    """The summary for a notebook."""
+    opening, closing = (
+        "<br>".join(map(html.escape, lines)) for lines in (_opening(fit), notes(fit))
+    )
+    return f"<div><p>{opening}</p>\n{text.html_grid(HEADER, _rows(fit))}\n<p>{closing}</p></div>"

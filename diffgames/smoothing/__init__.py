@@ -1,0 +1,1 @@
+"""Kernels, local polynomials and sieves: arrays in, arrays out."""

@@ -1,0 +1,176 @@
+"""What every estimator promises. A file `test_<estimator>.py` here subclasses `Contract` to join.
+
+One file per family lets the test runner spread them over cores.
+"""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffgames as dg
+
+
+@dataclasses.dataclass(eq=False)
+class Case:
+    """An estimator and a small sample for it."""
+
+    name: str
+    draw: Callable  # (seed) -> Markets, always of one shape
+    build: Callable  # (markets) -> estimator
+    term: str  # a term to rescale and to differentiate in
+    # (name, factor) -> what rescaling `term` by `factor` does to that estimate, if it is not to
+    # divide the coefficients on `term`
+    rescales: Callable | None = None
+    keyed: bool = False  # invariances then hold within simulation error
+    leaves_one_out: bool = False
+    smooth: Callable | None = None  # (markets) -> estimator with its tuning held fixed
+    differentiable: bool = True
+    tolerance: float = 1e-5  # in standard errors
+
+    @functools.cached_property
+    def markets(self):
+        return self.draw(0)
+
+    @functools.cached_property
+    def estimator(self):
+        return self.build(self.markets)
+
+    @functools.cached_property
+    def key(self):
+        return jax.random.key(7) if self.keyed else None
+
+    @functools.cached_property
+    def fit(self):
+        fit = self.estimator.fit(self.markets, self.key)
+        assert fit.converged, fit.message
+        return fit
+
+    def assert_same(self, other, factors=None, exact=False):
+        """`other` has this fit's estimates and errors, each times its factor."""
+        assert other.converged, other.message
+        loose = self.keyed and not exact
+        for name in set(self.fit.names) - set(self.fit.hidden):
+            factor, error = (factors or {}).get(name, 1.0), float(self.fit.std_error(name))
+            reach = (1.0 if loose else self.tolerance) * error + 1e-12
+            assert other[name] / factor == pytest.approx(self.fit[name], abs=reach), name
+            relative = 0.5 if loose else 10 * self.tolerance
+            assert other.std_error(name) / factor == pytest.approx(error, rel=relative), name
+
+
+def rows(markets, index):
+    return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, markets)
+
+
+def reversed_players(markets):
+    return dataclasses.replace(
+        markets,
+        actions=markets.actions[:, ::-1],
+        covariates=markets.covariates[:, ::-1],
+        available=markets.available[:, ::-1],
+        players=markets.players[::-1],
+        uses=markets.uses[::-1],
+    )
+
+
+def over(*cases):
+    """The decorator that runs a subclass of `Contract` on these cases."""
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name, scope="class")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
+class Contract:
+    def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):
+        first, other = case.fit, case.draw(1)
+        monkeypatch.setattr(type(case.estimator), "_estimate", None)
+        second = case.estimator.fit(other, case.key)
+        assert isinstance(second, dg.Fit)
+        assert not np.allclose(first.estimates, second.estimates)
+
+    def test_jit_and_vmap_agree_with_a_plain_call_and_a_nan_spoils_no_other(self, case):
+        spoiled = case.markets.with_term(case.term, lambda x: x.at[3].set(jnp.nan))
+        spoiled = dataclasses.replace(spoiled, common=case.markets.common)
+        batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), spoiled, case.markets)
+        fits = jax.jit(jax.vmap(case.estimator.fit, in_axes=(0, None)))(batch, case.key)
+        assert fits.converged.tolist() == [False, True]
+        case.assert_same(jax.tree.map(lambda leaf: leaf[1], fits), exact=True)
+
+    def test_it_exports_for_cuda_with_no_host_callback(self, case):
+        leaves, structure = jax.tree.flatten(case.markets)
+        fit = jax.jit(case.estimator.fit)
+
+        def on_leaves(leaves):
+            return jax.tree.leaves(fit(jax.tree.unflatten(structure, leaves), case.key))
+
+        exported = jax.export.export(jax.jit(on_leaves), platforms=["cuda"])(leaves)
+        targets = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+        assert exported.platforms == ("cuda",) and not [t for t in targets if "callback" in t]
+
+    def test_gradient_in_the_data_matches_finite_differences(self, case):
+        if not case.differentiable:
+            return self._has_an_influence_function(case)
+        estimator = (case.smooth or case.build)(case.markets)
+        random = np.random.default_rng(0)
+        column = case.markets.terms.index(case.term)
+        direction = np.zeros(case.markets.covariates.shape)
+        direction[:, :, column] = random.normal(size=(case.markets.n_markets, 1))
+        direction *= np.array(case.markets.uses)[None]
+        mix = random.normal(size=len(case.fit.names))
+
+        def value(step):
+            covariates = case.markets.covariates + step * direction
+            moved = dataclasses.replace(case.markets, covariates=covariates)
+            return estimator.fit(moved, case.key).estimates @ mix
+
+        expected = (value(1e-5) - value(-1e-5)) / 2e-5
+        assert jax.jit(jax.grad(value))(0.0) == pytest.approx(float(expected), rel=1e-3)
+
+    def test_covariance_comes_from_the_influence_function(self, case):
+        self._has_an_influence_function(case)
+
+    @staticmethod
+    def _has_an_influence_function(case):
+        fit = case.fit
+        assert fit.influence.shape == (case.markets.n_markets, len(fit.names))
+        if fit.errors == "robust":
+            np.testing.assert_allclose(fit.influence.T @ fit.influence, fit.covariance, atol=1e-10)
+
+    def test_relabelling_the_players_changes_nothing(self, case):
+        relabelled = reversed_players(case.markets)
+        case.assert_same(case.build(relabelled).fit(relabelled, case.key))
+
+    def test_rescaling_a_term_rescales_its_coefficients(self, case):
+        def own(name, factor):
+            return 1 / factor if name.split(".")[-1].split("[")[0] == case.term else 1.0
+
+        factors = {name: (case.rescales or own)(name, 1e6) for name in case.fit.names}
+        rescaled = case.markets.with_term(case.term, lambda x: 1e6 * x)
+        case.assert_same(case.estimator.fit(rescaled, case.key), factors)
+
+    def test_scaling_all_weights_changes_nothing(self, case):
+        scaled = case.markets.with_weights(37.0 * case.markets.weights)
+        case.assert_same(case.estimator.fit(scaled, case.key), exact=True)
+
+    def test_doubling_a_count_equals_repeating_the_market(self, case):
+        # The repeats take the places of markets whose count is 0, so the shapes stay the same.
+        n = case.markets.n_markets
+        counts = np.concatenate([np.full(20, 2.0), np.ones(n - 40), np.zeros(20)])
+        counted = case.estimator.fit(case.markets.with_counts(counts), case.key)
+        repeated = rows(case.markets, np.concatenate([np.arange(n - 20), np.arange(20)]))
+        other = case.estimator.fit(repeated, case.key)
+        reach = 1.0 if case.keyed or case.leaves_one_out else case.tolerance
+        assert counted.converged and other.converged
+        shown = [k for k, name in enumerate(other.names) if name not in other.hidden]
+        gap = np.abs(counted.estimates - other.estimates) - reach * other.std_errors
+        assert np.all(gap[np.array(shown)] <= 1e-12)
+        np.testing.assert_allclose(
+            counted.std_errors[np.array(shown)],
+            other.std_errors[np.array(shown)],
+            rtol=min(10 * reach, 0.5),
+        )
