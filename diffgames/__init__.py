@@ -16,13 +16,19 @@ from diffgames.estimators.gmm import GMM
 from diffgames.estimators.likelihood import MaximumLikelihood
 from diffgames.estimators.pseudo_likelihood import PseudoLikelihood
 from diffgames.experiments import designs
+from diffgames.experiments.bootstrap import Bootstrap, bootstrap
+from diffgames.experiments.monte_carlo import monte_carlo
+from diffgames.experiments.study import Study
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
 from diffgames.games.shocks import AbstractShock, Logistic, Normal
+from diffgames.inference.counterfactual import counterfactual, marginal_effects
+from diffgames.inference.functions import delta_method, projection_interval, wald
 from diffgames.inference.overidentification import overidentification_test
 from diffgames.numerics.status import Status
+from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult
 
@@ -35,9 +41,11 @@ __all__ = [
     "AbstractShock",
     "BayesianGame",
     "BestFor",
+    "Bootstrap",
     "DataError",
     "DiffgamesWarning",
     "Equilibria",
+    "Estimates",
     "Fit",
     "LinearPayoff",
     "Logistic",
@@ -49,10 +57,18 @@ __all__ = [
     "Normal",
     "PseudoLikelihood",
     "Status",
+    "Study",
     "TestResult",
+    "bootstrap",
+    "counterfactual",
+    "delta_method",
     "designs",
     "fixed_point",
+    "marginal_effects",
+    "monte_carlo",
     "overidentification_test",
+    "projection_interval",
+    "wald",
 ]
 
 

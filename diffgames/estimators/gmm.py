@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.errors import DataError, as_names, require_count, require_known
 from diffgames.data.markets import Markets
-from diffgames.estimators.structural import StructuralEstimator, Values
+from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games.game import AbstractGame, Note
 from diffgames.numerics import blocks, linear, objectives, sandwich
 from diffgames.numerics.objectives import Moments
@@ -121,6 +121,17 @@ class GMM(StructuralEstimator):
 
         gram = instruments.T @ (mass[:, None] * instruments)
         return instrumented, jnp.kron(jnp.eye(n_residuals), linear.generalised_inverse(gram)[0])
+
+    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+        estimate = fit.estimates[self._places()]
+        moments, _ = self._conditions(markets, estimate)
+        weight, _ = linear.generalised_inverse(_spread(markets, moments(estimate)))
+
+        def criterion(params: Params) -> Float[Array, ""]:
+            total = moments(params).total
+            return total @ weight @ total / 2
+
+        return criterion
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         start = self._first_params(markets)

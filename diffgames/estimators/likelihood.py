@@ -5,9 +5,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.errors import require_known
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators.structural import StructuralEstimator, Values
+from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games.game import AbstractGame
-from diffgames.numerics import linear, objectives
+from diffgames.numerics import blocks, linear, objectives
 from diffgames.numerics.optimiser import MAX_STEPS, minimise
 from diffgames.results.fit import Fit
 
@@ -43,6 +43,13 @@ class MaximumLikelihood(StructuralEstimator):
 
     def _log_likelihood(self, params: Float[Array, " params"], market: Market) -> Float[Array, ""]:
         return self._game_at(params)._log_likelihood(market)
+
+    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+        def criterion(params: Float[Array, " params"]) -> Float[Array, ""]:
+            each = blocks.map_rows(lambda row: self._log_likelihood(params, row), markets.rows())
+            return -markets.mass @ each
+
+        return criterion
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         objective = objectives.likelihood(self._log_likelihood, markets.rows(), markets.mass)

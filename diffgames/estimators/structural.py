@@ -1,6 +1,6 @@
 """What the estimators that take a game share: starting values and fixed parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,8 @@ from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 
 Values = Mapping[str, ArrayLike] | None
+# Minus a log-likelihood, or half an efficient moment criterion, in the free parameters.
+Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
 
 
 class StructuralEstimator(AbstractEstimator):

@@ -129,6 +129,16 @@ class AbstractGame(Parametric):
     def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
         return profiles.number_acting(self._probabilities(market))
 
+    def _outcomes(self, market: Market) -> Float[Array, " outcomes"]:
+        """What a counterfactual reports, under the names of `_outcome_names`."""
+        acting = self._choice_probabilities(market)[:, 1:].ravel()
+        return jnp.concatenate([acting, self._count_probabilities(market)])
+
+    def _outcome_names(self, markets: Markets) -> tuple[str, ...]:
+        ends = [f"[{a}]" for a in range(1, markets.n_actions)] if markets.n_actions > 2 else [""]
+        counts = (f"count[{k}]" for k in range(markets.n_players + 1))
+        return (*(player + end for player in markets.players for end in ends), *counts)
+
     def _log_likelihood(self, market: Market) -> Float[Array, ""]:
         chosen = profiles.joint(jax.nn.one_hot(market.actions, market.n_actions))
         return jnp.log(jnp.sum(self._probabilities(market) * chosen))

@@ -27,3 +27,11 @@ def chi_squared_p_value(
     """The upper tail of the chi-squared law; NaN with no degrees of freedom."""
     half = jnp.asarray(degrees, float) / 2
     return jnp.where(half > 0, special.gammaincc(half, jnp.maximum(statistic, 0.0) / 2), jnp.nan)
+
+
+def chi_squared_critical_value(level: float, degrees: int) -> float:
+    """The quantile of the chi-squared law."""
+    from scipy.special import chdtri
+
+    require_level(level)
+    return float(chdtri(degrees, 1 - level))

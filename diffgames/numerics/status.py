@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     STALLED = 7
     TOO_MANY_STEPS = 8
     UNSETTLED = 9
+    NOT_IDENTIFIED = 10
+    TOO_FEW_MARKETS = 11
+    COLLAPSED_WEIGHTS = 12
+    NOT_MIXED = 13
+    BOUNDARY = 14
 
 
 # "{suspects}" stands for the parameters that `Fit.suspects` marks.
@@ -65,6 +70,26 @@ MESSAGES = {
     Status.UNSETTLED: (
         "The estimator's rounds did not settle on one estimate. Use a fixed number of rounds "
         "(steps= or weighting='two-step'), or MaximumLikelihood."
+    ),
+    Status.NOT_IDENTIFIED: (
+        "The rank condition fails at the estimate: the data cannot tell {suspects} apart. Fix one "
+        "with fixed=, use a smaller model, or add a term that moves one player's payoff only."
+    ),
+    Status.TOO_FEW_MARKETS: (
+        "Trimming left too few markets to estimate from. Trim less, widen the bandwidths, or use "
+        "fewer continuous terms."
+    ),
+    Status.COLLAPSED_WEIGHTS: (
+        "The importance weights collapsed onto a few draws, so the simulated probabilities are "
+        "unreliable. Raise draws, or give better values with start=."
+    ),
+    Status.NOT_MIXED: (
+        "The chains have not mixed. Raise the numbers of draws and warm-up steps, or fix a "
+        "parameter that the data barely identify."
+    ),
+    Status.BOUNDARY: (
+        "The estimate of {suspects} is at the edge of the range that was searched. Check that it "
+        "is identified, or fix it."
     ),
 }
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from diffgames.data.errors import quoted
-from diffgames.numerics.statistics import normal_critical_value
 from diffgames.numerics.status import MESSAGES, Status
 from diffgames.results import text
 
@@ -65,13 +64,13 @@ def _opening(fit: Any) -> list[str]:
     return [fit.title, "   ".join(facts), state]
 
 
-def _rows(fit: Any) -> list[list[str]]:
-    rows, reach = [], normal_critical_value(0.95)
-    errors = np.sqrt(np.maximum(np.diagonal(np.asarray(fit.covariance)), 0))
+def rows(fit: Any) -> list[list[str]]:
+    """A line of cells for each of a fit's, or other estimates', names."""
+    rows, errors = [], np.asarray(fit.std_errors)
     for name, estimate, error in zip(fit.names, np.asarray(fit.estimates), errors, strict=True):
-        if name in fit.hidden:
+        if name in getattr(fit, "hidden", ()):
             continue
-        if name in fit.fixed:
+        if name in getattr(fit, "fixed", ()):
             rows.append([name, text.number(estimate), "(fixed)", "", "", "", ""])
             continue
         z = estimate / error if error > 0 else math.nan
@@ -79,7 +78,7 @@ def _rows(fit: Any) -> list[list[str]]:
             "." if math.isnan(z) else f"{z:.2f}",
             "." if math.isnan(z) else f"{math.erfc(abs(z) / math.sqrt(2)):.3f}",
         ]
-        ends = [text.number(estimate + side * reach * error) for side in (-1, 1)]
+        ends = [text.number(float(end)) for end in fit.conf_int(name)]
         rows.append([name, text.number(estimate), text.number(error), *tests, *ends])
     return rows
 
@@ -87,7 +86,7 @@ def _rows(fit: Any) -> list[list[str]]:
 def as_text(fit: Any) -> str:
     """The summary for a terminal."""
     opening, closing = (map(text.printable, lines) for lines in (_opening(fit), notes(fit)))
-    return "\n".join([*opening, "", text.grid(HEADER, _rows(fit)), "", *closing]).rstrip()
+    return "\n".join([*opening, "", text.grid(HEADER, rows(fit)), "", *closing]).rstrip()
 
 
 def as_html(fit: Any) -> str:
@@ -95,4 +94,4 @@ def as_html(fit: Any) -> str:
     opening, closing = (
         "<br>".join(map(html.escape, lines)) for lines in (_opening(fit), notes(fit))
     )
-    return f"<div><p>{opening}</p>\n{text.html_grid(HEADER, _rows(fit))}\n<p>{closing}</p></div>"
+    return f"<div><p>{opening}</p>\n{text.html_grid(HEADER, rows(fit))}\n<p>{closing}</p></div>"

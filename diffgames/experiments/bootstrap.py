@@ -1,0 +1,148 @@
+"""The bootstrap, for any estimator: each replication redraws the markets' counts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from diffgames.data.errors import DataError, require_count, require_known, warn
+from diffgames.data.markets import Markets
+from diffgames.experiments import replications as runner
+from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.games.game import as_key
+from diffgames.numerics.statistics import require_level
+from diffgames.numerics.status import Status
+from diffgames.results.archive import PathLike
+from diffgames.results.estimates import Estimates
+from diffgames.results.fit import Fit
+
+
+class Bootstrap(Estimates):
+    """The estimates of `fit`, with bootstrap errors and percentile intervals.
+
+    `draws` and `status` keep every replication. Errors and intervals use those that converged.
+
+    >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
+    >>> result.draws.shape, int(result.converged.sum())
+    ((30, 5), 30)
+    """
+
+    draws: Float[np.ndarray, "replications params"]
+    status: Int[np.ndarray, " replications"]
+    fit: Fit
+    by: str = eqx.field(static=True)
+    fixed: tuple[str, ...] = eqx.field(static=True)
+    hidden: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[np.ndarray, " replications"]:
+        """Which replications converged."""
+        return self.status == Status.CONVERGED
+
+    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper end of the percentile interval."""
+        require_level(level)
+        good = self.draws[self.converged] if self.converged.sum() > 1 else self.draws * np.nan
+        low, high = np.quantile(good, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return self._pick(low, name), self._pick(high, name)
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap by {self.by}, with percentile intervals: {len(self.status)} replications, "
+            f"of which {(~self.converged).sum()} failed\n\n{Estimates.__repr__(self)}"
+        )
+
+
+def bootstrap(
+    estimator: Any,
+    markets: Markets,
+    *,
+    key: PRNGKeyArray | int,
+    replications: int = 999,
+    by: str | None = None,
+    checkpoint: PathLike | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Fit again on resampled markets. The last three options are those of `monte_carlo`.
+
+    Args:
+        by: "market" or "cluster". By default, clusters where the markets have them.
+
+    >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
+    >>> bool(0.5 < result.std_error("rivals") / fit.std_error("rivals") < 2)
+    True
+    """
+    key = as_key(key, "bootstrap")
+    require_count("replications", replications, 2)
+    if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
+        raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
+    by = by or ("market" if markets.clusters is None else "cluster")
+    require_known("way to resample", [by], ["market", "cluster"])
+    counts = np.asarray(markets.counts)
+    if by == "market":
+        units, sizes = np.arange(len(counts)), counts
+    elif markets.clusters is None:
+        raise DataError("These markets have no clusters. Build them with cluster=column.")
+    else:
+        units = np.asarray(markets.clusters)
+        sizes = 1.0 * (np.bincount(units, counts) > 0)
+    if sizes.sum() < 2:
+        raise DataError(
+            f"There is only one {by}, so every resample would be the same. The bootstrap needs "
+            "many: cluster at a finer level, or pass by='market'."
+        )
+    fit = estimator.fit(markets, key)
+    if not fit.converged:
+        raise DataError(f"The fit to the whole sample failed, so it has no errors. {fit.message}")
+
+    resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
+    facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
+    saved = None if checkpoint is None else Checkpoint(checkpoint, facts)
+    results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
+    good = results["estimates"][results["status"] == Status.CONVERGED]
+    if len(good) < replications:
+        warn(
+            f"{replications - len(good)} of {replications} bootstrap replications failed and are "
+            "left out, so the errors may be too small. Rare categories are the usual cause: pool "
+            "them."
+        )
+    size = len(fit.names)
+    # Measured from the first draw, a fixed parameter has an error of exactly 0.
+    spread = np.cov((good - good[:1]).T) if len(good) > 1 else np.full((size, size), np.nan)
+    return Bootstrap(
+        names=fit.names,
+        estimates=fit.estimates,
+        covariance=jnp.asarray(spread.reshape(size, size)),
+        draws=results["estimates"],
+        status=results["status"],
+        fit=fit,
+        by=by,
+        fixed=fit.fixed,
+        hidden=fit.hidden,
+    )
+
+
+class _Resample(eqx.Module):
+    """One replication: `n_draws` units with replacement, each as likely as its size."""
+
+    estimator: Any
+    markets: Markets
+    units: Int[np.ndarray, " markets"]
+    sizes: Float[np.ndarray, " units"]
+    n_draws: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> tuple[dict[str, Array], runner.Names]:
+        for_counts, for_fit = jax.random.split(key)
+        sizes = jnp.asarray(self.sizes)
+        if self.n_draws > 100 * len(sizes):  # huge counts: one binomial per unit is cheaper
+            times = jax.random.multinomial(for_counts, float(self.n_draws), sizes / sizes.sum())
+        else:
+            drawn = jax.random.choice(for_counts, len(sizes), (self.n_draws,), p=sizes)
+            times = jnp.bincount(drawn, length=len(sizes))
+        counts = self.markets.counts * (times / jnp.where(sizes > 0, sizes, 1.0))[self.units]
+        fit = self.estimator.fit(self.markets.with_counts(counts), for_fit)
+        return {"estimates": fit.estimates, "status": fit.status}, runner.Names(fit.names)

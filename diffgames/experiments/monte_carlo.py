@@ -1,0 +1,155 @@
+"""Monte Carlo studies: simulation and fit, compiled together."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from diffgames.data.errors import DataError, require_count, warn
+from diffgames.data.markets import Markets
+from diffgames.experiments import replications as runner
+from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.designs.design import Design
+from diffgames.experiments.study import Replications, Study
+from diffgames.games.game import as_key
+from diffgames.results.archive import PathLike
+from diffgames.results.fit import Fit
+from diffgames.results.hypothesis import TestResult
+
+Test = Callable[..., TestResult]
+
+
+def monte_carlo(
+    design: Design,
+    estimator: Any = None,
+    *,
+    n_markets: int,
+    replications: int,
+    key: PRNGKeyArray | int,
+    test: Test | Mapping[str, Test] | None = None,
+    checkpoint: PathLike | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw samples from a design and fit each, on all devices.
+
+    Args:
+        estimator: One estimator, or a list or dict of them, which all see the same samples.
+        test: A `function(fit)`, `function(fit, markets)` or `function(fit, markets, key)` that
+            returns a test result, or a dict of them. With several estimators, `fit` is a dict.
+        checkpoint: A file from which a killed study resumes, or a finished one grows.
+        chunk_size: The most replications between updates. Results do not depend on it.
+        progress: Whether to show a bar. By default, only on a terminal.
+
+    >>> test = lambda fit: dg.wald(fit, {"rivals": 0.0})
+    >>> options = dict(n_markets=400, replications=20, key=jax.random.key(0), test=test)
+    >>> dg.monte_carlo(design, design.estimator, **options).rejection_rate()[0] > 0.5
+    True
+    """
+    if not isinstance(design, Design):
+        raise DataError(
+            "monte_carlo needs a Design, such as dg.designs.two_player_entry() or "
+            f"dg.designs.Design(sampler, game), not {design!r}."
+        )
+    require_count("n_markets", n_markets)
+    key = as_key(key, "monte_carlo")
+    if estimator is None and test is None:
+        estimator = design.estimator
+    estimators = _labelled(estimator)
+    tests = dict(test) if isinstance(test, Mapping) else {} if test is None else {"test": test}
+    if not (estimators or tests) or not all(hasattr(each, "fit") for each in estimators.values()):
+        raise DataError("monte_carlo needs an estimator, such as dg.MaximumLikelihood(game).")
+    several = isinstance(estimator, Mapping | Sequence)
+    replicate = _Replicate(
+        design,
+        tuple(estimators.values()),
+        tuple(estimators),
+        tuple(tests.values()),
+        several,
+        int(n_markets),
+    )
+    facts = {
+        "keys": jax.random.key_data(key).tolist(),
+        "sample sizes": int(n_markets),
+        "true parameters": design.params,
+        "estimators and tests": [*estimators, *tests],
+    }
+    saved = None if checkpoint is None else Checkpoint(checkpoint, facts)
+    results, layouts = runner.run(
+        replicate, key, replications, "Monte Carlo", chunk_size, saved, progress
+    )
+
+    runs = {}
+    for number, label in enumerate(estimators):
+        names, fixed = layouts[number]
+        run = runs[label] = Replications(
+            names,
+            np.array([design.params.get(name, np.nan) for name in names]),
+            *(results[f"{field}.{number}"] for field in ("estimates", "std_errors", "status")),
+            fixed=fixed,
+        )
+        if failed := int((~run.converged).sum()):
+            warn(
+                f"{label} failed in {failed} of {replications} replications. The summary gives "
+                "the causes; larger samples usually fail less."
+            )
+    p_values = {label: results[f"p_value.{number}"] for number, label in enumerate(tests)}
+    return Study(int(n_markets), replications, runs, p_values)
+
+
+def _labelled(estimator: Any) -> dict[str, Any]:
+    if estimator is None or isinstance(estimator, Mapping):
+        return dict(estimator or {})
+    listed = list(estimator) if isinstance(estimator, Sequence) else [estimator]
+    kinds = [type(each).__name__ for each in listed]
+    return {
+        kind if kinds.count(kind) == 1 else f"{kind} {kinds[: place + 1].count(kind)}": each
+        for place, (kind, each) in enumerate(zip(kinds, listed, strict=True))
+    }
+
+
+class _Replicate(eqx.Module):
+    """One replication. Each estimator gets the same key, so adding one changes no other."""
+
+    design: Design
+    estimators: tuple[Any, ...]
+    labels: tuple[str, ...] = eqx.field(static=True)
+    tests: tuple[Test, ...] = eqx.field(static=True)
+    several: bool = eqx.field(static=True)
+    n_markets: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> tuple[dict[str, Array], runner.Names]:
+        for_sample, for_fit, for_test = jax.random.split(key, 3)
+        markets = self.design.draw(for_sample, self.n_markets)
+        fits = [estimator.fit(markets, for_fit) for estimator in self.estimators]
+        results, layouts = {}, []
+        for number, fit in enumerate(fits):
+            shown = np.flatnonzero([name not in fit.hidden for name in fit.names])
+            layouts.append((tuple(fit.names[k] for k in shown), fit.fixed))
+            results[f"estimates.{number}"] = fit.estimates[shown]
+            results[f"std_errors.{number}"] = fit.std_errors[shown]
+            results[f"status.{number}"] = fit.status
+        given = dict(zip(self.labels, fits, strict=True)) if self.several else [*fits, None][0]
+        for number, test in enumerate(self.tests):
+            results[f"p_value.{number}"] = _apply(test, given, markets, for_test).p_value
+        return results, runner.Names(tuple(layouts))
+
+
+def _apply(
+    test: Test, fit: Fit | dict[str, Fit] | None, markets: Markets, key: PRNGKeyArray
+) -> TestResult:
+    """Call a test with as many of the arguments as it takes."""
+    parameters = inspect.signature(test).parameters
+    required = [
+        name
+        for name, parameter in parameters.items()
+        if parameter.default is parameter.empty
+        and parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+    ]
+    named = {"key": key} if "key" in parameters and "key" not in required else {}
+    offered = (markets, key) if required[:1] == ["markets"] else (fit, markets, key)
+    return test(*offered[: len(required)], **named)

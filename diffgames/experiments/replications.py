@@ -1,0 +1,199 @@
+"""Runs replications in chunks, over all devices of all processes, with progress and checkpoints."""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from diffgames.data.errors import DataError, require_count, warn
+from diffgames.experiments.checkpoint import Checkpoint, Results
+from diffgames.numerics.compilation import compiled
+
+
+class Names(eqx.Module):
+    """What a replication knows of its results before it runs, such as the parameters' names."""
+
+    value: Any = eqx.field(static=True)
+
+
+Output = tuple[dict[str, Array], Names]
+# A pytree that can be called, so that an equal study reuses the compiled code.
+Replicate = Callable[[PRNGKeyArray], Output]
+
+SLOTS = 32  # rounds per chunk; unused ones cost nothing, so one program serves any length of study
+WIDEST = 1024
+SAVE_EVERY = 2.0  # seconds
+
+
+def run(
+    replicate: Replicate,
+    key: PRNGKeyArray,
+    replications: int,
+    label: str,
+    chunk_size: int | None,
+    checkpoint: Checkpoint | None,
+    progress: bool | None,
+) -> tuple[Results, Any]:
+    """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs."""
+    require_count("replications", replications)
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size)
+    devices = jax.device_count()
+    width = _width(replicate, key, -(-(chunk_size or replications) // devices))
+    if chunk_size is None:
+        chunk_size = devices * width * -(-replications // (100 * devices * width))
+    chunk_size = min(chunk_size, devices * width * SLOTS)
+    compute = functools.partial(_compute, replicate, key, width)
+
+    with _progress(label, replications, progress) as show:
+        first, names = compute(0, min(chunk_size, replications))
+        chunks = [first if checkpoint is None else _resume(checkpoint, first)]
+        done = saved = _length(chunks[0])
+        last_save = time.monotonic()
+        try:
+            while done < replications:
+                show(done)
+                chunks.append(compute(done, min(done + chunk_size, replications))[0])
+                done += _length(chunks[-1])
+                if checkpoint is not None and time.monotonic() - last_save > SAVE_EVERY:
+                    chunks = [_joined(chunks)]
+                    saved, last_save = _save(checkpoint, chunks[0]), time.monotonic()
+        finally:
+            if checkpoint is not None and done > saved:
+                _save(checkpoint, _joined(chunks))
+    return {name: values[:replications] for name, values in _joined(chunks).items()}, names.value
+
+
+def _length(results: Results) -> int:
+    return len(next(iter(results.values())))
+
+
+def _joined(chunks: list[Results]) -> Results:
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def _resume(checkpoint: Checkpoint, first: Results) -> Results:
+    """The saved replications, or else `first`. Only process 0 touches the file."""
+    results = first
+    if jax.process_index() == 0:
+        saved = checkpoint.load(first)
+        if saved is None or _length(saved) < _length(first):
+            checkpoint.save(first)  # a path that cannot be written fails now, not hours in
+        else:
+            results = saved
+    if jax.process_count() == 1:
+        return results
+    done = int(multihost_utils.broadcast_one_to_all(np.int32(_length(results))))
+    shaped = {
+        name: np.resize(values, (done, *values.shape[1:])) for name, values in results.items()
+    }
+    return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(shaped))
+
+
+def _save(checkpoint: Checkpoint, results: Results) -> int:
+    """Save, and say how many replications that covers. A failure must not cost the study."""
+    if jax.process_index() == 0:
+        try:
+            checkpoint.save(results)
+        except DataError as error:
+            warn(f"The study goes on without its checkpoint. {error}")
+    return _length(results)
+
+
+def _width(replicate: Replicate, key: PRNGKeyArray, most: int) -> int:
+    """How many replications a device runs side by side: 1 on a CPU, else what its memory holds."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if jax.default_backend() == "cpu" or not limit:
+        return 1
+    arrays, rest = eqx.partition(replicate, eqx.is_array)
+    one = jax.jit(lambda arrays, key: eqx.combine(arrays, rest)(key)).lower(arrays, key).compile()
+    needed = getattr(one.memory_analysis(), "temp_size_in_bytes", limit)
+    return int(np.clip(limit // (4 * max(needed, 1)), 1, min(WIDEST, max(most, 1))))
+
+
+def _compute(
+    replicate: Replicate, key: PRNGKeyArray, width: int, begin: int, end: int
+) -> tuple[Results, Names]:
+    """Replications `begin` to `end`, dealt to the devices in turn. -1 marks an unused slot."""
+    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    numbers = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
+    numbers = np.where(numbers < end, numbers, -1).reshape(SLOTS, mesh.size, width)
+    inputs = (replicate, jax.random.key_data(key), numbers)
+    if jax.process_count() > 1:
+        everywhere = NamedSharding(mesh, PartitionSpec())
+
+        def shared(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            return jax.make_array_from_callback(
+                leaf.shape, everywhere, np.asarray(leaf).__getitem__
+            )
+
+        inputs = jax.tree.map(shared, inputs)
+    results, names = _chunk(*inputs, str(jax.random.key_impl(key)), mesh)
+    return {
+        name: np.array(values.addressable_data(0))[: end - begin]
+        for name, values in results.items()
+    }, names
+
+
+@compiled
+def _chunk(
+    replicate: Replicate,
+    key_data: Array,
+    numbers: Int[Array, "slots devices width"],
+    generator: str,
+    mesh: Mesh,
+) -> Output:
+    arrays, rest = eqx.partition(replicate, eqx.is_array)
+
+    def on_device(arrays: Any, key_data: Array, numbers: Array) -> Output:
+        key = jax.random.wrap_key_data(key_data, impl=generator)
+
+        @jax.jit  # traced once, for the shapes and the work alike
+        def side_by_side(numbers: Int[Array, " width"]) -> Output:
+            def one(number: Array) -> Output:
+                return eqx.combine(arrays, rest)(jax.random.fold_in(key, number))
+
+            if len(numbers) == 1:  # without vmap, a fit's branches stay branches
+                return jax.tree.map(lambda value: value[None], one(numbers[0]))
+            return jax.vmap(one)(numbers)
+
+        shapes = side_by_side.eval_shape(numbers[0, 0])
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        results = jax.lax.map(
+            lambda row: jax.lax.cond(row[0] >= 0, side_by_side, lambda _: blank, row), numbers[:, 0]
+        )
+        gathered = jax.lax.all_gather(results, "devices", axis=1)
+        return jax.tree.map(lambda x: x.reshape(numbers.size * mesh.size, *x.shape[3:]), gathered)
+
+    whole, dealt = PartitionSpec(), PartitionSpec(None, "devices")
+    spread = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, whole, dealt), out_specs=whole, check_vma=False
+    )
+    return spread(arrays, key_data, numbers)
+
+
+@contextlib.contextmanager
+def _progress(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    """A bar on standard error, by default only where that is a terminal."""
+    if not (sys.stderr.isatty() if wanted is None else wanted) or jax.process_index() > 0:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.update(task, completed=done)

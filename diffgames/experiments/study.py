@@ -1,0 +1,173 @@
+"""The result of a Monte Carlo study, and its statistics with their simulation errors."""
+
+import collections
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.numerics.statistics import normal_critical_value, require_level
+from diffgames.numerics.status import Status
+from diffgames.results import text
+
+Figure = tuple[float, float]  # a statistic and its simulation error
+STATISTICS = ("bias", "spread", "rmse", "median_error", "mean_std_error", "coverage", "failed")
+
+
+def _mean(values: Float[np.ndarray, " draws"]) -> Figure:
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else math.nan), math.nan
+    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
+
+
+def _root(figure: Figure) -> Figure:
+    root = math.sqrt(figure[0])
+    return root, figure[1] / (2 * root) if root else 0.0
+
+
+def _median(values: Float[np.ndarray, " draws"]) -> Figure:
+    if not len(values):
+        return math.nan, math.nan
+    reach = min(1 / math.sqrt(len(values)), 0.5)  # two errors of the median's rank
+    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    return float(middle), float(high - low) / 4
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Replications:
+    """One estimator's result in every replication, the failed ones too."""
+
+    names: tuple[str, ...]
+    truth: Float[np.ndarray, " params"]  # NaN where the design states none
+    estimates: Float[np.ndarray, "replications params"]
+    std_errors: Float[np.ndarray, "replications params"]
+    status: Int[np.ndarray, " replications"]
+    fixed: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> Bool[np.ndarray, " replications"]:
+        """Which replications converged."""
+        return self.status == Status.CONVERGED
+
+    def statistics(self, name: str, level: float = 0.95) -> dict[str, Figure]:
+        """Each statistic of one parameter, with its simulation error.
+
+        Coverage counts a failed replication as a miss. The others are over those that converged.
+        """
+        require_known("parameter", [name], self.names)
+        k, good = self.names.index(name), self.converged
+        estimates, errors = self.estimates[good, k], self.estimates[:, k] - self.truth[k]
+        covered = good & (np.abs(errors) <= normal_critical_value(level) * self.std_errors[:, k])
+        centred = estimates - _mean(estimates)[0]
+        return {
+            "bias": _mean(errors[good]),
+            "spread": _root(_mean(centred**2 * len(centred) / max(len(centred) - 1, 1))),
+            "rmse": _root(_mean(errors[good] ** 2)),
+            "median_error": _median(np.abs(errors[good])),
+            "mean_std_error": _mean(self.std_errors[good, k]),
+            "coverage": _mean(covered + 0 * self.truth[k]),
+            "failed": _mean(1.0 * ~good),
+        }
+
+    def __repr__(self) -> str:
+        rows = []
+        for name, truth in zip(self.names, self.truth, strict=True):
+            if name not in self.fixed:
+                figures = self.statistics(name)
+                rows.append(
+                    [name, text.number(truth), *(_cell(figures[s]) for s in STATISTICS[:-1])]
+                )
+        header = ["", "truth", "bias", "spread", "RMSE", "median |error|", "mean s.e.", "95% cover"]
+        causes = collections.Counter(Status(code).name for code in self.status[~self.converged])
+        failed = f"Failed: {(~self.converged).sum()} of {len(self.status)}"
+        failed += f", a share of {_cell(_mean(1.0 * ~self.converged))}"
+        if causes:
+            failed += ": " + ", ".join(f"{count} {cause}" for cause, count in causes.items())
+            failed += ". Coverage counts them as misses; the other columns leave them out."
+        return f"{text.grid(header, rows)}\n{failed}"
+
+
+def _cell(figure: Figure) -> str:
+    value, error = figure
+    if 1e-4 <= error < 1e4 or error == 0:
+        return f"{value:.4f} ({error:.4f})"
+    return f"{text.number(value)} ({text.brief(error) if math.isfinite(error) else '.'})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Study:
+    """Every replication of a Monte Carlo study.
+
+    `study[label]` is one estimator's `names`, `truth`, `estimates`, `std_errors`, `status`,
+    `converged` and `statistics(name)`. With a single estimator, the study has them itself.
+
+    >>> study = dg.monte_carlo(design, design.estimator, n_markets=400, replications=20, key=0)
+    >>> study.estimates.shape, list(study.statistics("rivals"))[:3]
+    ((20, 5), ['bias', 'spread', 'rmse'])
+    """
+
+    n_markets: int
+    replications: int
+    estimators: dict[str, Replications]
+    p_values: dict[str, Float[np.ndarray, " replications"]]
+
+    def __getitem__(self, label: str) -> Replications:
+        require_known("estimator", [label], self.estimators)
+        return self.estimators[label]
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute not in (*Replications.__annotations__, "converged", "statistics"):
+            raise AttributeError(f"A Study has no attribute {attribute!r}.")
+        return getattr(self[_only("estimator", self.estimators)], attribute)
+
+    def rejection_rate(self, test: str | None = None, level: float = 0.05) -> Figure:
+        """The share of rejections where the test could be computed, and its simulation error."""
+        require_level(level)
+        test = _only("test", self.p_values) if test is None else test
+        require_known("test", [test], self.p_values)
+        p_values = self.p_values[test]
+        return _mean(1.0 * (p_values[~np.isnan(p_values)] <= level))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table of the statistics. Simulation errors are in the columns `*_sim_error`."""
+        import pandas as pd
+
+        rows = []
+        for label, run in self.estimators.items():
+            for name, truth in zip(run.names, run.truth, strict=True):
+                row = {"estimator": label, "name": name, "truth": truth}
+                for statistic, (value, error) in run.statistics(name, level).items():
+                    row |= {statistic: value, f"{statistic}_sim_error": error}
+                rows.append(row)
+        return pd.DataFrame(rows).set_index(["estimator", "name"]) if rows else pd.DataFrame()
+
+    def summary(self) -> str:
+        """The tables of all estimators and tests."""
+        parts = [
+            f"{self.replications} replications of {self.n_markets} markets. "
+            "Simulation errors are in parentheses."
+        ]
+        parts += [f"{text.printable(label)}\n{run!r}" for label, run in self.estimators.items()]
+        rows = [
+            [
+                test,
+                *(_cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1)),
+                str(np.isnan(values).sum()),
+            ]
+            for test, values in self.p_values.items()
+        ]
+        if rows:
+            parts.append(text.grid(["Rejection rate", "at 1%", "at 5%", "at 10%", "failed"], rows))
+        return "\n\n".join(parts)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _only(kind: str, labelled: dict[str, Any]) -> str:
+    if len(labelled) != 1:
+        raise DataError(f"The study has {len(labelled)} {kind}s. Name one of: {quoted(labelled)}.")
+    return next(iter(labelled))

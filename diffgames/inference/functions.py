@@ -1,0 +1,139 @@
+"""Inference on functions of the parameters: the delta method, Wald tests and projections."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data.errors import DataError, is_concrete, quoted, require_known, unknown, warn
+from diffgames.numerics import linear, projection, statistics
+from diffgames.results.estimates import Estimates
+from diffgames.results.fit import Fit
+from diffgames.results.hypothesis import TestResult
+
+OfParams = Callable[[dict[str, Array]], Any]
+
+
+class _Params(dict[str, Array]):
+    """Parameters by name, which lists the known names when asked for another."""
+
+    def __missing__(self, name: str) -> Array:
+        raise unknown("parameter", name, self)
+
+
+def require_usable(fit: Estimates) -> None:
+    """Refuse a batch or what is no fit, and warn of a failed fit, whose errors are NaN."""
+    if not isinstance(fit, Estimates):
+        raise DataError(f"This needs a fit, from estimator.fit(markets), not {type(fit).__name__}.")
+    if fit.estimates.ndim != 1:
+        raise DataError("These fits are a batch. Apply the function to each with jax.vmap.")
+    if isinstance(fit, Fit) and is_concrete(fit.status) and not fit.converged:
+        warn(f"The fit did not converge, so what follows from it has no errors. {fit.message}")
+
+
+def _flattened(fit: Estimates, function: OfParams, vector: Array) -> tuple[Array, tuple[str, ...]]:
+    """The function's values as one vector, and their names."""
+    if not callable(function):
+        raise DataError("Give a function of the parameters, such as lambda p: p['rivals'].")
+    found = function(_Params(zip(fit.names, vector, strict=True)))
+    parts = dict(found) if isinstance(found, Mapping) else {"value": found}
+    arrays = {name: jnp.asarray(part, float) for name, part in parts.items()}
+    names = tuple(
+        f"{name}[{','.join(map(str, index))}]" if index else name
+        for name, array in arrays.items()
+        for index in np.ndindex(array.shape)
+    )
+    if not names:
+        raise DataError("The function or restriction is empty. Give at least one value.")
+    return jnp.concatenate([array.ravel() for array in arrays.values()]), names
+
+
+def propagate(
+    jacobian: Float[Array, "values params"], covariance: Float[Array, "params params"]
+) -> Float[Array, "values values"]:
+    """The covariance of the values. A parameter with no error spoils only those that use it."""
+    unknowns = jnp.isnan(jnp.diagonal(covariance))
+    spoiled = jnp.any((jacobian != 0) & unknowns[None], axis=1)
+    known = jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance)
+    return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, jacobian @ known @ jacobian.T)
+
+
+def delta_method(fit: Estimates, function: OfParams) -> Estimates:
+    """Estimates and errors of `function(params)`: a number, an array, or a dict of them.
+
+    >>> doubled = dg.delta_method(fit, lambda params: {"twice": 2 * params["rivals"]})
+    >>> round(float(doubled.std_error("twice") / fit.std_error("rivals")), 6)
+    2.0
+    """
+    require_usable(fit)
+    names: list[str] = []
+
+    def values(vector: Array) -> tuple[Array, Array]:
+        found, names[:] = _flattened(fit, function, vector)
+        return found, found
+
+    jacobian, estimates = jax.jacfwd(values, has_aux=True)(jnp.asarray(fit.estimates))
+    return Estimates(tuple(names), estimates, propagate(jacobian, fit.covariance))
+
+
+def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestResult:
+    """Test that parameters have the given values, or that a function of them is 0.
+
+    >>> test = dg.wald(fit, {"rivals": 0.0})
+    >>> bool(jnp.isclose(test.statistic, (fit["rivals"] / fit.std_error("rivals")) ** 2))
+    True
+    """
+    if isinstance(restriction, Mapping):
+        stated = dict(restriction)
+        require_known("parameter", stated, getattr(fit, "names", stated))
+        gaps = delta_method(fit, lambda p: {name: p[name] - stated[name] for name in stated})
+    else:
+        gaps = delta_method(fit, restriction)
+    weight, rank = linear.generalised_inverse(gaps.covariance)
+    singular = rank < len(gaps.names)
+    if is_concrete(singular) and singular:
+        raise DataError(
+            f"The restrictions on {quoted(gaps.names)} have a singular covariance: some repeat "
+            "others, or concern only fixed parameters. Remove those."
+        )
+    statistic = jnp.where(singular, jnp.nan, gaps.estimates @ weight @ gaps.estimates)
+    degrees = jnp.asarray(float(len(gaps.names)))
+    p_value = statistics.chi_squared_p_value(statistic, degrees)
+    return TestResult("Wald test", statistic, p_value, degrees)
+
+
+def projection_interval(
+    fit: Estimates, function: OfParams | str, level: float = 0.95
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The range of `function(params)`, or of one parameter, over the confidence ellipsoid.
+
+    It is conservative, and valid where the delta method is not, as at a kink (Aradillas-Lopez,
+    2022, section 6.3). The ellipsoid's degrees of freedom are the number of free parameters.
+
+    >>> low, high = dg.projection_interval(fit, lambda params: jnp.abs(params["rivals"]))
+    >>> bool(0 <= low < -fit["rivals"] < high)
+    True
+    """
+    require_usable(fit)
+    free = np.flatnonzero([name not in getattr(fit, "fixed", ()) for name in fit.names])
+    radius = statistics.chi_squared_critical_value(level, max(len(free), 1)) ** 0.5
+    of_params = (lambda params: params[function]) if isinstance(function, str) else function
+
+    @jax.jit
+    def search(estimates: Array, covariance: Array) -> tuple[Array, Array]:
+        axes = radius * projection.ellipsoid_axes(covariance[np.ix_(free, free)])
+
+        def value(point: Array) -> Array:
+            found, _ = _flattened(fit, of_params, estimates.at[free].add(axes @ point))
+            if found.size != 1:
+                raise DataError(
+                    f"The function returns {found.size} numbers. Project one at a time."
+                )
+            return found[0]
+
+        return projection.range_over_ball(value, len(free))
+
+    return search(fit.estimates, fit.covariance)

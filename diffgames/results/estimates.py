@@ -1,0 +1,110 @@
+"""Named numbers with a covariance: the base of fits and of what is computed from them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data.errors import DataError, is_concrete, quoted, require_known
+from diffgames.games.parameters import by_name
+from diffgames.numerics.statistics import normal_critical_value
+from diffgames.results import summary, text
+
+
+def standard_errors(covariance: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
+    """The roots of the diagonal. An error of 0, as of a fixed parameter, has a derivative of 0."""
+    if is_concrete(covariance):  # NumPy compiles nothing
+        return jnp.asarray(np.sqrt(np.maximum(np.diagonal(np.asarray(covariance), 0, -2, -1), 0)))
+    variances = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+    return jnp.where(variances <= 0, 0.0, jnp.sqrt(jnp.where(variances <= 0, 1.0, variances)))
+
+
+class Estimates(eqx.Module):
+    """Named numbers with a covariance. Under `vmap`, every array has leading batch axes.
+
+    >>> ratio = dg.delta_method(fit, lambda params: params["rivals"] / params["size"])
+    >>> bool(ratio.conf_int()[0] < ratio.estimate < ratio.conf_int()[1])
+    True
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    estimates: Float[Array, "*batch params"]
+    covariance: Float[Array, "*batch params params"]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each estimate, by name."""
+        return by_name(self.names, self.estimates)
+
+    @property
+    def std_errors(self) -> Float[Array, "*batch params"]:
+        """The standard errors, in the order of `names`."""
+        return standard_errors(self.covariance)
+
+    @property
+    def estimate(self) -> Float[Array, "*batch"]:
+        """The estimate, where there is only one."""
+        return self._pick(self.estimates, None)
+
+    def __getitem__(self, name: str) -> Float[Array, "*batch"]:
+        return self._pick(self.estimates, name)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def std_error(self, name: str | None = None) -> Float[Array, "*batch"]:
+        """One standard error."""
+        return self._pick(self.std_errors, name)
+
+    def conf_int(
+        self, name: str | None = None, level: float = 0.95
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        """The lower and upper end of a normal confidence interval."""
+        reach = normal_critical_value(level) * self.std_error(name)
+        centre = self._pick(self.estimates, name)
+        return centre - reach, centre + reach
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with a row per name."""
+        import pandas as pd
+        from scipy.special import ndtr
+
+        self._require_one("to_frame")
+        estimates, errors = np.asarray(self.estimates), np.asarray(self.std_errors)
+        z = estimates / np.where(errors > 0, errors, np.nan)
+        lower, upper = (
+            np.array([self.conf_int(name, level) for name in self.names]).reshape(-1, 2).T
+        )
+        columns = dict(estimate=estimates, std_error=errors, z=z, p_value=2 * ndtr(-np.abs(z)))
+        index = pd.Index(self.names, name="name")
+        return pd.DataFrame(columns | dict(lower=lower, upper=upper), index=index)
+
+    def __repr__(self) -> str:
+        if not self._is_one():
+            return f"{type(self).__name__}({quoted(self.names)})"
+        return text.grid(summary.HEADER, summary.rows(self))
+
+    def _pick(self, values: Float[Array, "*batch params"], name: str | None) -> Any:
+        """One name's value; a float where it can be read, which prints and compares as one."""
+        if name is None and len(self.names) != 1:
+            raise DataError(f"There are several estimates. Name one of {quoted(self.names)}.")
+        name = self.names[0] if name is None else name
+        require_known("parameter", [name], self.names)
+        if self._is_one():
+            return np.asarray(values)[self.names.index(name)]
+        return values[..., self.names.index(name)]
+
+    def _is_one(self) -> bool:
+        """Whether this is a single result whose numbers can be read."""
+        return (
+            is_concrete(self.estimates, self.covariance) and getattr(self.estimates, "ndim", 0) == 1
+        )
+
+    def _require_one(self, what: str) -> None:
+        if not self._is_one():
+            raise DataError(
+                f"{what} needs a single result, outside jit and vmap. Take one from a batch "
+                "with jax.tree.map(lambda leaf: leaf[0], fits)."
+            )
