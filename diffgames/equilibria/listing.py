@@ -2,7 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.data.errors import is_concrete
 
 
 class Equilibria(eqx.Module):
@@ -24,6 +27,35 @@ class Equilibria(eqx.Module):
     def count(self) -> Int[Array, "*games"]:
         """How many equilibria were found."""
         return self.found.sum(-1)
+
+    def __repr__(self) -> str:
+        if not (eqx.is_array(self.found) and is_concrete(self)):
+            return f"Equilibria(strategies of shape {getattr(self.strategies, 'shape', None)})"
+        found, complete = np.asarray(self.found), np.asarray(self.complete)
+        if found.ndim == 1:
+            return _table(np.asarray(self.strategies)[found], bool(complete))
+        counts, games = np.unique(found.sum(-1), return_counts=True)
+        tally = ", ".join(f"{count} in {n:,}" for count, n in zip(counts, games, strict=True))
+        return (
+            f"Equilibria of {complete.size:,} games: {tally}. "
+            f"Lists that may not be complete: {np.sum(~complete):,}."
+        )
+
+
+def _table(strategies: Float[np.ndarray, "equilibria players actions"], complete: bool) -> str:
+    """A row per equilibrium, with each player's probabilities."""
+    count, n_players, _ = strategies.shape
+    title = f"{count} {'equilibrium' if count == 1 else 'equilibria'}; "
+    title += "the list is complete." if complete else "there may be others."
+    if count == 0:
+        return title
+    rows = [["", *(f"player {player}" for player in range(n_players))]]
+    for number, profile in enumerate(strategies):
+        cells = (" ".join(f"{p:.4f}" if 0 < p < 1 else f"{p:<6.0f}" for p in s) for s in profile)
+        rows.append([str(number), *cells])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([title, *lines])
 
 
 def distinct(
