@@ -1,0 +1,115 @@
+"""What a semiparametric fit holds beyond its estimates, and the shock law that follows from it."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.numerics.compilation import compiled
+from diffgames.smoothing import bandwidths
+from diffgames.smoothing.local import Smoother
+from diffgames.smoothing.single_index import Choices, PerParam, Sample
+
+COSTS = 201
+THIN_TAIL = 0.002  # the share of markets at each end of the index that is too sparse to use
+
+
+class ShockLaw(eqx.Module):
+    """A distribution function on the range where it is identified. Outside it, results are NaN.
+
+    Plot `probabilities` against `costs`.
+
+    >>> law = ShockLaw(jnp.array([-1.0, 1.0]), jnp.array([0.1, 0.9]))
+    >>> float(law.cdf(0.0)), float(law.quantile(0.5)), float(law.quantile(0.95))
+    (0.5, 0.0, nan)
+    """
+
+    costs: Float[Array, " costs"]
+    probabilities: Float[Array, " costs"]
+
+    def cdf(self, cost: ArrayLike) -> Float[Array, "..."]:
+        """The probability that the shock is below `cost`."""
+        return jnp.interp(jnp.asarray(cost), self.costs, self.probabilities, jnp.nan, jnp.nan)
+
+    def quantile(self, level: ArrayLike) -> Float[Array, "..."]:
+        """The cost below which the shock falls with this probability."""
+        return jnp.interp(jnp.asarray(level), self.probabilities, self.costs, jnp.nan, jnp.nan)
+
+
+class IndexDetails(eqx.Module):
+    """Each player's expected payoff in each market, and the choices that it explains."""
+
+    index: Choices
+    beliefs: Choices
+    sample: Sample
+    players: tuple[str, ...] = eqx.field(static=True)
+    controls: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+
+    def shock_law(self, player: str, at: Mapping[str, float] | None = None) -> ShockLaw:
+        """The law of the cost that the player's `index` must exceed for it to act.
+
+        `at` gives a value to each term that the law may vary with. Without it, all markets are
+        pooled, which is right if the law does not vary.
+        """
+        if self.index.shape[-1] > 1:
+            raise DataError("A shock law is one curve only when there are two actions.")
+        i = self._player(player)
+        point = jnp.zeros(0) if at is None else self._point(i, at)
+        sample = self.sample
+        return _law(
+            jnp.concatenate([self.index[:, i], sample.controls[:, i, : len(point)]], axis=1),
+            sample.chosen[:, i],
+            sample.mass * sample.used[:, i],
+            sample.size,
+            sample.smoothing,
+            point,
+        )
+
+    def _player(self, player: str) -> int:
+        require_known("player", [player], self.players)
+        if self.index.ndim != 3:
+            raise DataError(
+                "This is a batch of fits. Take one with jax.tree.map(lambda leaf: leaf[0], fits)."
+            )
+        return self.players.index(player)
+
+    def _point(self, player: int, at: Mapping[str, ArrayLike]) -> Float[Array, "*points controls"]:
+        names = self.controls[player]
+        require_known("term that the law varies with named", at, names)
+        if missing := [name for name in names if name not in at]:
+            raise DataError(f"at= needs a value for {quoted(missing)} too.")
+        if not names:
+            return jnp.zeros(0)
+        return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(at[k], float) for k in names)), -1)
+
+
+class PairwiseDetails(IndexDetails):
+    """The details of a `PairwiseDifference` fit, with what `specification_test` needs."""
+
+    state: Float[Array, "markets variables"]
+    gradient: PerParam
+    surprise: Choices
+
+
+@compiled
+def _law(
+    data: Float[Array, "markets variables"],
+    chosen: Float[Array, "markets 1"],
+    mass: Float[Array, " markets"],
+    size: Array,
+    smoothing: Array,
+    point: Float[Array, " controls"],
+) -> ShockLaw:
+    smoother = Smoother.by_rule(data, mass, size, smoothing)
+    distances = (data[:, 1:] - point[None]) / smoother.bandwidths[None, 1:]
+    nearby = mass * jnp.prod(smoother.kernel(distances), axis=1)
+    ends = bandwidths.quantiles(data[:, :1], nearby, jnp.array([THIN_TAIL, 1 - THIN_TAIL]))[:, 0]
+    costs = jnp.linspace(ends[0], ends[1], COSTS)
+    points = jnp.concatenate([costs[:, None], jnp.tile(point[None], (COSTS, 1))], axis=1)
+    fitted = smoother.logit(chosen, points, steps=5).value[:, 0]
+    # Sorting makes the curve rise, and never takes it further from one that does.
+    rising = jax.lax.sort(fitted)
+    return ShockLaw(costs, jnp.where(nearby.sum() >= 1, rising, jnp.nan))
