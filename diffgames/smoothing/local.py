@@ -136,7 +136,7 @@ class Smoother(eqx.Module):
         one weighted local line, so no index is ever computed for a pair of rows.
         """
         design = self._design(self.data)
-        overall = jax.vmap(_global_logit, (None, 1, None), 1)(design, outcomes, self.mass)
+        overall = jax.vmap(global_logit, (None, 1, None), 1)(design, outcomes, self.mass)
         first = design @ overall
 
         def score(shift: Values, at: Points | None) -> Float[Array, "terms points columns"]:
@@ -151,6 +151,19 @@ class Smoother(eqx.Module):
         odds = self._curve(overall, local if at is None else score(local[0], at), at)
         fitted = jax.nn.sigmoid(odds.value)
         return Curve(fitted, (fitted * (1 - fitted))[..., None] * odds.slope)
+
+    def conditional_density(self, variable: int) -> Float[Array, " rows"]:
+        """At each row, the density of one variable given the others."""
+        ones = jnp.ones((len(self.data), 1))
+        others = np.delete(np.arange(self.data.shape[1]), variable)
+        given = dataclasses.replace(
+            self, data=self.data[:, others], bandwidths=self.bandwidths[others]
+        )
+        joint = self.sums(ones)[:, 0]
+        marginal = given.sums(ones)[:, 0] if len(others) else self.mass.sum()
+        # A row of mass 0 may have no neighbour.
+        joint, marginal = (jnp.where(self.mass > 0, each, 1.0) for each in (joint, marginal))
+        return joint / (marginal * self.kernel.area * self.bandwidths[variable])
 
     def cross_validated(self, values: Values, candidates: Float[Array, "tries variables"]) -> Self:
         """The smoother whose local means best predict each row from the others."""
@@ -229,10 +242,10 @@ def eliminate(system: Float[Array, "size wider *batch"]) -> Float[Array, "size c
     return system
 
 
-def _global_logit(
+def global_logit(
     design: Float[Array, "rows terms"], outcome: Float[Array, " rows"], mass: Mass
 ) -> Float[Array, " terms"]:
-    """A start for local scoring, which mends whatever these few Newton steps leave undone."""
+    """A few Newton steps of a logit whose first term is constant: a start that later steps mend."""
 
     def step(_: Array, coefficients: Array) -> Array:
         fitted = jax.nn.sigmoid(design @ coefficients)

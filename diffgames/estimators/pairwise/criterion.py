@@ -43,7 +43,7 @@ def minimise_differences(
     if is_linear:
         total, _ = squares(start)
         move = -linear.inverse(total[1:, 1:]) @ total[1:, 0]
-        flat = _unidentified(total[1:, 1:])
+        flat = unidentified(total[1:, 1:])
         status = fail_if(flat.any(), Status.NOT_IDENTIFIED)
         return Matched(start + move, 2 * (total[0, 0] + total[0, 1:] @ move), status, flat)
 
@@ -79,8 +79,8 @@ def _differences(
     return columns, pulls.reshape(columns.shape), matching.mass @ sums[:, 0]
 
 
-def _unidentified(gram: Float[Array, "params params"]) -> Bool[Array, " params"]:
-    """The parameters in a direction along which matched markets do not differ."""
+def unidentified(gram: Float[Array, "params params"]) -> Bool[Array, " params"]:
+    """The parameters in a direction along which a sum of squares is flat."""
     gram = jax.lax.stop_gradient(gram)
     scale = linear.diagonal_scale(gram)
     sizes, directions = jnp.linalg.eigh(gram / jnp.outer(scale, scale))

@@ -201,7 +201,9 @@ class PairwiseDifference(AbstractEstimator):
             diagnostics={
                 "trimmed": mass @ (~kept).astype(float) / mass.sum(),
                 "unit_lowers_payoff": _falls_with(details.index, details.sample),
-                **variables.dimension_diagnostics(variables.count_continuous(state, mass), markets),
+                **variables.dimension_diagnostics(
+                    variables.count_continuous(state, mass), variables.size(markets)
+                ),
                 **diagnostics,
             },
             notes=NOTES,

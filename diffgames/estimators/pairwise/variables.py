@@ -1,19 +1,21 @@
 """The variables that a semiparametric estimator smooths on, by name, and checks of its options."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from diffgames.data import checks
 from diffgames.data.errors import DataError, as_names, is_concrete, require_known, unknown
 from diffgames.data.markets import INTERCEPT, Markets
 from diffgames.games.game import Note
 from diffgames.smoothing import bandwidths
 
 Variables = dict[str, Float[Array, " markets"]]
+Where = str | ArrayLike | Callable[[Markets], ArrayLike] | None
 # One set of names for all players, or (player, names) pairs. Hashable, as an option must be.
 PerPlayer = tuple[tuple[str | None, tuple[str, ...]], ...]
 
@@ -72,9 +74,25 @@ def matrix(markets: Markets, variables: Variables) -> Float[Array, "markets vari
     return jnp.stack(columns, axis=1) if columns else jnp.zeros((markets.n_markets, 0))
 
 
-def size(markets: Markets) -> Float[Array, ""]:
+def size(markets: Markets, inside: Array | float = 1.0) -> Float[Array, ""]:
     """The number of markets that bandwidths go by."""
-    return bandwidths.effective_rows(markets.weights, markets.counts)
+    return bandwidths.effective_rows(markets.weights, markets.counts * inside)
+
+
+def subset(markets: Markets, where: Where) -> Float[Array, " markets"]:
+    """1 in the markets that `where` picks: a kept column, a mask, or a function that gives one."""
+    if where is None:
+        return jnp.ones(markets.n_markets)
+    if isinstance(where, str):
+        if where not in markets.columns:
+            error = unknown("kept column", where, markets.columns)
+            raise DataError(f"{error} To carry a column along, pass keep=[{where!r}].")
+        where = markets.columns[where]
+    mask = where(markets) if callable(where) else where
+    mask = checks.floats("where", mask, (markets.n_markets,))
+    if is_concrete(mask) and not (np.isin(mask, (0, 1)).all() and mask.any()):
+        raise DataError("where must be true or false in each market, and true in some.")
+    return (jnp.asarray(mask) != 0).astype(float)
 
 
 def count_continuous(values: Float[Array, "markets variables"], mass: Array) -> Array:
@@ -82,9 +100,9 @@ def count_continuous(values: Float[Array, "markets variables"], mass: Array) -> 
     return jnp.sum(~bandwidths.levels(values, mass).discrete)
 
 
-def dimension_diagnostics(continuous: Array, markets: Markets) -> dict[str, Array]:
+def dimension_diagnostics(continuous: Array, size: Array) -> dict[str, Array]:
     """What `DIMENSION_NOTE` reads."""
-    neighbours = size(markets) ** (4 / (4 + continuous.astype(float)))
+    neighbours = size ** (4 / (4 + continuous.astype(float)))
     return {"continuous": continuous, "too_many_covariates": neighbours < FEWEST_NEIGHBOURS}
 
 

@@ -1,0 +1,157 @@
+"""`ExcludedRegressors`: its options, and the way from a solution to a `Fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from diffgames.data import checks
+from diffgames.data.errors import as_names, require_known
+from diffgames.data.markets import Markets
+from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.excluded import model as models
+from diffgames.estimators.excluded import orthogonal, published, solution
+from diffgames.estimators.excluded.model import Model
+from diffgames.estimators.excluded.solution import ExcludedDetails
+from diffgames.estimators.pairwise import variables
+from diffgames.estimators.pairwise.variables import PerPlayer, Where
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+from diffgames.smoothing import kernels
+from diffgames.smoothing.single_index import Sample
+
+FEWEST_MARKETS = 30  # that trimming may leave a player
+
+
+class ExcludedRegressors(AbstractEstimator):
+    """Estimate payoffs when the shock law is unknown and may vary with the players' other terms.
+
+    `fit.details.shock_law(player)` and `fit.details.mean_payoff(player, at)` give the rest.
+
+    Args:
+        excluded: A continuous term that moves only its own player's payoff, or one for each
+            player in a list or a dict. Its coefficient is +1 or -1, and its sign is estimated.
+        method: "orthogonal" corrects for smoothing bias. "published" is equations 14 to 19.
+        rivals: What a player responds to: the "count" of rivals who act, "any" or "all".
+        rivals_by: Terms with which the effect of rivals varies.
+        where: The markets to estimate from, such as those with one equilibrium: a kept 0/1
+            column, a mask, or a `function(markets)` that returns one.
+        smoothing: A factor on every bandwidth.
+        trim: How far from 0 a probability or a divisor must be in equations 18 and 19.
+        kernel: As published: "triweight", or any that `PairwiseDifference` takes.
+        bandwidth: As published: in standard deviations. The default is by cross-validation.
+
+    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
+    >>> float(fit["A.cost"]), fit.fixed
+    (-1.0, ('A.cost', 'B.cost'))
+    """
+
+    where: Any
+    excluded: PerPlayer = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    rivals: str = eqx.field(static=True)
+    rivals_by: tuple[str, ...] = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
+    trim: float = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+    bandwidth: float | None = eqx.field(static=True)
+    # A name or a function is no array, so `jax.jit` could not take it as a leaf.
+    where_rule: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        excluded: str | Sequence[str] | Mapping[str, str],
+        *,
+        method: str = "orthogonal",
+        rivals: str = "count",
+        rivals_by: str | Sequence[str] = (),
+        where: Where = None,
+        smoothing: float = 1.0,
+        trim: float = 0.01,
+        kernel: str | None = None,
+        bandwidth: float | None = None,
+    ) -> None:
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
+        require_known("form of rivals", [rivals], ["count", "any", "all"])
+        self.excluded = variables.per_player("excluded", excluded)
+        self.method, self.rivals, self.rivals_by = method, rivals, as_names(rivals_by)
+        is_rule = where is None or isinstance(where, str) or callable(where)
+        self.where_rule = where if is_rule else None
+        self.where = None if is_rule else jnp.asarray(checks.floats("where", where))
+        self.smoothing = variables.positive("smoothing", smoothing)
+        self.trim = variables.share("trim", trim)
+        self.kernel = "triweight" if kernel is None else kernel
+        self.bandwidth = None if bandwidth is None else variables.positive("bandwidth", bandwidth)
+        kernels.named(self.kernel)
+
+    def _model(self, markets: Markets) -> Model:
+        where = self.where_rule if self.where is None else self.where
+        return models.build(markets, self.excluded, self.rivals, self.rivals_by, where)
+
+    def _check(self, markets: Markets) -> None:
+        self._model(markets)
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        self._model(markets).payoff._explain(markets, fit.names)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        model = self._model(markets)
+        mass, size = markets.mass * model.inside, variables.size(markets, model.inside)
+        controls = model.others(intercept=False)
+        sample = Sample(
+            model.acts[..., None],
+            controls,
+            markets.mass,
+            model.used,
+            size,
+            jax.vmap(variables.count_continuous, (1, None))(controls, mass),
+            jnp.asarray(self.smoothing),
+        )
+        if self.method == "published":
+            options = (kernels.named(self.kernel), self.bandwidth, self.smoothing)
+            smoother, bandwidth = published.first_stage(model, size, *options)
+            found, influence = published.estimate(model, smoother, self.trim)
+            found = found._replace(diagnostics={"bandwidth": bandwidth})
+        else:
+            found, influence = orthogonal.estimate(model, sample, self.trim)
+
+        names, fixed = model.payoff.names, model.sign_names()
+        left = (markets.counts * (mass > 0)) @ found.kept.astype(float)
+        special = model.special(found.signs, found.effects, found.beliefs)
+        linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
+        flat = model.collinear()
+        return assemble(
+            markets,
+            title=f"Excluded regressors ({self.method}): unknown shock law",
+            names=names,
+            estimates=model.vector(found.signs, found.effects, found.coefficients),
+            influence=influence[:, np.flatnonzero([name not in fixed for name in names])],
+            status=first_failure(
+                fail_if(jnp.any(left < FEWEST_MARKETS), Status.TOO_FEW_MARKETS),
+                fail_if(flat, Status.NOT_IDENTIFIED),
+                found.status,
+            ),
+            objective=jnp.sum(sample.mass @ (model.used * (found.payoffs - linear) ** 2))
+            / mass.sum(),
+            fixed=fixed,
+            diagnostics={
+                **found.diagnostics,
+                **solution.diagnose(model, found, sample),
+                **variables.dimension_diagnostics(
+                    variables.count_continuous(model.state(), mass), size
+                ),
+            },
+            notes=(*solution.notes(self.method == "published"), variables.DIMENSION_NOTE),
+            details=ExcludedDetails(
+                index=(special + linear)[..., None],
+                beliefs=found.beliefs[..., None],
+                sample=sample,
+                players=markets.players,
+                controls=model.other_terms(intercept=False),
+                payoffs=found.payoffs,
+            ),
+        )

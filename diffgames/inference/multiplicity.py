@@ -1,0 +1,91 @@
+"""The test of one equilibrium (Lewbel and Tang, 2012, section 8.2)."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data.errors import DataError, is_concrete, warn
+from diffgames.data.markets import Markets
+from diffgames.estimators.pairwise import variables
+from diffgames.numerics import linear, sandwich
+from diffgames.numerics.compilation import compiled
+from diffgames.numerics.statistics import chi_squared_p_value
+from diffgames.results.hypothesis import TestResult
+from diffgames.smoothing.local import Smoother
+
+FEWEST_MARKETS = 30
+
+
+def multiplicity_test(
+    markets: Markets, where: variables.Where = None, *, smoothing: float = 1.0
+) -> TestResult:
+    """Test that one equilibrium is played in each state. It needs no fit.
+
+    With independent private shocks, one equilibrium makes the players' choices independent given
+    the state, and a mixture of several does not. A shock that the players see and we do not also
+    leads to rejection. `parts` holds a test for each pair of players, whose statistic has the sign
+    of their covariance.
+
+    Args:
+        where: The markets to test: a kept 0/1 column, a mask, or a `function(markets)` that
+            returns one. It must not depend on the actions. The default is all.
+        smoothing: A factor on the bandwidths.
+
+    >>> test = dg.multiplicity_test(markets, where=markets.rows()["size"][:, 0] > 0)
+    >>> list(test.parts), bool(0 < test.p_value < 1)
+    (['A, B'], True)
+    """
+    if not isinstance(markets, Markets) or markets.actions.ndim != 2:
+        raise DataError("multiplicity_test needs one set of Markets. Use Markets.from_table.")
+    if markets.n_players < 2:
+        raise DataError("A game of one player has one equilibrium. Give two players or more.")
+    inside, smoothing = variables.subset(markets, where), variables.positive("smoothing", smoothing)
+    test = _test(markets._replace(recipe=None), inside, smoothing)
+    if is_concrete(test):
+        if (n := float(test.diagnostics["markets"])) < FEWEST_MARKETS:
+            raise DataError(
+                f"The test needs at least {FEWEST_MARKETS} markets, but has {n:g}. Widen where=."
+            )
+        if test.diagnostics["too_many_covariates"]:
+            warn(
+                f"{int(test.diagnostics['continuous'])} continuous covariates are too many to "
+                "smooth on with this many markets, so the test may reject too often. Use fewer."
+            )
+        if np.isnan(test.p_value):
+            warn("The test is NaN. Check for NaN, and for a player who always or never acts.")
+    return test
+
+
+@compiled
+def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) -> TestResult:
+    mass, size = markets.mass * inside, variables.size(markets, inside)
+    acts = (markets.actions > 0).astype(float)
+    state = variables.matrix(markets, variables.state(markets))
+    continuous = variables.count_continuous(state, mass)
+    if state.shape[1] == 0:
+        state = jnp.zeros((len(acts), 1))
+    smoother = Smoother.by_rule(state, mass, size, smoothing, continuous)
+    # Equation 25 has the same limit, but an error in one probability moves it at first order.
+    residuals = markets.available * (acts - smoother.logit(acts, leave_out=True).value)
+    pairs = np.array(list(itertools.combinations(range(markets.n_players), 2)))
+    products = residuals[:, pairs[:, 0]] * residuals[:, pairs[:, 1]]
+    means = mass @ products / mass.sum()
+    influence = (markets.scaled_weights * inside / mass.sum())[:, None] * (products - means[None])
+    covariance = sandwich.covariance(influence, markets.counts, markets.clusters)
+
+    counted = (markets.counts * (mass > 0)).sum()
+    acted, could = mass @ acts, mass @ markets.available.astype(float)
+    varies = jnp.all((could == 0) | ((acted > 0) & (acted < could)))
+    means = jnp.where(markets.is_usable() & varies & (counted >= FEWEST_MARKETS), means, jnp.nan)
+    inverse, rank = linear.generalised_inverse(covariance)
+    joint, scores = means @ inverse @ means, means / jnp.sqrt(jnp.diagonal(covariance))
+    names = [f"{markets.players[i]}, {markets.players[j]}" for i, j in pairs]
+    parts = {
+        name: TestResult(name, z, chi_squared_p_value(z**2, 1), diagnostics={"covariance": mean})
+        for name, z, mean in zip(names, scores, means, strict=True)
+    }
+    diagnostics = {"markets": counted, **variables.dimension_diagnostics(continuous, size)}
+    p_value = chi_squared_p_value(joint, rank)
+    return TestResult("Multiplicity test", joint, p_value, rank, parts, diagnostics)
