@@ -69,3 +69,8 @@ def peer(name):
     except ImportError:
         print(f"Skipped: {name} is not installed.")
         return None
+
+
+def cell(figure):
+    """A simulated figure with its simulation error."""
+    return "{:.3f} ({:.3f})".format(*figure)

@@ -14,22 +14,31 @@ from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
 from diffgames.estimators.gmm import GMM
 from diffgames.estimators.likelihood import MaximumLikelihood
+from diffgames.estimators.minimum_distance import SieveMinimumDistance
 from diffgames.estimators.pseudo_likelihood import PseudoLikelihood
 from diffgames.experiments import designs
 from diffgames.experiments.bootstrap import Bootstrap, bootstrap
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
+from diffgames.games import sieves
 from diffgames.games.bayesian import BayesianGame
+from diffgames.games.incumbent import IncumbentGame
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
+from diffgames.games.sequential import SequentialGame
 from diffgames.games.shocks import AbstractShock, Logistic, Normal
+from diffgames.inference import incumbent
 from diffgames.inference.counterfactual import counterfactual, marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
+from diffgames.inference.incumbent import incumbent_test
 from diffgames.inference.overidentification import overidentification_test
+from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.numerics.status import Status
+from diffgames.report import plots as plot
+from diffgames.report.tables import Table, table
 from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
+from diffgames.results.fit import Fit, load
 from diffgames.results.hypothesis import TestResult
 
 __version__ = "0.1.0"
@@ -47,6 +56,7 @@ __all__ = [
     "Equilibria",
     "Estimates",
     "Fit",
+    "IncumbentGame",
     "LinearPayoff",
     "Logistic",
     "LogitSelection",
@@ -56,18 +66,29 @@ __all__ = [
     "NearestTo",
     "Normal",
     "PseudoLikelihood",
+    "SequentialGame",
+    "SieveMinimumDistance",
     "Status",
     "Study",
+    "Table",
     "TestResult",
     "bootstrap",
     "counterfactual",
     "delta_method",
     "designs",
     "fixed_point",
+    "incumbent",
+    "incumbent_test",
+    "load",
     "marginal_effects",
     "monte_carlo",
+    "order_shares",
     "overidentification_test",
+    "plot",
     "projection_interval",
+    "selection_shares",
+    "sieves",
+    "table",
     "wald",
 ]
 
@@ -86,8 +107,6 @@ _LAZY = {
     "FlexibleShock": "games.flexible_shock",
     "NeuralPayoff": "games.neural_payoff",
     "CrossFitted": "estimators.cross_fitted",
-    "IncumbentGame": "games.incumbent",
-    "incumbent_test": "inference.incumbent",
 }
 
 

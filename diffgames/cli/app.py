@@ -1,48 +1,164 @@
 """The commands."""
 
+import contextlib
+import io
+import os
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
+import jax
 import typer
 
 import diffgames as dg
-from diffgames.cli import output
+from diffgames.cli import cache, models, output
+from diffgames.data.errors import DataError, require_known
+from diffgames.report import plots, tables
+from diffgames.results import text
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
+app = typer.Typer(
+    help="Estimate static discrete games.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+)
+
+
+def _flag(panel: str) -> Callable[..., Any]:
+    return lambda help, *names: typer.Option(
+        *names, help=help, rich_help_panel=panel, show_default=False
+    )
+
+
+_data, _file, _game, _method, _out = map(
+    _flag, ("Data", "Ambiguous files", "Game", "Estimator", "Output")
+)
+Text, Whole = str | None, int | None
 
 
 @app.command()
 def demo() -> None:
     """Simulate an entry game, fit it, and print the estimates beside the truth."""
-    from diffgames.results import text
-
-    design = dg.designs.two_player_entry()
-    fit = design.estimator.fit(design.draw(0, 2000))
+    with output.reporting():
+        design = dg.designs.two_player_entry()
+        result = design.estimator.fit(design.draw(0, 2000))
+    print("Two firms choose whether to enter each of 2000 simulated markets.")
+    print(f"{result.title}. {result.message}\n")
     rows = [
-        [name, *(text.number(float(x)) for x in (true, fit[name], fit.std_error(name)))]
+        [name, *(text.number(float(x)) for x in (true, result[name], result.std_error(name)))]
         for name, true in design.params.items()
     ]
     print(text.grid(["", "truth", "estimate", "std. error"], rows))
+    raise typer.Exit(0 if result.converged else output.NOT_CONVERGED)
 
 
 @app.command()
 def fit(
-    file: str,
-    formula: Annotated[list[str], typer.Option("--formula", "-f")],
-    shared: str = "",
-    shock: str = "logistic",
-    json: bool = False,
+    file: Annotated[str, typer.Argument(help="A CSV, TSV, Stata, Excel or Parquet file.")],
+    formula: Annotated[
+        list[str], _data("'action ~ terms': one per player, or one for all.", "--formula", "-f")
+    ],
+    players: Annotated[Text, _data("A,B: who fills {player} in the formula.")] = None,
+    market: Annotated[Text, _data("In a long table, the column(s) that name the market.")] = None,
+    player: Annotated[Text, _data("In a long table, the column that names the player.")] = None,
+    available: Annotated[Text, _data("A 0/1 column, with {player}: who can act where.")] = None,
+    cluster: Annotated[Text, _data("The column to cluster errors by.")] = None,
+    weights: Annotated[Text, _data("The column of sampling weights.")] = None,
+    counts: Annotated[Text, _data("The column that says how often a market occurs.")] = None,
+    missing: Annotated[Text, _data("drop (default) or raise.")] = None,
+    game: Annotated[Text, _game("bayesian (default), complete, sequential or incumbent.")] = None,
+    shock: Annotated[Text, _game("logistic (default), normal or flexible.")] = None,
+    shared: Annotated[Text, _game("a,b: terms, and rivals, with one coefficient for all.")] = None,
+    rivals: Annotated[Text, _game("count (default), any, all or each.")] = None,
+    rivals_by: Annotated[Text, _game("Terms with which the effect of rivals varies.")] = None,
+    market_effect: Annotated[
+        bool, _game("Add an unobserved market effect.", "--market-effect")
+    ] = False,
+    selection: Annotated[Text, _game("Features of a logit selection rule, or equal.")] = None,
+    best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
+    nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
+    shock_per: Annotated[Text, _game("complete: profile (default) or action.")] = None,
+    orders: Annotated[Text, _game("sequential: 'A > B,B > A', or all (default).")] = None,
+    order_by: Annotated[Text, _game("sequential: columns that move the order's odds.")] = None,
+    first_mover: Annotated[
+        bool, _game("sequential: add a first-mover advantage.", "--first-mover")
+    ] = False,
+    share: Annotated[Text, _game("incumbent: the column of its share.")] = None,
+    potential: Annotated[Text, _game("incumbent: potential entrants, a column or number.")] = None,
+    estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
+    start: Annotated[Text, _method("name=value,...: starting values.")] = None,
+    fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
+    max_steps: Annotated[Whole, _method("The optimiser's most steps.")] = None,
+    covariance: Annotated[Text, _method("likelihood: sandwich (default) or hessian.")] = None,
+    weighting: Annotated[Text, _method("gmm and smd: how moments are weighted.")] = None,
+    degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
+    unit: Annotated[Text, _method("pairwise: the term(s) whose coefficient is 1.")] = None,
+    excluded: Annotated[Text, _method("excluded: the term(s) in one payoff only.")] = None,
+    draws: Annotated[Whole, _method("msm and msl: simulated games per market.")] = None,
+    seed: Annotated[int, _method("The seed of any random draws (default 0).")] = 0,
+    encoding: Annotated[Text, _file("Such as cp1252.")] = None,
+    separator: Annotated[Text, _file("One character, or tab.")] = None,
+    decimal: Annotated[Text, _file("The decimal mark: . or ,")] = None,
+    thousands: Annotated[Text, _file("The thousands separator.")] = None,
+    sheet: Annotated[Text, _file("The workbook's sheet.")] = None,
+    header_row: Annotated[Whole, _file("The row of the column names, from 1.")] = None,
+    json: Annotated[bool, _out("Print JSON instead of the summary.", "--json")] = False,
+    save: Annotated[Text, _out("Save the fit to this file.")] = None,
+    table: Annotated[Text, _out("Write a table: .tex, .md, .html, .csv or .txt.")] = None,
+    plot: Annotated[Text, _out("Plot the estimates: .png, .pdf or .svg.")] = None,
 ) -> None:
-    """Estimate a game from a data file."""
+    """Estimate a game from a data file. Exits 1 if the fit fails, and 2 on bad input."""
+    own = ("file", "formula", "seed", "json", "save", "table", "plot", "own")
+    given = {name: value for name, value in locals().items() if name not in own}
     with output.reporting():
-        markets = dg.Markets.from_table(file, formula)
-        payoff = dg.LinearPayoff(markets, shared=[name for name in shared.split(",") if name])
-        game = dg.BayesianGame(payoff, dg.Normal() if shock == "normal" else dg.Logistic())
-        result = dg.MaximumLikelihood(game).fit(markets)
-    print(output.fit_as_json(result) if json else result)
-    sys.exit(0 if result.converged else output.NOT_CONVERGED)
+        targets = [os.path.realpath(path) for path in (file, save, table, plot) if path]
+        if len(set(targets)) < len(targets):
+            raise DataError("An output would overwrite the data or another output. Rename it.")
+        chosen, markets = models.build(file, formula, given)
+        result = chosen.fit(markets, seed)
+        print(output.fit_as_json(result) if json else result, flush=True)
+        writers = [
+            (save, result.save),
+            (table, lambda path: tables.table(result).save(path)),
+            (plot, lambda path: plots.save(plots.coefficients(result), path)),
+        ]
+        # One failed write must not cost the others.
+        written = [output.attempt(write, path) for path, write in writers if path]
+    if not all(written):
+        raise typer.Exit(output.BAD_INPUT)
+    raise typer.Exit(0 if result.converged else output.NOT_CONVERGED)
+
+
+@app.command("monte-carlo")
+def monte_carlo(
+    design: Annotated[str, typer.Argument(help="A design's name; an unknown one lists them.")],
+    markets: Annotated[int, typer.Option(help="Markets in each sample.")] = 1000,
+    replications: Annotated[int, typer.Option(help="Samples to draw.")] = 200,
+    seed: Annotated[int, typer.Option(help="The seed of the draws.")] = 0,
+    checkpoint: Annotated[Text, typer.Option(help="A file to resume from and save to.")] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Study a design's own estimator by simulation, on all devices."""
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
+        with contextlib.suppress(RuntimeError):  # too late if JAX has already started
+            jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 16))
+    with output.reporting():
+        known = {name.replace("_", "-"): name for name in dg.designs.__all__ if name.islower()}
+        name = design.lower().replace("_", "-")
+        require_known("design", [name], known)
+        study = dg.monte_carlo(
+            getattr(dg.designs, known[name])(),
+            n_markets=markets,
+            replications=replications,
+            key=seed,
+            checkpoint=checkpoint,
+        )
+    print(output.study_as_json(name, study) if json else study)
 
 
 def main() -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not cost the estimates
+    cache.enable()
     app(prog_name="diffgames")

@@ -5,12 +5,13 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import typer
 
 from diffgames.data.errors import DataError, DiffgamesWarning
+from diffgames.experiments.study import Study
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 from diffgames.results.text import printable
@@ -57,3 +58,30 @@ def fit_as_json(fit: Fit) -> str:
         "params": params,
     }
     return json.dumps(report, indent=2)
+
+
+def study_as_json(design: str, study: Study) -> str:
+    """The study as `--json` prints it."""
+    params: dict[str, dict[str, float | None]] = {}
+    for name, truth in zip(study.names, study.truth, strict=True):
+        params[name] = {"truth": finite(truth)}
+        for statistic, (value, error) in study.statistics(name).items():
+            params[name] |= {statistic: finite(value), f"{statistic}_sim_error": finite(error)}
+    report = {
+        "design": design,
+        "n_markets": study.n_markets,
+        "replications": study.replications,
+        "failed": int((~study.converged).sum()),
+        "params": params,
+    }
+    return json.dumps(report, indent=2)
+
+
+def attempt(write: Callable[[str], None], path: str) -> bool:
+    """Write a file, and say whether that worked."""
+    try:
+        write(path)
+    except DataError as error:
+        complain("Error", error)
+        return False
+    return True

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from diffgames.data import checks, files, formulas, layouts, limits
 from diffgames.data.errors import DataError, as_names, quoted, require_known, warn
 from diffgames.data.layouts import Block, Layout
+from diffgames.data.markets import LoadedRecipe
 from diffgames.data.table import Table
 
 
@@ -33,8 +34,11 @@ def build(
 ) -> tuple[dict[str, Any], str, int]:
     """The arguments of `Markets.from_arrays`, the recipe that repeats them, and the drops."""
     require_known("value of missing", [missing], ["drop", "raise"])
-    table = files.read(source, **reading)
-    recipe = _recipe(table, given, options, like)
+    recipe = _recipe(given, options, like)
+    table = files.read(source, layouts.columns_read(recipe), reading)
+    for option in ("cluster", "weights", "counts"):  # new data need not have been sampled
+        if recipe[option] and not options[option] and not table.has(recipe[option]):
+            recipe[option] = None
     layout = layouts.arrange(table, recipe, new_data=like is not None)
     carried = _carried(table, layout, recipe)
     kept = _complete_markets(layout, carried, missing)
@@ -48,7 +52,7 @@ def build(
         market, player = renumber[block.market[rows]], block.player[rows]
         frame = _trimmed(block.frame if rows.all() else block.frame[rows], like is None)
         state = None if like is None else recipe["states"][number]
-        values, names, state = formulas.matrix(block.side, frame, state, len(layout.blocks) ** 2)
+        values, names, state = formulas.matrix(block.side, frame, state, len(layout.blocks))
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
             raise DataError(
@@ -94,10 +98,12 @@ def build(
             arrays[argument] = carried[recipe[option]][kept]
     if like is None:
         recipe["n_actions"] = checks.actions(actions, available, layout.players, None)[1]
+        if n_players > 1:  # one player's column may be a count of entrants
+            checks.no_gap(actions, layout.players)
     return arrays, json.dumps(recipe), len(kept) - n
 
 
-def _recipe(table: Table, given: Any, options: dict[str, Any], like: Any) -> dict[str, Any]:
+def _recipe(given: Any, options: dict[str, Any], like: Any) -> dict[str, Any]:
     """What to build, as plain data: from the arguments, or from an earlier fit."""
     options = options | {name: list(as_names(options[name])) for name in ("keep", "market")}
     options["players"] = list(as_names(options["players"]))
@@ -113,13 +119,12 @@ def _recipe(table: Table, given: Any, options: dict[str, Any], like: Any) -> dic
             "from_arrays, or with_term on the old markets."
         )
     recipe = json.loads(like.recipe)
+    if isinstance(like.recipe, LoadedRecipe):
+        recipe["loaded"] = True
     if given:
         recipe |= {"formulas": list(as_names(given)), "loaded": False}
         if len(recipe["formulas"]) != len(recipe["states"]):
             raise DataError(f"The fit has {len(recipe['states'])} formulas. Pass them all.")
-    for option in ("cluster", "weights", "counts"):  # new data need not have been sampled
-        if recipe[option] is not None and not table.has(recipe[option]):
-            recipe[option] = None
     return recipe | {name: value for name, value in options.items() if value}
 
 

@@ -154,3 +154,15 @@ def full_rank(matrix: Float[np.ndarray, "rows columns"], names: Sequence[str], p
         f"{names[last]!r} is {' '.join(parts).removeprefix('+ ')} {place}, so these terms are "
         f"collinear and their effects cannot be told apart. Remove one of {involved}."
     )
+
+
+def no_gap(actions: np.ndarray, players: Sequence[str]) -> None:
+    """A skipped action means that the codes are not 0, 1, ...: 1 and 2, say, or 9 for missing."""
+    top = int(actions.max(initial=0))
+    if top > 1 and (skipped := np.setdiff1d(np.arange(top), actions)).size:
+        player = players[int(actions.max(0).argmax())]
+        raise DataError(
+            f"{player}'s action is {top} in some market, but no one takes action {skipped[0]}. "
+            f"Actions must be 0, 1, ... with no gap. Recode them; I({player} > 0) on the left of a "
+            "formula turns a count into entry."
+        )

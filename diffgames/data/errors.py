@@ -43,7 +43,8 @@ def warn(message: str) -> None:
 
 def is_concrete(*trees: Any) -> bool:
     """Whether the values can be read now, which they cannot under `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    abstract = (jax.core.Tracer, jax.ShapeDtypeStruct)
+    return not any(isinstance(leaf, abstract) for leaf in jax.tree.leaves(trees))
 
 
 def quoted(names: Iterable[object], most: int = 20) -> str:

@@ -193,6 +193,8 @@ def _require_narrow(formula: Any, frame: pd.DataFrame, copies: int) -> None:
     """Count the columns before they are built, as a category can ask for a million."""
 
     def levels(factor: Factor) -> int:
+        if smooth := re.match(r"(?:poly|bs|cr|cs|cc)\(.*[,=]\s*(\d+)", factor.expr):
+            return int(smooth[1])
         declared = factor.expr.startswith("C(")
         plain = factor.eval_method is Factor.EvalMethod.LOOKUP
         names = [

@@ -64,6 +64,19 @@ class _Seat(NamedTuple):
     rows: Int[np.ndarray, " rows"]
 
 
+def columns_read(recipe: dict[str, Any]) -> set[str]:
+    """The names of the columns that the recipe asks for."""
+    names = {*recipe["market"], *recipe["keep"]}
+    names |= {recipe[option] for option in ("player", "cluster", "weights", "counts")} - {None}
+    for text in recipe["formulas"]:
+        for side in formulas.split(text):
+            side, templates = formulas.untemplate(side) if PLACEHOLDER in side else (side, {})
+            for variable in formulas.variables(side):
+                template = templates.get(variable, variable)
+                names |= {template.replace(PLACEHOLDER, name) for name in recipe["players"] or [""]}
+    return names
+
+
 def arrange(table: Table, recipe: dict[str, Any], new_data: bool) -> Layout:
     """Lay out the table as the recipe asks. New data may lack the actions."""
     texts, players = recipe["formulas"], tuple(recipe["players"])

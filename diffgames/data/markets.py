@@ -18,6 +18,10 @@ from diffgames.data.errors import DataError, as_names, is_concrete, require_know
 INTERCEPT = "Intercept"
 
 
+class LoadedRecipe(str):
+    """A recipe from a saved fit. It equals the original, but its formulas are not trusted."""
+
+
 class Market(eqx.Module):
     """One market, as a payoff or a selection rule sees it.
 
@@ -43,15 +47,19 @@ class Market(eqx.Module):
         return self.column(name)
 
     def column(self, name: str) -> Float[Array, "..."]:
-        """One number for the market: a kept column, or a term's mean over those who have it."""
+        """One number for the market: a kept column, one player's term ("player.term"), or a
+        term's mean over the players who have it."""
         if name in self.columns:
             return self.columns[name]
+        for i, player in enumerate(self.players):
+            if name not in self.terms and (term := name.removeprefix(f"{player}.")) in self.terms:
+                return self.covariates[..., i, self.terms.index(term)]
         if name not in self.terms:
             error = unknown("term or kept column", name, [*self.terms, *self.columns])
             raise DataError(f"{error} To carry a column along, pass keep=[{name!r}].")
-        term = self.terms.index(name)
-        has = self.available & np.array(self.uses)[:, term]
-        total = jnp.where(has, self.covariates[..., term], 0.0).sum(-1)
+        k = self.terms.index(name)
+        has = self.available & np.array(self.uses)[:, k]
+        total = jnp.where(has, self.covariates[..., k], 0.0).sum(-1)
         return total / jnp.maximum(has.sum(-1), 1).astype(total.dtype)
 
 

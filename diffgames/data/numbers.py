@@ -25,26 +25,31 @@ def _read(text: pd.Series, decimal: str, thousands: str | None) -> pd.Series:
     return bare.str.replace(decimal, ".", regex=False).astype(float)
 
 
-def evidence(text: pd.Series) -> str | None:
-    """The decimal mark that these values prove, if they prove one."""
+def proved_marks(text: pd.Series) -> set[str]:
+    """The decimal marks that some of these values prove, by reading one way only."""
     point, comma = _read(text, ".", None).notna(), _read(text, ",", None).notna()
-    only_point, only_comma = (point & ~comma).any(), (comma & ~point).any()
-    return None if only_point == only_comma else "." if only_point else ","
+    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
-def parse(text: pd.Series, column: str, decimal: str | None, thousands: str | None) -> pd.Series:
-    """A column's numbers, with NaN for other text. Refuses a column that reads two ways."""
+def parse(
+    text: pd.Series, column: str, decimal: str | None, thousands: str | None, likely: str | None
+) -> pd.Series:
+    """A column's numbers, with NaN for other text. Refuses a column that reads two ways.
+
+    `likely` is the mark that the file's other columns prove, used if this one proves none.
+    """
     text = text.str.replace("\u2212", "-", regex=False)
     if decimal is None and thousands in (",", "."):
         decimal = "." if thousands == "," else ","
-    decimal = decimal or evidence(text)
+    if decimal is None and len(proved := proved_marks(text)) < 2:
+        decimal = next(iter(proved), likely)
     if decimal is not None:
         return _read(text, decimal, thousands)
     point, comma = _read(text, ".", thousands), _read(text, ",", thousands)
     if (mixed := point.isna() != comma.isna()).any():
         one, other = text[mixed & point.notna()], text[mixed & comma.notna()]
         raise DataError(
-            f"Column {column!r} mixes decimal marks: it has {quote(one)} and {quote(other)}. "
+            f"Column {column!r} mixes decimal marks: it has {_first(one)} and {_first(other)}. "
             "Write them all one way."
         )
     if (differs := point.notna() & (point != comma)).any():
@@ -56,6 +61,6 @@ def parse(text: pd.Series, column: str, decimal: str | None, thousands: str | No
     return point
 
 
-def quote(values: pd.Series) -> str:
+def _first(values: pd.Series) -> str:
     """The first value, for a message."""
     return repr(values.iloc[0]) if len(values) else "others"

@@ -19,12 +19,27 @@ MISSING = frozenset(
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
     """A name without its case, accents and spacing."""
     letters = unicodedata.normalize("NFKD", name).casefold()
     return re.sub(
         r"[\s_]+", "_", "".join(c for c in letters if not unicodedata.combining(c)).strip()
     )
+
+
+def header_row_of(rows: list[list[str]], wanted: set[str], stated: int | None) -> tuple[int, int]:
+    """Which of a file's first rows is the header, and how many wanted names it holds.
+
+    It is the one with most of those names, or else the first that is nearly as full as any.
+    """
+    matches = [len({plain(cell) for cell in row} & wanted) for row in rows[: (stated or 0) + 100]]
+    if stated is not None:
+        if stated > len(rows):
+            raise DataError(f"header_row is {stated}, but there are {len(rows)} rows. Lower it.")
+        return stated - 1, matches[stated - 1]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:100]]
+    best = max(range(len(matches)), key=lambda k: (matches[k], filled[k] > 0.6 * max(filled)))
+    return best, matches[best]
 
 
 @dataclass
@@ -37,6 +52,7 @@ class Table:
     frame: pd.DataFrame
     decimal: str | None = None
     thousands: str | None = None
+    likely_decimal: str | None = None
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
     first_row: int = 1
 
@@ -44,7 +60,7 @@ class Table:
         """The column of this name, or else the only one that differs in case, accents or spaces."""
         columns = [str(column) for column in self.frame.columns]
         matches = [column for column in columns if column == name] or [
-            column for column in columns if _plain(column) == _plain(name)
+            column for column in columns if plain(column) == plain(name)
         ]
         if not matches:
             raise unknown("column", name, columns)
@@ -57,7 +73,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether some column goes by this name."""
-        return any(_plain(str(column)) == _plain(name) for column in self.frame.columns)
+        return any(plain(str(column)) == plain(name) for column in self.frame.columns)
 
     def row(self, position: int) -> str:
         """A row, as its owner would count it."""
@@ -67,17 +83,24 @@ class Table:
         """A column as floats, with NaN where it is missing. Yes and no count as 1 and 0."""
         values = self._read(name, strict=True)
         assert isinstance(values, np.ndarray)
+        words = self._labelled(name, values)
+        if words and all(word.strip().lower() in TRUTH for word in words.values()):
+            truths = {code: TRUTH[word.strip().lower()] for code, word in words.items()}
+            return pd.Series(values).map(truths).to_numpy(float)
         return values
 
     def covariate(self, name: str, category: bool) -> Float[np.ndarray, " rows"] | pd.Categorical:
         """A column as floats if it holds numbers, and as a category if it holds words."""
         column = self.find(name)
-        if category and column in self.labels:
-            codes, words = self.numbers(name), self.labels[column]
-            levels = np.unique(codes[~np.isnan(codes)])
-            shown = [words.get(level, f"{level:g}") for level in levels]
-            if len(set(shown)) == len(shown):
-                return pd.Categorical(codes, levels).rename_categories(shown)
+        if column in self.labels:
+            codes = self.numbers(name)
+            words = self._labelled(name, codes)
+            dummy = np.isin(codes[~np.isnan(codes)], (0, 1)).all()
+            if words and not dummy:
+                return pd.Categorical(
+                    pd.Series(codes).map(words), list(dict.fromkeys(words.values()))
+                )
+            return pd.Categorical(codes) if category else codes
         if category or isinstance(self.frame[column].dtype, pd.CategoricalDtype):
             return self.identifiers(name)
         return self._read(name, strict=False)
@@ -100,6 +123,12 @@ class Table:
         merged, distinct = pd.factorize(levels, sort=not keep_order)
         return pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(distinct.tolist()))
 
+    def _labelled(self, name: str, codes: Float[np.ndarray, " rows"]) -> dict[float, str]:
+        """Stata's label of each value that occurs, or nothing unless they all have one."""
+        words = self.labels.get(self.find(name), {})
+        levels = np.unique(codes[~np.isnan(codes)]).tolist() if words else []
+        return {level: words[level] for level in levels} if set(levels) <= set(words) else {}
+
     def _read(self, name: str, strict: bool) -> Float[np.ndarray, " rows"] | pd.Categorical:
         column = self.find(name)
         series = self.frame[column]
@@ -110,14 +139,17 @@ class Table:
             )
         if series.dtype.kind in "fiub":
             values = series.to_numpy(dtype=float, na_value=np.nan)
+            if series.dtype == np.float32 and len(values) <= 200_000:
+                # The shortest decimal that a 32-bit number stands for is what its owner typed.
+                values = series.to_numpy().astype(str).astype(float)
         else:
-            codes, found = pd.factorize(series.astype(object))
-            levels = pd.Series(found, dtype=object)
+            codes, found = pd.factorize(series)
+            levels = pd.Series(np.asarray(found, dtype=object))
             words = _words(levels)
             # A spreadsheet's numeric cells are numbers whatever its text cells look like.
             typed = levels.map(lambda value: not isinstance(value, str | bytes)).astype(bool)
             text = words.where(~typed)
-            parsed = numbers.parse(text, column, self.decimal, self.thousands)
+            parsed = numbers.parse(text, column, self.decimal, self.thousands, self.likely_decimal)
             parsed = parsed.fillna(
                 pd.to_numeric(levels.where(typed), errors="coerce").astype(float)
             )
@@ -125,7 +157,8 @@ class Table:
             unread = np.append(parsed.isna() & words.notna(), False)[codes]
             values = np.append(parsed.to_numpy(float), np.nan)[codes]
             if unread.any():
-                digits = np.append(words.str.match(r"[-+($€£]*\s*[.,]?\d", na=False), False)[codes]
+                numeric = words.str.fullmatch(r"[-+(<>$€£\s]*[.,]?\d[\d.,\s]*[%)$€£kKM]?", na=False)
+                digits = np.append(numeric, False)[codes]
                 if not strict and digits.sum() <= 0.2 * unread.sum():
                     return self.identifiers(name)
                 first = int(np.argmax(unread))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from diffgames.data.errors import DataError, require_count
 from diffgames.equilibria.systems import Dense, Map, System, Vector
-from diffgames.numerics.custom_rules import sealed
+from diffgames.numerics.custom_rules import sealed, without_derivatives
 
 MAX_STEPS = 200
 
@@ -102,13 +102,16 @@ def _implicit_jvp(primals: Any, tangents: Any, *, system: System) -> tuple[Vecto
 def _frozen(function: Map, start: Vector) -> tuple[Map, Vector]:
     """The map and the start, cut off from all derivatives, so that no loop is differentiated."""
     start = jax.lax.stop_gradient(start)
-    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, start), eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest), start
+    return without_derivatives(eqx.filter_closure_convert(function, start)), start
 
 
 def _is_small(residual: Vector, point: Vector) -> Bool[Array, ""]:
     tolerance = 1e-11 if jnp.finfo(point.dtype).bits == 64 else 2e-6
-    return jnp.all(jnp.abs(residual) <= tolerance * (1 + jnp.abs(point)))
+    return jnp.all(jnp.abs(residual) <= tolerance * (1 + jnp.abs(point)), axis=0)
+
+
+def _squared(vector: Vector) -> Array:
+    return jnp.sum(vector**2, axis=0)
 
 
 class _Path(NamedTuple):
@@ -133,7 +136,7 @@ def _run(
     function, start = _frozen(function, start)
 
     def unfinished(path: _Path) -> Array:
-        alive = jnp.isfinite(path.residual).all() & jnp.isfinite(path.control)
+        alive = jnp.isfinite(path.residual).all(0) & jnp.isfinite(path.control)
         going = alive & ~_is_small(path.residual, path.point) & (path.steps < max_steps)
         return (path.steps < 0) | going
 
@@ -141,22 +144,26 @@ def _run(
         trial = path.point + path.step
         image, linearised = system.at(function, trial)
         accept, adjusted = rule(path, image - trial)
-        first = path.steps < 0
+        first, going = path.steps < 0, unfinished(path)
         point, residual, linearised = jax.tree.map(
-            lambda new, old: jnp.where(accept | first, new, old),
+            lambda new, old: jnp.where(accept & going | first, new, old),
             (trial, image - trial, linearised),
             (path.point, path.residual, path.linearised),
         )
         adjusted = jnp.where(first, path.control, adjusted)
-        moved = _Path(point, residual, linearised, path.step, adjusted, path.steps + 1)
+        moved = _Path(point, residual, linearised, path.step, adjusted, path.steps + going)
         step, adjusted = propose(moved)
-        return moved._replace(step=step, control=adjusted)
+        return moved._replace(
+            step=jnp.where(going, step, path.step), control=jnp.where(going, adjusted, path.control)
+        )
 
     shapes = jax.eval_shape(lambda x: system.at(function, x)[1], start)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     zeros = jnp.zeros_like(start)
-    begin = _Path(start, zeros, blank, zeros, jnp.asarray(control, start.dtype), jnp.int32(-1))
-    end = jax.lax.while_loop(unfinished, advance, begin)
+    begin = _Path(
+        start, zeros, blank, zeros, control + zeros[0], jnp.full(start.shape[1:], -1, jnp.int32)
+    )
+    end = jax.lax.while_loop(lambda path: unfinished(path).any(), advance, begin)
     converged = _is_small(end.residual, end.point)
     # The step in hand is free, and takes a regular root from the tolerance down to rounding.
     polish = converged & _is_small(end.step * 1e-3, end.point)
@@ -167,7 +174,7 @@ def newton(function: Map, start: Vector, system: System, max_steps: int = 60) ->
     """Any nearby fixed point, stable or not, by Newton steps with backtracking. No derivatives."""
 
     def rule(path: _Path, residual: Vector) -> tuple[Array, Array]:
-        accept = jnp.sum(residual**2) < (1 - 1e-4 * path.control) * jnp.sum(path.residual**2)
+        accept = _squared(residual) < (1 - 1e-4 * path.control) * _squared(path.residual)
         share = jnp.where(accept, jnp.minimum(4 * path.control, 1.0), path.control / 4)
         return accept, jnp.where(share < 1e-6, jnp.nan, share)
 
@@ -185,17 +192,17 @@ def follow(function: Map, start: Vector, system: System, max_steps: int = MAX_ST
     """
 
     def rule(path: _Path, residual: Vector) -> tuple[Array, Array]:
-        surprise = jnp.sum((residual - path.control * path.step) ** 2)
-        size = jnp.sum(path.residual**2)
-        accept = (surprise <= 0.25 * size) & jnp.any(path.step != 0)
+        surprise = _squared(residual - path.control * path.step)
+        size = _squared(path.residual)
+        accept = (surprise <= 0.25 * size) & jnp.any(path.step != 0, axis=0)
         eased = path.control * jnp.where(surprise <= 0.01 * size, 0.1, 0.5)
         # A zero step was refused by `propose`, which has raised the damping already.
-        raised = jnp.where(jnp.any(path.step != 0), 3 * path.control + 0.25, path.control)
+        raised = jnp.where(jnp.any(path.step != 0, axis=0), 3 * path.control + 0.25, path.control)
         return accept, jnp.where(accept, eased, raised)
 
     def propose(path: _Path) -> tuple[Vector, Array]:
         step, attracts = path.linearised.solve(path.residual, path.control)
-        raised = 3 * path.control + 0.1 * jnp.sqrt(jnp.abs(path.residual).max())
+        raised = 3 * path.control + 0.1 * jnp.sqrt(jnp.abs(path.residual).max(0))
         return jnp.where(attracts, step, 0.0), jnp.where(attracts, path.control, raised)
 
     return _run(function, start, system, max_steps, rule, propose, 0.0)

@@ -18,7 +18,9 @@ GRID = 1024
 SLOTS = 16
 
 
-def _crossing(function: Scalar, low: Array, high: Array, rising: Array | bool) -> Array:
+def crossing(
+    function: Scalar, low: Array, high: Array, rising: Array | bool, halvings: int | None = None
+) -> Array:
     """Where a function that changes sign once does so, or the nearer end if it never does."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -26,7 +28,7 @@ def _crossing(function: Scalar, low: Array, high: Array, rising: Array | bool) -
         beyond = (function(middle) > 0) == rising
         return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
 
-    low, high = jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 2, halve, (low, high))
+    low, high = jax.lax.fori_loop(0, halvings or jnp.finfo(low.dtype).nmant + 2, halve, (low, high))
     return (low + high) / 2
 
 
@@ -47,8 +49,8 @@ def round_trip_roots(
     if log_slope is None:
         cuts, slots = jnp.linspace(0.0, 1.0, GRID + 1), 7
     else:
-        peak = _crossing(jax.grad(log_slope), zero, one, False)
-        turns = jax.vmap(functools.partial(_crossing, log_slope))(
+        peak = crossing(jax.grad(log_slope), zero, one, False)
+        turns = jax.vmap(functools.partial(crossing, log_slope))(
             jnp.stack([zero, peak]), jnp.stack([peak, one]), jnp.array([True, False])
         )
         cuts, slots = jnp.concatenate([zero[None], turns, one[None]]), 3
@@ -57,7 +59,7 @@ def round_trip_roots(
     above = (gaps > 0).at[0].set(True).at[-1].set(False)
     changes = above[:-1] != above[1:]
     (pieces,) = jnp.nonzero(changes, size=slots, fill_value=jnp.argmax(changes))
-    roots = jax.vmap(lambda k: _crossing(gap, cuts[k], cuts[k + 1], ~above[k]))(pieces)
+    roots = jax.vmap(lambda k: crossing(gap, cuts[k], cuts[k + 1], ~above[k]))(pieces)
     return roots, (jnp.arange(slots) < changes.sum()) & jnp.isfinite(gaps).all()
 
 

@@ -41,7 +41,10 @@ class Dense(NamedTuple):
 
 
 class Aggregative(NamedTuple):
-    """A map whose every output depends only on the sum of the other inputs. A step costs O(N)."""
+    """A map whose every output depends only on the sum of the other inputs. A step costs O(N).
+
+    Its vectors may have further axes, which hold separate problems.
+    """
 
     slopes: Vector
 
@@ -56,16 +59,18 @@ class Aggregative(NamedTuple):
         slopes, shift = self.slopes, 1 + damping
         if len(vector) == 2:
             determinant = shift**2 - slopes * slopes[::-1]
-            return (shift * vector + slopes * vector[::-1]) / determinant, determinant[0] > 0
+            solution = shift / determinant * vector + slopes / determinant * vector[::-1]
+            return solution, determinant[0] > 0
         # Sherman and Morrison's formula, nudged off a zero of the diagonal, which is removable.
         tiny = jnp.finfo(slopes.dtype).eps ** 0.5
         diagonal = shift + slopes
         diagonal = diagonal + jnp.where(jnp.abs(diagonal) < tiny, 2 * tiny, 0.0)
-        remainder = 1 - jnp.sum(slopes / diagonal)
-        total = jnp.sum(vector / diagonal) / remainder
-        negatives = jnp.sum(diagonal < 0)
+        remainder = 1 - jnp.sum(slopes / diagonal, axis=0)
+        scaled = vector * (1 / diagonal)
+        total = jnp.sum(scaled, axis=0)
+        negatives = jnp.sum(diagonal < 0, axis=0)
         positive = jnp.where(negatives == 0, remainder > 0, (negatives == 1) & (remainder < 0))
-        return (vector + slopes * total) / diagonal, positive
+        return scaled + slopes / (diagonal * remainder) * total, positive
 
     def is_stable(self) -> Bool[Array, ""]:
         """As `Dense.is_stable`."""

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.errors import DataError, as_names, require_count, require_known
 from diffgames.data.markets import Markets
+from diffgames.estimators import search
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games.game import AbstractGame, Note
-from diffgames.numerics import blocks, linear, objectives, sandwich
+from diffgames.numerics import linear, objectives, sandwich
 from diffgames.numerics.objectives import Moments
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.statistics import chi_squared_p_value
@@ -38,6 +39,10 @@ class GMM(StructuralEstimator):
             `function(markets)` of shape `[markets, instruments]`. By default, a polynomial in all
             players' terms.
         degree: The degree of that polynomial. By default it follows the data's shape.
+        where: A kept 0/1 column: the moments count only where it is 1. It must not depend on the
+            actions.
+        first_weight: "scaled" makes the first step the same in any units; "identity" does not.
+        starts: How many starting points to try. The default is the game's.
 
     >>> gmm = dg.GMM(game, weighting="iterated").fit(markets)
     >>> bool(abs(gmm["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
@@ -48,6 +53,9 @@ class GMM(StructuralEstimator):
     moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
     instruments: Callable[[Markets], Array] | tuple[str, ...] | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
+    where: str | None = eqx.field(static=True)
+    first_weight: str = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -57,6 +65,9 @@ class GMM(StructuralEstimator):
         moments: Callable[[Any, Markets], Array] | None = None,
         instruments: Callable[[Markets], Array] | Sequence[str] | None = None,
         degree: int | None = None,
+        where: str | None = None,
+        first_weight: str = "scaled",
+        starts: int | None = None,
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
@@ -72,11 +83,13 @@ class GMM(StructuralEstimator):
         if not (instruments is None or callable(instruments)):
             instruments = as_names(instruments)
         self.weighting, self.moments, self.degree = weighting, moments, degree
-        self.instruments = instruments
+        require_known("first_weight", [first_weight], ["scaled", "identity"])
+        self.instruments, self.where, self.first_weight = instruments, where, first_weight
+        self.starts = self._n_starts(starts)
 
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
-            return _per_market("instruments", self.instruments(markets), markets)
+            return per_market("instruments", self.instruments(markets), markets)
         if self.instruments is not None:
             named = [markets.rows()[name] for name in self.instruments]
             state = jnp.column_stack([jnp.zeros((markets.n_markets, 0)), *named])
@@ -98,58 +111,74 @@ class GMM(StructuralEstimator):
         self, markets: Markets, start: Params
     ) -> tuple[Callable[[Params], Moments], Weight]:
         """The moments as a function of the parameters, and the weight of the first step."""
+        inside = 1.0 if self.where is None else markets.rows().column(self.where)[:, None]
         mass, own = markets.mass, self.moments
         if own is not None:
 
             def given(params: Params) -> Moments:
-                each = _per_market("moments", own(self._game_at(params), markets), markets)
+                each = inside * per_market("moments", own(self._game_at(params), markets), markets)
                 return Moments(each, mass @ each)
 
             squares = mass @ given(start).each ** 2
             return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
 
-        def residuals(params: Params) -> Float[Array, "markets residuals"]:
-            return blocks.map_rows(self._game_at(params)._residuals, markets.rows())
+        def blocks(params: Params) -> list[tuple[Array, Array]]:
+            """Residuals with their instruments."""
+            game = self._game_at(params)
+            if (
+                self.instruments is None
+                and self.degree is None
+                and (pairs := game._own_moments(markets))
+            ):
+                return [(residual[:, None], inside * columns) for residual, columns in pairs]
+            residuals = game._all_residuals(markets.rows())
+            return [(residuals, inside * self._instruments(markets, residuals.shape[1]))]
 
-        n_residuals = jax.eval_shape(residuals, start).shape[1]
-        instruments = self._instruments(markets, n_residuals)
+        def default(params: Params) -> Moments:
+            each, totals = zip(
+                *(instrumented(*block, mass) for block in blocks(params)), strict=True
+            )
+            return Moments(jnp.concatenate(each, axis=1), jnp.concatenate(totals))
 
-        def instrumented(params: Params) -> Moments:
-            found = residuals(params)
-            each = (found[:, :, None] * instruments[:, None]).reshape(len(mass), -1)
-            return Moments(each, (found.T @ (mass[:, None] * instruments)).ravel())
-
-        gram = instruments.T @ (mass[:, None] * instruments)
-        return instrumented, jnp.kron(jnp.eye(n_residuals), linear.generalised_inverse(gram)[0])
+        weights = (unweighted(columns, mass, found.shape[1]) for found, columns in blocks(start))
+        return default, jax.scipy.linalg.block_diag(*weights)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
         estimate = fit.estimates[self._places()]
         moments, _ = self._conditions(markets, estimate)
-        weight, _ = linear.generalised_inverse(_spread(markets, moments(estimate)))
-
-        def criterion(params: Params) -> Float[Array, ""]:
-            total = moments(params).total
-            return total @ weight @ total / 2
-
-        return criterion
+        weight, _ = linear.generalised_inverse(spread(markets, moments(estimate)))
+        return quadratic(moments, weight)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        start = self._first_params(markets)
-        moments, weight = self._conditions(markets, start)
-        if len(weight) < len(start):
-            raise DataError(
-                f"There are {len(weight)} moments for {len(start)} parameters, and GMM needs at "
-                "least as many moments. Add moments or instruments, or fix some parameters."
+        def solve(start: Params) -> Optimum:
+            moments, weight = self._conditions(markets, start)
+            require_enough_moments(len(weight), len(start))
+            if self.first_weight == "identity":
+                weight = jnp.eye(len(weight)) / markets.counts.sum()
+            return weighted_optimum(
+                markets,
+                moments,
+                weight,
+                start,
+                self.weighting,
+                self.max_steps,
+                self._ridge(markets),
             )
-        optimum = weighted_optimum(markets, moments, weight, start, self.weighting, self.max_steps)
+
+        agreement: dict[str, Array] = {}
+        if self.starts == 1:
+            optimum = solve(self._first_params(markets))
+        else:
+            optima = jax.lax.map(solve, self._starts(markets, self.starts))
+            optimum, agreement = search.best_of(optima, own_weights=True)
         diagnostics, notes = overidentification(markets, optimum, self.weighting != "one-step")
         return self._assemble(
             markets,
             f"GMM, {self.weighting}",
             optimum,
             objectives.moment_influence(optimum.local),
-            diagnostics,
-            notes,
+            diagnostics | agreement,
+            (*notes, *(search.DISAGREEMENT if agreement else ())),
             objective=2 * optimum.local.value,
         )
 
@@ -157,7 +186,45 @@ class GMM(StructuralEstimator):
         return self.moments is None
 
 
-def _per_market(what: str, values: Array, markets: Markets) -> Float[Array, "markets columns"]:
+def require_enough_moments(n_moments: int, n_params: int) -> None:
+    """Refuse fewer moments than parameters."""
+    if n_moments < n_params:
+        raise DataError(
+            f"There are {n_moments} moments for {n_params} parameters, and there must be at "
+            "least as many moments. Add moments or instruments, or fix some parameters."
+        )
+
+
+def instrumented(
+    residuals: Float[Array, "markets residuals"],
+    instruments: Float[Array, "markets columns"],
+    mass: Float[Array, " markets"],
+) -> Moments:
+    """Every residual times every instrument."""
+    each = (residuals[:, :, None] * instruments[:, None]).reshape(len(mass), -1)
+    return Moments(each, (residuals.T @ (mass[:, None] * instruments)).ravel())
+
+
+def unweighted(
+    instruments: Float[Array, "markets columns"], mass: Float[Array, " markets"], n_residuals: int
+) -> Weight:
+    """The weight that sums the squared projections of the residuals on the instruments."""
+    gram = instruments.T @ (mass[:, None] * instruments)
+    return jnp.kron(jnp.eye(n_residuals), linear.generalised_inverse(gram)[0])
+
+
+def quadratic(moments: Callable[[Params], Moments], weight: Weight) -> Criterion:
+    """Half the criterion under a fixed weight."""
+
+    def criterion(params: Params) -> Float[Array, ""]:
+        total = moments(params).total
+        return total @ weight @ total / 2
+
+    return criterion
+
+
+def per_market(what: str, values: Array, markets: Markets) -> Float[Array, "markets columns"]:
+    """What a user's function returned, with one row per market."""
     values = jnp.asarray(values, float)
     if values.shape[:1] != (markets.n_markets,):
         raise DataError(
@@ -167,7 +234,7 @@ def _per_market(what: str, values: Array, markets: Markets) -> Float[Array, "mar
     return values.reshape(markets.n_markets, -1)
 
 
-def _spread(markets: Markets, found: Moments) -> Weight:
+def spread(markets: Markets, found: Moments) -> Weight:
     """The covariance of the moments' total."""
     weighted = markets.scaled_weights[:, None] * found.each
     return sandwich.covariance(weighted, markets.counts, markets.clusters)
@@ -180,15 +247,16 @@ def weighted_optimum(
     start: Params,
     weighting: str,
     max_steps: int,
+    ridge: search.Ridge = None,
 ) -> Optimum:
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def efficient(found: Moments) -> Weight:
-        return linear.generalised_inverse(_spread(markets, found))[0]
+        return linear.generalised_inverse(spread(markets, found))[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
         criterion = objectives.moment_criterion(moments, lambda _: weight)
-        optimum = minimise(criterion, previous.params, max_steps)
+        optimum = minimise(search.with_ridge(criterion, ridge), previous.params, max_steps)
         move = optimum.params - previous.params
         distance = move @ optimum.local.metric @ move
         steps = previous.steps + optimum.steps
@@ -209,18 +277,26 @@ def weighted_optimum(
         unsettled = fail_if(distance > 1e4 * settled, Status.UNSETTLED)
         return optimum._replace(status=first_failure(optimum.status, unsettled))
     if weighting == "continuous":
-        last = minimise(objectives.moment_criterion(moments, efficient), optimum.params, max_steps)
+        last = minimise(
+            search.with_ridge(objectives.moment_criterion(moments, efficient), ridge),
+            optimum.params,
+            max_steps,
+        )
         failed = optimum.status != Status.CONVERGED
         return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
     return optimum
 
 
 def overidentification(
-    markets: Markets, optimum: Optimum, efficient: bool
+    markets: Markets, optimum: Optimum, efficient: bool, rank: Array | None = None
 ) -> tuple[dict[str, Array], list[Note]]:
-    """Hansen's J statistic, with degrees of freedom that count the rank of the moments."""
+    """Hansen's J statistic, with degrees of freedom that count the rank of the moments.
+
+    Give `rank` where the weight came from the model and not from the moments' spread.
+    """
     found, jacobian, _ = optimum.local.aux
-    weight, rank = linear.generalised_inverse(_spread(markets, found))
+    weight, observed = linear.generalised_inverse(spread(markets, found))
+    estimated, rank = efficient and rank is None, observed if rank is None else rank
     statistic = 2 * optimum.local.value
     if not efficient:
         # What the efficient criterion would reach one Newton step away has the same law.
@@ -239,7 +315,7 @@ def overidentification(
         "j_p_value": chi_squared_p_value(
             jax.lax.stop_gradient(statistic), jax.lax.stop_gradient(degrees)
         ),
-        "many_moments": efficient & (degrees > 0) & (5 * rank > units),
+        "many_moments": estimated & (degrees > 0) & (5 * rank > units),
     }
     notes = [
         Note(

@@ -1,13 +1,17 @@
 """Maximum likelihood by the nested fixed point (Rust, 1987; Seim, 2006)."""
 
+import functools
+
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.errors import require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.estimators import search
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games.game import AbstractGame
-from diffgames.numerics import blocks, linear, objectives
+from diffgames.numerics import linear, objectives
 from diffgames.numerics.optimiser import MAX_STEPS, minimise
 from diffgames.results.fit import Fit
 
@@ -17,6 +21,7 @@ class MaximumLikelihood(StructuralEstimator):
 
     Args:
         covariance: "sandwich", which is robust, and clustered when the markets are; or "hessian".
+        starts: How many starting points to try. By default 5 for a sequential game, else 1.
         start: Starting values for some parameters. The rest come from the data.
         fixed: Parameters to hold at these values.
 
@@ -26,12 +31,14 @@ class MaximumLikelihood(StructuralEstimator):
     """
 
     covariance: str = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
 
     def __init__(
         self,
         game: AbstractGame,
         *,
         covariance: str = "sandwich",
+        starts: int | None = None,
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
@@ -39,27 +46,35 @@ class MaximumLikelihood(StructuralEstimator):
         super().__init__(game, start, fixed, max_steps)
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
         game._require_likelihood()
-        self.covariance = covariance
+        self.covariance, self.starts = covariance, self._n_starts(starts)
 
-    def _log_likelihood(self, params: Float[Array, " params"], market: Market) -> Float[Array, ""]:
-        return self._game_at(params)._log_likelihood(market)
+    def _log_likelihoods(
+        self, params: Float[Array, " params"], rows: Market
+    ) -> Float[Array, " markets"]:
+        return self._game_at(params)._log_likelihoods(rows)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        def criterion(params: Float[Array, " params"]) -> Float[Array, ""]:
-            each = blocks.map_rows(lambda row: self._log_likelihood(params, row), markets.rows())
-            return -markets.mass @ each
-
-        return criterion
+        return lambda params: -markets.mass @ self._log_likelihoods(params, markets.rows())
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        objective = objectives.likelihood(self._log_likelihood, markets.rows(), markets.mass)
-        optimum = minimise(objective, self._first_params(markets), self.max_steps)
+        objective = objectives.block_likelihood(self._log_likelihoods, markets.rows(), markets.mass)
+        ridge = self._ridge(markets)
+        solve = functools.partial(
+            minimise, search.with_ridge(objective, ridge), max_steps=self.max_steps
+        )
+        if self.starts == 1:
+            optimum, diagnostics = solve(self._first_params(markets)), None
+        else:
+            optima = jax.lax.map(solve, self._starts(markets, self.starts))
+            optimum, diagnostics = search.best_of(optima)
         classical = ("Hessian", linear.inverse(optimum.local.hessian))
         return self._assemble(
             markets,
             "Maximum likelihood",
             optimum,
             objectives.likelihood_influence(optimum.local),
+            diagnostics,
+            search.DISAGREEMENT if diagnostics else (),
             covariance=classical if self.covariance == "hessian" else None,
-            log_likelihood=-optimum.local.value,
+            log_likelihood=search.pull(optimum.params, ridge) - optimum.local.value,
         )

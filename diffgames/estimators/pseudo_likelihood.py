@@ -15,6 +15,7 @@ from diffgames.estimators.structural import StructuralEstimator, Values
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.game import AbstractGame
 from diffgames.numerics import linear, objectives, sandwich
+from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results.fit import Fit
@@ -140,7 +141,7 @@ class PseudoLikelihood(StructuralEstimator):
         return optimum, influence
 
     def _iterate(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"], Array]:
-        optimum, beliefs, rounds = self._settle(*jax.lax.stop_gradient((markets,)))
+        optimum, beliefs, rounds = self._settle(markets)
         rows, mass = markets.rows(), markets.mass
 
         def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
@@ -164,8 +165,7 @@ class PseudoLikelihood(StructuralEstimator):
 
     def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:
         """Repeat rounds until the beliefs stop moving. No derivatives."""
-        arrays, rest = eqx.partition(self, eqx.is_array)
-        frozen = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        frozen, markets = without_derivatives((self, markets))
         rows, mass = markets.rows(), markets.mass
         tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
 

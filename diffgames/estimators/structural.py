@@ -1,10 +1,10 @@
 """What the estimators that take a game share: starting values and fixed parameters."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from diffgames.data import checks
 from diffgames.data.errors import DataError, require_count, require_known
 from diffgames.data.markets import Markets
+from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.games.game import AbstractGame, Note
+from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
@@ -62,6 +64,23 @@ class StructuralEstimator(AbstractEstimator):
 
     def _check(self, markets: Markets) -> None:
         self.game._check(markets)
+        self.game._require_identifiable(markets, self._free)
+
+    def _n_starts(self, starts: int | None) -> int:
+        require_count("starts", 1 if starts is None else starts)
+        return starts or self.game._n_starts()
+
+    def _starts(self, markets: Markets, number: int) -> Float[Array, "starts params"]:
+        rivals = self.game.payoff._rival_names() if hasattr(self.game, "payoff") else ("rivals",)
+        given = self.start | self.fixed
+        own = self.game.with_params(given)._starts(markets, given)[:number, self._places()]
+        return jnp.concatenate(
+            [own, search.spread_starts(own[0], self._free, rivals, number - len(own))]
+        )
+
+    def _ridge(self, markets: Markets) -> search.Ridge:
+        ridge = self.game._ridge(markets)
+        return None if ridge is None else ridge[np.ix_(self._places(), self._places())]
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self.game._explain(markets, self._free)
@@ -78,13 +97,13 @@ class StructuralEstimator(AbstractEstimator):
     ) -> Fit:
         """The `Fit` at an optimum, with the game's own diagnostics."""
         game = self._game_at(optimum.params)
-        arrays, rest = eqx.partition((game, markets), eqx.is_array)
-        frozen, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        optimum, shares = search.without_ridge(optimum, self._ridge(markets))
+        frozen, data = without_derivatives((game, markets))
         status = optimum.status
-        if markets.n_players > 1 and self._solves_the_game():
+        if (markets.n_players > 1 or "rivals" in self._free) and self._solves_the_game():
             # An unsolved equilibrium is NaN, so it is the usual cause of an objective that is.
             status = jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
-        return assemble(
+        fit = assemble(
             markets,
             title=f"{method}: {game._describe()}",
             names=game._names(),
@@ -93,12 +112,19 @@ class StructuralEstimator(AbstractEstimator):
             status=status,
             suspects=optimum.suspects,
             fixed=tuple(self.fixed),
-            diagnostics={"steps": optimum.steps, **frozen._diagnose(data), **(diagnostics or {})},
+            diagnostics={
+                "steps": optimum.steps,
+                **frozen._diagnose(data),
+                **shares,
+                **(diagnostics or {}),
+            },
             notes=(*notes, *game._notes()),
             game=game,
             objective=fields.pop("objective", optimum.local.value),
             **fields,
         )
+        reviewed = frozen._review(data, without_derivatives(fit))
+        return dataclasses.replace(fit, diagnostics=fit.diagnostics | reviewed)
 
     def _solves_the_game(self) -> bool:
         return True

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from diffgames.data.markets import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import private, profiles
-from diffgames.games.game import AbstractGame, Note
+from diffgames.games.counted import Counted
+from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
 from diffgames.games.parameters import as_part, replaced
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.private import Simultaneous
@@ -102,12 +103,6 @@ class BayesianGame(AbstractGame):
 
         return _mean(*self._mixture(market, reply))
 
-    def _residuals(self, market: Market) -> Float[Array, " residuals"]:
-        if not self._acts_independently():
-            return super()._residuals(market)
-        chosen = market.actions[:, None] == jnp.arange(1, market.n_actions)[None]
-        return chosen.ravel() - self._problem(market).default()
-
     def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
         weights, plays = self._plays(market)
         numbers = jnp.zeros((len(weights), len(market.players) + 1)).at[:, 0].set(1.0)
@@ -124,6 +119,25 @@ class BayesianGame(AbstractGame):
         played = weights != 0
         return logsumexp(jnp.where(played, each + jnp.log(jnp.where(played, weights, 1)), -jnp.inf))
 
+    def _counted(self, rows: Market) -> Counted | None:
+        """A block of markets in the faster layout, if the game has that form."""
+        n_players = len(rows.players)
+        counts = n_players == 2 or (n_players > 2 and self.payoff._is_aggregative())
+        if not counts or rows.n_actions > 2 or self.selection is not None:
+            return None
+        alone, effects = jax.vmap(self.payoff._counted, out_axes=1)(rows)
+        return Counted(alone, effects, rows.available.T, self.shock)
+
+    def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        if (problem := self._counted(rows)) is None:
+            return super()._log_likelihoods(rows)
+        return problem.log_likelihood(problem.default(), rows.actions.T)
+
+    def _all_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+        if (problem := self._counted(rows)) is None:
+            return super()._all_residuals(rows)
+        return rows.actions - problem.default().T
+
     def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
         weights, plays = self._plays(market)
         draws = jax.random.uniform(key, (len(market.players) + 1,))
@@ -138,11 +152,16 @@ class BayesianGame(AbstractGame):
         strategies = jnp.where(found[:, None, None], candidates.strategies, 0.0)
         return Equilibria(strategies, found, found.any() & (exhaustive | self._is_unique(market)))
 
+    def _selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        if self.selection is None:
+            return super()._selection_probabilities(market)
+        return self.selection.probabilities(self._problem(market).candidates()[0], market)
+
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         """Whether interactions are provably too weak for a second equilibrium."""
         steepest = min(self.shock._peak_density(), math.sqrt(jnp.finfo(float).max) / 1e6)
         if self._problem(market).system is private.Aggregative:
-            slopes = steepest * self.payoff._count_effects(market)
+            slopes = steepest * self.payoff._counted(market)[1]
             return private.unique_by_count(jnp.where(market.available, slopes, 0.0))
         both = market.available[:, None] & market.available[None]
         bounds = steepest * self.payoff._cross_effects(market)
@@ -185,7 +204,7 @@ class BayesianGame(AbstractGame):
 
     def _notes(self) -> tuple[Note, ...]:
         return (
-            Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}"),
+            MULTIPLICITY,
             Note(
                 "In {unstable_equilibria} markets the equilibrium that is played is unstable. "
                 "Choose among them with selection=.",

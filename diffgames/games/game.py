@@ -33,9 +33,12 @@ class Note(NamedTuple):
     warns: bool = False
 
 
+MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
+
+
 def as_key(key: Any, purpose: str) -> PRNGKeyArray:
     """A random key from a key or a whole number."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(key) < 2**63:
         return jax.random.key(key)
     if eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
         return key
@@ -143,6 +146,14 @@ class AbstractGame(Parametric):
         chosen = profiles.joint(jax.nn.one_hot(market.actions, market.n_actions))
         return jnp.log(jnp.sum(self._probabilities(market) * chosen))
 
+    def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """`_log_likelihood` of a block of markets."""
+        return jax.vmap(self._log_likelihood)(rows)
+
+    def _all_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+        """`_residuals` of all markets."""
+        return blocks.map_rows(self._residuals, rows)
+
     def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
         """Actions for one market; -1 if it was not solved."""
         probabilities = self._probabilities(market)
@@ -159,6 +170,14 @@ class AbstractGame(Parametric):
         number = jax.nn.one_hot(jnp.sum(market.actions > 0), len(market.players) + 1)
         return jnp.concatenate([own, (number - self._count_probabilities(market))[2:]])
 
+    def _share_acting(self, rows: Market) -> Float[Array, "markets players"]:
+        """What `choice_probabilities` predicts, as it happened."""
+        return 1.0 * (rows.actions > 0)
+
+    def _number_acting(self, rows: Market) -> Int[Array, " markets"]:
+        """What `count_probabilities` predicts, as it happened."""
+        return jnp.sum(rows.actions > 0, axis=-1)
+
     def _acts_independently(self) -> bool:
         """Whether actions are independent given the state, so that marginals say everything."""
         return False
@@ -166,11 +185,40 @@ class AbstractGame(Parametric):
     def _require_likelihood(self) -> None:
         """Raise, naming the estimator to use, if the game has no exact likelihood."""
 
+    def _require_identifiable(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """Raise if counting shows, before any fit, that `free` cannot be estimated."""
+
+    def _own_moments(self, markets: Markets) -> list[tuple[Array, Array]] | None:
+        """Residuals, each with its instruments, if the game has better ones than a polynomial."""
+        return None
+
+    def _starts(
+        self, markets: Markets, given: Mapping[str, Array]
+    ) -> Float[Array, "starts params"]:
+        """`_start` and any alternatives that the data suggest."""
+        return jnp.asarray(self._start(markets, given)._vector())[None]
+
+    def _n_starts(self) -> int:
+        """How many starting points an estimator tries by default."""
+        return 1
+
+    def _ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
+        """A negligible quadratic penalty that keeps shares at a boundary finite, if any."""
+        return None
+
+    def _selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        """The probability of each slot of `_equilibria`."""
+        raise DataError("This needs a game with private shocks and a rule: pass selection=.")
+
     def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
         """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
 
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
         """Numbers for a fit's `diagnostics`, at the estimate."""
+        return {}
+
+    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """More diagnostics, from the fit with its errors."""
         return {}
 
     def _notes(self) -> tuple[Note, ...]:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import checks, limits
-from diffgames.data.errors import DataError, as_names, quoted, require_known
+from diffgames.data.errors import DataError, as_names, is_concrete, quoted, require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.games import profiles
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.shocks import AbstractShock, Gains, as_values
 from diffgames.numerics import blocks, linear
@@ -61,6 +62,8 @@ class LinearPayoff(AbstractPayoff):
         if not isinstance(markets, Markets):
             raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
         players, terms, n_actions = markets.players, markets.terms, markets.n_actions
+        if markets.recipe is not None and is_concrete(markets.actions):
+            checks.no_gap(np.asarray(markets.actions), players)
         require_known("form of rivals", [rivals], RIVALS)
         require_known("term", as_names(rivals_by), terms)
         self.rivals, self.rivals_by = rivals, as_names(rivals_by)
@@ -154,6 +157,23 @@ class LinearPayoff(AbstractPayoff):
     def _names(self) -> tuple[str, ...]:
         return self.names
 
+    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+        if self.rivals == "each" or len(self.players) == 1:
+            return super()._counted(market)
+        return self._baseline(market)[:, 0], self._effects(market)[:, 0, 0]
+
+    def _rival_names(self) -> tuple[str, ...]:
+        places = np.array(self.rival_places, int)[..., :1]
+        return tuple(name for k, name in enumerate(self.names) if k in places)
+
+    def table(self, market: Market) -> Float[Array, "*profiles players"]:
+        everything = profiles.all_profiles(len(self.players), self.n_actions)
+        chosen = np.eye(self.n_actions)[everything][:, :, 1:]
+        gains = jax.vmap(lambda acting: self._gains(market, acting))(chosen)
+        return jnp.sum(gains * chosen, axis=-1).reshape(
+            (self.n_actions,) * len(self.players) + (-1,)
+        )
+
     def _is_aggregative(self) -> bool:
         return self.rivals == "count"
 
@@ -223,7 +243,7 @@ class LinearPayoff(AbstractPayoff):
             solved = jnp.where(jnp.isfinite(solved), solved, 0.0)
             return self._with_vector(pinned.coefficients.at[moves].set(solved))
 
-        return jax.lax.fori_loop(0, 4, refit, pinned)
+        return jax.lax.fori_loop(0, 3, refit, pinned)
 
 
 def _working_response(

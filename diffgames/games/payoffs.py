@@ -83,6 +83,10 @@ class AbstractPayoff(Parametric):
         """Starting values from the data, around the `given` ones that the payoff holds already."""
         return self
 
+    def _rival_names(self) -> tuple[str, ...]:
+        """The parameters known to be effects of rivals in units of the shock."""
+        return ()
+
     def _is_aggregative(self) -> bool:
         """Whether, with two actions, a payoff is linear in the number of rivals who act."""
         return False
@@ -97,9 +101,9 @@ class AbstractPayoff(Parametric):
             effects = effects.at[own, other].set(jnp.max(gaps.max(2) - gaps.min(2)))
         return effects
 
-    def _count_effects(self, market: Market) -> Float[Array, " players"]:
-        """What one more rival adds to acting, in a two-player or aggregative binary game."""
-        n_players = len(market.players)
-        everybody = jnp.ones((n_players, 1))
-        change = self._gains(market, everybody) - self._gains(market, 0 * everybody)
-        return change[:, 0] / max(n_players - 1, 1)
+    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+        """The gain from acting alone, and what one more rival adds to it. They describe any binary
+        game that is aggregative or has two players."""
+        everybody = jnp.ones((len(market.players), 1))
+        alone, crowded = (self._gains(market, share * everybody)[:, 0] for share in (0.0, 1.0))
+        return alone, (crowded - alone) / max(len(everybody) - 1, 1)

@@ -76,8 +76,15 @@ class AbstractShock(Parametric):
         self, gains: Gains, actions: Int[Array, " players"]
     ) -> Float[Array, " players"]:
         """The log probability of each player's action."""
+        if gains.shape[1] == 1:
+            return self._log_binary(gains[:, 0], actions)
         chosen = actions[:, None] == jnp.arange(gains.shape[1] + 1)[None]
         return jnp.where(chosen, self.log_choice_probabilities(as_values(gains)), 0.0).sum(1)
+
+    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+        """The same with two actions."""
+        logs = self.log_choice_probabilities(as_values(gain[:, None]))
+        return jnp.where(acts == 1, logs[:, 1], logs[:, 0])
 
     def _check(self, n_actions: int) -> None:
         own = type(self).log_choice_probabilities is not AbstractShock.log_choice_probabilities
@@ -115,12 +122,8 @@ class Logistic(AbstractShock):
     def surplus(self, values: Values) -> Float[Array, " players"]:
         return special.logsumexp(values, axis=1)
 
-    def _log_chosen(
-        self, gains: Gains, actions: Int[Array, " players"]
-    ) -> Float[Array, " players"]:
-        if gains.shape[1] > 1:
-            return super()._log_chosen(gains, actions)
-        return jax.nn.log_sigmoid((2.0 * actions - 1) * gains[:, 0])
+    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+        return _log_logistic_cdf((2.0 * acts - 1) * gain)
 
     def _peak_density(self) -> float:
         return 0.25
@@ -146,10 +149,8 @@ class Normal(AbstractShock):
         gain = values[:, 1] - values[:, 0]
         return values[:, 0] + gain * self.cdf(gain) + jnp.exp(self._log_density(gain))
 
-    def _log_chosen(
-        self, gains: Gains, actions: Int[Array, " players"]
-    ) -> Float[Array, " players"]:
-        return _log_normal_cdf((2.0 * actions - 1) * gains[:, 0])
+    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+        return _log_normal_cdf((2.0 * acts - 1) * gain)
 
     def _peak_density(self) -> float:
         return 1 / math.sqrt(2 * math.pi)
@@ -173,3 +174,12 @@ def _log_normal_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     # In logs, as the density and the cdf both underflow in the tail.
     (x,), value = primals, _log_normal_cdf(primals[0])
     return value, tangents[0] * jnp.exp(-(x**2 + math.log(2 * math.pi)) / 2 - value)
+
+
+@jax.custom_jvp
+def _log_logistic_cdf(x: Array) -> Array:
+    """`log_sigmoid`, with a derivative that is one operation."""
+    return jnp.where(x < 0, x, 0.0) - jnp.log(1 + jnp.exp(jnp.where(x < 0, x, -x)))
+
+
+_log_logistic_cdf.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(-x))

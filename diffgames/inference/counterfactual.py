@@ -48,7 +48,7 @@ def counterfactual(fit: Fit, markets: Markets, changed_markets: Markets) -> Coun
     >>> alone.names, bool(alone["B"] > 0)
     (('A', 'B', 'count[0]', 'count[1]', 'count[2]'), True)
     """
-    game = _game_of(fit, markets, changed_markets)
+    game = game_of(fit, markets, changed_markets)
     before, after, covariance, several = _compare(fit, markets, changed_markets)
     if is_concrete(several) and several > 0:
         warn(
@@ -72,7 +72,7 @@ def marginal_effects(
     >>> bool(effects["A.size.direct"] > effects["A.size"] > 0)
     True
     """
-    _game_of(fit, markets)
+    game_of(fit, markets)
     terms = as_names(terms) or tuple(term for term in markets.terms if term != INTERCEPT)
     require_known("term", terms, markets.terms)
     require_known("player", as_names(player), markets.players)
@@ -96,7 +96,8 @@ def marginal_effects(
     return Estimates(tuple(names), *_slopes(fit, markets, np.array(directions), tuple(picks)))
 
 
-def _game_of(fit: Fit, *samples: Markets) -> AbstractGame:
+def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
+    """The fitted game, checked against these markets."""
     require_usable(fit)
     if getattr(fit, "game", None) is None:
         raise DataError(
@@ -111,7 +112,7 @@ def _game_of(fit: Fit, *samples: Markets) -> AbstractGame:
     return fit.game
 
 
-def _with_errors(
+def with_errors(
     fit: Fit, function: Callable[[Any], tuple[Array, Any]]
 ) -> tuple[Float[Array, " values"], Float[Array, "values values"], Any]:
     """`function` of the fitted game, its covariance, and whatever else it returns."""
@@ -137,7 +138,7 @@ def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array
         before, after = (_average(game._outcomes, sample) for sample in (markets, changed))
         return after - before, (before, after)
 
-    _, covariance, (before, after) = _with_errors(fit, change)
+    _, covariance, (before, after) = with_errors(fit, change)
     several = fit.game._diagnose(changed).get("multiple_equilibria", jnp.zeros(()))
     return before, after, covariance, several
 
@@ -163,4 +164,4 @@ def _slopes(
         total, direct = _average(slopes, markets)[:, player, direction]
         return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
 
-    return _with_errors(fit, effects)[:2]
+    return with_errors(fit, effects)[:2]

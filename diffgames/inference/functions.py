@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError, is_concrete, quoted, require_known, unknown, warn
 from diffgames.numerics import linear, projection, statistics
+from diffgames.numerics.compilation import compiled
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult
@@ -119,21 +120,13 @@ def projection_interval(
     """
     require_usable(fit)
     free = np.flatnonzero([name not in getattr(fit, "fixed", ()) for name in fit.names])
-    radius = statistics.chi_squared_critical_value(level, max(len(free), 1)) ** 0.5
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
-    @jax.jit
-    def search(estimates: Array, covariance: Array) -> tuple[Array, Array]:
-        axes = radius * projection.ellipsoid_axes(covariance[np.ix_(free, free)])
+    def value(vector: Array) -> Array:
+        found, _ = _flattened(fit, of_params, vector)
+        if found.size != 1:
+            raise DataError(f"The function returns {found.size} numbers. Project one at a time.")
+        return found[0]
 
-        def value(point: Array) -> Array:
-            found, _ = _flattened(fit, of_params, estimates.at[free].add(axes @ point))
-            if found.size != 1:
-                raise DataError(
-                    f"The function returns {found.size} numbers. Project one at a time."
-                )
-            return found[0]
-
-        return projection.range_over_ball(value, len(free))
-
+    search = compiled(lambda *known: projection.project(value, *known, free, level))
     return search(fit.estimates, fit.covariance)

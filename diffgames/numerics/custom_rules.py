@@ -1,9 +1,10 @@
-"""Keeps a custom derivative rule alive inside `lax.scan`."""
+"""What solvers need to replace a loop's derivatives with their own rule."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 
 
 def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
@@ -15,3 +16,9 @@ def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     return eqx.filter_checkpoint(lambda *given: function(*given, **static), prevent_cse=False)(
         *args
     )
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`stop_gradient` for a pytree that may hold things other than arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

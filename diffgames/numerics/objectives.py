@@ -21,11 +21,22 @@ def likelihood(
     block: int = blocks.BLOCK,
 ) -> Objective:
     """Minus the weighted sum of `log_likelihood(params, row)`. Its `aux` is each row's score."""
+    return block_likelihood(jax.vmap(log_likelihood, in_axes=(None, 0)), rows, mass, penalty, block)
+
+
+def block_likelihood(
+    log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
+    rows: PyTree,
+    mass: Float[Array, " rows"],
+    penalty: Callable[[Params], Float[Array, ""]] | None = None,
+    block: int = blocks.BLOCK,
+) -> Objective:
+    """The same, from a function of a block of rows."""
 
     def objective(params: Params) -> Local:
         def on_block(rows: PyTree, mass: Array) -> tuple[PyTree, Array]:
             def total(params: Params) -> tuple[Array, Array]:
-                each = jax.vmap(log_likelihood, in_axes=(None, 0))(params, rows)
+                each = log_likelihoods(params, rows)
                 return -jnp.sum(mass * each), each
 
             def slope(params: Params) -> tuple[PyTree, PyTree]:

@@ -103,7 +103,9 @@ def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
         return (state.decrement < nearly) & (state.collapses >= 3)
 
     def unfinished(state: _State) -> Array:
-        alive = (state.accepted > 0) & (state.radius > tolerance**0.75)
+        # A region that has shrunk to nothing beside the Newton step means a jump or a kink.
+        room = state.radius > 1e-6 * jnp.sqrt(jnp.minimum(state.decrement, 1.0))
+        alive = (state.accepted > 0) & room
         going = alive & ~state.settled & ~drifting(state) & (state.steps < max_steps)
         return (state.steps == 0) | going
 
@@ -132,7 +134,7 @@ def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
         radius = jnp.where(
             accept, jnp.where(quality < 0.25, state.length / 2, grown), state.length / 4
         )
-        radius = jnp.where(state.steps == 0, 1 + 3 * jnp.linalg.norm(slopes), radius)
+        radius = jnp.where(state.steps == 0, 1 + jnp.linalg.norm(slopes), radius)
         # Taking the size of each curvature turns a step towards a saddle into one away from it.
         sizes = jnp.maximum(jnp.abs(curvatures), 100 * eps)
         move = _within(radius, slopes, sizes)

@@ -7,19 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.numerics import linear
+from diffgames.numerics import linear, statistics
 
 SCATTER, CLIMBS, STEPS = 128, 4, 100
 
 
-def ellipsoid_axes(covariance: Float[Array, "params params"]) -> Float[Array, "params params"]:
+def project(
+    function: Callable[[Float[Array, " params"]], Float[Array, ""]],
+    estimates: Float[Array, " params"],
+    covariance: Float[Array, "params params"],
+    free: np.ndarray,
+    level: float,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The range of `function` over the confidence ellipsoid of the `free` parameters."""
+    radius = statistics.chi_squared_critical_value(level, max(len(free), 1)) ** 0.5
+    axes = radius * _axes(covariance[np.ix_(free, free)])
+    return _range_over_ball(lambda point: function(estimates.at[free].add(axes @ point)), len(free))
+
+
+def _axes(covariance: Float[Array, "params params"]) -> Float[Array, "params params"]:
     """A matrix that maps the unit ball onto the ellipsoid of one standard error."""
     scale = linear.diagonal_scale(covariance)
     variances, vectors = jnp.linalg.eigh(covariance / jnp.outer(scale, scale))
     return scale[:, None] * vectors * jnp.sqrt(jnp.maximum(variances, 0.0))[None]
 
 
-def range_over_ball(
+def _range_over_ball(
     function: Callable[[Float[Array, " size"]], Float[Array, ""]], size: int
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The lowest and highest values that a search of the unit ball finds.

@@ -73,7 +73,8 @@ MESSAGES = {
     ),
     Status.NOT_IDENTIFIED: (
         "The rank condition fails at the estimate: the data cannot tell {suspects} apart. Fix one "
-        "with fixed=, use a smaller model, or add a term that moves one player's payoff only."
+        "with fixed=, use a smaller model, such as one with fewer orders, or add an exclusion "
+        "restriction: a term that moves one player's payoff and nothing else."
     ),
     Status.TOO_FEW_MARKETS: (
         "Trimming left too few markets to estimate from. Trim less, widen the bandwidths, or use "

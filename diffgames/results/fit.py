@@ -1,5 +1,6 @@
 """`Fit`: what every estimator returns."""
 
+import os
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffgames.data.errors import is_concrete
 from diffgames.games.game import Note
 from diffgames.numerics.status import Status
-from diffgames.results import summary
+from diffgames.results import storage, summary
 from diffgames.results.estimates import Estimates
 
 
@@ -20,7 +21,7 @@ class Fit(Estimates):
     Attributes:
         influence: What one occurrence of each market adds to the estimate.
         status: A `Status` code. A fit that failed keeps its last point, with errors of NaN.
-        suspects: The parameters that a failure is about.
+        suspects: The parameters that a failure is about; in a converged fit, those at a boundary.
         objective: The value of the criterion that was minimised.
         diagnostics: Named numbers, which the summary puts in words.
         game: The game at the estimate, if the estimator takes one.
@@ -67,6 +68,11 @@ class Fit(Estimates):
         self._require_one("summary")
         return summary.as_text(self)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `diffgames.load` opens. It holds no pickle and no code."""
+        self._require_one("save")
+        storage.save(self, path)
+
     def __repr__(self) -> str:
         if self._is_one():
             return self.summary()
@@ -74,3 +80,15 @@ class Fit(Estimates):
 
     def _repr_html_(self) -> str | None:
         return summary.as_html(self) if self._is_one() else None
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit. Nothing in the file is executed.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "entry.npz"))
+    ...     dg.load(pathlib.Path(folder, "entry.npz")).params == fit.params
+    True
+    """
+    return storage.load(path, Fit)

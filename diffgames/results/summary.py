@@ -43,6 +43,11 @@ def message(fit: Any) -> str:
     return _filled(MESSAGES[Status(int(fit.status))], fit)
 
 
+def kind_of_errors(fit: Any) -> str:
+    """Robust, clustered or otherwise."""
+    return _filled(fit.errors, fit)
+
+
 def notes(fit: Any, warnings_only: bool = False) -> list[str]:
     """The fit's notes whose conditions hold."""
     return [
@@ -59,9 +64,17 @@ def _opening(fit: Any) -> list[str]:
         facts.append(f"Log-likelihood: {text.number(float(fit.log_likelihood))}")
     else:
         facts.append(f"Objective: {text.number(float(fit.objective))}")
-    facts.append(f"Errors: {_filled(fit.errors, fit)}")
+    facts.append(f"Errors: {kind_of_errors(fit)}")
     state = "Converged" if bool(fit.converged) else f"NOT CONVERGED. {message(fit)}"
     return [fit.title, "   ".join(facts), state]
+
+
+def held(fit: Any, name: str) -> str | None:
+    """Why a parameter has no error to show: it is "fixed", or at a "boundary"."""
+    if name in getattr(fit, "fixed", ()):
+        return "fixed"
+    marked = hasattr(fit, "suspects") and np.asarray(fit.suspects)[fit.names.index(name)]
+    return "boundary" if marked and fit.converged else None
 
 
 def rows(fit: Any) -> list[list[str]]:
@@ -70,8 +83,8 @@ def rows(fit: Any) -> list[list[str]]:
     for name, estimate, error in zip(fit.names, np.asarray(fit.estimates), errors, strict=True):
         if name in getattr(fit, "hidden", ()):
             continue
-        if name in getattr(fit, "fixed", ()):
-            rows.append([name, text.number(estimate), "(fixed)", "", "", "", ""])
+        if mark := held(fit, name):
+            rows.append([name, text.number(estimate), f"({mark})", "", "", "", ""])
             continue
         z = estimate / error if error > 0 else math.nan
         tests = [

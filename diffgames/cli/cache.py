@@ -1,0 +1,30 @@
+"""The command line's compilation cache. The library itself never touches these settings."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+
+
+def _folder() -> Path:
+    if stated := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(stated, "diffgames")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "diffgames"
+
+
+def enable() -> None:
+    """Keep compiled code in the user's cache folder, unless they chose one or it is read-only."""
+    # A damaged or full cache only means that JAX compiles again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = _folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

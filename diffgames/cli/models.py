@@ -1,0 +1,157 @@
+"""From the flags of `diffgames fit` to markets, a game and an estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffgames as dg
+from diffgames.data.errors import DataError, quoted, require_known
+
+SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
+GAMES = ("bayesian", "complete", "sequential", "incumbent")
+WITH_A_GAME = {
+    "likelihood": ("MaximumLikelihood", ("covariance",)),
+    "two-step": ("PseudoLikelihood", ("degree",)),
+    "npl": ("PseudoLikelihood", ("degree",)),
+    "gmm": ("GMM", ("weighting", "degree")),
+    "msm": ("SimulatedMoments", ("draws",)),
+    "msl": ("SimulatedLikelihood", ("draws",)),
+    "smd": ("SieveMinimumDistance", ("weighting",)),
+}
+WITHOUT_A_GAME = {
+    "pairwise": ("PairwiseDifference", "unit"),
+    "excluded": ("ExcludedRegressors", "excluded"),
+}
+ESTIMATORS = (*WITH_A_GAME, *WITHOUT_A_GAME)
+TABLE = ("player", "available", "cluster", "weights", "counts", "missing")
+READING = ("encoding", "separator", "decimal", "thousands", "sheet", "header_row")
+
+
+class Flags:
+    """The flags that were given. Each is taken once, and one that is left over is an error."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self.left = {
+            name: value
+            for name, value in values.items()
+            if value is not None and value is not False and value not in ([], ())
+        }
+
+    def take(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that were given, as keyword arguments."""
+        return {name: self.left.pop(name) for name in names if name in self.left}
+
+    def listed(self, name: str) -> list[str]:
+        """A flag's comma-separated items. A comma inside brackets belongs to its item."""
+        items, depth = [""], 0
+        for character in self.left.pop(name, ""):
+            depth += (character in "([") - (character in ")]")
+            if character == "," and depth == 0:
+                items.append("")
+            else:
+                items[-1] += character
+        return [item.strip() for item in items if item.strip()]
+
+    def values(self, name: str) -> dict[str, float]:
+        """A flag's `name=value` items."""
+        pairs = [item.rpartition("=") for item in self.listed(name)]
+        try:
+            return {key.strip(): float(value) for key, _, value in pairs}
+        except ValueError:
+            raise DataError(f"Write --{name} as name=value pairs, such as rivals=-1.") from None
+
+
+def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, dg.Markets]:
+    """The estimator and the markets that the flags describe."""
+    flags = Flags(given)
+    method = flags.left.pop("estimator", None)
+    require_known("estimator", [method] if method else [], ESTIMATORS)
+
+    def read(keep: list[str]) -> dg.Markets:
+        layout = dict(
+            players=flags.listed("players") or None, market=flags.listed("market") or None
+        )
+        options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
+        return dg.Markets.from_table(file, formulas, keep=keep, **options)
+
+    if method in WITHOUT_A_GAME:
+        name, flag = WITHOUT_A_GAME[method]
+        if not (terms := flags.listed(flag)):
+            raise DataError(f"--estimator {method} needs --{flag}: a term, or one per player.")
+        markets, use = read([]), f"--estimator {method}, which takes no game"
+        estimator = getattr(dg, name)(**{flag: terms[0] if len(terms) == 1 else terms})
+    else:
+        kind = flags.left.pop("game", "bayesian")
+        require_known("game", [kind], GAMES)
+        markets, game, default = _game(kind, method, flags, read)
+        method = method or default
+        name, own = WITH_A_GAME[method]
+        options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
+        options |= {"start": flags.values("start"), "fixed": flags.values("fixed")}
+        estimator, use = getattr(dg, name)(game, **options), f"--game {kind} --estimator {method}"
+    if flags.left:
+        unused = quoted("--" + name.replace("_", "-") for name in flags.left)
+        raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
+    return estimator, markets
+
+
+def _game(
+    kind: str, method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
+) -> tuple[dg.Markets, Any, str]:
+    """The markets, the game, and the estimator that suits it."""
+    if kind == "incumbent":
+        if not {"share", "potential"} <= set(flags.left):
+            raise DataError(
+                "--game incumbent needs --share, the column of the incumbent's share, and "
+                "--potential, a column or the number of potential entrants."
+            )
+        options = flags.take("share", "potential")
+        if options["potential"].isdigit():
+            options["potential"] = int(options["potential"])
+        markets = read([name for name in options.values() if isinstance(name, str)])
+        return markets, dg.IncumbentGame(markets, **options, **_shock(flags)), "gmm"
+
+    by = flags.listed("order_by") if kind == "sequential" else []
+    markets = read(by)
+    shape = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
+    payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
+    selection = _selection(flags)
+    if kind == "bayesian":
+        options = _shock(flags) | flags.take("market_effect")
+        return markets, dg.BayesianGame(payoff, selection=selection, **options), "likelihood"
+    if kind == "sequential":
+        orders = flags.listed("orders")
+        options = _shock(flags) | flags.take("first_mover")
+        options["orders"] = "all" if orders in ([], ["all"]) else orders
+        game = dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
+        return markets, game, "likelihood"
+    if flags.left.pop("shock", "normal") != "normal":
+        raise DataError("--game complete has normal shocks. Leave out --shock.")
+    options = flags.take("shock_per", "market_effect")
+    if method == "likelihood":
+        options.setdefault("shock_per", "action")
+    exact = options.get("shock_per") == "action" and markets.n_players <= 2
+    complete = dg.CompleteInformationGame(payoff, selection=selection, **options)
+    return markets, complete, "likelihood" if exact else "msm"
+
+
+def _shock(flags: Flags) -> dict[str, Any]:
+    name = flags.left.pop("shock", "logistic")
+    require_known("shock", [name], SHOCKS)
+    return {"shock": getattr(dg, SHOCKS[name])()}
+
+
+def _selection(flags: Flags) -> Any:
+    rules = [flag for flag in ("selection", "best_for", "nearest_to") if flag in flags.left]
+    if len(rules) > 1:
+        raise DataError("Give only one of --selection, --best-for and --nearest-to.")
+    if rules == ["best_for"]:
+        return dg.BestFor(flags.left.pop("best_for"))
+    if rules == ["nearest_to"]:
+        try:
+            target = [float(item) for item in flags.listed("nearest_to")]
+        except ValueError:
+            raise DataError("Write --nearest-to as one probability per player: 1,0.") from None
+        return dg.NearestTo(target)
+    if rules:
+        return dg.LogitSelection([item for item in flags.listed("selection") if item != "equal"])
+    return None

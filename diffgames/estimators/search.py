@@ -1,0 +1,112 @@
+"""Searching an objective that has local optima or shares at a boundary."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.games.game import Note
+from diffgames.numerics import linear
+from diffgames.numerics.optimiser import Local, Objective, Optimum
+from diffgames.numerics.status import Status
+
+Ridge = Float[Array, "params params"] | None
+
+DISAGREEMENT = (
+    Note(
+        "The starts disagree: {other_optima} of {starts} ended elsewhere, so there are local "
+        "optima. This is the best found; raise starts to look further.",
+        when="other_optima",
+    ),
+)
+
+
+def spread_starts(
+    first: Float[Array, " params"], names: Sequence[str], rivals: Sequence[str], number: int
+) -> Float[Array, "starts params"]:
+    """Copies of `first` with other effects of rivals: of each sign, and of mixed signs.
+
+    Those are in units of the shock, so they suit any data. Without them, the orders' odds move.
+    """
+    moved = [k for k, name in enumerate(names) if name in rivals]
+    moved = moved or [k for k, name in enumerate(names) if name.startswith("order[")]
+    alone = 4.0 * np.eye(len(moved))[: 2 if len(moved) > 1 else 0] - 2.0
+    scatter = np.random.default_rng(0).uniform(-5, 3, (number, len(moved)))
+    patterns = np.concatenate([np.outer([-3.0, 1.0], np.ones(len(moved))), alone, scatter])
+    return jnp.tile(first, (number, 1)).at[:, np.array(moved, int)].set(patterns[:number])
+
+
+def rank(optimum: Optimum) -> Float[Array, "*starts"]:
+    """What the best start minimises. One that failed wins only if it got clearly further."""
+    value = optimum.local.value + 0.01 * (optimum.status != Status.CONVERGED)
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def best_of(optima: Optimum, own_weights: bool = False) -> tuple[Optimum, dict[str, Array]]:
+    """The best along the leading axis, and how many ended elsewhere.
+
+    Where each start has its `own_weights`, moments can vanish as parameters run off. Any start that
+    converged is then better, and one that the data reject is no rival to the best.
+    """
+    ranks = rank(optima) + own_weights * 1e9 * (optima.status != Status.CONVERGED)
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], optima)
+    return best, agreement(jnp.where(own_weights & (ranks > ranks.min() + 5), ranks.min(), ranks))
+
+
+def agreement(ranks: Float[Array, " starts"]) -> dict[str, Array]:
+    """The diagnostics behind `DISAGREEMENT`."""
+    return {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(ranks > ranks.min() + 1e-4)}
+
+
+def pull(params: Float[Array, " params"], ridge: Ridge) -> Float[Array, ""] | float:
+    """What the ridge adds to the objective."""
+    return 0.0 if ridge is None else params @ ridge @ params / 2
+
+
+def with_ridge(objective: Objective, ridge: Ridge) -> Objective:
+    """The objective plus the ridge's pull."""
+    if ridge is None:
+        return objective
+
+    def penalised(params: Float[Array, " params"]) -> Local:
+        value, gradient, hessian, metric, aux = objective(params)
+        return Local(
+            value + pull(params, ridge),
+            gradient + ridge @ params,
+            hessian + ridge,
+            metric + ridge,
+            aux,
+        )
+
+    return penalised
+
+
+def without_ridge(optimum: Optimum, ridge: Ridge) -> tuple[Optimum, dict[str, Array]]:
+    """The optimum with its unpenalised value, and with the rank condition checked.
+
+    A variance that shrinks under a tenfold ridge comes from the ridge and not from the data. For a
+    share at its boundary it shrinks a little, and the share is marked. Where the data say nothing
+    it shrinks tenfold. That fails the fit, unless it concerns only a minority of the shares, as in
+    a cell where everyone enters whoever leads; the diagnostic `undetermined` marks those.
+    """
+    if ridge is None:
+        return optimum, {}
+    params, local = optimum.params, optimum.local
+    variances = [jnp.diagonal(linear.inverse(local.hessian + k * ridge)) for k in (0, 9)]
+    reliance = variances[0] / variances[1]
+    shares = jnp.diagonal(ridge) > 0
+    loose = reliance > jnp.where(shares, 8.0, 1.5)
+    converged, flat = optimum.status == Status.CONVERGED, optimum.status == Status.FLAT
+    deficient = jnp.any(loose & ~shares) | (2 * loose.sum() > shares.sum())
+    marked = jnp.where(deficient, loose, shares & (reliance > 1.05))
+    status = jnp.where(
+        flat | (converged & deficient), jnp.int32(Status.NOT_IDENTIFIED), optimum.status
+    )
+    checked = optimum._replace(
+        local=local._replace(value=local.value - pull(params, ridge)),
+        status=status,
+        suspects=jnp.where(converged, marked, optimum.suspects),
+    )
+    return checked, {"undetermined": loose}

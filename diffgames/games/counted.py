@@ -1,0 +1,49 @@
+"""Binary games in which only the number of rivals matters, solved for many markets at once.
+
+Most games are of this kind, so they get a layout of their own: with markets as the last axis, a
+CPU works on several per instruction, which `vmap` cannot arrange.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.equilibria import layer
+from diffgames.equilibria.systems import Aggregative
+from diffgames.games.shocks import AbstractShock
+
+PerPlayer = Float[Array, "players markets"]
+
+
+class Counted(NamedTuple):
+    """Each player's gain from acting `alone`, and the `effects` on it of one more rival."""
+
+    alone: PerPlayer
+    effects: PerPlayer
+    available: Bool[Array, "players markets"]
+    shock: AbstractShock
+
+    def gains(self, beliefs: PerPlayer) -> PerPlayer:
+        """Each player's expected gain from acting."""
+        rivals = beliefs[::-1] if len(beliefs) == 2 else beliefs.sum(0) - beliefs
+        return self.alone + self.effects * rivals
+
+    def best_reply(self, beliefs: PerPlayer) -> PerPlayer:
+        """Each player's probability of acting, given beliefs about the others."""
+        acting = jax.vmap(self.shock.cdf, in_axes=1, out_axes=1)(self.gains(beliefs))
+        return jnp.where(self.available, acting, 0.0)
+
+    def default(self) -> PerPlayer:
+        """The equilibrium of `Simultaneous.default`."""
+        reached = layer.follow(self.best_reply, self.available / 2.0, Aggregative)
+        root = jnp.where(reached.converged[None], reached.value, jnp.nan)
+        return layer.implicit(self.best_reply, root, Aggregative)
+
+    def log_likelihood(
+        self, beliefs: PerPlayer, actions: Int[Array, "players markets"]
+    ) -> Float[Array, " markets"]:
+        """The log probability that the best reply gives these actions."""
+        logs = jax.vmap(self.shock._log_binary, in_axes=1, out_axes=1)(self.gains(beliefs), actions)
+        return jnp.sum(self.available * logs, axis=0)

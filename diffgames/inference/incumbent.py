@@ -1,0 +1,212 @@
+"""Tests and counterfactuals for an `IncumbentGame` (Aradillas-Lopez, 2022)."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from diffgames.data import checks
+from diffgames.data.errors import DataError, is_concrete, require_known
+from diffgames.data.markets import Markets
+from diffgames.games.incumbent import IncumbentGame
+from diffgames.games.incumbent_moments import mean_with_error
+from diffgames.inference.counterfactual import game_of
+from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
+from diffgames.numerics import projection
+from diffgames.numerics.compilation import compiled
+from diffgames.results.fit import Fit
+from diffgames.results.hypothesis import TestResult
+
+__all__ = [
+    "ConfidenceSet",
+    "Projected",
+    "belief_shift",
+    "confidence_set",
+    "inequality_test",
+    "published_moments",
+    "quality_rise",
+]
+
+PerMarket = Float[Array, " markets"]
+
+
+class Projected(NamedTuple):
+    """An estimate and the ends of its projection interval.
+
+    >>> print(dg.incumbent.Projected(0.5, 0.25, 0.75))
+    0.5000 [0.2500, 0.7500]
+    """
+
+    estimate: Float[Array, ""]
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+
+    def __str__(self) -> str:
+        return "{:.4f} [{:.4f}, {:.4f}]".format(*self)
+
+
+def published_moments(game: IncumbentGame, markets: Markets) -> Float[Array, "markets moments"]:
+    """Equation 15, for `GMM(game, moments=published_moments, first_weight="identity")`.
+
+    The count's residual meets the terms, the number of potential entrants if it is a column, and
+    the quality plus each product of two different terms (section 6.2). With fewer than four terms
+    those are too few, and the quality also comes alone and with each square.
+
+    >>> design = dg.designs.incumbent_entry()
+    >>> dg.incumbent.published_moments(design.game, design.draw(0, 100)).shape
+    (100, 8)
+    """
+    rows, state = markets.rows(), markets.state().T
+    shifts = [a * b for a, b in itertools.combinations(state, 2)]
+    if len(state) < 4:
+        shifts += [0.0, *(state**2)]
+    sizes = [game._potential(rows)] if isinstance(game.potential, str) else []
+    own = [game._quality(rows) + shift for shift in shifts]
+    return game._all_residuals(rows)[:, :1] * jnp.column_stack(
+        [rows.covariates[:, 0], *sizes, *own]
+    )
+
+
+def incumbent_test(
+    fit: Fit,
+    markets: Markets,
+    *,
+    variable_costs: bool = True,
+    direction: str = "increasing",
+    weight: Callable[[Markets], ArrayLike] | ArrayLike | None = None,
+    conditional: bool = True,
+) -> TestResult:
+    """Test that the incumbent sets quality to maximise its expected share (equation 17).
+
+    The statistic is the weighted mean slope of that share in quality, over its error. Without
+    variable costs the null says that it is 0; with them, that more effort would not lower it.
+
+    Args:
+        markets: Those of the fit.
+        direction: Whether quality is "increasing" or "decreasing" in the incumbent's effort.
+        weight: Each market's weight, or a `function(markets)`. It is 0 outside an inference range.
+        conditional: Whether the share is the one that an entrant expects, as in the paper.
+
+    >>> design = dg.designs.incumbent_entry()
+    >>> sample = design.draw(0, 1000)
+    >>> dg.incumbent_test(design.estimator.fit(sample), sample).p_value > 0.05  # doctest: +SKIP
+    """
+    _require_incumbent(fit, markets)
+    require_known("direction", [direction], ["increasing", "decreasing"])
+    if markets.n_markets != fit.n_markets:
+        raise DataError("The test's error needs the fit's own markets. Pass those, with weight=.")
+    weights = (
+        weight(markets)
+        if callable(weight)
+        else np.ones(fit.n_markets)
+        if weight is None
+        else weight
+    )
+    mean, error = _mean_slope(
+        fit, markets, checks.masses("weights", weights, fit.n_markets), conditional
+    )
+    statistic, sign = mean / error, 1 if direction == "increasing" else -1
+    p_value = ndtr(sign * statistic) if variable_costs else 2 * ndtr(-jnp.abs(statistic))
+    name = (
+        f"Test of a strategic incumbent, {'with' if variable_costs else 'without'} variable costs"
+    )
+    return TestResult(name, statistic, p_value, diagnostics={"slope": mean, "std_error": error})
+
+
+@compiled
+def _mean_slope(
+    fit: Fit, markets: Markets, weights: PerMarket, conditional: bool
+) -> tuple[Array, Array]:
+    def slopes(game: IncumbentGame) -> PerMarket:
+        share = game._share_if_entering if conditional else game._share_outright
+        return weights * jax.jvp(lambda rise: share(markets.rows(), rise), (0.0,), (1.0,))[1]
+
+    return mean_with_error(markets, fit, slopes)
+
+
+def belief_shift(fit: Fit, markets: Markets, shift: float, level: float = 0.95) -> Projected:
+    """The median change in the probability of entry when entrants come to expect the incumbent's
+    share to be higher by `shift`, with their other beliefs unchanged (section 6.5.1).
+
+    >>> print(dg.incumbent.belief_shift(fit, markets, 0.05))  # doctest: +SKIP
+    """
+    _require_incumbent(fit, markets)
+    if is_concrete(shift) and not -1 <= shift <= 1:
+        raise DataError(f"shift is a change in a share, between -1 and 1, not {shift}.")
+    return _projected(_median_after_shift, fit, markets, jnp.asarray(shift, float), level)
+
+
+def quality_rise(
+    fit: Fit,
+    markets: Markets,
+    rise: float,
+    level: float = 0.95,
+    *,
+    proportional: bool = True,
+    conditional: bool = True,
+) -> dict[str, Projected]:
+    """The mean changes in "entry" and in the expected "share" when quality rises and the game is
+    solved again (section 6.5.2).
+
+    Args:
+        proportional: Whether each market's quality changes by `rise` times itself, as in the
+            paper, which lowers a negative one; or by `rise`.
+        conditional: As in `incumbent_test`.
+
+    >>> print(dg.incumbent.quality_rise(fit, markets, 0.15)["entry"])  # doctest: +SKIP
+    """
+    _require_incumbent(fit, markets)
+    outcomes = {
+        "entry": "_entry",
+        "share": "_share_if_entering" if conditional else "_share_outright",
+    }
+    return {
+        name: _projected(
+            _mean_after_rise, fit, markets, (jnp.asarray(rise, float), proportional, method), level
+        )
+        for name, method in outcomes.items()
+    }
+
+
+def _require_incumbent(fit: Fit, markets: Markets) -> None:
+    if not isinstance(game_of(fit, markets), IncumbentGame):
+        raise DataError("This needs the fit of an IncumbentGame, by GMM.")
+
+
+def _median_after_shift(game: IncumbentGame, markets: Markets, shift: Array) -> Array:
+    problem = game._problem(markets.rows())
+    shifted = problem._replace(gains=problem.gains + game._effect("incumbent_share") * shift)
+    entry = problem.default()
+    changes, mass = (
+        shifted.reply(entry) - entry,
+        markets.mass * (game._potential(markets.rows()) > 0),
+    )
+    order = jnp.argsort(changes)
+    below = jnp.cumsum(mass[order])
+    middle = [jnp.searchsorted(below, below[-1] / 2, side=side) for side in ("left", "right")]
+    return changes[order[jnp.stack(middle)]].mean() + 0 * changes.sum()
+
+
+def _mean_after_rise(
+    game: IncumbentGame, markets: Markets, change: tuple[Array, bool, str]
+) -> Array:
+    (rise, proportional, method), rows = change, markets.rows()
+    outcome = getattr(game, method)
+    changes = outcome(rows, rise * game._quality(rows) if proportional else rise) - outcome(rows)
+    return markets.mass @ changes / markets.mass.sum()
+
+
+@compiled
+def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: float) -> Projected:
+    def at(vector: Array) -> Array:
+        return measure(fit.game._with_vector(vector), markets, change)
+
+    free = np.flatnonzero([name not in fit.fixed for name in fit.names])
+    return Projected(
+        at(fit.estimates), *projection.project(at, fit.estimates, fit.covariance, free, level)
+    )

@@ -1,0 +1,196 @@
+"""Inference on an `IncumbentGame` without equilibrium (Aradillas-Lopez, 2022, section 5.2)."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from diffgames.data.errors import DataError, quoted, require_count, require_known, warn
+from diffgames.data.markets import Markets
+from diffgames.games.game import as_key
+from diffgames.games.incumbent import IncumbentGame
+from diffgames.numerics import blocks, sandwich, statistics
+from diffgames.numerics.compilation import compiled
+from diffgames.results import text
+from diffgames.results.hypothesis import TestResult
+from diffgames.smoothing import polynomials
+
+ANCHORS = 200  # the points at which the inequalities are smoothed
+BATCH = 256
+EDGE = 0.02
+
+
+def inequality_test(
+    game: IncumbentGame, markets: Markets, rounds: int = 2, *, where: str | None = None
+) -> TestResult:
+    """Test the game's parameters, assuming only that entry survives `rounds` of elimination.
+
+    The statistic sums the kernel-smoothed violations of equation 9, over its error.
+
+    Args:
+        where: A kept 0/1 column that marks the inference range.
+
+    >>> design = dg.designs.incumbent_wrong_beliefs()
+    >>> truth = design.estimator.game.with_params(design.params)
+    >>> bool(dg.incumbent.inequality_test(truth, design.draw(0, 500)).p_value > 0.05)
+    True
+    """
+    _check(game, markets, rounds)
+    (statistic,) = _statistics(game, markets, jnp.asarray(game._vector())[None], rounds, where)
+    return TestResult(f"Test of rationalizability in {rounds} rounds", statistic, ndtr(-statistic))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The points that were tried, and the range of each parameter over those not rejected.
+
+    `ranges` is empty if all were rejected. `at_edge` names the parameters whose range reaches the
+    edge of the region, and so may go on beyond it.
+
+    >>> found = dg.incumbent.confidence_set(game, markets, region, key=0)  # doctest: +SKIP
+    >>> low, high = found.ranges["rivals"]  # doctest: +SKIP
+    """
+
+    names: tuple[str, ...]
+    points: Float[np.ndarray, "points names"]
+    statistics: Float[np.ndarray, " points"]
+    accepted: np.ndarray
+    ranges: dict[str, tuple[float, float]]
+    at_edge: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        line = f"Confidence set: {self.accepted.sum()} of {len(self.points)} points not rejected"
+        rows = [
+            [
+                name,
+                *map(text.number, ends),
+                "reaches the edge of the region" * (name in self.at_edge),
+            ]
+            for name, ends in self.ranges.items()
+        ]
+        return f"{line}\n{text.grid(['', 'lowest', 'highest', ''], rows)}" if rows else line
+
+
+def confidence_set(
+    game: IncumbentGame,
+    markets: Markets,
+    region: Mapping[str, tuple[float, float]],
+    *,
+    key: PRNGKeyArray | int,
+    rounds: int = 2,
+    level: float = 0.95,
+    points: int = 2048,
+    where: str | None = None,
+) -> ConfidenceSet:
+    """The parameters that `inequality_test` does not reject, searched over a box.
+
+    The first batches are uniform, and the rest move outward from the best points so far. So the
+    ranges are inner approximations, which grow with `points`.
+
+    Args:
+        region: The lowest and highest value to try, by parameter. Others keep the game's values.
+
+    >>> region = {"rivals": (-3.0, 1.0), "quality": (0.0, 2.0)}
+    >>> print(dg.incumbent.confidence_set(game, markets, region, key=0))  # doctest: +SKIP
+    """
+    _check(game, markets, rounds)
+    require_count("points", points)
+    require_known("parameter", region, game._names())
+    ends = np.array(list(region.values()), float)
+    if (
+        not region
+        or ends.shape[1:] != (2,)
+        or not np.all(np.isfinite(ends).all() & (ends[:, 0] < ends[:, 1]))
+    ):
+        raise DataError("Give region as {name: (lowest, highest)}, with finite, rising ends.")
+    statistics.require_level(level)
+    critical = float(jax.scipy.special.ndtri(level))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key, "confidence_set"))))
+    places, (low, high) = [game._names().index(name) for name in region], ends.T
+    tried, found = np.zeros((0, len(places))), np.zeros(0)
+    batches = -(-points // BATCH)
+    for batch in range(batches):
+        if batch <= batches // 4:
+            fresh = random.uniform(low, high, (BATCH, len(places)))
+            fresh[0] = game._vector()[places] if batch == 0 else fresh[0]
+        else:
+            fresh = _outward(tried[np.argsort(found)[: max(np.sum(found < critical), 16)]], random)
+        fresh = np.clip(fresh, low, high)
+        vectors = np.tile(game._vector(), (BATCH, 1))
+        vectors[:, places] = fresh
+        tried = np.concatenate([tried, fresh])
+        found = np.concatenate([found, _statistics(game, markets, vectors, rounds, where)])
+
+    inside = tried[found < critical]
+    ranges = {
+        name: (float(x.min()), float(x.max()))
+        for name, x in zip(region, inside.T, strict=True)
+        if len(x)
+    }
+    touches = np.any(np.minimum(inside - low, high - inside) <= EDGE * (high - low), axis=0)
+    at_edge = tuple(name for name, touch in zip(region, touches, strict=True) if touch)
+    if not ranges:
+        warn("Every point tried was rejected. Move the region, raise points, or use fewer rounds.")
+    if at_edge:
+        warn(f"The set reaches the edge of the region in {quoted(at_edge)}. Widen the region.")
+    return ConfidenceSet(tuple(region), tried, found, found < critical, ranges, at_edge)
+
+
+def _outward(
+    best: Float[np.ndarray, "points names"], random: np.random.Generator
+) -> Float[np.ndarray, "batch names"]:
+    """New points, from the outermost ones, along differences that follow the set's shape."""
+    outermost = np.concatenate([best.argmin(0), best.argmax(0)])
+    first, second = random.integers(len(best), size=(2, BATCH))
+    reach = 10 ** random.uniform(-1.5, 0, (BATCH, 1))
+    return best[random.choice(outermost, BATCH)] + reach * (best[first] - best[second])
+
+
+def _check(game: IncumbentGame, markets: Markets, rounds: int) -> None:
+    if not isinstance(game, IncumbentGame):
+        raise DataError("This needs an IncumbentGame, such as fit.game.")
+    game._check(markets)
+    require_count("rounds", rounds)
+
+
+@compiled
+def _statistics(
+    game: IncumbentGame,
+    markets: Markets,
+    vectors: Float[Array, "points params"],
+    rounds: int,
+    where: str | None,
+) -> Float[Array, " points"]:
+    rows, size = markets.rows(), markets.counts.sum()
+    entrants, potential = game._entrants(rows), game._potential(rows)
+    in_range = jnp.ones(markets.n_markets) if where is None else rows.column(where)
+    mass, weights = markets.mass * in_range, markets.scaled_weights * in_range
+    state = polynomials.standardise(jnp.column_stack([markets.state(), potential]), mass)
+    anchors = state[
+        jnp.searchsorted(jnp.cumsum(mass), mass.sum() * (np.arange(ANCHORS) + 0.5) / ANCHORS)
+    ]
+    distances = jnp.sum(anchors**2, 1)[:, None] + jnp.sum(state**2, 1)[None] - 2 * anchors @ state.T
+    # Any positive kernel keeps an inequality's sign, so smoothing costs power and never size.
+    kernel = jnp.exp(-distances * size ** (2 / (4 + state.shape[1])) / 2) * weights[None]
+
+    def statistic(vector: Array) -> Array:
+        moved = game._with_vector(vector)
+        bounds = blocks.map_rows(lambda row: moved._rationalizable(row, rounds), rows)
+        gaps = jnp.stack(
+            [potential * bounds[:, 0] - entrants, entrants - potential * bounds[:, 1]], 1
+        )
+        smoothed = kernel @ (markets.counts[:, None] * gaps)
+        noise = jnp.sqrt(kernel**2 @ (markets.counts[:, None] * gaps**2))
+        # An inequality counts unless it is clearly slack; the margin is the paper's b_n.
+        binding = smoothed >= -jnp.sqrt(jnp.log(size)) * noise
+        each = jnp.sum(gaps * (kernel.T @ binding), axis=1)
+        total = markets.counts @ each
+        centred = (each - total * markets.scaled_weights / size)[:, None]
+        error = jnp.sqrt(sandwich.covariance(centred, markets.counts, markets.clusters)[0, 0])
+        return total / jnp.maximum(error, 1e-6)
+
+    return jax.lax.map(statistic, vectors)

@@ -1,0 +1,74 @@
+"""The probabilities of orders and of equilibria at any market, with errors (Yoon, 2020, 4.2)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffgames.data import limits
+from diffgames.data.errors import DataError
+from diffgames.data.markets import Markets
+from diffgames.games.orders import EXTREME
+from diffgames.games.sequential import SequentialGame
+from diffgames.inference.counterfactual import game_of, with_errors
+from diffgames.numerics.compilation import compiled
+from diffgames.results.estimates import Estimates
+from diffgames.results.fit import Fit
+
+MOST_MARKETS = 1000
+
+
+def order_shares(fit: Fit, markets: Markets) -> Estimates:
+    """Each order's probability in each of these markets, named like "A > B[0]" for market 0.
+
+    A share at its boundary, or one that the data leave undetermined, has an error of NaN.
+
+    >>> design = dg.designs.sequential_smooth()
+    >>> sample = design.draw(0, 500)
+    >>> shares = dg.order_shares(design.estimator.fit(sample), sample)  # doctest: +SKIP
+    >>> low, high = shares.conf_int("A > B[0]")  # doctest: +SKIP
+    """
+    game = game_of(fit, markets)
+    if not isinstance(game, SequentialGame):
+        raise DataError("order_shares needs the fit of a SequentialGame.")
+    names = tuple(f"{order}[{m}]" for m in _numbers(markets) for order in game.orders)
+    return Estimates(names, *_shares(fit, markets, "_order_probabilities"))
+
+
+def selection_shares(fit: Fit, markets: Markets) -> Estimates:
+    """The probability of each slot of `game.equilibria(markets)`, named like "equilibrium[0,2]"
+    for market 0 and slot 2. In a sequential game it is conditional on the slot's order.
+
+    >>> mixing = dg.BayesianGame(payoff, selection=dg.LogitSelection())
+    >>> shares = dg.selection_shares(dg.MaximumLikelihood(mixing).fit(markets), markets)
+    >>> float(shares["equilibrium[0,0]"])
+    1.0
+    """
+    game_of(fit, markets)
+    numbers = _numbers(markets)
+    values, covariance = _shares(fit, markets, "_selection_probabilities")
+    slots = range(len(values) // len(numbers))
+    return Estimates(
+        tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots), values, covariance
+    )
+
+
+def _numbers(markets: Markets) -> range:
+    remedy = "Pass only the markets of interest: from_table(rows, like=fit)."
+    limits.require_within("markets", markets.n_markets, MOST_MARKETS, remedy)
+    return range(markets.n_markets)
+
+
+@compiled
+def _shares(fit: Fit, markets: Markets, method: str) -> tuple[Array, Array]:
+    if "undetermined" in fit.diagnostics:
+        free = np.flatnonzero([name not in fit.fixed for name in fit.names])
+        marks = jnp.where(fit.diagnostics["undetermined"], jnp.nan, 0.0)
+        fit = dataclasses.replace(fit, covariance=fit.covariance.at[free, free].add(marks))
+    values, covariance, _ = with_errors(
+        fit, lambda game: (jax.vmap(getattr(game, method))(markets.rows()).ravel(), None)
+    )
+    extreme = (jnp.minimum(values, 1 - values) < EXTREME) & (jnp.diagonal(covariance) > 0)
+    return values, jnp.where(extreme[:, None] | extreme[None], jnp.nan, covariance)

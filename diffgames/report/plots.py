@@ -1,0 +1,292 @@
+"""Figures. Each function returns a matplotlib `Figure`; keep it with `figure.savefig(path)`."""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from diffgames.data.errors import DataError, as_names, require_known
+from diffgames.data.markets import Markets
+from diffgames.experiments.study import Study
+from diffgames.games.bayesian import BayesianGame
+from diffgames.games.game import AbstractGame
+from diffgames.report import tables
+from diffgames.results import archive
+from diffgames.results.estimates import Estimates
+from diffgames.results.fit import Fit
+
+Figure = Any  # matplotlib loads only when a figure is drawn
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes differ too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS, DASHES = "osD^vPX", ("-", "--", "-.", ":")
+GREY = "0.45"
+
+
+def _style(k: int) -> dict[str, Any]:
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
+
+
+def _marks(k: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[k % len(COLOURS)],
+        "marker": MARKERS[k % len(MARKERS)],
+        "linestyle": "",
+    }
+
+
+def _text(name: str) -> str:
+    """A name that matplotlib will neither typeset as mathematics nor hide from a legend."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
+
+
+def _panels(
+    count: int, size: tuple[float, float] = (4.0, 3.2), columns: int = 3
+) -> tuple[Figure, list[Any]]:
+    from matplotlib import pyplot
+
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    pyplot.close(figure)  # the caller owns it: pyplot would keep it alive and show it twice
+    return figure, axes
+
+
+def _legend(figure: Figure, panel: Any) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    columns = max(
+        1, min(len(labels), int(11 * figure.get_figwidth() / (max(map(len, labels)) + 7)))
+    )
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def _game(source: Fit | AbstractGame) -> Any:
+    game = source.game if isinstance(source, Fit) else source
+    if not isinstance(game, AbstractGame):
+        raise DataError("This plot needs a game, or a fit by an estimator that takes one.")
+    return game
+
+
+def _repeated(markets: Markets, market: int, times: int) -> Markets:
+    if not -markets.n_markets <= market < markets.n_markets:
+        raise DataError(f"There is no market {market}. Choose from 0 to {markets.n_markets - 1}.")
+    return jax.tree.map(lambda x: x[np.full(times, market)] if x.ndim else x, markets)
+
+
+def _moved(markets: Markets, name: str, values: Any, player: str | None = None) -> Markets:
+    require_known("term or kept column", [name], [*markets.terms, *markets.columns])
+    if name in markets.columns:
+        markets = markets.with_column(name, values)
+    if name in markets.terms:
+        markets = markets.with_term(name, lambda _: values[:, None], player=player)
+    return markets
+
+
+def save(figure: Figure, path: archive.PathLike) -> None:
+    """Write a figure atomically, in the format that the suffix names."""
+    suffix = Path(path).suffix.lower()
+    require_known("plot suffix", [suffix], [".png", ".pdf", ".svg"])
+    content = io.BytesIO()
+    figure.savefig(content, format=suffix[1:], dpi=150)
+    archive.replace_file(path, content.getvalue())
+
+
+def coefficients(
+    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+    names: Sequence[str] | Mapping[str, str] | None = None,
+    *,
+    level: float = 0.95,
+) -> Figure:
+    """Estimates with their intervals, across fits.
+
+    >>> len(dg.plot.coefficients([fit], ["size", "rivals"]).axes[0].get_yticks())
+    2
+    """
+    columns = tables.labelled(fits)
+    shown = tables.chosen_names(columns, names)
+    figure, (panel,) = _panels(1, (6.5, 1.3 + len(shown) * (0.2 + 0.12 * len(columns))))
+    panel.axvline(0, color=GREY, linewidth=0.8)
+    for k, (label, fit) in enumerate(columns.items()):
+        present = [(row, name) for row, name in enumerate(shown) if name in fit.names]
+        rows = np.array([row for row, _ in present]) + 0.7 * ((k + 0.5) / len(columns) - 0.5)
+        low, high = np.reshape([fit.conf_int(name, level) for _, name in present], (-1, 2)).T
+        label += " (not converged)" * (isinstance(fit, Fit) and not fit.converged)
+        panel.hlines(rows, low, high, color=_marks(k)["color"])
+        panel.plot(
+            [fit[name] for _, name in present], rows, label=_text(label), markersize=5, **_marks(k)
+        )
+    panel.set_yticks(range(len(shown)), [_text(label) for label in shown.values()])
+    panel.set(
+        xlabel=f"Estimate and {100 * level:g}% interval",
+        ylabel="Parameter",
+        ylim=(len(shown) - 0.5, -0.5),
+    )
+    _legend(figure, panel)
+    return figure
+
+
+def best_replies(game: Fit | AbstractGame, markets: Markets, market: int = 0) -> Figure:
+    """Two players' best replies in one market, with the equilibria where they cross.
+
+    >>> dg.plot.best_replies(fit, markets).axes[0].get_xlabel()
+    'Probability that A acts'
+    """
+    solved = _game(game)
+    if not isinstance(solved, BayesianGame) or (markets.n_players, markets.n_actions) != (2, 2):
+        raise DataError(
+            "best_replies needs a BayesianGame of two players and two actions. For other games, "
+            "use plot.equilibria."
+        )
+    one = _repeated(markets, market, 1)
+    listed, problem = solved.equilibria(one), solved._problem(one.market(0))
+    grid = np.linspace(0, 1, 201)
+    replies = np.asarray(jax.jit(jax.vmap(lambda p: problem.best_reply(jnp.full(2, p))))(grid))
+    first, second = map(_text, markets.players)
+    figure, (panel,) = _panels(1, (5.0, 5.2))
+    panel.plot(replies[:, 0], grid, label=f"{first}'s best reply", **_style(0))
+    panel.plot(grid, replies[:, 1], label=f"{second}'s best reply", **_style(1))
+    points = listed.strategies[0, :, :, 1][listed.found[0]]
+    stable = np.asarray(jax.jit(jax.vmap(problem.is_stable))(points))
+    for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
+        if mask.any():
+            panel.plot(
+                *points[mask].T,
+                "ko",
+                markerfacecolor=fill,
+                label=f"{label} equilibrium",
+                clip_on=False,
+            )
+    panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
+    panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    _legend(figure, panel)
+    return figure
+
+
+def equilibria(
+    game: Fit | AbstractGame,
+    markets: Markets,
+    over: str,
+    values: Float[ArrayLike, " points"],
+    market: int = 0,
+    *,
+    covariate: bool = False,
+) -> Figure:
+    """One market's equilibria as a parameter, or a term or kept column, moves over `values`.
+
+    A shared coefficient has its term's name, and means the parameter unless `covariate` is true.
+
+    >>> dg.plot.equilibria(fit, markets, "rivals", jnp.linspace(-8, 0, 20)).axes[0].get_xlabel()
+    'rivals'
+    """
+    solved, grid = _game(game), np.ravel(np.asarray(values, float))
+    require_known("parameter or term", [over], [*solved.params, *markets.terms, *markets.columns])
+    if over in solved.params and not covariate:
+        one = _repeated(markets, market, 1)
+        batch = jax.vmap(lambda value: solved.with_params({over: value}).equilibria(one))(grid)
+        listed = jax.tree.map(lambda leaf: leaf[:, 0], batch)
+    else:
+        listed = solved.equilibria(_moved(_repeated(markets, market, len(grid)), over, grid))
+    found, acting = np.asarray(listed.found), 1 - np.asarray(listed.strategies)[..., 0]
+    figure, axes = _panels(acting.shape[-1])
+    for k, (panel, player) in enumerate(zip(axes, markets.players, strict=False)):
+        panel.plot(grid[np.nonzero(found)[0]], acting[found][:, k], markersize=2.5, **_marks(k))
+        panel.set(
+            xlabel=_text(over), ylabel=f"Probability that {_text(player)} acts", ylim=(-0.03, 1.03)
+        )
+    return figure
+
+
+def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> Figure:
+    """Predicted against observed: each player's action by bins, and the number who act.
+
+    >>> len(dg.plot.calibration(fit, markets).axes)
+    2
+    """
+    solved, mass = _game(game), np.asarray(markets.mass)
+    predicted = 1 - np.asarray(solved.choice_probabilities(markets))[:, :, 0]
+    numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)
+    counts = np.asarray(solved._number_acting(markets.rows()))
+    observed = np.asarray(solved._share_acting(markets.rows()))
+    figure, (left, right) = _panels(2, (4.4, 4.0))
+    left.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    for k, player in enumerate(markets.players):
+        present = np.flatnonzero(np.asarray(markets.available[:, k]) & (mass > 0))
+        groups = np.array_split(present[np.argsort(predicted[present, k])], bins)
+        pairs = np.stack([predicted[:, k], observed[:, k]], axis=1)
+        means = [
+            np.average(pairs[group], axis=0, weights=mass[group]) for group in groups if len(group)
+        ]
+        left.plot(*np.reshape(means, (-1, 2)).T, label=_text(player), markersize=5, **_marks(k))
+    left.set(xlabel="Predicted probability of acting", ylabel="Observed share acting")
+    places = np.arange(len(numbers))
+    shares = np.bincount(counts, mass, len(numbers)) / mass.sum()
+    right.bar(places - 0.2, shares, 0.4, color=GREY, label="Observed")
+    right.bar(places + 0.2, numbers, 0.4, color=COLOURS[4], label="Predicted")
+    right.set(xlabel="Number who act", ylabel="Share of markets", xticks=places)
+    left.legend(frameon=False)
+    right.legend(frameon=False)
+    return figure
+
+
+def sampling_distributions(study: Study, names: Sequence[str] | None = None) -> Figure:
+    """Each estimator's estimates over a study's converged replications, with the truth.
+
+    >>> study = dg.monte_carlo(design, design.estimator, n_markets=400, replications=20, key=0)
+    >>> dg.plot.sampling_distributions(study, ["rivals"]).axes[0].get_xlabel()
+    'rivals'
+    """
+    runs = study.estimators
+    known = list(dict.fromkeys(n for run in runs.values() for n in run.names if n not in run.fixed))
+    require_known("parameter", as_names(names) or known[:1] or ["any"], known)
+    shown = as_names(names) or known
+    figure, axes = _panels(len(shown))
+    for panel, name in zip(axes, shown, strict=True):
+        having = {label: run for label, run in runs.items() if name in run.names}
+        samples = [run.estimates[run.converged, run.names.index(name)] for run in having.values()]
+        edges = np.histogram_bin_edges(
+            np.concatenate(samples), bins=min(30, 5 + study.replications // 10)
+        )
+        for (label, run), sample in zip(having.items(), samples, strict=True):
+            failed = f" ({(~run.converged).sum()} failed)" * (not run.converged.all())
+            panel.hist(
+                sample,
+                edges,
+                histtype="step",
+                linewidth=1.5,
+                label=_text(label) + failed,
+                **_style(list(runs).index(label)),
+            )
+        panel.axvline(run.truth[run.names.index(name)], color="black", linewidth=1, label="Truth")
+        panel.set(xlabel=_text(name), ylabel="Replications")
+    _legend(figure, axes[0])
+    return figure
+
+
+def traces(fit: Fit, names: Sequence[str] | None = None) -> Figure:
+    """Each chain of a `QuasiBayes` fit, draw by draw.
+
+    >>> sampled = dg.QuasiBayes(dg.MaximumLikelihood(game)).fit(markets, key=0)  # doctest: +SKIP
+    >>> figure = dg.plot.traces(sampled, ["rivals"])  # doctest: +SKIP
+    """
+    draws = getattr(getattr(fit, "details", None), "draws", None)
+    if draws is None:
+        raise DataError("This fit has no chains. Fit with QuasiBayes(estimator) first.")
+    require_known("parameter", as_names(names), fit.names)
+    shown = as_names(names) or [n for n in fit.names if n not in (*fit.fixed, *fit.hidden)]
+    figure, axes = _panels(len(shown), (5.0, 2.2), columns=2)
+    for panel, name in zip(axes, shown, strict=True):
+        for k, chain in enumerate(np.asarray(draws)[:, :, fit.names.index(name)]):
+            panel.plot(
+                chain, color=_style(k)["color"], linewidth=0.5, alpha=0.8, label=f"Chain {k + 1}"
+            )
+        panel.set(xlabel="Draw", ylabel=_text(name))
+    _legend(figure, axes[0])
+    return figure

@@ -1,0 +1,251 @@
+"""Fits side by side."""
+
+import csv
+import dataclasses
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from diffgames.data.errors import DataError, as_names, require_count, require_known
+from diffgames.results import archive, summary, text
+from diffgames.results.estimates import Estimates
+
+STARS = (0.1, 0.05, 0.01)
+SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After the \\ that ends a row, these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Table:
+    """A table of fits. It prints as text, and shows as HTML in a notebook.
+
+    >>> print(dg.table([fit], names=["rivals"]).to_latex().splitlines()[1])
+    \\toprule
+    """
+
+    fits: dict[str, Estimates]
+    names: dict[str, str]  # each parameter's label
+    stars: bool
+    digits: int
+
+    def to_text(self) -> str:
+        """Aligned columns for a terminal."""
+        body, facts = self._body(), self._facts()
+        if self.stars:  # so that the digits line up
+            body = [[row[0], *(c + " " * (3 - c.count("*")) for c in row[1:])] for row in body]
+        grid = text.grid(["", *self.fits], [*body, [""] * (len(self.fits) + 1), *facts])
+        return f"{grid}\n{self._legend()}"
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+
+        def line(cells: Sequence[str]) -> str:
+            safe = (re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text.printable(c)) for c in cells)
+            return "| " + " | ".join(safe) + " |"
+
+        rule = "|:--|" + "--:|" * len(self.fits)
+        rows = map(line, [*self._body(), *self._facts()])
+        legend = self._legend().replace("*", "\\*")
+        return "\n".join([line(["", *self.fits]), rule, *rows, "", legend])
+
+    def to_latex(self) -> str:
+        """A `tabular` that needs the booktabs package."""
+
+        def words(cell: str) -> str:
+            return "".join(_LATEX.get(character, character) for character in text.printable(cell))
+
+        def figure(cell: str) -> str:
+            found = re.fullmatch(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)
+            if found is None:
+                return words(cell)
+            power = rf"{{\times}}10^{{{int(found[3])}}}" if found[3] else ""
+            stars = f"{{}}^{{{found[5]}}}" if found[5] else ""
+            return f"${found[1]}{found[2]}{power}{found[4]}{stars}$"
+
+        def lines(rows: list[list[str]]) -> list[str]:
+            return [" & ".join([words(row[0]), *map(figure, row[1:])]) + r" \\" for row in rows]
+
+        width = len(self.fits) + 1
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{l{'c' * len(self.fits)}}}",
+                r"\toprule",
+                " & ".join(map(words, ["", *self.fits])) + r" \\",
+                r"\midrule",
+                *lines(self._body()),
+                r"\midrule",
+                *lines(self._facts()),
+                r"\bottomrule",
+                rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {words(self._legend())}}} \\",
+                r"\end{tabular}",
+            ]
+        )
+
+    def to_html(self) -> str:
+        """An HTML table."""
+        grid = text.html_grid(["", *self.fits], [*self._body(), *self._facts()])
+        return f"{grid}\n<p>{self._legend().replace('<', '&lt;')}</p>"
+
+    def to_csv(self) -> str:
+        """Full precision, with errors in columns of their own: a spreadsheet reads (1) as -1."""
+
+        def inert(cell: str) -> str:
+            formula = cell.lstrip()[:1] in tuple("=+-@") and not re.fullmatch(r"-[\d.e+-]+", cell)
+            return "'" * formula + text.printable(cell)
+
+        parts = ["", " std. error", " stars"][: 2 + self.stars]
+        rows: list[list[Any]] = [["name", *(inert(f + part) for f in self.fits for part in parts)]]
+        for name, label in self.names.items():
+            rows.append([inert(label)])
+            for fit in self.fits.values():
+                cells: list[Any] = ["", "", ""]
+                if name in fit.names:
+                    error = float(fit.std_error(name))
+                    cells = [
+                        float(fit[name]),
+                        "" if math.isnan(error) else error,
+                        _stars(fit, name),
+                    ]
+                rows[-1] += cells[: len(parts)]
+        for label, *facts in self._facts():
+            rows.append([label, *(c for f in facts for c in [inert(f), "", ""][: len(parts)])])
+        output = io.StringIO()
+        csv.writer(output, lineterminator="\n").writerows(rows)
+        return output.getvalue()
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the format that the suffix names: .txt, .md, .tex, .html or .csv."""
+        content = getattr(self, f"to_{format_of(path)}")().rstrip("\n") + "\n"
+        if format_of(path) == "html":
+            content = '<meta charset="utf-8">\n' + content
+        # Excel takes a CSV file for UTF-8 only when it starts with a mark.
+        marked = format_of(path) == "csv" and not content.isascii()
+        archive.replace_file(path, content.encode("utf-8-sig" if marked else "utf-8"))
+
+    def _body(self) -> list[list[str]]:
+        rows = []
+        for name, label in self.names.items():
+            estimates, errors = [label], [""]
+            for fit in self.fits.values():
+                if name not in fit.names:
+                    estimates.append("")
+                    errors.append("")
+                    continue
+                estimates.append(self._number(fit[name]) + _stars(fit, name) * self.stars)
+                errors.append(f"({summary.held(fit, name) or self._number(fit.std_error(name))})")
+            rows += [estimates, errors]
+        return rows
+
+    def _facts(self) -> list[list[str]]:
+        columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
+        order = ("Markets", "Log-likelihood", "J statistic", "J p-value", "Errors", "Converged")
+        shown = [fact for fact in order if any(fact in column for column in columns)]
+        return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
+
+    def _facts_of(self, fit: Any, shown: Estimates) -> dict[str, str]:
+        if not hasattr(fit, "diagnostics"):
+            return {}
+        facts = {
+            "Markets": str(fit.n_markets),
+            "Errors": summary.kind_of_errors(fit) if fit is shown else "bootstrap",
+            "Converged": "yes" if fit.converged else "NO",
+        }
+        if fit.log_likelihood is not None:
+            facts["Log-likelihood"] = self._number(fit.log_likelihood)
+        if fit.diagnostics.get("j_degrees", 0) > 0:
+            facts["J statistic"] = self._number(fit.diagnostics["j_statistic"])
+            facts["J p-value"] = f"{float(fit.diagnostics['j_p_value']):.{self.digits}f}"
+        return facts
+
+    def _number(self, value: Any) -> str:
+        return text.number(float(value), self.digits)
+
+    def _legend(self) -> str:
+        marks = ", ".join(f"{'*' * (k + 1)} p < {level}" for k, level in enumerate(STARS))
+        return "Standard errors in parentheses." + f" {marks}." * self.stars
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _stars(fit: Estimates, name: str) -> str:
+    error = float(fit.std_error(name))
+    p_value = (
+        math.erfc(abs(float(fit[name])) / error / math.sqrt(2))
+        if error > 0 and not summary.held(fit, name)
+        else 1.0
+    )
+    return "*" * sum(p_value < level for level in STARS)
+
+
+def format_of(path: archive.PathLike) -> str:
+    """The format that a file's suffix names."""
+    require_known("table suffix", [Path(path).suffix.lower()], SUFFIXES)
+    return SUFFIXES[Path(path).suffix.lower()]
+
+
+def labelled(
+    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+) -> dict[str, Estimates]:
+    """Fits under their labels. Those of a list are their methods, numbered if two are alike."""
+    listed: Any = list(fits.values()) if isinstance(fits, Mapping) else fits
+    listed = list(listed) if isinstance(listed, Sequence) else [listed]
+    if not listed or not all(isinstance(fit, Estimates) for fit in listed):
+        raise DataError("Give a fit, a list of fits, or a dict from labels to fits.")
+    for fit in listed:
+        fit._require_one("A table or plot")
+    if isinstance(fits, Mapping):
+        return {str(label): fit for label, fit in fits.items()}
+    methods = [getattr(fit, "title", type(fit).__name__).partition(":")[0] for fit in listed]
+    if len(set(methods)) < len(methods):
+        methods = [f"({k}) {method}" for k, method in enumerate(methods, start=1)]
+    return dict(zip(methods, listed, strict=True))
+
+
+def chosen_names(
+    fits: Mapping[str, Estimates], names: Sequence[str] | Mapping[str, str] | None
+) -> dict[str, str]:
+    """The parameters to show, with their labels."""
+    shown = [n for fit in fits.values() for n in fit.names if n not in getattr(fit, "hidden", ())]
+    require_known("parameter", as_names(names), shown)
+    return dict(names) if isinstance(names, Mapping) else {n: n for n in as_names(names) or shown}
+
+
+def table(
+    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+    *,
+    names: Sequence[str] | Mapping[str, str] | None = None,
+    stars: bool = False,
+    digits: int = 3,
+) -> Table:
+    """Put fits side by side, with their errors and fit statistics.
+
+    Args:
+        fits: A list of fits or bootstraps, or a dict from each column's label to one.
+        names: The parameters to show, in order, or a dict from each to its label.
+        stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
+
+    >>> "Rival's entry" in dg.table({"Logit": fit}, names={"rivals": "Rival's entry"}).to_markdown()
+    True
+    """
+    require_count("digits", digits)
+    columns = labelled(fits)
+    return Table(columns, chosen_names(columns, names), bool(stars), digits)

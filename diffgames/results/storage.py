@@ -1,0 +1,154 @@
+"""Fits as plain data: a JSON tree that names the library's own classes, and arrays."""
+
+import dataclasses
+import importlib
+import json
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffgames.data.errors import DataError, warn
+from diffgames.data.markets import LoadedRecipe
+from diffgames.results import archive
+
+KIND, VERSION = "fit", 1
+
+# A class that moves or changes its fields needs a migration, as the tests' saved samples show.
+PACKAGES = (
+    "data",
+    "equilibria",
+    "smoothing",
+    "numerics",
+    "games",
+    "results",
+    "estimators",
+    "auctions",
+)
+FOREIGN = {"equinox:Linear": eqx.nn.Linear}
+
+
+class _NotPlainData(Exception):
+    """The object holds a user's own class or function."""
+
+
+def _label(kind: type) -> str:
+    for label, known in FOREIGN.items():
+        if kind is known:
+            return label
+    if not kind.__module__.startswith(tuple(f"diffgames.{package}." for package in PACKAGES)):
+        raise _NotPlainData(kind.__name__)
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _fields(kind: Any) -> tuple[str, ...]:
+    if issubclass(kind, eqx.Module):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return kind._fields
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        name = f"array{len(arrays)}"
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            arrays[name] = np.asarray(jax.random.key_data(value))
+            return {"key": name}
+        arrays[name] = np.asarray(value)
+        return {"array" if isinstance(value, jax.Array) else "numpy": name}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, eqx.Module) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+        label = _label(type(value))
+        fields = {name: _encode(getattr(value, name), arrays) for name in _fields(type(value))}
+        return {"class": label, "fields": fields}
+    if isinstance(value, tuple):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, list):
+        return {"list": [_encode(item, arrays) for item in value]}
+    if isinstance(value, dict) and all(isinstance(name, str) for name in value):
+        return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
+    raise _NotPlainData(getattr(value, "__name__", type(value).__name__))
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    match node:
+        case list():
+            return tuple(_decode(item, arrays) for item in node)
+        case {"array": name}:
+            return jnp.asarray(arrays[name])
+        case {"numpy": name}:
+            return arrays[name]
+        case {"key": name}:
+            return jax.random.wrap_key_data(arrays[name])
+        case {"list": items}:
+            return [_decode(item, arrays) for item in items]
+        case {"dict": items}:
+            return {name: _decode(item, arrays) for name, item in items.items()}
+        case {"class": label, "fields": fields}:
+            return _build(label, {name: _decode(item, arrays) for name, item in fields.items()})
+        case dict():
+            raise ValueError
+    return node
+
+
+def _build(label: str, fields: dict[str, Any]) -> Any:
+    """One of our own records, with its fields set directly: no constructor runs."""
+    module, _, name = label.partition(":")
+    if label in FOREIGN:
+        kind: Any = FOREIGN[label]
+    elif module.startswith(tuple(f"diffgames.{package}." for package in PACKAGES)):
+        kind = getattr(importlib.import_module(module), name)
+    else:
+        raise ValueError
+    if _label(kind) != label or set(fields) != set(_fields(kind)):
+        raise ValueError
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, [fields[name] for name in _fields(kind)])
+    record = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(record, name, value)
+    return record
+
+
+def save(fit: Any, path: archive.PathLike) -> None:
+    """Write a fit. A part that holds a user's own code is left out, with a warning."""
+    for part in ("game", "details"):
+        try:
+            _encode(getattr(fit, part), {})
+        except _NotPlainData as error:
+            fit = dataclasses.replace(fit, **{part: None})
+            warn(
+                f"The fit's {part} uses your own {error}, and a saved fit holds no code, so it is "
+                f"saved without its {part}. The estimates are whole: after loading, rebuild the "
+                "game and call game.with_params(fit.params)."
+            )
+    arrays: dict[str, np.ndarray] = {}
+    archive.write(path, KIND, VERSION, {"fit": _encode(fit, arrays)}, arrays)
+
+
+def load(path: archive.PathLike, expected: type) -> Any:
+    """Read a fit, and see that it is whole."""
+    header, arrays = archive.read(path, KIND, VERSION)
+    try:
+        fit = _decode(header["fit"], arrays)
+        if type(fit) is not expected:
+            raise ValueError
+        fit.summary()
+        if fit.recipe is not None:
+            json.loads(fit.recipe)["formulas"]
+            fit = dataclasses.replace(fit, recipe=LoadedRecipe(fit.recipe))
+    except (
+        ArithmeticError,
+        AttributeError,
+        DataError,
+        ImportError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+        _NotPlainData,
+    ):
+        raise archive.damaged(path, KIND) from None
+    return fit

@@ -1,0 +1,48 @@
+"""One Monte Carlo script for a laptop, a GPU node or a Slurm job.
+
+    python cluster_study.py --checkpoint study.npz
+    srun --nodes=4 --ntasks-per-node=1 python cluster_study.py --checkpoint study.npz
+
+Without a scheduler, start it once on each machine with COORDINATOR=host:port (the first machine),
+PROCESSES=their number, and PROCESS=0, 1, ... in the environment.
+"""
+
+import argparse
+import os
+
+import jax
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--markets", type=int, default=500)
+parser.add_argument("--replications", type=int, default=100)
+parser.add_argument("--checkpoint")
+options = parser.parse_args()
+
+# JAX must know its devices and its peers before it computes anything.
+if "JAX_NUM_CPU_DEVICES" not in os.environ:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_num_cpu_devices", cores)
+if address := os.environ.get("COORDINATOR"):
+    jax.distributed.initialize(
+        address,
+        int(os.environ["PROCESSES"]),
+        int(os.environ["PROCESS"]),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+elif int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+    jax.distributed.initialize()
+
+import diffgames as dg  # noqa: E402
+
+design = dg.designs.two_player_entry()
+study = dg.monte_carlo(
+    design,
+    design.estimator,
+    n_markets=options.markets,
+    replications=options.replications,
+    key=jax.random.key(0),
+    checkpoint=options.checkpoint,
+)
+if jax.process_index() == 0:
+    print(study)

@@ -1,0 +1,117 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import diffgames as dg
+from diffgames.cli.app import app
+
+D = "y,x\n0,0\n0,0\n0,0\n1,0\n0,1\n1,1\n1,1\n1,1\n"
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "d.csv").write_text(D)
+    return tmp_path / "d.csv"
+
+
+def test_json_is_alone_on_standard_output(file):
+    file.write_text(D + "1,\n")
+    result = run("fit", file, "-f", "y ~ x", "--json", "--covariance", "hessian")
+    report = json.loads(result.stdout)
+    assert result.exit_code == 0 and "dropped" in result.stderr
+    assert list(report) == ["converged", "status", "n_markets", "log_likelihood", "params"]
+    assert report["params"]["y.x"] == pytest.approx({"estimate": 2.1972, "std_error": 1.633}, 1e-4)
+
+
+def test_a_failed_fit_prints_its_table_and_exits_1(file):
+    file.write_text(D.replace("0,1\n", "1,1\n"))
+    result = run("fit", file, "-f", "y ~ x")
+    assert result.exit_code == 1 and "NOT CONVERGED" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["-f", "y ~ z"], "no column 'z'"),
+        (["-f", "y ~ x", "--estimator", "gm"], "Did you mean 'gmm'"),
+        (["-f", "y ~ x", "--draws", "5"], "'--draws' has no meaning"),
+        (["-f", "y ~ x", "--estimator", "gmm", "--degree", "0"], "1 moments for 2 parameters"),
+        (["-f", "y ~ x", "--fixed", "y.x"], "name=value"),
+        (["-f", "y ~ x", "--estimator", "pairwise"], "needs --unit"),
+        (["-f", "y ~ x", "--game", "incumbent"], "needs --share"),
+    ],
+)
+def test_bad_input_is_one_line_and_exits_2(file, flags, words):
+    result = run("fit", file, *flags)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert words in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_a_failed_write_costs_neither_the_estimates_nor_other_files(file, tmp_path):
+    outputs = ["--save", tmp_path / "fit", "--plot", tmp_path / "p.png"]
+    result = run("fit", file, "-f", "y ~ x", "--table", tmp_path / "no/t.tex", *outputs)
+    assert result.exit_code == 2 and "2.1972" in result.stdout and "Cannot write" in result.stderr
+    assert dg.load(tmp_path / "fit")["y.x"] == pytest.approx(np.log(9))
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_output_never_overwrites_the_data(file):
+    assert run("fit", file, "-f", "y ~ x", "--table", file).exit_code == 2
+    assert file.read_text() == D
+
+
+@pytest.mark.slow
+def test_monte_carlo_reports_and_lists_the_designs():
+    result = run(
+        "monte-carlo", "two-player-entry", "--markets", 300, "--replications", 20, "--json"
+    )
+    rivals = json.loads(result.stdout)["params"]["rivals"]
+    assert rivals["truth"] == -1.5 and abs(rivals["bias"]) < 4 * rivals["bias_sim_error"]
+    assert "five-player-entry" in run("monte-carlo", "nothing").stderr
+
+
+@pytest.mark.slow
+def test_the_demo_runs_where_the_cache_cannot_be_written(file):
+    environment = os.environ | {"XDG_CACHE_HOME": str(file)}
+    command = [sys.executable, "-m", "diffgames", "demo"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    _, truth, estimate, error = done.stdout.splitlines()[-1].split()
+    assert abs(float(estimate) - float(truth)) < 3 * float(error) and not done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "formula", "flags", "rows"),
+    [
+        (
+            "lowes_homedepot_2020/entry_loc3_w_filter.csv",
+            "I({player} > 0) ~ population + income_per_capita + `{player} warehouse distance`",
+            ["--players", "HD,LOW", "--shared", "rivals"],
+            896,
+        ),
+        (
+            "toivanen_waterson_uk_burgers/uk_burgers.csv",
+            "{player}_entdum ~ population + avg_rent + {player}_stock",
+            ["--players", "mcd,bk", "--shared", "rivals", "--cluster", "district_code"],
+            2110,
+        ),
+    ],
+)
+def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows):
+    result = run(
+        "fit", reference / "data" / path, "-f", formula, *flags, "--estimator", "two-step", "--json"
+    )
+    report = json.loads(result.stdout)
+    assert report["converged"] and report["n_markets"] == rows == len(
+        pd.read_csv(reference / "data" / path)
+    )
