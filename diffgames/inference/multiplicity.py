@@ -68,12 +68,18 @@ def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) 
         state = jnp.zeros((len(acts), 1))
     smoother = Smoother.by_rule(state, mass, size, smoothing, continuous)
     # Equation 25 has the same limit, but an error in one probability moves it at first order.
-    residuals = markets.available * (acts - smoother.logit(acts, leave_out=True).value)
+    fitted = markets.available * smoother.logit(acts, leave_out=True).value
+    residuals, noise = acts - fitted, fitted * (1 - fitted)
     pairs = np.array(list(itertools.combinations(range(markets.n_players), 2)))
     products = residuals[:, pairs[:, 0]] * residuals[:, pairs[:, 1]]
     means = mass @ products / mass.sum()
-    influence = (markets.scaled_weights * inside / mass.sum())[:, None] * (products - means[None])
+    shares = markets.scaled_weights * inside / mass.sum()
+    influence = shares[:, None] * (products - means[None])
     covariance = sandwich.covariance(influence, markets.counts, markets.clusters)
+    # Where choices are nearly certain the products hardly vary, and the least bias would look
+    # significant. The variance that the fitted probabilities imply is a floor.
+    floor = (markets.counts * shares**2) @ (noise[:, pairs[:, 0]] * noise[:, pairs[:, 1]])
+    covariance += jnp.diag(jnp.maximum(floor - jnp.diagonal(covariance), 0.0))
 
     counted = (markets.counts * (mass > 0)).sum()
     acted, could = mass @ acts, mass @ markets.available.astype(float)

@@ -112,6 +112,7 @@ class Smoother(eqx.Module):
         slopes = [jax.jvp(ratio, (total,), (self.sums(padded, at, along=k),))[1] for k in along]
         return Curve(value, jnp.stack(slopes, -1) if slopes else jnp.zeros((*value.shape, 0)))
 
+    @eqx.filter_jit  # an estimator calls these often, and this traces each shape once
     def linear(self, values: Values, at: Points | None = None, *, leave_out: bool = False) -> Curve:
         """The local least-squares line."""
         design = self._design(self.data)
@@ -122,6 +123,7 @@ class Smoother(eqx.Module):
         local = self._lines(jnp.ones((len(design), 1)), rest, PRIOR_ROWS, at, leave_out)
         return self._curve(overall, local[:, :, 0], at)
 
+    @eqx.filter_jit
     def logit(
         self,
         outcomes: Values,

@@ -124,11 +124,9 @@ class Grid(eqx.Module):
         for k in range(width):
             weights = (kernel.slope if k == along else kernel)(steps * self.spacing[k])
             binned = jnp.matmul(weights[None], binned.reshape(self.nodes**k, self.nodes, -1))
-        binned = binned.reshape(-1, columns)
-        return sum(
-            share[:, None] * binned.at[corner].get(mode="promise_in_bounds")
-            for corner, share in zip(*self._corners(points), strict=True)
-        )
+        corners, shares = (corners, shares) if points is data else self._corners(points)
+        read = binned.reshape(-1, columns).at[corners].get(mode="promise_in_bounds")
+        return sum(share[:, None] * values for share, values in zip(shares, read, strict=True))
 
     def own_weights(self, data: Rows, kernel: Kernel) -> Float[Array, " rows"]:
         """The weight that each row has in its own sum."""

@@ -54,7 +54,7 @@ class Derivatives(NamedTuple):
         return signs[:, None] * jnp.einsum("pkl,pl->pk", jax.vmap(linear.inverse)(gram), products)
 
     def stretch(self, model: Model, signs: Signs, effects: Effects) -> Each:
-        """How fast the special regressor moves with the player's own excluded term, times its sign."""
+        """The slope of `V` in the player's own excluded term, times that term's sign."""
         return 1 + signs[None] * model.effect(effects) * self.own_exposure
 
 

@@ -43,7 +43,7 @@ def minimise_differences(
     if is_linear:
         total, _ = squares(start)
         move = -linear.inverse(total[1:, 1:]) @ total[1:, 0]
-        flat = unidentified(total[1:, 1:])
+        flat = unidentified(total)[1:]  # a term may also repeat the unit
         status = fail_if(flat.any(), Status.NOT_IDENTIFIED)
         return Matched(start + move, 2 * (total[0, 0] + total[0, 1:] @ move), status, flat)
 

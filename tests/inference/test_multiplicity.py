@@ -1,0 +1,45 @@
+import jax
+import numpy as np
+import pytest
+
+import diffgames as dg
+from diffgames.experiments.designs.excluded import excluded_two_equilibria, excluded_uniform
+
+N = 3000
+
+
+def test_two_equilibria_are_found_where_they_are_and_not_elsewhere():
+    markets = excluded_two_equilibria().draw(0, N)
+    test = dg.multiplicity_test(markets)
+    assert test.p_value < 0.001 and test.parts["A, B"].statistic < 0
+    # Where one firm's cost is far above the other's, there is one equilibrium.
+    apart = dg.multiplicity_test(markets, lambda m: np.ptp(m.rows()["cost"], axis=1) > 1.5)
+    assert apart.p_value > 0.01
+
+
+def test_the_statistic_is_standard_normal_with_one_equilibrium():
+    tests = [dg.multiplicity_test(excluded_uniform().draw(seed, N)) for seed in range(30)]
+    scores = np.array([test.parts["A, B"].statistic for test in tests])
+    assert scores.mean() == pytest.approx(0, abs=3 / np.sqrt(30))
+    assert scores.std() == pytest.approx(1, abs=3 / np.sqrt(60))
+
+
+def test_without_covariates_it_is_a_test_of_correlation_that_honours_clusters():
+    actions = np.random.default_rng(0).integers(0, 2, (300, 2))
+    actions[:60, 1] = actions[:60, 0]
+    once = dg.Markets.from_arrays(actions, np.ones((300, 2, 1)), terms=["Intercept"])
+    products = np.prod(actions - actions.mean(0), axis=1)
+    expected = 300 * products.mean() ** 2 / products.var()
+    twice = jax.tree.map(lambda leaf: leaf.repeat(2, 0) if leaf.ndim else leaf, once)
+    clustered = twice._replace(clusters=np.arange(600) // 2)
+    assert dg.multiplicity_test(clustered).statistic == pytest.approx(expected, rel=1e-3)
+
+
+def test_bad_input_is_refused():
+    markets = excluded_uniform().draw(0, N)
+    with pytest.raises(dg.DataError, match="at least 30 markets"):
+        dg.multiplicity_test(markets, np.arange(N) < 10)
+    with pytest.raises(dg.DataError, match="true or false"):
+        dg.multiplicity_test(markets, np.arange(N))
+    with pytest.raises(dg.DataError, match="one player"):
+        dg.multiplicity_test(dg.Markets.from_arrays([[0], [1]], np.ones((2, 1, 1))))
