@@ -46,6 +46,16 @@ least = functools.partial(fold, jnp.minimum)
 most = functools.partial(fold, jnp.maximum)
 
 
+def stored(compute: Callable[[Array], Any], values: Array) -> Any:
+    """`compute(values)` in a branch that is always taken. XLA must then store the input and
+    the result, which it would compute afresh, without vector instructions, inside each use."""
+    compute = jax.jit(compute)
+    shapes = jax.eval_shape(compute, values)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    never = (values.ravel()[0] < 0) & (values.ravel()[0] > 1)
+    return jax.lax.cond(never, lambda _: blank, compute, values)
+
+
 def without_repeats(listed: Listed) -> Listed:
     """The list with only the first of any equilibria that coincide."""
     points = jnp.moveaxis(listed.points, 1, 0)
@@ -83,7 +93,11 @@ def packed(listed: Listed, slots: int) -> Listed:
     """The equilibria at the front of `slots`. Any that do not fit leave doubt."""
     rows = first_found(listed.found, slots + 1)
     found = rows < len(listed.found)
-    points = jnp.take_along_axis(listed.points, rows[:slots, None], axis=0, mode="clip")
+    if len(listed.found) <= 16:  # written out, this vectorises, which a gather does not
+        places = rows[:slots, None]
+        points = sum(jnp.where(places == k, p[None], 0.0) for k, p in enumerate(listed.points))
+    else:
+        points = jnp.take_along_axis(listed.points, rows[:slots, None], axis=0, mode="clip")
     return Listed(points, found[:slots], listed.doubt | found[slots])
 
 

@@ -91,7 +91,8 @@ def _on_the_cube(payoffs: Float[Array, "*profiles players games"]) -> Listed:
     gains = cube.gains_of(payoffs)
     slots = SLOTS[len(gains)]
     if len(gains) <= 3:
-        listed = cube.verified(gains, closed_form.roots(gains))
+        roots = batches.stored(closed_form.roots, gains)
+        listed = batches.stored(lambda gains: cube.verified(gains, roots), gains)
         listed = batches.tidied(batches.packed(listed, slots))
     else:
         listed = cube.verified(gains, boxes.roots(gains, slots))
@@ -114,13 +115,11 @@ def _method(sizes: tuple[int, ...], only_pure: bool) -> tuple[Callable[[Array], 
 def _solver(sizes: tuple[int, ...], only_pure: bool) -> Callable[[Array], Equilibria]:
     method, block = _method(sizes, only_pure)
 
-    @jax.jit
-    def solve(games: Float[Array, "games *profiles players"]) -> Equilibria:
-        flat = games.reshape(len(games), -1).T
+    def solve(flat: Float[Array, "payoffs games"]) -> Equilibria:
         finite = batches.every(jnp.isfinite(flat))
         # A game that is not finite is replaced by an easy one, and its result is dropped.
         easy = np.moveaxis(np.indices(sizes), 0, -1).reshape(-1, 1).astype(flat.dtype)
-        listed = method(jnp.where(finite[None], flat, easy).reshape(*games.shape[1:], -1))
+        listed = method(jnp.where(finite[None], flat, easy).reshape(*sizes, len(sizes), -1))
         found, complete = listed.found & finite[None], finite & ~listed.doubt
         count = batches.total(found.astype(jnp.int32))
         if not only_pure:
@@ -129,7 +128,11 @@ def _solver(sizes: tuple[int, ...], only_pure: bool) -> Callable[[Array], Equili
         strategies = jnp.moveaxis(jnp.where(found[:, None], listed.points, 0.0), -1, 0)
         return Equilibria(strategies.reshape(*found.T.shape, len(sizes), -1), found.T, complete)
 
-    return batches.in_blocks(solve, block)
+    @jax.jit
+    def on_block(games: Float[Array, "games *profiles players"]) -> Equilibria:
+        return batches.stored(solve, games.reshape(len(games), -1).T)
+
+    return batches.in_blocks(on_block, block)
 
 
 @compiled

@@ -1,0 +1,84 @@
+"""Costs recovered from bids, and the four-firm entry game at the paper's size."""
+
+import time
+
+import jax
+import numpy as np
+
+import diffgames as dg
+from benchmarks.harness import peer
+from benchmarks.studies.nash import gambit_games
+from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
+from diffgames.games import complete_draws
+
+AUCTIONS = 414
+COLUMNS = dict(auction="auction", firm="firm")
+
+
+def uniform_bids(auctions, bidders=4, seed=0):
+    """Costs uniform on 0.7 to 1.3 times the estimate: a bid adds 1/n of the gap to the top."""
+    random = np.random.default_rng(seed)
+    estimate = np.repeat(random.lognormal(5, 0.5, auctions), bidders)
+    share = random.uniform(0.7, 1.3, len(estimate))
+    auction, firm = np.divmod(np.arange(len(estimate)), bidders)
+    bid = estimate * (share + (1.3 - share) / bidders)
+    return dict(auction=auction, firm=firm, estimate=estimate, bid=bid, cost=estimate * share)
+
+
+def _costs(name, table, formula, **options):
+    errors = dg.auctions.fit_bids(table, formula, **COLUMNS, **options).costs / table["cost"] - 1
+    naive = np.nanmean(table["bid"] / table["cost"] - 1)
+    print(f"{name:38} {np.nanmean(np.abs(errors)):13.2%} {np.nanmean(errors):11.2%} {naive:16.2%}")
+
+
+def _entry(table):
+    markets = dg.auctions.fit_bids(table, "bid ~ distance + C(large)", **COLUMNS).markets(FIRMS)
+    return markets, procurement_entry().estimator.fit(markets, 0)
+
+
+def accuracy(tiny):
+    print(f"{'costs':38} mean |error|  mean error  bid as the cost")
+    _costs("uniform costs, 4 bidders", uniform_bids(AUCTIONS), "bid ~ 1")
+    _costs("the same, fixed effects", uniform_bids(AUCTIONS), "bid ~ 1", auction_effects="fixed")
+    varied = uniform_bids(AUCTIONS)
+    varied["estimate"] *= np.random.default_rng(1).uniform(0.9, 1.1, AUCTIONS)[varied["auction"]]
+    _costs("the same, estimates off by up to 10%", varied, "bid ~ 1")
+    if tiny:
+        return
+    table = procurement_bids(0, AUCTIONS)
+    _costs("four-firm design", table, "bid ~ distance + C(large)")
+    _, fit = _entry(table)
+    print(f"\n{fit}\n")
+    for name, truth in procurement_entry().params.items():
+        gap = (fit[name] - truth) / fit.std_error(name)
+        print(f"{name:24} truth {truth:7.4f}, estimate {gap:5.2f} errors away")
+
+
+def speed(tiny):
+    if tiny:
+        begin = time.process_time()
+        dg.auctions.fit_bids(uniform_bids(50), "bid ~ 1", **COLUMNS)
+        print(f"The costs of 200 bids: {time.process_time() - begin:.1f} s")
+        return
+    estimator, table = procurement_entry().estimator, procurement_bids(0, AUCTIONS)
+    clock = [time.perf_counter()]
+    markets, fit = _entry(table)
+    clock.append(time.perf_counter())
+    jax.block_until_ready(estimator.fit(markets, 0))
+    first, again = np.diff([*clock, time.perf_counter()])
+    games = AUCTIONS * 2 * estimator.draws * int(fit.diagnostics["rounds"])
+    print(f"The whole fit, with {games:,} games: {again:.0f} s, or {first:.0f} s with compilation")
+    if gambit := peer("pygambit"):
+
+        def drawn(market, key):
+            mean = fit.game._law(market).mean
+            return complete_draws.table_of(mean + jax.random.normal(key, mean.shape), market)
+
+        tables = jax.vmap(drawn)(markets.rows(), jax.random.split(jax.random.key(0), AUCTIONS))
+        built = gambit_games(gambit, np.asarray(tables))
+        begin = time.perf_counter()
+        for game in built:
+            gambit.nash.enumpoly_solve(game)
+        theirs = (time.perf_counter() - begin) / len(built) * games
+        print(f"pygambit, only solving them, from {len(built)} games: {theirs:.0f} s")
+        print(f"Ratio: {theirs / again:.1f}")

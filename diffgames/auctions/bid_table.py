@@ -1,0 +1,68 @@
+"""A table of bids as checked arrays. The reading itself is that of `Markets.from_table`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from diffgames.data import files, formulas
+from diffgames.data.errors import DataError
+
+
+class BidTable(NamedTuple):
+    """The rows of the table, with auctions and firms as numbers. `terms` has no intercept."""
+
+    amounts: Float[np.ndarray, " rows"]
+    terms: Float[np.ndarray, "rows terms"]
+    names: list[str]
+    auction: Int[np.ndarray, " rows"]
+    firm: Int[np.ndarray, " rows"]
+    estimates: Float[np.ndarray, " auctions"]
+    auctions: tuple[Any, ...]
+    firms: tuple[str, ...]
+
+
+def read(
+    source: Any, formula: str, auction: str, firm: str, estimate: str, reading: Mapping[str, Any]
+) -> BidTable:
+    """Read a row per auction and firm, and refuse what no auction could have produced."""
+    bid, side = formulas.split(formula)
+    bid, variables = bid.strip("`"), formulas.variables(side)
+    table = files.read(source, {bid, auction, firm, estimate, *variables}, reading)
+
+    def refuse(rows: Bool[np.ndarray, " rows"], problem: str, remedy: str) -> None:
+        if np.any(rows):
+            raise DataError(f"{problem} in {table.row(int(np.argmax(rows)))}. {remedy}")
+
+    amounts, estimates = table.numbers(bid), table.numbers(estimate)
+    labels = {name: table.identifiers(name).remove_unused_categories() for name in (auction, firm)}
+    frame = pd.DataFrame(
+        {name: table.covariate(name, category) for name, category in variables.items()},
+        index=range(len(amounts)),
+    )
+    for name, column in [*labels.items(), *frame.items()]:
+        refuse(np.asarray(pd.isna(column)), f"{name!r} is missing", "Fill it, or drop the auction.")
+    auctions, firms = (labels[name].codes.astype(int) for name in (auction, firm))
+    refuse(amounts <= 0, f"{bid!r} is not positive", "Leave it empty where a firm did not bid.")
+    refuse(~(estimates > 0), f"{estimate!r} is not a positive number", "Give every row one.")
+    each = np.zeros(len(labels[auction].categories))
+    each[auctions] = estimates
+    refuse(each[auctions] != estimates, f"{estimate!r} varies within an auction", "Give each one.")
+    repeated = pd.DataFrame({"auction": auctions, "firm": firms}).duplicated().to_numpy()
+    refuse(repeated, "A firm appears again in the same auction", "Keep one row for each.")
+
+    values, names, _ = formulas.matrix(side, frame, None, 1)
+    refuse(~np.isfinite(values).all(1), "A term is not finite", "A log needs positive values.")
+    kept = [k for k, name in enumerate(names) if name != "Intercept"]
+    return BidTable(
+        amounts,
+        values[:, kept],
+        [names[k] for k in kept],
+        auctions,
+        firms,
+        each,
+        tuple(labels[auction].categories),
+        tuple(map(str, labels[firm].categories)),
+    )

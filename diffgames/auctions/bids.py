@@ -1,0 +1,221 @@
+"""From a table of bids to costs and entry profits (Bajari, Hong and Ryan, 2010, section 5.2.1)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffgames.auctions import entry, profits
+from diffgames.auctions.profits import ResidualLaw
+from diffgames.data import checks, limits
+from diffgames.data.errors import DataError, as_names, quoted, require_known, warn
+from diffgames.data.markets import Markets
+from diffgames.numerics import blocks
+from diffgames.numerics.compilation import compiled
+
+Rows = Float[np.ndarray, " rows"]
+
+MOST_FIRMS = 8
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bids:
+    """A fitted model of bidding. Arrays follow the table's rows, with NaN where no bid was made.
+
+    Attributes:
+        coefficients: The bid regression's, by name.
+        residuals, law: Its residuals, and their smoothed `grid`, `density` and `survival`.
+        costs: What the work would cost each bidder, by equation 18.
+        auctions, firms: The labels, in the order of the markets and of `auction` and `firm`.
+
+    >>> table = dg.designs.procurement_bids(jax.random.key(0), 60, entry=False)
+    >>> bids = dg.auctions.fit_bids(table, "bid ~ distance", auction="auction", firm="firm")
+    >>> bids.markets(["A", "B"]).terms
+    ('profit[B]', 'profit[A]', 'profit[A+B]')
+    """
+
+    coefficients: dict[str, float]
+    residuals: Rows
+    law: ResidualLaw
+    amounts: Rows
+    costs: Rows
+    indices: Rows
+    auction: Int[np.ndarray, " rows"]
+    firm: Int[np.ndarray, " rows"]
+    estimates: Float[np.ndarray, " auctions"]
+    auctions: tuple[Any, ...]
+    firms: tuple[str, ...]
+    max_margin: float
+
+    @property
+    def markups(self) -> Rows:
+        """1 less the ratio of the cost to the bid."""
+        return 1 - self.costs / self.amounts
+
+    def expected_profits(self, firms: Sequence[str]) -> Float[Array, "auctions *profiles firms"]:
+        """Each of these firms' profit under each profile of their entry, by equation 19 and before
+        its cost of bidding. All other firms bid where they did."""
+        rows, fringe = self._rows(firms), ~np.isnan(self.amounts)
+        fringe[rows[rows >= 0]] = False
+        places = _by_auction(self.auction, fringe, len(self.auctions))
+        shares = _profits(
+            self.law, self.indices[rows], self.indices[places], places >= 0, self.max_margin
+        )
+        money = shares * self.estimates[:, None, None] * (rows >= 0)[:, None]
+        return money.reshape(len(rows), *(2,) * rows.shape[1], -1)
+
+    def markets(self, firms: Sequence[str]) -> Markets:
+        """One market per auction for `EntryPayoff`. A firm with no row in one cannot enter it."""
+        rows = self._rows(firms)
+        money = self.expected_profits(firms).reshape(len(rows), -1, rows.shape[1])
+        entered = (rows >= 0) & ~np.isnan(self.amounts[rows])
+        if alone := np.sum(np.bincount(self.auction, ~np.isnan(self.amounts)) == entered.sum(1)):
+            warn(
+                f"In {alone} auctions no other firm bid, so a lone entrant's profit is set by "
+                f"max_margin={self.max_margin}. Set it to what the buyer would accept."
+            )
+        return entry.entry_markets(as_names(firms), entered, money, available=rows >= 0)
+
+    def _rows(self, firms: Sequence[str]) -> Int[np.ndarray, "auctions firms"]:
+        """Each named firm's row in each auction, or -1."""
+        names = as_names(firms)
+        require_known("firm", names, self.firms)
+        if not names or len(set(names)) < len(names):
+            raise DataError(f"Name each firm whose entry is modelled once, not [{quoted(names)}].")
+        limits.require_within("firms", len(names), MOST_FIRMS, "Leave the smaller in the fringe.")
+        rows = np.full((len(self.auctions), len(names)), -1)
+        for column, name in enumerate(names):
+            own = np.flatnonzero(self.firm == self.firms.index(name))
+            rows[self.auction[own], column] = own
+        return rows
+
+    def __repr__(self) -> str:
+        low, middle, high = np.nanquantile(self.markups, [0.25, 0.5, 0.75])
+        margins = (self.amounts - self.costs) / self.estimates[self.auction]
+        return "\n".join(
+            [
+                f"{np.sum(~np.isnan(self.amounts))} bids in {len(self.auctions)} auctions",
+                *(f"  {name!r}: {value:.4f}" for name, value in self.coefficients.items()),
+                f"Markups: mean {np.nanmean(self.markups):.4f}, median {middle:.4f}, "
+                f"quartiles {low:.4f} and {high:.4f}",
+                f"Margins held at max_margin: {np.sum(margins > 0.999999 * self.max_margin)}",
+            ]
+        )
+
+
+@compiled
+def _profits(law: ResidualLaw, firms: Array, fringe: Array, bidding: Array, most: float) -> Array:
+    rows = (firms, fringe, bidding)
+    return blocks.map_rows(lambda row: profits.expected_profits(law, *row, most), rows, 256)
+
+
+def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.ndarray, "a places"]:
+    """The chosen rows of each auction, padded with -1."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(auction[rows], kind="stable")]
+    place = np.arange(len(rows)) - np.searchsorted(auction[rows], auction[rows])
+    padded = np.full((count, place.max(initial=0) + 1), -1)
+    padded[auction[rows], place] = rows
+    return padded
+
+
+def _regression(
+    shares: Rows, terms: np.ndarray, names: list[str], auction: np.ndarray, effects: str
+) -> tuple[dict[str, float], Rows, Rows]:
+    """The coefficients, each row's index, and the residuals of the bids."""
+    made = ~np.isnan(shares)
+    group = np.zeros_like(auction) if effects == "none" else auction
+    size = np.bincount(group, made)[group]
+
+    def within(values: Rows) -> Rows:
+        return values - np.bincount(group, np.where(made, values, 0))[group] / np.maximum(size, 1)
+
+    used = made & (size > 1)  # a lone bid is all fixed effect
+    centred = np.column_stack([np.zeros((len(shares), 0)), *map(within, terms.T)])
+    centred[np.abs(centred) < 1e-12 * np.abs(terms)] = 0
+    place = "in the bid regression" if effects == "none" else "once auctions' means are removed"
+    checks.full_rank(centred[used], names, place)
+    slopes = np.linalg.lstsq(centred[used], within(shares)[used])[0]
+    residuals = np.where(used, within(shares) - centred @ slopes, np.nan)
+    if used.sum() < len(names) + 10 or not np.nanstd(residuals) > 1e-10 * np.nanmean(shares):
+        raise DataError(
+            "Too few bids face a rival, or they vary too little, to estimate their distribution. "
+            "Add auctions, or remove terms."
+        )
+    # A few bids tell little of their auction's effect. `noise` is the share of the variance of
+    # their mean that is their own residuals' doing, which a random effect gives back to them.
+    indices, noise = terms @ slopes, np.zeros(len(shares))
+    if effects == "random":
+        means = np.where(used, shares - indices - residuals, np.nan)
+        means -= np.nanmean(means)
+        own = np.nansum(residuals**2) / np.sum(1 - 1 / size[used]) / np.maximum(size, 1)
+        noise = own / (own + max(np.nanmean(means**2 - own), 0.0))
+        residuals += noise * means
+    # Removing a mean shrinks the residuals around it, which would make rivals seem closer.
+    residuals /= np.sqrt(1 - (1 - noise) / np.maximum(size, 2))
+    return dict(zip(names, slopes.tolist(), strict=True)), indices, residuals
+
+
+def fit_bids(
+    table: Any,
+    formula: str,
+    *,
+    auction: str,
+    firm: str,
+    estimate: str = "estimate",
+    auction_effects: str = "random",
+    max_margin: float = 0.5,
+    **reading: Any,
+) -> Bids:
+    """Regress the bids of first-price procurement auctions, and recover the bidders' costs.
+
+    Args:
+        table: A file or a table with a row per auction and firm. A firm whose entry is to be
+            modelled needs a row wherever it could have bid, with the bid missing if it did not.
+        formula: `bid ~ terms`, such as `"bid ~ distance + C(firm)"`.
+        auction, firm, estimate: Columns. Each bid is divided by its auction's engineer's estimate.
+        auction_effects: "fixed", as in the paper; "random", which shrinks those effects by as much
+            as they are noise; or "none".
+        max_margin: The most that a bid can exceed its cost, as a share of the estimate. It binds
+            for a bidder who is alone, or far below all others.
+        reading: As for `Markets.from_table`.
+
+    >>> table = dg.designs.procurement_bids(jax.random.key(0), 300, entry=False)
+    >>> bids = dg.auctions.fit_bids(table, "bid ~ distance", auction="auction", firm="firm")
+    >>> round(bids.coefficients["distance"], 1)
+    0.2
+    """
+    from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
+
+    if not (isinstance(max_margin, int | float) and 0 < max_margin < np.inf):
+        raise DataError(f"max_margin must be a positive number, such as 0.5, not {max_margin!r}.")
+    require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
+    read = bid_table.read(table, formula, auction, firm, estimate, reading)
+    scale = read.estimates[read.auction]
+    coefficients, indices, residuals = _regression(
+        read.amounts / scale, read.terms, read.names, read.auction, auction_effects
+    )
+    law = profits.smoothed(residuals[~np.isnan(residuals)])
+
+    # Equation 18 takes each rival's hazard rate at the residual that would tie with this bid.
+    rivals = _by_auction(read.auction, ~np.isnan(read.amounts), len(read.auctions))[read.auction]
+    _, hazards = law.at((np.nan_to_num(residuals) + indices)[:, None] - indices[rivals])
+    facing = (rivals >= 0) & (rivals != np.arange(len(rivals))[:, None])
+    margins = np.asarray(profits.margin(jnp.sum(hazards * facing, axis=1), max_margin))
+    return Bids(
+        coefficients=coefficients,
+        residuals=residuals,
+        law=law,
+        amounts=read.amounts,
+        costs=read.amounts - scale * margins,
+        indices=indices,
+        auction=read.auction,
+        firm=read.firm,
+        estimates=read.estimates,
+        auctions=read.auctions,
+        firms=read.firms,
+        max_margin=float(max_margin),
+    )

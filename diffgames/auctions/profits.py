@@ -1,0 +1,90 @@
+"""Markups and expected profits in a first-price auction (Bajari, Hong and Ryan, equations 18, 19).
+
+A bid, as a share of the engineer's estimate, is its bidder's index plus a residual.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from diffgames.games import profiles
+from diffgames.smoothing import bandwidths
+
+GRID, NODES = 2048, 96
+
+
+class ResidualLaw(NamedTuple):
+    """The law H of the bids' residuals, on an even grid."""
+
+    grid: Float[ArrayLike, " grid"]
+    density: Float[ArrayLike, " grid"]
+    survival: Float[ArrayLike, " grid"]  # 1 - H
+
+    def at(self, residuals: Float[Array, "..."]) -> tuple[Array, Array]:
+        """The chance that a rival's residual is higher, and its hazard rate."""
+        grid, density, survival = (jnp.asarray(part) for part in self)
+        return jnp.interp(residuals, grid, survival), jnp.interp(
+            residuals, grid, density / survival
+        )
+
+    def quantile(self, shares: Float[ArrayLike, "..."]) -> Array:
+        """The residuals below which these shares lie."""
+        return jnp.interp(shares, 1 - jnp.asarray(self.survival), self.grid)
+
+
+def smoothed(residuals: Float[np.ndarray, " bids"]) -> ResidualLaw:
+    """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
+    width = float(
+        bandwidths.silverman(residuals[:, None], np.ones(len(residuals)), len(residuals))[0]
+    )
+    shrink = 1 / math.sqrt(1 + width**2 / residuals.var())
+    points, scale = shrink * residuals, shrink * width * math.sqrt(3) / math.pi
+    grid, step = np.linspace(
+        points.min() - 12 * scale, points.max() + 12 * scale, GRID, retstep=True
+    )
+    shares = np.bincount(np.rint((points - grid[0]) / step).astype(int), minlength=GRID) / len(
+        points
+    )
+    scale = max(scale, step)
+    above = np.exp(-np.logaddexp(0, np.arange(1 - GRID, GRID) * step / scale))
+    density, survival = (
+        np.convolve(shares, k, "valid") for k in (above * above[::-1] / scale, above)
+    )
+    return ResidualLaw(grid, density, survival)
+
+
+def margin(hazard: Float[Array, "..."], most: float) -> Float[Array, "..."]:
+    """Equation 18: the bid less the cost, from the sum of the rivals' hazard rates."""
+    return 1 / jnp.maximum(hazard, 1 / most)
+
+
+def expected_profits(
+    law: ResidualLaw,
+    firms: Float[Array, " firms"],
+    fringe: Float[Array, " places"],
+    bidding: Bool[Array, " places"],
+    most: float,
+) -> Float[Array, "profiles firms"]:
+    """Equation 19 before the cost of bidding, for one auction, as a share of its estimate.
+
+    `firms` and `fringe` are the bidders' indices, and `bidding` marks the fringe's real places.
+    """
+    # Low bids earn most of the profit, so the nodes crowd there.
+    roots = (np.arange(NODES) + 0.5) / NODES
+    bids = firms[:, None] + law.quantile(roots**2)[None]
+    enters = profiles.all_profiles(len(firms), 2)
+    rivals = enters[:, None] * (1 - np.eye(len(firms)))[None]
+
+    def over_rivals(of_firms: Array, of_fringe: Array) -> Float[Array, "profiles firms nodes"]:
+        return jnp.einsum("pij,iqj->piq", rivals, of_firms) + (of_fringe @ (1.0 * bidding))[None]
+
+    (higher, hazard), (fringe_higher, fringe_hazard) = (
+        law.at(bids[:, :, None] - indices[None, None]) for indices in (firms, fringe)
+    )
+    wins = jnp.exp(over_rivals(jnp.log(higher), jnp.log(fringe_higher)))
+    return enters * (
+        (margin(over_rivals(hazard, fringe_hazard), most) * wins) @ (2 * roots / NODES)
+    )

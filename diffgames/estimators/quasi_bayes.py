@@ -1,0 +1,192 @@
+"""The Laplace-type estimator of Chernozhukov and Hong (2003): MCMC on another's criterion."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from diffgames.data.errors import DataError, require_count
+from diffgames.data.markets import Markets
+from diffgames.estimators.estimator import AbstractEstimator
+from diffgames.games.game import Note
+from diffgames.numerics import linear
+from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+
+HIGHEST_R_HAT = 1.05
+FEWEST_EFFECTIVE = 100
+MOST_DIVERGENT = 0.02
+
+NOTES = (
+    Note(
+        "Chains: largest R-hat {r_hat}, fewest effective draws {effective_chain_draws}, "
+        "divergences {divergences}"
+    ),
+    Note(
+        "{divergences} steps of the chains diverged, so the criterion has a cliff that they may "
+        "not have explored. Raise warmup, or fix a parameter that the data barely identify.",
+        when="divergences",
+        warns=True,
+    ),
+)
+
+
+class Chains(NamedTuple):
+    """A fit's `details`, in the order of its names. `mode` is the wrapped estimator's estimate."""
+
+    draws: Float[Array, "chains draws params"]
+    r_hat: Float[Array, " params"]
+    effective_draws: Float[Array, " params"]
+    divergent: Bool[Array, "chains draws"]
+    mode: Float[Array, " params"]
+
+
+class QuasiBayes(AbstractEstimator):
+    """The mean of exp(-criterion), under a flat prior, by the No-U-Turn sampler. `fit` needs a key.
+
+    The errors are the spread of the draws, corrected by the wrapped estimator's sandwich, so that
+    they allow for weights and clusters.
+
+    Args:
+        estimator: One with a likelihood or an efficient moment criterion.
+        draws, warmup: The steps that each chain keeps, and those before, which tune its step size.
+
+    >>> bayes = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, jax.random.key(0))
+    >>> bayes.details.draws.shape, bool(abs(bayes["rivals"] - fit["rivals"]) < 0.3)
+    ((4, 200, 5), True)
+    """
+
+    estimator: Any
+    chains: int = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+    warmup: int = eqx.field(static=True)
+    _needs_key: ClassVar[bool] = True
+
+    def __init__(
+        self, estimator: AbstractEstimator, *, chains: int = 4, draws: int = 500, warmup: int = 100
+    ) -> None:
+        if not hasattr(estimator, "_criterion"):
+            raise DataError(
+                f"QuasiBayes cannot wrap {type(estimator).__name__}. Give it MaximumLikelihood, "
+                "GMM, SieveMinimumDistance, SimulatedMoments or SimulatedLikelihood of a game."
+            )
+        if getattr(estimator, "weighting", None) in ("one-step", "identity"):
+            raise DataError(
+                "QuasiBayes needs an efficient criterion, or the spread of its draws means "
+                "nothing. Leave the estimator's weighting at its default."
+            )
+        if not estimator._free:  # type: ignore[attr-defined]
+            raise DataError("Every parameter is fixed, so QuasiBayes has none to draw. Free one.")
+        require_count("chains", chains, 2)
+        require_count("draws", draws, 8)
+        require_count("warmup", warmup)
+        self.estimator, self.chains, self.draws, self.warmup = estimator, chains, draws, warmup
+
+    def _check(self, markets: Markets) -> None:
+        self.estimator._check(markets)
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        self.estimator._explain(markets, fit)
+
+    def _chain(
+        self, log_density: Callable[[Array], Array], size: int, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "draws free"], Bool[Array, " draws"]]:
+        """One chain from a scattered start, in units in which the target is near a unit normal."""
+        import blackjax
+        from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+        kernel = blackjax.nuts.build_kernel()
+        begin_tuning, tune, tuned = dual_averaging_adaptation(0.8)
+
+        def advance(state: Any, task: tuple[PRNGKeyArray, Array]) -> tuple[Any, Any]:
+            (point, tuning), (key, warming) = state, task
+            step = jnp.where(warming, jnp.exp(tuning.log_step_size), tuned(tuning))
+            point, info = kernel(key, point, log_density, step, jnp.ones(size), 6)
+            retuned = tune(tuning, info.acceptance_rate)
+            tuning = jax.tree.map(lambda new, old: jnp.where(warming, new, old), retuned, tuning)
+            return (point, tuning), (point.position, info.is_divergent)
+
+        keys = jax.random.split(key, 1 + self.warmup + self.draws)
+        start = blackjax.nuts.init(1.5 * jax.random.normal(keys[0], (size,)), log_density)
+        warming = np.arange(self.warmup + self.draws) < self.warmup
+        _, (points, divergent) = jax.lax.scan(
+            advance, (start, begin_tuning(0.5)), (keys[1:], warming)
+        )
+        return points[self.warmup :], divergent[self.warmup :]
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        from blackjax import diagnostics
+
+        assert key is not None
+        keyed, places = self.estimator._needs_key, self.estimator._places()
+        for_games, for_chains = jax.random.split(jax.random.fold_in(key, 1))
+        fit = self.estimator._estimate(markets, key if keyed else None)
+        estimator, data, first = without_derivatives((self.estimator, markets, fit))
+        criterion = jax.jit(estimator._criterion(data, first, *[for_games] * keyed))
+        mode = first.estimates[places]
+        axes = jnp.linalg.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
+        axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
+
+        points, divergent = jax.lax.map(
+            lambda key: self._chain(lambda z: -criterion(mode + axes @ z), len(mode), key),
+            jax.random.split(for_chains, self.chains),
+        )
+        # Only the size of a standard deviation matters, so chains may differ in its sign.
+        folds = np.array([name == "market_effect" for name in self.estimator._free])
+        signs = jnp.where(folds[None, None], jnp.sign(mode[None, None] + points @ axes.T), 1.0)
+        free = signs * (mode[None, None] + points @ axes.T)
+        halves = jnp.concatenate(jnp.split(free[:, self.draws % 2 :], 2, axis=1))
+        halves = (halves - halves.mean((0, 1), keepdims=True)) / halves.std((0, 1), keepdims=True)
+        r_hat = diagnostics.potential_scale_reduction(halves).reshape(-1)
+        effective = diagnostics.effective_sample_size(halves).reshape(-1)
+        mixed = (r_hat.max() < HIGHEST_R_HAT) & (effective.min() >= FEWEST_EFFECTIVE)
+        mixed &= divergent.mean() <= MOST_DIVERGENT
+        status = first_failure(fit.status, fail_if(~mixed, Status.NOT_MIXED))
+
+        # `stretch` turns the inverse Hessian into the draws' covariance, and a sandwich likewise.
+        flat = free.reshape(-1, len(mode))
+        stretch = _stretch(axes, jnp.atleast_2d(jnp.cov(flat, rowvar=False)))
+        stretch = jnp.eye(len(fit.names)).at[np.ix_(places, places)].set(stretch)
+        covariance = stretch @ fit.covariance @ stretch.T
+        is_free = np.isin(np.arange(len(fit.names)), places)
+        failed = jnp.where(np.outer(is_free, is_free), jnp.nan, 0.0)
+        shift = jnp.where(first.status == Status.CONVERGED, flat.mean(0) - mode, 0.0)
+        estimates = fit.estimates.at[places].add(shift)
+        blank = jnp.full(len(fit.names), jnp.nan)
+        draws = jnp.broadcast_to(first.estimates, (*free.shape[:2], len(fit.names)))
+        return dataclasses.replace(
+            fit,
+            estimates=estimates,
+            covariance=jnp.where(status == Status.CONVERGED, covariance, failed),
+            influence=fit.influence @ stretch.T,
+            status=status,
+            game=fit.game._with_vector(estimates),
+            title=f"Quasi-Bayes on {fit.title[0].lower()}{fit.title[1:]}",
+            notes=(*NOTES, *fit.notes),
+            diagnostics=fit.diagnostics
+            | {
+                "r_hat": r_hat.max(),
+                "effective_chain_draws": effective.min(),
+                "divergences": jnp.sum(divergent & (first.status == Status.CONVERGED)),
+            },
+            details=Chains(
+                draws.at[:, :, places].set(free),
+                blank.at[places].set(r_hat),
+                blank.at[places].set(effective),
+                divergent,
+                fit.estimates,
+            ),
+        )
+
+
+def _stretch(axes: Float[Array, "free free"], covariance: Float[Array, "free free"]) -> Array:
+    """The map nearest the identity that takes `axes @ axes.T` to `covariance`."""
+    inverse = jax.scipy.linalg.solve_triangular(axes, jnp.eye(len(axes)), lower=True)
+    variances, vectors = jnp.linalg.eigh(inverse @ covariance @ inverse.T)
+    return axes @ (vectors * jnp.sqrt(variances)[None]) @ vectors.T @ inverse

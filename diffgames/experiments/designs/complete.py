@@ -1,0 +1,31 @@
+"""The Monte Carlo design of Bajari, Hong and Ryan (2010, appendix B.2)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from diffgames.data.markets import Markets
+from diffgames.estimators.simulated_moments import SimulatedMoments
+from diffgames.experiments.designs.design import Design, layout
+from diffgames.games.complete import CompleteInformationGame
+from diffgames.games.linear_payoff import LinearPayoff
+from diffgames.games.selection import LogitSelection
+
+
+def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
+    profit = 1 + jax.random.normal(key, (n_markets, 2, 1))
+    return Markets.from_arrays(
+        jnp.zeros((n_markets, 2), int), profit, players=("A", "B"), terms=("x",)
+    )
+
+
+def complete_entry(rivals: float = -10.0) -> Design:
+    """Two firms, each with its own `x` of mean 1. A weight of 1 on mixing is -1 on `pure`.
+
+    >>> dg.designs.complete_entry().params
+    {'x': 2.0, 'rivals': -10.0, 'selection.pure': -1.0}
+    """
+    payoff = LinearPayoff(layout(_markets), shared=["x", "rivals"])
+    blank = CompleteInformationGame(payoff, selection=LogitSelection(["pure"]))
+    game = blank.with_params({"x": 2.0, "rivals": rivals, "selection.pure": -1.0})
+    return Design(_markets, game, estimator=SimulatedMoments(blank))

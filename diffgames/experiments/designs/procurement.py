@@ -1,0 +1,113 @@
+"""Highway auctions with four large firms, after Bajari, Hong and Ryan (2010, section 5).
+
+Money is in tens of thousands of dollars. The profit scale and the costs of bidding are those of
+the paper's Table 8; the rest is invented, as its data are not public.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from diffgames.auctions import entry, profits
+from diffgames.data.errors import require_count
+from diffgames.data.markets import Markets
+from diffgames.estimators.simulated_moments import SimulatedMoments
+from diffgames.experiments.designs.design import Design, layout
+from diffgames.games.complete import CompleteInformationGame
+from diffgames.games.game import as_key
+from diffgames.games.selection import LogitSelection
+from diffgames.numerics import blocks
+
+FIRMS, FRINGE = ("A", "B", "C", "D"), 4
+BID_COSTS = (0.2341, 1.4583, 1.6751, 2.4490)
+LEVELS = np.array([0.90, 0.91, 0.92, 0.92] + [0.98] * FRINGE)  # of a bid, at a distance of 0
+PER_DISTANCE, SPREAD, MAX_MARGIN = 0.2, 0.05, 0.5
+
+
+class _Auctions(NamedTuple):
+    estimates: Float[Array, " auctions"]
+    distances: Float[Array, "auctions bidders"]
+    fringe: Bool[Array, "auctions fringe"]
+
+    @property
+    def indices(self) -> Float[Array, "auctions bidders"]:
+        return LEVELS[None] + PER_DISTANCE * self.distances
+
+
+def _law() -> profits.ResidualLaw:
+    grid = np.linspace(-25, 25, profits.GRID)
+    survival = 1 / (1 + np.exp(grid))
+    return profits.ResidualLaw(SPREAD * grid, survival * survival[::-1] / SPREAD, survival)
+
+
+def _auctions(key: PRNGKeyArray, count: int) -> _Auctions:
+    keys = jax.random.split(key, 3)
+    return _Auctions(
+        300 * jnp.exp(0.5 * jax.random.normal(keys[0], (count,))),
+        jax.random.uniform(keys[1], (count, len(LEVELS))),
+        np.arange(FRINGE)[None] < jax.random.randint(keys[2], (count, 1), 2, FRINGE + 1),
+    )
+
+
+def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
+    auctions = _auctions(key, n_markets)
+    rows = (*jnp.split(auctions.indices, [len(FIRMS)], axis=1), auctions.fringe)
+    shares = blocks.map_rows(
+        lambda row: profits.expected_profits(_law(), *row, MAX_MARGIN), rows, 256
+    )
+    nobody = jnp.zeros((n_markets, len(FIRMS)), int)
+    return entry.entry_markets(FIRMS, nobody, shares * auctions.estimates[:, None, None])
+
+
+def procurement_entry() -> Design:
+    """Four firms choose whether to bid against two to four small ones. Profits are the true ones.
+
+    >>> dg.designs.procurement_entry().params["D.bid_cost"]
+    2.449
+    """
+    payoff = entry.EntryPayoff(layout(_markets))
+    blank = CompleteInformationGame(payoff, selection=LogitSelection(["joint_profit"]))
+    costs = {f"{firm}.bid_cost": cost for firm, cost in zip(FIRMS, BID_COSTS, strict=True)}
+    game = blank.with_params(costs | {"profit_scale": 0.0965, "selection.joint_profit": 1.0})
+    return Design(_markets, game, estimator=SimulatedMoments(blank, draws=64))
+
+
+def procurement_bids(
+    key: PRNGKeyArray | int, n_auctions: int = 414, *, entry: bool = True
+) -> dict[str, Any]:
+    """A table of bids from that design, for `auctions.fit_bids`, with each bid's true `cost`.
+
+    With `entry=False` all four firms bid in every auction, and no game is solved.
+
+    >>> list(dg.designs.procurement_bids(jax.random.key(0), 60, entry=False))
+    ['auction', 'firm', 'large', 'estimate', 'distance', 'bid', 'cost']
+    """
+    require_count("n_auctions", n_auctions)
+    for_auctions, for_entry, for_bids = jax.random.split(as_key(key, "procurement_bids"), 3)
+    auctions = jax.tree.map(
+        np.asarray, jax.jit(_auctions, static_argnums=1)(for_auctions, n_auctions)
+    )
+    enters = everyone = np.ones((n_auctions, len(FIRMS)), bool)
+    if entry:
+        markets = jax.jit(_markets, static_argnums=1)(for_auctions, n_auctions)
+        enters = np.asarray(procurement_entry().game.simulate(markets, for_entry).actions) > 0  # type: ignore[union-attr]
+    bidding = np.hstack([enters, auctions.fringe])
+    shares = auctions.indices + SPREAD * np.asarray(jax.random.logistic(for_bids, bidding.shape))
+    # Bids come first, and costs are those at which they are best replies: an exact equilibrium.
+    hazards = 1 / (SPREAD * (1 + np.exp((auctions.indices[:, None] - shares[:, :, None]) / SPREAD)))
+    rivals = bidding[:, None] & ~np.eye(len(LEVELS), dtype=bool)[None]
+    margins = np.minimum(1 / np.sum(hazards * rivals, axis=2), MAX_MARGIN)
+    money = np.where(bidding, auctions.estimates[:, None], np.nan)
+    auction, bidder = np.nonzero(np.hstack([everyone, auctions.fringe]))
+    return {
+        "auction": auction,
+        "firm": np.array([*FIRMS, *(f"small {k}" for k in range(FRINGE))])[bidder],
+        "large": np.array([*FIRMS, *["none"] * FRINGE])[bidder],
+        "estimate": auctions.estimates[auction],
+        "distance": auctions.distances[auction, bidder],
+        "bid": (money * shares)[auction, bidder],
+        "cost": (money * (shares - margins))[auction, bidder],
+    }
