@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import diffgames as dg
-from benchmarks.harness import peer
+from benchmarks.harness import peer, seconds
 from benchmarks.studies.nash import gambit_games
 from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
 from diffgames.games import complete_draws
@@ -61,13 +61,10 @@ def speed(tiny):
         print(f"The costs of 200 bids: {time.process_time() - begin:.1f} s")
         return
     estimator, table = procurement_entry().estimator, procurement_bids(0, AUCTIONS)
-    clock = [time.perf_counter()]
     markets, fit = _entry(table)
-    clock.append(time.perf_counter())
-    jax.block_until_ready(estimator.fit(markets, 0))
-    first, again = np.diff([*clock, time.perf_counter()])
+    again = seconds(lambda: estimator.fit(markets, 0))
     games = AUCTIONS * 2 * estimator.draws * int(fit.diagnostics["rounds"])
-    print(f"The whole fit, with {games:,} games: {again:.0f} s, or {first:.0f} s with compilation")
+    print(f"The whole fit, with {games:,} games: {again:.1f} s once compiled")
     if gambit := peer("pygambit"):
 
         def drawn(market, key):

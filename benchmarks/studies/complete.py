@@ -145,8 +145,8 @@ def quasi_bayes():
     )
     for name, (estimator, markets) in cases.items():
         fit = estimator.fit(markets, 0)
-        draws = 150 if estimator._needs_key else 500
-        bayes = dg.QuasiBayes(estimator, draws=draws, warmup=draws // 5).fit(markets, 0)
+        options = dict(chains=2, draws=200, warmup=30) if estimator._needs_key else {}
+        bayes = dg.QuasiBayes(estimator, **options).fit(markets, 0)
         shift = np.abs((bayes.estimates - fit.estimates) / fit.std_errors).max()
         spread, found = bayes.details.draws.std((0, 1)) / fit.std_errors, bayes.diagnostics
         print(
@@ -166,14 +166,14 @@ def accuracy(tiny):
 
 
 def timed_round(n_markets, draws):
-    """Processor seconds per round of a compiled fit, the final optimisation included."""
+    """Processor seconds for one round of a compiled fit, and the optimisation that follows."""
     design = complete_entry()
-    estimator = dg.SimulatedMoments(design.estimator.game, draws)
+    estimator = dg.SimulatedMoments(design.game, draws, rounds=1, start=design.params)
     markets = jax.jit(lambda key: design.draw(key, n_markets))(jax.random.key(0))
     jax.block_until_ready(estimator.fit(markets, 0))
     begin = time.process_time()
-    rounds = int(estimator.fit(markets, 0).diagnostics["rounds"])
-    print(time.process_time() - begin, rounds)
+    jax.block_until_ready(estimator.fit(markets, 0))
+    print(time.process_time() - begin)
 
 
 def speed(tiny):
@@ -184,16 +184,10 @@ def speed(tiny):
         jax.block_until_ready(game.probabilities(market))
         print(f"One market's probabilities: {time.process_time() - begin:.4f} s")
         return
-    print("markets  draws  processor s  rounds  per game and round, ratio  peak GB")
-    base = None
+    print("markets  draws  processor s  peak GB")
     for n_markets, draws in [(2000, 128), (20_000, 128), (2000, 1280)]:
-        printed, peak = in_own_process(
-            f"from benchmarks.studies.complete import timed_round\ntimed_round({n_markets}, {draws})"
+        took, peak = in_own_process(
+            "from benchmarks.studies.complete import timed_round\n"
+            f"timed_round({n_markets}, {draws})"
         )
-        took, rounds = map(float, printed.split())
-        base = base or took / (rounds * n_markets * draws)
-        ratio = took / (rounds * n_markets * draws) / base
-        print(
-            f"{n_markets:7} {draws:6} {took:12.1f} {rounds:7.0f} {ratio:26.2f} {peak:8.2f}",
-            flush=True,
-        )
+        print(f"{n_markets:7} {draws:6} {float(took):12.2f} {peak:8.2f}", flush=True)

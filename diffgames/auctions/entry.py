@@ -17,7 +17,7 @@ from diffgames.games.shocks import AbstractShock
 
 
 def _terms(firms: Sequence[str]) -> list[str]:
-    """The term that holds the firms' profits at each profile but the first, such as `profit[A+C]`."""
+    """The term that holds the profits at each profile but the first, such as `profit[A+C]`."""
     entrants = (itertools.compress(firms, row) for row in profiles.all_profiles(len(firms), 2)[1:])
     return [f"profit[{'+'.join(sorted(names))}]" for names in entrants]
 

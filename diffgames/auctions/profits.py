@@ -37,21 +37,17 @@ class ResidualLaw(NamedTuple):
 
 def smoothed(residuals: Float[np.ndarray, " bids"]) -> ResidualLaw:
     """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
-    width = float(
-        bandwidths.silverman(residuals[:, None], np.ones(len(residuals)), len(residuals))[0]
-    )
+    count = len(residuals)
+    width = float(bandwidths.silverman(residuals[:, None], np.ones(count), count)[0])
     shrink = 1 / math.sqrt(1 + width**2 / residuals.var())
     points, scale = shrink * residuals, shrink * width * math.sqrt(3) / math.pi
-    grid, step = np.linspace(
-        points.min() - 12 * scale, points.max() + 12 * scale, GRID, retstep=True
-    )
-    shares = np.bincount(np.rint((points - grid[0]) / step).astype(int), minlength=GRID) / len(
-        points
-    )
-    scale = max(scale, step)
-    above = np.exp(-np.logaddexp(0, np.arange(1 - GRID, GRID) * step / scale))
+    grid, step = np.linspace(residuals.min(), points.max() + 12 * scale, GRID, retstep=True)
+    places, scale = np.rint((points - grid[0]) / step).astype(int), max(scale, step)
+    # Mass below the lowest bid would earn huge margins, so it is reflected there.
+    shares = np.bincount(GRID + np.append(places, -places), minlength=2 * GRID) / count
+    above = np.exp(-np.logaddexp(0, np.arange(1 - GRID, 2 * GRID) * step / scale))
     density, survival = (
-        np.convolve(shares, k, "valid") for k in (above * above[::-1] / scale, above)
+        np.convolve(shares, k, "valid") for k in (above * (1 - above) / scale, above)
     )
     return ResidualLaw(grid, density, survival)
 

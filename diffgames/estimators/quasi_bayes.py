@@ -138,7 +138,7 @@ class QuasiBayes(AbstractEstimator):
             jax.random.split(for_chains, self.chains),
         )
         # Only the size of a standard deviation matters, so chains may differ in its sign.
-        folds = np.array([name == "market_effect" for name in self.estimator._free])
+        folds = np.array([name in estimator.game._deviations() for name in estimator._free])
         signs = jnp.where(folds[None, None], jnp.sign(mode[None, None] + points @ axes.T), 1.0)
         free = signs * (mode[None, None] + points @ axes.T)
         halves = jnp.concatenate(jnp.split(free[:, self.draws % 2 :], 2, axis=1))

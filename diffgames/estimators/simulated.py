@@ -124,14 +124,16 @@ class SimulatedEstimator(StructuralEstimator):
         return jnp.where(useless, plain, plain.at[places].set(private.params))
 
     def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
-        def indices(market: Market) -> Array:
+        def stability(params: Params, market: Market) -> tuple[Array, Array]:
+            mean = self._game_at(params)._law(market).mean
             player, _, action, _ = complete_draws.layout_of(market)
             own = np.unique(player * market.n_actions + action, return_inverse=True)[1]
-            return self._game_at(centre)._law(market).mean @ np.eye(own.max() + 1)[own]
+            table = complete_draws.table_of(mean, market)
+            return simulated_instruments.log_stability(table), mean @ np.eye(own.max() + 1)[own]
 
-        return simulated_instruments.optimal(
-            spare, jax.vmap(indices)(markets.rows()), markets.mass, self.draws
-        )
+        slopes = jax.vmap(jax.jacfwd(stability, has_aux=True), (None, 0))
+        guides, indices = slopes(centre, markets.rows())
+        return simulated_instruments.optimal(spare, guides, indices, markets.mass, self.draws)
 
     def _levers(self, params: Params, market: Market) -> Float[Array, " levers"]:
         """What the parameters move, in units in which 1 is a large change."""
@@ -188,7 +190,7 @@ class SimulatedEstimator(StructuralEstimator):
     def _recentre(self, markets: Markets, key: PRNGKeyArray) -> tuple[Round, Int[Array, ""]]:
         """Move the proposal until the estimate stays put. Every round reuses the same shocks."""
         keys, start = jax.random.split(key, markets.n_markets), self._first_params(markets)
-        folds = np.array([name == "market_effect" for name in self._free])
+        folds = np.array([name in self.game._deviations() for name in self._free])
 
         def unfinished(state: tuple[Round, Array, Array]) -> Array:
             last, _, count = state

@@ -1,5 +1,6 @@
 """Instruments close to the optimal ones, and the rank condition, from noisy simulated slopes."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -22,34 +23,60 @@ class Survey(NamedTuple):
     slopes: Float[Array, "markets 2 profiles params"]
 
 
+def log_stability(table: Float[Array, "*profiles players"]) -> Float[Array, " profiles"]:
+    """Roughly, the log chance that each profile is a pure equilibrium, given mean payoffs.
+
+    Its slope resembles the profile's score, and needs no simulation.
+    """
+    logs = sum(jax.nn.log_softmax(1.7 * table[..., i], axis=i) for i in range(table.shape[-1]))
+    return jnp.logaddexp(jnp.ravel(logs), math.log(1e-3))  # mixing reaches unstable profiles too
+
+
 def optimal(
     spare: Survey,
+    guides: Instruments,
     indices: Float[Array, "markets indices"],
     mass: Float[Array, " markets"],
     draws: int,
 ) -> Instruments:
     """The score of each profile, which is the optimal instrument, freed of most simulation noise.
 
-    One market's simulated score is mostly noise. So it is regressed on a polynomial in the
-    players' mean gains, and of the remainder only the share on which both sets agree is kept.
+    One market's simulated score is mostly noise. So it is regressed on `guides`, and what they
+    miss on a polynomial in `indices`. That fit, and then the last remainder, count only as far
+    as the two sets of draws agree on them.
     """
-    probabilities, slopes = spare.probabilities.mean(1), spare.slopes.mean(1)
+    probabilities = spare.probabilities.mean(1)
+
+    def missed(scores: Instruments) -> Float[Array, "2 markets profiles params"]:
+        explained = spare.probabilities[..., None] * _centred(scores, probabilities)[:, None]
+        return jnp.swapaxes(spare.slopes - explained, 0, 1)
+
+    def agreed(pair: Float[Array, "2 markets profiles params"]) -> Instruments:
+        mean, noise = (pair[0] + pair[1]) / 2, (pair[0] - pair[1]) / 2
+        spread = variance(mean, probabilities, mass)
+        signal = spread - variance(noise, probabilities, mass)
+        return mean @ (linear.generalised_inverse(spread)[0] @ signal)
+
+    products = jnp.einsum("n,npk,npl->kl", mass, guides, spare.slopes.mean(1))
+    scores = guides @ (
+        linear.generalised_inverse(variance(guides, probabilities, mass))[0] @ products
+    )
+
     most = min(MOST_COLUMNS, len(mass) / 20)
     terms = polynomials.richest_monomials(indices.shape[1], most, HIGHEST_DEGREE)
     bounded = jnp.tanh(polynomials.standardise(indices, mass) / 1.5)  # no market dominates
     basis = polynomials.polynomial_basis(bounded, mass, terms)
+    grams = jnp.einsum("np,nb,nc->pbc", mass[:, None] * (probabilities + 0.1 / draws), basis, basis)
+    inverses, _ = jax.vmap(linear.generalised_inverse)(grams)
+    weighted = mass[:, None] * basis
+    coefficients = jnp.einsum("pbc,nc,snpk->spbk", inverses, weighted, missed(scores))
+    scores += agreed(jnp.einsum("nb,spbk->snpk", basis, coefficients))
 
-    def smooth(chances: Array, slopes: Array) -> Float[Array, "markets params"]:
-        gram = basis.T @ ((mass * (chances + 0.1 / draws))[:, None] * basis)
-        return basis @ (linear.generalised_inverse(gram)[0] @ (basis.T @ (mass[:, None] * slopes)))
+    return scores + agreed(missed(scores) / (probabilities + 1 / draws)[None, :, :, None])
 
-    fitted = jax.vmap(smooth, 1, 1)(probabilities, slopes)
-    rests = spare.slopes - spare.probabilities[..., None] * fitted[:, None]
-    first, second = jnp.moveaxis(rests / (probabilities + 1 / draws)[:, None, :, None], 1, 0)
-    rest, noise = (first + second) / 2, (first - second) / 2
-    spread = variance(rest, probabilities, mass)
-    signal = spread - variance(noise, probabilities, mass)
-    return fitted + rest @ (linear.generalised_inverse(spread)[0] @ signal)
+
+def _centred(instruments: Instruments, probabilities: Array) -> Instruments:
+    return instruments - jnp.sum(probabilities[:, :, None] * instruments, axis=1, keepdims=True)
 
 
 def variance(
@@ -58,7 +85,7 @@ def variance(
     mass: Float[Array, " markets"],
 ) -> Float[Array, "moments moments"]:
     """The covariance of the moments' total, if profiles are played with these probabilities."""
-    centred = instruments - jnp.sum(probabilities[:, :, None] * instruments, axis=1, keepdims=True)
+    centred = _centred(instruments, probabilities)
     weighted = (mass[:, None] * probabilities)[:, :, None] * centred
     return jnp.einsum("npk,npl->kl", weighted, centred)
 

@@ -206,6 +206,9 @@ class CompleteInformationGame(AbstractGame):
     def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
         self.payoff._explain(markets, free)
 
+    def _deviations(self) -> tuple[str, ...]:
+        return () if self.market_effect is None else ("market_effect",)
+
     def _private_shock(self, markets: Markets) -> AbstractShock:
         """The nearest law for private shocks, from which starting values come."""
         return Normal() if markets.n_actions == 2 else Logistic()
@@ -238,7 +241,8 @@ def _drift(moving: Array, frozen: tuple[CompleteInformationGame, Law, Market]) -
 
     With one shock per action the gains have no density, so these are central differences.
     """
-    return jnp.zeros(frozen[2].n_actions ** len(frozen[2].players))
+    # The product makes `vmap` batch this value as it does its derivative.
+    return moving[0] * jnp.zeros(frozen[2].n_actions ** len(frozen[2].players))
 
 
 @_drift.def_jvp

@@ -18,7 +18,6 @@ from diffgames.estimators.simulated_moments import SimulatedMoments
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.games.complete import CompleteInformationGame
 from diffgames.games.game import as_key
-from diffgames.games.selection import LogitSelection
 from diffgames.numerics import blocks
 
 FIRMS, FRINGE = ("A", "B", "C", "D"), 4
@@ -65,13 +64,15 @@ def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
 def procurement_entry() -> Design:
     """Four firms choose whether to bid against two to four small ones. Profits are the true ones.
 
+    Each equilibrium is played equally often: a few hundred auctions say little about selection.
+
     >>> dg.designs.procurement_entry().params["D.bid_cost"]
     2.449
     """
     payoff = entry.EntryPayoff(layout(_markets))
-    blank = CompleteInformationGame(payoff, selection=LogitSelection(["joint_profit"]))
+    blank = CompleteInformationGame(payoff)
     costs = {f"{firm}.bid_cost": cost for firm, cost in zip(FIRMS, BID_COSTS, strict=True)}
-    game = blank.with_params(costs | {"profit_scale": 0.0965, "selection.joint_profit": 1.0})
+    game = blank.with_params(costs | {"profit_scale": 0.0965})
     return Design(_markets, game, estimator=SimulatedMoments(blank, draws=64))
 
 

@@ -1,0 +1,37 @@
+import diffgames as dg
+from diffgames.experiments.designs.complete import complete_entry
+from tests.contract.contract import Case, Contract, over
+
+# Drawn games change equilibrium in jumps, so finite differences cannot check these gradients.
+SIMULATED = dict(keyed=True, differentiable=False)
+
+
+def draw(seed):
+    return complete_entry(rivals=-2.0).draw(seed, 300)
+
+
+def payoff(markets):
+    return dg.LinearPayoff(markets, shared=["x", "rivals"])
+
+
+def simulated(estimator):
+    # A start spares each compilation the private-information fit, which has its own test.
+    start = {"x": 0.0, "rivals": 0.0}
+    return lambda markets: estimator(dg.CompleteInformationGame(payoff(markets)), 64, start=start)
+
+
+def exact(markets):
+    return dg.MaximumLikelihood(dg.CompleteInformationGame(payoff(markets), "action"))
+
+
+def bayes(markets):
+    return dg.QuasiBayes(exact(markets), chains=2, draws=300, warmup=50)
+
+
+@over(
+    Case("msm", draw, simulated(dg.SimulatedMoments), "x", **SIMULATED),
+    Case("msl", draw, simulated(dg.SimulatedLikelihood), "x", **SIMULATED),
+    Case("quasi-bayes", draw, bayes, "x", **SIMULATED),
+)
+class TestSimulated(Contract):
+    pass

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy import special
+
+import diffgames as dg
+
+
+@pytest.fixture(scope="module")
+def coin():
+    """3 of 20: under a flat prior on the log odds, the probability is Beta(3, 17)."""
+    markets = dg.Markets.from_arrays((np.arange(20) < 3)[:, None], np.ones((20, 1, 1)))
+    return markets, dg.MaximumLikelihood(dg.BayesianGame(dg.LinearPayoff(markets)))
+
+
+@pytest.mark.slow
+def test_a_skewed_posterior_has_its_known_mean_and_spread(coin, tmp_path):
+    markets, estimator = coin
+    fit = dg.QuasiBayes(estimator, draws=4000).fit(markets, 0)
+    assert fit.converged and fit.details.draws.shape == (4, 4000, 1)
+    assert fit.estimates[0] == pytest.approx(special.digamma(3) - special.digamma(17), abs=0.04)
+    assert fit.std_errors[0] == pytest.approx(
+        np.sqrt(special.polygamma(1, [3, 17]).sum()), rel=0.05
+    )
+    assert fit.details.mode[0] == pytest.approx(np.log(3 / 17))
+    fit.save(tmp_path / "fit.npz")
+    np.testing.assert_array_equal(dg.load(tmp_path / "fit.npz").details.draws, fit.details.draws)
+
+
+@pytest.mark.slow
+def test_short_chains_have_not_mixed(coin):
+    markets, estimator = coin
+    with pytest.warns(dg.DiffgamesWarning, match="not mixed"):
+        fit = dg.QuasiBayes(estimator, draws=10, warmup=20).fit(markets, 0)
+    assert fit.status == dg.Status.NOT_MIXED and np.isnan(fit.std_errors).all()
+
+
+@pytest.mark.slow
+def test_errors_allow_for_clusters_and_fixed_parameters(markets, game):
+    # Each market is in the data twice, which the likelihood alone takes for more information.
+    twice = np.arange(400) // 2
+    copies = dg.Markets.from_arrays(
+        markets.actions[twice],
+        markets.covariates[twice],
+        players=markets.players,
+        terms=markets.terms,
+        clusters=twice,
+    )
+    fit = dg.QuasiBayes(dg.MaximumLikelihood(game, fixed={"size": 1.0})).fit(copies, 0)
+    spread = fit.details.draws[:, :, fit.names.index("cost")].std()
+    assert fit.std_error("cost") / spread == pytest.approx(np.sqrt(2), rel=0.15)
+    assert fit["size"] == 1 and fit.std_error("size") == 0
+
+
+def test_it_refuses_what_has_no_efficient_criterion(markets, game):
+    with pytest.raises(dg.DataError, match="Give it MaximumLikelihood"):
+        dg.QuasiBayes(dg.PseudoLikelihood(game))
+    with pytest.raises(dg.DataError, match="efficient criterion"):
+        dg.QuasiBayes(dg.GMM(game, "one-step"))
+    with pytest.raises(dg.DataError, match="key="):
+        dg.QuasiBayes(dg.GMM(game)).fit(markets)
