@@ -12,6 +12,7 @@ from diffgames.data.errors import DataError, DiffgamesWarning
 from diffgames.data.markets import Market, Markets
 from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
+from diffgames.estimators.cross_fitted import CrossFitted
 from diffgames.estimators.gmm import GMM
 from diffgames.estimators.likelihood import MaximumLikelihood
 from diffgames.estimators.minimum_distance import SieveMinimumDistance
@@ -22,8 +23,10 @@ from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
 from diffgames.games import sieves
 from diffgames.games.bayesian import BayesianGame
+from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.incumbent import IncumbentGame
 from diffgames.games.linear_payoff import LinearPayoff
+from diffgames.games.neural_payoff import NeuralPayoff
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
 from diffgames.games.sequential import SequentialGame
@@ -34,6 +37,7 @@ from diffgames.inference.functions import delta_method, projection_interval, wal
 from diffgames.inference.incumbent import incumbent_test
 from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.shares import order_shares, selection_shares
+from diffgames.inference.shock_law import shock_law
 from diffgames.numerics.status import Status
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
@@ -51,11 +55,13 @@ __all__ = [
     "BayesianGame",
     "BestFor",
     "Bootstrap",
+    "CrossFitted",
     "DataError",
     "DiffgamesWarning",
     "Equilibria",
     "Estimates",
     "Fit",
+    "FlexibleShock",
     "IncumbentGame",
     "LinearPayoff",
     "Logistic",
@@ -64,6 +70,7 @@ __all__ = [
     "Markets",
     "MaximumLikelihood",
     "NearestTo",
+    "NeuralPayoff",
     "Normal",
     "PseudoLikelihood",
     "SequentialGame",
@@ -87,6 +94,7 @@ __all__ = [
     "plot",
     "projection_interval",
     "selection_shares",
+    "shock_law",
     "sieves",
     "table",
     "wald",
@@ -104,9 +112,6 @@ _LAZY = {
     "SimulatedMoments": "estimators.simulated_moments",
     "SimulatedLikelihood": "estimators.simulated_likelihood",
     "QuasiBayes": "estimators.quasi_bayes",
-    "FlexibleShock": "games.flexible_shock",
-    "NeuralPayoff": "games.neural_payoff",
-    "CrossFitted": "estimators.cross_fitted",
 }
 
 

@@ -82,7 +82,7 @@ def accuracy(tiny):
         result = dg.bootstrap(dg.MaximumLikelihood(loaded[1]), loaded[0], key=0, replications=1000)
         ratios = result.std_errors / result.fit.std_errors
         print(
-            f"Walmart and Kmart, bootstrap / sandwich errors: {ratios.min():.3f} to {ratios.max():.3f}",
+            f"Walmart, bootstrap / sandwich errors: {ratios.min():.3f} to {ratios.max():.3f}",
             end="",
         )
         print(f" ({1 / 2000**0.5:.3f}); failed {(~result.converged).sum()}")
@@ -116,7 +116,7 @@ def one_study(label, design, replications, sample):
     ]
     loop = seconds(lambda: [baselines.plain_fit(problem) for problem in problems]) / sample
     print(
-        f"Study, {label}: plain loop / ours {replications * loop / ours:.1f} ({ours:.1f} s with compilation)",
+        f"Study, {label}: plain loop / ours {replications * loop / ours:.1f} ({ours:.1f} s in all)",
         flush=True,
     )
 

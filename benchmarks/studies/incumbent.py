@@ -10,57 +10,56 @@ EFFECTS = ("quality", "share.entrants", "incumbent_share", "rivals")
 
 
 def published(game):
-    return dg.GMM(game, moments=dg.incumbent.published_moments, first_weight="identity", starts=1)
+    moments = dg.incumbent.published_moments
+    return dg.GMM(game, moments=moments, first_weight="identity", starts=1, max_steps=40)
 
 
-def accuracy(tiny):
+def rationalizability(replications):
     wrong = dg.designs.incumbent_wrong_beliefs()
     truth = wrong.estimator.game.with_params(wrong.params)
-    distant = truth.with_params({"rivals": -2.5})
+    distant = truth.with_params({"Intercept": 0.0})
     tests = {
         "the truth": lambda markets: dg.incumbent.inequality_test(truth, markets),
-        "rivals = -2.5": lambda markets: dg.incumbent.inequality_test(distant, markets),
+        "Intercept = 0": lambda markets: dg.incumbent.inequality_test(distant, markets),
     }
     print("Wrong but rationalizable beliefs")
-    print(dg.monte_carlo(wrong, n_markets=1000, replications=2 if tiny else 300, key=0, test=tests))
-    if tiny:
-        return
+    print(dg.monte_carlo(wrong, n_markets=1000, replications=replications, key=0, test=tests))
 
+
+def estimates(label, n, replications):
     design = dg.designs.incumbent_entry()
-    game = design.estimator.game
-    for label, estimator, n, replications in (
-        ("default", design.estimator, 5000, 300),
-        ("published", published(game), 5000, 100),
-        ("default", design.estimator, 230, 200),
-    ):
-        study = dg.monte_carlo(design, estimator, n_markets=n, replications=replications, key=0)
-        print(
-            f"\n{label}, n = {n}: {(~study.converged).sum()} of {replications} failed", flush=True
-        )
-        for name in EFFECTS:
-            found = study.statistics(name)
-            print(
-                f"  {name:16}",
-                *(f"{s} {cell(found[s])}" for s in ("bias", "rmse", "median_error", "coverage")),
-            )
+    estimator = design.estimator if label == "default" else published(design.estimator.game)
+    study = dg.monte_carlo(design, estimator, n_markets=n, replications=replications, key=0)
+    print(f"\n{label}, n = {n}: {(~study.converged).sum()} of {replications} failed")
+    for name in EFFECTS:
+        found = study.statistics(name)
+        shown = (f"{s} {cell(found[s])}" for s in ("bias", "rmse", "median_error", "coverage"))
+        print(f"  {name:16}", *shown, flush=True)
 
+
+def strategic_incumbent(excess, replications):
     tests = {
         "with costs": dg.incumbent_test,
         "without": lambda fit, markets: dg.incumbent_test(fit, markets, variable_costs=False),
     }
-    for excess, replications in ((0.0, 300), (0.5, 50)):
-        design = dg.designs.incumbent_boundary(excess)
-        study = dg.monte_carlo(
-            design, design.estimator, n_markets=2000, replications=replications, key=0, test=tests
-        )
-        print(
-            f"\nIncumbent test, n = 2000, excess {excess}: {(~study.converged).sum()} of {replications} failed"
-        )
-        print(
-            *(f"  {name}: rejects {cell(study.rejection_rate(name))}" for name in tests),
-            sep="\n",
-            flush=True,
-        )
+    design = dg.designs.incumbent_boundary(excess)
+    estimator = dg.GMM(design.estimator.game, max_steps=40)
+    study = dg.monte_carlo(
+        design, estimator, n_markets=2000, replications=replications, key=0, test=tests
+    )
+    print(f"\nIncumbent test, excess {excess}: {(~study.converged).sum()} of {replications} failed")
+    for name in tests:
+        print(f"  {name}: rejects {cell(study.rejection_rate(name))}", flush=True)
+
+
+def accuracy(tiny):
+    rationalizability(2 if tiny else 300)
+    if not tiny:
+        estimates("default", 5000, 300)
+        strategic_incumbent(0.0, 200)
+        strategic_incumbent(0.5, 40)
+        estimates("published", 5000, 40)
+        estimates("default", 230, 100)
 
 
 def scipy_fit(markets, start):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from diffgames.data.errors import DataError, require_count
 from diffgames.equilibria.systems import Dense, Map, System, Vector
-from diffgames.numerics.custom_rules import sealed, without_derivatives
+from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 
 MAX_STEPS = 200
 
@@ -79,7 +79,7 @@ def _fixed_point(
 
 def implicit(function: Map, root: Vector, system: System = Dense) -> Vector:
     """`root`, a fixed point of `function`, with the implicit function theorem's derivatives."""
-    return sealed(_implicit, eqx.filter_closure_convert(function, root), root, system=system)
+    return sealed(_implicit, explicit(function, root), root, system=system)
 
 
 @eqx.filter_custom_jvp
@@ -102,7 +102,7 @@ def _implicit_jvp(primals: Any, tangents: Any, *, system: System) -> tuple[Vecto
 def _frozen(function: Map, start: Vector) -> tuple[Map, Vector]:
     """The map and the start, cut off from all derivatives, so that no loop is differentiated."""
     start = jax.lax.stop_gradient(start)
-    return without_derivatives(eqx.filter_closure_convert(function, start)), start
+    return without_derivatives(explicit(function, start)), start
 
 
 def _is_small(residual: Vector, point: Vector) -> Bool[Array, ""]:

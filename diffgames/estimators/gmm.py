@@ -135,10 +135,13 @@ class GMM(StructuralEstimator):
             return [(residuals, inside * self._instruments(markets, residuals.shape[1]))]
 
         def default(params: Params) -> Moments:
-            each, totals = zip(
-                *(instrumented(*block, mass) for block in blocks(params)), strict=True
-            )
-            return Moments(jnp.concatenate(each, axis=1), jnp.concatenate(totals))
+            found = blocks(params)
+            parts = [instrumented(*block, mass) for block in found]
+            each = jnp.concatenate([part.each for part in parts], axis=1)
+            total = jnp.concatenate([part.total for part in parts])
+            if markets.clusters is None and self.game._acts_independently():
+                return Moments(each, total, _implied_covariance(markets, *found[0]))
+            return Moments(each, total)
 
         weights = (unweighted(columns, mass, found.shape[1]) for found, columns in blocks(start))
         return default, jax.scipy.linalg.block_diag(*weights)
@@ -240,6 +243,26 @@ def spread(markets: Markets, found: Moments) -> Weight:
     return sandwich.covariance(weighted, markets.counts, markets.clusters)
 
 
+def _implied_covariance(
+    markets: Markets,
+    residuals: Float[Array, "markets residuals"],
+    instruments: Float[Array, "markets columns"],
+) -> Weight:
+    """The covariance of the total when players act independently.
+
+    A weight from the residuals' own squares is correlated with them, which biases the estimate.
+    """
+    chosen = markets.actions[:, :, None] == jnp.arange(1, markets.n_actions)[None, None]
+    chances = chosen - residuals.reshape(chosen.shape)
+    variances = chances[..., None] * (jnp.eye(markets.n_actions - 1) - chances[:, :, None])
+    weighted = (markets.mass * markets.scaled_weights)[:, None] * instruments
+    own = jnp.einsum(
+        "niabk,nl->iakbl", variances[..., None] * weighted[:, None, None, None], instruments
+    )
+    size = own.shape[1] * own.shape[2]
+    return jax.scipy.linalg.block_diag(*own.reshape(-1, size, size))
+
+
 def weighted_optimum(
     markets: Markets,
     moments: Callable[[Params], Moments],
@@ -252,7 +275,8 @@ def weighted_optimum(
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def efficient(found: Moments) -> Weight:
-        return linear.generalised_inverse(spread(markets, found))[0]
+        covariance = spread(markets, found) if found.covariance is None else found.covariance
+        return linear.generalised_inverse(covariance)[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
         criterion = objectives.moment_criterion(moments, lambda _: weight)
@@ -296,6 +320,8 @@ def overidentification(
     """
     found, jacobian, _ = optimum.local.aux
     weight, observed = linear.generalised_inverse(spread(markets, found))
+    if efficient and found.covariance is not None:
+        rank = linear.generalised_inverse(found.covariance)[1]
     estimated, rank = efficient and rank is None, observed if rank is None else rank
     statistic = 2 * optimum.local.value
     if not efficient:

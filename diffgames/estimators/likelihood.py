@@ -1,15 +1,17 @@
 """Maximum likelihood by the nested fixed point (Rust, 1987; Seim, 2006)."""
 
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.errors import require_known
+from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import search
+from diffgames.estimators import flexible_law, search
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
+from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.game import AbstractGame
 from diffgames.numerics import linear, objectives
 from diffgames.numerics.optimiser import MAX_STEPS, minimise
@@ -32,6 +34,7 @@ class MaximumLikelihood(StructuralEstimator):
 
     covariance: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    _fits_a_law: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -47,6 +50,11 @@ class MaximumLikelihood(StructuralEstimator):
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
         game._require_likelihood()
         self.covariance, self.starts = covariance, self._n_starts(starts)
+        if self._is_flexible():
+            flexible_law.require_scale(self)
+
+    def _is_flexible(self) -> bool:
+        return isinstance(getattr(self.game, "shock", None), FlexibleShock)
 
     def _log_likelihoods(
         self, params: Float[Array, " params"], rows: Market
@@ -54,9 +62,15 @@ class MaximumLikelihood(StructuralEstimator):
         return self._game_at(params)._log_likelihoods(rows)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+        if self._is_flexible():
+            raise DataError(
+                "A FlexibleShock's criterion is penalised. Use MaximumLikelihood alone."
+            )
         return lambda params: -markets.mass @ self._log_likelihoods(params, markets.rows())
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        if self._is_flexible():
+            return flexible_law.estimate(self, markets)
         objective = objectives.block_likelihood(self._log_likelihoods, markets.rows(), markets.mass)
         ridge = self._ridge(markets)
         solve = functools.partial(

@@ -62,6 +62,11 @@ class PseudoLikelihood(StructuralEstimator):
                 f"PseudoLikelihood needs a BayesianGame, not a {type(game).__name__}. "
                 "Use MaximumLikelihood or GMM for this game."
             )
+        if game.market_effect is not None:
+            raise DataError(
+                "With a market effect, beliefs depend on what we do not see, so no first stage "
+                "recovers them. Use MaximumLikelihood."
+            )
         if game.selection is not None and game.selection._names():
             raise DataError(
                 "PseudoLikelihood takes its equilibrium from the data, so it cannot estimate a "

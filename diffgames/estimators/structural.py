@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,10 @@ from diffgames.data.errors import DataError, require_count, require_known
 from diffgames.data.markets import Markets
 from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.game import AbstractGame, Note
+from diffgames.games.neural_payoff import NeuralPayoff
+from diffgames.games.parameters import Parametric
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status
@@ -24,6 +27,12 @@ Values = Mapping[str, ArrayLike] | None
 # Minus a log-likelihood, or half an efficient moment criterion, in the free parameters.
 Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
 
+AT_ZERO = Note(
+    "The market effect's standard deviation is at its boundary of 0: the data show no such effect. "
+    "The other errors take it as known.",
+    when="zero_deviation",
+)
+
 
 class StructuralEstimator(AbstractEstimator):
     """An estimator of a game's parameters. Its `params` are the free ones, as a vector."""
@@ -32,6 +41,7 @@ class StructuralEstimator(AbstractEstimator):
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
     max_steps: int = eqx.field(static=True)
+    _fits_a_law: ClassVar[bool] = False
 
     def __init__(self, game: AbstractGame, start: Values, fixed: Values, max_steps: int) -> None:
         if not isinstance(game, AbstractGame):
@@ -39,9 +49,18 @@ class StructuralEstimator(AbstractEstimator):
                 f"{type(self).__name__} needs a game, such as dg.BayesianGame(payoff), "
                 f"not {type(game).__name__}."
             )
+        if isinstance(getattr(game, "payoff", None), NeuralPayoff):
+            raise DataError(
+                "A NeuralPayoff has too many parameters for this. Use CrossFitted(game)."
+            )
+        if isinstance(getattr(game, "shock", None), FlexibleShock) and not self._fits_a_law:
+            raise DataError("A FlexibleShock needs a penalty. Use MaximumLikelihood(game, fixed=).")
         require_count("max_steps", max_steps)
         self.game, self.max_steps = game, max_steps
-        self.start, self.fixed = _values("start", start, game), _values("fixed", fixed, game)
+        self.start, self.fixed = (
+            checked_values("start", start, game),
+            checked_values("fixed", fixed, game),
+        )
 
     @property
     def _free(self) -> tuple[str, ...]:
@@ -96,8 +115,13 @@ class StructuralEstimator(AbstractEstimator):
         **fields: Any,
     ) -> Fit:
         """The `Fit` at an optimum, with the game's own diagnostics."""
-        game = self._game_at(optimum.params)
         optimum, shares = search.without_ridge(optimum, self._ridge(markets))
+        deviations = np.array([name in self.game._deviations() for name in self._free], bool)
+        if deviations.any():
+            optimum, influence, fields = _positive(optimum, influence, fields, deviations)
+            zero = optimum.suspects & deviations & (optimum.status == Status.CONVERGED)
+            shares, notes = shares | {"zero_deviation": zero.any()}, (*notes, AT_ZERO)
+        game = self._game_at(optimum.params)
         frozen, data = without_derivatives((game, markets))
         status = optimum.status
         if (markets.n_players > 1 or "rivals" in self._free) and self._solves_the_game():
@@ -123,6 +147,14 @@ class StructuralEstimator(AbstractEstimator):
             objective=fields.pop("objective", optimum.local.value),
             **fields,
         )
+        if deviations.any():
+            # Scores vanish at 0, so there only the curvature says how large it could be.
+            spread = jnp.where(zero, 1 / jnp.diagonal(optimum.local.hessian), 0.0)
+            places = self._places()
+            own = fit.covariance[places, places]
+            fit = dataclasses.replace(
+                fit, covariance=fit.covariance.at[places, places].set(jnp.where(zero, spread, own))
+            )
         reviewed = frozen._review(data, without_derivatives(fit))
         return dataclasses.replace(fit, diagnostics=fit.diagnostics | reviewed)
 
@@ -130,7 +162,25 @@ class StructuralEstimator(AbstractEstimator):
         return True
 
 
-def _values(what: str, values: Values, game: AbstractGame) -> dict[str, Float[Array, ""]]:
+def _positive(
+    optimum: Optimum, influence: Array, fields: dict[str, Any], deviations: np.ndarray
+) -> tuple[Optimum, Array, dict[str, Any]]:
+    """The same optimum with its standard deviations positive, and those at 0 marked."""
+    signs = jnp.where(deviations & (optimum.params < 0), -1.0, 1.0)
+    zero = deviations & (
+        jnp.abs(optimum.params) * jnp.sqrt(jnp.diagonal(optimum.local.hessian)) < 1e-5
+    )
+    zero = zero & (optimum.status == Status.CONVERGED)
+    if fields.get("covariance") is not None:
+        kind, matrix = fields["covariance"]
+        fields = fields | {"covariance": (kind, matrix * jnp.outer(signs, signs))}
+    params = jnp.where(zero, 0.0, signs * optimum.params)
+    marked = optimum._replace(params=params, suspects=optimum.suspects | zero)
+    return marked, jnp.where(zero[None], 0.0, influence * signs[None]), fields
+
+
+def checked_values(what: str, values: Values, game: Parametric) -> dict[str, Float[Array, ""]]:
+    """Starting or fixed values as arrays, under names that the game has."""
     if values is not None and not isinstance(values, Mapping):
         raise DataError(f"{what} must be a dict from name to value, such as {{'rivals': -1.0}}.")
     require_known("parameter", values or {}, game._names())

@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.data.errors import DataError, require_count
 from diffgames.data.markets import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import private, profiles
@@ -23,6 +26,16 @@ from diffgames.numerics import blocks
 
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
+COARSE = 0.05  # in the log-likelihood
+QUADRATURE = (
+    Note("Doubling the quadrature's nodes moves the log-likelihood by {quadrature_error}"),
+    Note(
+        "The quadrature is too coarse for a market effect this large. Raise nodes= and fit again.",
+        when="coarse_quadrature",
+        warns=True,
+    ),
+)
+
 
 class BayesianGame(AbstractGame):
     """Players move together, and each sees only its own shock.
@@ -32,6 +45,10 @@ class BayesianGame(AbstractGame):
         selection: Which equilibrium is played where there are several. By default it is the one
             to which slow best replies lead from even odds, which is stable unless the game is so
             symmetric that they never leave an unstable one.
+        market_effect: Adds a normal effect, which the players see and we do not, to every payoff
+            but action 0's. Its standard deviation is the parameter `market_effect`. `equilibria`
+            and the count of them are those at an effect of 0.
+        nodes: The size of the Gauss-Hermite rule that integrates it out.
 
     >>> game = dg.BayesianGame(dg.LinearPayoff(markets, shared=["rivals"]), shock=dg.Normal())
     >>> game.with_params({"rivals": -1.0}).probabilities(markets).shape
@@ -41,22 +58,36 @@ class BayesianGame(AbstractGame):
     payoff: AbstractPayoff
     shock: AbstractShock
     selection: AbstractSelection | None
+    market_effect: Float[Array, ""] | None
+    nodes: int = eqx.field(static=True)
 
     def __init__(
         self,
         payoff: AbstractPayoff,
         shock: AbstractShock | None = None,
         selection: AbstractSelection | None = None,
+        market_effect: bool = False,
+        *,
+        nodes: int = 15,
     ) -> None:
+        require_count("nodes", nodes, 2)
+        if not isinstance(market_effect, bool):
+            raise DataError("market_effect is True or False. Set its size with with_params.")
+        self.nodes = nodes
+        self.market_effect = jnp.asarray(np.float64(0.0)) if market_effect else None
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
         self.selection = selection and as_part(
             selection, AbstractSelection, "selection", "dg.BestFor(player)"
         )
 
-    def _problem(self, market: Market) -> Simultaneous:
+    def _problem(self, market: Market, effect: Array | None = None) -> Simultaneous:
+        def gains(acting: Array) -> Array:
+            own = self.payoff._gains(market, acting)
+            return own if effect is None else own + effect
+
         return Simultaneous(
-            lambda acting: self.payoff._gains(market, acting),
+            gains,
             self.shock,
             market.available,
             market.n_actions,
@@ -65,7 +96,20 @@ class BayesianGame(AbstractGame):
 
     def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
         """The weight of each equilibrium that may be played, and `outcome` in each."""
-        problem = self._problem(market)
+        if self.market_effect is None:
+            return self._selected(market, outcome, None)
+        effects, chances = self._quadrature(self.nodes)
+        weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
+        return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
+
+    def _quadrature(self, nodes: int) -> tuple[Float[Array, " nodes"], Float[np.ndarray, " nodes"]]:
+        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        return jnp.asarray(self.market_effect) * points, weights / weights.sum()
+
+    def _selected(
+        self, market: Market, outcome: Outcome, effect: Array | None
+    ) -> tuple[Float[Array, " plays"], Array]:
+        problem = self._problem(market, effect)
         if self.selection is None:
             root = problem.default()
             # A user's payoff may turn NaN beliefs into a number, so the weight carries the mark.
@@ -131,10 +175,18 @@ class BayesianGame(AbstractGame):
     def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         if (problem := self._counted(rows)) is None:
             return super()._log_likelihoods(rows)
-        return problem.log_likelihood(problem.default(), rows.actions.T)
+        if self.market_effect is None:
+            return problem.log_likelihood(problem.default(), rows.actions.T)
+        effects, chances = self._quadrature(self.nodes)
+        # Each node is one more copy of the markets.
+        alone = (problem.alone[:, None] + effects[None, :, None]).reshape(len(problem.alone), -1)
+        *same, actions = (jnp.tile(x, self.nodes) for x in (*problem[1:3], rows.actions.T))
+        copies = Counted(alone, same[0], same[1], self.shock)
+        each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
+        return logsumexp(each + np.log(chances)[:, None], axis=0)
 
     def _all_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
-        if (problem := self._counted(rows)) is None:
+        if self.market_effect is not None or (problem := self._counted(rows)) is None:
             return super()._all_residuals(rows)
         return rows.actions - problem.default().T
 
@@ -159,7 +211,7 @@ class BayesianGame(AbstractGame):
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         """Whether interactions are provably too weak for a second equilibrium."""
-        steepest = min(self.shock._peak_density(), math.sqrt(jnp.finfo(float).max) / 1e6)
+        steepest = jnp.minimum(self.shock._peak_density(), math.sqrt(jnp.finfo(float).max) / 1e6)
         if self._problem(market).system is private.Aggregative:
             slopes = steepest * self.payoff._counted(market)[1]
             return private.unique_by_count(jnp.where(market.available, slopes, 0.0))
@@ -168,7 +220,7 @@ class BayesianGame(AbstractGame):
         return private.unique_by_contraction(jnp.where(both, bounds, 0.0))
 
     def _acts_independently(self) -> bool:
-        return self.selection is None
+        return self.selection is None and self.market_effect is None
 
     def _check(self, markets: Markets) -> None:
         self.payoff._check(markets)
@@ -182,7 +234,26 @@ class BayesianGame(AbstractGame):
     def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
         payoff = self.payoff._start(markets, self.shock, given)
         selection = self.selection and self.selection._start(given)
-        return replaced(self, payoff=payoff, selection=selection)
+        game = replaced(self, payoff=payoff, selection=selection)
+        if self.market_effect is None or "market_effect" in given:
+            return game
+        # At 0 the likelihood is level in the standard deviation, whatever the data say.
+        return game.with_params({"market_effect": 0.5})
+
+    def _deviations(self) -> tuple[str, ...]:
+        return () if self.market_effect is None else ("market_effect",)
+
+    def _quadrature_error(self, markets: Markets) -> Float[Array, ""]:
+        """How far the log-likelihood moves under a rule of twice the size."""
+        finer = BayesianGame(
+            self.payoff, self.shock, self.selection, True, nodes=2 * self.nodes + 1
+        )
+        finer = replaced(finer, market_effect=self.market_effect)
+
+        def gap(rows: Market, mass: Array) -> tuple[Array, None]:
+            return mass @ (finer._log_likelihoods(rows) - self._log_likelihoods(rows)), None
+
+        return jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])
 
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
         def inspect(market: Market) -> Bool[Array, " 2"]:
@@ -200,10 +271,15 @@ class BayesianGame(AbstractGame):
         # The search costs more than the whole fit, and is needless where uniqueness is proved.
         unique = markets.n_players == 1 or blocks.map_rows(self._is_unique, rows).all()
         several, unstable = jax.lax.cond(unique, lambda: jnp.zeros(2), count)
-        return {"multiple_equilibria": several, "unstable_equilibria": unstable}
+        found = {"multiple_equilibria": several, "unstable_equilibria": unstable}
+        if self.market_effect is None:
+            return found
+        error = self._quadrature_error(markets)
+        return found | {"quadrature_error": error, "coarse_quadrature": ~(error < COARSE)}
 
     def _notes(self) -> tuple[Note, ...]:
         return (
+            *(() if self.market_effect is None else QUADRATURE),
             MULTIPLICITY,
             Note(
                 "In {unstable_equilibria} markets the equilibrium that is played is unstable. "

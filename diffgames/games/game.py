@@ -198,6 +198,10 @@ class AbstractGame(Parametric):
         """`_start` and any alternatives that the data suggest."""
         return jnp.asarray(self._start(markets, given)._vector())[None]
 
+    def _deviations(self) -> tuple[str, ...]:
+        """The standard deviations among the parameters: their sign does not matter."""
+        return ()
+
     def _n_starts(self) -> int:
         """How many starting points an estimator tries by default."""
         return 1

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from diffgames.data.errors import DataError, as_names, is_concrete, require_known, warn
 from diffgames.data.markets import INTERCEPT, Market, Markets
 from diffgames.games.game import AbstractGame
+from diffgames.games.neural_payoff import NeuralPayoff
 from diffgames.inference.functions import propagate, require_usable
 from diffgames.numerics import blocks
 from diffgames.numerics.compilation import compiled
@@ -105,6 +106,8 @@ def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
             "was saved with a payoff or law of your own. Use MaximumLikelihood, with FlexibleShock "
             "if the law is unknown."
         )
+    if isinstance(getattr(fit.game, "payoff", None), NeuralPayoff):
+        warn("The networks have no errors, so this result has none. Use a LinearPayoff for those.")
     for markets in samples:
         if not isinstance(markets, Markets):
             raise DataError("Give Markets, such as markets.without(player) or markets.with_term().")
@@ -124,7 +127,8 @@ def with_errors(
         return values, (values, rest)
 
     jacobian, (values, rest) = jax.jacfwd(at, has_aux=True)(fit.estimates)
-    return values, propagate(jacobian, fit.covariance), rest
+    unknown_errors = 0.0 if known <= set(fit.names) else jnp.nan
+    return values, propagate(jacobian, fit.covariance) + unknown_errors, rest
 
 
 def _average(function: Callable[[Market], Array], markets: Markets) -> Array:

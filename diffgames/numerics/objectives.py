@@ -64,10 +64,14 @@ def likelihood_influence(local: Local) -> Float[Array, "rows params"]:
 
 
 class Moments(NamedTuple):
-    """Moment conditions: each row's, and their weighted sum, which often has a cheaper form."""
+    """Moment conditions: each row's, and their weighted sum, which often has a cheaper form.
+
+    `covariance` is that of the sum, where the model implies one.
+    """
 
     each: Float[Array, "rows moments"]
     total: Float[Array, " moments"]
+    covariance: Float[Array, "moments moments"] | None = None
 
 
 class MomentFit(NamedTuple):

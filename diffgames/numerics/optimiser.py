@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.numerics import linear
-from diffgames.numerics.custom_rules import sealed
+from diffgames.numerics.custom_rules import explicit, sealed
 from diffgames.numerics.status import Status, fail_if, first_failure
 
 MAX_STEPS = 200
@@ -55,9 +55,7 @@ def minimise(
         local = objective(start)
         status = fail_if(~jnp.isfinite(local.value), Status.NOT_FINITE)
         return Optimum(start, local, status, jnp.int32(0), jnp.zeros(0, bool))
-    return sealed(
-        _optimum, eqx.filter_closure_convert(objective, start), start, max_steps=max_steps
-    )
+    return sealed(_optimum, explicit(objective, start), start, max_steps=max_steps)
 
 
 @eqx.filter_custom_jvp

@@ -7,6 +7,7 @@ from diffgames.experiments.designs.incumbent import (
     incumbent_entry,
     incumbent_wrong_beliefs,
 )
+from diffgames.experiments.designs.robust import market_effect_entry, nonlinear_entry, skewed_entry
 from diffgames.experiments.designs.sequential import (
     sequential_1,
     sequential_2,
@@ -20,9 +21,12 @@ __all__ = [
     "incumbent_boundary",
     "incumbent_entry",
     "incumbent_wrong_beliefs",
+    "market_effect_entry",
+    "nonlinear_entry",
     "sequential_1",
     "sequential_2",
     "sequential_smooth",
     "sequential_wrong_order",
+    "skewed_entry",
     "two_player_entry",
 ]

@@ -18,13 +18,13 @@ TRUTH = {
     "incumbent_share": -3.0,
     "rivals": -1.0,
 }
-# Here quality draws in so many entrants that it can lower the share.
-CONTESTED = TRUTH | {"Intercept": -3.0, "quality": 3.0, "incumbent_share": -1.0, "rivals": -0.5}
-# The root, in `share.entrants`, of the mean slope that `incumbent_test` tests, over a million markets.
-BOUNDARY = -2.961
+# Quality draws in so many entrants that it can lower the share, if it stays in a narrow band.
+CONTESTED = TRUTH | {"Intercept": -2.5, "quality": 3.0, "incumbent_share": -1.0, "rivals": -0.3}
+# The `share.entrants` at which the mean slope that `incumbent_test` tests is 0.
+BOUNDARY = -1.0488
 
 
-def _before_entry(key: PRNGKeyArray, n: int) -> Markets:
+def _before_entry(key: PRNGKeyArray, n: int, spread: float = 1.0) -> Markets:
     for_draws, for_sizes = jax.random.split(key)
     x1, x2, quality = jax.random.normal(for_draws, (3, n))
     return Markets.from_arrays(
@@ -34,10 +34,14 @@ def _before_entry(key: PRNGKeyArray, n: int) -> Markets:
         terms=("Intercept", "x1", "x2"),
         n_actions=6,
         columns={
-            "share": jax.nn.sigmoid(1 + 0.5 * x1 + 1.5 * quality),
+            "share": jax.nn.sigmoid(1 + spread * (0.5 * x1 + 1.5 * quality)),
             "potential": jax.random.randint(for_sizes, (n,), 2, 6),
         },
     )
+
+
+def _contested(key: PRNGKeyArray, n: int) -> Markets:
+    return _before_entry(key, n, spread=0.35)
 
 
 def _blank() -> IncumbentGame:
@@ -62,7 +66,7 @@ def incumbent_boundary(excess: float = 0.0) -> Design:
     3.0
     """
     game = _blank().with_params(CONTESTED | {"share.entrants": BOUNDARY - excess})
-    return Design(_before_entry, game, estimator=GMM(_blank()))
+    return Design(_contested, game, estimator=GMM(_blank()))
 
 
 def _optimists(key: PRNGKeyArray, n: int) -> Markets:
