@@ -108,7 +108,10 @@ def accuracy(tiny):
     for name, build in DESIGNS.items():
         multiplicity(name, build(), 5000, 300)
     multiplicity("two equilibria mixed", designs.excluded_two_equilibria(), 5000, 300)
-    multiplicity("one of two equilibria", designs.excluded_two_equilibria(1.0), 5000, 300)
+    multiplicity("only one of the two", designs.excluded_two_equilibria(1.0), 5000, 300)
+    # Here the equilibrium that favours A ends inside the data, so the probabilities jump.
+    jumping = designs._mixture({"Intercept": 3.0, "rivals": -3.0}, designs.Biweight().cdf, 1.0)
+    multiplicity("one equilibrium that jumps", jumping, 5000, 300)
     measure = law_gaps(designs.Uniform(), (0.5, 1.0))
     spread = replicate(designs.excluded_heteroskedastic(), default, 10_000, 40, measure)
     report("heteroskedastic 10000", spread)

@@ -9,12 +9,12 @@ N = 3000
 
 
 def test_two_equilibria_are_found_where_they_are_and_not_elsewhere():
-    markets = excluded_two_equilibria().draw(0, N)
-    test = dg.multiplicity_test(markets)
+    mixed, single = (excluded_two_equilibria(share).draw(0, N) for share in (0.5, 1.0))
+    large = np.asarray(mixed.rows()["size"][:, 0] == 1)
+    markets = mixed.with_actions(np.where(large[:, None], mixed.actions, single.actions))
+    test = dg.multiplicity_test(markets, large)
     assert test.p_value < 0.001 and test.parts["A, B"].statistic < 0
-    # Where one firm's cost is far above the other's, there is one equilibrium.
-    apart = dg.multiplicity_test(markets, lambda m: np.ptp(m.rows()["cost"], axis=1) > 1.5)
-    assert apart.p_value > 0.01
+    assert dg.multiplicity_test(markets, lambda m: m.rows()["size"][:, 0] < 1).p_value > 0.01
 
 
 def test_the_statistic_is_standard_normal_with_one_equilibrium():

@@ -139,13 +139,18 @@ class ExcludedRegressors(AbstractEstimator):
             / mass.sum(),
             fixed=fixed,
             diagnostics={
+                "unsettled": found.status == Status.UNSETTLED,
                 **found.diagnostics,
                 **solution.diagnose(model, found, sample),
                 **variables.dimension_diagnostics(
                     variables.count_continuous(model.state(), mass), size
                 ),
             },
-            notes=(*solution.notes(self.method == "published"), variables.DIMENSION_NOTE),
+            notes=(
+                *solution.notes(self.method == "published"),
+                variables.DIMENSION_NOTE,
+                variables.UNSETTLED_NOTE,
+            ),
             details=ExcludedDetails(
                 index=(special + linear)[..., None],
                 beliefs=found.beliefs[..., None],

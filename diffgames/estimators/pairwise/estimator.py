@@ -49,6 +49,7 @@ NOTES = (
         warns=True,
     ),
     variables.DIMENSION_NOTE,
+    variables.UNSETTLED_NOTE,
 )
 
 
@@ -204,6 +205,7 @@ class PairwiseDifference(AbstractEstimator):
                 **variables.dimension_diagnostics(
                     variables.count_continuous(state, mass), variables.size(markets)
                 ),
+                "unsettled": matched.status == Status.UNSETTLED,
                 **diagnostics,
             },
             notes=NOTES,

@@ -27,6 +27,12 @@ DIMENSION_NOTE = Note(
     when="too_many_covariates",
     warns=True,
 )
+UNSETTLED_NOTE = Note(
+    "The Newton steps did not settle. That happens when the term that sets the scale hardly moves "
+    "a player's choice. Choose a stronger one, use fewer terms, or raise smoothing=.",
+    when="unsettled",
+    warns=True,
+)
 
 
 def of_term(markets: Markets, term: str) -> Variables:

@@ -5,6 +5,7 @@ is 0.5 or 1, each firm's `cost` lies in [0, 5], and shocks lie in [-2, 2].
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -134,19 +135,25 @@ def excluded_heteroskedastic() -> Design:
 
 
 def excluded_two_equilibria(share: float = 0.5) -> Design:
-    """The biweight design with intercepts of 3 and `rivals` of -3, so that equilibria are several.
+    """A game with two stable equilibria in every market, each of which favours one firm.
 
-    Where they are, this `share` of markets play the one that favours A, and the rest B's.
+    Shocks are logistic with a scale of 10, and `rivals` is -60, so the favoured firm enters about
+    nine times in ten. This `share` of markets favour A.
 
     >>> excluded_two_equilibria().params["A.rivals"]
-    -3.0
+    -60.0
     """
+    changes = {"Intercept": 31.75, "size": 1.0, "rivals": -60.0}
+    return _mixture(changes, lambda cost: jax.nn.sigmoid(cost / 10), share)
+
+
+def _mixture(changes: dict[str, float], cdf: Callable[[Array], Array], share: float) -> Design:
     blank = _markets(PAIR, True)
-    payoff = _payoff(blank, {"Intercept": 3.0, "rivals": -3.0})
+    payoff = _payoff(blank, changes)
 
     def play(market: Market, draws: Float[Array, " 3"]) -> Array:
         def reply(_: Array, acting: Array) -> Array:
-            return Biweight().cdf(payoff._gains(market, acting[:, None])[:, 0])
+            return cdf(payoff._gains(market, acting[:, None])[:, 0])
 
         # From a corner, best replies move steadily to the equilibrium nearest it.
         corner = jnp.where(draws[2] < share, jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]))
