@@ -8,21 +8,29 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
+from diffgames import auctions
 from diffgames.data.errors import DataError, DiffgamesWarning
 from diffgames.data.markets import Market, Markets
 from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
+from diffgames.equilibria.nash import nash_equilibria
 from diffgames.estimators.cross_fitted import CrossFitted
+from diffgames.estimators.excluded import ExcludedRegressors
 from diffgames.estimators.gmm import GMM
 from diffgames.estimators.likelihood import MaximumLikelihood
 from diffgames.estimators.minimum_distance import SieveMinimumDistance
+from diffgames.estimators.pairwise import PairwiseDifference
 from diffgames.estimators.pseudo_likelihood import PseudoLikelihood
+from diffgames.estimators.quasi_bayes import QuasiBayes
+from diffgames.estimators.simulated_likelihood import SimulatedLikelihood
+from diffgames.estimators.simulated_moments import SimulatedMoments
 from diffgames.experiments import designs
 from diffgames.experiments.bootstrap import Bootstrap, bootstrap
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
 from diffgames.games import sieves
 from diffgames.games.bayesian import BayesianGame
+from diffgames.games.complete import CompleteInformationGame
 from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.incumbent import IncumbentGame
 from diffgames.games.linear_payoff import LinearPayoff
@@ -35,9 +43,11 @@ from diffgames.inference import incumbent
 from diffgames.inference.counterfactual import counterfactual, marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
 from diffgames.inference.incumbent import incumbent_test
+from diffgames.inference.multiplicity import multiplicity_test
 from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.inference.shock_law import shock_law
+from diffgames.inference.specification import specification_test
 from diffgames.numerics.status import Status
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
@@ -55,11 +65,13 @@ __all__ = [
     "BayesianGame",
     "BestFor",
     "Bootstrap",
+    "CompleteInformationGame",
     "CrossFitted",
     "DataError",
     "DiffgamesWarning",
     "Equilibria",
     "Estimates",
+    "ExcludedRegressors",
     "Fit",
     "FlexibleShock",
     "IncumbentGame",
@@ -72,13 +84,18 @@ __all__ = [
     "NearestTo",
     "NeuralPayoff",
     "Normal",
+    "PairwiseDifference",
     "PseudoLikelihood",
+    "QuasiBayes",
     "SequentialGame",
     "SieveMinimumDistance",
+    "SimulatedLikelihood",
+    "SimulatedMoments",
     "Status",
     "Study",
     "Table",
     "TestResult",
+    "auctions",
     "bootstrap",
     "counterfactual",
     "delta_method",
@@ -89,6 +106,8 @@ __all__ = [
     "load",
     "marginal_effects",
     "monte_carlo",
+    "multiplicity_test",
+    "nash_equilibria",
     "order_shares",
     "overidentification_test",
     "plot",
@@ -96,30 +115,7 @@ __all__ = [
     "selection_shares",
     "shock_law",
     "sieves",
+    "specification_test",
     "table",
     "wald",
 ]
-
-
-# Modules that load only when one of their names is used.
-_LAZY = {
-    "PairwiseDifference": "estimators.pairwise",
-    "ExcludedRegressors": "estimators.excluded",
-    "specification_test": "inference.specification",
-    "multiplicity_test": "inference.multiplicity",
-    "nash_equilibria": "equilibria.nash",
-    "CompleteInformationGame": "games.complete",
-    "SimulatedMoments": "estimators.simulated_moments",
-    "SimulatedLikelihood": "estimators.simulated_likelihood",
-    "QuasiBayes": "estimators.quasi_bayes",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name == "auctions":
-        return importlib.import_module("diffgames.auctions")
-    if name not in _LAZY:
-        raise AttributeError(f"module 'diffgames' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"diffgames.{_LAZY[name]}"), name)

@@ -13,7 +13,7 @@ import typer
 import diffgames as dg
 from diffgames.cli import cache, models, output
 from diffgames.data.errors import DataError, require_known
-from diffgames.report import plots, tables
+from diffgames.report import figures, plots, tables
 from diffgames.results import text
 
 app = typer.Typer(
@@ -120,7 +120,7 @@ def fit(
         writers = [
             (save, result.save),
             (table, lambda path: tables.table(result).save(path)),
-            (plot, lambda path: plots.save(plots.coefficients(result), path)),
+            (plot, lambda path: figures.save(plots.coefficients(result), path)),
         ]
         # One failed write must not cost the others.
         written = [output.attempt(write, path) for path, write in writers if path]

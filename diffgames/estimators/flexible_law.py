@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError, is_concrete, quoted
-from diffgames.data.markets import Markets
+from diffgames.data.markets import Market, Markets
 from diffgames.estimators import search
 from diffgames.estimators.structural import StructuralEstimator
+from diffgames.games.bayesian import BayesianGame
 from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.game import Note
 from diffgames.games.linear_payoff import LinearPayoff
@@ -18,13 +19,13 @@ from diffgames.games.parameters import replaced
 from diffgames.games.shocks import Logistic
 from diffgames.numerics import linear, objectives
 from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import Optimum, minimise
+from diffgames.numerics.optimiser import Objective, Optimum, minimise
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 from diffgames.smoothing import bandwidths
 
-# From nearly logistic to nearly free: a step in log slope has a prior deviation of .1 to 1.6.
-PENALTIES = (100.0, 10.0, 2.0, 0.4)
+# From nearly logistic to nearly free: a step in log slope has a prior deviation of .14 to 1.6.
+PENALTIES = (50.0, 4.0, 0.4)
 NOTE = Note(
     "Shock law: a spline with {law_degrees} effective parameters, at a penalty of {penalty}"
 )
@@ -123,19 +124,34 @@ def _roughness(
     return (steps @ place).T @ (steps @ place)
 
 
+def _objective(estimator: Any, markets: Markets) -> tuple[Objective, bool]:
+    """Minus the log-likelihood, and whether its Hessian is exact.
+
+    Through a spline the Hessian is slow, so scoring takes its place where the game allows.
+    """
+    game, rows = estimator.game, markets.rows()
+    if not (isinstance(game, BayesianGame) and game._acts_independently() and game._counted(rows)):
+        return objectives.block_likelihood(estimator._log_likelihoods, rows, markets.mass), True
+
+    def log_odds(params: Array, rows: Market) -> Float[Array, "players markets"]:
+        problem = estimator._game_at(params)._counted(rows)
+        return problem.each(problem.shock.log_odds, problem.gains(problem.default()))
+
+    signs = markets.available * (2.0 * markets.actions - 1)
+    return objectives.binary_scoring(log_odds, rows, signs, markets.mass), False
+
+
 def estimate(estimator: Any, markets: Markets) -> Fit:
     """Fit at each penalty in turn, and keep the fit whose marginal likelihood is highest."""
     law = estimator.game.shock
     estimator = _prepared(estimator, markets)
-    objective = objectives.block_likelihood(
-        estimator._log_likelihoods, markets.rows(), markets.mass
-    )
+    objective, exact = _objective(estimator, markets)
     roughness, shares = _roughness(estimator, law), estimator._ridge(markets)
     rank = np.linalg.matrix_rank(roughness)
 
     def solve(start: Array, penalty: Array) -> tuple[Array, tuple[Optimum, Array]]:
         penalised = search.with_ridge(search.with_ridge(objective, penalty * roughness), shares)
-        optimum = minimise(penalised, start, estimator.max_steps)
+        optimum = minimise(penalised, start, estimator.max_steps, exact)
         converged = optimum.status == Status.CONVERGED
         # Laplace's approximation, with the penalty as a normal prior.
         local = without_derivatives(optimum.local)

@@ -4,6 +4,7 @@ Most games are of this kind, so they get a layout of their own: with markets as 
 CPU works on several per instruction, which `vmap` cannot arrange.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,9 +31,15 @@ class Counted(NamedTuple):
         rivals = beliefs[::-1] if len(beliefs) == 2 else beliefs.sum(0) - beliefs
         return self.alone + self.effects * rivals
 
+    def each(self, method: Callable[..., Array], *arrays: Array) -> PerPlayer:
+        """A method of the shock, which is written for one market, in all of them."""
+        if self.shock._is_elementwise():
+            return method(*arrays)
+        return jax.vmap(method, in_axes=1, out_axes=1)(*arrays)
+
     def best_reply(self, beliefs: PerPlayer) -> PerPlayer:
         """Each player's probability of acting, given beliefs about the others."""
-        acting = jax.vmap(self.shock.cdf, in_axes=1, out_axes=1)(self.gains(beliefs))
+        acting = self.each(self.shock.cdf, self.gains(beliefs))
         return jnp.where(self.available, acting, 0.0)
 
     def default(self) -> PerPlayer:
@@ -45,5 +52,5 @@ class Counted(NamedTuple):
         self, beliefs: PerPlayer, actions: Int[Array, "players markets"]
     ) -> Float[Array, " markets"]:
         """The log probability that the best reply gives these actions."""
-        logs = jax.vmap(self.shock._log_binary, in_axes=1, out_axes=1)(self.gains(beliefs), actions)
+        logs = self.each(self.shock._log_binary, self.gains(beliefs), actions)
         return jnp.sum(self.available * logs, axis=0)

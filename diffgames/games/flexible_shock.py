@@ -95,6 +95,9 @@ class FlexibleShock(AbstractShock):
     def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         return Logistic()._log_binary(self.log_odds(gain), acts)
 
+    def _is_elementwise(self) -> bool:
+        return not self.players
+
     def _span(self, points: int) -> Float[Array, "points laws"]:
         """A grid over the knots and the median."""
         first, gap = self.placement.T

@@ -12,7 +12,7 @@ from diffgames.data.markets import Market
 from diffgames.games import profiles
 from diffgames.games.private import Simultaneous
 from diffgames.games.selection import AbstractSelection, Candidates
-from diffgames.games.shocks import AbstractShock, Gains, Logistic, Normal, Values, with_action_zero
+from diffgames.games.shocks import AbstractShock, Gains, Values, with_action_zero
 
 Group = tuple[int, ...]
 # What is expected after each of a group's profiles: all payoffs, then who takes which action.
@@ -105,7 +105,7 @@ class Induction(NamedTuple):
             values = profiles.action_values(table, with_action_zero(acting))
             return values[:, 1:] - values[:, :1]
 
-        alike = type(self.shock) in (Logistic, Normal) or len(group) == n_players
+        alike = self.shock._is_elementwise() or len(group) == n_players
         shock = self.shock if alike else _Among(self.shock, group, n_players)
         # Only the last group's payoffs pass through no one's reply.
         aggregative = self.aggregative and group == self.groups[-1]

@@ -95,6 +95,10 @@ class AbstractShock(Parametric):
                 "I(stores > 0) on the left of a formula does that."
             )
 
+    def _is_elementwise(self) -> bool:
+        """Whether the law is known to treat all players alike, and so takes arrays of any shape."""
+        return type(self) in (Logistic, Normal)
+
     def _peak_density(self) -> float:
         """A bound on the density, from which uniqueness can be proved."""
         return math.inf

@@ -58,6 +58,33 @@ def block_likelihood(
     return objective
 
 
+def binary_scoring(
+    log_odds: Callable[[Params, Any], Float[Array, "outcomes block"]],
+    rows: PyTree,
+    signs: Float[Array, "rows outcomes"],
+    mass: Float[Array, " rows"],
+) -> Objective:
+    """A `likelihood` of independent outcomes, with Fisher's information in place of the Hessian.
+
+    That takes first derivatives only. `signs` is 1 or -1 by the outcome, and 0 where there is none.
+    """
+
+    def objective(params: Params) -> Local:
+        def on_block(block: tuple[PyTree, Array], mass: Array) -> tuple[PyTree, Array]:
+            rows, signs = block[0], block[1].T
+            slopes, odds = jax.jacfwd(lambda x: (log_odds(x, rows),) * 2, has_aux=True)(params)
+            value = -jnp.sum(signs**2 * jax.nn.log_sigmoid(signs * odds) * mass[None])
+            missed = jax.nn.sigmoid(-signs * odds)
+            scores = jnp.sum((signs * missed)[..., None] * slopes, axis=0)
+            weighted = (signs**2 * missed * (1 - missed) * mass[None])[..., None] * slopes
+            return (value, -mass @ scores, jnp.einsum("onk,onl->kl", weighted, slopes)), scores
+
+        (value, gradient, information), scores = blocks.sum_blocks(on_block, (rows, signs), mass)
+        return Local(value, gradient, information, information, scores)
+
+    return objective
+
+
 def likelihood_influence(local: Local) -> Float[Array, "rows params"]:
     """How one unit of mass on each row moves the optimum of a `likelihood`."""
     return local.aux @ linear.inverse(local.hessian)

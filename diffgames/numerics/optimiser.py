@@ -44,36 +44,45 @@ Objective = Callable[[Float[Array, " params"]], Local]
 
 
 def minimise(
-    objective: Objective, start: Float[Array, " params"], max_steps: int = MAX_STEPS
+    objective: Objective,
+    start: Float[Array, " params"],
+    max_steps: int = MAX_STEPS,
+    exact: bool = True,
 ) -> Optimum:
     """Minimise from `start`. The result is differentiable in all that `objective` closes over.
 
     It has converged when the next Newton step is below 1e-7 standard errors, the Hessian is
     positive definite, and the curvature has stopped changing. The last rules out separation.
+    Pass `exact=False` if the objective's `hessian` is an approximation.
     """
     if start.size == 0:
         local = objective(start)
         status = fail_if(~jnp.isfinite(local.value), Status.NOT_FINITE)
         return Optimum(start, local, status, jnp.int32(0), jnp.zeros(0, bool))
-    return sealed(_optimum, explicit(objective, start), start, max_steps=max_steps)
+    return sealed(_optimum, explicit(objective, start), start, max_steps=max_steps, exact=exact)
 
 
 @eqx.filter_custom_jvp
-def _optimum(objective: Objective, start: Array, *, max_steps: int) -> Optimum:
+def _optimum(objective: Objective, start: Array, *, max_steps: int, exact: bool) -> Optimum:
     return _search(objective, start, max_steps)
 
 
 @_optimum.def_jvp
-def _optimum_jvp(primals: Any, tangents: Any, *, max_steps: int) -> tuple[Optimum, Optimum]:
+def _optimum_jvp(
+    primals: Any, tangents: Any, *, max_steps: int, exact: bool
+) -> tuple[Optimum, Optimum]:
     (objective, start), (change, _) = primals, tangents
-    optimum = sealed(_optimum, objective, start, max_steps=max_steps)
+    optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact)
     params = optimum.params
     still: Any = Optimum(None, None, None, None, None)  # type: ignore[arg-type]
     if not jax.tree.leaves(change):
         return optimum, jax.tree.map(lambda _: None, optimum)
     _, shift = eqx.filter_jvp(lambda f: f(params).gradient, (objective,), (change,))
     shift = jnp.zeros_like(params) if shift is None else shift
-    moved = -linear.inverse(optimum.local.hessian) @ shift
+    hessian = (
+        optimum.local.hessian if exact else jax.jacfwd(lambda x: objective(x).gradient)(params)
+    )
+    moved = -linear.inverse(hessian) @ shift
     _, local = eqx.filter_jvp(lambda f, x: f(x), (objective, params), (change, moved))
     return optimum, still._replace(params=moved, local=local)
 

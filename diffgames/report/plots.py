@@ -1,8 +1,6 @@
 """Figures. Each function returns a matplotlib `Figure`; keep it with `figure.savefig(path)`."""
 
-import io
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,57 +13,24 @@ from diffgames.data.markets import Markets
 from diffgames.experiments.study import Study
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.game import AbstractGame
+from diffgames.games.sequential import SequentialGame
+from diffgames.inference.shares import order_shares
+from diffgames.inference.shock_law import shock_law as fitted_law
 from diffgames.report import tables
-from diffgames.results import archive
+from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit
 
-Figure = Any  # matplotlib loads only when a figure is drawn
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes differ too.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS, DASHES = "osD^vPX", ("-", "--", "-.", ":")
-GREY = "0.45"
-
-
-def _style(k: int) -> dict[str, Any]:
-    return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
-
-
-def _marks(k: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[k % len(COLOURS)],
-        "marker": MARKERS[k % len(MARKERS)],
-        "linestyle": "",
-    }
-
-
-def _text(name: str) -> str:
-    """A name that matplotlib will neither typeset as mathematics nor hide from a legend."""
-    return " " * name.startswith("_") + name.replace("$", r"\$")
-
-
-def _panels(
-    count: int, size: tuple[float, float] = (4.0, 3.2), columns: int = 3
-) -> tuple[Figure, list[Any]]:
-    from matplotlib import pyplot
-
-    columns = min(count, columns)
-    rows = -(-count // columns)
-    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-    pyplot.close(figure)  # the caller owns it: pyplot would keep it alive and show it twice
-    return figure, axes
-
-
-def _legend(figure: Figure, panel: Any) -> None:
-    handles, labels = panel.get_legend_handles_labels()
-    columns = max(
-        1, min(len(labels), int(11 * figure.get_figwidth() / (max(map(len, labels)) + 7)))
-    )
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+__all__ = [
+    "best_replies",
+    "calibration",
+    "coefficients",
+    "equilibria",
+    "order_probabilities",
+    "sampling_distributions",
+    "shock_law",
+    "traces",
+]
 
 
 def _game(source: Fit | AbstractGame) -> Any:
@@ -75,28 +40,23 @@ def _game(source: Fit | AbstractGame) -> Any:
     return game
 
 
+def _selected(markets: Markets, rows: np.ndarray) -> Markets:
+    return jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, markets)
+
+
 def _repeated(markets: Markets, market: int, times: int) -> Markets:
     if not -markets.n_markets <= market < markets.n_markets:
         raise DataError(f"There is no market {market}. Choose from 0 to {markets.n_markets - 1}.")
-    return jax.tree.map(lambda x: x[np.full(times, market)] if x.ndim else x, markets)
+    return _selected(markets, np.full(times, market))
 
 
-def _moved(markets: Markets, name: str, values: Any, player: str | None = None) -> Markets:
+def _moved(markets: Markets, name: str, values: Any) -> Markets:
     require_known("term or kept column", [name], [*markets.terms, *markets.columns])
     if name in markets.columns:
         markets = markets.with_column(name, values)
     if name in markets.terms:
-        markets = markets.with_term(name, lambda _: values[:, None], player=player)
+        markets = markets.with_term(name, lambda _: values[:, None])
     return markets
-
-
-def save(figure: Figure, path: archive.PathLike) -> None:
-    """Write a figure atomically, in the format that the suffix names."""
-    suffix = Path(path).suffix.lower()
-    require_known("plot suffix", [suffix], [".png", ".pdf", ".svg"])
-    content = io.BytesIO()
-    figure.savefig(content, format=suffix[1:], dpi=150)
-    archive.replace_file(path, content.getvalue())
 
 
 def coefficients(
@@ -112,24 +72,24 @@ def coefficients(
     """
     columns = tables.labelled(fits)
     shown = tables.chosen_names(columns, names)
-    figure, (panel,) = _panels(1, (6.5, 1.3 + len(shown) * (0.2 + 0.12 * len(columns))))
+    figure, (panel,) = panels(1, (6.5, 1.3 + len(shown) * (0.2 + 0.12 * len(columns))))
     panel.axvline(0, color=GREY, linewidth=0.8)
     for k, (label, fit) in enumerate(columns.items()):
         present = [(row, name) for row, name in enumerate(shown) if name in fit.names]
         rows = np.array([row for row, _ in present]) + 0.7 * ((k + 0.5) / len(columns) - 0.5)
         low, high = np.reshape([fit.conf_int(name, level) for _, name in present], (-1, 2)).T
         label += " (not converged)" * (isinstance(fit, Fit) and not fit.converged)
-        panel.hlines(rows, low, high, color=_marks(k)["color"])
+        panel.hlines(rows, low, high, color=marks(k)["color"])
         panel.plot(
-            [fit[name] for _, name in present], rows, label=_text(label), markersize=5, **_marks(k)
+            [fit[name] for _, name in present], rows, label=plain(label), markersize=5, **marks(k)
         )
-    panel.set_yticks(range(len(shown)), [_text(label) for label in shown.values()])
+    panel.set_yticks(range(len(shown)), [plain(label) for label in shown.values()])
     panel.set(
         xlabel=f"Estimate and {100 * level:g}% interval",
         ylabel="Parameter",
         ylim=(len(shown) - 0.5, -0.5),
     )
-    _legend(figure, panel)
+    legend(figure, panel)
     return figure
 
 
@@ -150,9 +110,9 @@ def best_replies(game: Fit | AbstractGame, markets: Markets, market: int = 0) ->
     grid = np.linspace(0, 1, 201)
     replies = np.asarray(jax.jit(jax.vmap(lambda p: problem.best_reply(jnp.full(2, p))))(grid))
     first, second = map(_text, markets.players)
-    figure, (panel,) = _panels(1, (5.0, 5.2))
-    panel.plot(replies[:, 0], grid, label=f"{first}'s best reply", **_style(0))
-    panel.plot(grid, replies[:, 1], label=f"{second}'s best reply", **_style(1))
+    figure, (panel,) = panels(1, (5.0, 5.2))
+    panel.plot(replies[:, 0], grid, label=f"{first}'s best reply", **line(0))
+    panel.plot(grid, replies[:, 1], label=f"{second}'s best reply", **line(1))
     points = listed.strategies[0, :, :, 1][listed.found[0]]
     stable = np.asarray(jax.jit(jax.vmap(problem.is_stable))(points))
     for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
@@ -166,7 +126,7 @@ def best_replies(game: Fit | AbstractGame, markets: Markets, market: int = 0) ->
             )
     panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
     panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    _legend(figure, panel)
+    legend(figure, panel)
     return figure
 
 
@@ -195,11 +155,11 @@ def equilibria(
     else:
         listed = solved.equilibria(_moved(_repeated(markets, market, len(grid)), over, grid))
     found, acting = np.asarray(listed.found), 1 - np.asarray(listed.strategies)[..., 0]
-    figure, axes = _panels(acting.shape[-1])
+    figure, axes = panels(acting.shape[-1])
     for k, (panel, player) in enumerate(zip(axes, markets.players, strict=False)):
-        panel.plot(grid[np.nonzero(found)[0]], acting[found][:, k], markersize=2.5, **_marks(k))
+        panel.plot(grid[np.nonzero(found)[0]], acting[found][:, k], markersize=2.5, **marks(k))
         panel.set(
-            xlabel=_text(over), ylabel=f"Probability that {_text(player)} acts", ylim=(-0.03, 1.03)
+            xlabel=plain(over), ylabel=f"Probability that {plain(player)} acts", ylim=(-0.03, 1.03)
         )
     return figure
 
@@ -215,7 +175,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)
     counts = np.asarray(solved._number_acting(markets.rows()))
     observed = np.asarray(solved._share_acting(markets.rows()))
-    figure, (left, right) = _panels(2, (4.4, 4.0))
+    figure, (left, right) = panels(2, (4.4, 4.0))
     left.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     for k, player in enumerate(markets.players):
         present = np.flatnonzero(np.asarray(markets.available[:, k]) & (mass > 0))
@@ -224,7 +184,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
         means = [
             np.average(pairs[group], axis=0, weights=mass[group]) for group in groups if len(group)
         ]
-        left.plot(*np.reshape(means, (-1, 2)).T, label=_text(player), markersize=5, **_marks(k))
+        left.plot(*np.reshape(means, (-1, 2)).T, label=plain(player), markersize=5, **marks(k))
     left.set(xlabel="Predicted probability of acting", ylabel="Observed share acting")
     places = np.arange(len(numbers))
     shares = np.bincount(counts, mass, len(numbers)) / mass.sum()
@@ -233,6 +193,83 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     right.set(xlabel="Number who act", ylabel="Share of markets", xticks=places)
     left.legend(frameon=False)
     right.legend(frameon=False)
+    return figure
+
+
+def shock_law(fit: Fit) -> Figure:
+    """The fitted distribution function of the shocks: one per player, or one with its band.
+
+    >>> flexible = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
+    >>> estimated = dg.MaximumLikelihood(flexible, fixed={"cost": -1.0}).fit(markets)
+    >>> dg.plot.shock_law(estimated).axes[0].get_xlabel()
+    'Shock, as a cost of acting'
+    """
+    figure, (panel,) = panels(1, (5.5, 4.0))
+    if hasattr(getattr(fit, "details", None), "shock_law"):
+        for k, player in enumerate(fit.players):
+            curve = fit.details.shock_law(player)
+            panel.plot(curve.costs, curve.probabilities, label=plain(player), **line(k))
+    else:
+        own = getattr(getattr(_game(fit), "shock", None), "players", ())
+        for k, name in enumerate(own or [None]):
+            law = fitted_law(fit, player=name)
+            panel.fill_between(
+                law.values, law.low, law.high, color=line(k)["color"], alpha=0.2, lw=0
+            )
+            panel.plot(
+                law.values, law.cdf, label=f"{plain(name or 'Estimate')}, with 95% band", **line(k)
+            )
+    panel.set(xlabel="Shock, as a cost of acting", ylabel="Cumulative probability", ylim=(0, 1))
+    legend(figure, panel)
+    return figure
+
+
+def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> Figure:
+    """Each order's probability with its 95% interval, along a column or by distinct market.
+
+    Along a column, the other columns are those of the first market.
+
+    >>> design = dg.designs.sequential_smooth()
+    >>> sample = design.draw(0, 2000)
+    >>> figure = dg.plot.order_probabilities(design.estimator.fit(sample), sample)  # doctest: +SKIP
+    """
+    game = _game(fit)
+    if not isinstance(game, SequentialGame):
+        raise DataError("order_probabilities needs the fit of a SequentialGame.")
+    columns, rows = game.shares.sieve.columns, markets.rows()
+    states = np.column_stack([np.zeros(markets.n_markets), *(rows.column(c) for c in columns)])
+    kinds, firsts = np.unique(states, axis=0, return_index=True)
+    by_kind = over is None and len(kinds) <= 30
+    if by_kind:
+        places, points = np.arange(len(kinds)), _selected(markets, firsts)
+    else:
+        over = over or columns[0]
+        values = np.asarray(rows.column(over))
+        levels = np.unique(values)
+        places = levels if len(levels) <= 30 else np.linspace(levels[0], levels[-1], 50)
+        points = _repeated(markets, 0, len(places)).with_column(over, places)
+    shares = order_shares(fit, points)
+    centres, errors = (
+        np.reshape(x, (len(places), -1)) for x in (shares.estimates, shares.std_errors)
+    )
+    low, high = (np.clip(centres + side * 1.96 * errors, 0, 1) for side in (-1, 1))
+    figure, (panel,) = panels(1, (6.5, 4.0))
+    for k, order in enumerate(game.orders):
+        if by_kind:
+            shifted = places + 0.5 * ((k + 0.5) / len(game.orders) - 0.5)
+            panel.vlines(shifted, low[:, k], high[:, k], color=marks(k)["color"])
+            panel.plot(shifted, centres[:, k], label=plain(order), **marks(k))
+        else:
+            panel.fill_between(
+                places, low[:, k], high[:, k], color=line(k)["color"], alpha=0.2, lw=0
+            )
+            panel.plot(places, centres[:, k], label=plain(order), **line(k))
+    if by_kind:
+        labels = [", ".join(f"{x:g}" for x in kind[1:]) for kind in kinds]
+        panel.set_xticks(places, labels, rotation=45 * (len(kinds) > 6))
+    label = over or ", ".join(columns) or "All markets"
+    panel.set(xlabel=plain(label), ylabel="Probability of the order", ylim=(-0.03, 1.03))
+    legend(figure, panel)
     return figure
 
 
@@ -247,7 +284,7 @@ def sampling_distributions(study: Study, names: Sequence[str] | None = None) -> 
     known = list(dict.fromkeys(n for run in runs.values() for n in run.names if n not in run.fixed))
     require_known("parameter", as_names(names) or known[:1] or ["any"], known)
     shown = as_names(names) or known
-    figure, axes = _panels(len(shown))
+    figure, axes = panels(len(shown))
     for panel, name in zip(axes, shown, strict=True):
         having = {label: run for label, run in runs.items() if name in run.names}
         samples = [run.estimates[run.converged, run.names.index(name)] for run in having.values()]
@@ -261,12 +298,12 @@ def sampling_distributions(study: Study, names: Sequence[str] | None = None) -> 
                 edges,
                 histtype="step",
                 linewidth=1.5,
-                label=_text(label) + failed,
-                **_style(list(runs).index(label)),
+                label=plain(label) + failed,
+                **line(list(runs).index(label)),
             )
         panel.axvline(run.truth[run.names.index(name)], color="black", linewidth=1, label="Truth")
-        panel.set(xlabel=_text(name), ylabel="Replications")
-    _legend(figure, axes[0])
+        panel.set(xlabel=plain(name), ylabel="Replications")
+    legend(figure, axes[0])
     return figure
 
 
@@ -281,12 +318,12 @@ def traces(fit: Fit, names: Sequence[str] | None = None) -> Figure:
         raise DataError("This fit has no chains. Fit with QuasiBayes(estimator) first.")
     require_known("parameter", as_names(names), fit.names)
     shown = as_names(names) or [n for n in fit.names if n not in (*fit.fixed, *fit.hidden)]
-    figure, axes = _panels(len(shown), (5.0, 2.2), columns=2)
+    figure, axes = panels(len(shown), (5.0, 2.2), columns=2)
     for panel, name in zip(axes, shown, strict=True):
         for k, chain in enumerate(np.asarray(draws)[:, :, fit.names.index(name)]):
             panel.plot(
-                chain, color=_style(k)["color"], linewidth=0.5, alpha=0.8, label=f"Chain {k + 1}"
+                chain, color=line(k)["color"], linewidth=0.5, alpha=0.8, label=f"Chain {k + 1}"
             )
-        panel.set(xlabel="Draw", ylabel=_text(name))
-    _legend(figure, axes[0])
+        panel.set(xlabel="Draw", ylabel=plain(name))
+    legend(figure, axes[0])
     return figure

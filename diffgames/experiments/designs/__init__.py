@@ -1,12 +1,23 @@
 """Designs for Monte Carlo studies. Each function returns a `Design`."""
 
+from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.designs.entry import five_player_entry, two_player_entry
+from diffgames.experiments.designs.excluded import (
+    excluded_biweight,
+    excluded_heteroskedastic,
+    excluded_three_players,
+    excluded_two_equilibria,
+    excluded_uniform,
+    excluded_varying_effect,
+)
 from diffgames.experiments.designs.incumbent import (
     incumbent_boundary,
     incumbent_entry,
     incumbent_wrong_beliefs,
 )
+from diffgames.experiments.designs.pairwise import pairwise_1a, pairwise_1b, pairwise_1c
+from diffgames.experiments.designs.procurement import procurement_entry
 from diffgames.experiments.designs.robust import market_effect_entry, nonlinear_entry, skewed_entry
 from diffgames.experiments.designs.sequential import (
     sequential_1,
@@ -17,12 +28,23 @@ from diffgames.experiments.designs.sequential import (
 
 __all__ = [
     "Design",
+    "complete_entry",
+    "excluded_biweight",
+    "excluded_heteroskedastic",
+    "excluded_three_players",
+    "excluded_two_equilibria",
+    "excluded_uniform",
+    "excluded_varying_effect",
     "five_player_entry",
     "incumbent_boundary",
     "incumbent_entry",
     "incumbent_wrong_beliefs",
     "market_effect_entry",
     "nonlinear_entry",
+    "pairwise_1a",
+    "pairwise_1b",
+    "pairwise_1c",
+    "procurement_entry",
     "sequential_1",
     "sequential_2",
     "sequential_smooth",

@@ -1,0 +1,76 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffgames as dg
+
+pytestmark = pytest.mark.slow
+
+DESIGN = dg.designs.sequential_1()
+
+
+def population(game, n=5000):
+    """Each cell and profile once, counted as often as the game expects: no sampling noise."""
+    x = np.repeat(list(itertools.product((0.5, 1.0, 1.5, 2.0), repeat=2)), 4, axis=0)
+    actions = np.tile(list(itertools.product((0, 1), repeat=2)), (16, 1))
+    grid = dg.Markets.from_arrays(actions, x[:, :, None], players=["A", "B"], terms=["x"])
+    return grid.with_counts(n / 16 * np.exp(game.log_likelihood(grid)))
+
+
+def test_the_efficient_estimator_returns_the_truth_with_errors_at_the_cramer_rao_bound():
+    markets = population(DESIGN.game)
+    fit = DESIGN.estimator.fit(markets)
+    np.testing.assert_allclose(fit.estimates, list(DESIGN.params.values()), atol=1e-4)
+    errors = [fit.std_error(name) for name in ("A.x", "B.x", "A.rivals", "B.rivals")]
+    np.testing.assert_allclose(errors, [0.172, 0.158, 0.325, 0.358], rtol=0.01)
+    shares = dg.order_shares(fit, markets)
+    assert shares["A > B[0]"] == pytest.approx(0.1, abs=1e-5)
+    coefficient = fit.std_error("order[A > B].cell[0.5,0.5]")
+    assert shares.std_error("A > B[0]") == pytest.approx(0.09 * coefficient, rel=1e-3)
+
+
+def test_a_share_at_its_boundary_is_flagged_in_a_converged_fit():
+    markets = population(DESIGN.game)
+    # In the first cell, data that lean further than "B always leads" allows.
+    never = population(DESIGN.game.with_params({"order[A > B].cell[0.5,0.5]": -30.0})).counts
+    fit = DESIGN.estimator.fit(markets.with_counts(never + 0.5 * (never - markets.counts)))
+    assert fit.converged and "(boundary)" in str(fit)
+    assert [name for name, marked in zip(fit.names, fit.suspects, strict=True) if marked] == [
+        "order[A > B].cell[0.5,0.5]"
+    ]
+    assert 0 < fit.std_error("A.rivals") < 1
+    assert np.isnan(dg.order_shares(fit, markets).std_error("A > B[0]"))
+
+
+def test_without_interactions_the_rank_condition_fails():
+    none = {"A.rivals": 0.0, "B.rivals": 0.0}
+    markets = population(DESIGN.game.with_params(none))
+    with pytest.warns(dg.DiffgamesWarning, match=r"rank condition.*fewer orders"):
+        fit = dg.MaximumLikelihood(DESIGN.estimator.game, fixed=none, starts=1).fit(markets)
+    assert fit.status == dg.Status.NOT_IDENTIFIED
+
+
+def test_the_order_condition_is_checked_before_fitting():
+    markets = dg.Markets.from_table({"A": [0, 1, 1, 0], "B": [1, 1, 0, 0]}, ["A ~ 1", "B ~ 1"])
+    with pytest.raises(dg.DataError, match=r"3 probabilities for 6 parameters. Use fewer orders"):
+        dg.MaximumLikelihood(dg.SequentialGame(dg.LinearPayoff(markets), "all")).fit(markets)
+
+
+@pytest.mark.parametrize(
+    ("orders", "by", "at_least"),
+    [
+        (["WalMart > Kmart"], None, -1446.035),
+        (["Kmart > WalMart"], None, -1448.730),
+        (["WalMart > Kmart", "Kmart > WalMart"], ["MidWest", "southern"], -1423.573),
+    ],
+)
+def test_the_1997_references_are_reached(reference, orders, by, at_least):
+    table = pd.read_csv(reference / "data/jia2008_walmart_kmart/XMat_1997.csv")
+    terms = "population + SPC + urban + smallstores"
+    formulas = [f"WalMart ~ {terms} + dWMart", f"Kmart ~ {terms} + dKmart"]
+    markets = dg.Markets.from_table(table, formulas, keep=["MidWest", "southern"])
+    game = dg.SequentialGame(dg.LinearPayoff(markets), orders, by and dg.sieves.Cells(markets, by))
+    fit = dg.MaximumLikelihood(game).fit(markets)
+    assert fit.converged and fit.log_likelihood >= at_least - 5e-4

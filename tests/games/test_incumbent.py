@@ -1,0 +1,156 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, logit
+
+import diffgames as dg
+from diffgames.experiments.designs.incumbent import TRUTH
+from diffgames.games import incumbent_moments
+
+DESIGN = dg.designs.incumbent_entry()
+# Entrants gain a lot from the share that other entrants take, so the reply is not monotone.
+WAVY = TRUTH | {
+    "Intercept": 8.0,
+    "quality": 0.2,
+    "share.entrants": -2.5,
+    "incumbent_share": -22.0,
+    "rivals": -2.2,
+}
+GRID = np.linspace(0, 1, 4001)[:, None]
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return DESIGN.draw(0, 60)
+
+
+def equation_12(params, markets, belief):
+    """The index and the expected share, as the paper writes them."""
+    beta = [params[name] for name in markets.terms]
+    eta, gamma = params["quality"], -params["share.entrants"]
+    entrants, size = np.asarray(markets.actions[:, 0]), np.asarray(markets.columns["potential"])
+    inverted = logit(np.asarray(markets.columns["share"]))
+    share = sum(
+        stats.binom.pmf(q, size - 1, belief) * expit(inverted + gamma * (entrants - q - 1))
+        for q in range(5)
+    )
+    index = np.asarray(markets.covariates[:, 0]) @ beta + eta * (inverted + gamma * entrants)
+    return index + params["incumbent_share"] * share + params["rivals"] * (size - 1) * belief, share
+
+
+def test_equilibria_bounds_and_uniqueness_match_a_fine_grid(sample):
+    game = DESIGN.game.with_params(WAVY)
+    replies = expit(equation_12(WAVY, sample, GRID)[0])
+    above = replies > GRID
+    listed, outer = game.equilibria(sample), np.asarray(game.equilibrium_bounds(sample))
+    np.testing.assert_array_equal(listed.count, np.sum(above[1:] != above[:-1], axis=0))
+    assert listed.count.max() == 3 and listed.complete.all()
+    low, high = np.zeros(60), np.ones(60)
+    for rounds in (1, 2, 3):
+        inside = expit(equation_12(WAVY, sample, low + GRID * (high - low))[0])
+        found = np.asarray(game.rationalizable_bounds(sample, rounds))
+        np.testing.assert_allclose(found, np.c_[inside.min(0), inside.max(0)], atol=1e-5)
+        assert np.all((low - 1e-12 <= found[:, 0]) & (found[:, 0] <= outer[:, 0] + 1e-12))
+        assert np.all((outer[:, 1] - 1e-12 <= found[:, 1]) & (found[:, 1] <= high + 1e-12))
+        low, high = found.T
+    measure = np.minimum(np.diff(GRID - replies, axis=0), 0).sum(0).mean()
+    assert measure < 0 and float(incumbent_moments.uniqueness(game, sample)) == pytest.approx(
+        measure, rel=0.03
+    )
+
+
+def test_autodiff_matches_the_papers_jacobian(sample):
+    entry = np.asarray(DESIGN.game.entry_probabilities(sample))
+    index, share = equation_12(TRUTH, sample, entry)
+    np.testing.assert_allclose(expit(index), entry)
+    np.testing.assert_allclose(DESIGN.game.expected_share(sample), share)
+    size, entrants = np.asarray(sample.columns["potential"]), np.asarray(sample.actions[:, 0])
+    inverted, q = logit(np.asarray(sample.columns["share"])), np.arange(5)[:, None]
+    sigma, after = stats.binom.pmf(q, size - 1, entry), expit(inverted + entrants - q - 1)
+    in_belief = np.sum(sigma * (q - (size - 1) * entry) * after, 0) / (entry * (1 - entry))
+    in_gamma = np.sum(sigma * after * (1 - after) * (entrants - q - 1), 0)
+    density = entry * (1 - entry)
+    factor = density / (1 + density * (3 * in_belief + size - 1))
+    slopes = np.c_[
+        sample.covariates[:, 0],
+        inverted + entrants,
+        3 * in_gamma - entrants,
+        share,
+        (size - 1) * entry,
+    ]
+    found = jax.jit(jax.jacfwd(lambda p: DESIGN.game.with_params(p).entry_probabilities(sample)))(
+        TRUTH
+    )
+    np.testing.assert_allclose(
+        np.stack([found[name] for name in TRUTH], 1), factor[:, None] * slopes, atol=1e-10
+    )
+
+
+def test_simulation_keeps_quality_and_the_outright_share_is_a_binomial_mean(sample):
+    game = DESIGN.game
+    quality, size = np.asarray(game.quality(sample)), np.asarray(sample.columns["potential"])
+    np.testing.assert_allclose(game.quality(game.simulate(sample, 1)), quality)
+    chances = stats.binom.pmf(np.arange(6)[:, None], size, game.entry_probabilities(sample))
+    np.testing.assert_allclose(game.probabilities(sample), chances.T, atol=1e-14)
+    expected = np.sum(chances * expit(quality - np.arange(6)[:, None]), axis=0)
+    np.testing.assert_allclose(game.expected_share(sample, conditional=False), expected)
+
+
+@pytest.mark.parametrize(
+    ("share", "entrants", "match"),
+    [
+        ([0.0, 1.0, 0.5], [0, 1, 2], "2 of 3 markets have a share of exactly 0 or 1"),
+        ([40, 55, 70], [0, 1, 2], "3 of 3 markets .* divide it by 100"),
+        ([0.4, 0.5, 0.6], [1, 1, 4], "1 of 3 markets have more entrants than potential"),
+    ],
+)
+def test_bad_input_counts_the_markets(share, entrants, match):
+    markets = dg.Markets.from_table({"n": entrants, "s": share}, "n ~ 1", keep=["s"])
+    with pytest.raises(dg.DataError, match=match):
+        dg.IncumbentGame(markets, share="s", potential=3)
+
+
+def test_maximum_likelihood_points_to_gmm():
+    with pytest.raises(dg.DataError, match="Use GMM"):
+        dg.MaximumLikelihood(DESIGN.game)
+
+
+@pytest.mark.slow
+def test_the_confidence_set_holds_the_truth_and_says_where_it_is_open():
+    markets = dg.designs.incumbent_wrong_beliefs().draw(0, 400)
+    with pytest.warns(dg.DiffgamesWarning, match="edge of the region in 'Intercept'"):
+        found = dg.incumbent.confidence_set(
+            DESIGN.game, markets, {"Intercept": (-3.0, 1.2)}, key=0, points=256
+        )
+    low, high = found.ranges["Intercept"]
+    assert 0 < low < 1 < high
+
+
+@pytest.mark.slow
+def test_gmm_recovers_the_truth_and_what_follows_matches_finite_differences():
+    markets = DESIGN.draw(0, 400)
+    fit = DESIGN.estimator.fit(markets)
+    assert fit.converged and np.all(
+        np.abs(fit.estimates - np.array(list(TRUTH.values()))) < 3 * fit.std_errors
+    )
+
+    def raised(step):
+        return markets.with_column("share", expit(logit(markets.columns["share"]) + step))
+
+    share = [
+        float(fit.game.expected_share(raised(step)).mean()) for step in (1e-5, -1e-5, 0.5, 0.0)
+    ]
+    test = dg.incumbent_test(fit, markets)
+    assert float(test.diagnostics["slope"]) == pytest.approx((share[0] - share[1]) / 2e-5)
+    assert float(
+        test.p_value + dg.incumbent_test(fit, markets, direction="decreasing").p_value
+    ) == pytest.approx(1)
+    rise = dg.incumbent.quality_rise(fit, markets, 0.5, proportional=False)["share"]
+    assert (
+        float(rise.estimate) == pytest.approx(share[2] - share[3])
+        and rise.low < rise.estimate < rise.high
+    )
+    entry = np.asarray(fit.game.entry_probabilities(markets))
+    expected = np.median(expit(logit(entry) + 0.1 * fit["incumbent_share"]) - entry)
+    assert float(dg.incumbent.belief_shift(fit, markets, 0.1).estimate) == pytest.approx(expected)

@@ -1,0 +1,47 @@
+"""What depends on how JAX starts, each in a new process."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.slow
+
+FIT = """
+import json, sys, warnings, jax, numpy as np, diffgames as dg
+saved = np.load(sys.argv[1])
+markets = dg.Markets.from_arrays(**saved, players=["A", "B"], terms=["Intercept", "size", "cost"])
+if jax.device_count() > 1:
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("markets",))
+    place = lambda x: jax.sharding.NamedSharding(mesh, jax.P("markets") if x.ndim else jax.P())
+    markets = jax.tree.map(lambda x: jax.device_put(x, place(x)), markets)
+game = dg.BayesianGame(dg.LinearPayoff(markets, ["size", "cost", "rivals"]))
+with warnings.catch_warnings(record=True) as caught:
+    fit = dg.MaximumLikelihood(game).fit(markets)
+heavy = [name for name in ("matplotlib", "blackjax", "pandas", "optax") if name in sys.modules]
+warned = [str(warning.message) for warning in caught]
+print(json.dumps([fit.estimates.tolist(), fit.std_errors.tolist(), warned, heavy]))
+"""
+
+
+def fitted(markets, tmp_path, **environment):
+    np.savez(tmp_path / "data.npz", actions=markets.actions, covariates=markets.covariates)
+    command = [sys.executable, "-c", FIT, tmp_path / "data.npz"]
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
+def test_32_bits_warn_and_agree_to_three_digits(markets, fit, tmp_path):
+    estimates, errors, warned, _ = fitted(markets, tmp_path, JAX_ENABLE_X64="0")
+    np.testing.assert_allclose([estimates, errors], [fit.estimates, fit.std_errors], rtol=1e-3)
+    assert len(warned) == 1 and "32 bits" in warned[0]
+
+
+def test_markets_sharded_over_two_devices_give_the_same_fit_and_load_nothing_heavy(
+    markets, fit, tmp_path
+):
+    estimates, errors, _, heavy = fitted(markets, tmp_path, JAX_NUM_CPU_DEVICES="2")
+    np.testing.assert_allclose([estimates, errors], [fit.estimates, fit.std_errors], rtol=1e-8)
+    assert not heavy
