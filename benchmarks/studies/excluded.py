@@ -18,8 +18,10 @@ PAPER = {
     ("uniform", 5000): dict(rivals=(0.189, 0.193), Intercept=(0.101, 0.102), size=(0.120, 0.111)),
     ("uniform", 10_000): dict(rivals=(0.138, 0.143), Intercept=(0.071, 0.079), size=(0.087, 0.086)),
     ("biweight", 5000): dict(rivals=(0.105, 0.100), Intercept=(0.075, 0.071), size=(0.097, 0.085)),
-    ("biweight", 10_000): dict(rivals=(0.063, 0.064), Intercept=(0.053, 0.055), size=(0.067, 0.065)),
-}  # fmt: skip
+    ("biweight", 10_000): dict(
+        rivals=(0.063, 0.064), Intercept=(0.053, 0.055), size=(0.067, 0.065)
+    ),
+}
 
 
 @compiled

@@ -37,7 +37,7 @@ class Kernel(NamedTuple):
 
     def slope(self, distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The kernel's derivative."""
-        return jax.jvp(self, (distance,), (jnp.ones_like(distance),))[1]
+        return jax.jvp(self.__call__, (distance,), (jnp.ones_like(distance),))[1]
 
     @property
     def area(self) -> float:

@@ -117,7 +117,7 @@ def towards_equilibrium(index: Index, params: Params, beliefs: Choices, sample: 
         gaps = (sample.used[..., None] * (fitted - beliefs)).reshape(len(beliefs), -1).T
         both = jnp.concatenate([loadings, gaps[:, None]], axis=1)
         system = jnp.sum(both[:, :-1, None] * both[:, None], axis=0)
-        move = eliminate(system + DAMPING * np.eye(*system.shape[:2])[:, :, None])[:, 0]
+        move = eliminate(system + DAMPING * np.eye(len(system), len(system) + 1)[:, :, None])[:, 0]
         return jnp.clip(beliefs + move.T.reshape(beliefs.shape), 0.0, 1.0)
 
     return jax.lax.fori_loop(0, EQUILIBRIUM_STEPS, step, beliefs)

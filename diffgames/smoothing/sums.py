@@ -126,7 +126,7 @@ class Grid(eqx.Module):
             binned = jnp.matmul(weights[None], binned.reshape(self.nodes**k, self.nodes, -1))
         corners, shares = (corners, shares) if points is data else self._corners(points)
         read = binned.reshape(-1, columns).at[corners].get(mode="promise_in_bounds")
-        return sum(share[:, None] * values for share, values in zip(shares, read, strict=True))
+        return functools.reduce(jnp.add, shares[..., None] * read)
 
     def own_weights(self, data: Rows, kernel: Kernel) -> Float[Array, " rows"]:
         """The weight that each row has in its own sum."""

@@ -96,6 +96,13 @@ class TestDefault:
             up, down = (fitted(uniform.with_counts(1 + side * change)) for side in (1, -1))
             assert (up[name] - down[name]) / 2 == pytest.approx(change @ own, rel=0.15)
 
+    def test_one_player_is_a_binary_choice_with_a_special_regressor(self):
+        random = np.random.default_rng(0)
+        cost, size = random.uniform(-4, 4, 2000), random.uniform(0, 1, 2000)
+        table = dict(cost=cost, size=size, A=0.5 + size - cost > size * random.normal(size=2000))
+        fit = dg.ExcludedRegressors("cost").fit(dg.Markets.from_table(table, "A ~ size + cost"))
+        assert_recovers(fit, {"A.Intercept": 0.5, "A.size": 1.0, "A.cost": -1.0}, 0.2)
+
     def test_three_players_who_respond_to_any_rival_with_an_effect_that_varies(self):
         base = designs.excluded_three_players()
         options = dict(rivals="any", rivals_by=["size"])

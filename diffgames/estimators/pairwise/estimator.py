@@ -176,7 +176,7 @@ class PairwiseDifference(AbstractEstimator):
         method = self._published if self.method == "published" else self._orthogonal
         matched, influence, beliefs, inputs, diagnostics = method(model, state, used)
 
-        params, index = matched.params, functools.partial(model.index, inputs)
+        params, index = matched.params, functools.partial(model.gains, inputs)
         details = PairwiseDetails(
             index=index(params, beliefs),
             beliefs=beliefs,
@@ -274,7 +274,7 @@ class PairwiseDifference(AbstractEstimator):
             return fitted.value.reshape(chosen.shape) * markets.available[..., None]
 
         inputs = inputs_at(markets.mass)
-        index, sample = functools.partial(model.index, inputs), self._sample(model, inputs, used)
+        index, sample = functools.partial(model.gains, inputs), self._sample(model, inputs, used)
 
         # With a constant effect of rivals, the equilibrium depends on the state only through what
         # each action pays a player who is alone. Those are fewer variables to smooth on.
@@ -314,7 +314,7 @@ class PairwiseDifference(AbstractEstimator):
             # The moment is not orthogonal to these first stages, so follow the mass through them.
             def moved(mass: Mass) -> tuple[Params, None]:
                 inputs = inputs_at(mass)
-                given = jnp.concatenate([model.index(inputs, params, beliefs), inputs.controls], 2)
+                given = jnp.concatenate([model.gains(inputs, params, beliefs), inputs.controls], 2)
                 fitted = jnp.sum(step.slope * given[:, :, None], axis=3)
                 return -jnp.einsum("n,npa,npak->k", markets.mass, fitted, step.leverage), None
 
@@ -330,7 +330,7 @@ class PairwiseDifference(AbstractEstimator):
 
 def _match(model: Model, inputs: Inputs, beliefs: Choices, matching: Smoother) -> Matched:
     def index(params: Params) -> Choices:
-        return model.index(inputs, params, beliefs)
+        return model.gains(inputs, params, beliefs)
 
     return minimise_differences(index, model.start(), matching, model.is_linear)
 

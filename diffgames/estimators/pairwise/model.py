@@ -117,16 +117,16 @@ class Model(NamedTuple):
         each = [views[names].reshape(self.chosen.shape) for names in self.signals]
         return Inputs(rows, stacked, jnp.stack(each, axis=1))
 
-    def index(self, inputs: Inputs, params: Params, beliefs: Choices) -> Choices:
+    def gains(self, inputs: Inputs, params: Params, beliefs: Choices) -> Choices:
         """What each action gains over action 0, in expectation."""
         payoff = self.payoff._with_vector(self._vector(params))
 
-        def gains(market: Market, acting: Array) -> Array:
+        def in_market(market: Market, acting: Array) -> Array:
             return payoff._gains(market, market.available[:, None] * acting)
 
         if inputs.views is None:
-            return jax.vmap(gains)(inputs.rows, beliefs)
-        by_viewer = jax.vmap(jax.vmap(gains, (None, 0)))(inputs.rows, inputs.views)
+            return jax.vmap(in_market)(inputs.rows, beliefs)
+        by_viewer = jax.vmap(jax.vmap(in_market, (None, 0)))(inputs.rows, inputs.views)
         own = np.arange(self.markets.n_players)
         return by_viewer[:, own, own]
 

@@ -71,7 +71,7 @@ def _markets(players: tuple[str, ...], bell: bool) -> Sampler:
 
 def _payoff(sampler: Sampler, changes: dict[str, float]) -> LinearPayoff:
     markets = layout(sampler)
-    truth = {}
+    truth: dict[str, float] = {}
     for player in markets.players:
         intercept, slope = COEFFICIENTS[player]
         own = {"Intercept": intercept, "size": slope, "cost": -1.0, "rivals": RIVALS} | changes
