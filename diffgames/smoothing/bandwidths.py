@@ -25,7 +25,10 @@ def mean_and_deviation(data: Rows, mass: Mass) -> tuple[PerVariable, PerVariable
 def extremes(data: Rows, mass: Mass) -> tuple[PerVariable, PerVariable]:
     """Each variable's smallest and largest value."""
     present = (mass > 0)[:, None]
-    return jnp.where(present, data, jnp.inf).min(0), jnp.where(present, data, -jnp.inf).max(0)
+    # The derivative of `min` looks for equal values, and is NaN if the compiler rounds them apart.
+    rows = [jnp.where(present, side * data, jnp.inf).argmin(0) for side in (1, -1)]
+    lowest, highest = jnp.take_along_axis(data, jnp.stack(rows), axis=0)
+    return lowest, highest
 
 
 def quantiles(data: Rows, mass: Mass, levels: ArrayLike) -> Float[Array, "levels variables"]:
