@@ -38,7 +38,7 @@ def moments():
 
 def likelihood():
     design = complete_entry()
-    for draws in (16, 256):
+    for draws in (256, 16):
         estimator = dg.SimulatedLikelihood(design.estimator.game, draws)
         print(f"\nSimulatedLikelihood, {draws} draws")
 
@@ -93,9 +93,9 @@ def weighted(game, proposal, markets, draws):
 def probabilities(tiny=False):
     print("\nplayers  largest gap to plain simulation: fixed draws, reweighted (in errors)")
     for players, count in (
-        {2: 2000}.items() if tiny else {2: 200_000, 3: 200_000, 4: 40_000}.items()
+        {2: 2000}.items() if tiny else {2: 100_000, 3: 100_000, 4: 25_000}.items()
     ):
-        game, market = entry_game(players, draws=256 if tiny else 8192)
+        game, market = entry_game(players, draws=256 if tiny else 4096)
         plain = frequencies(game, market, count)
         fixed = np.ravel(game.probabilities(market))
         if tiny:
@@ -105,7 +105,7 @@ def probabilities(tiny=False):
         each = np.asarray(weighted(game, proposal, repeated(market, count // 256), 256))
         variance = fixed * (1 - fixed) / count + 1e-12
         gaps = fixed - plain, each.mean(0) - plain
-        errors = np.sqrt(variance * (1 + count / 8192)), np.sqrt(variance + each.var(0) / len(each))
+        errors = np.sqrt(variance * (1 + count / 4096)), np.sqrt(variance + each.var(0) / len(each))
         cells = (
             f"{np.abs(g).max():.4f} ({np.abs(g / e).max():.1f})"
             for g, e in zip(gaps, errors, strict=True)
@@ -113,7 +113,7 @@ def probabilities(tiny=False):
         print(f"{players:7} ", *cells)
     design = complete_entry()
     means = np.reshape(
-        design.game.probabilities(design.sampler(jax.random.key(0), 20_000)), (-1, 4)
+        design.game.probabilities(design.sampler(jax.random.key(0), 10_000)), (-1, 4)
     )
     print(f"Design B.2: {means.mean(0).round(4)} ({(means.std(0) / len(means) ** 0.5).round(4)})")
     print("Reference:  [0.237 0.369 0.367 0.027]", flush=True)

@@ -1,6 +1,7 @@
 """From a table of bids to costs and entry profits (Bajari, Hong and Ryan, 2010, section 5.2.1)."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -108,8 +109,8 @@ class Bids:
 
 @compiled
 def _profits(law: ResidualLaw, firms: Array, fringe: Array, bidding: Array, most: float) -> Array:
-    rows = (firms, fringe, bidding)
-    return blocks.map_rows(lambda row: profits.expected_profits(law, *row, most), rows, 256)
+    one = functools.partial(profits.expected_profits, law, most=most)
+    return blocks.map_rows(lambda row: one(*row), (firms, fringe, bidding), 256)
 
 
 def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.ndarray, "a places"]:

@@ -38,7 +38,7 @@ class ResidualLaw(NamedTuple):
 def smoothed(residuals: Float[np.ndarray, " bids"]) -> ResidualLaw:
     """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
     count = len(residuals)
-    width = float(bandwidths.silverman(residuals[:, None], np.ones(count), count)[0])
+    width = float(bandwidths.silverman(jnp.asarray(residuals[:, None]), jnp.ones(count), count)[0])
     shrink = 1 / math.sqrt(1 + width**2 / residuals.var())
     points, scale = shrink * residuals, shrink * width * math.sqrt(3) / math.pi
     grid, step = np.linspace(residuals.min(), points.max() + 12 * scale, GRID, retstep=True)

@@ -114,7 +114,7 @@ class QuasiBayes(AbstractEstimator):
 
         keys = jax.random.split(key, 1 + self.warmup + self.draws)
         start = blackjax.nuts.init(1.5 * jax.random.normal(keys[0], (size,)), log_density)
-        warming = np.arange(self.warmup + self.draws) < self.warmup
+        warming = jnp.arange(self.warmup + self.draws) < self.warmup
         _, (points, divergent) = jax.lax.scan(
             advance, (start, begin_tuning(0.5)), (keys[1:], warming)
         )

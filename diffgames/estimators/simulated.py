@@ -238,7 +238,9 @@ class SimulatedEstimator(StructuralEstimator):
             last.sample,
         )
         health = {name: data.mass @ each / data.mass.sum() for name, each in health.items()}
-        collapsed = health["effective_draws"] - 1 < COLLAPSED * (self.draws - 1)
+        # A search that failed far from its proposal did so because the weights could not follow.
+        least = jnp.where(optimum.status == Status.CONVERGED, COLLAPSED, 0.5)
+        collapsed = health["effective_draws"] - 1 < least * (self.draws - 1)
         status = first_failure(
             fail_if(~jnp.isfinite(last.step).all(), Status.NOT_FINITE),
             fail_if(last.unidentified.any(), Status.NOT_IDENTIFIED),

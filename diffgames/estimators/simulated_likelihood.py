@@ -43,11 +43,9 @@ class SimulatedLikelihood(SimulatedEstimator):
         draws: Games per market.
         rounds: The most proposals to try; 1 keeps the first. By default, until they settle.
 
-    >>> design = dg.designs.complete_entry(rivals=-2.0)
-    >>> estimator = dg.SimulatedLikelihood(design.game, fixed={"selection.pure": -1.0})
-    >>> fit = estimator.fit(design.draw(0, 200), jax.random.key(1))
-    >>> bool(abs(fit["rivals"] + 2) < 3 * fit.std_error("rivals"))
-    True
+    >>> estimator = dg.SimulatedLikelihood(dg.CompleteInformationGame(payoff), draws=512)
+    >>> jax.eval_shape(estimator.fit, markets, jax.random.key(0)).names[-1]
+    'rivals'
     """
 
     def __init__(

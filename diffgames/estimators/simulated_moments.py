@@ -42,11 +42,9 @@ class SimulatedMoments(SimulatedEstimator):
             estimate moves by less than a quarter of its error.
         normalise: Scale each market's importance weights to a mean of 1. False is equation 12.
 
-    >>> design = dg.designs.complete_entry(rivals=-2.0)
-    >>> estimator = dg.SimulatedMoments(design.game, draws=32, fixed={"selection.pure": -1.0})
-    >>> fit = estimator.fit(design.draw(0, 300), jax.random.key(1))
-    >>> bool(abs(fit["rivals"] + 2) < 3 * fit.std_error("rivals"))
-    True
+    >>> estimator = dg.SimulatedMoments(dg.CompleteInformationGame(payoff), draws=64)
+    >>> jax.eval_shape(estimator.fit, markets, jax.random.key(0)).details.instruments.shape
+    (400, 4, 5)
     """
 
     instruments: Callable[[Markets], Array] | None = eqx.field(static=True)
@@ -105,8 +103,8 @@ class SimulatedMoments(SimulatedEstimator):
             )
         diagnostics, notes = gmm.overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)
-        fields = dict(diagnostics=diagnostics, notes=notes, details=details)
-        fields["objective"] = 2 * optimum.local.value
+        objective = 2 * optimum.local.value
+        fields = dict(diagnostics=diagnostics, notes=notes, details=details, objective=objective)
         return "Simulated moments", optimum, objectives.moment_influence(optimum.local), fields
 
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:

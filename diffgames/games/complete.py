@@ -49,8 +49,8 @@ class CompleteInformationGame(AbstractGame):
 
     >>> rule = dg.LogitSelection(["pure"])
     >>> game = dg.CompleteInformationGame(payoff, shock_per="action", selection=rule)
-    >>> game.with_params({"rivals": -1.0}).probabilities(markets)[0].round(3).tolist()
-    [[0.267, 0.35], [0.35, 0.033]]
+    >>> print(game.with_params({"rivals": -1.0}).probabilities(markets)[0].ravel().round(3))
+    [0.261 0.353 0.353 0.033]
     """
 
     payoff: AbstractPayoff

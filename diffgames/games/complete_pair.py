@@ -113,7 +113,8 @@ def probabilities(
     def played(own: Array, other: Array) -> Float[Array, "2 2"]:
         candidates = _candidates(first, second, own, other)
         shares, mixtures = selection.probabilities(candidates, market), candidates.strategies
-        return sum(shares[e] * jnp.outer(mixtures[e, 0], mixtures[e, 1]) for e in range(3))
+        one, two, mixed = (shares[e] * jnp.outer(*mixtures[e]) for e in range(3))
+        return one + two + mixed
 
     mass, *shares = _cells(first, second, selection)
     return (

@@ -69,7 +69,7 @@ def first_found(found: Bool[Array, "rows games"], slots: int) -> Int[Array, "slo
     """The rows of the first, second, ... marks; past the last row once they run out."""
     ranks = np.arange(slots, dtype=np.int32)[:, None]
 
-    def locate(counts: Array) -> tuple[Array, Array]:
+    def locate(counts: Array) -> tuple[Any, Any]:
         """How many whole groups come before each mark, and how many marks those hold."""
         before = [seen[None] <= ranks for seen in itertools.accumulate(counts)]
         held = sum(jnp.where(past, n[None], 0) for past, n in zip(before, counts, strict=True))
@@ -95,7 +95,7 @@ def packed(listed: Listed, slots: int) -> Listed:
     found = rows < len(listed.found)
     if len(listed.found) <= 16:  # written out, this vectorises, which a gather does not
         places = rows[:slots, None]
-        points = sum(jnp.where(places == k, p[None], 0.0) for k, p in enumerate(listed.points))
+        points: Any = sum(jnp.where(places == k, p[None], 0.0) for k, p in enumerate(listed.points))
     else:
         points = jnp.take_along_axis(listed.points, rows[:slots, None], axis=0, mode="clip")
     return Listed(points, found[:slots], listed.doubt | found[slots])

@@ -6,7 +6,7 @@ discarded only when it has no equilibrium. The games of a block share one stack 
 easy game never waits for a hard one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def _examine(
     values = values[np.arange(agents)[None], cube.seen_by_agents(2, agents).T]
     equations = jnp.where(mixes[None], values, signs)
     inverse = _inverse(jnp.tensordot(signs[:, :, 0].T / len(signs), equations, 1).swapaxes(0, 1))
-    steps = sum(inverse[None, :, k] * equations[:, None, k] for k in range(agents))
+    steps: Any = sum(inverse[None, :, k] * equations[:, None, k] for k in range(agents))
     rounding = 32 * eps * total(jnp.swapaxes(jnp.abs(inverse), 0, 1))
     bottom, top = least(signs - steps) - rounding, most(signs - steps) + rounding
     possible &= every((least(steps) <= rounding) & (most(steps) >= -rounding))
@@ -103,7 +103,7 @@ class _Search(NamedTuple):
     height: Int[Array, ""]
     spent: Int[Array, " tasks"]
     roots: Float[Array, "games slots agents"]
-    count: Int[Array, " games"]
+    n_roots: Int[Array, " games"]
     doubt: Bool[Array, " games"]
 
 
@@ -138,7 +138,7 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
 
         solved = live & box.solved
         rivals = solved[:, None] & (game[:, None] == game[None]) & (lanes[:, None] < lanes[None])
-        place = jnp.where(solved, search.count[game] + total(rivals.astype(jnp.int32)), slots)
+        place = jnp.where(solved, search.n_roots[game] + total(rivals.astype(jnp.int32)), slots)
 
         # A box that did not shrink enough is halved across its longest side.
         sides, middle = box.high - box.low, (box.low + box.high) / 2
@@ -160,7 +160,7 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
                 base + kept.sum(dtype=jnp.int32),
                 search.spent.at[tasks].add(live.astype(jnp.int32)),
                 search.roots.at[game, place].set(box.root.T, mode="drop"),
-                search.count.at[game].add(solved.astype(jnp.int32)),
+                search.n_roots.at[game].add(solved.astype(jnp.int32)),
                 search.doubt.at[game].max(given_up),
             )
         )
@@ -177,8 +177,8 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
         jnp.zeros(games, bool),
     )
     last, _ = jax.lax.while_loop(lambda state: state[0].height > 0, advance, top(first))
-    doubt = last.doubt | (last.count > slots) | some(last.spent.reshape(-1, games) >= budget)
-    found = np.arange(slots)[:, None] < last.count[None]
+    doubt = last.doubt | (last.n_roots > slots) | some(last.spent.reshape(-1, games) >= budget)
+    found = last.n_roots[None] > np.arange(slots)[:, None]
     return Listed(_in_order(jnp.moveaxis(last.roots, 0, -1), found), found, doubt)
 
 

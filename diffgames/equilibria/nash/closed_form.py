@@ -50,7 +50,8 @@ def _three_mixers(gains: cube.Gains) -> tuple[list[Point], Bool[Array, " games"]
     def eliminated(s: int, t: int) -> Array:
         # The third gain, at the x and y that zero the other two, times their denominators.
         x, y = (-of_xz[1, s], of_xz[0, s]), (-of_yz[1, t], of_yz[0, t])
-        return sum(x[i] * (of_xy[i, 0] * y[0] + of_xy[i, 1] * y[1]) for i in (0, 1))
+        out, acts = (of_xy[i, 0] * y[0] + of_xy[i, 1] * y[1] for i in (0, 1))
+        return x[0] * out + x[1] * acts
 
     # The quadratic is low (1 - z)^2 + 2 middle z (1 - z) + high z^2.
     low, high = eliminated(0, 0), eliminated(1, 1)

@@ -30,6 +30,6 @@ def solve(payoffs: Float[Array, "*profiles players games"]) -> Listed:
     count = stable.sum(0)
     return Listed(
         chosen.reshape(slots, -1, games).astype(payoffs.dtype),
-        np.arange(slots)[:, None] < count[None],
+        count[None] > np.arange(slots)[:, None],
         count > slots,
     )

@@ -4,6 +4,7 @@ Money is in tens of thousands of dollars. The profit scale and the costs of bidd
 the paper's Table 8; the rest is invented, as its data are not public.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -47,16 +48,15 @@ def _auctions(key: PRNGKeyArray, count: int) -> _Auctions:
     return _Auctions(
         300 * jnp.exp(0.5 * jax.random.normal(keys[0], (count,))),
         jax.random.uniform(keys[1], (count, len(LEVELS))),
-        np.arange(FRINGE)[None] < jax.random.randint(keys[2], (count, 1), 2, FRINGE + 1),
+        jax.random.randint(keys[2], (count, 1), 2, FRINGE + 1) > np.arange(FRINGE)[None],
     )
 
 
 def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
     auctions = _auctions(key, n_markets)
     rows = (*jnp.split(auctions.indices, [len(FIRMS)], axis=1), auctions.fringe)
-    shares = blocks.map_rows(
-        lambda row: profits.expected_profits(_law(), *row, MAX_MARGIN), rows, 256
-    )
+    one = functools.partial(profits.expected_profits, _law(), most=MAX_MARGIN)
+    shares = blocks.map_rows(lambda row: one(*row), rows, 256)
     nobody = jnp.zeros((n_markets, len(FIRMS)), int)
     return entry.entry_markets(FIRMS, nobody, shares * auctions.estimates[:, None, None])
 
