@@ -13,6 +13,7 @@ import typer
 import diffgames as dg
 from diffgames.cli import cache, models, output
 from diffgames.data.errors import DataError, require_known
+from diffgames.numerics.compilation import compile_hastily
 from diffgames.report import figures, plots, tables
 from diffgames.results import text
 
@@ -33,7 +34,8 @@ def _flag(panel: str) -> Callable[..., Any]:
 _data, _file, _game, _method, _out = map(
     _flag, ("Data", "Ambiguous files", "Game", "Estimator", "Output")
 )
-Text, Whole = str | None, int | None
+Text = str | None
+Whole = int | None
 
 
 @app.command()
@@ -115,6 +117,8 @@ def fit(
         if len(set(targets)) < len(targets):
             raise DataError("An output would overwrite the data or another output. Rename it.")
         chosen, markets = models.build(file, formula, given)
+        if models.is_light(chosen, markets):
+            compile_hastily()
         result = chosen.fit(markets, seed)
         print(output.fit_as_json(result) if json else result, flush=True)
         writers = [

@@ -94,6 +94,13 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
     return estimator, markets
 
 
+def is_light(estimator: Any, markets: dg.Markets) -> bool:
+    """Whether the fit will take far less time than its compilation."""
+    game = getattr(estimator, "game", None)
+    plain = isinstance(game, dg.BayesianGame) and game._acts_independently()
+    return plain and markets.covariates.size <= 100_000
+
+
 def _game(
     kind: str, method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
 ) -> tuple[dg.Markets, Any, str]:
@@ -112,7 +119,7 @@ def _game(
 
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)
-    shape = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
+    shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
     payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
     selection = _selection(flags)
     if kind == "bayesian":

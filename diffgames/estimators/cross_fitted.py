@@ -245,14 +245,14 @@ def _in_own_units(network: Network, shift: Array, centres: Array, scales: Array)
     """The network with `shift` added to its output's weights, as a function of the raw terms."""
     centres, scales = (each[np.array(network.inputs)] for each in (centres, scales))
 
-    def unscaled(layer: eqx.nn.Linear) -> eqx.nn.Linear:
+    def unscaled(layer: Any) -> eqx.nn.Linear:
         weight = layer.weight.at[:, : len(scales)].divide(scales[None])
         return replaced(layer, weight=weight, bias=layer.bias - weight[:, : len(scales)] @ centres)
 
     output = replaced(
         network.output,
         weight=network.output.weight + shift[None, :-1],
-        bias=network.output.bias + shift[-1],
+        bias=jnp.asarray(network.output.bias) + shift[-1],
     )
     return replaced(
         network, hidden=(unscaled(network.hidden[0]), *network.hidden[1:]), output=unscaled(output)

@@ -19,7 +19,7 @@ from diffgames.games.parameters import replaced
 from diffgames.games.shocks import Logistic
 from diffgames.numerics import linear, objectives
 from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import Objective, Optimum, minimise
+from diffgames.numerics.optimiser import Objective, minimise
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 from diffgames.smoothing import bandwidths
@@ -149,7 +149,7 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
     roughness, shares = _roughness(estimator, law), estimator._ridge(markets)
     rank = np.linalg.matrix_rank(roughness)
 
-    def solve(start: Array, penalty: Array) -> tuple[Array, tuple[Optimum, Array]]:
+    def solve(start: Array, penalty: Array) -> tuple[Array, Any]:
         penalised = search.with_ridge(search.with_ridge(objective, penalty * roughness), shares)
         optimum = minimise(penalised, start, estimator.max_steps, exact)
         converged = optimum.status == Status.CONVERGED

@@ -97,7 +97,9 @@ class PseudoLikelihood(StructuralEstimator):
 
         def one_player(own: tuple[Array, Array]) -> tuple[Array, Array]:
             actions, available = own
-            fitted, solved = series_logit(basis, actions, mass * available, markets.n_actions)
+            fitted, solved = series_logit(
+                basis, actions, mass * available, markets.n_actions, 1 + state.shape[1]
+            )
             return available[:, None] * fitted[:, 1:], solved
 
         beliefs, solved = jax.lax.map(one_player, (markets.actions.T, markets.available.T))
@@ -174,22 +176,30 @@ class PseudoLikelihood(StructuralEstimator):
         rows, mass = markets.rows(), markets.mass
         tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
 
-        def advance(state: tuple[Optimum, Beliefs, Array, Array]) -> Any:
-            previous, beliefs, _, rounds = state
+        def advance(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Any:
+            previous, beliefs, last, share, rounds = state
             optimum, replies = frozen._round(rows, mass, previous.params, beliefs)
-            moves = jnp.where(mass > 0, jnp.abs(replies - beliefs).max(1), 0.0)
-            return optimum, replies, moves.max(), rounds + 1
+            gap = jnp.where(mass[:, None] > 0, replies - beliefs, 0.0)
+            # Full replies overshoot when there are many rivals, and then cycle. Part of one has the
+            # same limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
+            change = last - gap
+            secant = share * (mass @ (last * change)).sum() / (mass @ change**2).sum()
+            share = jnp.where((rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
+            return optimum, beliefs + share * gap, gap, share, rounds + 1
 
-        def unfinished(state: tuple[Optimum, Beliefs, Array, Array]) -> Array:
-            optimum, _, move, rounds = state
-            return (optimum.status == Status.CONVERGED) & (move > tolerance) & (rounds < MAX_ROUNDS)
+        def unfinished(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Array:
+            optimum, _, gap, _, rounds = state
+            moving = (jnp.abs(gap).max() > tolerance) & (rounds < MAX_ROUNDS)
+            return (optimum.status == Status.CONVERGED) & moving
 
         start, (beliefs, _) = frozen._first_params(markets), frozen._first_stage(markets, mass)
         shapes = jax.eval_shape(lambda: frozen._round(rows, mass, start, beliefs)[0])
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        first = (blank._replace(params=start), beliefs, jnp.ones(()), jnp.int32(0))
-        optimum, beliefs, move, rounds = jax.lax.while_loop(unfinished, advance, first)
-        status = first_failure(optimum.status, fail_if(~(move <= tolerance), Status.UNSETTLED))
+        first = (blank._replace(params=start), beliefs, beliefs + 1, jnp.ones(()), jnp.int32(0))
+        optimum, beliefs, gap, _, rounds = jax.lax.while_loop(unfinished, advance, first)
+        status = first_failure(
+            optimum.status, fail_if(~(jnp.abs(gap).max() <= tolerance), Status.UNSETTLED)
+        )
         return optimum._replace(status=status), beliefs, rounds
 
     def _solves_the_game(self) -> bool:

@@ -89,7 +89,9 @@ def monte_carlo(
         run = runs[label] = Replications(
             names,
             np.array([design.params.get(name, np.nan) for name in names]),
-            *(results[f"{field}.{number}"] for field in ("estimates", "std_errors", "status")),
+            results[f"estimates.{number}"],
+            results[f"std_errors.{number}"],
+            results[f"status.{number}"],
             fixed=fixed,
         )
         if failed := int((~run.converged).sum()):

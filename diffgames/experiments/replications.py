@@ -126,7 +126,7 @@ def _compute(
 ) -> tuple[Results, Names]:
     """Replications `begin` to `end`, dealt to the devices in turn. -1 marks an unused slot."""
     mesh = Mesh(np.array(jax.devices()), ("devices",))
-    numbers = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
+    numbers: np.ndarray = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
     numbers = np.where(numbers < end, numbers, -1).reshape(SLOTS, mesh.size, width)
     inputs = (replicate, jax.random.key_data(key), numbers)
     if jax.process_count() > 1:

@@ -38,7 +38,7 @@ MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {mu
 
 def as_key(key: Any, purpose: str) -> PRNGKeyArray:
     """A random key from a key or a whole number."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(key) < 2**63:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:
         return jax.random.key(key)
     if eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
         return key

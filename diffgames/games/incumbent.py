@@ -221,14 +221,14 @@ class IncumbentGame(AbstractGame):
                 f"{quoted(self.terms)}. Build new markets with from_table(table, like=fit)."
             )
         rows = markets.rows()
-        share = rows.column(self.share)
-        potential = (
+        share: Any = rows.column(self.share)
+        potential: Any = (
             rows.column(self.potential) if isinstance(self.potential, str) else self.potential
         )
         if not is_concrete(share, potential, markets.actions):
             return
         share, potential = np.asarray(share), np.broadcast_to(potential, share.shape)
-        faults = {
+        faults: dict[str, Any] = {
             "have a share above 1. If it is in per cent, divide it by 100": share > 1,
             "have a share of exactly 0 or 1, or below 0, from which no quality can be recovered. "
             "Drop them, or measure it against all potential customers": (share <= 0) | (share == 1),

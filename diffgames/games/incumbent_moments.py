@@ -128,7 +128,7 @@ def uniqueness(game: "IncumbentGame", markets: Markets) -> Float[Array, ""]:
     """Section 6.3.2: minus the mean amount by which the reply outruns the belief."""
 
     def measure() -> Array:
-        problem, grid = game._problem(markets.rows()), np.linspace(0, 1, 33)
+        problem, grid = game._problem(markets.rows()), jnp.linspace(0, 1, 33)
         gaps = grid[:, None] - jax.vmap(problem.reply)(grid)
         return jnp.minimum(jnp.diff(gaps, axis=0), 0).sum(0) @ markets.mass / markets.mass.sum()
 

@@ -87,7 +87,8 @@ class Induction(NamedTuple):
             taken = np.eye(n_actions)[profiles.all_profiles(n_players, n_actions)]
             prospects = jnp.concatenate([prospects, taken.reshape(*prospects.shape[:-1], -1)], -1)
         width = prospects.shape[-1]
-        prospects, plays = prospects.transpose(*self._movers(), n_players), []
+        prospects = prospects.transpose(*self._movers(), n_players)
+        plays: list[Array] = []
         for group in reversed(self.groups[first:]):
             prospects = prospects.reshape(-1, n_actions ** len(group), width)
             play = jax.vmap(lambda each, group=group: self._play(group, each))(prospects)

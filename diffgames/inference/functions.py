@@ -128,5 +128,5 @@ def projection_interval(
             raise DataError(f"The function returns {found.size} numbers. Project one at a time.")
         return found[0]
 
-    search = compiled(lambda *known: projection.project(value, *known, free, level))
+    search = compiled(lambda centre, spread: projection.project(value, centre, spread, free, level))
     return search(fit.estimates, fit.covariance)

@@ -12,7 +12,7 @@ from diffgames.data.errors import is_concrete
 
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
 # players, and its newer code generator compiles slowly. Other devices ignore these.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -27,6 +27,12 @@ def compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _OPTIONS
+
+
+def compile_hastily() -> None:
+    """Halve compilation at the cost of code about four times slower, for one small fit and exit."""
+    _OPTIONS["xla_backend_optimization_level"] = 0
+    compiler_options.cache_clear()
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

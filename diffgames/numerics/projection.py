@@ -59,7 +59,13 @@ def _range_over_ball(
             new, old = (trial, value, gradient, 2 * reach), (point, height, slope, reach / 4)
             return *(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), steps + 1
 
-        first = (start, -jnp.inf * jnp.ones(()), jnp.zeros(size), jnp.ones(()), jnp.int32(0))
+        first: tuple[Array, ...] = (
+            start,
+            -jnp.inf * jnp.ones(()),
+            jnp.zeros(size),
+            jnp.ones(()),
+            jnp.int32(0),
+        )
         return jax.lax.while_loop(lambda s: (s[3] > 1e-7) & (s[4] < STEPS), advance, first)[1]
 
     order = jnp.argsort(values)

@@ -68,8 +68,8 @@ MESSAGES = {
         "The optimiser ran out of steps. Raise max_steps, or give better values with start=."
     ),
     Status.UNSETTLED: (
-        "The estimator's rounds did not settle on one estimate. Use a fixed number of rounds "
-        "(steps= or weighting='two-step'), or MaximumLikelihood."
+        "The estimator's rounds did not settle on one estimate. The data may barely identify it. "
+        "Take a fixed number of rounds where the estimator allows that, or use another estimator."
     ),
     Status.NOT_IDENTIFIED: (
         "The rank condition fails at the estimate: the data cannot tell {suspects} apart. Fix one "

@@ -60,7 +60,11 @@ def train(
         better = loss < best.loss
         kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), (average, loss), best[:2])
         waited = jnp.where(better, 0, waited + 1)
-        return learner, Trained(*kept, best.steps + STEPS_PER_CHECK, waited >= PATIENCE), waited
+        return (
+            learner,
+            Trained(kept[0], kept[1], best.steps + STEPS_PER_CHECK, waited >= PATIENCE),
+            waited,
+        )
 
     blank = Trained(model, jnp.inf * jnp.ones(()), jnp.int32(0), jnp.bool_(False))
     first = ((model, optimiser.init(model)), blank, jnp.int32(0))

@@ -81,7 +81,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"numpy": name}:
             return arrays[name]
         case {"key": name}:
-            return jax.random.wrap_key_data(arrays[name])
+            return jax.random.wrap_key_data(jnp.asarray(arrays[name]))
         case {"list": items}:
             return [_decode(item, arrays) for item in items]
         case {"dict": items}:
@@ -128,12 +128,12 @@ def save(fit: Any, path: archive.PathLike) -> None:
     archive.write(path, KIND, VERSION, {"fit": _encode(fit, arrays)}, arrays)
 
 
-def load(path: archive.PathLike, expected: type) -> Any:
+def load(path: archive.PathLike, expected: Any) -> Any:
     """Read a fit, and see that it is whole."""
     header, arrays = archive.read(path, KIND, VERSION)
     try:
         fit = _decode(header["fit"], arrays)
-        if type(fit) is not expected:
+        if not isinstance(fit, expected):
             raise ValueError
         fit.summary()
         if fit.recipe is not None:

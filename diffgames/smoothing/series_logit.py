@@ -1,9 +1,13 @@
 """Choice probabilities estimated by a logit on a basis of functions."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.numerics import linear
 from diffgames.numerics.optimiser import Local, minimise
 from diffgames.numerics.status import Status
 
@@ -17,8 +21,13 @@ def series_logit(
     outcomes: Int[Array, " rows"],
     mass: Float[Array, " rows"],
     n_outcomes: int,
+    n_linear: int,
 ) -> tuple[Float[Array, "rows outcomes"], Bool[Array, ""]]:
-    """Fitted probabilities, differentiable in the data and the mass, and whether it converged."""
+    """Fitted probabilities, differentiable in the data and the mass, and whether it converged.
+
+    Columns after the first `n_linear` are shrunk by as much as the data show them to be noise.
+    Noisy fitted values would bias any coefficient on them towards 0.
+    """
     chosen = jax.nn.one_hot(outcomes, n_outcomes, dtype=basis.dtype)
     shape = (n_outcomes - 1, basis.shape[1])
 
@@ -28,17 +37,28 @@ def series_logit(
     def loss(indices: Float[Array, " others"], chosen: Array) -> Float[Array, ""]:
         return -jnp.sum(chosen * logs(indices))
 
-    def objective(coefficients: Float[Array, " params"]) -> Local:
+    def objective(ridge: Float[Array, " params"], coefficients: Float[Array, " params"]) -> Local:
         # Differentiating in the indices leaves one matrix product for the many coefficients.
         indices = basis @ coefficients.reshape(shape).T
         losses, slopes = jax.vmap(jax.value_and_grad(loss))(indices, chosen)
         bends = mass[:, None, None] * jax.vmap(jax.hessian(loss))(indices, chosen)
         hessian = jnp.einsum("nakb,nl->akbl", bends[:, :, None] * basis[:, None, :, None], basis)
-        hessian = hessian.reshape(len(coefficients), -1) + RIDGE * jnp.eye(len(coefficients))
-        value = mass @ losses + RIDGE * coefficients @ coefficients / 2
-        gradient = ((mass[:, None] * slopes).T @ basis).ravel() + RIDGE * coefficients
+        hessian = hessian.reshape(len(coefficients), -1) + jnp.diag(ridge)
+        value = mass @ losses + ridge * coefficients @ coefficients / 2
+        gradient = ((mass[:, None] * slopes).T @ basis).ravel() + ridge * coefficients
         return Local(value, gradient, hessian, hessian)
 
-    optimum = minimise(objective, jnp.zeros(shape[0] * shape[1]))
-    fitted = jnp.exp(jax.vmap(logs)(basis @ optimum.params.reshape(shape).T))
-    return fitted, optimum.status == Status.CONVERGED
+    curved = np.flatnonzero(np.tile(np.arange(shape[1]) >= n_linear, shape[0]))
+    weak = jnp.full(shape[0] * shape[1], RIDGE)
+
+    def fit(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        optimum = minimise(functools.partial(objective, state[1]), state[0])
+        # Empirical Bayes: the prior's variance is the excess of a Wald statistic over its mean.
+        information = linear.inverse(linear.inverse(optimum.local.hessian)[np.ix_(curved, curved)])
+        excess = optimum.params[curved] @ information @ optimum.params[curved] - len(curved)
+        ridge = weak.at[curved].add(jnp.trace(information) / (1 + jax.nn.softplus(excess)))
+        return (optimum.params, ridge), optimum.status
+
+    (params, _), statuses = jax.lax.scan(fit, (0 * weak, weak), length=2 if len(curved) else 1)
+    fitted = jnp.exp(jax.vmap(logs)(basis @ params.reshape(shape).T))
+    return fitted, statuses[-1] == Status.CONVERGED
