@@ -147,7 +147,8 @@ def monte_carlo(
         with contextlib.suppress(RuntimeError):  # too late if JAX has already started
             jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 16))
     with output.reporting():
-        known = {name.replace("_", "-"): name for name in dg.designs.__all__ if name.islower()}
+        makers = [name for name in dg.designs.__all__ if name not in ("Design", "procurement_bids")]
+        known = {name.replace("_", "-"): name for name in makers}
         name = design.lower().replace("_", "-")
         require_known("design", [name], known)
         study = dg.monte_carlo(

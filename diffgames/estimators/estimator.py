@@ -30,7 +30,8 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     if markets.actions.ndim != 2:
         raise DataError("These markets are a batch. Fit them with jax.vmap(estimator.fit).")
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
-    estimator._check(markets)
+    with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
+        estimator._check(markets)
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         warn(
             "JAX is running in 32 bits, where estimates have about three digits and fits fail "

@@ -147,10 +147,8 @@ class GMM(StructuralEstimator):
         return default, jax.scipy.linalg.block_diag(*weights)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        estimate = fit.estimates[self._places()]
-        moments, _ = self._conditions(markets, estimate)
-        weight, _ = linear.generalised_inverse(spread(markets, moments(estimate)))
-        return quadratic(moments, weight)
+        moments, _ = self._conditions(markets, fit.estimates[self._places()])
+        return quadratic(moments, fit.details["weight"])
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         def solve(start: Params) -> Optimum:
@@ -183,6 +181,7 @@ class GMM(StructuralEstimator):
             diagnostics | agreement,
             (*notes, *(search.DISAGREEMENT if agreement else ())),
             objective=2 * optimum.local.value,
+            details={"weight": optimum.local.aux.weight},
         )
 
     def _solves_the_game(self) -> bool:

@@ -114,9 +114,7 @@ class SieveMinimumDistance(StructuralEstimator):
         return linear.generalised_inverse(covariance)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        basis = self._basis(markets)
-        weight, _ = self._efficient_weight(markets, basis, fit.estimates[self._places()])
-        return gmm.quadratic(self._moments(markets, basis), weight)
+        return gmm.quadratic(self._moments(markets, self._basis(markets)), fit.details["weight"])
 
     def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
         return lambda params: gmm.instrumented(
@@ -174,6 +172,7 @@ class SieveMinimumDistance(StructuralEstimator):
             diagnostics | search.agreement(ranks[: self.starts]),
             (*notes, *search.DISAGREEMENT),
             objective=2 * optimum.local.value,
+            details={"weight": optimum.local.aux.weight},
         )
 
     def _solves_the_game(self) -> bool:

@@ -1,6 +1,5 @@
 """Simultaneous moves with private shocks."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Self
 
@@ -68,7 +67,7 @@ class BayesianGame(AbstractGame):
         selection: AbstractSelection | None = None,
         market_effect: bool = False,
         *,
-        nodes: int = 15,
+        nodes: int = 31,
     ) -> None:
         require_count("nodes", nodes, 2)
         if not isinstance(market_effect, bool):
@@ -211,7 +210,7 @@ class BayesianGame(AbstractGame):
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         """Whether interactions are provably too weak for a second equilibrium."""
-        steepest = jnp.minimum(self.shock._peak_density(), math.sqrt(jnp.finfo(float).max) / 1e6)
+        steepest = jnp.minimum(self.shock._peak_density(), 1e12)  # finite, so that 0 times it is 0
         if self._problem(market).system is private.Aggregative:
             slopes = steepest * self.payoff._counted(market)[1]
             return private.unique_by_count(jnp.where(market.available, slopes, 0.0))

@@ -90,7 +90,8 @@ class AbstractGame(Parametric):
         """One market's method, compiled and applied to all markets."""
         if not isinstance(markets, Markets):
             raise DataError("A game needs Markets. Build them with Markets.from_table.")
-        self._check(markets)
+        with jax.ensure_compile_time_eval():
+            self._check(markets)
         result = _over_markets(self, method, markets.rows(), per_market)
         readable = eqx.is_inexact_array(result) and is_concrete(result)
         if readable and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):

@@ -237,7 +237,7 @@ class IncumbentGame(AbstractGame):
                 potential, np.arange(self.most + 1)
             ),
             "have more entrants than potential entrants. Correct the count, which leaves out the "
-            "incumbent, or raise potential=": np.asarray(markets.actions[:, 0]) > potential,
+            "incumbent, or raise potential=": np.asarray(markets.actions)[:, 0] > potential,
         }
         for fault, marked in faults.items():
             if marked.any():

@@ -111,9 +111,8 @@ class OrderShares(Parametric):
         return tuple(f"order[{order}].{name}" for order in others for name in self.sieve.names)
 
     def _check(self, markets: Markets) -> None:
-        if self.known is None or not is_concrete(markets):
+        if self.known is None or not is_concrete(column := markets.rows().column(self.known)):
             return
-        column = np.asarray(markets.rows().column(self.known))
         if wrong := np.sum(~np.isin(column, np.arange(len(self.labels)))):
             raise DataError(
                 f"Column {self.known!r} must give each market's order by its place in the list, "

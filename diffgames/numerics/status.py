@@ -69,7 +69,8 @@ MESSAGES = {
     ),
     Status.UNSETTLED: (
         "The estimator's rounds did not settle on one estimate. The data may barely identify it. "
-        "Take a fixed number of rounds where the estimator allows that, or use another estimator."
+        "Take a fixed number of rounds where the estimator allows that, raise draws= where it "
+        "simulates, or use another estimator."
     ),
     Status.NOT_IDENTIFIED: (
         "The rank condition fails at the estimate: the data cannot tell {suspects} apart. Fix one "

@@ -76,7 +76,9 @@ def test_a_deviation_of_zero_is_a_converged_boundary(markets, game):
     acting = np.asarray(dg.designs.two_player_entry().game.choice_probabilities(markets))[:, :, 1]
     draws = np.random.default_rng(0).uniform(size=400)
     opposed = markets.with_actions(np.c_[draws, 1 - draws] < acting)
-    fit = dg.MaximumLikelihood(dg.BayesianGame(game.payoff, market_effect=True)).fit(opposed)
+    fit = dg.MaximumLikelihood(dg.BayesianGame(game.payoff, market_effect=True, nodes=5)).fit(
+        opposed
+    )
     plain = dg.MaximumLikelihood(game).fit(opposed)
     assert fit.converged and fit["market_effect"] == 0 and "(boundary)" in str(fit)
     np.testing.assert_allclose(fit.std_errors[:-1], plain.std_errors, rtol=1e-5)
@@ -87,10 +89,10 @@ def test_the_airlines_market_effect(reference):
     from benchmarks import datasets
 
     markets, game = datasets.airlines()
-    game = dg.BayesianGame(game.payoff, dg.Normal(), market_effect=True, nodes=7)
+    game = dg.BayesianGame(game.payoff, dg.Normal(), market_effect=True)
     fit = dg.MaximumLikelihood(game).fit(markets)
-    assert fit.converged and float(fit.log_likelihood) == pytest.approx(-5228.242, abs=0.02)
-    assert (round(fit["rivals"], 3), round(fit["market_effect"], 3)) == (0.449, 0.214)
+    assert fit.converged and float(fit.log_likelihood) == pytest.approx(-5228.242, abs=1e-3)
+    assert (round(fit["rivals"], 4), round(fit["market_effect"], 3)) == (0.4488, 0.214)
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from diffgames.experiments.designs.incumbent import (
     incumbent_wrong_beliefs,
 )
 from diffgames.experiments.designs.pairwise import pairwise_1a, pairwise_1b, pairwise_1c
-from diffgames.experiments.designs.procurement import procurement_entry
+from diffgames.experiments.designs.procurement import procurement_bids, procurement_entry
 from diffgames.experiments.designs.robust import market_effect_entry, nonlinear_entry, skewed_entry
 from diffgames.experiments.designs.sequential import (
     sequential_1,
@@ -44,6 +44,7 @@ __all__ = [
     "pairwise_1a",
     "pairwise_1b",
     "pairwise_1c",
+    "procurement_bids",
     "procurement_entry",
     "sequential_1",
     "sequential_2",
