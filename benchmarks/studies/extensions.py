@@ -69,10 +69,16 @@ def accuracy(tiny):
         ("1A", pairwise.pairwise_1a(), "w", 1200, 300),
         ("1B", pairwise.pairwise_1b(), "w", 1200, 300),
         ("Uniform", excluded.excluded_uniform(), "cost", 5000, 300),
-        ("1C", pairwise.pairwise_1c(), "w", 1200, 30),
     ):
         report(label, design, {"flexible law": flexible(design, term)}, n, replications)
 
+    # The rule that selects an equilibrium searches for them all, which is slow under a spline.
+    design = pairwise.pairwise_1c()
+    report("1C", design, {"flexible law": flexible(design, "w")}, 1200, 10)
+    networks()
+
+
+def networks():
     linear, network = dg.designs.two_player_entry(), dg.designs.nonlinear_entry()
     both = {"network": network.estimator, "linear": linear.estimator}
     report("Nonlinear payoffs", network, both, 2000, 100)

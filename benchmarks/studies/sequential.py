@@ -21,6 +21,8 @@ PAPER_SPREAD = {
     ("experiment 2", 1000): (1.153, 1.022, 2.482, 2.241),
     ("experiment 2", 5000): (0.501, 0.357, 1.098, 0.782),
 }
+# At the smaller sizes, and at n = 5000. A fit of experiment 2 takes ten times as long.
+REPLICATIONS = {"experiment 1": (100, 500), "experiment 2": (15, 60)}
 PAPER_MEAN = {
     ("A = B", "A > B"): (2.005, 0.855, -3.069, -0.919),
     ("A > B", "A = B"): (1.770, 0.993, -0.985, -1.622),
@@ -57,6 +59,7 @@ def show(title, run, columns, **references):
             *figures,
             *(f"{label} {values[k]}" for label, values in references.items()),
             sep="  ",
+            flush=True,
         )
 
 
@@ -69,7 +72,6 @@ def shares_of(run, cells):
 
 
 def accuracy(tiny):
-    replications = 2 if tiny else 500
     experiments = {
         "experiment 1": dg.designs.sequential_1(),
         "experiment 2": dg.designs.sequential_2(),
@@ -77,9 +79,9 @@ def accuracy(tiny):
     for label, design in list(experiments.items())[: 1 if tiny else 2]:
         for n in (5000,) if tiny else (5000, 1000, 500):
             estimators = {"default": design.estimator}
-            if n == 5000 and not tiny:
+            if (label, n) == ("experiment 1", 5000) and not tiny:
                 estimators["published"] = dg.SieveMinimumDistance(design.estimator.game, "identity")
-            count = (replications if n == 5000 else 200) // (1 if label == "experiment 1" else 5)
+            count = 2 if tiny else REPLICATIONS[label][n == 5000]
             study = dg.monte_carlo(
                 tallied(design), estimators, n_markets=n, replications=count, key=0
             )
@@ -103,7 +105,7 @@ def accuracy(tiny):
     for orders, means in PAPER_MEAN.items():
         design = dg.designs.sequential_wrong_order(*orders)
         study = dg.monte_carlo(
-            tallied(design), design.estimator, n_markets=5000, replications=200, key=0
+            tallied(design), design.estimator, n_markets=5000, replications=100, key=0
         )
         bias = np.round(np.subtract(means, list(PAYOFFS.values())), 3)
         show(
@@ -115,11 +117,11 @@ def accuracy(tiny):
 
     design, z = dg.designs.sequential_smooth(), np.linspace(0.05, 0.95, 10)
     points = design.draw(0, len(z)).with_column("z", z)
-    fits = [design.estimator.fit(design.draw(key, 10_000)) for key in range(10)]
+    fits = [design.estimator.fit(design.draw(key, 10_000)) for key in range(6)]
     errors = np.array(
         [fit.game.order_probabilities(points)[:, 0] - smooth_share(z) for fit in fits]
     )
-    print(f"\nSmooth share, 10 samples of 10,000: {sum(not fit.converged for fit in fits)} failed")
+    print(f"\nSmooth share, 6 samples of 10,000: {sum(not fit.converged for fit in fits)} failed")
     each = np.abs(errors).mean(1)
     print(f"  mean absolute error {cell((each.mean(), each.std(ddof=1) / len(each) ** 0.5))}")
     print(f"  a constant would have {np.abs(smooth_share(z) - smooth_share(z).mean()).mean():.3f}")

@@ -66,6 +66,7 @@ def sums(
 def health(game: CompleteInformationGame, market: Market, sample: Sample) -> dict[str, Array]:
     """What a reader should know about one market's draws."""
     ratios = weights(game, market, sample)
+    ratios = ratios / ratios.max()  # or their squares underflow, and collapse looks like plenty
     return {
         "effective_draws": jnp.nan_to_num(ratios.sum() ** 2 / jnp.sum(ratios**2)),
         "incomplete_lists": jnp.mean(~sample.games.complete, dtype=ratios.dtype),
