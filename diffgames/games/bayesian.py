@@ -91,6 +91,7 @@ class BayesianGame(AbstractGame):
             market.available,
             market.n_actions,
             self.payoff._is_aggregative(),
+            self.payoff._is_multilinear(),
         )
 
     def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
@@ -165,7 +166,8 @@ class BayesianGame(AbstractGame):
     def _counted(self, rows: Market) -> Counted | None:
         """A block of markets in the faster layout, if the game has that form."""
         n_players = len(rows.players)
-        counts = n_players == 2 or (n_players > 2 and self.payoff._is_aggregative())
+        pair = n_players == 2 and self.payoff._is_multilinear()
+        counts = pair or (n_players > 2 and self.payoff._is_aggregative())
         if not counts or rows.n_actions > 2 or self.selection is not None:
             return None
         alone, effects = jax.vmap(self.payoff._counted, out_axes=1)(rows)
@@ -210,6 +212,8 @@ class BayesianGame(AbstractGame):
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         """Whether interactions are provably too weak for a second equilibrium."""
+        if not self.payoff._is_multilinear():
+            return jnp.bool_(False)
         steepest = jnp.minimum(self.shock._peak_density(), 1e12)  # finite, so that 0 times it is 0
         if self._problem(market).system is private.Aggregative:
             slopes = steepest * self.payoff._counted(market)[1]

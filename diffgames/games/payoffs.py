@@ -87,6 +87,11 @@ class AbstractPayoff(Parametric):
         """The parameters known to be effects of rivals in units of the shock."""
         return ()
 
+    def _is_multilinear(self) -> bool:
+        """Whether `expected` is known to be linear in each rival's beliefs, as a true expectation
+        is. A user's own may not be, so no shortcut or proof relies on it."""
+        return type(self).expected.__module__.startswith("diffgames.games.")
+
     def _is_aggregative(self) -> bool:
         """Whether, with two actions, a payoff is linear in the number of rivals who act."""
         return False

@@ -28,6 +28,7 @@ class Simultaneous(NamedTuple):
     available: Bool[Array, " players"]
     n_actions: int
     aggregative: bool = False
+    multilinear: bool = True
 
     @property
     def is_pair(self) -> bool:
@@ -84,7 +85,7 @@ class Simultaneous(NamedTuple):
         if len(self.available) == 1:
             only = self.default()[None]
             return only, jnp.isfinite(only).all(1), True
-        if self.is_pair:
+        if self.is_pair and self.multilinear:
             return self._search_pair()
         starts = jnp.asarray(search.starting_beliefs(len(self.available), self.n_actions))
         return *search.multistart(self.best_reply, starts, self.follow(), self.system), False

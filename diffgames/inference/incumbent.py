@@ -93,8 +93,10 @@ def incumbent_test(
         conditional: Whether the share is the one that an entrant expects, as in the paper.
 
     >>> design = dg.designs.incumbent_entry()
-    >>> sample = design.draw(0, 1000)
-    >>> dg.incumbent_test(design.estimator.fit(sample), sample).p_value > 0.05  # doctest: +SKIP
+    >>> sample = design.draw(0, 400)
+    >>> entry = design.estimator.fit(sample)
+    >>> bool(dg.incumbent_test(entry, sample).p_value > 0.05)
+    True
     """
     _require_incumbent(fit, markets)
     require_known("direction", [direction], ["increasing", "decreasing"])
@@ -133,7 +135,11 @@ def belief_shift(fit: Fit, markets: Markets, shift: float, level: float = 0.95) 
     """The median change in the probability of entry when entrants come to expect the incumbent's
     share to be higher by `shift`, with their other beliefs unchanged (section 6.5.1).
 
-    >>> print(dg.incumbent.belief_shift(fit, markets, 0.05))  # doctest: +SKIP
+    >>> design = dg.designs.incumbent_entry()
+    >>> sample = design.draw(0, 400)
+    >>> entry = design.estimator.fit(sample)
+    >>> bool(dg.incumbent.belief_shift(entry, sample, 0.1).estimate < 0)
+    True
     """
     _require_incumbent(fit, markets)
     if is_concrete(shift) and not -1 <= shift <= 1:
@@ -158,7 +164,11 @@ def quality_rise(
             paper, which lowers a negative one; or by `rise`.
         conditional: As in `incumbent_test`.
 
-    >>> print(dg.incumbent.quality_rise(fit, markets, 0.15)["entry"])  # doctest: +SKIP
+    >>> design = dg.designs.incumbent_entry()
+    >>> sample = design.draw(0, 400)
+    >>> entry = design.estimator.fit(sample)
+    >>> list(dg.incumbent.quality_rise(entry, sample, 0.5, proportional=False))
+    ['entry', 'share']
     """
     _require_incumbent(fit, markets)
     outcomes = {

@@ -51,8 +51,11 @@ class ConfidenceSet:
     `ranges` is empty if all were rejected. `at_edge` names the parameters whose range reaches the
     edge of the region, and so may go on beyond it.
 
-    >>> found = dg.incumbent.confidence_set(game, markets, region, key=0)  # doctest: +SKIP
-    >>> low, high = found.ranges["rivals"]  # doctest: +SKIP
+    >>> design = dg.designs.incumbent_entry()
+    >>> sample, region = design.draw(0, 200), {"Intercept": (-3.0, 5.0)}
+    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0, points=256)
+    >>> found.names, found.at_edge
+    (('Intercept',), ())
     """
 
     names: tuple[str, ...]
@@ -94,8 +97,11 @@ def confidence_set(
     Args:
         region: The lowest and highest value to try, by parameter. Others keep the game's values.
 
-    >>> region = {"rivals": (-3.0, 1.0), "quality": (0.0, 2.0)}
-    >>> print(dg.incumbent.confidence_set(game, markets, region, key=0))  # doctest: +SKIP
+    >>> design = dg.designs.incumbent_entry()
+    >>> sample, region = design.draw(0, 200), {"Intercept": (-3.0, 5.0)}
+    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0, points=256)
+    >>> found.ranges["Intercept"][0] < 1 < found.ranges["Intercept"][1]
+    True
     """
     _check(game, markets, rounds)
     require_count("points", points)

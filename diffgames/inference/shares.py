@@ -25,10 +25,11 @@ def order_shares(fit: Fit, markets: Markets) -> Estimates:
 
     A share at its boundary, or one that the data leave undetermined, has an error of NaN.
 
-    >>> design = dg.designs.sequential_smooth()
-    >>> sample = design.draw(0, 500)
-    >>> shares = dg.order_shares(design.estimator.fit(sample), sample)  # doctest: +SKIP
-    >>> low, high = shares.conf_int("A > B[0]")  # doctest: +SKIP
+    >>> ordered = dg.SequentialGame(payoff, ["A > B", "B > A"])
+    >>> estimated = dg.MaximumLikelihood(ordered, starts=1).fit(markets)
+    >>> shares = dg.order_shares(estimated, markets)
+    >>> round(float(shares["A > B[0]"] + shares["B > A[0]"]), 6)
+    1.0
     """
     game = game_of(fit, markets)
     if not isinstance(game, SequentialGame):

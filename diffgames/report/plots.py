@@ -229,9 +229,10 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
 
     Along a column, the other columns are those of the first market.
 
-    >>> design = dg.designs.sequential_smooth()
-    >>> sample = design.draw(0, 2000)
-    >>> figure = dg.plot.order_probabilities(design.estimator.fit(sample), sample)  # doctest: +SKIP
+    >>> ordered = dg.SequentialGame(payoff, ["A > B", "B > A"])
+    >>> estimated = dg.MaximumLikelihood(ordered, starts=1).fit(markets)
+    >>> dg.plot.order_probabilities(estimated, markets).axes[0].get_ylabel()
+    'Probability of the order'
     """
     game = _game(fit)
     if not isinstance(game, SequentialGame):
@@ -310,8 +311,9 @@ def sampling_distributions(study: Study, names: Sequence[str] | None = None) -> 
 def traces(fit: Fit, names: Sequence[str] | None = None) -> Figure:
     """Each chain of a `QuasiBayes` fit, draw by draw.
 
-    >>> sampled = dg.QuasiBayes(dg.MaximumLikelihood(game)).fit(markets, key=0)  # doctest: +SKIP
-    >>> figure = dg.plot.traces(sampled, ["rivals"])  # doctest: +SKIP
+    >>> sampled = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, 0)
+    >>> len(dg.plot.traces(sampled, ["rivals"]).axes[0].lines)
+    4
     """
     draws = getattr(getattr(fit, "details", None), "draws", None)
     if draws is None:

@@ -91,8 +91,10 @@ def test_the_airlines_market_effect(reference):
     markets, game = datasets.airlines()
     game = dg.BayesianGame(game.payoff, dg.Normal(), market_effect=True)
     fit = dg.MaximumLikelihood(game).fit(markets)
-    assert fit.converged and float(fit.log_likelihood) == pytest.approx(-5228.242, abs=1e-3)
-    assert (round(fit["rivals"], 4), round(fit["market_effect"], 3)) == (0.4488, 0.214)
+    # The third decimal depends on the quadrature: 15 nodes give .246 and 31 give .237.
+    assert fit.converged and float(fit.log_likelihood) == pytest.approx(-5228.242, abs=0.01)
+    assert fit["rivals"] == pytest.approx(0.4488, abs=2e-4)
+    assert fit["market_effect"] == pytest.approx(0.214, abs=5e-4)
 
 
 @pytest.mark.slow
