@@ -11,7 +11,7 @@ from diffgames.data import checks, files, formulas, layouts, limits
 from diffgames.data.errors import DataError, as_names, quoted, require_known, warn
 from diffgames.data.layouts import Block, Layout
 from diffgames.data.markets import LoadedRecipe
-from diffgames.data.table import Table
+from diffgames.data.table import Table, plain
 
 
 class _Terms(NamedTuple):
@@ -77,8 +77,10 @@ def build(
     covariates = np.zeros((n, n_players, len(terms)))
     uses: dict[str, list[str]] = {}
     for part in parts:
+        whole = len(part.block.players) == 1 and np.array_equal(part.market, np.arange(n))
         for name, column in zip(part.names, part.values.T, strict=True):
-            covariates[part.market, part.player, terms.index(name)] = column
+            cells = (slice(None), part.player[0]) if whole else (part.market, part.player)
+            covariates[(*cells, terms.index(name))] = column
         uses |= dict.fromkeys(part.block.players, part.names)
     if like is None:
         recipe |= dict(players=list(layout.players), states=states, terms=terms)
@@ -164,6 +166,13 @@ def _trimmed(frame: pd.DataFrame, drop_levels: bool) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
+        spellings: dict[str, str] = {}
+        for level in map(str, frame[name].cat.categories):
+            if (other := spellings.setdefault(plain(level), level)) != level and len(level) > 1:
+                raise DataError(
+                    f"The category {name!r} has both {other!r} and {level!r}. Spell them alike "
+                    "if they are one level, and further apart if they are two."
+                )
         if drop_levels and len(frame[name].cat.categories) == 1:
             raise DataError(
                 f"The category {name!r} is {frame[name].iloc[0]!r} in every market, so it has "
@@ -184,6 +193,10 @@ def _common(
     for k, term in enumerate(terms):
         has = available & np.array([term in uses[player] for player in players])
         values = covariates[:, :, k]
+        if available.all():
+            own = np.flatnonzero(has[0])
+            common += [term] * all(np.array_equal(values[:, own[0]], values[:, i]) for i in own[1:])
+            continue
         first = np.take_along_axis(values, has.argmax(1)[:, None], 1)
         if ((values == first) | ~has).all():
             common.append(term)

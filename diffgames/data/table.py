@@ -21,10 +21,16 @@ TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "fals
 
 def plain(name: str) -> str:
     """A name without its case, accents and spacing."""
+    if name.isascii():
+        return re.sub(r"[\s_]+", "_", name.strip().lower())
     letters = unicodedata.normalize("NFKD", name).casefold()
     return re.sub(
         r"[\s_]+", "_", "".join(c for c in letters if not unicodedata.combining(c)).strip()
     )
+
+
+def _squeezed(name: str) -> str:
+    return plain(name).replace("_", "")
 
 
 def header_row_of(rows: list[list[str]], wanted: set[str], stated: int | None) -> tuple[int, int]:
@@ -60,7 +66,7 @@ class Table:
         """The column of this name, or else the only one that differs in case, accents or spaces."""
         columns = [str(column) for column in self.frame.columns]
         matches = [column for column in columns if column == name] or [
-            column for column in columns if plain(column) == plain(name)
+            column for column in columns if _squeezed(column) == _squeezed(name)
         ]
         if not matches:
             raise unknown("column", name, columns)
@@ -73,7 +79,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether some column goes by this name."""
-        return any(plain(str(column)) == plain(name) for column in self.frame.columns)
+        return any(_squeezed(str(column)) == _squeezed(name) for column in self.frame.columns)
 
     def row(self, position: int) -> str:
         """A row, as its owner would count it."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.data import repeats
 from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
 from diffgames.games.game import Note, as_key
@@ -38,8 +39,11 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
             "more often. Unset JAX_ENABLE_X64, or set it to 1."
         )
     # The recipe holds means and levels, which would make each new sample compile again.
-    fit = _compiled(estimator, markets._replace(recipe=None), key)
-    fit = dataclasses.replace(fit, recipe=markets.recipe)
+    bare = markets._replace(recipe=None)
+    few, places = (estimator._merges_repeats() and repeats.merged(bare)) or (bare, None)
+    fit = dataclasses.replace(_compiled(estimator, few, key), recipe=markets.recipe)
+    if places is not None:
+        fit = dataclasses.replace(fit, influence=fit.influence[places], n_markets=len(places))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:
@@ -76,6 +80,10 @@ class AbstractEstimator(eqx.Module):
 
     def _check(self, markets: Markets) -> None:
         """Refuse input before anything compiles. Look at values only where `is_concrete`."""
+
+    def _merges_repeats(self) -> bool:
+        """Whether to look for repeated markets first. The fit must not depend on their number."""
+        return False
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         """After a failure on concrete data, raise a `DataError` if the input is to blame."""

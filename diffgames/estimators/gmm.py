@@ -26,6 +26,14 @@ Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
 MOST_MOMENTS = 60
+RIVAL_OPTIMA = (
+    Note(
+        "The starts disagree: another optimum fits the moments nearly as well, so this may be the "
+        "wrong one, and its errors do not allow for that. Use more markets, or fix a parameter.",
+        when="other_optima",
+        warns=True,
+    ),
+)
 
 
 class GMM(StructuralEstimator):
@@ -179,7 +187,7 @@ class GMM(StructuralEstimator):
             optimum,
             objectives.moment_influence(optimum.local),
             diagnostics | agreement,
-            (*notes, *(search.DISAGREEMENT if agreement else ())),
+            (*notes, *(RIVAL_OPTIMA if agreement else ())),
             objective=2 * optimum.local.value,
             details={"weight": optimum.local.aux.weight},
         )

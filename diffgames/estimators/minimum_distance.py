@@ -175,6 +175,9 @@ class SieveMinimumDistance(StructuralEstimator):
             details={"weight": optimum.local.aux.weight},
         )
 
+    def _merges_repeats(self) -> bool:
+        return self.moments is None
+
     def _solves_the_game(self) -> bool:
         return self.moments is None
 

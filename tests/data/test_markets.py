@@ -102,6 +102,7 @@ def test_arrays_work_under_a_trace_and_mark_bad_actions():
         ({"inA": [0, 1, 9] * 4}, ["inA ~ w", "inB ~ w"], "no one takes action 2"),
         ({"size": ["1.5"] * 11 + ["l.5"]}, "inA ~ size", "row 12 has the text 'l.5'"),
         ({"size": [np.inf] * 12}, "inA ~ size", "infinite"),
+        ({"region": ["North", "north", "South"] * 4}, "inA ~ region", "both 'North' and 'north'"),
         ({"rivals": range(12)}, "inA ~ rivals", "Rename it"),
         (
             {"North": [1, 0, 0] * 4, "West": [0, 1, 0] * 4, "South": [0, 0, 1] * 4},

@@ -74,3 +74,16 @@ def test_the_1997_references_are_reached(reference, orders, by, at_least):
     game = dg.SequentialGame(dg.LinearPayoff(markets), orders, by and dg.sieves.Cells(markets, by))
     fit = dg.MaximumLikelihood(game).fit(markets)
     assert fit.converged and fit.log_likelihood >= at_least - 5e-4
+
+
+def test_merging_repeated_markets_keeps_each_ones_influence():
+    markets = DESIGN.draw(0, 2000)
+    fit = DESIGN.estimator.fit(markets)
+    cell = np.rint(2 * np.asarray(markets.covariates[:, :, 0]) - 1).astype(int) @ [16, 4]
+    rows = cell + np.asarray(markets.actions) @ [2, 1]
+    by_hand = DESIGN.estimator.fit(
+        population(DESIGN.game).with_counts(np.bincount(rows, minlength=64))
+    )
+    assert fit.converged and fit.n_markets == 2000
+    np.testing.assert_allclose(fit.estimates[:4], by_hand.estimates[:4], rtol=1e-6)
+    np.testing.assert_allclose(fit.influence[:, :4], by_hand.influence[rows, :4], atol=1e-6)

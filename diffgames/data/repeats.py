@@ -1,0 +1,32 @@
+"""Markets with few distinct rows, restated as those rows with counts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from diffgames.data.errors import is_concrete
+from diffgames.data.markets import Markets
+
+SIZES = (64, 512)  # padded to one of these, so that new samples seldom compile again
+
+
+def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | None:
+    """The distinct markets and each old market's place among them, if that saves much work."""
+    n = markets.n_markets
+    if n < 16 * SIZES[0] or markets.clusters is not None or not is_concrete(markets):
+        return None
+    parts = (*jax.tree.leaves(markets.rows()), markets.weights)
+    rows = np.ascontiguousarray(
+        np.hstack([np.asarray(part, float).reshape(n, -1) for part in parts])
+    )
+    as_bytes = rows.view(f"V{rows[0].nbytes}").ravel()
+    _, firsts, places = np.unique(as_bytes, return_index=True, return_inverse=True)
+    size = next((size for size in SIZES if len(firsts) <= size <= n / 4), None)
+    if size is None:
+        return None
+    kept = np.resize(firsts, size)
+    few = jax.tree.map(
+        lambda leaf: jnp.asarray(np.asarray(leaf)[kept]) if leaf.ndim else leaf, markets
+    )
+    return few.with_counts(np.bincount(places, np.asarray(markets.counts), size)), places
