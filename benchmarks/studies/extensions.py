@@ -31,9 +31,7 @@ def pooled(run, truth):
 
 def flexible(design, term):
     """Maximum likelihood with one unknown law, and each player's `term` fixed at its true size."""
-    game = dg.BayesianGame(
-        dg.LinearPayoff(design.draw(0, 10)), dg.FlexibleShock(), design.game.selection
-    )
+    game = dg.BayesianGame(dg.LinearPayoff(design.draw(0, 10)), dg.FlexibleShock())
     return dg.MaximumLikelihood(
         game, fixed={f"{p}.{term}": design.params[f"{p}.{term}"] for p in "AB"}
     )
@@ -72,9 +70,8 @@ def accuracy(tiny):
     ):
         report(label, design, {"flexible law": flexible(design, term)}, n, replications)
 
-    # The rule that selects an equilibrium searches for them all, which is slow under a spline.
     design = pairwise.pairwise_1c()
-    report("1C", design, {"flexible law": flexible(design, "w")}, 1200, 10)
+    report("1C", design, {"flexible law": flexible(design, "w")}, 1200, 40)
     networks()
 
 
