@@ -17,18 +17,16 @@ def likelihood(
     log_likelihood: Callable[[Params, Any], Float[Array, ""]],
     rows: PyTree,
     mass: Float[Array, " rows"],
-    penalty: Callable[[Params], Float[Array, ""]] | None = None,
     block: int = blocks.BLOCK,
 ) -> Objective:
     """Minus the weighted sum of `log_likelihood(params, row)`. Its `aux` is each row's score."""
-    return block_likelihood(jax.vmap(log_likelihood, in_axes=(None, 0)), rows, mass, penalty, block)
+    return block_likelihood(jax.vmap(log_likelihood, in_axes=(None, 0)), rows, mass, block)
 
 
 def block_likelihood(
     log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
     rows: PyTree,
     mass: Float[Array, " rows"],
-    penalty: Callable[[Params], Float[Array, ""]] | None = None,
     block: int = blocks.BLOCK,
 ) -> Objective:
     """The same, from a function of a block of rows."""
@@ -49,10 +47,6 @@ def block_likelihood(
 
         totals, scores = blocks.sum_blocks(on_block, rows, mass, block)
         value, gradient, hessian, metric = totals
-        if penalty is not None:
-            bend = jax.hessian(penalty)(params)
-            value, gradient = value + penalty(params), gradient + jax.grad(penalty)(params)
-            hessian, metric = hessian + bend, metric + bend
         return Local(value, gradient, hessian, metric, scores)
 
     return objective
