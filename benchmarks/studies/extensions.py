@@ -53,10 +53,7 @@ def accuracy(tiny):
     if tiny:
         report("Market effect", design, {"ignored": ignoring}, 300, 3)
         return
-    modelled = dg.MaximumLikelihood(
-        dg.BayesianGame(design.game.payoff, market_effect=True, nodes=15)
-    )
-    report("Market effect", design, {"modelled": modelled, "ignored": ignoring}, 1000, 300)
+    report("Market effect", design, {"modelled": design.estimator, "ignored": ignoring}, 1000, 300)
     if loaded := datasets.airlines():
         game = dg.BayesianGame(loaded[1].payoff, dg.Normal(), market_effect=True)
         fit = dg.MaximumLikelihood(game).fit(loaded[0])
