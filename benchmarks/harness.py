@@ -40,9 +40,15 @@ def seconds(function, repeats=1):
     return min(times)
 
 
+def peak_memory():
+    """This process's largest resident size so far, in GB. It needs Linux."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e6
+
+
 def in_own_process(code):
     """What Python code prints in a fresh process, and that process's peak memory in GB."""
-    report = "\nprint([l for l in open('/proc/self/status') if 'VmHWM' in l][0].split()[1])"
+    report = "\nfrom benchmarks.harness import peak_memory\nprint(peak_memory())"
     done = subprocess.run(
         [sys.executable, "-c", code + report],
         cwd=ROOT,
@@ -50,8 +56,8 @@ def in_own_process(code):
         text=True,
         check=True,
     )
-    *lines, kilobytes = done.stdout.strip().splitlines()
-    return "\n".join(lines), int(kilobytes) / 1e6
+    *lines, peak = done.stdout.strip().splitlines()
+    return "\n".join(lines), float(peak)
 
 
 def reference(path):

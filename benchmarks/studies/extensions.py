@@ -4,7 +4,7 @@ import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets
-from benchmarks.harness import cell, seconds
+from benchmarks.harness import cell
 from diffgames.experiments.designs import excluded, pairwise
 
 
@@ -77,13 +77,3 @@ def networks():
     both = {"network": network.estimator, "linear": linear.estimator}
     report("Nonlinear payoffs", network, both, 2000, 100)
     report("Linear payoffs", linear, both, 2000, 100)
-
-
-def speed(tiny):
-    design, times = dg.designs.skewed_entry(), []
-    for n in (200,) if tiny else (10_000, 100_000):
-        markets = design.draw(0, n)
-        fit = design.estimator.fit(markets)
-        times.append(seconds(lambda markets=markets: design.estimator.fit(markets)))
-        print(f"Flexible law, n = {n}: {times[-1]:.2f} s, converged {fit.converged}")
-    print(f"Largest / smallest: {times[-1] / times[0]:.1f}")

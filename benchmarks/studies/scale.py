@@ -1,4 +1,4 @@
-"""Time and memory as the data grow, the first result, and reading a large file."""
+"""The first result, a long study's memory, and reading a large file."""
 
 import os
 import subprocess
@@ -12,38 +12,6 @@ import pandas as pd
 import diffgames as dg
 from benchmarks import datasets
 from benchmarks.harness import in_own_process, reference, seconds
-
-FIT = """
-import diffgames as dg
-from benchmarks.harness import seconds
-design = dg.designs.{design}()
-game = design.estimator.game
-estimator, markets = {estimator}, design.draw(0, {n})
-fit = estimator.fit(markets, 0)
-print(seconds(lambda: estimator.fit(markets, 0)), bool(fit.converged))
-"""
-GROWTH = (
-    ("two_player_entry", "dg.MaximumLikelihood(game)", 100_000),
-    ("two_player_entry", "dg.PseudoLikelihood(game, steps=1)", 2000),
-    ("two_player_entry", "dg.PseudoLikelihood(game)", 2000),
-    ("two_player_entry", "dg.GMM(game)", 2000),
-    ("two_player_entry", "dg.SieveMinimumDistance(game)", 2000),
-    ("nonlinear_entry", "dg.CrossFitted(game)", 2000),
-)
-
-
-def growth(design, estimator, n):
-    found = []
-    for size in (n, 10 * n):
-        printed, memory = in_own_process(FIT.format(design=design, estimator=estimator, n=size))
-        time, converged = printed.split()
-        found.append((float(time), memory, converged))
-    (small, low, _), (large, high, converged) = found
-    print(
-        f"{estimator}, {n} to {10 * n} markets: time x {large / small:.1f} ({large:.2f} s)",
-        end=", ",
-    )
-    print(f"peak {low:.2f} to {high:.2f} GB, converged {converged}", flush=True)
 
 
 def study_memory():
@@ -100,5 +68,3 @@ def speed(tiny):
     if not tiny:
         first_result()
         study_memory()
-        for case in GROWTH:
-            growth(*case)
