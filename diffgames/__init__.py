@@ -46,7 +46,7 @@ from diffgames.inference.incumbent import incumbent_test
 from diffgames.inference.multiplicity import multiplicity_test
 from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.shares import order_shares, selection_shares
-from diffgames.inference.shock_law import shock_law
+from diffgames.inference.shock_law import mean_payoff, shock_law
 from diffgames.inference.specification import specification_test
 from diffgames.numerics.status import Status
 from diffgames.report import plots as plot
@@ -54,6 +54,7 @@ from diffgames.report.tables import Table, table
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit, load
 from diffgames.results.hypothesis import TestResult
+from diffgames.results.shock_law import ShockLaw
 
 __version__ = "0.1.0"
 
@@ -88,6 +89,7 @@ __all__ = [
     "PseudoLikelihood",
     "QuasiBayes",
     "SequentialGame",
+    "ShockLaw",
     "SieveMinimumDistance",
     "SimulatedLikelihood",
     "SimulatedMoments",
@@ -105,6 +107,7 @@ __all__ = [
     "incumbent_test",
     "load",
     "marginal_effects",
+    "mean_payoff",
     "monte_carlo",
     "multiplicity_test",
     "nash_equilibria",

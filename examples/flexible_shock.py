@@ -8,5 +8,7 @@ payoff = dg.LinearPayoff(markets, shared=["size", "cost", "rivals"])
 game = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
 fit = dg.MaximumLikelihood(game, fixed={"cost": -1.0}).fit(markets)
 print(fit, f"Truth: {design.params}", sep="\n")
-for row in zip(*dg.shock_law(fit, [-1.0, 0.5, 2.0]), strict=True):
-    print("P(shock < {:.1f}) = {:.3f} [{:.3f}, {:.3f}]".format(*row))
+law = dg.shock_law(fit)
+for k in (50, 100, 150):
+    row = (part[k] for part in (law.costs, law.probabilities, law.low, law.high))
+    print("P(shock < {:.2f}) = {:.3f} [{:.3f}, {:.3f}]".format(*row))

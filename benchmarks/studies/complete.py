@@ -93,7 +93,7 @@ def weighted(game, proposal, markets, draws):
 def probabilities(tiny=False):
     print("\nplayers  largest gap to plain simulation: fixed draws, reweighted (in errors)")
     for players, count in (
-        {2: 2000}.items() if tiny else {2: 100_000, 3: 100_000, 4: 25_000}.items()
+        {2: 2000}.items() if tiny else {2: 100_000, 3: 100_000, 4: 100_000}.items()
     ):
         game, market = entry_game(players, draws=256 if tiny else 4096)
         plain = frequencies(game, market, count)
@@ -145,7 +145,7 @@ def quasi_bayes():
     )
     for name, (estimator, markets) in cases.items():
         fit = estimator.fit(markets, 0)
-        options = dict(chains=2, draws=200, warmup=30) if estimator._needs_key else {}
+        options = dict(chains=2, draws=300, warmup=50) if estimator._needs_key else {}
         bayes = dg.QuasiBayes(estimator, **options).fit(markets, 0)
         shift = np.abs((bayes.estimates - fit.estimates) / fit.std_errors).max()
         spread, found = bayes.details.draws.std((0, 1)) / fit.std_errors, bayes.diagnostics

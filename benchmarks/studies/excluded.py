@@ -75,9 +75,9 @@ def law_gaps(shock, spreads=None):
 
     def measure(fit):
         if spreads is None:
-            return [gap(fit.details.shock_law(player), 1.0) for player in fit.players]
+            return [gap(dg.shock_law(fit, player), 1.0) for player in fit.players]
         return [
-            gap(fit.details.shock_law(player, {"size": size}), size)
+            gap(dg.shock_law(fit, player, {"size": size}), size)
             for player in fit.players
             for size in spreads
         ]

@@ -1,5 +1,8 @@
 """The incumbent and its entrants: GMM, the test of a strategic incumbent, and rationalizability."""
 
+import functools
+
+import jax
 import numpy as np
 from scipy import linalg, optimize, special
 
@@ -9,9 +12,30 @@ from benchmarks.harness import cell, seconds
 EFFECTS = ("quality", "share.entrants", "incumbent_share", "rivals")
 
 
-def published(game):
-    moments = dg.incumbent.published_moments
-    return dg.GMM(game, moments=moments, first_weight="identity", starts=1, max_steps=40)
+def published(game, degree):
+    moments = functools.partial(dg.incumbent.published_moments, degree=degree)
+    return dg.GMM(game, moments=moments, first_weight="identity", starts=1, max_steps=60)
+
+
+def local_errors(degree, n=5000, large=200_000):
+    """The published moments' asymptotic errors at the truth, from one large sample."""
+    design = dg.designs.incumbent_entry()
+    markets = design.draw(0, large)
+
+    def each(params):
+        return dg.incumbent.published_moments(design.game.with_params(params), markets, degree)
+
+    slopes = jax.jit(jax.jacfwd(lambda params: each(params).mean(0)))(design.params)
+    jacobian = np.stack(list(slopes.values()), axis=1)
+    information = jacobian.T @ np.linalg.solve(np.cov(jax.jit(each)(design.params).T), jacobian)
+    errors = dict(zip(slopes, np.sqrt(np.diag(np.linalg.inv(information)) / n), strict=True))
+    print("  asymptotic errors:", *(f"{name} {errors[name]:.2f}" for name in EFFECTS), flush=True)
+
+
+def warns(fit):
+    """A "test" that rejects where the fit warns of weak identification or of a second root."""
+    doubt = fit.diagnostics["low_hump"] | (fit.diagnostics.get("other_optima", 0) > 0)
+    return dg.TestResult("warning", 1.0 * doubt, 1.0 - doubt)
 
 
 def rationalizability(replications):
@@ -26,15 +50,17 @@ def rationalizability(replications):
     print(dg.monte_carlo(wrong, n_markets=1000, replications=replications, key=0, test=tests))
 
 
-def estimates(label, n, replications):
-    design = dg.designs.incumbent_entry()
-    estimator = design.estimator if label == "default" else published(design.estimator.game)
-    study = dg.monte_carlo(design, estimator, n_markets=n, replications=replications, key=0)
+def estimates(label, estimator, n, replications):
+    tests = {"warns": warns, "overidentification test rejects": dg.overidentification_test}
+    options = dict(n_markets=n, replications=replications, key=0, test=tests)
+    study = dg.monte_carlo(dg.designs.incumbent_entry(), estimator, **options)
     print(f"\n{label}, n = {n}: {(~study.converged).sum()} of {replications} failed")
     for name in EFFECTS:
-        found = study.statistics(name)
+        found, k = study.statistics(name), study.names.index(name)
         shown = (f"{s} {cell(found[s])}" for s in ("bias", "rmse", "median_error", "coverage"))
-        print(f"  {name:16}", *shown, flush=True)
+        of_all = np.sqrt(np.mean((study.estimates[:, k] - study.truth[k]) ** 2))
+        print(f"  {name:16}", *shown, f"rmse with the failed {of_all:.3f}")
+    print(*(f"  {name} {cell(study.rejection_rate(name))}" for name in tests), sep="\n", flush=True)
 
 
 def strategic_incumbent(excess, replications):
@@ -55,11 +81,14 @@ def strategic_incumbent(excess, replications):
 def accuracy(tiny):
     rationalizability(2 if tiny else 300)
     if not tiny:
-        estimates("default", 5000, 300)
-        strategic_incumbent(0.0, 200)
-        strategic_incumbent(0.5, 40)
-        estimates("published", 5000, 40)
-        estimates("default", 230, 100)
+        default = dg.designs.incumbent_entry().estimator
+        estimates("Default", default, 5000, 300)
+        estimates("Default", default, 230, 300)
+        strategic_incumbent(0.0, 300)
+        strategic_incumbent(0.5, 50)
+        for label, degree, count in (("section 6.2", None, 20), ("quadratic", 2, 60)):
+            estimates(f"Published, {label}", published(default.game, degree), 5000, count)
+            local_errors(degree)
 
 
 def scipy_fit(markets, start):
@@ -92,25 +121,30 @@ def scipy_fit(markets, start):
         first, middle = (special.expit(quality + effect * m) for m in (1, (1 + size) / 2))
         one = np.ones(len(x))
         moved = np.c_[one, scaled, terms, quality, middle] * p[:, None]
+        for_mean = np.c_[one, terms, quality, scaled, first, middle, moved, middle * scaled]
         return [
-            (surprise, np.c_[one, terms, quality, scaled, first, middle, (size - 1) * p, moved]),
-            (spread, np.c_[one, p, p**2, scaled]),
+            (surprise, orthonormal(for_mean), size * p * (1 - p)),
+            (
+                spread,
+                orthonormal(np.c_[one, p, p**2, scaled]),
+                2 * size * (size - 1) * (p - p**2) ** 2,
+            ),
         ]
 
-    def each(params):
-        return np.hstack([residual[:, None] * columns for residual, columns in moments(params)])
+    def orthonormal(columns):
+        basis, triangle = np.linalg.qr(columns)
+        return basis * np.sign(np.diag(triangle))
 
     def minimise(weight, start):
         def criterion(params):
-            total = each(params).sum(0)
+            total = np.concatenate([residual @ z for residual, z, _ in moments(params)])
             return total @ weight @ total
 
         return optimize.minimize(criterion, start, method="BFGS").x
 
-    first = minimise(
-        linalg.block_diag(*(np.linalg.pinv(z.T @ z) for _, z in moments(start))), start
-    )
-    return minimise(np.linalg.pinv(each(first).T @ each(first)), first)
+    first = minimise(np.eye(sum(z.shape[1] for _, z, _ in moments(start))), start)
+    blocks = (np.linalg.inv(z.T @ (variance[:, None] * z)) for _, z, variance in moments(first))
+    return minimise(linalg.block_diag(*blocks), first)
 
 
 def speed(tiny):

@@ -91,7 +91,7 @@ def accuracy(tiny):
     print(f"n = {n}, both players pooled, simulation errors in brackets")
     for name, (build, constants, paper) in list(DESIGNS.items())[: 1 if tiny else None]:
         design, test = build(), None
-        published = dg.PairwiseDifference("w", method="published", bandwidths=constants)
+        published = dg.PairwiseDifference("w", method="published", bandwidth=constants)
         estimators = {"published": published}
         if not tiny:
             estimators["default"], test = design.estimator, specification

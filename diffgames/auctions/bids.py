@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int
 from diffgames.auctions import entry, profits
 from diffgames.auctions.profits import ResidualLaw
 from diffgames.data import checks, limits
-from diffgames.data.errors import DataError, as_names, quoted, require_known, warn
+from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_names, as_positive
 from diffgames.numerics import blocks
 from diffgames.numerics.compilation import compiled
 
@@ -191,8 +192,7 @@ def fit_bids(
     """
     from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
 
-    if not (isinstance(max_margin, int | float) and 0 < max_margin < np.inf):
-        raise DataError(f"max_margin must be a positive number, such as 0.5, not {max_margin!r}.")
+    max_margin = as_positive("max_margin", max_margin)
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]
@@ -218,5 +218,5 @@ def fit_bids(
         estimates=read.estimates,
         auctions=read.auctions,
         firms=read.firms,
-        max_margin=float(max_margin),
+        max_margin=max_margin,
     )

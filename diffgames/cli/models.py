@@ -134,7 +134,7 @@ def _game(
     if flags.left.pop("shock", "normal") != "normal":
         raise DataError("--game complete has normal shocks. Leave out --shock.")
     options = flags.take("shock_per", "market_effect")
-    if method == "likelihood":
+    if method in ("likelihood", "gmm", "smd"):
         options.setdefault("shock_per", "action")
     exact = options.get("shock_per") == "action" and markets.n_players <= 2
     complete = dg.CompleteInformationGame(payoff, selection=selection, **options)

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from diffgames.data import checks, files, formulas, layouts, limits
-from diffgames.data.errors import DataError, as_names, quoted, require_known, warn
+from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.layouts import Block, Layout
 from diffgames.data.markets import LoadedRecipe
+from diffgames.data.options import as_names
 from diffgames.data.table import Table, plain
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from diffgames.data import limits
-from diffgames.data.errors import DataError, as_names, is_concrete, quoted, require_count
+from diffgames.data.errors import DataError, is_concrete, quoted
+from diffgames.data.options import as_names, require_count
 
 RESERVED = ("rivals", "market_effect")
 

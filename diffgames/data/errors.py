@@ -70,16 +70,3 @@ def require_known(kind: str, names: Iterable[object], known: Iterable[object]) -
     for name in names:
         if name not in known:
             raise unknown(kind, name, known)
-
-
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse an option that must be a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
-    """One name or several, as a tuple; a lone string is not split into letters."""
-    if names is None:
-        return ()
-    return (names,) if isinstance(names, str) else tuple(str(name) for name in names)

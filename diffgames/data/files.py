@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from diffgames.data import delimited, limits
-from diffgames.data.errors import DataError, quoted, require_count, require_known, warn
+from diffgames.data.errors import DataError, quoted, require_known, warn
+from diffgames.data.options import require_count
 from diffgames.data.table import Table, header_row_of, plain
 
 OPTIONS = ("encoding", "separator", "header_row", "decimal", "thousands", "sheet")

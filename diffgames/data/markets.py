@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +13,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import checks
-from diffgames.data.errors import DataError, as_names, is_concrete, require_known, unknown
+from diffgames.data.errors import DataError, is_concrete, require_known, unknown
+from diffgames.data.options import as_names
 
 INTERCEPT = "Intercept"
+
+Variables = dict[str, Float[Array, " markets"]]
 
 
 class LoadedRecipe(str):
@@ -228,20 +231,36 @@ class Markets(eqx.Module):
 
     def state(self) -> Float[Array, "markets variables"]:
         """All that the players see: each one's terms, common ones once, and who can act."""
-        rows, parts = self.rows(), [jnp.zeros((self.n_markets, 0))]
-        for k, term in enumerate(self.terms):
-            if term == INTERCEPT:
-                continue
-            users = [i for i in range(self.n_players) if self.uses[i][k]]
-            if term in self.common:
-                parts.append(dataclasses.replace(rows, columns={}).column(term)[:, None])
-            else:
-                parts += [self.covariates[:, i, k, None] for i in users]
-        if self.has_absences:
-            parts.append(self.available.astype(float))
-        return jnp.concatenate(parts, axis=1)
+        return self._stacked(self._named_state())
 
-    def is_usable(self) -> Bool[Array, ""]:
+    def _variables(self, term: str) -> Variables:
+        """A common term under its own name, and any other as `player.term` for each who has it."""
+        k = self.terms.index(term)
+        if term in self.common:
+            return {term: self._replace(columns={}).rows().column(term)}
+        users = [(i, player) for i, player in enumerate(self.players) if self.uses[i][k]]
+        return {f"{player}.{term}": self.covariates[:, i, k] for i, player in users}
+
+    def _presence(self) -> Variables:
+        """Who can act, where that varies."""
+        players = enumerate(self.players if self.has_absences else ())
+        return {f"{player} can act": self.available[:, i].astype(float) for i, player in players}
+
+    def _named_state(self, without: Iterable[str] = ()) -> Variables:
+        """`state` by name, apart from these terms."""
+        kept = [term for term in self.terms if term not in (INTERCEPT, *without)]
+        named = {name: x for term in kept for name, x in self._variables(term).items()}
+        return named | self._presence()
+
+    def _stacked(self, variables: Variables) -> Float[Array, "markets variables"]:
+        columns = list(variables.values())
+        return jnp.stack(columns, axis=1) if columns else jnp.zeros((self.n_markets, 0))
+
+    def _take(self, rows: Int[np.ndarray, " rows"]) -> Markets:
+        """These rows, in NumPy, which compiles nothing."""
+        return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[rows]) if x.ndim else x, self)
+
+    def _is_usable(self) -> Bool[Array, ""]:
         """Whether every number is finite and every action valid, which a trace cannot refuse."""
         finite = [jnp.isfinite(part).all() for part in (self.covariates, self.mass)]
         signs = [(part >= 0).all() for part in (self.actions, self.weights, self.counts)]

@@ -1,7 +1,6 @@
 """Markets with few distinct rows, restated as those rows with counts."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -25,8 +24,5 @@ def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | No
     size = next((size for size in SIZES if len(firsts) <= size <= n / 4), None)
     if size is None:
         return None
-    kept = np.resize(firsts, size)
-    few = jax.tree.map(
-        lambda leaf: jnp.asarray(np.asarray(leaf)[kept]) if leaf.ndim else leaf, markets
-    )
+    few = markets._take(np.resize(firsts, size))
     return few.with_counts(np.bincount(places, np.asarray(markets.counts), size)), places

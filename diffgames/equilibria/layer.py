@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PyTree
 
-from diffgames.data.errors import DataError, require_count
+from diffgames.data.errors import DataError
+from diffgames.data.options import require_count
 from diffgames.equilibria.systems import Dense, Map, System, Vector
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 
 MAX_STEPS = 200
@@ -157,8 +159,7 @@ def _run(
             step=jnp.where(going, step, path.step), control=jnp.where(going, adjusted, path.control)
         )
 
-    shapes = jax.eval_shape(lambda x: system.at(function, x)[1], start)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = blank_result(lambda x: system.at(function, x)[1], start)
     zeros = jnp.zeros_like(start)
     begin = _Path(
         start, zeros, blank, zeros, control + zeros[0], jnp.full(start.shape[1:], -1, jnp.int32)

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_positive, require_count
+from diffgames.estimators import pairings
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.structural import Values, checked_values
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.game import Note
-from diffgames.games.neural_payoff import Network, NeuralPayoff
+from diffgames.games.neural_payoff import Network
 from diffgames.games.parameters import replaced
 from diffgames.games.private import Simultaneous
 from diffgames.numerics import blocks, linear, objectives, training
@@ -70,22 +71,12 @@ class CrossFitted(AbstractEstimator):
         fixed: Values = None,
         max_steps: int = 20_000,
     ) -> None:
-        if not (isinstance(game, BayesianGame) and isinstance(game.payoff, NeuralPayoff)):
-            raise DataError(
-                "CrossFitted needs BayesianGame(NeuralPayoff(markets)). For other games, use "
-                "MaximumLikelihood or GMM."
-            )
-        if game.selection is not None or game._names() != game.payoff._names():
-            raise DataError(
-                "CrossFitted needs a known shock law, with no selection= and no market_effect. "
-                "For those, use a LinearPayoff with MaximumLikelihood."
-            )
+        pairings.require("CrossFitted", game)
         require_count("folds", folds, 2)
         require_count("max_steps", max_steps)
-        if not learning_rate > 0:
-            raise DataError(f"learning_rate must be positive, not {learning_rate!r}.")
         self.game, self.folds, self.max_steps = game, folds, max_steps
-        self.learning_rate, effects = float(learning_rate), game.payoff.interaction
+        self.learning_rate = as_positive("learning_rate", learning_rate)
+        effects = self._payoff.interaction
         self.start = checked_values("start", start, effects)
         self.fixed = checked_values("fixed", fixed, effects)
 
@@ -236,7 +227,6 @@ def _standardised(
     """The markets with each player's terms standardised, and the old means and scales."""
     mass = markets.mass[:, None] * markets.available
     centres, scales = jax.vmap(bandwidths.mean_and_deviation, 1)(markets.covariates, mass)
-    scales = jnp.where(scales > 1e-12 * jnp.abs(centres), scales, 1.0)
     covariates = (markets.covariates - centres[None]) / scales[None] * markets.available[:, :, None]
     return markets._replace(covariates=covariates), centres, scales
 

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from diffgames.data import repeats
 from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
-from diffgames.games.game import Note, as_key
+from diffgames.data.options import as_key
+from diffgames.games.game import Note
 from diffgames.numerics import sandwich
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -140,7 +141,7 @@ def assemble(
         acting == 0
     )
     status = first_failure(
-        fail_if(~markets.is_usable(), Status.BAD_DATA),
+        fail_if(~markets._is_usable(), Status.BAD_DATA),
         fail_if((status != Status.CONVERGED) & constant, Status.NO_VARIATION),
         status,
     )

@@ -19,7 +19,7 @@ from diffgames.games.parameters import replaced
 from diffgames.games.shocks import Logistic
 from diffgames.numerics import linear, objectives
 from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import Objective, minimise
+from diffgames.numerics.optimiser import Objective, Optimum, minimise
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 from diffgames.smoothing import bandwidths
@@ -162,8 +162,13 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
         )
 
     penalties = jnp.array(PENALTIES if law.penalty is None else [law.penalty])
-    _, (optima, badness) = jax.lax.scan(solve, estimator._first_params(markets), penalties)
-    optimum, penalty = jax.tree.map(lambda leaf: leaf[jnp.argmin(badness)], (optima, penalties))
+
+    def from_start(start: Array) -> tuple[Optimum, Array, Array]:
+        optima, badness = jax.lax.scan(solve, start, penalties)[1]
+        return jax.tree.map(lambda leaf: leaf[jnp.argmin(badness)], (optima, penalties, badness))
+
+    tried = jax.lax.map(from_start, estimator._starts(markets, estimator.starts))
+    optimum, penalty, _ = jax.tree.map(lambda leaf: leaf[jnp.argmin(tried[2])], tried)
 
     params, inverse = optimum.params, linear.inverse(optimum.local.hessian)
     shrinkage = inverse @ (penalty * roughness)
@@ -173,8 +178,9 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
         "Penalised maximum likelihood",
         optimum,
         objectives.likelihood_influence(optimum.local),
-        {"penalty": penalty, "law_degrees": law.log_slopes.size - jnp.trace(shrinkage)},
-        [NOTE],
+        {"penalty": penalty, "law_degrees": law.log_slopes.size - jnp.trace(shrinkage)}
+        | search.agreement(tried[2]),
+        [NOTE, *search.DISAGREEMENT],
         covariance=("Hessian", inverse) if estimator.covariance == "hessian" else None,
         log_likelihood=pull - optimum.local.value,
         hidden=law._names(),

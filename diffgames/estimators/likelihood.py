@@ -1,7 +1,6 @@
 """Maximum likelihood by the nested fixed point (Rust, 1987; Seim, 2006)."""
 
 import functools
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import flexible_law, search
+from diffgames.estimators import flexible_law, pairings, search
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.game import AbstractGame
@@ -34,7 +33,6 @@ class MaximumLikelihood(StructuralEstimator):
 
     covariance: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
-    _fits_a_law: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -46,9 +44,9 @@ class MaximumLikelihood(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
+        pairings.require("MaximumLikelihood", game)
         super().__init__(game, start, fixed, max_steps)
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
-        game._require_likelihood()
         self.covariance, self.starts = covariance, self._n_starts(starts)
         if self._is_flexible():
             flexible_law.require_scale(self)

@@ -12,12 +12,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffgames.data import limits
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import gmm, search
+from diffgames.estimators import pairings, search
+from diffgames.estimators.moments import (
+    instrumented,
+    overidentification,
+    per_market,
+    quadratic,
+    require_enough_moments,
+    spread,
+    unweighted,
+)
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games import profiles
 from diffgames.games.game import AbstractGame
 from diffgames.games.sieves import Sieve
 from diffgames.numerics import blocks, linear, objectives
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.objectives import Moments
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.results.fit import Fit
@@ -66,12 +76,11 @@ class SieveMinimumDistance(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
+        pairings.require("SieveMinimumDistance", game, moments is not None)
         super().__init__(game, start, fixed, max_steps)
         require_known("weighting", [weighting], ["efficient", "identity"])
         if not isinstance(sieve, Sieve | None):
             raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
-        if moments is None:
-            game._require_likelihood()
         self.weighting, self.sieve, self.moments = weighting, sieve, moments
         self.starts = self._n_starts(starts)
 
@@ -93,7 +102,7 @@ class SieveMinimumDistance(StructuralEstimator):
         """Equation 9: each profile's indicator less its probability. The first is implied."""
         game = self._game_at(params)
         if self.moments is not None:
-            return gmm.per_market("moments", self.moments(game, markets), markets)
+            return per_market("moments", self.moments(game, markets), markets)
         return _happened(markets) - blocks.map_rows(_chances(game), markets.rows())
 
     def _efficient_weight(
@@ -102,8 +111,8 @@ class SieveMinimumDistance(StructuralEstimator):
         """The inverse covariance of the moments, and its rank."""
         residuals = self._residuals(params, markets)
         if self.moments is not None:
-            found = gmm.instrumented(residuals, basis, markets.mass)
-            return linear.generalised_inverse(gmm.spread(markets, found))
+            found = instrumented(residuals, basis, markets.mass)
+            return linear.generalised_inverse(spread(markets, found))
         # The game gives the conditional variance, which rare profiles would estimate poorly.
         floor = 1 / markets.counts.sum()
         chances = (_happened(markets) - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
@@ -114,12 +123,10 @@ class SieveMinimumDistance(StructuralEstimator):
         return linear.generalised_inverse(covariance)
 
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        return gmm.quadratic(self._moments(markets, self._basis(markets)), fit.details["weight"])
+        return quadratic(self._moments(markets, self._basis(markets)), fit.details["weight"])
 
     def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
-        return lambda params: gmm.instrumented(
-            self._residuals(params, markets), basis, markets.mass
-        )
+        return lambda params: instrumented(self._residuals(params, markets), basis, markets.mass)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         starts, ridge = self._starts(markets, self.starts), self._ridge(markets)
@@ -129,10 +136,10 @@ class SieveMinimumDistance(StructuralEstimator):
         limits.require_within(
             "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
         )
-        gmm.require_enough_moments(size, starts.shape[1])
+        require_enough_moments(size, starts.shape[1])
         moments, identity = (
             self._moments(markets, basis),
-            gmm.unweighted(basis, markets.mass, n_residuals),
+            unweighted(basis, markets.mass, n_residuals),
         )
         efficient = self.weighting == "efficient"
 
@@ -157,13 +164,10 @@ class SieveMinimumDistance(StructuralEstimator):
 
         rounds = self.starts + efficient * EFFICIENT_ROUNDS
         tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
-        shapes = jax.eval_shape(solve, starts[0], identity)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        blank = blank_result(solve, starts[0], identity)
         (optimum, rank), ranks = jax.lax.scan(advance, (blank, jnp.zeros(())), tasks)
         exact = efficient and markets.clusters is None
-        diagnostics, notes = gmm.overidentification(
-            markets, optimum, exact, rank if exact else None
-        )
+        diagnostics, notes = overidentification(markets, optimum, exact, rank if exact else None)
         return self._assemble(
             markets,
             f"Sieve minimum distance, {self.weighting} weights",

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
 from diffgames.equilibria import layer
+from diffgames.estimators import pairings
 from diffgames.estimators.structural import StructuralEstimator, Values
-from diffgames.games.bayesian import BayesianGame
 from diffgames.games.game import AbstractGame
 from diffgames.numerics import linear, objectives, sandwich
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -56,22 +57,8 @@ class PseudoLikelihood(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
+        pairings.require("PseudoLikelihood", game)
         super().__init__(game, start, fixed, max_steps)
-        if not isinstance(game, BayesianGame):
-            raise DataError(
-                f"PseudoLikelihood needs a BayesianGame, not a {type(game).__name__}. "
-                "Use MaximumLikelihood or GMM for this game."
-            )
-        if game.market_effect is not None:
-            raise DataError(
-                "With a market effect, beliefs depend on what we do not see, so no first stage "
-                "recovers them. Use MaximumLikelihood."
-            )
-        if game.selection is not None and game.selection._names():
-            raise DataError(
-                "PseudoLikelihood takes its equilibrium from the data, so it cannot estimate a "
-                "selection rule. Leave out selection=, or use MaximumLikelihood."
-            )
         for name, value in (("steps", steps), ("degree", degree)):
             if value is not None:
                 require_count(name, value)
@@ -193,8 +180,7 @@ class PseudoLikelihood(StructuralEstimator):
             return (optimum.status == Status.CONVERGED) & moving
 
         start, (beliefs, _) = frozen._first_params(markets), frozen._first_stage(markets, mass)
-        shapes = jax.eval_shape(lambda: frozen._round(rows, mass, start, beliefs)[0])
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        blank = blank_result(lambda: frozen._round(rows, mass, start, beliefs)[0])
         first = (blank._replace(params=start), beliefs, beliefs + 1, jnp.ones(()), jnp.int32(0))
         optimum, beliefs, gap, _, rounds = jax.lax.while_loop(unfinished, advance, first)
         status = first_failure(

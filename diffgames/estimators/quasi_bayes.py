@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
+from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_positive, require_count
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.games.game import Note
 from diffgames.numerics import linear
@@ -22,6 +23,7 @@ from diffgames.results.fit import Fit
 HIGHEST_R_HAT = 1.05
 FEWEST_EFFECTIVE = 100
 MOST_DIVERGENT = 0.02
+EDGE, MOST_AT_EDGE = 0.8, 0.02  # a share of the prior's reach, and of the draws beyond that
 
 NOTES = (
     Note(
@@ -32,6 +34,13 @@ NOTES = (
         "{divergences} steps of the chains diverged, so the criterion has a cliff that they may "
         "not have explored. Raise warmup, or fix a parameter that the data barely identify.",
         when="divergences",
+        warns=True,
+    ),
+    Note(
+        "A share of {at_edge} of the draws are near the edge of the prior, so the criterion is too "
+        "flat for their mean to be trusted. Raise reach= for a likelihood; otherwise use more "
+        "markets or simulated draws, or the wrapped estimator alone.",
+        when="many_at_edge",
         warns=True,
     ),
 )
@@ -56,6 +65,8 @@ class QuasiBayes(AbstractEstimator):
     Args:
         estimator: One with a likelihood or an efficient moment criterion.
         draws, warmup: The steps that each chain keeps, and those before, which tune its step size.
+        reach: The prior is a box this many errors each way from the wrapped estimate. A moment
+            criterion levels off, so without an edge there would be no mean.
 
     >>> bayes = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, jax.random.key(0))
     >>> bayes.details.draws.shape, bool(abs(bayes["rivals"] - fit["rivals"]) < 0.3)
@@ -66,10 +77,17 @@ class QuasiBayes(AbstractEstimator):
     chains: int = eqx.field(static=True)
     draws: int = eqx.field(static=True)
     warmup: int = eqx.field(static=True)
+    reach: float = eqx.field(static=True)
     _needs_key: ClassVar[bool] = True
 
     def __init__(
-        self, estimator: AbstractEstimator, *, chains: int = 4, draws: int = 500, warmup: int = 100
+        self,
+        estimator: AbstractEstimator,
+        *,
+        chains: int = 4,
+        draws: int = 500,
+        warmup: int = 100,
+        reach: float = 6.0,
     ) -> None:
         if not hasattr(estimator, "_criterion"):
             raise DataError(
@@ -87,6 +105,7 @@ class QuasiBayes(AbstractEstimator):
         require_count("draws", draws, 8)
         require_count("warmup", warmup)
         self.estimator, self.chains, self.draws, self.warmup = estimator, chains, draws, warmup
+        self.reach = as_positive("reach", reach)
 
     def _check(self, markets: Markets) -> None:
         self.estimator._check(markets)
@@ -133,10 +152,16 @@ class QuasiBayes(AbstractEstimator):
         axes = jnp.linalg.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
         axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
 
-        points, divergent = jax.lax.map(
-            lambda key: self._chain(lambda z: -criterion(mode + axes @ z), len(mode), key),
+        def log_density(unbounded: Float[Array, " free"]) -> Float[Array, ""]:
+            inside = jnp.tanh(unbounded / self.reach)
+            return jnp.log1p(-(inside**2)).sum() - criterion(mode + self.reach * axes @ inside)
+
+        unbounded, divergent = jax.lax.map(
+            lambda key: self._chain(log_density, len(mode), key),
             jax.random.split(for_chains, self.chains),
         )
+        points = self.reach * jnp.tanh(unbounded / self.reach)
+        at_edge = jnp.mean(jnp.abs(points) > EDGE * self.reach, axis=(0, 1), dtype=points.dtype)
         # Only the size of a standard deviation matters, so chains may differ in its sign.
         folds = np.array([name in estimator.game._deviations() for name in estimator._free])
         signs = jnp.where(folds[None, None], jnp.sign(mode[None, None] + points @ axes.T), 1.0)
@@ -147,7 +172,10 @@ class QuasiBayes(AbstractEstimator):
         effective = diagnostics.effective_sample_size(halves).reshape(-1)
         mixed = (r_hat.max() < HIGHEST_R_HAT) & (effective.min() >= FEWEST_EFFECTIVE)
         mixed &= divergent.mean() <= MOST_DIVERGENT
-        status = first_failure(fit.status, fail_if(~mixed, Status.NOT_MIXED))
+        strayed = (at_edge > MOST_AT_EDGE) & (first.status == Status.CONVERGED)
+        status = first_failure(
+            fit.status, fail_if(~mixed, Status.NOT_MIXED), fail_if(strayed.any(), Status.BOUNDARY)
+        )
 
         # `stretch` turns the inverse Hessian into the draws' covariance, and a sandwich likewise.
         flat = free.reshape(-1, len(mode))
@@ -166,12 +194,15 @@ class QuasiBayes(AbstractEstimator):
             covariance=jnp.where(status == Status.CONVERGED, covariance, failed),
             influence=fit.influence @ stretch.T,
             status=status,
+            suspects=fit.suspects.at[places].max(strayed),
             game=fit.game._with_vector(estimates),
             title=f"Quasi-Bayes on {fit.title[0].lower()}{fit.title[1:]}",
             notes=(*NOTES, *fit.notes),
             diagnostics=fit.diagnostics
             | {
                 "r_hat": r_hat.max(),
+                "at_edge": at_edge.max(),
+                "many_at_edge": strayed.any(),
                 "effective_chain_draws": effective.min(),
                 "divergences": jnp.sum(divergent & (first.status == Status.CONVERGED)),
             },

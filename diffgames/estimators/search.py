@@ -14,6 +14,7 @@ from diffgames.numerics.status import Status
 
 Ridge = Float[Array, "params params"] | None
 
+CLEARLY_WORSE = 5.0  # on the scale of a log-likelihood
 DISAGREEMENT = (
     Note(
         "The starts disagree: {other_optima} of {starts} ended elsewhere, so there are local "
@@ -44,15 +45,25 @@ def rank(optimum: Optimum) -> Float[Array, "*starts"]:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def best_of(optima: Optimum, own_weights: bool = False) -> tuple[Optimum, dict[str, Array]]:
-    """The best along the leading axis, and how many ended elsewhere.
+def best_of(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
+    """The best along the leading axis, and how many ended elsewhere."""
+    ranks = rank(optima)
+    return jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], optima), agreement(ranks)
 
-    Where each start has its `own_weights`, moments can vanish as parameters run off. Any start that
-    converged is then better, and one that the data reject is no rival to the best.
+
+def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
+    """The same where each start has its own weight, and moments can vanish as parameters run off.
+
+    Any start that converged then wins. Its rivals are those, converged or not, that ended over an
+    error away and that the data do not reject beside it.
     """
-    ranks = rank(optima) + own_weights * 1e9 * (optima.status != Status.CONVERGED)
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], optima)
-    return best, agreement(jnp.where(own_weights & (ranks > ranks.min() + 5), ranks.min(), ranks))
+    ranks = rank(optima)
+    choice = jnp.argmin(ranks + 1e9 * (optima.status != Status.CONVERGED))
+    best = jax.tree.map(lambda leaf: leaf[choice], optima)
+    gaps = optima.params - best.params[None]
+    apart = jnp.sum(gaps @ best.local.metric * gaps, axis=1) > 1
+    rivals = jnp.sum(apart & (ranks < ranks[choice] + CLEARLY_WORSE))
+    return best, {"starts": jnp.int32(len(ranks)), "other_optima": rivals}
 
 
 def agreement(ranks: Float[Array, " starts"]) -> dict[str, Array]:

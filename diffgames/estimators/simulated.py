@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
+from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
 from diffgames.estimators import importance, simulated_instruments
 from diffgames.estimators.importance import Sample
 from diffgames.estimators.simulated_instruments import Instruments, Survey
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
 from diffgames.games import complete_draws
 from diffgames.games.bayesian import BayesianGame
-from diffgames.games.complete import PAIRINGS, CompleteInformationGame
+from diffgames.games.complete import CompleteInformationGame
 from diffgames.games.game import Note
 from diffgames.games.selection import LogitSelection
 from diffgames.numerics import linear, objectives
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -31,6 +33,7 @@ Params = Float[Array, " params"]
 MOST_ROUNDS = 30
 SETTLED = 0.25  # of a standard error
 LONGEST_STEP = 1.5  # the most that a round moves a typical gain, in standard deviations of a shock
+WIDENING = 3.0  # the spread of the parameters behind a proposal for MCMC, in standard errors
 COLLAPSED = 0.1  # the least share of the draws that must stay effective
 
 NOTES = (
@@ -85,16 +88,6 @@ class SimulatedEstimator(StructuralEstimator):
     ) -> None:
         super().__init__(game, start, fixed, max_steps)
         name = type(self).__name__
-        if not isinstance(game, CompleteInformationGame):
-            raise DataError(
-                f"{name} is for a CompleteInformationGame. A {type(game).__name__} needs no "
-                "simulation: use MaximumLikelihood or GMM."
-            )
-        if game.shock_per != "profile":
-            raise DataError(
-                f"{name} needs a shock per profile. With one per action the effect of rivals moves "
-                f"the support of the payoffs, so no importance weights exist. {PAIRINGS}"
-            )
         require_count("draws", draws, 8)
         if rounds is not None:
             require_count("rounds", rounds)
@@ -140,7 +133,7 @@ class SimulatedEstimator(StructuralEstimator):
         game = self._game_at(params)
         law, rule = game._law(market), game.selection
         logit = type(rule) is LogitSelection
-        odds = complete_draws.log_odds(rule, market) if logit else rule._vector()
+        odds = rule._log_odds(market) if logit else rule._vector()
         return jnp.concatenate([law.mean / np.sqrt(len(law.mean)), 3 * law.factors[:, 0], odds])
 
     def _round(self, markets: Markets, keys: PRNGKeyArray, centre: Params) -> Round:
@@ -208,9 +201,7 @@ class SimulatedEstimator(StructuralEstimator):
             turned = new.step * last.step < -0.5 * last.step**2
             return new, jnp.where(turned, share / 2, jnp.minimum(1.5 * share, 1.0)), count + 1
 
-        # A round is traced at one place only, so the loop starts from a blank.
-        shapes = jax.eval_shape(lambda: self._round(markets, keys, start))
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        blank = blank_result(lambda: self._round(markets, keys, start))
         first = blank._replace(centre=start), jnp.ones_like(start), jnp.int32(0)
         last, _, count = jax.lax.while_loop(unfinished, advance, first)
         return last, count
@@ -267,7 +258,7 @@ class SimulatedEstimator(StructuralEstimator):
         places, fit = self._places(), without_derivatives(fit)
         centre, covariance = fit.estimates[places], fit.covariance[np.ix_(places, places)]
         estimator, data = without_derivatives((self, markets))
-        game, axes = estimator._game_at(centre), 1.5 * jnp.linalg.cholesky(covariance)
+        game, axes = estimator._game_at(centre), WIDENING * jnp.linalg.cholesky(covariance)
 
         def widely(market: Market, key: PRNGKeyArray) -> Sample:
             law = game._law(market)

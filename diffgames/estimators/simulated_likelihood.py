@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import importance
+from diffgames.estimators import importance, pairings
 from diffgames.estimators.importance import Sample
 from diffgames.estimators.simulated import Params, Round, SimulatedEstimator, observed
 from diffgames.estimators.structural import Criterion, Values
@@ -58,6 +58,7 @@ class SimulatedLikelihood(SimulatedEstimator):
         fixed: Values = None,
         max_steps: int = 30,
     ) -> None:
+        pairings.require("SimulatedLikelihood", game)
         super().__init__(game, draws, rounds, start, fixed, max_steps)
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Sample]) -> Float[Array, ""]:

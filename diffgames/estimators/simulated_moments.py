@@ -10,8 +10,16 @@ from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import gmm, importance
+from diffgames.estimators import importance, pairings
 from diffgames.estimators.importance import Sample
+from diffgames.estimators.moments import (
+    overidentification,
+    per_market,
+    quadratic,
+    require_enough_moments,
+    spread,
+    weighted_optimum,
+)
 from diffgames.estimators.simulated import Params, Round, SimulatedEstimator, observed
 from diffgames.estimators.simulated_instruments import Instruments, Survey
 from diffgames.estimators.structural import Criterion, Values
@@ -62,6 +70,7 @@ class SimulatedMoments(SimulatedEstimator):
         fixed: Values = None,
         max_steps: int = 30,
     ) -> None:
+        pairings.require("SimulatedMoments", game)
         super().__init__(game, draws, rounds, start, fixed, max_steps)
         if instruments is not None and not callable(instruments):
             raise DataError("instruments must be a function(markets) -> [markets, instruments].")
@@ -70,10 +79,10 @@ class SimulatedMoments(SimulatedEstimator):
     def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
         if self.instruments is None:
             return super()._instruments(markets, centre, spare)
-        columns = gmm.per_market("instruments", self.instruments(markets), markets)
+        columns = per_market("instruments", self.instruments(markets), markets)
         n_profiles = spare.probabilities.shape[-1]
         count = (n_profiles - 1) * columns.shape[1]
-        gmm.require_enough_moments(count, len(centre))
+        require_enough_moments(count, len(centre))
         each = jnp.eye(n_profiles)[None, :, 1:, None] * columns[:, None, None]
         return each.reshape(markets.n_markets, n_profiles, count)
 
@@ -98,10 +107,10 @@ class SimulatedMoments(SimulatedEstimator):
         if self.instruments is None:
             optimum = minimise(_root_finding(moments, last.weight), last.centre, self.max_steps)
         else:
-            optimum = gmm.weighted_optimum(
+            optimum = weighted_optimum(
                 markets, moments, last.weight, last.centre, "two-step", self.max_steps
             )
-        diagnostics, notes = gmm.overidentification(markets, optimum, self.instruments is not None)
+        diagnostics, notes = overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)
         objective = 2 * optimum.local.value
         fields = dict(diagnostics=diagnostics, notes=notes, details=details, objective=objective)
@@ -109,8 +118,8 @@ class SimulatedMoments(SimulatedEstimator):
 
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
         moments = self._moments(markets, sample, fit.details.instruments)
-        spread = gmm.spread(markets, moments(fit.estimates[self._places()]))
-        return gmm.quadratic(moments, linear.generalised_inverse(spread)[0])
+        covariance = spread(markets, moments(fit.estimates[self._places()]))
+        return quadratic(moments, linear.generalised_inverse(covariance)[0])
 
 
 def _root_finding(

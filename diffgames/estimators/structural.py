@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data import checks
-from diffgames.data.errors import DataError, require_count, require_known
+from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
+from diffgames.data.options import require_count
 from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
-from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.game import AbstractGame, Note
-from diffgames.games.neural_payoff import NeuralPayoff
 from diffgames.games.parameters import Parametric
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
@@ -41,20 +40,8 @@ class StructuralEstimator(AbstractEstimator):
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
     max_steps: int = eqx.field(static=True)
-    _fits_a_law: ClassVar[bool] = False
 
     def __init__(self, game: AbstractGame, start: Values, fixed: Values, max_steps: int) -> None:
-        if not isinstance(game, AbstractGame):
-            raise DataError(
-                f"{type(self).__name__} needs a game, such as dg.BayesianGame(payoff), "
-                f"not {type(game).__name__}."
-            )
-        if isinstance(getattr(game, "payoff", None), NeuralPayoff):
-            raise DataError(
-                "A NeuralPayoff has too many parameters for this. Use CrossFitted(game)."
-            )
-        if isinstance(getattr(game, "shock", None), FlexibleShock) and not self._fits_a_law:
-            raise DataError("A FlexibleShock needs a penalty. Use MaximumLikelihood(game, fixed=).")
         require_count("max_steps", max_steps)
         self.game, self.max_steps = game, max_steps
         self.start, self.fixed = (

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count, require_known, warn
+from diffgames.data.errors import DataError, require_known, warn
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint
-from diffgames.games.game import as_key
 from diffgames.numerics.statistics import require_level
 from diffgames.numerics.status import Status
 from diffgames.results.archive import PathLike

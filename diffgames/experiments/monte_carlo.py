@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count, warn
+from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.study import Replications, Study
-from diffgames.games.game import as_key
 from diffgames.results.archive import PathLike
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult

@@ -9,15 +9,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count, warn
+from diffgames.data.errors import DataError, warn
+from diffgames.data.options import require_count
 from diffgames.experiments.checkpoint import Checkpoint, Results
-from diffgames.numerics.compilation import compiled
+from diffgames.numerics.compilation import blank_result, compiled
 
 
 class Names(eqx.Module):
@@ -169,8 +169,7 @@ def _chunk(
                 return jax.tree.map(lambda value: value[None], one(numbers[0]))
             return jax.vmap(one)(numbers)
 
-        shapes = side_by_side.eval_shape(numbers[0, 0])
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        blank = blank_result(side_by_side, numbers[0, 0])
         results = jax.lax.map(
             lambda row: jax.lax.cond(row[0] >= 0, side_by_side, lambda _: blank, row), numbers[:, 0]
         )

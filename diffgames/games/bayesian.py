@@ -10,13 +10,13 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import private, profiles
 from diffgames.games.counted import Counted
 from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
-from diffgames.games.parameters import as_part, replaced
+from diffgames.games.parameters import as_part, market_effect_of, replaced
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.private import Simultaneous
 from diffgames.games.selection import AbstractSelection
@@ -70,10 +70,8 @@ class BayesianGame(AbstractGame):
         nodes: int = 31,
     ) -> None:
         require_count("nodes", nodes, 2)
-        if not isinstance(market_effect, bool):
-            raise DataError("market_effect is True or False. Set its size with with_params.")
         self.nodes = nodes
-        self.market_effect = jnp.asarray(np.float64(0.0)) if market_effect else None
+        self.market_effect = market_effect_of(market_effect)
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
         self.selection = selection and as_part(
@@ -237,11 +235,7 @@ class BayesianGame(AbstractGame):
     def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
         payoff = self.payoff._start(markets, self.shock, given)
         selection = self.selection and self.selection._start(given)
-        game = replaced(self, payoff=payoff, selection=selection)
-        if self.market_effect is None or "market_effect" in given:
-            return game
-        # At 0 the likelihood is level in the standard deviation, whatever the data say.
-        return game.with_params({"market_effect": 0.5})
+        return replaced(self, payoff=payoff, selection=selection)._off_zero(given)
 
     def _deviations(self) -> tuple[str, ...]:
         return () if self.market_effect is None else ("market_effect",)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count, require_known
+from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import complete_draws, complete_pair, profiles
 from diffgames.games.complete_draws import Law
 from diffgames.games.game import AbstractGame, Note
-from diffgames.games.parameters import as_part, replaced
+from diffgames.games.parameters import as_part, market_effect_of, replaced
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.selection import AbstractSelection, LogitSelection
 from diffgames.games.shocks import AbstractShock, Logistic, Normal
@@ -27,11 +28,6 @@ CHUNK = 16  # draws in memory at once, for each market
 EFFECT_NODES = 32
 DIFFERENCE = 0.15  # in standard deviations of a shock
 ABSENT = -30.0  # a mean gain that no shock overcomes
-
-PAIRINGS = (
-    "Use SimulatedMoments with shock_per='profile'; or MaximumLikelihood with shock_per='action', "
-    "which needs two players with two actions."
-)
 
 
 class CompleteInformationGame(AbstractGame):
@@ -71,15 +67,10 @@ class CompleteInformationGame(AbstractGame):
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
             require_count("draws", draws, CHUNK)
-        if not isinstance(market_effect, bool):
-            raise DataError(
-                "market_effect must be True or False. Set its size with "
-                "game.with_params({'market_effect': 0.5})."
-            )
         rule = LogitSelection() if selection is None else selection
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.selection = as_part(rule, AbstractSelection, "selection", "dg.BestFor(player)")
-        self.market_effect = jnp.asarray(np.float64(0.0)) if market_effect else None
+        self.market_effect = market_effect_of(market_effect)
         self.shock_per, self.draws = shock_per, draws
 
     def _law(self, market: Market) -> Law:
@@ -177,17 +168,12 @@ class CompleteInformationGame(AbstractGame):
         """Those of the game in which every shock is 0."""
         return nash_equilibria(complete_draws.table_of(self._law(market).mean, market))
 
-    def _require_likelihood(self) -> None:
-        players = getattr(self.payoff, "players", "ab")
-        if self.shock_per != "action" or (len(players), getattr(self.payoff, "n_actions", 2)) != (
-            2,
-            2,
-        ):
-            raise DataError(f"This game has no exact likelihood. {PAIRINGS}")
-
     def _require_exact(self, rows: Market) -> None:
         if not self._is_exact(rows):
-            raise DataError(f"This estimator needs exact probabilities. {PAIRINGS}")
+            raise DataError(
+                "Exact probabilities need two players, two actions and shock_per='action'. "
+                "Use SimulatedMoments with shock_per='profile'."
+            )
 
     def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         self._require_exact(rows)
@@ -215,10 +201,9 @@ class CompleteInformationGame(AbstractGame):
 
     def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
         payoff = self.payoff._start(markets, self._private_shock(markets), given)
-        game = replaced(self, payoff=payoff, selection=self.selection._start(given))
-        if self.market_effect is None or "market_effect" in given:
-            return game
-        return game.with_params({"market_effect": 0.5})  # at 0 it has no derivative
+        return replaced(self, payoff=payoff, selection=self.selection._start(given))._off_zero(
+            given
+        )
 
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
         if not self._is_exact(markets):

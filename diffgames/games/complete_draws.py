@@ -142,18 +142,13 @@ def solve(
     return Solved(gains, acting, found, traits, complete)
 
 
-def log_odds(selection: LogitSelection, market: Market) -> Float[Array, " features"]:
-    """The weight of each feature in this market."""
-    return selection.weights @ jnp.array([1.0, *(market.column(name) for name in selection.by)])
-
-
 def _shares(games: Solved, selection: AbstractSelection, market: Market) -> Array:
     """The probability that each equilibrium is selected: equation 5, for a logit rule."""
     found = games.found.at[0].set(True)  # an empty list must stay finite; `played` drops it
     if type(selection) is not LogitSelection:
         candidates = Candidates(_strategies(games.acting), found, games.traits)
         return jax.vmap(lambda each: selection.probabilities(each, market), -1, -1)(candidates)
-    terms = (w * f for w, f in zip(log_odds(selection, market), games.traits, strict=True))
+    terms = (w * f for w, f in zip(selection._log_odds(market), games.traits, strict=True))
     index = jnp.where(found, sum(terms, jnp.zeros(())), -jnp.inf)
     odds = jnp.exp(index - jax.lax.stop_gradient(most(index))[None])
     return odds / total(odds)[None]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffgames.data.errors import DataError, as_names, require_count
+from diffgames.data.errors import DataError
+from diffgames.data.options import as_names, as_positive, require_count
 from diffgames.games.shocks import AbstractShock, Logistic, Values
 
 
@@ -69,9 +70,8 @@ class FlexibleShock(AbstractShock):
         require_count("knots", knots, 2)
         if isinstance(players, bool):
             raise DataError("For a law per player, name them: FlexibleShock(markets.players).")
-        if penalty is not None and not penalty > 0:
-            raise DataError(f"penalty must be positive, or left out, not {penalty!r}.")
-        self.players, self.penalty = as_names(players), penalty and float(penalty)
+        self.players = as_names(players)
+        self.penalty = None if penalty is None else as_positive("penalty", penalty)
         laws = len(self.players) or 1
         self.log_slopes = jnp.asarray(np.zeros((laws, knots + 1)))
         self.placement = jnp.asarray(np.tile([-3.0, 6.0 / (knots - 1)], (laws, 1)))

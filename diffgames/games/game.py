@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffgames.data.errors import DataError, is_concrete, quoted, warn
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_key
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import profiles
 from diffgames.games.parameters import Parametric
@@ -33,18 +34,15 @@ class Note(NamedTuple):
     warns: bool = False
 
 
+class Condition(NamedTuple):
+    """Residuals that are uncorrelated with instruments. A lone one may come with its variance."""
+
+    residuals: Float[Array, "markets residuals"]
+    instruments: Float[Array, "markets columns"]
+    variance: Float[Array, " markets"] | None = None
+
+
 MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
-
-
-def as_key(key: Any, purpose: str) -> PRNGKeyArray:
-    """A random key from a key or a whole number."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:
-        return jax.random.key(key)
-    if eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
-        return key
-    if eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    raise DataError(f"{purpose} draws random numbers. Pass one key: key=jax.random.key(0).")
 
 
 class AbstractGame(Parametric):
@@ -183,14 +181,11 @@ class AbstractGame(Parametric):
         """Whether actions are independent given the state, so that marginals say everything."""
         return False
 
-    def _require_likelihood(self) -> None:
-        """Raise, naming the estimator to use, if the game has no exact likelihood."""
-
     def _require_identifiable(self, markets: Markets, free: tuple[str, ...]) -> None:
         """Raise if counting shows, before any fit, that `free` cannot be estimated."""
 
-    def _own_moments(self, markets: Markets) -> list[tuple[Array, Array]] | None:
-        """Residuals, each with its instruments, if the game has better ones than a polynomial."""
+    def _own_moments(self, markets: Markets) -> list[Condition] | None:
+        """Uncorrelated conditions, if the game has better instruments than a polynomial."""
         return None
 
     def _starts(
@@ -202,6 +197,11 @@ class AbstractGame(Parametric):
     def _deviations(self) -> tuple[str, ...]:
         """The standard deviations among the parameters: their sign does not matter."""
         return ()
+
+    def _off_zero(self, given: Mapping[str, Array]) -> Self:
+        """The game with its standard deviations away from 0, where any criterion is level."""
+        moved = {name: 0.5 for name in self._deviations() if name not in given}
+        return self.with_params(moved) if moved else self
 
     def _n_starts(self) -> int:
         """How many starting points an estimator tries by default."""

@@ -10,13 +10,14 @@ from jax.scipy import special
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffgames.data import limits
-from diffgames.data.errors import DataError, is_concrete, quoted, require_count
+from diffgames.data.errors import DataError, is_concrete, quoted
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
 from diffgames.equilibria import symmetric
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.symmetric import Symmetric
 from diffgames.games import incumbent_moments as moments
-from diffgames.games.game import AbstractGame, Note
+from diffgames.games.game import AbstractGame, Condition, Note
 from diffgames.games.shocks import Logistic, Normal
 
 PerMarket = Float[Array, "*markets"]
@@ -107,8 +108,9 @@ class IncumbentGame(AbstractGame):
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """This game has none, and says so."""
-        self._require_likelihood()
-        raise AssertionError
+        raise DataError(
+            "An IncumbentGame has no likelihood: its quality depends on the outcome. Use GMM."
+        )
 
     def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
         """The same markets and qualities, with new entrants and the shares that they leave."""
@@ -245,12 +247,6 @@ class IncumbentGame(AbstractGame):
         if self.most < 1:
             raise DataError("No market has a potential entrant. Check potential=.")
 
-    def _require_likelihood(self) -> None:
-        raise DataError(
-            "An IncumbentGame has no likelihood: its quality is recovered from the number of "
-            "entrants, which is the outcome. Use GMM(game)."
-        )
-
     def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
         return self._with_vector(self._starts(markets, given)[0])
 
@@ -263,7 +259,7 @@ class IncumbentGame(AbstractGame):
     def _all_residuals(self, rows: Market) -> Float[Array, "markets 2"]:
         return moments.residuals(self, rows)
 
-    def _own_moments(self, markets: Markets) -> list[tuple[Array, Array]]:
+    def _own_moments(self, markets: Markets) -> list[Condition]:
         return moments.default_conditions(self, markets)
 
     def _diagnose(self, markets: Markets) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data.markets import Market, Markets
-from diffgames.games.game import MULTIPLICITY, Note
+from diffgames.games.game import MULTIPLICITY, Condition, Note
 from diffgames.numerics import blocks, linear, projection, sandwich, statistics
 from diffgames.smoothing import polynomials
 
@@ -26,13 +26,27 @@ NOTES = (
         "95% projection interval [{uniqueness_interval}]"
     ),
     MULTIPLICITY,
+    Note(
+        "`share.entrants` is weakly identified: the excess variance between its two roots peaks at "
+        "only {hump} standard errors. All estimates may be biased and their errors too small. Use "
+        "more markets, or fix it with fixed=.",
+        when="low_hump",
+        warns=True,
+    ),
 )
+LOWEST_HUMP = 4.0
 EFFECTS_TRIED = np.linspace(-4.0, 4.0, 33)  # of one entrant on the share's index
 
 
 def _excess(entrants: Array, potential: Array, entry: Array) -> tuple[Array, Array]:
     surprise = entrants - potential * entry
     return surprise, surprise**2 - potential * entry * (1 - entry) - (1 - 2 * entry) * surprise
+
+
+def _variances(potential: Array, entry: Array) -> tuple[Array, Array]:
+    """Those of the two parts of `_excess`, if the count is binomial."""
+    each = entry * (1 - entry)
+    return potential * each, 2 * potential * (potential - 1) * each**2
 
 
 def residuals(game: "IncumbentGame", rows: Market) -> Float[Array, "markets 2"]:
@@ -43,7 +57,7 @@ def residuals(game: "IncumbentGame", rows: Market) -> Float[Array, "markets 2"]:
     return jnp.stack(_excess(game._entrants(rows), game._potential(rows), game._entry(rows)), 1)
 
 
-def default_conditions(game: "IncumbentGame", markets: Markets) -> list[tuple[Array, Array]]:
+def default_conditions(game: "IncumbentGame", markets: Markets) -> list[Condition]:
     """Each residual with its instruments: functions of the terms, the size and the quality."""
     rows = markets.rows()
     mean, spread = residuals(game, rows).T
@@ -54,11 +68,24 @@ def default_conditions(game: "IncumbentGame", markets: Markets) -> list[tuple[Ar
     first = game.link.cdf(quality + game._effect("share.entrants"))
     entry = (game._entrants(rows) - mean) / jnp.maximum(potential, 1)
     size, one = polynomials.standardise(potential[:, None], markets.mass)[:, 0], jnp.ones_like(mean)
-    crowd = (potential - 1) * entry
-    for_mean = [one, *terms, quality, size, first, middle, crowd, entry, size * entry]
-    for_mean += [term * entry for term in terms[:6]] + [quality * entry, middle * entry]
+    for_mean = [one, *terms, quality, size, first, middle, entry, size * entry]
+    for_mean += [term * entry for term in terms[:6]] + [
+        quality * entry,
+        middle * entry,
+        middle * size,
+    ]
     for_spread = [one, entry, entry**2, size]
-    return [(mean, jnp.stack(for_mean, axis=1)), (spread, jnp.stack(for_spread, axis=1))]
+    variances = _variances(potential, entry)
+
+    def basis(columns: list[Array]) -> Float[Array, "markets columns"]:
+        # These are nearly collinear, in a way that moves with the parameters. Under a fixed
+        # weight the search would exploit that, which biases the estimate and shrinks its errors.
+        return polynomials.orthonormal(jnp.stack(columns, axis=1), markets.mass)
+
+    return [
+        Condition(mean[:, None], basis(for_mean), variances[0]),
+        Condition(spread[:, None], basis(for_spread), variances[1]),
+    ]
 
 
 def _binomial_logit(
@@ -81,26 +108,43 @@ def _binomial_logit(
     return coefficients, jax.nn.sigmoid(index)
 
 
+def _reduced_form(game: "IncumbentGame", markets: Markets, effect: Array) -> tuple[Array, Array]:
+    """The quality at one value of `share.entrants`, and a logit's probability of entry given it."""
+    rows = markets.rows()
+    entrants, potential = game._entrants(rows), game._potential(rows)
+    quality = game._inverted_share(rows) - effect * entrants
+    share = game.link.cdf(quality + effect * (1 + potential) / 2)
+    features = jnp.column_stack([rows.covariates[:, 0], quality, share, potential])
+    return quality, _binomial_logit(features, entrants, potential, markets.mass)[1]
+
+
+def _hump(game: "IncumbentGame", markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
+    """Values of `share.entrants`, and at each the count's excess variance, in standard errors.
+
+    A wrong value leaves part of the count in the quality. With a lot left, of either sign, a
+    regression explains too much; so the excess is a hump, with a root on each side.
+    """
+    entrants, potential = game._entrants(markets.rows()), game._potential(markets.rows())
+
+    def excess(effect: Array) -> Array:
+        entry = _reduced_form(game, markets, effect)[1]
+        variance = (markets.mass * markets.scaled_weights) @ _variances(potential, entry)[1]
+        total = markets.mass @ _excess(entrants, potential, entry)[1]
+        return total / jnp.sqrt(jnp.maximum(variance, 1.0))
+
+    tried = jnp.asarray(EFFECTS_TRIED) * 0.25 / game.link._peak_density()
+    return tried, jax.lax.map(excess, tried)
+
+
 def starts(
     game: "IncumbentGame", markets: Markets, given: Mapping[str, Array]
 ) -> Float[Array, "2 params"]:
-    """Two-step estimates at the two values of `share.entrants` that make the count binomial.
-
-    A wrong value leaves part of the count in the quality. With a lot left, of either sign, a
-    regression explains too much; so the excess variance is a hump, with a root on each side.
-    """
+    """Two-step estimates at the two values of `share.entrants` that make the count binomial."""
     rows, mass = markets.rows(), markets.mass
-    entrants, potential = game._entrants(rows), game._potential(rows)
-    terms, inverted = rows.covariates[:, 0], game._inverted_share(rows)
-
-    def reduced_form(effect: Array) -> tuple[Array, Array]:
-        quality = inverted - effect * entrants
-        share = game.link.cdf(quality + effect * (1 + potential) / 2)
-        features = jnp.column_stack([terms, quality, share, potential])
-        return quality, _binomial_logit(features, entrants, potential, mass)[1]
+    entrants, potential, terms = game._entrants(rows), game._potential(rows), rows.covariates[:, 0]
 
     def two_step(effect: Array) -> Array:
-        quality, entry = reduced_form(effect)
+        quality, entry = _reduced_form(game, markets, effect)
         crowd = (potential - 1) * entry
         share = game.link.cdf(quality + effect * (1 + crowd))
         features = jnp.column_stack([terms, quality, share, crowd])
@@ -112,10 +156,7 @@ def starts(
     if "share.entrants" in given:
         effects = jnp.full(2, given["share.entrants"])
     else:
-        tried = jnp.asarray(EFFECTS_TRIED) * 0.25 / game.link._peak_density()
-        excess = jax.lax.map(
-            lambda s: mass @ _excess(entrants, potential, reduced_form(s)[1])[1], tried
-        )
+        tried, excess = _hump(game, markets)
         # Of the range above the lower of 0 and nearly the peak, the two ends.
         level = jnp.minimum(0.0, 1.05 * excess.max())
         inside = jnp.flatnonzero(excess >= level, size=len(tried), fill_value=jnp.argmax(excess))
@@ -185,11 +226,14 @@ def review(game: "IncumbentGame", markets: Markets, fit: Any) -> dict[str, Array
         moved = game._with_vector(vector)
         return uniqueness(moved, markets) - 1e-14 * _steepest_gain(moved)
 
-    free = np.flatnonzero([name not in fit.fixed for name in fit.names])
+    free = fit._free_places()
     ends = jnp.stack(projection.project(guided, fit.estimates, fit.covariance, free, 0.95))
+    hump = _hump(game, markets)[1].max()
     return {
         "dispersion": markets.mass @ (game._entrants(rows) - potential * entry) ** 2 / binomial,
         "dispersion_z": excess / error,
         "dispersion_p_value": statistics.chi_squared_p_value((excess / error) ** 2, 1),
+        "hump": hump,
+        "low_hump": ~(hump >= LOWEST_HUMP) & ("share.entrants" not in fit.fixed),
         "uniqueness_interval": jnp.where(ends > -1e-10, 0.0, ends),
     }

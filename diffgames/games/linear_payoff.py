@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import checks, limits
-from diffgames.data.errors import DataError, as_names, is_concrete, quoted, require_known
+from diffgames.data.errors import DataError, is_concrete, quoted, require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_names
 from diffgames.games import profiles
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.shocks import AbstractShock, Gains, as_values

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, is_concrete, require_count
+from diffgames.data.errors import DataError, is_concrete
 from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.games.game import as_key
+from diffgames.data.options import as_key, require_count
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.shocks import Gains, Values, as_values

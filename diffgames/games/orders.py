@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, as_names, is_concrete, quoted
+from diffgames.data.errors import DataError, is_concrete, quoted
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_names
 from diffgames.games.parameters import Parametric
 from diffgames.games.sieves import Linear, Sieve
 

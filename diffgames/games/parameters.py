@@ -101,3 +101,13 @@ def replaced(module: Any, **parts: Any) -> Any:
         list(parts.values()),
         is_leaf=lambda node: node is None,
     )
+
+
+def market_effect_of(wanted: Any) -> Float[Array, ""] | None:
+    """The standard deviation of a game's market effect, if it is to have one."""
+    if not isinstance(wanted, bool):
+        raise DataError(
+            "market_effect must be True or False. Set its size with "
+            "game.with_params({'market_effect': 0.5})."
+        )
+    return jnp.asarray(np.float64(0.0)) if wanted else None

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.errors import DataError, as_names, require_known
+from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_names
 from diffgames.games.parameters import Parametric
 
 TIE = 1e-9
@@ -133,11 +134,14 @@ class LogitSelection(AbstractSelection):
         self.weights = jnp.asarray(np.zeros((len(self.features), 1 + len(self.by))))
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
-        weights = self.weights @ jnp.array([1.0, *(market.column(name) for name in self.by)])
         index = jnp.zeros(len(candidates.found))
-        for weight, name in zip(weights, self.features, strict=True):
+        for weight, name in zip(self._log_odds(market), self.features, strict=True):
             index = index + weight * self._feature(name, candidates, market)
         return jax.nn.softmax(jnp.where(candidates.found, index, -jnp.inf))
+
+    def _log_odds(self, market: Market) -> Float[Array, " features"]:
+        """The weight of each feature in this market."""
+        return self.weights @ jnp.array([1.0, *(market.column(name) for name in self.by)])
 
     def _feature(self, name: str, candidates: Candidates, market: Market) -> Array:
         if function := (FEATURES | dict(self.own)).get(name):

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import limits
-from diffgames.data.errors import DataError, as_names, is_concrete, require_known
+from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Market, Markets
+from diffgames.data.options import as_names
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import orders as ordering
 from diffgames.games import profiles

@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import limits
-from diffgames.data.errors import DataError, as_names, is_concrete, quoted, require_count
+from diffgames.data.errors import DataError, is_concrete, quoted
 from diffgames.data.markets import INTERCEPT, Market, Markets
+from diffgames.data.options import as_names, require_count
 from diffgames.smoothing import sieves
 
 __all__ = ["Cells", "Polynomial", "Spline"]

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, as_names, is_concrete, require_known, warn
+from diffgames.data.errors import DataError, is_concrete, require_known, warn
 from diffgames.data.markets import INTERCEPT, Market, Markets
+from diffgames.data.options import as_names
 from diffgames.games.game import AbstractGame
 from diffgames.games.neural_payoff import NeuralPayoff
 from diffgames.inference.functions import propagate, require_usable

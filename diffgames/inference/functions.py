@@ -119,7 +119,7 @@ def projection_interval(
     True
     """
     require_usable(fit)
-    free = np.flatnonzero([name not in getattr(fit, "fixed", ()) for name in fit.names])
+    free = fit._free_places()
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
     def value(vector: Array) -> Array:

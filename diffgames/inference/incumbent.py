@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from diffgames.data import checks
 from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
+from diffgames.data.options import require_count
 from diffgames.games.incumbent import IncumbentGame
 from diffgames.games.incumbent_moments import mean_with_error
 from diffgames.inference.counterfactual import game_of
@@ -21,6 +22,7 @@ from diffgames.numerics import projection
 from diffgames.numerics.compilation import compiled
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult
+from diffgames.smoothing import polynomials
 
 __all__ = [
     "ConfidenceSet",
@@ -50,26 +52,36 @@ class Projected(NamedTuple):
         return "{:.4f} [{:.4f}, {:.4f}]".format(*self)
 
 
-def published_moments(game: IncumbentGame, markets: Markets) -> Float[Array, "markets moments"]:
+def published_moments(
+    game: IncumbentGame, markets: Markets, degree: int | None = None
+) -> Float[Array, "markets moments"]:
     """Equation 15, for `GMM(game, moments=published_moments, first_weight="identity")`.
 
     The count's residual meets the terms, the number of potential entrants if it is a column, and
     the quality plus each product of two different terms (section 6.2). With fewer than four terms
     those are too few, and the quality also comes alone and with each square.
 
+    Args:
+        degree: Use a polynomial of this degree in the terms, that number and the quality instead.
+            Pass it with `functools.partial`.
+
     >>> design = dg.designs.incumbent_entry()
     >>> dg.incumbent.published_moments(design.game, design.draw(0, 100)).shape
     (100, 8)
     """
     rows, state = markets.rows(), markets.state().T
+    surprise, quality = game._all_residuals(rows)[:, :1], game._quality(rows)
+    sizes = [game._potential(rows)] if isinstance(game.potential, str) else []
+    if degree is not None:
+        require_count("degree", degree)
+        given = jnp.column_stack([*state, *sizes, quality])
+        terms = polynomials.monomials(given.shape[1], degree)
+        return surprise * polynomials.polynomial_basis(given, markets.mass, terms)
     shifts = [a * b for a, b in itertools.combinations(state, 2)]
     if len(state) < 4:
         shifts += [0.0, *(state**2)]
-    sizes = [game._potential(rows)] if isinstance(game.potential, str) else []
-    own = [game._quality(rows) + shift for shift in shifts]
-    return game._all_residuals(rows)[:, :1] * jnp.column_stack(
-        [rows.covariates[:, 0], *sizes, *own]
-    )
+    own = [quality + shift for shift in shifts]
+    return surprise * jnp.column_stack([rows.covariates[:, 0], *sizes, *own])
 
 
 def incumbent_test(
@@ -216,7 +228,7 @@ def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: flo
     def at(vector: Array) -> Array:
         return measure(fit.game._with_vector(vector), markets, change)
 
-    free = np.flatnonzero([name not in fit.fixed for name in fit.names])
+    free = fit._free_places()
     return Projected(
         at(fit.estimates), *projection.project(at, fit.estimates, fit.covariance, free, level)
     )

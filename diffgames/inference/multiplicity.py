@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
-from diffgames.estimators.pairwise import variables
+from diffgames.data.options import as_positive
+from diffgames.data.subsets import Subset, Where
+from diffgames.estimators.semiparametric import variables
 from diffgames.numerics import linear, sandwich
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import chi_squared_p_value
@@ -19,7 +21,7 @@ FEWEST_MARKETS = 30
 
 
 def multiplicity_test(
-    markets: Markets, where: variables.Where = None, *, smoothing: float = 1.0
+    markets: Markets, where: Where = None, *, smoothing: float = 1.0
 ) -> TestResult:
     """Test that one equilibrium is played in each state. It needs no fit.
 
@@ -41,7 +43,7 @@ def multiplicity_test(
         raise DataError("multiplicity_test needs one set of Markets. Use Markets.from_table.")
     if markets.n_players < 2:
         raise DataError("A game of one player has one equilibrium. Give two players or more.")
-    inside, smoothing = variables.subset(markets, where), variables.positive("smoothing", smoothing)
+    inside, smoothing = Subset(where).of(markets), as_positive("smoothing", smoothing)
     test = _test(markets._replace(recipe=None), inside, smoothing)
     if is_concrete(test):
         if (n := float(test.diagnostics["markets"])) < FEWEST_MARKETS:
@@ -62,7 +64,7 @@ def multiplicity_test(
 def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) -> TestResult:
     mass, size = markets.mass * inside, variables.size(markets, inside)
     acts = (markets.actions > 0).astype(float)
-    state = variables.matrix(markets, variables.state(markets))
+    state = markets.state()
     continuous = variables.count_continuous(state, mass)
     if state.shape[1] == 0:
         state = jnp.zeros((len(acts), 1))
@@ -84,7 +86,7 @@ def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) 
     counted = (markets.counts * (mass > 0)).sum()
     acted, could = mass @ acts, mass @ markets.available.astype(float)
     varies = jnp.all((could == 0) | ((acted > 0) & (acted < could)))
-    means = jnp.where(markets.is_usable() & varies & (counted >= FEWEST_MARKETS), means, jnp.nan)
+    means = jnp.where(markets._is_usable() & varies & (counted >= FEWEST_MARKETS), means, jnp.nan)
     inverse, rank = linear.generalised_inverse(covariance)
     joint, scores = means @ inverse @ means, means / jnp.sqrt(jnp.diagonal(covariance))
     names = [f"{markets.players[i]}, {markets.players[j]}" for i, j in pairs]

@@ -9,9 +9,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, quoted, require_count, require_known, warn
+from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
-from diffgames.games.game import as_key
+from diffgames.data.options import as_key, require_count
+from diffgames.data.subsets import Subset, Where
 from diffgames.games.incumbent import IncumbentGame
 from diffgames.numerics import blocks, sandwich, statistics
 from diffgames.numerics.compilation import compiled
@@ -25,14 +26,14 @@ EDGE = 0.02
 
 
 def inequality_test(
-    game: IncumbentGame, markets: Markets, rounds: int = 2, *, where: str | None = None
+    game: IncumbentGame, markets: Markets, rounds: int = 2, *, where: Where = None
 ) -> TestResult:
     """Test the game's parameters, assuming only that entry survives `rounds` of elimination.
 
     The statistic sums the kernel-smoothed violations of equation 9, over its error.
 
     Args:
-        where: A kept 0/1 column that marks the inference range.
+        where: The inference range: a kept 0/1 column, a mask, or a `function(markets)`.
 
     >>> design = dg.designs.incumbent_wrong_beliefs()
     >>> truth = design.estimator.game.with_params(design.params)
@@ -40,7 +41,8 @@ def inequality_test(
     True
     """
     _check(game, markets, rounds)
-    (statistic,) = _statistics(game, markets, jnp.asarray(game._vector())[None], rounds, where)
+    in_range = Subset(where).of(markets)
+    (statistic,) = _statistics(game, markets, jnp.asarray(game._vector())[None], rounds, in_range)
     return TestResult(f"Test of rationalizability in {rounds} rounds", statistic, ndtr(-statistic))
 
 
@@ -87,7 +89,7 @@ def confidence_set(
     rounds: int = 2,
     level: float = 0.95,
     points: int = 2048,
-    where: str | None = None,
+    where: Where = None,
 ) -> ConfidenceSet:
     """The parameters that `inequality_test` does not reject, searched over a box.
 
@@ -104,6 +106,7 @@ def confidence_set(
     True
     """
     _check(game, markets, rounds)
+    in_range = Subset(where).of(markets)
     require_count("points", points)
     require_known("parameter", region, game._names())
     ends = np.array(list(region.values()), float)
@@ -129,7 +132,7 @@ def confidence_set(
         vectors = np.tile(game._vector(), (BATCH, 1))
         vectors[:, places] = fresh
         tried = np.concatenate([tried, fresh])
-        found = np.concatenate([found, _statistics(game, markets, vectors, rounds, where)])
+        found = np.concatenate([found, _statistics(game, markets, vectors, rounds, in_range)])
 
     inside = tried[found < critical]
     ranges = {
@@ -169,11 +172,10 @@ def _statistics(
     markets: Markets,
     vectors: Float[Array, "points params"],
     rounds: int,
-    where: str | None,
+    in_range: Float[Array, " markets"],
 ) -> Float[Array, " points"]:
     rows, size = markets.rows(), markets.counts.sum()
     entrants, potential = game._entrants(rows), game._potential(rows)
-    in_range = jnp.ones(markets.n_markets) if where is None else rows.column(where)
     mass, weights = markets.mass * in_range, markets.scaled_weights * in_range
     state = polynomials.standardise(jnp.column_stack([markets.state(), potential]), mass)
     anchors = state[

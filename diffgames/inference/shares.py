@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from diffgames.data import limits
@@ -65,7 +64,7 @@ def _numbers(markets: Markets) -> range:
 @compiled
 def _shares(fit: Fit, markets: Markets, method: str) -> tuple[Array, Array]:
     if "undetermined" in fit.diagnostics:
-        free = np.flatnonzero([name not in fit.fixed for name in fit.names])
+        free = fit._free_places()
         marks = jnp.where(fit.diagnostics["undetermined"], jnp.nan, 0.0)
         fit = dataclasses.replace(fit, covariance=fit.covariance.at[free, free].add(marks))
     values, covariance, _ = with_errors(

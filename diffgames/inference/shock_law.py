@@ -1,51 +1,86 @@
-"""A fitted shock law, with its band."""
+"""What a fit says beyond its coefficients: the shock law, and a mean payoff of any form."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data.errors import DataError, require_known
+from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.estimators.excluded.solution import ExcludedDetails
+from diffgames.estimators.semiparametric.details import IndexDetails
 from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.inference.functions import propagate, require_usable
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import normal_critical_value
 from diffgames.results.fit import Fit
+from diffgames.results.shock_law import ShockLaw
+
+COSTS = 201
 
 
-class ShockLaw(NamedTuple):
-    """A distribution function at some `values`, between the ends of a pointwise band."""
-
-    values: Float[Array, " points"]
-    cdf: Float[Array, " points"]
-    low: Float[Array, " points"]
-    high: Float[Array, " points"]
+def owners(fit: Fit) -> tuple[str, ...]:
+    """The players who each have a fitted law of their own; none if one law serves all."""
+    require_usable(fit)
+    if isinstance(getattr(fit, "details", None), IndexDetails):
+        return fit.players
+    law = getattr(getattr(fit, "game", None), "shock", None)
+    if not isinstance(law, FlexibleShock):
+        raise DataError(
+            "This fit estimated no law. Fit a game with shock=dg.FlexibleShock(), or use "
+            "PairwiseDifference or ExcludedRegressors."
+        )
+    return law.players
 
 
 def shock_law(
     fit: Fit,
-    values: Float[ArrayLike, " points"] | None = None,
-    *,
     player: str | None = None,
+    at: Mapping[str, float] | None = None,
+    *,
     level: float = 0.95,
 ) -> ShockLaw:
-    """The law that a fit with a `FlexibleShock` estimated, by default over the knots' range.
+    """The law fitted by a `FlexibleShock`, `PairwiseDifference` or `ExcludedRegressors`.
+
+    Args:
+        player: Whose law, where each has its own.
+        at: A value for each term that the law may vary with. Without it all markets are pooled,
+            which is right if the law does not vary.
+        level: That of the band, which only a `FlexibleShock` has.
 
     >>> flexible = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
-    >>> law = dg.shock_law(dg.MaximumLikelihood(flexible, fixed={"cost": -1.0}).fit(markets), [1.0])
-    >>> bool(law.low[0] < jax.nn.sigmoid(1.0) < law.high[0])
-    True
+    >>> law = dg.shock_law(dg.MaximumLikelihood(flexible, fixed={"cost": -1.0}).fit(markets))
+    >>> bool(abs(law.cdf(1.0) - jax.nn.sigmoid(1.0)) < 0.1), bool((law.low <= law.high).all())
+    (True, True)
+    """
+    own = owners(fit)
+    if player is None and len(own) > 1:
+        raise DataError(f"Each player has its own law. Name one of {quoted(own)}.")
+    player = fit.players[0] if player is None else player
+    require_known("player", [player], fit.players)
+    if isinstance(fit.details, IndexDetails):
+        return fit.details._shock_law(player, at)
+    if at:
+        raise DataError("A FlexibleShock does not vary with the terms. Leave out at=.")
+    place = own.index(player) if own else 0
+    return _band(fit, fit.game.shock._span(COSTS)[:, place], place, normal_critical_value(level))
+
+
+def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
+    """A mean payoff with no functional form, less the excluded term and rivals, from a fit of
+    `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 3). It is NaN outside the data.
+
+    Args:
+        at: A value, or an array of them, for each of the player's other terms.
+
+    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
+    >>> dg.mean_payoff(fit, "A", {"size": [-0.5, 0.5]}).shape
+    (2,)
     """
     require_usable(fit)
-    law = getattr(fit.game, "shock", None)
-    if not isinstance(law, FlexibleShock):
-        raise DataError("This fit estimated no law. Fit a game with shock=dg.FlexibleShock().")
-    if player is not None or len(law.players) > 1:
-        require_known("player", [player], fit.players)
-    place = law.players.index(player) if player in law.players else 0
-    points = law._span(101)[:, place] if values is None else jnp.ravel(jnp.asarray(values, float))
-    return _band(fit, points, place, normal_critical_value(level))
+    if not isinstance(getattr(fit, "details", None), ExcludedDetails):
+        raise DataError("mean_payoff needs a fit of ExcludedRegressors. Fit with it first.")
+    return fit.details._mean_payoff(player, at)
 
 
 @compiled

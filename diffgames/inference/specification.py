@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.errors import DataError, is_concrete, require_count, require_known
+from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
-from diffgames.estimators.pairwise import variables
-from diffgames.estimators.pairwise.details import PairwiseDetails
-from diffgames.games.game import as_key
+from diffgames.data.options import as_key, as_positive, require_count
+from diffgames.estimators.pairwise.estimator import PairwiseDetails
 from diffgames.numerics import linear
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import chi_squared_p_value
@@ -55,7 +54,7 @@ def specification_test(
     """
     require_known("calibration", [calibration], ["bootstrap", "asymptotic"])
     require_count("replications", replications, 19)
-    smoothing = variables.positive("smoothing", smoothing)
+    smoothing = as_positive("smoothing", smoothing)
     details = getattr(fit, "details", None)
     if not isinstance(details, PairwiseDetails):
         raise DataError("specification_test needs a fit of PairwiseDifference. Fit with it first.")

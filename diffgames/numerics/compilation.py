@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from diffgames.data.errors import is_concrete
@@ -48,3 +49,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return (top() if at_top else nested)(*args, **kwargs)
 
     return call
+
+
+def blank_result(function: Callable[..., Any], *args: Any) -> Any:
+    """Zeros in the shape of `function(*args)`. A loop that starts there compiles one copy of it."""
+    shapes = jax.eval_shape(function, *args)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

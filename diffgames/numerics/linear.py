@@ -1,7 +1,9 @@
 """Linear algebra that is fast on tiny systems and does not care about units."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 UNROLLED = 4  # up to here, elimination written out beats a batched LAPACK call
 
@@ -58,3 +60,22 @@ def generalised_inverse(
     tolerance = jnp.finfo(covariance.dtype).eps ** 0.75
     inverted = jnp.linalg.pinv(covariance / scales, rtol=tolerance, hermitian=True) / scales
     return inverted, jnp.round(jnp.sum(inverted * covariance))
+
+
+def eliminate(system: Float[Array, "size wider *batch"]) -> Float[Array, "size columns *batch"]:
+    """Solve many positive definite systems, each with its right sides appended as columns."""
+    size = len(system)
+    for k in range(size):
+        pivot = system[k, 1:] / system[k, :1]
+        own = (np.arange(size) == k).reshape(size, *[1] * (system.ndim - 1))
+        system = jnp.where(own, pivot[None], system[:, 1:] - system[:, :1] * pivot[None])
+    return system
+
+
+def unidentified(gram: Float[Array, "params params"]) -> Bool[Array, " params"]:
+    """The parameters in a direction along which a sum of squares is flat."""
+    gram = jax.lax.stop_gradient(gram)
+    scale = diagonal_scale(gram)
+    sizes, directions = jnp.linalg.eigh(gram / jnp.outer(scale, scale))
+    null = jnp.abs(sizes) < jnp.finfo(gram.dtype).eps ** 0.6
+    return jnp.any(null[None] & (jnp.abs(directions) > 0.02), axis=1)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.numerics import linear
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed
 from diffgames.numerics.status import Status, fail_if, first_failure
 
@@ -120,7 +121,8 @@ def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
         old, step = state.local, state.step
         trial = objective(state.params + step)
         finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
-        noise = 256 * eps * (1 + jnp.abs(trial.value))
+        # The second part allows for an objective that loses digits inside, as in a near inverse.
+        noise = 256 * eps * (1 + jnp.abs(trial.value)) + eps**0.6
         accept = finite & (trial.value <= old.value + noise)
         curvature = step @ old.hessian @ step
         promised = -(old.gradient @ step + curvature / 2)
@@ -161,9 +163,7 @@ def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
             settled=(decrement < tolerance) & (accepted > 1) & (collapses == 0),
         )
 
-    # The objective is traced at one place only, so the loop starts from a blank.
-    shapes = jax.eval_shape(objective, start)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = blank_result(objective, start)
     zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
     blank = blank._replace(value=zero + jnp.inf)
     first = _State(

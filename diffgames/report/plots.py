@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from diffgames.data.errors import DataError, as_names, require_known
+from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_names
 from diffgames.experiments.study import Study
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.game import AbstractGame
 from diffgames.games.sequential import SequentialGame
 from diffgames.inference.shares import order_shares
+from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
 from diffgames.report import tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
@@ -40,14 +42,10 @@ def _game(source: Fit | AbstractGame) -> Any:
     return game
 
 
-def _selected(markets: Markets, rows: np.ndarray) -> Markets:
-    return jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, markets)
-
-
 def _repeated(markets: Markets, market: int, times: int) -> Markets:
     if not -markets.n_markets <= market < markets.n_markets:
         raise DataError(f"There is no market {market}. Choose from 0 to {markets.n_markets - 1}.")
-    return _selected(markets, np.full(times, market))
+    return markets._take(np.full(times, market))
 
 
 def _moved(markets: Markets, name: str, values: Any) -> Markets:
@@ -204,21 +202,16 @@ def shock_law(fit: Fit) -> Figure:
     >>> dg.plot.shock_law(estimated).axes[0].get_xlabel()
     'Shock, as a cost of acting'
     """
+    players: Sequence[str | None] = owners(fit) or [None]
     figure, (panel,) = panels(1, (5.5, 4.0))
-    if hasattr(getattr(fit, "details", None), "shock_law"):
-        for k, player in enumerate(fit.players):
-            curve = fit.details.shock_law(player)
-            panel.plot(curve.costs, curve.probabilities, label=plain(player), **line(k))
-    else:
-        own = getattr(getattr(_game(fit), "shock", None), "players", ())
-        for k, name in enumerate(own or [None]):
-            law = fitted_law(fit, player=name)
+    for k, player in enumerate(players):
+        law, label = fitted_law(fit, player), plain(player or "Estimate")
+        if law.low is not None:
             panel.fill_between(
-                law.values, law.low, law.high, color=line(k)["color"], alpha=0.2, lw=0
+                law.costs, law.low, law.high, color=line(k)["color"], alpha=0.2, lw=0
             )
-            panel.plot(
-                law.values, law.cdf, label=f"{plain(name or 'Estimate')}, with 95% band", **line(k)
-            )
+            label += ", with 95% band"
+        panel.plot(law.costs, law.probabilities, label=label, **line(k))
     panel.set(xlabel="Shock, as a cost of acting", ylabel="Cumulative probability", ylim=(0, 1))
     legend(figure, panel)
     return figure
@@ -242,7 +235,7 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
     kinds, firsts = np.unique(states, axis=0, return_index=True)
     by_kind = over is None and len(kinds) <= 30
     if by_kind:
-        places, points = np.arange(len(kinds)), _selected(markets, firsts)
+        places, points = np.arange(len(kinds)), markets._take(firsts)
     else:
         over = over or columns[0]
         values = np.asarray(rows.column(over))

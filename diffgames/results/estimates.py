@@ -96,6 +96,10 @@ class Estimates(eqx.Module):
             return np.asarray(values)[self.names.index(name)]
         return values[..., self.names.index(name)]
 
+    def _free_places(self) -> np.ndarray:
+        """The places of the names that are not fixed."""
+        return np.flatnonzero([name not in getattr(self, "fixed", ()) for name in self.names])
+
     def _is_one(self) -> bool:
         """Whether this is a single result whose numbers can be read."""
         return (

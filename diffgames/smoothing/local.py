@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffgames.numerics import linear
 from diffgames.smoothing import bandwidths as rules
 from diffgames.smoothing.bandwidths import Mass, PerVariable, Rows
 from diffgames.smoothing.kernels import GAUSSIAN, Kernel
@@ -231,17 +232,7 @@ class Smoother(eqx.Module):
         system = jnp.concatenate([gram, cross], axis=1)
         system = system - origin[:, None, None] * system[:1]
         system = system + ridge * np.eye(terms, terms + columns)[:, :, None, None]
-        return eliminate(system).transpose(0, 3, 2, 1)
-
-
-def eliminate(system: Float[Array, "size wider *batch"]) -> Float[Array, "size columns *batch"]:
-    """Solve many positive definite systems, each with its right sides appended as columns."""
-    size = len(system)
-    for k in range(size):
-        pivot = system[k, 1:] / system[k, :1]
-        own = (np.arange(size) == k).reshape(size, *[1] * (system.ndim - 1))
-        system = jnp.where(own, pivot[None], system[:, 1:] - system[:, :1] * pivot[None])
-    return system
+        return linear.eliminate(system).transpose(0, 3, 2, 1)
 
 
 def global_logit(
@@ -254,7 +245,7 @@ def global_logit(
         gram = (design.T * (mass * fitted * (1 - fitted))[None]) @ design
         score = (mass * (outcome - fitted)) @ design - ridge * coefficients
         system = jnp.concatenate([gram + jnp.diag(ridge), score[:, None]], axis=1)
-        return coefficients + eliminate(system)[:, 0]
+        return coefficients + linear.eliminate(system)[:, 0]
 
     ridge = jnp.full(design.shape[1], 0.01).at[0].set(0.0)
     return jax.lax.fori_loop(0, 6, step, jnp.zeros(design.shape[1]))

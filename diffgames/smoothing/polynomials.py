@@ -3,9 +3,12 @@
 import itertools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from diffgames.numerics import linear
 
 Monomials = tuple[tuple[int, ...], ...]  # each lists its variables: (0, 0, 2) is x0 * x0 * x2
 
@@ -56,3 +59,13 @@ def polynomial_basis(
     factors = np.array([term + (values.shape[1],) * (width - len(term)) for term in terms[1:]])
     products = math.prod(padded[:, column] for column in factors.T)
     return jnp.concatenate([ones, standardise(jnp.asarray(products), mass)], axis=1)
+
+
+def orthonormal(
+    basis: Float[Array, "rows columns"], mass: Float[Array, " rows"]
+) -> Float[Array, "rows columns"]:
+    """The same span by Gram and Schmidt, smoothly. A column that adds nothing is left near 0."""
+    gram = basis.T @ (mass[:, None] * basis) / mass.sum()
+    ridge = jnp.finfo(gram.dtype).eps ** 0.5 * linear.diagonal_scale(gram) ** 2
+    root = jnp.linalg.cholesky(gram + jnp.diag(ridge))
+    return basis @ jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True).T

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.numerics import linear
 from diffgames.numerics.status import Status, fail_if
-from diffgames.smoothing.local import Smoother, eliminate
+from diffgames.smoothing.local import Smoother
 
 Params = Float[Array, " params"]
 Choices = Float[Array, "rows players acting"]
@@ -117,7 +117,9 @@ def towards_equilibrium(index: Index, params: Params, beliefs: Choices, sample: 
         gaps = (sample.used[..., None] * (fitted - beliefs)).reshape(len(beliefs), -1).T
         both = jnp.concatenate([loadings, gaps[:, None]], axis=1)
         system = jnp.sum(both[:, :-1, None] * both[:, None], axis=0)
-        move = eliminate(system + DAMPING * np.eye(len(system), len(system) + 1)[:, :, None])[:, 0]
+        move = linear.eliminate(
+            system + DAMPING * np.eye(len(system), len(system) + 1)[:, :, None]
+        )[:, 0]
         return jnp.clip(beliefs + move.T.reshape(beliefs.shape), 0.0, 1.0)
 
     return jax.lax.fori_loop(0, EQUILIBRIUM_STEPS, step, beliefs)
@@ -159,7 +161,7 @@ def _weighted(gradient: PerParam, feedback: Square, fitted: Choices) -> PerParam
     covariance = jnp.sum((loadings * noise)[:, None] * loadings[None], axis=2)
     covariance += CAUTION * identity * jnp.sum(feedback**2 * noise, axis=1)[None]
     system = jnp.concatenate([covariance, jnp.moveaxis(gradient.reshape(n, size, -1), 0, -1)], 1)
-    return jnp.moveaxis(eliminate(system), -1, 0).reshape(gradient.shape)
+    return jnp.moveaxis(linear.eliminate(system), -1, 0).reshape(gradient.shape)
 
 
 class Solved(NamedTuple):

@@ -54,3 +54,15 @@ def test_two_step_gmm_matches_the_linear_formulas():
     )
     assert float(test.statistic) == pytest.approx((b - slope * a) @ weight @ (b - slope * a))
     assert test.degrees_of_freedom == 2
+
+
+def test_where_is_a_column_a_mask_or_a_function_and_equals_dropping_the_rest(game, markets):
+    large = np.asarray(markets.rows().column("size") > 0)
+    marked = markets.with_column("large", large)
+    expected = dg.GMM(game, degree=1).fit(marked.with_counts(large))
+    for where in ("large", large, lambda each: each.columns["large"]):
+        fit = dg.GMM(game, degree=1, where=where).fit(marked)
+        np.testing.assert_allclose(fit.estimates, expected.estimates, rtol=1e-5)
+        np.testing.assert_allclose(fit.std_errors, expected.std_errors, rtol=1e-5)
+    with pytest.raises(dg.DataError, match="true or false"):
+        dg.GMM(game, where="size").fit(marked)

@@ -42,7 +42,7 @@ class TestDefault:
         assert_recovers(fit, designs.excluded_uniform().params, 0.12)
         assert not any(fit.diagnostics[note.when].any() for note in fit.notes if note.warns)
         fit.save(tmp_path / "fit.npz")
-        law, costs = dg.load(tmp_path / "fit.npz").details.shock_law("A"), np.linspace(-1.6, 1.6, 9)
+        law, costs = dg.shock_law(dg.load(tmp_path / "fit.npz"), "A"), np.linspace(-1.6, 1.6, 9)
         np.testing.assert_allclose(law.cdf(costs), (costs + 2) / 4, atol=0.05)
         assert law.quantile(0.25) == pytest.approx(-1.0, abs=0.2)
         assert np.isnan(law.cdf(5.0))
@@ -57,7 +57,7 @@ class TestDefault:
         fit = fitted(design.draw(0, N))
         assert_recovers(fit, design.params, 0.12)
         for size in (0.5, 1.0):
-            law = fit.details.shock_law("B", {"size": size})
+            law = dg.shock_law(fit, "B", {"size": size})
             assert law.quantile(0.75) - law.quantile(0.25) == pytest.approx(2 * size, rel=0.15)
 
     def test_a_mean_payoff_that_is_not_linear(self, uniform):
@@ -67,8 +67,8 @@ class TestDefault:
         at = np.array([0.2, 1.0, 1.8])
         fit = fitted(markets.with_term("size", lambda _: size))
         expected = 1.6 + 0.8 * (2 - 1.2 * (at - 1) ** 2)
-        np.testing.assert_allclose(fit.details.mean_payoff("B", {"size": at}), expected, atol=0.25)
-        assert np.isnan(fit.details.mean_payoff("B", {"size": 3.0}))
+        np.testing.assert_allclose(dg.mean_payoff(fit, "B", {"size": at}), expected, atol=0.25)
+        assert np.isnan(dg.mean_payoff(fit, "B", {"size": 3.0}))
 
     def test_markets_outside_the_set_play_no_part(self, uniform):
         chosen = np.asarray(uniform.rows()["cost"].sum(1) < 8)

@@ -28,12 +28,15 @@ def test_a_flexible_law_rises_has_median_zero_and_two_derivatives():
 @pytest.mark.slow
 def test_a_skewed_law_is_recovered_and_kept_out_of_the_summary(tmp_path):
     design = dg.designs.skewed_entry()
-    fit = design.estimator.fit(design.draw(0, 1500))
+    estimator = dg.MaximumLikelihood(design.estimator.game, starts=2, fixed={"cost": -1.0})
+    fit = estimator.fit(design.draw(0, 1500))
+    assert fit.diagnostics["starts"] == 2 and fit.diagnostics["other_optima"] == 0
     assert fit.converged and abs(fit["rivals"] + 1.5) < 3 * fit.std_error("rivals")
     assert "log_slope" not in str(fit)
-    law = dg.shock_law(fit, [-1.0, 2.0], level=0.997)
+    law = dg.shock_law(fit, level=0.997)
+    low, high = (np.interp([-1.0, 2.0], law.costs, end) for end in (law.low, law.high))
     gumbel = 2.0 ** -np.exp([1.0, -2.0])
-    assert np.all((law.low < gumbel) & (gumbel < law.high)) and law.high[0] < special.expit(-1.0)
+    assert np.all((low < gumbel) & (gumbel < high)) and high[0] < special.expit(-1.0)
     fit.save(tmp_path / "fit")
     assert eqx.tree_equal(dg.load(tmp_path / "fit"), fit)
 

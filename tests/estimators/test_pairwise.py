@@ -82,7 +82,7 @@ def test_the_published_estimate_is_equation_5_summed_over_pairs(sample):
 def test_published_errors_follow_the_mass_through_both_stages(sample):
     # Without trimming, whose edge jumps with the counts. The bandwidths still move a little.
     estimator = dg.PairwiseDifference(
-        "w", method="published", trim=0, kernel="biweight", bandwidths=(3, 9)
+        "w", method="published", trim=0, kernel="biweight", bandwidth=(3, 9)
     )
     assert_influence_matches_a_change_of_counts(estimator, sample, 0.1)
 
@@ -148,7 +148,7 @@ class TestExtensions:
         estimator = dg.PairwiseDifference("a", fixed={"A.rivals": -1.0, "B.rivals": 1.0})
         fit = estimator.fit(markets_of(actions, common=["a", "b"], a=a, b=b))
         assert_recovers(fit, {"A.b": 1.0, "B.b": 1.0}, 0.06)
-        law = fit.details.shock_law("A")
+        law = dg.shock_law(fit, "A")
         np.testing.assert_allclose(law.cdf(np.array([-1.0, 0, 1])), ndtr([-1, 0, 1]), atol=0.05)
 
     def test_a_payoff_that_is_nonlinear_in_its_parameters(self, random):

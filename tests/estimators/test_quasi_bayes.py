@@ -58,3 +58,25 @@ def test_it_refuses_what_has_no_efficient_criterion(markets, game):
         dg.QuasiBayes(dg.GMM(game, "one-step"))
     with pytest.raises(dg.DataError, match="key="):
         dg.QuasiBayes(dg.GMM(game)).fit(markets)
+
+
+@pytest.mark.slow
+def test_draws_that_reach_the_edge_of_the_prior_fail_the_fit(coin):
+    markets, estimator = coin
+    with pytest.warns(dg.DiffgamesWarning, match="edge"):
+        fit = dg.QuasiBayes(estimator, draws=4000, reach=1.0).fit(markets, 0)
+    assert fit.status == dg.Status.BOUNDARY and np.isnan(fit.std_errors).all()
+    # A unit normal, cut at 1, has a share of 0.156 beyond 0.8.
+    assert float(fit.diagnostics["at_edge"]) == pytest.approx(0.156, abs=0.02)
+
+
+@pytest.mark.slow
+def test_chains_on_simulated_moments_agree_with_them():
+    design = dg.designs.complete_entry(rivals=-2.0)
+    markets = design.draw(0, 300)
+    estimator = dg.SimulatedMoments(design.game, 32, fixed={"selection.pure": -1.0})
+    fit = dg.QuasiBayes(estimator, chains=2, draws=200, warmup=30).fit(markets, 0)
+    shift = (fit.estimates - fit.details.mode)[:2] / fit.std_errors[:2]
+    assert fit.converged and np.abs(shift).max() < 0.5
+    errors = estimator.fit(markets, 0).std_errors[:2]
+    np.testing.assert_allclose(fit.details.draws.std((0, 1))[:2], errors, rtol=0.2)

@@ -154,3 +154,24 @@ def test_gmm_recovers_the_truth_and_what_follows_matches_finite_differences():
     entry = np.asarray(fit.game.entry_probabilities(markets))
     expected = np.median(expit(logit(entry) + 0.1 * fit["incumbent_share"]) - entry)
     assert float(dg.incumbent.belief_shift(fit, markets, 0.1).estimate) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_quality_that_does_not_move_entry_leaves_the_share_effect_in_doubt():
+    game = DESIGN.game.with_params({"quality": 0.0, "incumbent_share": 0.0})
+    with pytest.warns(dg.DiffgamesWarning) as caught:
+        fit = DESIGN.estimator.fit(game.simulate(DESIGN.draw(0, 400), 1))
+    assert fit.diagnostics["hump"] < 3
+    assert any("weakly identified" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [None, 2])
+def test_the_published_moments_have_mean_zero_at_the_truth_only(degree):
+    markets = DESIGN.draw(0, 4000)
+
+    def scores(game):
+        each = np.asarray(dg.incumbent.published_moments(game, markets, degree))
+        return np.abs(each.mean(0) / each.std(0)) * len(each) ** 0.5
+
+    assert scores(DESIGN.game).max() < 3.5 < scores(DESIGN.game.with_params({"x1": 0.0})).max()

@@ -11,6 +11,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.numerics.compilation import blank_result
+
 
 class Listed(NamedTuple):
     """Points, which of them are equilibria, and the games whose list may not be whole."""
@@ -50,8 +52,7 @@ def stored(compute: Callable[[Array], Any], values: Array) -> Any:
     """`compute(values)` in a branch that is always taken. XLA must then store the input and
     the result, which it would compute afresh, without vector instructions, inside each use."""
     compute = jax.jit(compute)
-    shapes = jax.eval_shape(compute, values)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = blank_result(compute, values)
     never = (values.ravel()[0] < 0) & (values.ravel()[0] > 1)
     return jax.lax.cond(never, lambda _: blank, compute, values)
 

@@ -1,7 +1,6 @@
 """`ExcludedRegressors`: its options, and the way from a solution to a `Fit`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data import checks
-from diffgames.data.errors import as_names, require_known
+from diffgames.data.errors import require_known
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_names, as_positive, as_tail_share
+from diffgames.data.subsets import Subset, Where
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.excluded import model as models
 from diffgames.estimators.excluded import orthogonal, published, solution
 from diffgames.estimators.excluded.model import Model
 from diffgames.estimators.excluded.solution import ExcludedDetails
-from diffgames.estimators.pairwise import variables
-from diffgames.estimators.pairwise.variables import PerPlayer, Where
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results.fit import Fit
 from diffgames.smoothing import kernels
@@ -30,7 +30,7 @@ FEWEST_MARKETS = 30  # that trimming may leave a player
 class ExcludedRegressors(AbstractEstimator):
     """Estimate payoffs when the shock law is unknown and may vary with the players' other terms.
 
-    `fit.details.shock_law(player)` and `fit.details.mean_payoff(player, at)` give the rest.
+    `dg.shock_law` and `dg.mean_payoff` give the rest from the fit.
 
     Args:
         excluded: A continuous term that moves only its own player's payoff, or one for each
@@ -50,7 +50,7 @@ class ExcludedRegressors(AbstractEstimator):
     (-1.0, ('A.cost', 'B.cost'))
     """
 
-    where: Any
+    where: Subset
     excluded: PerPlayer = eqx.field(static=True)
     method: str = eqx.field(static=True)
     rivals: str = eqx.field(static=True)
@@ -59,8 +59,6 @@ class ExcludedRegressors(AbstractEstimator):
     trim: float = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
     bandwidth: float | None = eqx.field(static=True)
-    # A name or a function is no array, so `jax.jit` could not take it as a leaf.
-    where_rule: Any = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,18 +77,15 @@ class ExcludedRegressors(AbstractEstimator):
         require_known("form of rivals", [rivals], ["count", "any", "all"])
         self.excluded = variables.per_player("excluded", excluded)
         self.method, self.rivals, self.rivals_by = method, rivals, as_names(rivals_by)
-        is_rule = where is None or isinstance(where, str) or callable(where)
-        self.where_rule = where if is_rule else None
-        self.where = None if is_rule else jnp.asarray(checks.floats("where", where))
-        self.smoothing = variables.positive("smoothing", smoothing)
-        self.trim = variables.share("trim", trim)
+        self.where = Subset(where)
+        self.smoothing = as_positive("smoothing", smoothing)
+        self.trim = as_tail_share("trim", trim)
         self.kernel = "triweight" if kernel is None else kernel
-        self.bandwidth = None if bandwidth is None else variables.positive("bandwidth", bandwidth)
+        self.bandwidth = None if bandwidth is None else as_positive("bandwidth", bandwidth)
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
-        where = self.where_rule if self.where is None else self.where
-        return models.build(markets, self.excluded, self.rivals, self.rivals_by, where)
+        return models.build(markets, self.excluded, self.rivals, self.rivals_by, self.where)
 
     def _check(self, markets: Markets) -> None:
         self._model(markets)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from diffgames.data.errors import DataError
 from diffgames.data.markets import INTERCEPT, Markets
-from diffgames.estimators.pairwise import variables
-from diffgames.estimators.pairwise.criterion import unidentified
-from diffgames.estimators.pairwise.variables import PerPlayer
+from diffgames.data.subsets import Subset
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.numerics import linear
 
@@ -76,10 +76,10 @@ class Model(NamedTuple):
         own = [f"{p}.{t}" for p, t in zip(self.markets.players, self.excluded_terms, strict=True)]
         rest = {
             name: values
-            for name, values in variables.state(self.markets).items()
+            for name, values in self.markets._named_state().items()
             if name not in (*own, *self.excluded_terms)
         }
-        return jnp.concatenate([self.excluded, variables.matrix(self.markets, rest)], axis=1)
+        return jnp.concatenate([self.excluded, self.markets._stacked(rest)], axis=1)
 
     def exposure(self, probabilities: Each) -> Each:
         """The expectation of what each player responds to, `phi`."""
@@ -104,7 +104,7 @@ class Model(NamedTuple):
         """Whether some player's terms are, where it is used, a combination of one another."""
         terms = jnp.concatenate([self.excluded[..., None], self.others()], axis=2)
         grams = self._gram(terms, self.markets.mass)
-        return jax.vmap(unidentified)(grams).any()
+        return jax.vmap(linear.unidentified)(grams).any()
 
     def sign_names(self) -> tuple[str, ...]:
         """The names of the signs among the parameters."""
@@ -142,7 +142,7 @@ def build(
     excluded: PerPlayer,
     rivals: str,
     rivals_by: tuple[str, ...],
-    where: variables.Where,
+    where: Subset,
 ) -> Model:
     """The model for these markets, or a `DataError` if they lack what it needs."""
     if markets.n_actions != 2:
@@ -168,7 +168,7 @@ def build(
                     f"{markets.players[j]}'s {markets.terms[k]!r}. {NEEDS}"
                 )
     payoff = LinearPayoff(markets, rivals=rivals, rivals_by=rivals_by)
-    model = Model(markets, payoff, terms, variables.subset(markets, where))
+    model = Model(markets, payoff, terms, where.of(markets))
     if not all(model.other_terms()):
         raise DataError("Each player needs a term besides its excluded one. Keep the intercept.")
     return model

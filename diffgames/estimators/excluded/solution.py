@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.estimators.excluded.model import Coefficients, Each, Effects, Model, Signs
-from diffgames.estimators.pairwise.details import IndexDetails
+from diffgames.estimators.semiparametric.details import IndexDetails
 from diffgames.games.game import Note
 from diffgames.numerics.compilation import compiled
 from diffgames.smoothing import bandwidths
@@ -40,11 +40,7 @@ class ExcludedDetails(IndexDetails):
 
     payoffs: Each
 
-    def mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
-        """The mean payoff, less the excluded term and rivals, with no functional form (Theorem 3).
-
-        `at` gives a value, or an array of them, to each of the player's other terms.
-        """
+    def _mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
         i = self._player(player)
         points, sample = self._point(i, at), self.sample
         mass, given = sample.mass * sample.used[:, i], points.shape[-1]

@@ -43,7 +43,7 @@ def minimise_differences(
     if is_linear:
         total, _ = squares(start)
         move = -linear.inverse(total[1:, 1:]) @ total[1:, 0]
-        flat = unidentified(total)[1:]  # a term may also repeat the unit
+        flat = linear.unidentified(total)[1:]  # a term may also repeat the unit
         status = fail_if(flat.any(), Status.NOT_IDENTIFIED)
         return Matched(start + move, 2 * (total[0, 0] + total[0, 1:] @ move), status, flat)
 
@@ -77,12 +77,3 @@ def _differences(
     sums = matching.sums(jnp.pad(flat, ((0, 0), (1, 0)), constant_values=1.0))
     pulls = matching.mass[:, None] * (sums[:, :1] * flat - sums[:, 1:])
     return columns, pulls.reshape(columns.shape), matching.mass @ sums[:, 0]
-
-
-def unidentified(gram: Float[Array, "params params"]) -> Bool[Array, " params"]:
-    """The parameters in a direction along which a sum of squares is flat."""
-    gram = jax.lax.stop_gradient(gram)
-    scale = linear.diagonal_scale(gram)
-    sizes, directions = jnp.linalg.eigh(gram / jnp.outer(scale, scale))
-    null = jnp.abs(sizes) < jnp.finfo(gram.dtype).eps ** 0.6
-    return jnp.any(null[None] & (jnp.abs(directions) > 0.02), axis=1)

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffgames.data import checks
-from diffgames.data.errors import DataError, as_names
+from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_names, as_positive, as_tail_share
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.pairwise import model as models
-from diffgames.estimators.pairwise import variables
 from diffgames.estimators.pairwise.criterion import Matched, minimise_differences
-from diffgames.estimators.pairwise.details import PairwiseDetails
 from diffgames.estimators.pairwise.model import Columns, Inputs, Model
-from diffgames.estimators.pairwise.variables import PerPlayer
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.details import IndexDetails
+from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.games.game import Note
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.parameters import as_part
@@ -30,11 +31,11 @@ from diffgames.smoothing import bandwidths as rules
 from diffgames.smoothing import kernels, single_index
 from diffgames.smoothing.bandwidths import Mass
 from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Choices, Params, Sample
+from diffgames.smoothing.single_index import Choices, Params, PerParam, Sample
 
 Names = str | Sequence[str]
 
-PUBLISHED_BANDWIDTHS = (0.5, 2.35)  # the paper's for design 1B, between those for 1A and 1C
+PUBLISHED_BANDWIDTH = (0.5, 2.35)  # the paper's for design 1B, between those for 1A and 1C
 PUBLISHED_TRIM = 0.025
 MATCHING = 0.5  # the default's bandwidth for matching, as a share of a local line's
 FEWEST_MARKETS_PER_PARAMETER = 5
@@ -51,6 +52,14 @@ NOTES = (
     variables.DIMENSION_NOTE,
     variables.UNSETTLED_NOTE,
 )
+
+
+class PairwiseDetails(IndexDetails):
+    """The details of a `PairwiseDifference` fit, with what `specification_test` needs."""
+
+    state: Float[Array, "markets variables"]
+    gradient: PerParam
+    surprise: Choices
 
 
 class Solution(NamedTuple):
@@ -83,7 +92,7 @@ class PairwiseDifference(AbstractEstimator):
             The default is 0, and 0.025 as published.
         kernel: As published: "gaussian", "biweight" or "triweight", or of order 4 or 6, as in
             "gaussian6".
-        bandwidths: As published: the constants for matching and for the first stage, which
+        bandwidth: As published: the constants for matching and for the first stage, which
             multiply Silverman's rule.
 
     >>> sample = markets.with_term("cost", lambda cost: -cost)
@@ -102,7 +111,7 @@ class PairwiseDifference(AbstractEstimator):
     smoothing: float = eqx.field(static=True)
     trim: float = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
-    bandwidths: tuple[float, ...] = eqx.field(static=True)
+    bandwidth: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -117,9 +126,9 @@ class PairwiseDifference(AbstractEstimator):
         smoothing: float = 1.0,
         trim: float | None = None,
         kernel: str | None = None,
-        bandwidths: tuple[float, float] | None = None,
+        bandwidth: tuple[float, float] | None = None,
     ) -> None:
-        variables.only_published(method, kernel=kernel, bandwidths=bandwidths)
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
         if payoff is not None:
             payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         if payoff is None or isinstance(payoff, LinearPayoff):
@@ -133,9 +142,9 @@ class PairwiseDifference(AbstractEstimator):
         for option, value in dict(fixed=fixed, generated=generated).items():
             if value is not None and not isinstance(value, Mapping):
                 raise DataError(f"{option} must be a dict by name, not {value!r}.")
-        bandwidths = PUBLISHED_BANDWIDTHS if bandwidths is None else bandwidths
-        if not isinstance(bandwidths, Sequence) or len(bandwidths) != 2:
-            raise DataError("bandwidths must be two numbers: for matching and for the first stage.")
+        bandwidth = PUBLISHED_BANDWIDTH if bandwidth is None else bandwidth
+        if not isinstance(bandwidth, Sequence) or len(bandwidth) != 2:
+            raise DataError("bandwidth must be two numbers: for matching and for the first stage.")
         if beliefs is not None and not isinstance(beliefs, Mapping):
             beliefs = [as_names(beliefs)]  # type: ignore[list-item]
         if trim is None:
@@ -151,10 +160,10 @@ class PairwiseDifference(AbstractEstimator):
             name: jnp.asarray(checks.floats(f"fixed[{name!r}]", value, ()))
             for name, value in (fixed or {}).items()
         }
-        self.smoothing = variables.positive("smoothing", smoothing)
-        self.trim = variables.share("trim", trim)
+        self.smoothing = as_positive("smoothing", smoothing)
+        self.trim = as_tail_share("trim", trim)
         self.kernel = "gaussian" if kernel is None else kernel
-        self.bandwidths = tuple(variables.positive("A bandwidth", each) for each in bandwidths)
+        self.bandwidth = tuple(as_positive("A bandwidth", each) for each in bandwidth)
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
@@ -240,14 +249,14 @@ class PairwiseDifference(AbstractEstimator):
 
         def estimate(mass: Mass) -> tuple[Params, tuple[Matched, Choices, Inputs]]:
             def mean(values: Columns, given: Columns) -> Columns:
-                return smoother(given, mass, self.bandwidths[1]).constant(values).value
+                return smoother(given, mass, self.bandwidth[1]).constant(values).value
 
             beliefs = mean(model.chosen.reshape(len(mass), -1), state).reshape(model.chosen.shape)
             inputs = model.inputs(mean, mean)
             matching = jax.vmap(smoother, (1, 1, None))(
                 jnp.concatenate([beliefs, inputs.controls], axis=2),
                 mass[:, None] * used,
-                self.bandwidths[0],
+                self.bandwidth[0],
             )
             matched = _match(model, inputs, beliefs, matching)
             return matched.params, (matched, beliefs, inputs)
@@ -278,7 +287,7 @@ class PairwiseDifference(AbstractEstimator):
 
         # With a constant effect of rivals, the equilibrium depends on the state only through what
         # each action pays a player who is alone. Those are fewer variables to smooth on.
-        others = variables.presence(markets) | variables.named(
+        others = markets._presence() | variables.named(
             markets._replace(covariates=inputs.rows.covariates, columns=inputs.rows.columns),
             self.control,
         )
@@ -295,7 +304,7 @@ class PairwiseDifference(AbstractEstimator):
             beliefs = first
             if reduces:
                 alone = index(params, jnp.zeros_like(chosen)).reshape(n, -1)
-                given = jnp.concatenate([alone, variables.matrix(markets, others)], axis=1)
+                given = jnp.concatenate([alone, markets._stacked(others)], axis=1)
                 beliefs = probabilities(given, steps=3)
             if markets.n_players == 1 or self.beliefs is not None:
                 return beliefs

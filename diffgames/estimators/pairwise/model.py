@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.estimators.pairwise import variables
-from diffgames.estimators.pairwise.variables import PerPlayer
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.smoothing.single_index import Choices, Params
@@ -80,24 +80,22 @@ class Model(NamedTuple):
         given = [name for names in self.generated.values() for name in names]
         given += [name for name in self.control if name not in self.generated]
         given += [name for names in self.signals or () for name in names]
-        seen = variables.state(self.markets, self.generated) | variables.named(self.markets, given)
+        seen = self.markets._named_state(self.generated) | variables.named(self.markets, given)
         if not self.is_linear:  # a user's payoff may read any kept column
             seen |= {k: x for k, x in self.markets.columns.items() if k not in self.generated}
-        return variables.matrix(self.markets, seen)
+        return self.markets._stacked(seen)
 
     def inputs(self, mean: Regression, probability: Regression) -> Inputs:
         """Generated terms (section 5.4), controls (5.2) and beliefs from signals (5.3)."""
         markets, rows = self.markets, self.markets.rows()
 
         def given(names: tuple[str, ...], **more: Array) -> Columns:
-            return variables.matrix(markets, variables.named(markets, names) | more)
+            return markets._stacked(variables.named(markets, names) | more)
 
         for name, names in self.generated.items():
             if name in markets.terms:
                 k = markets.terms.index(name)
-                fitted = mean(
-                    markets.covariates[:, :, k], given(names, **variables.presence(markets))
-                )
+                fitted = mean(markets.covariates[:, :, k], given(names, **markets._presence()))
                 rows = dataclasses.replace(rows, covariates=rows.covariates.at[:, :, k].set(fitted))
             else:
                 fitted = mean(markets.columns[name][:, None], given(names))[:, 0]
@@ -111,7 +109,7 @@ class Model(NamedTuple):
             return Inputs(rows, stacked, None)
         outcomes = self.chosen.reshape(shape[0], -1)
         views = {
-            names: probability(outcomes, given(names, **variables.presence(markets)))
+            names: probability(outcomes, given(names, **markets._presence()))
             for names in dict.fromkeys(self.signals)
         }
         each = [views[names].reshape(self.chosen.shape) for names in self.signals]

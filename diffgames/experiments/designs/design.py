@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data.errors import DataError, require_count
+from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
-from diffgames.games.game import AbstractGame, as_key
+from diffgames.data.options import as_key, require_count
+from diffgames.games.game import AbstractGame
 
 Sampler = Callable[[PRNGKeyArray, int], Markets]
 

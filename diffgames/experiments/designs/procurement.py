@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.auctions import entry, profits
-from diffgames.data.errors import require_count
 from diffgames.data.markets import Markets
+from diffgames.data.options import as_key, require_count
 from diffgames.estimators.simulated_moments import SimulatedMoments
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.games.complete import CompleteInformationGame
-from diffgames.games.game import as_key
 from diffgames.numerics import blocks
 
 FIRMS, FRINGE = ("A", "B", "C", "D"), 4

@@ -9,34 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data.errors import DataError, quoted, require_known
 from diffgames.numerics.compilation import compiled
+from diffgames.results.shock_law import ShockLaw
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Choices, PerParam, Sample
+from diffgames.smoothing.single_index import Choices, Sample
 
 COSTS = 201
 THIN_TAIL = 0.002  # the share of markets at each end of the index that is too sparse to use
-
-
-class ShockLaw(eqx.Module):
-    """A distribution function on the range where it is identified. Outside it, results are NaN.
-
-    Plot `probabilities` against `costs`.
-
-    >>> law = ShockLaw(jnp.array([-1.0, 1.0]), jnp.array([0.1, 0.9]))
-    >>> float(law.cdf(0.0)), float(law.quantile(0.5)), float(law.quantile(0.95))
-    (0.5, 0.0, nan)
-    """
-
-    costs: Float[Array, " costs"]
-    probabilities: Float[Array, " costs"]
-
-    def cdf(self, cost: ArrayLike) -> Float[Array, "..."]:
-        """The probability that the shock is below `cost`."""
-        return jnp.interp(jnp.asarray(cost), self.costs, self.probabilities, jnp.nan, jnp.nan)
-
-    def quantile(self, level: ArrayLike) -> Float[Array, "..."]:
-        """The cost below which the shock falls with this probability."""
-        return jnp.interp(jnp.asarray(level), self.probabilities, self.costs, jnp.nan, jnp.nan)
 
 
 class IndexDetails(eqx.Module):
@@ -48,12 +27,8 @@ class IndexDetails(eqx.Module):
     players: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
-    def shock_law(self, player: str, at: Mapping[str, float] | None = None) -> ShockLaw:
-        """The law of the cost that the player's `index` must exceed for it to act.
-
-        `at` gives a value to each term that the law may vary with. Without it, all markets are
-        pooled, which is right if the law does not vary.
-        """
+    def _shock_law(self, player: str, at: Mapping[str, float] | None) -> ShockLaw:
+        """The law of the cost that the player's `index` must exceed for it to act."""
         if self.index.shape[-1] > 1:
             raise DataError("A shock law is one curve only when there are two actions.")
         i = self._player(player)
@@ -84,14 +59,6 @@ class IndexDetails(eqx.Module):
         if not names:
             return jnp.zeros(0)
         return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(at[k], float) for k in names)), -1)
-
-
-class PairwiseDetails(IndexDetails):
-    """The details of a `PairwiseDifference` fit, with what `specification_test` needs."""
-
-    state: Float[Array, "markets variables"]
-    gradient: PerParam
-    surprise: Choices
 
 
 @compiled

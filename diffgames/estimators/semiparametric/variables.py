@@ -1,21 +1,18 @@
 """The variables that a semiparametric estimator smooths on, by name, and checks of its options."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from diffgames.data import checks
-from diffgames.data.errors import DataError, as_names, is_concrete, require_known, unknown
-from diffgames.data.markets import INTERCEPT, Markets
+from diffgames.data.errors import DataError, is_concrete, require_known, unknown
+from diffgames.data.markets import Markets, Variables
+from diffgames.data.options import as_names
 from diffgames.games.game import Note
 from diffgames.smoothing import bandwidths
 
-Variables = dict[str, Float[Array, " markets"]]
-Where = str | ArrayLike | Callable[[Markets], ArrayLike] | None
 # One set of names for all players, or (player, names) pairs. Hashable, as an option must be.
 PerPlayer = tuple[tuple[str | None, tuple[str, ...]], ...]
 
@@ -35,21 +32,9 @@ UNSETTLED_NOTE = Note(
 )
 
 
-def of_term(markets: Markets, term: str) -> Variables:
-    """A common term under its own name, and any other as `player.term` for each who has it."""
-    k = markets.terms.index(term)
-    if term in markets.common:
-        return {term: markets._replace(columns={}).rows().column(term)}
-    return {
-        f"{player}.{term}": markets.covariates[:, i, k]
-        for i, player in enumerate(markets.players)
-        if markets.uses[i][k]
-    }
-
-
 def named(markets: Markets, names: Iterable[str]) -> Variables:
     """The variables that these names stand for: terms, `player.term`, or kept columns."""
-    by_term = {term: of_term(markets, term) for term in markets.terms}
+    by_term = {term: markets._variables(term) for term in markets.terms}
     single = markets.columns | {name: x for own in by_term.values() for name, x in own.items()}
     found: Variables = {}
     for name in names:
@@ -60,45 +45,9 @@ def named(markets: Markets, names: Iterable[str]) -> Variables:
     return found
 
 
-def presence(markets: Markets) -> Variables:
-    """Who can act, where that varies."""
-    if not markets.has_absences:
-        return {}
-    can_act = markets.available.astype(float)
-    return {f"{player} can act": can_act[:, i] for i, player in enumerate(markets.players)}
-
-
-def state(markets: Markets, without: Iterable[str] = ()) -> Variables:
-    """All that the players see, apart from these terms."""
-    left_out = {INTERCEPT, *without}
-    return named(markets, [t for t in markets.terms if t not in left_out]) | presence(markets)
-
-
-def matrix(markets: Markets, variables: Variables) -> Float[Array, "markets variables"]:
-    """The variables side by side."""
-    columns = list(variables.values())
-    return jnp.stack(columns, axis=1) if columns else jnp.zeros((markets.n_markets, 0))
-
-
 def size(markets: Markets, inside: Array | float = 1.0) -> Float[Array, ""]:
     """The number of markets that bandwidths go by."""
     return bandwidths.effective_rows(markets.weights, markets.counts * inside)
-
-
-def subset(markets: Markets, where: Where) -> Float[Array, " markets"]:
-    """1 in the markets that `where` picks: a kept column, a mask, or a function that gives one."""
-    if where is None:
-        return jnp.ones(markets.n_markets)
-    if isinstance(where, str):
-        if where not in markets.columns:
-            error = unknown("kept column", where, markets.columns)
-            raise DataError(f"{error} To carry a column along, pass keep=[{where!r}].")
-        where = markets.columns[where]
-    mask = where(markets) if callable(where) else where
-    mask = checks.floats("where", mask, (markets.n_markets,))
-    if is_concrete(mask) and not (np.isin(mask, (0, 1)).all() and mask.any()):
-        raise DataError("where must be true or false in each market, and true in some.")
-    return (jnp.asarray(mask) != 0).astype(float)
 
 
 def count_continuous(values: Float[Array, "markets variables"], mass: Array) -> Array:
@@ -176,20 +125,6 @@ def same_column(markets: Markets, first: tuple[int, str], second: tuple[int, str
     x, y = (covariates[:, i, markets.terms.index(term)] for i, term in (first, second))
     x, y = x - x.mean(), y - y.mean()
     return bool((x @ y) ** 2 > (1 - 1e-10) * (x @ x) * (y @ y))
-
-
-def positive(option: str, value: Any) -> float:
-    """An option that must be a positive number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DataError(f"{option} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def share(option: str, value: Any) -> float:
-    """An option that must be a share of one tail."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 0.5:
-        raise DataError(f"{option} must be at least 0 and below 0.5, such as 0.02, not {value!r}.")
-    return float(value)
 
 
 def only_published(method: str, **options: Any) -> None:

@@ -1,0 +1,1 @@
+"""What the estimators that leave the shock law open have in common."""
