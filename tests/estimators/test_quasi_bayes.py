@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special
@@ -71,12 +72,22 @@ def test_draws_that_reach_the_edge_of_the_prior_fail_the_fit(coin):
 
 
 @pytest.mark.slow
-def test_chains_on_simulated_moments_agree_with_them():
-    design = dg.designs.complete_entry(rivals=-2.0)
+def test_chains_on_simulated_moments_match_integration_on_a_grid():
+    # At this size the criterion is skewed, so the wrapped fit's errors are no yardstick.
+    design, key = dg.designs.complete_entry(rivals=-2.0), jax.random.key(0)
     markets = design.draw(0, 300)
     estimator = dg.SimulatedMoments(design.game, 32, fixed={"selection.pure": -1.0})
-    fit = dg.QuasiBayes(estimator, chains=2, draws=200, warmup=30).fit(markets, 0)
-    shift = (fit.estimates - fit.details.mode)[:2] / fit.std_errors[:2]
-    assert fit.converged and np.abs(shift).max() < 0.5
-    errors = estimator.fit(markets, 0).std_errors[:2]
-    np.testing.assert_allclose(fit.details.draws.std((0, 1))[:2], errors, rtol=0.2)
+    fit = dg.QuasiBayes(estimator, chains=2, draws=200, warmup=30).fit(markets, key)
+    draws, mode = np.reshape(fit.details.draws, (-1, 3))[:, :2], fit.details.mode[:2]
+    assert fit.converged and np.abs((draws.mean(0) - mode) / fit.std_errors[:2]).max() < 0.5
+
+    for_games, _ = jax.random.split(jax.random.fold_in(key, 1))
+    criterion = jax.jit(estimator._criterion(markets, estimator.fit(markets, key), for_games))
+    axes = np.linalg.cholesky(np.linalg.inv(jax.jit(jax.hessian(criterion))(mode)))
+    side = np.arange(-5.75, 6, 0.5)
+    grid = mode + np.stack(np.meshgrid(side, side), -1).reshape(-1, 2) @ axes.T
+    mass = special.softmax([-criterion(point) for point in grid])
+    mean = mass @ grid
+    spread = np.sqrt(mass @ (grid - mean) ** 2)
+    np.testing.assert_allclose((draws.mean(0) - mean) / spread, 0, atol=0.25)
+    np.testing.assert_allclose(draws.std(0), spread, rtol=0.2)

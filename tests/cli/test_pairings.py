@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffgames as dg
+from diffgames.cli import models
+
+FORMULAS = ["A ~ size + cost_a", "B ~ size + cost_b"]
+EXACT = {"likelihood": dg.MaximumLikelihood, "gmm": dg.GMM, "smd": dg.SieveMinimumDistance}
+SIMULATED = {"msm": dg.SimulatedMoments, "msl": dg.SimulatedLikelihood}
+BELIEFS = {"two-step": dg.PseudoLikelihood, "npl": dg.PseudoLikelihood}
+WORKING = {
+    "bayesian": (dg.BayesianGame, {None: dg.MaximumLikelihood} | EXACT | BELIEFS),
+    "complete": (dg.CompleteInformationGame, {None: dg.SimulatedMoments} | EXACT | SIMULATED),
+    "sequential": (dg.SequentialGame, {None: dg.MaximumLikelihood} | EXACT),
+    "incumbent": (dg.IncumbentGame, {None: dg.GMM, "gmm": dg.GMM}),
+}
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(400, 3)), columns=["size", "cost_a", "cost_b"])
+    table[["A", "B"]] = random.integers(0, 2, (400, 2))
+    table["entrants"], table["share"] = random.integers(0, 4, 400), random.uniform(0.1, 0.9, 400)
+    path = tmp_path_factory.mktemp("pairings") / "markets.csv"
+    table.to_csv(path, index=False)
+    return str(path)
+
+
+@pytest.mark.parametrize("game", WORKING)
+@pytest.mark.parametrize("method", [None, *EXACT, *SIMULATED, *BELIEFS])
+def test_a_pairing_is_built_or_refused_with_one_that_works(file, game, method):
+    flags, formulas = {"game": game, "estimator": method}, FORMULAS
+    if game == "incumbent":
+        flags, formulas = flags | {"share": "share", "potential": "3"}, ["entrants ~ size"]
+    kind, working = WORKING[game]
+    if method in working:
+        estimator, _ = models.build(file, formulas, flags)
+        assert type(estimator) is working[method] and type(estimator.game) is kind
+    else:
+        with pytest.raises(dg.DataError, match=f"Use {working[None].__name__}"):
+            models.build(file, formulas, flags)
+
+
+@pytest.mark.parametrize(
+    ("method", "flag", "kind"),
+    [("pairwise", "unit", dg.PairwiseDifference), ("excluded", "excluded", dg.ExcludedRegressors)],
+)
+def test_estimators_without_a_game_take_a_term_per_player(file, method, flag, kind):
+    flags = {"estimator": method, flag: "cost_a,cost_b"}
+    assert type(models.build(file, FORMULAS, flags)[0]) is kind
+    with pytest.raises(dg.DataError, match="takes no game"):
+        models.build(file, FORMULAS, flags | {"game": "complete"})
