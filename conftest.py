@@ -2,6 +2,8 @@
 
 import functools
 import os
+import shutil
+import tempfile
 
 # Compilation is what tests spend their time on, and their data are small.
 FAST_COMPILATION = (
@@ -13,14 +15,24 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import jax
+import jax.numpy as jnp
 import pytest
+
+
+def pytest_configure(config):
+    """Many tests compile the same program, so the workers of one run share a cache."""
+    if not hasattr(config, "workerinput"):
+        os.environ["DIFFGAMES_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="diffgames-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["DIFFGAMES_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A worker that meets another's half-written entry compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @functools.cache
 def example_names():
-    import jax
-    import jax.numpy as jnp
-
     import diffgames as dg
 
     design = dg.designs.two_player_entry()
@@ -43,8 +55,6 @@ def _docstring_names(request, doctest_namespace):
 def _release_compiled_code():
     """Each compiled program holds memory maps, and a process may have only so many."""
     yield
-    import jax
-
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 25_000:

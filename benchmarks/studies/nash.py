@@ -93,7 +93,8 @@ def unmatched(owners, strategies, other_owners, others, tolerance=1e-6):
 
 
 def gambit_games(gambit, games):
-    return [gambit.Game.from_arrays(*np.moveaxis(game, -1, 0)) for game in games]
+    kind = getattr(gambit, "StrategicGame", gambit.Game)  # pygambit 17 moved the constructor
+    return [kind.from_arrays(*np.moveaxis(game, -1, 0)) for game in games]
 
 
 def _by_gambit(gambit, games):
@@ -101,7 +102,7 @@ def _by_gambit(gambit, games):
     for number, game in enumerate(gambit_games(gambit, games)):
         for profile in gambit.nash.enumpoly_solve(game).equilibria:
             owners.append(number)
-            points.append([[profile[s] for s in player.strategies] for player in game.players])
+            points.append([[chance for _, chance in profile[player]] for player in game.players])
     return np.array(owners), np.array(points, float)
 
 

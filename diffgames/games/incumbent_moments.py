@@ -27,9 +27,9 @@ NOTES = (
     ),
     MULTIPLICITY,
     Note(
-        "`share.entrants` is weakly identified: the excess variance between its two roots peaks at "
-        "only {hump} standard errors. All estimates may be biased and their errors too small. Use "
-        "more markets, or fix it with fixed=.",
+        "`share.entrants` is weakly identified: over its values, the count's excess variance peaks "
+        "at only {hump} standard errors (below 0, no value makes the count binomial). Estimates "
+        "may be biased and their errors too small. Use more markets, or fix it with fixed=.",
         when="low_hump",
         warns=True,
     ),

@@ -61,8 +61,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "The optimiser stopped at a point that is not an optimum. The objective may jump there, "
-        "as it does where the selected equilibrium changes. Try other values with start=, "
-        "another selection rule, or PseudoLikelihood."
+        "as it does where the selected equilibrium changes. Try other values with start=, or fix a "
+        "parameter; for a BayesianGame, also another selection rule, or PseudoLikelihood."
     ),
     Status.TOO_MANY_STEPS: (
         "The optimiser ran out of steps. Raise max_steps, or give better values with start=."

@@ -20,12 +20,9 @@ def simulated(estimator):
     return lambda markets: estimator(dg.CompleteInformationGame(payoff(markets)), 64, start=start)
 
 
-def exact(markets):
-    return dg.MaximumLikelihood(dg.CompleteInformationGame(payoff(markets), "action"))
-
-
 def bayes(markets):
-    return dg.QuasiBayes(exact(markets), chains=2, draws=300, warmup=50)
+    likelihood = dg.MaximumLikelihood(dg.BayesianGame(payoff(markets)))
+    return dg.QuasiBayes(likelihood, chains=2, draws=300, warmup=50)
 
 
 @over(

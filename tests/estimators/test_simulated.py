@@ -101,7 +101,7 @@ def test_bad_input_gives_the_remedy(kind, markets, game):
         estimator(complete).fit(markets)
     with pytest.raises(dg.DataError, match="shock_per='profile'"):
         estimator(dg.CompleteInformationGame(game.payoff, "action"))
-    with pytest.raises(dg.DataError, match="use MaximumLikelihood"):
+    with pytest.raises(dg.DataError, match="Use MaximumLikelihood"):
         estimator(game)
     with pytest.raises(dg.DataError, match="at least 8"):
         estimator(complete, 2)
