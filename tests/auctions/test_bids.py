@@ -56,6 +56,7 @@ def test_expected_profits_match_direct_integration():
     np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_markets_carry_entry_and_profits_to_the_payoff(table):
     table = table | {"bid": np.where(np.arange(len(table["bid"])) == 0, np.nan, table["bid"])}
     kept = ~((table["auction"] == 1) & (table["firm"] == "B"))

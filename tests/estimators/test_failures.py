@@ -34,6 +34,7 @@ def failed(match, *args, **options):
 
 
 @every_estimator
+@pytest.mark.slow
 def test_one_player_is_a_plain_logit(estimator):
     fit = fit_d(estimator)
     assert fit.names == ("y.Intercept", "y.x")
@@ -78,6 +79,7 @@ def both_actions(game, markets):
 
 
 @pytest.mark.parametrize("weighting", ["one-step", "two-step", "iterated", "continuous"])
+@pytest.mark.slow
 def test_redundant_moments_count_by_their_rank(weighting):
     fit = fit_d(dg.GMM, weighting=weighting, moments=both_actions)
     np.testing.assert_allclose(fit.estimates, LOGIT)

@@ -12,6 +12,7 @@ def copies(clusters):
 
 
 @pytest.mark.parametrize(("by", "independent"), [("cluster", 100), ("market", 400)])
+@pytest.mark.slow
 def test_errors_and_intervals_match_the_binomial_formula(by, independent):
     estimator, markets = copies(np.arange(400) // 4)
     result = dg.bootstrap(estimator, markets, key=0, replications=400, by=by)

@@ -22,6 +22,7 @@ def study(design, **options):
     return dg.monte_carlo(design, design.estimator, **options)
 
 
+@pytest.mark.slow
 def test_a_replication_depends_on_the_key_and_its_number_alone(design):
     whole, part = study(design), study(design, replications=7, chunk_size=3)
     np.testing.assert_array_equal(whole.estimates[:7], part.estimates)

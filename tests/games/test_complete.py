@@ -40,6 +40,7 @@ def with_effects(game, first, second):
         pytest.param(dg.BestFor("B"), True, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_exact_probabilities_match_solving_each_drawn_game(rule, effect):
     blank, market = pair(rule, market_effect=effect)
     for effects in [(-2.0, -3.0), (2.5, 1.5), (-2.0, 3.0)]:

@@ -17,6 +17,7 @@ def test_two_equilibria_are_found_where_they_are_and_not_elsewhere():
     assert dg.multiplicity_test(markets, lambda m: m.rows()["size"][:, 0] < 1).p_value > 0.01
 
 
+@pytest.mark.slow
 def test_the_statistic_is_standard_normal_with_one_equilibrium():
     tests = [dg.multiplicity_test(excluded_uniform().draw(seed, N)) for seed in range(30)]
     scores = np.array([test.parts["A, B"].statistic for test in tests])

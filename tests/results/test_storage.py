@@ -26,6 +26,7 @@ def fit_table(first="A ~ scale(x) + g", seed=0):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_a_loaded_fit_equals_the_saved_one(tmp_path, seed):
     fit = fit_table(seed=seed)
     fit.save(tmp_path / "fit")
