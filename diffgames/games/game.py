@@ -3,7 +3,7 @@
 import abc
 import collections
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -228,6 +228,10 @@ class AbstractGame(Parametric):
 
     def _notes(self) -> tuple[Note, ...]:
         """The lines of the summary that report `_diagnose`."""
+        return ()
+
+    def _caveats(self, free: Sequence[str]) -> tuple[Note, ...]:
+        """What a fit must say when it estimates these parameters from a user's own moments."""
         return ()
 
     def _describe(self) -> str:

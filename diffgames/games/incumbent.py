@@ -1,6 +1,6 @@
 """An incumbent's share and a count of symmetric entrants (Aradillas-Lopez, 2022)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -270,6 +270,9 @@ class IncumbentGame(AbstractGame):
 
     def _notes(self) -> tuple[Note, ...]:
         return moments.NOTES
+
+    def _caveats(self, free: Sequence[str]) -> tuple[Note, ...]:
+        return (moments.MEAN_ALONE,) if "share.entrants" in free else ()
 
     def _describe(self) -> str:
         return f"incumbent and entrants, {type(self.shock).__name__} shocks"

@@ -34,6 +34,12 @@ NOTES = (
         warns=True,
     ),
 )
+MEAN_ALONE = Note(
+    "Moments of the count's mean alone, such as the published ones, barely identify "
+    "`share.entrants`, and their 95% intervals can miss more often than not. Unless yours also "
+    "restrict its variance, compare with the default moments, or fix it with fixed=.",
+    warns=True,
+)
 LOWEST_HUMP = 4.0
 EFFECTS_TRIED = np.linspace(-4.0, 4.0, 33)  # of one entrant on the share's index
 

@@ -175,3 +175,18 @@ def test_the_published_moments_have_mean_zero_at_the_truth_only(degree):
         return np.abs(each.mean(0) / each.std(0)) * len(each) ** 0.5
 
     assert scores(DESIGN.game).max() < 3.5 < scores(DESIGN.game.with_params({"x1": 0.0})).max()
+
+
+@pytest.mark.parametrize(
+    ("options", "warns"),
+    [
+        ({"moments": dg.incumbent.published_moments}, True),
+        ({"moments": dg.incumbent.published_moments, "fixed": {"share.entrants": -1.0}}, False),
+        ({}, False),
+    ],
+)
+@pytest.mark.slow
+def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(options, warns):
+    estimator = dg.GMM(DESIGN.game, starts=1, **options)
+    fit = jax.eval_shape(estimator.fit, DESIGN.draw(0, 400))
+    assert any(note.warns and "mean alone" in note.text for note in fit.notes) == warns
