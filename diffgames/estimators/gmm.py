@@ -188,14 +188,13 @@ class GMM(StructuralEstimator):
             optima = jax.lax.map(solve, self._starts(markets, self.starts))
             optimum, agreement = search.best_converged(optima)
         diagnostics, notes = overidentification(markets, optimum, self.weighting != "one-step")
-        caveats = () if self.moments is None else self.game._caveats(self._free)
         return self._assemble(
             markets,
             f"GMM, {self.weighting}",
             optimum,
             objectives.moment_influence(optimum.local),
             diagnostics | agreement,
-            (*notes, *(RIVAL_OPTIMA if agreement else ()), *caveats),
+            (*notes, *(RIVAL_OPTIMA if agreement else ())),
             objective=2 * optimum.local.value,
             details={"weight": optimum.local.aux.weight},
         )

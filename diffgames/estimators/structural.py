@@ -114,6 +114,7 @@ class StructuralEstimator(AbstractEstimator):
         if (markets.n_players > 1 or "rivals" in self._free) and self._solves_the_game():
             # An unsolved equilibrium is NaN, so it is the usual cause of an objective that is.
             status = jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
+        caveats = () if self._solves_the_game() else game._caveats(self._free)
         fit = assemble(
             markets,
             title=f"{method}: {game._describe()}",
@@ -129,7 +130,7 @@ class StructuralEstimator(AbstractEstimator):
                 **shares,
                 **(diagnostics or {}),
             },
-            notes=(*notes, *game._notes()),
+            notes=(*notes, *caveats, *game._notes()),
             game=game,
             objective=fields.pop("objective", optimum.local.value),
             **fields,

@@ -9,6 +9,7 @@ from diffgames.experiments.designs.incumbent import TRUTH
 from diffgames.games import incumbent_moments
 
 DESIGN = dg.designs.incumbent_entry()
+PUBLISHED = {"moments": dg.incumbent.published_moments}
 # Entrants gain a lot from the share that other entrants take, so the reply is not monotone.
 WAVY = TRUTH | {
     "Intercept": 8.0,
@@ -178,15 +179,16 @@ def test_the_published_moments_have_mean_zero_at_the_truth_only(degree):
 
 
 @pytest.mark.parametrize(
-    ("options", "warns"),
+    ("kind", "options", "warns"),
     [
-        ({"moments": dg.incumbent.published_moments}, True),
-        ({"moments": dg.incumbent.published_moments, "fixed": {"share.entrants": -1.0}}, False),
-        ({}, False),
+        (dg.GMM, PUBLISHED, True),
+        (dg.GMM, PUBLISHED | {"fixed": {"share.entrants": -1.0}}, False),
+        (dg.GMM, {}, False),
+        (dg.SieveMinimumDistance, PUBLISHED, True),
     ],
 )
 @pytest.mark.slow
-def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(options, warns):
-    estimator = dg.GMM(DESIGN.game, starts=1, **options)
+def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(kind, options, warns):
+    estimator = kind(DESIGN.game, starts=1, **options)
     fit = jax.eval_shape(estimator.fit, DESIGN.draw(0, 400))
     assert any(note.warns and "mean alone" in note.text for note in fit.notes) == warns
