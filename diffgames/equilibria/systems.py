@@ -35,7 +35,7 @@ class Dense(NamedTuple):
         """Whether slow best replies return here: every eigenvalue of J has real part below 1."""
         # `eigvals` does not export for CUDA. The Cayley transform's powers vanish exactly then.
         identity = jnp.eye(len(self.jacobian), dtype=self.jacobian.dtype)
-        cayley = jnp.linalg.solve(2 * identity - self.jacobian, self.jacobian)
+        cayley = linear.signed_inverse(2 * identity - self.jacobian)[0] @ self.jacobian
         power = jax.lax.fori_loop(0, 24, lambda _, matrix: matrix @ matrix, cayley)
         return jnp.abs(power).max() < 1
 

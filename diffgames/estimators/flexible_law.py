@@ -155,7 +155,9 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
         converged = optimum.status == Status.CONVERGED
         # Laplace's approximation, with the penalty as a normal prior.
         local = without_derivatives(optimum.local)
-        badness = local.value + (jnp.linalg.slogdet(local.hessian)[1] - rank * jnp.log(penalty)) / 2
+        badness = (
+            local.value + (linear.log_determinant(local.hessian) - rank * jnp.log(penalty)) / 2
+        )
         return jnp.where(converged, optimum.params, start), (
             optimum,
             jnp.where(converged, badness, jnp.inf),

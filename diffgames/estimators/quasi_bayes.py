@@ -15,7 +15,7 @@ from diffgames.data.markets import Markets
 from diffgames.data.options import as_positive, require_count
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.games.game import Note
-from diffgames.numerics import linear
+from diffgames.numerics import lapack, linear
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results.fit import Fit
@@ -149,7 +149,7 @@ class QuasiBayes(AbstractEstimator):
         estimator, data, first = without_derivatives((self.estimator, markets, fit))
         criterion = jax.jit(estimator._criterion(data, first, *[for_games] * keyed))
         mode = first.estimates[places]
-        axes = jnp.linalg.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
+        axes = lapack.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
         axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
 
         def log_density(unbounded: Float[Array, " free"]) -> Float[Array, ""]:
@@ -218,6 +218,6 @@ class QuasiBayes(AbstractEstimator):
 
 def _stretch(axes: Float[Array, "free free"], covariance: Float[Array, "free free"]) -> Array:
     """The map nearest the identity that takes `axes @ axes.T` to `covariance`."""
-    inverse = jax.scipy.linalg.solve_triangular(axes, jnp.eye(len(axes)), lower=True)
-    variances, vectors = jnp.linalg.eigh(inverse @ covariance @ inverse.T)
+    inverse = linear.inverse(axes)
+    variances, vectors = lapack.eigh(inverse @ covariance @ inverse.T)
     return axes @ (vectors * jnp.sqrt(variances)[None]) @ vectors.T @ inverse

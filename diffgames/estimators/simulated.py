@@ -21,7 +21,7 @@ from diffgames.games.bayesian import BayesianGame
 from diffgames.games.complete import CompleteInformationGame
 from diffgames.games.game import Note
 from diffgames.games.selection import LogitSelection
-from diffgames.numerics import linear, objectives
+from diffgames.numerics import lapack, linear, objectives
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum, minimise
@@ -258,7 +258,7 @@ class SimulatedEstimator(StructuralEstimator):
         places, fit = self._places(), without_derivatives(fit)
         centre, covariance = fit.estimates[places], fit.covariance[np.ix_(places, places)]
         estimator, data = without_derivatives((self, markets))
-        game, axes = estimator._game_at(centre), WIDENING * jnp.linalg.cholesky(covariance)
+        game, axes = estimator._game_at(centre), WIDENING * lapack.cholesky(covariance)
 
         def widely(market: Market, key: PRNGKeyArray) -> Sample:
             law = game._law(market)
@@ -282,8 +282,8 @@ def _bounded_step(
     scale = linear.diagonal_scale(reach)
     scales = jnp.outer(scale, scale)
     floor = jnp.finfo(scale.dtype).eps ** 0.5
-    white = jnp.linalg.inv(jnp.linalg.cholesky(reach / scales + floor * jnp.eye(len(scale))))
-    sizes, axes = jnp.linalg.eigh(white @ (information / scales) @ white.T)
+    white = lapack.inverse(lapack.cholesky(reach / scales + floor * jnp.eye(len(scale))))
+    sizes, axes = lapack.eigh(white @ (information / scales) @ white.T)
     pulls = jnp.where(sizes > floor * sizes.max(), axes.T @ white @ (slope / scale), 0.0)
     dampings = np.append(0.0, 1.3 ** np.arange(-60.0, 1.0)) * jnp.linalg.norm(pulls) / LONGEST_STEP
     moves = jnp.where(pulls[None] == 0, 0.0, pulls[None] / (sizes[None] + dampings[:, None]))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffgames.numerics import linear
+from diffgames.numerics import lapack, linear
 from diffgames.smoothing import polynomials
 
 Instruments = Float[Array, "markets profiles moments"]
@@ -110,7 +110,7 @@ def unidentified(
     scale = linear.diagonal_scale(signal + noise)
     signal, noise = (matrix / jnp.outer(scale, scale) for matrix in (signal, noise))
     floor = jnp.finfo(scale.dtype).eps ** 0.7 * jnp.eye(len(scale))
-    white = jnp.linalg.inv(jnp.linalg.cholesky(noise + floor)).T
-    ratios, directions = jnp.linalg.eigh(white.T @ signal @ white)
+    white = lapack.inverse(lapack.cholesky(noise + floor)).T
+    ratios, directions = lapack.eigh(white.T @ signal @ white)
     loadings = jnp.abs(white @ directions)
     return jnp.any((ratios < CLEAR)[None] & (loadings > 0.15 * loadings.max(0)[None]), axis=1)

@@ -18,6 +18,7 @@ from diffgames.equilibria.nash import nash_equilibria
 from diffgames.equilibria.nash.batches import most, some, total
 from diffgames.games import profiles
 from diffgames.games.selection import AbstractSelection, Candidates, LogitSelection
+from diffgames.numerics import lapack, linear
 
 
 class Layout(NamedTuple):
@@ -54,8 +55,8 @@ class Law(NamedTuple):
             return own
         # Woodbury's identity needs a system no larger than the number of factors.
         factors = self.factors * self.matters[None]
-        root = jnp.linalg.cholesky(jnp.eye(len(factors)) + factors @ factors.T)
-        shared = jax.scipy.linalg.solve_triangular(root, factors, lower=True) @ shocks
+        root = lapack.cholesky(jnp.eye(len(factors)) + factors @ factors.T)
+        shared = linear.signed_inverse(root)[0] @ factors @ shocks
         return own + total(shared**2) / 2 - jnp.log(jnp.diagonal(root)).sum()
 
 

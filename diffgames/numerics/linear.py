@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-UNROLLED = 4  # up to here, elimination written out beats a batched LAPACK call
+from diffgames.numerics import lapack
+
+UNROLLED = 4  # up to here, elimination is written out
+SMALL = 16  # up to here, eliminating in all markets at once beats a LAPACK call for each
 
 
 def solve(
@@ -14,7 +17,8 @@ def solve(
     """The solution of `matrix @ x = vector`, and the sign of the determinant. It never raises."""
     size = len(vector)
     if size > UNROLLED:
-        return jnp.linalg.solve(matrix, vector), jnp.linalg.slogdet(matrix)[0]
+        inverted, sign = signed_inverse(matrix)
+        return inverted @ vector, sign
     rows = [[matrix[i, j] for j in range(size)] + [vector[i]] for i in range(size)]
     sign = jnp.ones((), matrix.dtype)
     for k in range(size):
@@ -38,6 +42,29 @@ def solve(
     return jnp.stack([solution[k] for k in range(size)]), sign
 
 
+def signed_inverse(
+    matrix: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
+    """The inverse, and the sign of the determinant, for a system that every market has."""
+    size = len(matrix)
+    if size > SMALL:
+        return lapack.inverse(matrix), lapack.determinant_sign(matrix)
+    places = jnp.arange(size)
+
+    def clear_column(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, sign = state
+        largest = jnp.argmax(jnp.where(places >= k, jnp.abs(rows[:, k]), -1.0))
+        chosen = (places == largest)[:, None]
+        pivot = jnp.sum(jnp.where(chosen, rows, 0.0), axis=0)
+        rows, scaled = jnp.where(chosen, rows[k][None], rows), (pivot / pivot[k])[None]
+        rows = jnp.where((places == k)[:, None], scaled, rows - rows[:, k, None] * scaled)
+        return rows, jnp.where(largest == k, sign, -sign) * jnp.sign(pivot[k])
+
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    rows, sign = jax.lax.fori_loop(0, size, clear_column, (augmented, jnp.ones_like(matrix[0, 0])))
+    return rows[:, size:], sign
+
+
 def diagonal_scale(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     """The square roots of the diagonal's sizes, with 1 in place of 0."""
     sizes = jnp.abs(jnp.diagonal(matrix))
@@ -48,7 +75,7 @@ def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The inverse, taken after scaling the diagonal to 1."""
     scale = diagonal_scale(matrix)
     scales = jnp.outer(scale, scale)
-    return jnp.linalg.inv(matrix / scales) / scales
+    return lapack.inverse(matrix / scales) / scales
 
 
 def generalised_inverse(
@@ -57,9 +84,15 @@ def generalised_inverse(
     """An inverse of a covariance that may be singular, and its rank."""
     scale = diagonal_scale(covariance)
     scales = jnp.outer(scale, scale)
-    tolerance = jnp.finfo(covariance.dtype).eps ** 0.75
-    inverted = jnp.linalg.pinv(covariance / scales, rtol=tolerance, hermitian=True) / scales
+    inverted = lapack.pseudo_inverse(covariance / scales) / scales
     return inverted, jnp.round(jnp.sum(inverted * covariance))
+
+
+def log_determinant(symmetric: Float[Array, "size size"]) -> Float[Array, ""]:
+    """The log of the determinant's size."""
+    scale = diagonal_scale(symmetric)
+    sizes, _ = lapack.eigh(symmetric / jnp.outer(scale, scale))
+    return jnp.sum(jnp.log(jnp.abs(sizes)) + 2 * jnp.log(scale))
 
 
 def eliminate(system: Float[Array, "size wider *batch"]) -> Float[Array, "size columns *batch"]:
@@ -76,6 +109,6 @@ def unidentified(gram: Float[Array, "params params"]) -> Bool[Array, " params"]:
     """The parameters in a direction along which a sum of squares is flat."""
     gram = jax.lax.stop_gradient(gram)
     scale = diagonal_scale(gram)
-    sizes, directions = jnp.linalg.eigh(gram / jnp.outer(scale, scale))
+    sizes, directions = lapack.eigh(gram / jnp.outer(scale, scale))
     null = jnp.abs(sizes) < jnp.finfo(gram.dtype).eps ** 0.6
     return jnp.any(null[None] & (jnp.abs(directions) > 0.02), axis=1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import linear
+from diffgames.numerics import lapack, linear
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -205,13 +205,11 @@ def _principal_axes(
     # Scores can vanish where curvature does not, as at a standard deviation of 0.
     blend = metric + eps**0.5 * hessian
     scale = linear.diagonal_scale(blend)
-    sizes, vectors = jnp.linalg.eigh(blend / jnp.outer(scale, scale))
+    sizes, vectors = lapack.eigh(blend / jnp.outer(scale, scale))
     null = jnp.abs(sizes) < (500 if eps < 1e-10 else 10) * eps
     stretch = jnp.where(null, 0.0, jax.lax.rsqrt(jnp.abs(sizes)))
     white = vectors * stretch[None] / scale[:, None]
-    curvatures, turn = jnp.linalg.eigh(
-        white.T @ hessian @ white + jnp.diag(null.astype(sizes.dtype))
-    )
+    curvatures, turn = lapack.eigh(white.T @ hessian @ white + jnp.diag(null.astype(sizes.dtype)))
     flat = _largest(jnp.abs(jnp.where(null[None], vectors, 0.0)).max(1))
     return white @ turn, curvatures, flat
 

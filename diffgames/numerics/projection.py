@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.numerics import linear, statistics
+from diffgames.numerics import lapack, linear, statistics
 
 SCATTER, CLIMBS, STEPS = 128, 4, 100
 
@@ -28,7 +28,7 @@ def project(
 def _axes(covariance: Float[Array, "params params"]) -> Float[Array, "params params"]:
     """A matrix that maps the unit ball onto the ellipsoid of one standard error."""
     scale = linear.diagonal_scale(covariance)
-    variances, vectors = jnp.linalg.eigh(covariance / jnp.outer(scale, scale))
+    variances, vectors = lapack.eigh(covariance / jnp.outer(scale, scale))
     return scale[:, None] * vectors * jnp.sqrt(jnp.maximum(variances, 0.0))[None]
 
 

@@ -119,7 +119,7 @@ class Smoother(eqx.Module):
         design = self._design(self.data)
         weighted = self.mass[:, None] * design
         ridge = jnp.finfo(design.dtype).eps ** 0.6 * self.mass.sum() * jnp.eye(design.shape[1])
-        overall = jnp.linalg.solve(weighted.T @ design + ridge, weighted.T @ values)
+        overall = linear.inverse(weighted.T @ design + ridge) @ (weighted.T @ values)
         rest = (values - design @ overall)[:, None]
         local = self._lines(jnp.ones((len(design), 1)), rest, PRIOR_ROWS, at, leave_out)
         return self._curve(overall, local[:, :, 0], at)

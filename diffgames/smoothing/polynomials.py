@@ -3,12 +3,11 @@
 import itertools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.numerics import linear
+from diffgames.numerics import lapack, linear
 
 Monomials = tuple[tuple[int, ...], ...]  # each lists its variables: (0, 0, 2) is x0 * x0 * x2
 
@@ -67,5 +66,4 @@ def orthonormal(
     """The same span by Gram and Schmidt, smoothly. A column that adds nothing is left near 0."""
     gram = basis.T @ (mass[:, None] * basis) / mass.sum()
     ridge = jnp.finfo(gram.dtype).eps ** 0.5 * linear.diagonal_scale(gram) ** 2
-    root = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-    return basis @ jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True).T
+    return basis @ linear.inverse(lapack.cholesky(gram + jnp.diag(ridge))).T

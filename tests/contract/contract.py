@@ -78,6 +78,12 @@ def reversed_players(markets):
     )
 
 
+def batched_lapack_calls(lowered):
+    """The calls to LAPACK, in a lowered program, that take more than one matrix."""
+    calls = re.findall(r"custom_call @(lapack\w+).* : \(tensor<([\dx]*)", lowered.as_text())
+    return [name for name, shape in calls if shape.count("x") > 2]
+
+
 def over(*cases):
     """The decorator that runs a subclass of `Contract` on these cases."""
     return pytest.mark.parametrize("case", cases, ids=lambda case: case.name, scope="class")
@@ -97,7 +103,9 @@ class Contract:
         spoiled = case.markets.with_term(case.term, lambda x: x.at[3].set(jnp.nan))
         spoiled = dataclasses.replace(spoiled, common=case.markets.common)
         batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), spoiled, case.markets)
-        fits = jax.jit(jax.vmap(case.estimator.fit, in_axes=(0, None)))(batch, case.key)
+        lowered = jax.jit(jax.vmap(case.estimator.fit, in_axes=(0, None))).lower(batch, case.key)
+        assert not batched_lapack_calls(lowered)  # two side by side can deadlock
+        fits = lowered.compile()(batch, case.key)
         assert fits.converged.tolist() == [False, True]
         case.assert_same(jax.tree.map(lambda leaf: leaf[1], fits), exact=True)
 

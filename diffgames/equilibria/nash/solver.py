@@ -14,6 +14,7 @@ from diffgames.equilibria import layer
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import batches, bimatrix, boxes, closed_form, cube, pure
 from diffgames.equilibria.nash.batches import Listed
+from diffgames.numerics import linear
 from diffgames.numerics.compilation import compiled
 
 Payoffs = Float[Array, "*profiles players"]
@@ -168,6 +169,6 @@ def _differentiable(payoffs: Payoffs, strategies: Strategies) -> Strategies:
     payoffs = jnp.where(jnp.isfinite(payoffs), payoffs, 0.0)
     used, root = strategies > 0, strategies.ravel()
     jacobian = jax.jacfwd(_indifference, 2)(jax.lax.stop_gradient(payoffs), used, root)
-    used &= jnp.isfinite(jnp.linalg.slogdet(jacobian)[1])
+    used &= jnp.isfinite(linear.signed_inverse(jacobian)[0]).all()
     moving = layer.implicit(lambda point: point - _indifference(payoffs, used, point), root)
     return moving.reshape(strategies.shape)
