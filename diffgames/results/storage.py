@@ -1,7 +1,6 @@
-"""Fits as plain data: a JSON tree that names the library's own classes, and arrays."""
+"""Fits as plain data: a JSON tree of tagged records, and arrays."""
 
 import dataclasses
-import importlib
 import json
 from typing import Any
 
@@ -12,35 +11,13 @@ import numpy as np
 
 from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import LoadedRecipe
-from diffgames.results import archive
+from diffgames.results import archive, records
 
-KIND, VERSION = "fit", 1
-
-# A class that moves or changes its fields needs a migration, as the tests' saved samples show.
-PACKAGES = (
-    "data",
-    "equilibria",
-    "smoothing",
-    "numerics",
-    "games",
-    "results",
-    "estimators",
-    "auctions",
-)
-FOREIGN = {"equinox:Linear": eqx.nn.Linear}
+KIND, VERSION = "fit", 2
 
 
 class _NotPlainData(Exception):
     """The object holds a user's own class or function."""
-
-
-def _label(kind: type) -> str:
-    for label, known in FOREIGN.items():
-        if kind is known:
-            return label
-    if not kind.__module__.startswith(tuple(f"diffgames.{package}." for package in PACKAGES)):
-        raise _NotPlainData(kind.__name__)
-    return f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _fields(kind: Any) -> tuple[str, ...]:
@@ -60,9 +37,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, eqx.Module) or (isinstance(value, tuple) and hasattr(value, "_fields")):
-        label = _label(type(value))
+        if (tag := records.tag_of(type(value))) is None:
+            raise _NotPlainData(type(value).__name__)
         fields = {name: _encode(getattr(value, name), arrays) for name in _fields(type(value))}
-        return {"class": label, "fields": fields}
+        return {"tag": tag, "fields": fields}
     if isinstance(value, tuple):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, list):
@@ -86,23 +64,19 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             return [_decode(item, arrays) for item in items]
         case {"dict": items}:
             return {name: _decode(item, arrays) for name, item in items.items()}
+        case {"tag": tag, "fields": fields}:
+            return _build(tag, {name: _decode(item, arrays) for name, item in fields.items()})
         case {"class": label, "fields": fields}:
-            return _build(label, {name: _decode(item, arrays) for name, item in fields.items()})
+            return _decode({"tag": records.tag_in_format_1(label), "fields": fields}, arrays)
         case dict():
             raise ValueError
     return node
 
 
-def _build(label: str, fields: dict[str, Any]) -> Any:
+def _build(tag: str, fields: dict[str, Any]) -> Any:
     """One of our own records, with its fields set directly: no constructor runs."""
-    module, _, name = label.partition(":")
-    if label in FOREIGN:
-        kind: Any = FOREIGN[label]
-    elif module.startswith(tuple(f"diffgames.{package}." for package in PACKAGES)):
-        kind = getattr(importlib.import_module(module), name)
-    else:
-        raise ValueError
-    if _label(kind) != label or set(fields) != set(_fields(kind)):
+    kind, fields = records.class_of(tag), records.ADDED.get(tag, {}) | fields
+    if set(fields) != set(_fields(kind)):
         raise ValueError
     if issubclass(kind, tuple):
         return tuple.__new__(kind, [fields[name] for name in _fields(kind)])
@@ -143,12 +117,10 @@ def load(path: archive.PathLike, expected: Any) -> Any:
         ArithmeticError,
         AttributeError,
         DataError,
-        ImportError,
         LookupError,
         RecursionError,
         TypeError,
         ValueError,
-        _NotPlainData,
     ):
         raise archive.damaged(path, KIND) from None
     return fit

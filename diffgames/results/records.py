@@ -1,0 +1,83 @@
+"""The classes that a saved fit may hold, under tags that never change.
+
+A class that moves needs only its new home here. One that gains a field needs a line in `ADDED`.
+"""
+
+import importlib
+from typing import Any
+
+# Modules are named and not imported, as most lie above this one and some are slow to load.
+HOMES = {
+    "Fit": "diffgames.results.fit:Fit",
+    "Note": "diffgames.games.game:Note",
+    "BayesianGame": "diffgames.games.bayesian:BayesianGame",
+    "CompleteInformationGame": "diffgames.games.complete:CompleteInformationGame",
+    "IncumbentGame": "diffgames.games.incumbent:IncumbentGame",
+    "SequentialGame": "diffgames.games.sequential:SequentialGame",
+    "LinearPayoff": "diffgames.games.linear_payoff:LinearPayoff",
+    "NeuralPayoff": "diffgames.games.neural_payoff:NeuralPayoff",
+    "Network": "diffgames.games.neural_payoff:Network",
+    "NetworkLayer": "equinox.nn:Linear",
+    "EntryPayoff": "diffgames.auctions.entry:EntryPayoff",
+    "Logistic": "diffgames.games.shocks:Logistic",
+    "Normal": "diffgames.games.shocks:Normal",
+    "FlexibleShock": "diffgames.games.flexible_shock:FlexibleShock",
+    "LogitSelection": "diffgames.games.selection:LogitSelection",
+    "BestFor": "diffgames.games.selection:BestFor",
+    "NearestTo": "diffgames.games.selection:NearestTo",
+    "OrderShares": "diffgames.games.orders:OrderShares",
+    "LinearSieve": "diffgames.games.sieves:Linear",
+    "CellSieve": "diffgames.games.sieves:Cells",
+    "SplineSieve": "diffgames.games.sieves:Spline",
+    "PolynomialSieve": "diffgames.games.sieves:Polynomial",
+    "LawBand": "diffgames.estimators.flexible_law:Band",
+    "Chains": "diffgames.estimators.quasi_bayes:Chains",
+    "IndexSample": "diffgames.smoothing.single_index:Sample",
+    "ExcludedDetails": "diffgames.estimators.excluded.solution:ExcludedDetails",
+    "PairwiseDetails": "diffgames.estimators.pairwise.estimator:PairwiseDetails",
+    "SimulatedLikelihoodDetails": "diffgames.estimators.simulated_likelihood:LikelihoodDetails",
+    "SimulatedMomentDetails": "diffgames.estimators.simulated_moments:MomentDetails",
+    # Public results, which a user may have put among a fit's details.
+    "Estimates": "diffgames.results.estimates:Estimates",
+    "TestResult": "diffgames.results.hypothesis:TestResult",
+    "ShockLaw": "diffgames.results.shock_law:ShockLaw",
+    "Equilibria": "diffgames.equilibria.listing:Equilibria",
+    "Markets": "diffgames.data.markets:Markets",
+}
+
+# Format 1 wrote "module:Class". Its class names are the tags, but for these.
+_FORMAT_1 = {
+    "diffgames.games.sieves:Linear": "LinearSieve",
+    "diffgames.games.sieves:Cells": "CellSieve",
+    "diffgames.games.sieves:Spline": "SplineSieve",
+    "diffgames.games.sieves:Polynomial": "PolynomialSieve",
+    "diffgames.estimators.flexible_law:Band": "LawBand",
+    "diffgames.smoothing.single_index:Sample": "IndexSample",
+    "diffgames.estimators.simulated_likelihood:LikelihoodDetails": "SimulatedLikelihoodDetails",
+    "diffgames.estimators.simulated_moments:MomentDetails": "SimulatedMomentDetails",
+    "equinox:Linear": "NetworkLayer",
+}
+
+# Fields that older files lack, with the values that make the object what it was when saved.
+ADDED: dict[str, dict[str, Any]] = {}
+
+
+def class_of(tag: str) -> Any:
+    """The class with this tag. An unknown one is a `KeyError`."""
+    module, _, name = HOMES[tag].partition(":")
+    return getattr(importlib.import_module(module), name)
+
+
+def tag_of(kind: type) -> str | None:
+    """The tag of exactly this class, if it has one."""
+    named = (tag for tag, home in HOMES.items() if home.endswith(f":{kind.__name__}"))
+    return next((tag for tag in named if class_of(tag) is kind), None)
+
+
+def tag_in_format_1(label: str) -> str:
+    """The tag for what format 1 called a class."""
+    if label in _FORMAT_1:
+        return _FORMAT_1[label]
+    if not label.startswith("diffgames."):
+        raise KeyError(label)
+    return label.partition(":")[2]
