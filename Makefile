@@ -2,16 +2,34 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-quick lint
+NEWEST_PYTHON ?= python3.13
+OLDEST_PYTHON ?= python3.11
+PYTEST = pytest -n 2 --dist loadfile
+QUICK = $(PYTEST) -m "not slow" tests
+
+.PHONY: demo test test-quick test-newest test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/diffgames demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/$(PYTEST) -m "not xla_defaults"
+	XLA_FLAGS= $(BIN)/$(PYTEST) -m xla_defaults
 
 test-quick: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" tests
+	$(BIN)/$(QUICK)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(VENV)-newest/bin/$(QUICK)
+
+# Each dependency at the lower bound that pyproject.toml gives it.
+test-oldest:
+	$(OLDEST_PYTHON) -m venv $(VENV)-oldest
+	sed -n 's/^  "\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)-oldest/bounds.txt
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/bounds.txt --editable ".[dev]"
+	$(VENV)-oldest/bin/$(QUICK)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

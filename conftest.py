@@ -3,17 +3,25 @@
 import functools
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
-# Compilation is what tests spend their time on, and their data are small.
-FAST_COMPILATION = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_experimental_ynn_fusion_type="
-)
-os.environ.setdefault("XLA_FLAGS", FAST_COMPILATION)
+# Compilation is what tests spend their time on, and their data are small. An unknown flag aborts
+# the process, so another one finds out which of these this XLA has.
+FAST_COMPILATION = """
+from diffgames.numerics.compilation import is_known
+flags = dict(xla_backend_optimization_level=0, xla_cpu_use_fusion_emitters=False,
+             xla_cpu_experimental_ynn_fusion_type="")
+print(*(f"--{name}={str(value).lower()}" for name, value in flags.items() if is_known(name, value)))
+"""
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if "XLA_FLAGS" not in os.environ:
+    probe = [sys.executable, "-c", FAST_COMPILATION]
+    found = subprocess.check_output(probe, text=True, cwd=os.path.dirname(__file__))
+    os.environ["XLA_FLAGS"] = found.strip()
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +37,14 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A worker that meets another's half-written entry compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Those flags can hide a compiler's faults, so fits to real data are tested without them."""
+    for item in items:
+        if "reference" in getattr(item, "fixturenames", ()):
+            item.add_marker("xla_defaults")
 
 
 @functools.cache

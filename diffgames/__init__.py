@@ -48,6 +48,7 @@ from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.inference.shock_law import mean_payoff, shock_law
 from diffgames.inference.specification import specification_test
+from diffgames.numerics import versions as _versions
 from diffgames.numerics.status import Status
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
@@ -57,6 +58,8 @@ from diffgames.results.hypothesis import TestResult
 from diffgames.results.shock_law import ShockLaw
 
 __version__ = "0.1.0"
+
+_versions.warn_if_unsafe()
 
 __all__ = [
     "GMM",

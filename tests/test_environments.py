@@ -45,3 +45,28 @@ def test_markets_sharded_over_two_devices_give_the_same_fit_and_load_nothing_hea
     estimates, errors, _, heavy = fitted(markets, tmp_path, JAX_NUM_CPU_DEVICES="2")
     np.testing.assert_allclose([estimates, errors], [fit.estimates, fit.std_errors], rtol=1e-8)
     assert not heavy
+
+
+def under_xla_defaults(program, seconds=300):
+    command, environment = [sys.executable, "-c", program], os.environ | {"XLA_FLAGS": ""}
+    return json.loads(subprocess.check_output(command, env=environment, timeout=seconds))
+
+
+MANY_FITS = """
+import json, jax, numpy as np, diffgames as dg
+x = np.random.default_rng(0).normal(size=(1000, 3))
+blank = dg.Markets.from_arrays(
+    np.eye(3, dtype=int)[np.arange(1000) % 3], np.stack([np.ones_like(x), x], -1),
+    players=["A", "B", "C"], terms=["Intercept", "x"])
+game = dg.BayesianGame(dg.LinearPayoff(blank, ["Intercept", "x", "rivals"]))
+truth = game.with_params({"Intercept": 0.5, "x": 1.0, "rivals": -1.0})
+samples = jax.vmap(lambda key: truth.simulate(blank, key))(jax.random.split(jax.random.key(0), 400))
+fits = jax.jit(jax.vmap(dg.GMM(game).fit))(samples)
+print(json.dumps([fits.converged.mean().item(), fits.estimates.mean(0).tolist()]))
+"""
+
+
+def test_hundreds_of_fits_under_vmap_do_not_deadlock():
+    converged, means = under_xla_defaults(MANY_FITS)
+    assert converged == 1
+    np.testing.assert_allclose(means, [0.5, 1.0, -1.0], atol=0.03)

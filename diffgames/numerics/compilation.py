@@ -20,14 +20,19 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def is_known(name: str, value: Any) -> bool:
+    """Whether this version of XLA takes the setting."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.zeros(())).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """The settings, or none if this version of XLA does not know them."""
-    try:
-        jax.jit(lambda x: x, compiler_options=_OPTIONS).lower(np.zeros(())).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _OPTIONS
+    """The settings that this version of XLA knows."""
+    return {name: value for name, value in _OPTIONS.items() if is_known(name, value)}
 
 
 def compile_hastily() -> None:
@@ -46,7 +51,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
         # Inside a caller's jit even a constant becomes a tracer.
         at_top = is_concrete(args, kwargs) and is_concrete(jax.device_put(np.int32(0)))
-        return (top() if at_top else nested)(*args, **kwargs)
+        # By default a GPU rounds the factors of a 32-bit product to three digits (TF32).
+        with jax.default_matmul_precision("highest"):
+            return (top() if at_top else nested)(*args, **kwargs)
 
     return call
 

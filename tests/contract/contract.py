@@ -90,6 +90,7 @@ def over(*cases):
 
 
 @pytest.mark.slow
+@pytest.mark.xla_defaults
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 class Contract:
     def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):

@@ -1,0 +1,16 @@
+"""Versions of JAX that give wrong numbers."""
+
+import jaxlib.version
+
+from diffgames.data.errors import warn
+
+MISCOMPILES = ("0.10.2",)  # jax-ml/jax#39103
+
+
+def warn_if_unsafe() -> None:
+    """The package's requirements exclude these, but JAX can be upgraded on its own."""
+    if (version := jaxlib.version.__version__) in MISCOMPILES:
+        warn(
+            f"JAX {version} miscompiles some plain functions of a matrix and a row, so estimates "
+            f"can be wrong with no sign of it. Install another: pip install 'jax!={version}'."
+        )
