@@ -1,4 +1,7 @@
-"""The reference data sets, each with its game."""
+"""The reference data sets, each with its game, and a design with several equilibria."""
+
+import jax
+import jax.numpy as jnp
 
 import diffgames as dg
 from benchmarks.harness import reference
@@ -29,3 +32,53 @@ def airlines():
         )
         payoff = dg.LinearPayoff(markets, shared=[*markets.terms[1:], "rivals"])
         return markets, dg.BayesianGame(payoff, dg.Normal())
+
+
+# Ordinary specifications on which the likelihood jumps: the file, the formula, how to read it,
+# and which terms are shared besides `rivals`.
+JUMPING = {
+    "lowes": (
+        "lowes_homedepot_2020/entry_loc3_w_filter.csv",
+        "I({player} > 0) ~ population + income_per_capita + `{player} warehouse distance`",
+        dict(players=["HD", "LOW"]),
+        False,
+    ),
+    "burgers": (
+        "toivanen_waterson_uk_burgers/uk_burgers.csv",
+        "{player}_entdum ~ population + avg_rent + {player}_stock",
+        dict(players=["mcd", "bk"], cluster="district_code"),
+        False,
+    ),
+    "airlines": (
+        "ciliberto_tamer2009_airlines/CilibertoTamerEconometrica.csv",
+        "airline{player} ~ marketsize + marketdistance + percapitaincmarket"
+        " + mindistancefromhub{player}",
+        dict(players=["AA", "DL", "UA", "AL", "LCC", "WN"]),
+        True,
+    ),
+}
+
+
+def jumping(name):
+    """Markets and game, or None without the data."""
+    file, formula, reading, all_shared = JUMPING[name]
+    if path := reference(f"data/{file}"):
+        markets = dg.Markets.from_table(path, formula, **reading)
+        shared = [*(markets.terms[1:] if all_shared else ()), "rivals"]
+        return markets, dg.BayesianGame(dg.LinearPayoff(markets, shared))
+
+
+def _own_x(key, n):
+    x = jax.random.normal(key, (n, 2))
+    covariates = jnp.stack([jnp.ones_like(x), x], axis=-1)
+    names = dict(players=["A", "B"], terms=["Intercept", "x"], common=["Intercept"])
+    return dg.Markets.from_arrays(jnp.zeros((n, 2), int), covariates, **names)
+
+
+def coin(rivals=-5.0):
+    """The design in which a fair coin picks a stable equilibrium, and a game with no rule."""
+    payoff = dg.LinearPayoff(_own_x(jax.random.key(0), 2), ["Intercept", "x", "rivals"])
+    params = {"Intercept": 2.5, "x": 1.5, "rivals": rivals}
+    truth = dg.BayesianGame(payoff, selection=dg.LogitSelection(["stable"]))
+    truth = truth.with_params(params | {"selection.stable": 50.0})
+    return dg.designs.Design(_own_x, truth), dg.BayesianGame(payoff)

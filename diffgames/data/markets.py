@@ -221,6 +221,11 @@ class Markets(eqx.Module):
         """What a market counts for in an estimate: its scaled weight times its count."""
         return self.scaled_weights * self.counts
 
+    @property
+    def _occurrences(self) -> Float[Array, " markets"]:
+        """How often each market is there to be counted: never, if its weight is 0."""
+        return self.counts * (self.weights > 0)
+
     def rows(self) -> Market:
         """All markets as one `Market` with a leading axis, ready for `jax.vmap`."""
         return Market(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Market)})

@@ -1,11 +1,13 @@
 """`where=`: the markets that an estimator or a test is to use."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffgames.data import checks
 from diffgames.data.errors import DataError, is_concrete
@@ -27,9 +29,17 @@ class Subset(eqx.Module):
         else:
             self.mask, self.rule = jnp.asarray(checks.floats("where", where)), None
 
+    def is_all(self) -> bool:
+        """Whether nothing was asked for."""
+        return self.mask is None and self.rule is None
+
+    def means_unique(self, markets: Markets) -> bool:
+        """Whether it asks for the markets with one equilibrium, and not for a column so named."""
+        return self.rule == "unique" and "unique" not in (*markets.columns, *markets.terms)
+
     def of(self, markets: Markets) -> Float[Array, " markets"]:
         """1 in the markets that are picked, and 0 in the rest."""
-        if self.mask is None and self.rule is None:
+        if self.is_all():
             return jnp.ones(markets.n_markets)
         given: ArrayLike | None = self.mask
         if self.rule is not None:
@@ -38,3 +48,14 @@ class Subset(eqx.Module):
         if is_concrete(mask) and not (np.isin(mask, (0, 1)).all() and mask.any()):
             raise DataError("where must be true or false in each market, and true in some.")
         return (jnp.asarray(mask) != 0).astype(float)
+
+
+def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
+    """Markets of the same shape, in which the others never occur.
+
+    Their places hold copies of a used market, as a count of 0 would not cancel a NaN.
+    """
+    sources = jnp.where(used, jnp.arange(len(used)), jnp.argmax(used))
+    rows = jax.tree.map(lambda leaf: leaf[sources], markets.rows())
+    copied = {field.name: getattr(rows, field.name) for field in dataclasses.fields(rows)}
+    return markets._replace(**copied, counts=markets.counts * used)

@@ -19,7 +19,7 @@ from diffgames.estimators import pairings
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.structural import Values, checked_values
 from diffgames.games.bayesian import BayesianGame
-from diffgames.games.game import Note
+from diffgames.games.game import SLOW_REPLIES, Note, rule_warning
 from diffgames.games.neural_payoff import Network
 from diffgames.games.parameters import replaced
 from diffgames.games.private import Simultaneous
@@ -36,6 +36,7 @@ Offsets = list[Float[Array, "features effects"]]
 
 VALIDATION = 0.2
 NOTE = Note("Networks: {folds} folds, each trained for {training_steps} steps on average")
+ASSUMED_RULE = rule_warning(SLOW_REPLIES, "MaximumLikelihood, on a LinearPayoff and")
 
 
 class CrossFitted(AbstractEstimator):
@@ -209,9 +210,9 @@ class CrossFitted(AbstractEstimator):
             diagnostics={
                 "folds": jnp.int32(self.folds),
                 "training_steps": trained.steps.mean(),
-                **game._diagnose(markets),
+                **without_derivatives(game)._diagnostics(without_derivatives(markets)),
             },
-            notes=(NOTE, *game._notes()),
+            notes=(NOTE, *game._notes(), ASSUMED_RULE),
             game=game,
         )
 

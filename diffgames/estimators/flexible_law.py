@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data.errors import DataError, is_concrete, quoted
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators import search
+from diffgames.estimators import search, unique
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.games.bayesian import BayesianGame
 from diffgames.games.flexible_shock import FlexibleShock
@@ -141,13 +141,12 @@ def _objective(estimator: Any, markets: Markets) -> tuple[Objective, bool]:
     return objectives.binary_scoring(log_odds, rows, signs, markets.mass), False
 
 
-def estimate(estimator: Any, markets: Markets) -> Fit:
+def _solve(
+    estimator: Any, markets: Markets, roughness: Any, shares: search.Ridge
+) -> unique.Solution:
     """Fit at each penalty in turn, and keep the fit whose marginal likelihood is highest."""
-    law = estimator.game.shock
-    estimator = _prepared(estimator, markets)
     objective, exact = _objective(estimator, markets)
-    roughness, shares = _roughness(estimator, law), estimator._ridge(markets)
-    rank = np.linalg.matrix_rank(roughness)
+    rank, stated = np.linalg.matrix_rank(roughness), estimator.game.shock.penalty
 
     def solve(start: Array, penalty: Array) -> tuple[Array, Any]:
         penalised = search.with_ridge(search.with_ridge(objective, penalty * roughness), shares)
@@ -163,7 +162,7 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
             jnp.where(converged, badness, jnp.inf),
         )
 
-    penalties = jnp.array(PENALTIES if law.penalty is None else [law.penalty])
+    penalties = jnp.array(PENALTIES if stated is None else [stated])
 
     def from_start(start: Array) -> tuple[Optimum, Array, Array]:
         optima, badness = jax.lax.scan(solve, start, penalties)[1]
@@ -171,7 +170,21 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
 
     tried = jax.lax.map(from_start, estimator._starts(markets, estimator.starts))
     optimum, penalty, _ = jax.tree.map(lambda leaf: leaf[jnp.argmin(tried[2])], tried)
+    found = {"penalty": penalty} | search.agreement(tried[2])
+    return unique.Solution(optimum, objectives.likelihood_influence(optimum.local), found)
 
+
+def estimate(estimator: Any, markets: Markets) -> Fit:
+    """The fit, with the band of its law."""
+    law, where = estimator.game.shock, estimator.where
+    estimator = _prepared(estimator, unique.restated(markets, None, where))
+    roughness, shares = _roughness(estimator, law), estimator._ridge(markets)
+    (optimum, influence, found), usage = unique.solve_where(
+        estimator,
+        markets,
+        lambda used: _solve(estimator, unique.restated(markets, used, where), roughness, shares),
+    )
+    penalty = found["penalty"]
     params, inverse = optimum.params, linear.inverse(optimum.local.hessian)
     shrinkage = inverse @ (penalty * roughness)
     pull = search.pull(params, penalty * roughness) + search.pull(params, shares)
@@ -179,10 +192,10 @@ def estimate(estimator: Any, markets: Markets) -> Fit:
         markets,
         "Penalised maximum likelihood",
         optimum,
-        objectives.likelihood_influence(optimum.local),
-        {"penalty": penalty, "law_degrees": law.log_slopes.size - jnp.trace(shrinkage)}
-        | search.agreement(tried[2]),
+        influence,
+        found | {"law_degrees": law.log_slopes.size - jnp.trace(shrinkage)},
         [NOTE, *search.DISAGREEMENT],
+        usage,
         covariance=("Hessian", inverse) if estimator.covariance == "hessian" else None,
         log_likelihood=pull - optimum.local.value,
         hidden=law._names(),

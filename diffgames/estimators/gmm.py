@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_names, require_count
-from diffgames.data.subsets import Subset, Where
-from diffgames.estimators import pairings, search
+from diffgames.data.subsets import Subset, Where, restricted
+from diffgames.estimators import pairings, search, unique
 from diffgames.estimators.moments import (
     ROUNDS,
     Params,
@@ -56,7 +56,10 @@ class GMM(StructuralEstimator):
             players' terms.
         degree: The degree of that polynomial. By default it follows the data's shape.
         where: The markets whose moments count: a kept 0/1 column, a mask, or a
-            `function(markets)` that returns one. It must not depend on the actions.
+            `function(markets)` that returns one. It must not depend on the actions. "unique" takes
+            those with one equilibrium at and near the estimate, and so assumes no selection rule.
+        fallback: Go on with `where="unique"`, and say so, if no selection rule was named and the
+            search stalls on a jump between equilibria.
         first_weight: "scaled" makes the first step the same in any units; "identity" does not.
         starts: How many starting points to try. The default is the game's.
 
@@ -72,6 +75,7 @@ class GMM(StructuralEstimator):
     where: Subset
     first_weight: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    fallback: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class GMM(StructuralEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
+        fallback: bool = True,
     ) -> None:
         pairings.require("GMM", game, moments is not None)
         super().__init__(game, start, fixed, max_steps)
@@ -102,11 +107,11 @@ class GMM(StructuralEstimator):
         self.weighting, self.moments, self.degree = weighting, moments, degree
         require_known("first_weight", [first_weight], ["scaled", "identity"])
         self.instruments, self.where, self.first_weight = instruments, Subset(where), first_weight
-        self.starts = self._n_starts(starts)
+        self.starts, self.fallback = self._n_starts(starts), bool(fallback)
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)
-        self.where.of(markets)
+        unique.require_possible(self, markets)
 
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
@@ -129,11 +134,10 @@ class GMM(StructuralEstimator):
         return polynomials.polynomial_basis(state, markets.mass, terms)
 
     def _conditions(
-        self, markets: Markets, start: Params
+        self, markets: Markets, start: Params, picked: unique.Mask
     ) -> tuple[Callable[[Params], Moments], Weight]:
         """The moments as a function of the parameters, and the weight of the first step."""
-        inside = self.where.of(markets)[:, None]
-        mass, own = markets.mass, self.moments
+        inside, mass, own = picked[:, None], markets.mass, self.moments
         if own is not None:
 
             def given(params: Params) -> Moments:
@@ -161,40 +165,55 @@ class GMM(StructuralEstimator):
         weights = (unweighted(z, mass, errors.shape[1]) for errors, z, _ in conditions(start))
         return default, jax.scipy.linalg.block_diag(*weights)
 
+    def _seen(self, markets: Markets, used: unique.Mask | None) -> tuple[Markets, unique.Mask]:
+        """The markets that the user's functions and the instruments see, and the user's pick.
+
+        Only markets that the estimator itself set aside are taken out of sight.
+        """
+        picked = unique.picked(self.where, markets)
+        return markets if used is None else restricted(markets, used | ~picked), picked
+
     def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        moments, _ = self._conditions(markets, fit.estimates[self._places()])
+        seen, picked = self._seen(markets, fit.used)
+        moments, _ = self._conditions(seen, fit.estimates[self._places()], picked)
         return quadratic(moments, fit.details["weight"])
 
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        def solve(start: Params) -> Optimum:
-            moments, weight = self._conditions(markets, start)
+    def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
+        (seen, picked), ridge = self._seen(markets, used), self._ridge(markets)
+
+        def descend(start: Params) -> Optimum:
+            moments, weight = self._conditions(seen, start, picked)
             require_enough_moments(len(weight), len(start))
             if self.first_weight == "identity":
-                weight = jnp.eye(len(weight)) / markets.counts.sum()
+                weight = jnp.eye(len(weight)) / seen.counts.sum()
             return weighted_optimum(
-                markets,
-                moments,
-                weight,
-                start,
-                self.weighting,
-                self.max_steps,
-                self._ridge(markets),
+                seen, moments, weight, start, self.weighting, self.max_steps, ridge
             )
 
         agreement: dict[str, Array] = {}
         if self.starts == 1:
-            optimum = solve(self._first_params(markets))
+            optimum = descend(self._first_params(seen))
         else:
-            optima = jax.lax.map(solve, self._starts(markets, self.starts))
+            optima = jax.lax.map(descend, self._starts(seen, self.starts))
             optimum, agreement = search.best_converged(optima)
-        diagnostics, notes = overidentification(markets, optimum, self.weighting != "one-step")
+        mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
+        influence = mean_weight * objectives.moment_influence(optimum.local)
+        return unique.Solution(optimum, influence, agreement)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        (optimum, influence, agreement), usage = unique.solve_where(
+            self, markets, lambda used: self._solve(markets, used)
+        )
+        seen, _ = self._seen(markets, usage.used)
+        diagnostics, notes = overidentification(seen, optimum, self.weighting != "one-step")
         return self._assemble(
             markets,
             f"GMM, {self.weighting}",
             optimum,
-            objectives.moment_influence(optimum.local),
+            influence,
             diagnostics | agreement,
             (*notes, *(RIVAL_OPTIMA if agreement else ())),
+            usage,
             objective=2 * optimum.local.value,
             details={"weight": optimum.local.aux.weight},
         )

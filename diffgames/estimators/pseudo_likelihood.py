@@ -116,6 +116,9 @@ class PseudoLikelihood(StructuralEstimator):
             log_likelihood=-optimum.local.value,
         )
 
+    def _assumption(self) -> str:
+        return "that markets with the same terms always play the same one"
+
     def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
         def estimate(mass: Array) -> tuple[Params, Optimum]:
             def step(carry: tuple[Params, Beliefs], _: None) -> tuple[Any, Optimum]:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import checks
+from diffgames.data import checks, subsets
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import require_count
 from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
-from diffgames.games.game import AbstractGame, Note
+from diffgames.estimators.unique import Usage
+from diffgames.games.game import SLOW_REPLIES, AbstractGame, Note, rule_warning
 from diffgames.games.parameters import Parametric
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
@@ -99,10 +100,19 @@ class StructuralEstimator(AbstractEstimator):
         influence: Float[Array, "markets params"],
         diagnostics: Mapping[str, Array] | None = None,
         notes: Sequence[Note] = (),
+        usage: Usage | None = None,
         **fields: Any,
     ) -> Fit:
-        """The `Fit` at an optimum, with the game's own diagnostics."""
+        """The `Fit` at an optimum, with the game's own diagnostics.
+
+        With a `usage`, `influence` is per unit of the mass that the used markets have on their own.
+        """
         optimum, shares = search.without_ridge(optimum, self._ridge(markets))
+        whole, used, several = without_derivatives(markets), None, None
+        if usage is not None:
+            used, several, notes = usage.used, usage.several, (*usage.notes, *notes)
+            markets, shares = subsets.restricted(markets, used), shares | usage.diagnostics
+            influence = jnp.where(used[:, None], influence, 0.0)
         deviations = np.array([name in self.game._deviations() for name in self._free], bool)
         if deviations.any():
             optimum, influence, fields = _positive(optimum, influence, fields, deviations)
@@ -126,11 +136,11 @@ class StructuralEstimator(AbstractEstimator):
             fixed=tuple(self.fixed),
             diagnostics={
                 "steps": optimum.steps,
-                **frozen._diagnose(data),
+                **frozen._diagnostics(whole, used, several),
                 **shares,
                 **(diagnostics or {}),
             },
-            notes=(*notes, *caveats, *game._notes()),
+            notes=(*notes, *caveats, *game._notes(), *self._rule_warnings()),
             game=game,
             objective=fields.pop("objective", optimum.local.value),
             **fields,
@@ -144,7 +154,15 @@ class StructuralEstimator(AbstractEstimator):
                 fit, covariance=fit.covariance.at[places, places].set(jnp.where(zero, spread, own))
             )
         reviewed = frozen._review(data, without_derivatives(fit))
-        return dataclasses.replace(fit, diagnostics=fit.diagnostics | reviewed)
+        return dataclasses.replace(fit, diagnostics=fit.diagnostics | reviewed, used=used)
+
+    def _rule_warnings(self) -> tuple[Note, ...]:
+        assumes, remedy = self.game._assumes_a_rule(), self.game._unique_estimator
+        return (rule_warning(self._assumption(), remedy),) if assumes else ()
+
+    def _assumption(self) -> str:
+        """What the estimator takes to happen in markets with several equilibria."""
+        return SLOW_REPLIES
 
     def _solves_the_game(self) -> bool:
         return True

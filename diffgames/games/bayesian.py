@@ -22,9 +22,11 @@ from diffgames.games.private import Simultaneous
 from diffgames.games.selection import AbstractSelection
 from diffgames.games.shocks import AbstractShock, Logistic
 from diffgames.numerics import blocks
+from diffgames.numerics.branches import only_if
 
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
+EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
 COARSE = 0.05  # in the log-likelihood
 QUADRATURE = (
     Note("Doubling the quadrature's nodes moves the log-likelihood by {quadrature_error}"),
@@ -46,7 +48,8 @@ class BayesianGame(AbstractGame):
             symmetric that they never leave an unstable one.
         market_effect: Adds a normal effect, which the players see and we do not, to every payoff
             but action 0's. Its standard deviation is the parameter `market_effect`. `equilibria`
-            and the count of them are those at an effect of 0.
+            are those at an effect of 0. A fit counts a market as having several if it has at some
+            effect within three standard deviations.
         nodes: The size of the Gauss-Hermite rule that integrates it out.
 
     >>> game = dg.BayesianGame(dg.LinearPayoff(markets, shared=["rivals"]), shock=dg.Normal())
@@ -252,23 +255,42 @@ class BayesianGame(AbstractGame):
 
         return jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])
 
+    def _has_private_shocks(self) -> bool:
+        return True
+
+    def _is_doubtful(self, markets: Markets) -> Bool[Array, ""]:
+        """Whether a search for equilibria is needed. It costs more than a whole fit."""
+        return ~blocks.map_rows(self._is_unique, markets.rows()).all()
+
+    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+        if markets.n_players == 1:
+            return jnp.zeros(markets.n_markets, bool)
+
+        def at(effect: Array | None) -> Bool[Array, " markets"]:
+            def count(market: Market) -> Array:
+                return self._problem(market, effect).search()[1].sum()
+
+            return blocks.map_rows(count, markets.rows(), 512) > 1
+
+        def search() -> Bool[Array, " markets"]:
+            if self.market_effect is None:
+                return at(None)
+            return jax.lax.map(at, self.market_effect * EFFECTS_SEARCHED).any(0)
+
+        return only_if(self._is_doubtful(markets), search)
+
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
-        def inspect(market: Market) -> Bool[Array, " 2"]:
+        def is_unstable(market: Market) -> Bool[Array, ""]:
             problem = self._problem(market)
-            several = problem.search()[1].sum() > 1
-            if self.selection is not None:
-                return jnp.stack([several, False])
             reached = problem.follow()
-            return jnp.stack([several, reached.converged & ~problem.is_stable(reached.value)])
+            return reached.converged & ~problem.is_stable(reached.value)
 
-        def count() -> Float[Array, " 2"]:
-            return markets.counts @ blocks.map_rows(inspect, rows, 512)
+        def count() -> Float[Array, ""]:
+            return markets._occurrences @ blocks.map_rows(is_unstable, markets.rows())
 
-        rows = markets.rows()
-        # The search costs more than the whole fit, and is needless where uniqueness is proved.
-        unique = markets.n_players == 1 or blocks.map_rows(self._is_unique, rows).all()
-        several, unstable = jax.lax.cond(unique, lambda: jnp.zeros(2), count)
-        found = {"multiple_equilibria": several, "unstable_equilibria": unstable}
+        plain = markets.n_players > 1 and self.selection is None
+        unstable = only_if(self._is_doubtful(markets), count) if plain else jnp.zeros(())
+        found = {"unstable_equilibria": unstable}
         if self.market_effect is None:
             return found
         error = self._quadrature_error(markets)

@@ -4,14 +4,15 @@ import abc
 import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.data import subsets
 from diffgames.data.errors import DataError, is_concrete, quoted, warn
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import as_key
@@ -43,10 +44,24 @@ class Condition(NamedTuple):
 
 
 MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
+SLOW_REPLIES = "that each plays the one to which slow best replies lead from even odds"
+
+
+def rule_warning(assumption: str, remedy: str) -> Note:
+    """The warning of a fit that rests on a choice among equilibria which the user did not make."""
+    return Note(
+        "{used_with_several} markets have several equilibria at the estimate, and no selection "
+        f"rule was named, so the fit assumes {assumption}. If that is false, the estimates are "
+        f'biased. {remedy} with where="unique" assumes no rule.',
+        when="used_with_several",
+        warns=True,
+    )
 
 
 class AbstractGame(Parametric):
     """What every game offers. Results are NaN in a market whose equilibrium was not solved."""
+
+    _unique_estimator: ClassVar[str] = "MaximumLikelihood"  # the one to name as a remedy
 
     def __check_init__(self) -> None:
         counted = collections.Counter(self._names())
@@ -218,8 +233,42 @@ class AbstractGame(Parametric):
     def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
         """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
 
+    def _has_private_shocks(self) -> bool:
+        """Whether a market's equilibria follow from its terms, so that `_several` has a meaning."""
+        return False
+
+    def _has_rule(self) -> bool:
+        """Whether the user named a selection rule."""
+        return getattr(self, "selection", None) is not None
+
+    def _assumes_a_rule(self) -> bool:
+        """Whether a choice among equilibria is ours and not the user's."""
+        return self._has_private_shocks() and not self._has_rule()
+
+    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+        """Which markets have more than one equilibrium. No derivatives."""
+        raise NotImplementedError
+
+    def _interaction_names(self) -> tuple[str, ...]:
+        """The parameters through which players affect each other, as far as that is known."""
+        return self.payoff._rival_names() if hasattr(self, "payoff") else ()
+
+    def _diagnostics(
+        self,
+        markets: Markets,
+        used: Bool[Array, " markets"] | None = None,
+        several: Bool[Array, " markets"] | None = None,
+    ) -> dict[str, Array]:
+        """Numbers for a fit's `diagnostics`. Pass `several` if it is at hand, as it is costly."""
+        found = self._diagnose(markets if used is None else subsets.restricted(markets, used))
+        if not self._has_private_shocks():
+            return found
+        counts = markets._occurrences * (self._several(markets) if several is None else several)
+        among_used = counts.sum() if used is None else counts @ used
+        return found | {"multiple_equilibria": counts.sum(), "used_with_several": among_used}
+
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
-        """Numbers for a fit's `diagnostics`, at the estimate."""
+        """The game's own part of `_diagnostics`, from the markets that count."""
         return {}
 
     def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:

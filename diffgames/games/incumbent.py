@@ -1,13 +1,13 @@
 """An incumbent's share and a count of symmetric entrants (Aradillas-Lopez, 2022)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import limits
 from diffgames.data.errors import DataError, is_concrete, quoted
@@ -19,6 +19,8 @@ from diffgames.equilibria.symmetric import Symmetric
 from diffgames.games import incumbent_moments as moments
 from diffgames.games.game import AbstractGame, Condition, Note
 from diffgames.games.shocks import Logistic, Normal
+from diffgames.numerics import blocks
+from diffgames.numerics.branches import only_if
 
 PerMarket = Float[Array, "*markets"]
 
@@ -50,6 +52,7 @@ class IncumbentGame(AbstractGame):
     share: str = eqx.field(static=True)
     potential: str | int = eqx.field(static=True)
     most: int = eqx.field(static=True)
+    _unique_estimator: ClassVar[str] = "GMM"
 
     def __init__(
         self,
@@ -262,8 +265,21 @@ class IncumbentGame(AbstractGame):
     def _own_moments(self, markets: Markets) -> list[Condition]:
         return moments.default_conditions(self, markets)
 
+    def _has_private_shocks(self) -> bool:
+        return True
+
+    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+        def count(market: Market) -> Array:
+            return self._problem(market).equilibria()[1].sum()
+
+        doubtful = ~self._problem(markets.rows()).is_unique().all()
+        return only_if(doubtful, lambda: blocks.map_rows(count, markets.rows(), 256) > 1)
+
+    def _interaction_names(self) -> tuple[str, ...]:
+        return EFFECTS[1:]
+
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
-        return moments.diagnose(self, markets)
+        return {"uniqueness": moments.uniqueness(self, markets)}
 
     def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
         return moments.review(self, markets, fit)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data.markets import Market, Markets
 from diffgames.games.game import MULTIPLICITY, Condition, Note
-from diffgames.numerics import blocks, linear, projection, sandwich, statistics
+from diffgames.numerics import linear, projection, sandwich, statistics
 from diffgames.smoothing import polynomials
 
 if TYPE_CHECKING:
@@ -187,20 +187,6 @@ def _steepest_gain(game: "IncumbentGame") -> Float[Array, ""]:
     """The most that one more rival can add to entering."""
     through_share = game._effect("incumbent_share") * game._effect("share.entrants")
     return jnp.maximum(through_share, 0) * game.link._peak_density() + game._effect("rivals")
-
-
-def diagnose(game: "IncumbentGame", markets: Markets) -> dict[str, Array]:
-    """The diagnostics that need only the estimate."""
-    rows = markets.rows()
-
-    def count() -> Array:
-        several = blocks.map_rows(
-            lambda row: game._problem(row).equilibria()[1].sum() > 1, rows, 256
-        )
-        return markets.counts @ several
-
-    several = jax.lax.cond(game._problem(rows).is_unique().all(), lambda: jnp.zeros(()), count)
-    return {"multiple_equilibria": several, "uniqueness": uniqueness(game, markets)}
 
 
 def mean_with_error(

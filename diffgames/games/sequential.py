@@ -7,7 +7,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.data import limits
 from diffgames.data.errors import DataError, is_concrete, require_known
@@ -199,17 +199,28 @@ class SequentialGame(AbstractGame):
             else None
         )
 
-    def _diagnose(self, markets: Markets) -> dict[str, Array]:
-        def inspect(market: Market) -> Array:
-            several = jnp.array([self._induction(market, o).has_several() for o in self.groups])
-            return jnp.append(self.shares.probabilities(market), several.any())
+    def _has_private_shocks(self) -> bool:
+        return True
 
-        found = blocks.map_rows(inspect, markets.rows(), 512)
-        extreme = (found[:, :-1].min(1) < ordering.EXTREME) & (self.shares.known is None)
+    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+        def inspect(market: Market) -> Bool[Array, ""]:
+            several = jnp.array([self._induction(market, o).has_several() for o in self.groups])
+            # An order that a market is known not to have does not count.
+            return jnp.any(several & ((self.shares.probabilities(market) > 0) | unknown))
+
+        unknown = self.shares.known is None
+        return blocks.map_rows(inspect, markets.rows(), 512)
+
+    def _assumes_a_rule(self) -> bool:
+        ties = any(len(group) > 1 for order in self.groups for group in order)
+        return ties and super()._assumes_a_rule()
+
+    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+        shares = blocks.map_rows(self.shares.probabilities, markets.rows())
+        extreme = (shares.min(1) < ordering.EXTREME) & (self.shares.known is None)
         return {
-            "multiple_equilibria": markets.counts @ found[:, -1],
-            "order_shares": markets.mass @ found[:, :-1] / markets.mass.sum(),
-            "boundary_markets": markets.counts @ extreme,
+            "order_shares": markets.mass @ shares / markets.mass.sum(),
+            "boundary_markets": markets._occurrences @ extreme,
         }
 
     def _notes(self) -> tuple[Note, ...]:

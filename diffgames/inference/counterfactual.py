@@ -144,7 +144,7 @@ def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array
         return after - before, (before, after)
 
     _, covariance, (before, after) = with_errors(fit, change)
-    several = fit.game._diagnose(changed).get("multiple_equilibria", jnp.zeros(()))
+    several = fit.game._diagnostics(changed).get("multiple_equilibria", jnp.zeros(()))
     return before, after, covariance, several
 
 

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     COLLAPSED_WEIGHTS = 12
     NOT_MIXED = 13
     BOUNDARY = 14
+    NONE_UNIQUE = 15
 
 
 # "{suspects}" stands for the parameters that `Fit.suspects` marks.
@@ -60,9 +61,8 @@ MESSAGES = {
         "its parameters with the others."
     ),
     Status.STALLED: (
-        "The optimiser stopped at a point that is not an optimum. The objective may jump there, "
-        "as it does where the selected equilibrium changes. Try other values with start=, or fix a "
-        "parameter; for a BayesianGame, also another selection rule, or PseudoLikelihood."
+        "The optimiser stopped at a point that is not an optimum. The objective may jump or have a "
+        "kink there. Try other values with start=, or fix a parameter."
     ),
     Status.TOO_MANY_STEPS: (
         "The optimiser ran out of steps. Raise max_steps, or give better values with start=."
@@ -93,7 +93,17 @@ MESSAGES = {
         "The estimate of {suspects} is at the edge of the range that was searched. Check that it "
         "is identified, or fix it."
     ),
+    Status.NONE_UNIQUE: (
+        "Every market has several equilibria at or near the estimate, so none is left to estimate "
+        "from without a selection rule. Name one with selection=, and leave out where=."
+    ),
 }
+# What STALLED says instead, where markets that count have several equilibria.
+JUMPED = (
+    "The optimiser stopped on a jump of the objective, where a market changes equilibrium. To fit "
+    'from the markets that have only one, use {remedy} with where="unique", and estimate no '
+    "selection rule."
+)
 
 
 def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, ""]:

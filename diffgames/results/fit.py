@@ -26,6 +26,7 @@ class Fit(Estimates):
         diagnostics: Named numbers, which the summary puts in words.
         game: The game at the estimate, if the estimator takes one.
         details: What only this estimator returns, such as a fitted shock law.
+        used: Which markets counted, from an estimator that takes `where="unique"`.
 
     >>> fit = dg.MaximumLikelihood(game).fit(markets)
     >>> low, high = fit.conf_int("rivals")
@@ -49,6 +50,7 @@ class Fit(Estimates):
     hidden: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[Note, ...] = eqx.field(static=True)
     recipe: str | None = eqx.field(static=True, default=None)
+    used: Bool[Array, "*batch markets"] | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

@@ -59,7 +59,7 @@ _FORMAT_1 = {
 }
 
 # Fields that older files lack, with the values that make the object what it was when saved.
-ADDED: dict[str, dict[str, Any]] = {}
+ADDED: dict[str, dict[str, Any]] = {"Fit": {"used": None}}
 
 
 def class_of(tag: str) -> Any:

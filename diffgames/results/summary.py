@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from diffgames.data.errors import quoted
-from diffgames.numerics.status import MESSAGES, Status
+from diffgames.numerics.status import JUMPED, MESSAGES, Status
 from diffgames.results import text
 
 HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
@@ -40,7 +40,10 @@ def _constant_players(fit: Any) -> str:
 
 def message(fit: Any) -> str:
     """The cause of the fit's status, and its remedy."""
-    return _filled(MESSAGES[Status(int(fit.status))], fit)
+    status = Status(int(fit.status))
+    if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
+        return JUMPED.format(remedy=getattr(fit.game, "_unique_estimator", "MaximumLikelihood"))
+    return _filled(MESSAGES[status], fit)
 
 
 def kind_of_errors(fit: Any) -> str:
