@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from diffgames.data import files, formulas
+from diffgames.data import files, formulas, levels
 from diffgames.data.errors import DataError
+from diffgames.data.labelled import is_missing
 
 
 class BidTable(NamedTuple):
@@ -38,12 +39,12 @@ def read(
 
     amounts, estimates = table.numbers(bid), table.numbers(estimate)
     labels = {name: table.identifiers(name).remove_unused_categories() for name in (auction, firm)}
-    frame = pd.DataFrame(
-        {name: table.covariate(name, category) for name, category in variables.items()},
-        index=range(len(amounts)),
-    )
-    for name, column in [*labels.items(), *frame.items()]:
-        refuse(np.asarray(pd.isna(column)), f"{name!r} is missing", "Fill it, or drop the auction.")
+    columns = {name: table.covariate(name, category) for name, category in variables.items()}
+    for name, column in [*labels.items(), *columns.items()]:
+        remedy = "Fill it, or drop the auction." + table.hint_on_marks([name])
+        refuse(is_missing(column), f"{name!r} is missing", remedy)
+    for name, found in labels.items():
+        levels.check_spelling(name, found.categories, is_term=False)
     auctions, firms = (labels[name].codes.astype(int) for name in (auction, firm))
     refuse(amounts <= 0, f"{bid!r} is not positive", "Leave it empty where a firm did not bid.")
     refuse(~(estimates > 0), f"{estimate!r} is not a positive number", "Give every row one.")
@@ -53,7 +54,7 @@ def read(
     repeated = pd.DataFrame({"auction": auctions, "firm": firms}).duplicated().to_numpy()
     refuse(repeated, "A firm appears again in the same auction", "Keep one row for each.")
 
-    values, names, _ = formulas.matrix(side, frame, None, 1)
+    values, names, *_ = formulas.matrix(side, columns, len(amounts))
     refuse(~np.isfinite(values).all(1), "A term is not finite", "A log needs positive values.")
     kept = [k for k, name in enumerate(names) if name != "Intercept"]
     return BidTable(

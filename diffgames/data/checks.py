@@ -1,18 +1,20 @@
 """Checks on arrays. Values are checked where they can be read, and shapes always."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from diffgames.data import limits
 from diffgames.data.errors import DataError, is_concrete, quoted
 from diffgames.data.options import as_names, require_count
 
 RESERVED = ("rivals", "market_effect")
+_MANY_LEVELS = 12  # past this, a message counts terms and does not list them
 
 # Concrete input stays in NumPy, where each small operation costs no compilation.
 AnyArray = np.ndarray | jax.Array
@@ -113,47 +115,95 @@ def masses(what: str, values: Any, n: int) -> AnyArray:
 
 
 def codes(clusters: Any, n: int) -> AnyArray:
-    """Cluster labels renumbered from 0, so that there are at most `n`."""
+    """Cluster labels renumbered from 0, so that there are at most `n` in each of the ways."""
+    if np.shape(clusters) == (n, 2):
+        concrete = is_concrete(clusters)
+        ways = (np if concrete else jnp).asarray(clusters).T
+        return (np if concrete else jnp).stack([codes(way, n) for way in ways], axis=1)
     if np.shape(clusters) != (n,):
-        raise DataError(f"clusters must have shape [{n}], not {list(np.shape(clusters))}.")
+        raise DataError(
+            f"clusters must have shape [{n}], or [{n}, 2] for two ways, not "
+            f"{list(np.shape(clusters))}."
+        )
     if is_concrete(clusters):
         return np.unique(np.asarray(clusters), return_inverse=True)[1].astype(np.int32)
     return jnp.unique(clusters, return_inverse=True, size=n)[1].astype(jnp.int32)
+
+
+def same_for_all(
+    values: Float[np.ndarray, "markets players columns"],
+    available: Bool[np.ndarray, "markets players"],
+    users: Bool[np.ndarray, "columns players"],
+) -> list[bool]:
+    """For each column, whether its value is the same for every player who has it."""
+    same, everywhere = [], available.all()
+    for k, own in enumerate(users):
+        column = values[:, :, k]
+        if everywhere:
+            first, *others = np.flatnonzero(own)
+            same.append(all(np.array_equal(column[:, first], column[:, i]) for i in others))
+            continue
+        has = available & own
+        someone = np.take_along_axis(column, has.argmax(1)[:, None], 1)
+        same.append(bool(((column == someone) | ~has).all()))
+    return same
 
 
 def full_rank(matrix: Float[np.ndarray, "rows columns"], names: Sequence[str], place: str) -> None:
     """Refuse columns of which one is a linear combination of others, and say which."""
     if not names or not np.isfinite(matrix).all():
         return
-    if len(matrix) < len(names):
+    if len(matrix) < len(names) or len(matrix) == len(names) > 10 * _MANY_LEVELS:
         raise DataError(
-            f"There are {len(names)} terms {place} but only {len(matrix)} rows. Use fewer terms; "
-            "an identifier used as a category is the usual cause."
+            f"There are {len(names)} terms {place} and only {len(matrix)} rows. "
+            + (_crowded(names) or "Use fewer terms.")
         )
-    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    if not sizes.all():
-        name = names[int(np.argmin(sizes))]
+    largest = np.abs(matrix).max(0)
+    if not largest.all():
+        name = names[int(np.argmin(largest))]
         raise DataError(f"{name!r} is 0 in every market {place}, so it has no effect. Remove it.")
+    if not 1e-100 < largest.min() <= largest.max() < 1e100:  # their squares must be floats
+        name = names[int(np.argmax(np.abs(np.log(largest))))]
+        raise DataError(f"{name!r} is too large or too small to compute with {place}. Rescale it.")
+    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     if np.linalg.eigvalsh(matrix.T @ matrix / np.outer(sizes, sizes))[0] > 1e-9:
         return
     triangle: Any = np.linalg.qr(matrix / sizes, mode="r")
-    # The threshold lets through no combination that is exact in a 32-bit column.
-    dependent = np.abs(np.diag(triangle)) < 3e-7
+    left, spread = np.abs(np.diag(triangle)), matrix.std(0) * len(matrix) ** 0.5 / sizes
+    # The first threshold lets through no combination that is exact in a 32-bit column. The second
+    # spares the square of a year, which is nearly all its mean but not a line in the year.
+    dependent = (left < 3e-7) & (left < np.maximum(1e-5 * spread, 1e-13))
     if not dependent.any():
         return
     last = int(np.argmax(dependent))
     scaled = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
     used = np.flatnonzero(np.abs(scaled) > 1e-5).tolist()
+    involved = [names[j] for j in (*used, last)]
+    if len(involved) > _MANY_LEVELS:
+        raise DataError(
+            f"{len(involved)} terms {place} are collinear, so their effects cannot be told apart. "
+            + (_crowded(involved) or f"Remove one of {quoted(involved[::-1], 5)}.")
+        )
     parts = []
     for j in used:
         factor = scaled[j] * sizes[last] / sizes[j]
         size = f"{abs(factor):.4g}"
         part = size if names[j] == "Intercept" else f"{size} * {names[j]!r}".removeprefix("1 * ")
         parts.append(("- " if factor < 0 else "+ ") + part)
-    involved = quoted([names[j] for j in (*used, last)])
     raise DataError(
         f"{names[last]!r} is {' '.join(parts).removeprefix('+ ')} {place}, so these terms are "
-        f"collinear and their effects cannot be told apart. Remove one of {involved}."
+        f"collinear and their effects cannot be told apart. Remove one of {quoted(involved)}."
+    )
+
+
+def _crowded(names: Sequence[str]) -> str:
+    """The remedy, if the levels of one category are most of these terms."""
+    stems = collections.Counter(name.partition("[")[0] for name in names if "[" in name)
+    stem, levels = stems.most_common(1)[0] if stems else ("", 0)
+    others = [name for name in names if "[" not in name and name != "Intercept"]
+    return (2 * levels >= len(names)) * (
+        f"{stem!r} alone gives {levels} of them; an identifier used as a category is the usual "
+        f"cause. Remove it or pool its levels{f', or remove {quoted(others, 5)}' * bool(others)}."
     )
 
 

@@ -3,19 +3,19 @@
 import codecs
 import collections
 import csv
+import functools
 import io
 import re
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from diffgames.data import numbers
+from diffgames.data import encodings, numbers
 from diffgames.data.errors import DataError, warn
-from diffgames.data.table import MISSING, Table, header_row_of, plain
+from diffgames.data.table import MISSING, SAMPLE_ROWS, Table, header_row_of
 
-SAMPLE_ROWS, SAMPLE_BYTES = 300, 4_000_000
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850")
+SAMPLE_BYTES = 4_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,6 +24,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+# Before 3.1, pandas got the last digits of a float right only on request.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 class _Shape(NamedTuple):
@@ -87,7 +91,8 @@ def read(
     frame = _parse(body, name, shape.separator, len(names), native, skipped)
     frame.columns = pd.Index(names)
     _check_short_rows(body, name, shape.separator, frame, skipped)
-    return Table(frame, stated, thousands, likely_decimal=decimal, first_row=skipped + 1)
+    as_written = functools.partial(_as_written, body, shape.separator, len(names))
+    return Table(frame, stated, thousands, decimal, first_row=skipped + 1, as_written=as_written)
 
 
 def _as_utf8(content: bytes, name: str, wanted: set[str], encoding: str | None) -> bytes:
@@ -99,39 +104,15 @@ def _as_utf8(content: bytes, name: str, wanted: set[str], encoding: str | None) 
         return content
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff").encode()
-    except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
-    except UnicodeError:
+    except UnicodeError as error:
         if encoding is not None:
             raise DataError(
                 f"{name!r} is not valid {encoding}: it is truncated, binary or in another "
                 "encoding. Export it again, or give encoding= (--encoding)."
             ) from None
-    return content.decode(_code_page(content, name, wanted), errors="replace").encode()
-
-
-def _code_page(content: bytes, name: str, wanted: set[str]) -> str:
-    """The code page in which the wanted names appear, or else the likeliest."""
-    import charset_normalizer
-
-    accented = b"\n".join(
-        [line for line in content[:SAMPLE_BYTES].splitlines() if not line.isascii()][:200]
-    )
-    guesses = charset_normalizer.from_bytes(accented)
-    likely = [page for guess in guesses for page in guess.could_be_from_charset]
-    pages = [*CODE_PAGES[: "cp1252" in likely], *likely[:1], *CODE_PAGES, "cp932", "gbk", "cp949"]
-
-    def named(page: str) -> int:
-        cells = re.split(r'[,;\t|"\n]', accented[:20_000].decode(page, errors="replace"))
-        return len({plain(cell) for cell in cells if not cell.isascii()} & wanted)
-
-    best = max(pages, key=named)
-    if not named(best):
-        warn(
-            f"{name!r} is not UTF-8, and was read as {best}. That affects no number; if labels "
-            "look wrong, give encoding= (--encoding)."
-        )
-    return best
+        first = content.rfind(b"\n", 0, getattr(error, "start", 0)) + 1
+    page = encodings.guess(content[first : first + SAMPLE_BYTES], name, wanted)
+    return content.decode(page, errors="replace").encode()
 
 
 def _shape(sample: str, separator: str, wanted: set[str], header_row: int | None) -> _Shape:
@@ -178,16 +159,11 @@ def _parse(
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
                 io.BytesIO(body),
-                sep=separator,
-                header=None,
-                names=range(width + 1),
                 dtype=None if decimal else str,
                 decimal=decimal or ".",
                 na_values=blanks,
-                keep_default_na=False,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                low_memory=False,
+                **_EXACT,
+                **_splitting(separator, width),
             )
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
@@ -201,6 +177,27 @@ def _parse(
     if (spare := frame.pop(width).notna()).any():
         raise _too_long(name, int(spare.argmax()) + skipped + 1, separator)
     return frame
+
+
+def _splitting(separator: str, width: int) -> dict[str, Any]:
+    return dict(
+        sep=separator,
+        header=None,
+        names=range(width + 1),
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+    )
+
+
+def _as_written(body: bytes, separator: str, width: int, position: int) -> pd.Series:
+    """One column as text, as labels need: 007 is not 7, and a long number is not a float."""
+    # Given `usecols`, pandas wants some row to be as wide as the names.
+    widest = separator.encode() * width if separator != " " else b'"" ' * width + b'""'
+    rows = io.BytesIO(b'""' + widest.removeprefix(b'""') + b"\n" + body)
+    frame = pd.read_csv(rows, usecols=[position], dtype=str, **_splitting(separator, width))
+    return frame[position].iloc[1:].reset_index(drop=True)
 
 
 def _too_long(name: str, line: int, separator: str) -> DataError:

@@ -9,6 +9,9 @@ from typing import Any
 
 import jax
 
+SCREEN = 1200  # the most characters in a message
+_NAME = 100
+
 
 class DataError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy.
@@ -19,6 +22,9 @@ class DataError(ValueError):
     ...     "Did you mean 'size'?" in str(error)
     True
     """
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(shortened(message, SCREEN))
 
 
 class DiffgamesWarning(UserWarning):
@@ -38,7 +44,7 @@ def warn(message: str) -> None:
         frame.f_code.co_filename.startswith(package) or "site-packages" in frame.f_code.co_filename
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DiffgamesWarning, stacklevel=level)
+    warnings.warn(shortened(message, SCREEN), DiffgamesWarning, stacklevel=level)
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -47,21 +53,36 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, abstract) for leaf in jax.tree.leaves(trees))
 
 
+def shortened(text: object, most: int = _NAME) -> str:
+    """Long text without its middle, as a message has the cause first and the remedy last."""
+    text, half = str(text), most // 2 - 3
+    return text if len(text) <= most else f"{text[:half]} ... {text[-half:]}"
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, to go inside one of our sentences."""
+    line = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return shortened(line.rstrip("."), 2 * _NAME)
+
+
 def quoted(names: Iterable[object], most: int = 20) -> str:
     """Names as they read in a message."""
     names = list(names)
-    shown = ", ".join(repr(str(name)) for name in names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+    shown = [repr(shortened(name)) for name in names[:most]]
+    while len(", ".join(shown)) > SCREEN // 2 and len(shown) > 1:
+        shown.pop()
+    rest = len(names) - len(shown)
+    return ", ".join(shown) + (f" and {rest} more" if rest else "")
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> DataError:
     """The error for a name that is not among the known ones, with the nearest suggested."""
-    names = [str(each) for each in known]
+    name, names = shortened(name), [shortened(each) for each in known]
     lowered = {each.lower(): each for each in names}
-    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    nearest = difflib.get_close_matches(name.lower(), lowered, n=1)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
     choices = f"Choose from {quoted(names, 40)}." if names else "There are none to choose from."
-    return DataError(f"There is no {kind} {str(name)!r}.{hint} {choices}")
+    return DataError(f"There is no {kind} {name!r}.{hint} {choices}")
 
 
 def require_known(kind: str, names: Iterable[object], known: Iterable[object]) -> None:

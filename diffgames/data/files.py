@@ -2,22 +2,19 @@
 
 import io
 import os
-import re
-import warnings
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from diffgames.data import delimited, limits
-from diffgames.data.errors import DataError, quoted, require_known, warn
+from diffgames.data import delimited, encodings, frames, limits, stata, workbooks
+from diffgames.data.errors import DataError, require_known, warn
 from diffgames.data.options import require_count
-from diffgames.data.table import Table, header_row_of, plain
+from diffgames.data.table import Table, plain
 
-OPTIONS = ("encoding", "separator", "header_row", "decimal", "thousands", "sheet")
+TEXT_OPTIONS = ("encoding", "separator", "header_row", "decimal", "thousands")
+OPTIONS = (*TEXT_OPTIONS, "sheet", "missing_values")
 SMALLER = "Keep only the rows and columns that you use."
 
 
@@ -28,6 +25,11 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
     """
     require_known("option of from_table", options, OPTIONS)
     given = {name: options.get(name) for name in OPTIONS}
+    for name in ("separator", "thousands"):
+        if not isinstance(given[name], str | None):
+            raise DataError(f"{name} must be a character, not {given[name]!r}.")
+    if given["encoding"] is not None:
+        encodings.require_known(given["encoding"])
     if given["decimal"] is not None:
         require_known("decimal mark", [given["decimal"]], ".,")
         if given["decimal"] == given["thousands"]:
@@ -37,39 +39,21 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
     if isinstance(source, str | os.PathLike):
         table = _file(Path(source).expanduser(), {plain(name) for name in wanted}, given)
     else:
-        table = Table(_frame(source), given["decimal"], given["thousands"])
+        table = Table(frames.as_frame(source), given["decimal"], given["thousands"])
+    table.missing_values = as_marks(given["missing_values"])
     _trim(table)
     if table.frame.empty:
         raise DataError("The table is empty: it has no rows of data. Check how it was made.")
     return table
 
 
-def _frame(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        levels = [name for name in source.index.names if name is not None and name not in source]
-        return (source.reset_index(levels) if levels else source).reset_index(drop=True)
-    if isinstance(source, Mapping):
-        kept = (pd.Series, pd.Categorical, list, range, tuple)
-        columns = {n: c if isinstance(c, kept) else np.asarray(c) for n, c in source.items()}
-        try:
-            return pd.DataFrame(columns).reset_index(drop=True)
-        except ValueError as error:
-            raise DataError(f"The columns must be lists of one length ({error}).") from None
-    import narwhals
-
-    wrapped = narwhals.from_native(source, pass_through=True)
-    if isinstance(wrapped, narwhals.LazyFrame):
-        wrapped = wrapped.collect()
-    if not isinstance(wrapped, narwhals.DataFrame):
-        raise DataError(
-            "The table must be a path, a pandas, polars or pyarrow table, or a dict of columns, "
-            f"not {type(source).__name__}. For arrays, use Markets.from_arrays."
-        )
-    frame = wrapped.to_pandas()
-    for name in frame.select_dtypes("category"):
-        if not frame[name].cat.ordered:  # the order of appearance must not choose the base level
-            frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
-    return frame
+def as_marks(marks: Any) -> list[str] | None:
+    """`missing_values` as a list of texts."""
+    if marks is None:
+        return None
+    return [
+        str(mark).strip() for mark in (marks if isinstance(marks, list | tuple | set) else [marks])
+    ]
 
 
 def _file(path: Path, wanted: set[str], given: dict[str, Any]) -> Table:
@@ -86,18 +70,18 @@ def _file(path: Path, wanted: set[str], given: dict[str, Any]) -> Table:
         raise DataError(f"Cannot read {name!r}: {error.strerror}. Name a readable file.") from None
     if not content.strip():
         raise DataError(f"{name!r} is empty. Export it again.")
-    # The content decides, as files are often misnamed. Old Stata files start with their version.
+    # The content decides, as files are often misnamed.
     if content.startswith(b"PAR1"):
         kind, reader = "Parquet", _parquet
-    elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", content):
-        kind, reader = "Stata", _stata
-    elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        kind, reader = "Excel", _excel
+    elif stata.START.match(content):
+        kind, reader = "Stata", stata.read
+    elif content.startswith(workbooks.START):
+        kind, reader = "Excel", workbooks.read
     else:
-        return delimited.read(content, name, wanted, *(given[option] for option in OPTIONS[:-1]))
+        return delimited.read(content, name, wanted, *(given[option] for option in TEXT_OPTIONS))
     try:
-        table = reader(content, wanted, given)
-    except DataError:
+        table = reader(content, name, wanted, given)
+    except (DataError, Warning):
         raise
     except Exception:  # each library has its own ways to say "corrupt"
         raise DataError(
@@ -108,64 +92,13 @@ def _file(path: Path, wanted: set[str], given: dict[str, Any]) -> Table:
     return table
 
 
-def _parquet(content: bytes, wanted: set[str], given: dict[str, Any]) -> Table:
+def _parquet(content: bytes, name: str, wanted: set[str], given: dict[str, Any]) -> Table:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(io.BytesIO(content))
     size = file.metadata.num_rows * file.metadata.num_columns
     limits.require_within("values in the file", size, limits.CELLS, SMALLER)
-    return Table(_frame(file.read().to_pandas()))
-
-
-def _stata(content: bytes, wanted: set[str], given: dict[str, Any]) -> Table:
-    options = dict(convert_categoricals=False, convert_dates=False)
-    with (
-        warnings.catch_warnings(),
-        pd.io.stata.StataReader(io.BytesIO(content), **options) as reader,
-    ):
-        warnings.simplefilter("ignore", UnicodeWarning)
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public record of which set of labels belongs to which column.
-        attached = zip(frame.columns, getattr(reader, "_lbllist", frame.columns), strict=True)
-    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-64:]:
-        raise ValueError
-    labels = {
-        column: {float(code): word for code, word in sets[name].items()}
-        for column, name in attached
-        if name in sets
-    }
-    return Table(frame, labels=labels)
-
-
-def _excel(content: bytes, wanted: set[str], given: dict[str, Any]) -> Table:
-    if content.startswith(b"PK"):
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        limits.require_within("bytes in the unpacked workbook", size, limits.FILE_BYTES, SMALLER)
-    book = pd.ExcelFile(io.BytesIO(content), engine="calamine")
-    names = [str(name) for name in book.sheet_names]
-    if (sheet := given["sheet"]) is not None:
-        require_known("sheet", [str(sheet)], names)
-        names = [str(sheet)]
-    found = {}
-    for name in names:
-        cells = pd.read_excel(
-            book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
-        )
-        if not cells.empty:
-            top = cells.head(delimited.SAMPLE_ROWS + (given["header_row"] or 0))
-            rows = top.fillna("").astype(str).to_numpy().tolist()
-            found[name] = (*header_row_of(rows, wanted, given["header_row"]), rows, cells)
-    if not found:
-        return Table(pd.DataFrame())
-    most = max(matches for _, matches, _, _ in found.values())
-    best = [name for name, (_, matches, _, _) in found.items() if matches == most]
-    if most and len(best) > 1:
-        raise DataError(
-            f"The sheets {quoted(best)} all have these columns. Say which with sheet= (--sheet)."
-        )
-    header, _, rows, cells = found[best[0]]
-    frame = cells.iloc[header + 1 :].reset_index(drop=True).infer_objects()
-    return Table(frame.set_axis(rows[header], axis=1), first_row=header + 2)
+    return Table(frames.from_arrow(file.read()))
 
 
 def _trim(table: Table) -> None:

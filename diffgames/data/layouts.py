@@ -1,16 +1,22 @@
 """Wide tables, templates and long tables, each rearranged into rows of (market, player)."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from pandas.api.types import union_categoricals
 
-from diffgames.data import checks, formulas, limits
+from diffgames.data import checks, formulas, levels, limits, recipes
 from diffgames.data.errors import DataError, quoted, require_known
-from diffgames.data.formulas import PLACEHOLDER
+from diffgames.data.formulas import design
+from diffgames.data.formulas.factors import PLACEHOLDER
+from diffgames.data.formulas.learned import Learned
+from diffgames.data.formulas.templates import untemplate
+from diffgames.data.labelled import Coding, Column, Labelled, is_missing, recoded
+from diffgames.data.options import as_names
+from diffgames.data.recipes import Recipe
 from diffgames.data.table import Table
 
 
@@ -20,7 +26,8 @@ class Block(NamedTuple):
     label: str
     side: str
     players: tuple[str, ...]
-    frame: pd.DataFrame
+    columns: dict[str, Column]
+    learned: Learned | None
     action: Float[np.ndarray, " rows"]
     market: Int[np.ndarray, " rows"]
     player: Int[np.ndarray, " rows"]
@@ -29,12 +36,16 @@ class Block(NamedTuple):
 
 @dataclass
 class Layout:
-    """A table's blocks, each row's market, and the markets where a column is missing."""
+    """A table's blocks, each row's market, and the markets where a column is missing.
+
+    `learned` holds what the left sides took from the data, such as a median.
+    """
 
     players: tuple[str, ...]
     market_of_row: Int[np.ndarray, " rows"]
     blocks: list[Block] = field(default_factory=list)
     gaps: list[tuple[str, Int[np.ndarray, " missing"]]] = field(default_factory=list)
+    learned: dict[str, Learned] = field(default_factory=dict)
 
     @property
     def n_markets(self) -> int:
@@ -64,21 +75,19 @@ class _Seat(NamedTuple):
     rows: Int[np.ndarray, " rows"]
 
 
-def columns_read(recipe: dict[str, Any]) -> set[str]:
+def columns_read(recipe: Recipe) -> set[str]:
     """The names of the columns that the recipe asks for."""
-    names = {*recipe["market"], *recipe["keep"]}
-    names |= {recipe[option] for option in ("player", "cluster", "weights", "counts")} - {None}
+    options = ("market", "keep", "player", *recipes.SAMPLING)
+    names = {name for option in options for name in as_names(recipe[option])}
     for text in recipe["formulas"]:
-        for side in formulas.split(text):
-            side, templates = formulas.untemplate(side) if PLACEHOLDER in side else (side, {})
-            for variable in formulas.variables(side):
-                template = templates.get(variable, variable)
-                names |= {template.replace(PLACEHOLDER, name) for name in recipe["players"] or [""]}
-    return names
+        names |= {name for side in formulas.split(text) for name in formulas.variables(side)}
+    players = recipe["players"] or [""]
+    templated = [name for name in names if PLACEHOLDER in name][: limits.TERMS]
+    return names | {_filled(name, player) for name in templated for player in players}
 
 
-def arrange(table: Table, recipe: dict[str, Any], new_data: bool) -> Layout:
-    """Lay out the table as the recipe asks. New data may lack the actions."""
+def arrange(table: Table, recipe: Recipe) -> Layout:
+    """Lay out the table as the recipe asks. New data, with a fit's recipe, may lack the actions."""
     texts, players = recipe["formulas"], tuple(recipe["players"])
     sides = [formulas.split(text) for text in texts]
     templated = any(PLACEHOLDER in text for text in texts)
@@ -99,9 +108,9 @@ def arrange(table: Table, recipe: dict[str, Any], new_data: bool) -> Layout:
                 "'enters{player} ~ size' with players=['A', 'B'] (--players A,B)."
             )
         layout = Layout(players, everything)
-        groups = [[_Seat(name, _fill(sides[0][0], name), everything) for name in players]]
+        groups = [[_Seat(name, sides[0][0], everything) for name in players]]
     else:
-        named = tuple(_action_column(left) for left, _ in sides)
+        named = tuple(_action_column(left, "") for left, _ in sides)
         if players and len(players) != len(named):
             raise DataError(
                 f"There are {len(players)} players but {len(named)} formulas. Put {{player}} in "
@@ -114,26 +123,24 @@ def arrange(table: Table, recipe: dict[str, Any], new_data: bool) -> Layout:
         groups = [[_Seat(name, left, everything)] for name, (left, _) in pairs]
     checks.labels("players", layout.players, len(layout.players), "")
     checks.no_collisions(layout.players, ())
-    for (_, right), seats in zip(sides, groups, strict=True):
-        side, templates = formulas.untemplate(right) if templated else (right, {})
-        if recipe.get("loaded"):
-            for text in (side, *(seat.left for seat in seats)):
-                formulas.require_replayable(text)
-        seats = [_where_available(table, layout, seat, recipe["available"]) for seat in seats]
-        layout.blocks.append(_block(table, layout, side, templates, seats, new_data))
+    states = recipe.get("states", [None] * len(sides))
+    for (_, right), seats, state in zip(sides, groups, states, strict=True):
+        learned = Learned.from_json(state) if "states" in recipe else None
+        layout.blocks.append(_block(table, layout, recipe, right, seats, learned))
     return layout
 
 
-def _fill(left: str, player: str) -> str:
-    """A template's left side for one player, whose name need not be an identifier."""
-    side, templates = formulas.untemplate(left)
-    if side.strip("`") in templates:
-        return f"`{templates[side.strip('`')].replace(PLACEHOLDER, player)}`"
-    return left.replace(PLACEHOLDER, player)
+def _filled(template: str, player: str) -> str:
+    """A column's name. The player's name goes into no formula, only into names and text."""
+    if template.count(PLACEHOLDER) * len(player) > limits.FORMULA:
+        raise DataError(f"The player's name {player!r} is too long for a column. Shorten it.")
+    return template.replace(PLACEHOLDER, player)
 
 
-def _action_column(left: str) -> str:
-    names = list(formulas.variables(left))
+def _action_variable(left: str) -> str:
+    names = list(design.action_factor(left).variables())
+    if len(names) == 2 and PLACEHOLDER in names:  # as in I(winner == {player}), for numbers
+        names.remove(PLACEHOLDER)
     if len(names) != 1:
         raise DataError(
             f"The left side {left!r} must use exactly one column, which names the player. "
@@ -142,7 +149,11 @@ def _action_column(left: str) -> str:
     return names[0]
 
 
-def _long(table: Table, recipe: dict[str, Any]) -> tuple[Layout, dict[str, np.ndarray]]:
+def _action_column(left: str, player: str) -> str:
+    return _filled(_action_variable(left), player)
+
+
+def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
     if not recipe["market"] or recipe["player"] is None:
         raise DataError("A long table needs both market= and player=, each the name of a column.")
     ids = {name: table.identifiers(name) for name in (*recipe["market"], recipe["player"])}
@@ -151,13 +162,18 @@ def _long(table: Table, recipe: dict[str, Any]) -> tuple[Layout, dict[str, np.nd
             raise DataError(
                 f"Column {name!r} is missing in {table.row(int(np.argmax(values.codes < 0)))}, so "
                 "that row belongs to no market or player. Fill it in or drop the row."
+                + table.hint_on_marks([name])
             )
+        levels.check_spelling(name, values.categories, is_term=False)
     keys = pd.DataFrame({name: ids[name].codes for name in recipe["market"]})
     market = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     who = ids[recipe["player"]].remove_unused_categories()
     remedy = f"Check that {recipe['player']!r} names players and is not an identifier of rows."
     limits.require_within("players", len(who.categories), limits.PLAYERS, remedy)
-    found = [str(name) for name in who.categories]
+    found = _as_listed(who, recipe["players"])
+    if recipe["players"] and not set(found) & set(recipe["players"]):  # listed by their codes
+        who = table.identifiers(recipe["player"], by_label=False).remove_unused_categories()
+        found = _as_listed(who, recipe["players"])
     players = tuple(recipe["players"] or found)
     if extra := [name for name in found if name not in players]:
         raise DataError(
@@ -175,77 +191,123 @@ def _long(table: Table, recipe: dict[str, Any]) -> tuple[Layout, dict[str, np.nd
     return Layout(players, market), {name: rows.get(name, np.zeros(0, int)) for name in players}
 
 
+def _as_listed(who: pd.Categorical, listed: list[str]) -> list[str]:
+    """The players' names, spelled as in the list where that has 1 for 01."""
+    names = [str(name) for name in who.categories]
+    spelled = {levels.number(name): name for name in listed if name not in names}
+    spelled.pop(None, None)
+    renamed = [name if name in listed else spelled.get(levels.number(name), name) for name in names]
+    return renamed if len(set(renamed)) == len(names) else names
+
+
 def _where_available(
-    table: Table, layout: Layout, seat: _Seat, available: str | dict[str, str] | None
+    table: Table,
+    layout: Layout,
+    seat: _Seat,
+    available: str | dict[str, str] | None,
+    actions: Float[np.ndarray, " rows"],
 ) -> _Seat:
     if isinstance(available, dict):
         require_known("player", available, layout.players)
         available = available.get(seat.player)
     if available is None:
         return seat
-    name = available.replace(PLACEHOLDER, seat.player)
+    name = _filled(available, seat.player)
     flags = table.numbers(name)[seat.rows]
     if not np.isin(flags[~np.isnan(flags)], (0, 1)).all():
         raise DataError(f"Column {name!r} says who can act, so it must hold 0 and 1. Recode it.")
     layout.gaps.append((name, layout.market_of_row[seat.rows[np.isnan(flags)]]))
-    if table.has(_action_column(seat.left)):
-        barred = seat.rows[flags == 0]
-        if np.any(acts := np.nan_to_num(_actions(table, seat.left)[barred]) != 0):
-            raise DataError(
-                f"{seat.player} acts in {table.row(barred[np.argmax(acts)])}, where {name!r} says "
-                "that it cannot. Correct one of the two."
-            )
+    barred = seat.rows[flags == 0]
+    if np.any(acts := np.nan_to_num(actions[barred]) != 0):
+        raise DataError(
+            f"{seat.player} acts in {table.row(barred[np.argmax(acts)])}, where {name!r} says "
+            "that it cannot. Correct one of the two."
+        )
     return seat._replace(rows=seat.rows[flags == 1])
 
 
-def _actions(table: Table, left: str) -> Float[np.ndarray, " rows"]:
-    name = _action_column(left)
-    if left.strip("`") == name:
+def _actions(
+    table: Table, layout: Layout, recipe: Recipe, seat: _Seat, key: str
+) -> Float[np.ndarray, " rows"]:
+    """A left side in every row of the table, with NaN where its column is missing."""
+    variable, name = _action_variable(seat.left), _action_column(seat.left, seat.player)
+    learned, factor = recipes.action_state(recipe, key), design.action_factor(seat.left)
+    if learned is not None and not table.has(name):
+        return np.zeros(len(table.frame))
+    if factor.is_column:
         return table.numbers(name)
-    column = table.covariate(name, category=False)
-    return np.where(pd.isna(column), np.nan, formulas.evaluate(left, pd.DataFrame({name: column})))
+    column = _read(table, name, variable, False, learned)
+    known = ~is_missing(column)
+    columns = {variable: column[known]}
+    if PLACEHOLDER in factor.variables() and variable != PLACEHOLDER:
+        if (number := levels.number(seat.player)) is None:
+            raise DataError(f"In {seat.left!r}, put '{PLACEHOLDER}' in quotes, as it is a name.")
+        columns[PLACEHOLDER] = np.full(known.sum(), float(number))
+    result, trusted = np.full(len(known), np.nan), not recipe.get("loaded")
+    result[known], layout.learned[key] = design.action(
+        seat.left, columns, int(known.sum()), learned, trusted, seat.player
+    )
+    return result
+
+
+def _read(
+    table: Table, name: str, variable: str, category: bool, learned: Learned | None
+) -> Column:
+    """A column, which in new data is of the kind that it was in the fit."""
+    if learned is None:
+        return table.covariate(name, category)
+    column = table.covariate(name, category or learned.wants_labels(variable))
+    if variable in learned.codings:
+        return recoded(name, column, learned.codings[variable])
+    return column
 
 
 def _block(
     table: Table,
     layout: Layout,
-    side: str,
-    templates: dict[str, str],
+    recipe: Recipe,
+    right: str,
     seats: list[_Seat],
-    new_data: bool,
+    learned: Learned | None,
 ) -> Block:
-    read: dict[str, Any] = {}
+    side, templates = untemplate(right)
 
-    def take(name: str, values: Any, seat: _Seat) -> Any:
+    def take(name: str, values: Column, seat: _Seat) -> Column:
         own = values[seat.rows]
-        layout.gaps.append((name, layout.market_of_row[seat.rows[np.asarray(pd.isna(own))]]))
+        layout.gaps.append((name, layout.market_of_row[seat.rows[is_missing(own)]]))
         return own
 
-    actions = []
-    for seat in seats:
-        name = _action_column(seat.left)
-        if seat.left not in read:
-            absent = new_data and not table.has(name)
-            read[seat.left] = np.zeros(len(table.frame)) if absent else _actions(table, seat.left)
-        actions.append(take(name, read[seat.left], seat))
-    columns, read = {}, {}
-    for variable, category in formulas.variables(side).items():
+    lefts: dict[str, np.ndarray] = {}
+    actions, seats = [], list(seats)
+    for k, seat in enumerate(seats):
+        key = seat.player if PLACEHOLDER in seat.left else seat.left
+        if key not in lefts:
+            lefts[key] = _actions(table, layout, recipe, seat, key)
+        seats[k] = _where_available(table, layout, seat, recipe["available"], lefts[key])
+        actions.append(take(_action_column(seat.left, seat.player), lefts[key], seats[k]))
+    rows = np.concatenate([seat.rows for seat in seats])
+    variables = formulas.variables(side)
+    size, remedy = len(rows) * len(variables), "Use fewer terms or markets."
+    limits.require_within("covariate values", size, limits.CELLS, remedy)
+    columns = {}
+    for variable, category in variables.items():
+        read: dict[str, Column] = {}
         pieces = []
         for seat in seats:
-            name = templates.get(variable, variable).replace(PLACEHOLDER, seat.player)
-            if name == _action_column(seat.left):
+            name = _filled(templates.get(variable, variable), seat.player)
+            if name == _action_column(seat.left, seat.player):
                 raise DataError(f"{name!r} is on both sides of a formula. Remove it on the right.")
             if name not in read:
-                read[name] = table.covariate(name, category)
+                read[name] = _read(table, name, variable, category, learned)
             pieces.append(take(name, read[name], seat))
-        columns[variable] = _joined(variable, pieces)
-    rows = np.concatenate([seat.rows for seat in seats])
+        columns[variable] = _joined(variable, pieces, category)
     numbers = [layout.players.index(seat.player) for seat in seats]
     return Block(
         label=f"{seats[0].player}'s formula" if len(seats) == 1 else "the formula",
         side=side,
         players=tuple(seat.player for seat in seats),
-        frame=pd.DataFrame(columns, index=pd.RangeIndex(len(rows))),
+        columns=columns,
+        learned=learned,
         action=np.concatenate(actions),
         market=layout.market_of_row[rows],
         player=np.repeat(numbers, [len(seat.rows) for seat in seats]),
@@ -253,13 +315,29 @@ def _block(
     )
 
 
-def _joined(variable: str, pieces: list[Any]) -> Any:
-    if all(isinstance(piece, np.ndarray) for piece in pieces):
-        return np.concatenate(pieces)
+def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
+    """Several players' columns as one."""
+    labelled = [piece for piece in pieces if isinstance(piece, Labelled)]
+    labels = {code: word for piece in labelled for code, word in piece.coding.labels.items()}
+    agree = all(piece.coding.labels.items() <= labels.items() for piece in labelled)
+    if len(labelled) == len(pieces) and agree:
+        codes = np.concatenate([piece.codes for piece in labelled])
+        readings = {piece.coding.reading for piece in labelled}
+        same = len(readings) == 1
+        return Labelled(codes, Coding(labels, readings.pop()) if same else Coding.of(codes, labels))
+    plain = [piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces]
+    if all(isinstance(piece, np.ndarray) for piece in plain):
+        return np.concatenate(plain)
     try:
-        return union_categoricals(pieces)
+        return union_categoricals(plain)
     except TypeError:
+        if all(isinstance(piece, pd.Categorical) for piece in plain):
+            return union_categoricals([_as_text(piece) for piece in plain])
         raise DataError(
             f"The columns of {variable!r} hold numbers for some players and words for others. "
             "Make them all one kind."
         ) from None
+
+
+def _as_text(column: pd.Categorical) -> pd.Categorical:
+    return column.rename_categories(pd.Index(map(str, column.categories), dtype=object))

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import checks
-from diffgames.data.errors import DataError, is_concrete, require_known, unknown
+from diffgames.data.errors import DataError, is_concrete, quoted, require_known, unknown, warn
 from diffgames.data.options import as_names
+from diffgames.data.sources import Sources
 
 INTERCEPT = "Intercept"
 
@@ -83,7 +84,7 @@ class Markets(eqx.Module):
     weights: Float[Array, " markets"]
     counts: Float[Array, " markets"]
     available: Bool[Array, "markets players"]
-    clusters: Int[Array, " markets"] | None
+    clusters: Int[Array, "markets *ways"] | None
     columns: dict[str, Float[Array, " markets"]]
     n_dropped: Int[Array, ""]
     players: tuple[str, ...] = eqx.field(static=True)
@@ -94,6 +95,7 @@ class Markets(eqx.Module):
     has_absences: bool = eqx.field(static=True)
     # JSON, so that it compares by value and new data of the same form compile nothing.
     recipe: str | None = eqx.field(static=True, default=None)
+    _sources: Sources | None = None
 
     @classmethod
     def from_table(
@@ -105,9 +107,9 @@ class Markets(eqx.Module):
         market: str | Sequence[str] | None = None,
         player: str | None = None,
         available: str | Mapping[str, str] | None = None,
-        cluster: str | None = None,
-        weights: str | None = None,
-        counts: str | None = None,
+        cluster: str | Sequence[str] | ArrayLike | None = None,
+        weights: str | ArrayLike | None = None,
+        counts: str | ArrayLike | None = None,
         keep: Sequence[str] = (),
         missing: str = "drop",
         like: Any = None,
@@ -120,22 +122,23 @@ class Markets(eqx.Module):
                 `players`; or one formula for a long table, with `market` and `player`.
             available: A 0/1 column that says where a player can act: a template, or a dict from
                 player to column. In a long table a player with no row cannot act.
-            cluster, weights, counts: The columns that hold them.
+            cluster, weights, counts: The columns that hold them, or arrays with a value per row.
+                `cluster=[a, b]` clusters in two ways.
             keep: Other numeric columns to carry along in `columns`.
             missing: "drop" drops a market with a missing value and warns; "raise" refuses it.
             like: A fit or markets whose formulas, category levels and scaling to reuse.
             reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
-                for a file that is ambiguous without them.
+                for a file that is ambiguous without them; `missing_values`, the marks that stand
+                for a missing value.
         """
         from diffgames.data import assemble  # pandas and formulaic are slow to import
 
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
-        arrays, recipe, n_dropped = assemble.build(
-            table, formulas, layout | carried, missing, like, reading
-        )
-        dropped = jnp.asarray(np.int32(n_dropped))
-        return cls.from_arrays(**arrays)._replace(recipe=recipe, n_dropped=dropped)
+        built = assemble.build(table, formulas, layout | carried, missing, like, reading)
+        dropped = jnp.asarray(np.int32(built.n_dropped))
+        markets = cls.from_arrays(**built.arrays)
+        return markets._replace(recipe=built.recipe, n_dropped=dropped, _sources=built.sources)
 
     @classmethod
     def from_arrays(
@@ -152,7 +155,7 @@ class Markets(eqx.Module):
         columns: Mapping[str, Float[ArrayLike, " markets"]] | None = None,
         weights: Float[ArrayLike, " markets"] | None = None,
         counts: Float[ArrayLike, " markets"] | None = None,
-        clusters: Int[ArrayLike, " markets"] | None = None,
+        clusters: Int[ArrayLike, "markets *ways"] | None = None,
     ) -> Markets:
         """Build markets from arrays. This works under `jit` and `vmap`.
 
@@ -162,6 +165,7 @@ class Markets(eqx.Module):
             n_actions: Read from `actions` where they can be read, and 2 under a trace.
             uses: The terms of each player that does not use them all.
             common: Terms that are equal for all players, which keeps first stages small.
+            clusters: A label per market, or two columns of them to cluster in two ways.
         """
         covariates = checks.floats("covariates", covariates)
         if covariates.ndim != 3 or 0 in covariates.shape[:2]:
@@ -295,22 +299,66 @@ class Markets(eqx.Module):
         function: Callable[[Float[Array, "markets players"]], ArrayLike],
         *,
         player: str | None = None,
+        alone: bool = False,
     ) -> Markets:
-        """A copy with `function` applied to one term, for all players or for one.
+        """A copy with `function` applied to one column or term, for all players or for one.
 
-        Terms made from this one, such as its square, stay as they are. To move them together,
-        change the table and use `from_table(table, like=fit)`.
+        A column of the table takes with it every term that uses it, such as its square or its
+        log. With `alone`, only the term of this name changes.
         """
-        require_known("term", [name], self.terms)
+        spreading = () if alone else self._spreading()
+        require_known("term", [name], dict.fromkeys([*self.terms, *spreading]))
         require_known("player", as_names(player), self.players)
+        if name in spreading:
+            return self._with_source(name, function, player)
+        if not alone:
+            self._warn_of_held(name)
         term = self.terms.index(name)
-        old = self.covariates[:, :, term]
-        chosen = np.array(
-            [
-                own[term] and player in (None, each)
-                for each, own in zip(self.players, self.uses, strict=True)
-            ]
+        users = [own[term] for own in self.uses]
+        new, differs = self._applied(name, function, self.covariates[:, :, term], users, player)
+        return self._replace(
+            covariates=self.covariates.at[:, :, term].set(new),
+            common=tuple(each for each in self.common if each != name or not differs),
         )
+
+    def _spreading(self) -> tuple[str, ...]:
+        """The table's columns that enter some term other than their own."""
+        return () if self._sources is None else self._sources.spreading(self.terms)
+
+    def _warn_of_held(self, term: str) -> None:
+        """Warn if a term is to move while others that are made of the same columns stay."""
+        if self._sources is not None and (tied := self._sources.tied_to(term)):
+            column, others = tied
+            remedy = f"name the column {column!r}"
+            if column not in self._sources.numeric:
+                remedy = f"change {column!r} in the table and use from_table(table, like=fit)"
+            warn(
+                f"{term!r} moves on its own, with {quoted(others, 5)} held fixed. To move them "
+                f"together, {remedy}."
+            )
+
+    def _with_source(self, name: str, function: Callable[..., Any], player: str | None) -> Markets:
+        from diffgames.data import changes
+
+        assert self._sources is not None
+        users = self._sources.readers[self._sources.names.index(name)]
+        with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
+            old = jnp.asarray(changes.values_of(self, name))
+            new, differs = self._applied(name, function, old, users, player)
+            if not is_concrete(new):
+                raise changes.traced(name)
+            return changes.moved(self, name, np.asarray(new), differs)
+
+    def _applied(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        old: Float[Array, "markets players"],
+        users: Sequence[bool],
+        player: str | None,
+    ) -> tuple[Float[Array, "markets players"], bool]:
+        """The new values, and whether they may now differ between players."""
+        chosen = np.array(users) & [player in (None, each) for each in self.players]
         if not chosen.any():
             raise DataError(f"{name!r} is not among {player}'s terms. Name a player who has it.")
         new = checks.floats(f"The new {name!r}", function(old))
@@ -320,11 +368,7 @@ class Markets(eqx.Module):
             )
         new = jnp.broadcast_to(new, old.shape)
         differs = player is not None or (is_concrete(new, old) and _splits(old, new))
-        changed = jnp.where(chosen[None] & self.available, new, old)
-        return self._replace(
-            covariates=self.covariates.at[:, :, term].set(changed),
-            common=tuple(each for each in self.common if each != name or not differs),
-        )
+        return jnp.where(chosen[None] & self.available, new, old), differs
 
     def without(self, player: str) -> Markets:
         """A copy, with the same shapes, in which this player cannot act."""
@@ -336,6 +380,8 @@ class Markets(eqx.Module):
         )
 
     def _replace(self, **changes: Any) -> Markets:
+        if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
+            changes["_sources"] = None
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:

@@ -5,12 +5,12 @@ Errors reflect the uncertainty in the parameters, and take the given markets as 
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffgames.data.errors import DataError, is_concrete, require_known, warn
 from diffgames.data.markets import INTERCEPT, Market, Markets
@@ -70,32 +70,88 @@ def marginal_effects(
     `player.term.through_rivals`. A term that is common to the market moves for all who have it.
     Any other moves for one player: the one whose probability it is, or else `player`.
 
+    A column of the table moves every term that uses it, such as its square or an interaction.
+    By default, terms that share a column give way to that column.
+
     >>> effects = dg.marginal_effects(fit, markets, ["size"])
     >>> bool(effects["A.size.direct"] > effects["A.size"] > 0)
     True
     """
     game_of(fit, markets)
-    terms = as_names(terms) or tuple(term for term in markets.terms if term != INTERCEPT)
-    require_known("term", terms, markets.terms)
     require_known("player", as_names(player), markets.players)
-    uses, everyone = np.array(markets.uses), np.eye(markets.n_players)
+    moves = _named(markets, as_names(terms)) if as_names(terms) else _by_default(markets)
+    owners = np.array([k for k, move in enumerate(moves) for _ in move.terms], int)
+    everyone = np.eye(markets.n_players)
     directions: list[np.ndarray] = []
     picks, names = [], []
-    for term in terms:
-        column = uses * (np.array(markets.terms) == term)
+    for k, move in enumerate(moves):
         for i, name in enumerate(markets.players):
             mover = i if player is None else markets.players.index(player)
-            together = player is None and term in markets.common
-            direction = column * (1.0 if together else everyone[mover][:, None])
-            if not direction.any():
+            who = np.array(move.users) * (
+                1.0 if player is None and move.common else everyone[mover]
+            )
+            if not who.any():
                 continue
+            direction = np.outer(who, owners == k)
             if not (directions and np.array_equal(direction, directions[-1])):
                 directions.append(direction)
             picks.append((len(directions) - 1, i))
-            names += [f"{name}.{term}{part}" for part in ("", ".direct", ".through_rivals")]
+            names += [f"{name}.{move.name}{part}" for part in ("", ".direct", ".through_rivals")]
     if not picks:
         raise DataError("No player has any of these terms. Name a term of the payoff.")
-    return Estimates(tuple(names), *_slopes(fit, markets, np.array(directions), tuple(picks)))
+    places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
+    slopes = np.concatenate([move.slopes for move in moves], axis=2)
+    bare = markets._replace(recipe=None)
+    return Estimates(
+        tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
+    )
+
+
+class _Move(NamedTuple):
+    """A term or a column: who has it, and how fast each of its terms changes with it."""
+
+    name: str
+    users: tuple[bool, ...]
+    common: bool
+    terms: tuple[str, ...]
+    slopes: Float[np.ndarray, "markets players terms"]
+
+
+def _named(markets: Markets, names: tuple[str, ...]) -> list[_Move]:
+    require_known("term", names, dict.fromkeys([*markets.terms, *markets._spreading()]))
+    return [_move(markets, name) for name in names]
+
+
+def _by_default(markets: Markets) -> list[_Move]:
+    """Every term that can move on its own, and the columns that the others share."""
+    sources, names = markets._sources, {}
+    shared = {} if sources is None else {name: sources.terms_of(name) for name in sources.numeric}
+    for term in markets.terms:
+        columns = [name for name, own in shared.items() if term in own]
+        tied = any(len(shared[name]) > 1 for name in columns)
+        names |= dict.fromkeys(columns if tied else [term])
+    moves = []
+    for name in names:
+        try:
+            moves += [_move(markets, name)] * (name != INTERCEPT)
+        except DataError as error:
+            if not is_concrete(markets):
+                raise
+            warn(f"{name!r} is left out of the marginal effects. {error}")
+    return moves
+
+
+def _move(markets: Markets, name: str) -> _Move:
+    sources = markets._sources
+    if sources is not None and name in markets._spreading():
+        from diffgames.data import changes  # pandas and formulaic are slow to import
+
+        users, terms = sources.readers[sources.names.index(name)], sources.terms_of(name)
+        return _Move(name, users, name in sources.common, terms, changes.slopes(markets, name))
+    markets._warn_of_held(name)
+    users = tuple(own[markets.terms.index(name)] for own in markets.uses)
+    ones = np.ones((markets.n_markets, markets.n_players, 1))
+    return _Move(name, users, name in markets.common, (name,), ones)
 
 
 def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
@@ -132,8 +188,8 @@ def with_errors(
     return values, propagate(jacobian, fit.covariance) + unknown_errors, rest
 
 
-def _average(function: Callable[[Market], Array], markets: Markets) -> Array:
-    each = blocks.map_rows(function, markets.rows())
+def _average(function: Callable[..., Array], markets: Markets, *per_market: Array) -> Array:
+    each = blocks.map_rows(lambda row: function(*row), (markets.rows(), *per_market))
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)
 
 
@@ -152,13 +208,19 @@ def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array
 def _slopes(
     fit: Fit,
     markets: Markets,
-    directions: Float[Array, "directions players terms"],
+    directions: Float[Array, "directions players moves"],
+    rates: Float[Array, "markets players moves"],
+    places: Int[Array, " moves"],
     picks: tuple[tuple[int, int], ...],
 ) -> tuple[Array, Array]:
+    """Each move changes the term at its place, at its rate. A direction is a set of moves."""
+    to_terms = jax.nn.one_hot(places, len(markets.terms))
+
     def effects(game: AbstractGame) -> tuple[Array, None]:
-        def slopes(market: Market) -> Float[Array, "2 players directions"]:
+        def slopes(market: Market, rate: Array) -> Float[Array, "2 players directions"]:
             def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 players"]:
-                shift = jnp.tensordot(steps, directions, axes=1) * market.available[:, None]
+                moves = jnp.tensordot(steps, directions, axes=1) * rate
+                shift = moves @ to_terms * market.available[:, None]
                 moved = dataclasses.replace(market, covariates=market.covariates + shift)
                 both = game._choice_probabilities(moved), game._direct_probabilities(market, moved)
                 return 1 - jnp.stack(both)[:, :, 0]
@@ -166,7 +228,7 @@ def _slopes(
             return jax.jacfwd(acting)(jnp.zeros(len(directions)))
 
         direction, player = np.array(picks).T
-        total, direct = _average(slopes, markets)[:, player, direction]
+        total, direct = _average(slopes, markets, rates)[:, player, direction]
         return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
 
     return with_errors(fit, effects)[:2]

@@ -43,6 +43,7 @@ HOMES = {
     "ShockLaw": "diffgames.results.shock_law:ShockLaw",
     "Equilibria": "diffgames.equilibria.listing:Equilibria",
     "Markets": "diffgames.data.markets:Markets",
+    "Sources": "diffgames.data.sources:Sources",
 }
 
 # Format 1 wrote "module:Class". Its class names are the tags, but for these.
@@ -59,7 +60,7 @@ _FORMAT_1 = {
 }
 
 # Fields that older files lack, with the values that make the object what it was when saved.
-ADDED: dict[str, dict[str, Any]] = {"Fit": {"used": None}}
+ADDED: dict[str, dict[str, Any]] = {"Fit": {"used": None}, "Markets": {"_sources": None}}
 
 
 def class_of(tag: str) -> Any:

@@ -1,0 +1,34 @@
+"""`{player}` on the right of a formula, where it picks each player's own column."""
+
+import re
+
+from diffgames.data.errors import DataError
+from diffgames.data.formulas import terms
+from diffgames.data.formulas.factors import PLACEHOLDER, QUOTED, STRING, TEMPLATED
+
+
+def untemplate(side: str) -> tuple[str, dict[str, str]]:
+    """The side with the placeholder dropped from its columns, and each new name's template."""
+    if PLACEHOLDER not in side:
+        return side, {}
+    templates: dict[str, str] = {}
+    plain = terms.variables(side)
+
+    def rename(match: re.Match[str]) -> str:
+        template = match[0].strip("`")
+        if PLACEHOLDER not in template:
+            return match[0]
+        if match[0][0] in "'\"":
+            raise DataError(
+                f"On the right of a formula, {PLACEHOLDER} is part of a column's name, and "
+                f"{match[0]} is text. Compute that term as a column for each player."
+            )
+        name = re.sub(r"^\{player\}[_. -]?|[_. -]?\{player\}", "", template) or "player"
+        if name in plain or templates.setdefault(name, template) != template:
+            raise DataError(
+                f"{template!r} and another column would both give the term {name!r}. "
+                "Rename one of them."
+            )
+        return name if name.isidentifier() else f"`{name}`"
+
+    return re.sub(f"{STRING}|{QUOTED}|{TEMPLATED}", rename, side), templates
