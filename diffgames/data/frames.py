@@ -63,7 +63,7 @@ def _is_enum(field: Any) -> bool:
 def _column(values: Any) -> Any:
     if isinstance(values, list | tuple):
         # One missing value would turn whole numbers into floats, and long ones would merge.
-        long = any(isinstance(value, int | np.integer) and abs(value) > 2**53 for value in values)
+        long = any(abs(int(each)) > 2**53 for each in values if isinstance(each, int | np.integer))
         return np.array(values, object) if long else values
     if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | range):
         return values

@@ -2,7 +2,7 @@
 
 import collections
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -109,7 +109,7 @@ class Labelled:
         return names
 
 
-Column = np.ndarray | pd.Categorical | Labelled
+Column: TypeAlias = np.ndarray | pd.Categorical | Labelled
 
 
 def is_missing(column: Column) -> np.ndarray:

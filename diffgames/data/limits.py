@@ -12,7 +12,7 @@ DEGREE = 20  # of a spline, a first stage or instruments
 FORMULA = 20_000  # characters
 FACTORS = 20  # in one interaction
 FILE_BYTES = 2 * 1024**3
-HEADER_BYTES = 32 * 1024**2  # all of a saved fit but its arrays
+HEADER_BYTES = 16 * 1024**2  # all of a saved fit but its arrays
 SHEET_CELLS = 25_000_000  # from A1 to a sheet's last row and column: about 3 GB as it is read
 SPARSE_CELLS, SPARSITY = 1_000_000, 100  # a sheet past the first must have 1 in so many filled
 

@@ -55,7 +55,7 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
 def opened(text: str) -> Recipe:
     """A fit's recipe. It may come from a file, so nothing about it is taken for granted."""
     try:
-        recipe = json.loads(text) if len(text) <= limits.HEADER_BYTES else None
+        recipe = json.loads(text)
         whole = isinstance(recipe, dict) and _is_whole(recipe)
     except (KeyError, RecursionError, TypeError, ValueError):
         whole = False

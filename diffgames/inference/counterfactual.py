@@ -124,7 +124,8 @@ def _named(markets: Markets, names: tuple[str, ...]) -> list[_Move]:
 
 def _by_default(markets: Markets) -> list[_Move]:
     """Every term that can move on its own, and the columns that the others share."""
-    sources, names = markets._sources, {}
+    sources = markets._sources
+    names: dict[str, None] = {}
     shared = {} if sources is None else {name: sources.terms_of(name) for name in sources.numeric}
     for term in markets.terms:
         columns = [name for name, own in shared.items() if term in own]

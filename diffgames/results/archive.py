@@ -3,9 +3,12 @@
 import contextlib
 import io
 import json
+import math
+import operator
 import os
 import secrets
 import shutil
+import stat
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,9 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 
 PathLike = str | os.PathLike[str]
+
+_READ_HEADER = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
 
 
 def replace_file(path: PathLike, content: bytes) -> None:
@@ -61,24 +70,26 @@ def damaged(path: PathLike, kind: str) -> DataError:
 
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. The zip's checksums are verified, and nothing is executed."""
+    """The header and the arrays, in time and memory proportional to the file's size.
+
+    The zip's checksums are verified, and nothing is executed.
+    """
     try:
-        content = Path(path).expanduser().read_bytes()
+        status = (source := Path(path).expanduser()).stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise OSError(0, "it is a folder or a device")
+        what, remedy = f"bytes in {str(path)!r}", "Save a fit of fewer markets."
+        limits.require_within(what, status.st_size, limits.FILE_BYTES, remedy)
+        content = source.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            # We never compress, so a member cannot be larger than the file.
-            if sum(member.file_size for member in archive.infolist()) > len(content):
-                raise ValueError
-            arrays = {
-                name.removesuffix(".npy"): np.load(
-                    io.BytesIO(archive.read(name)), allow_pickle=False
-                )
-                for name in archive.namelist()
-            }
-        header = json.loads(arrays.pop("header").tobytes())
-        if header["format"] != f"diffgames {kind}" or header["version"] < 1:
+        arrays = _members(content)
+        text = arrays.pop("header")
+        if text.nbytes > limits.HEADER_BYTES:
+            raise ValueError
+        header = json.loads(text.tobytes())
+        if header["format"] != f"diffgames {kind}" or operator.index(header["version"]) < 1:
             raise ValueError
     except Exception:  # zipfile, NumPy and json each have their own ways to say "corrupt"
         raise damaged(path, kind) from None
@@ -88,3 +99,25 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[s
             f"to {newest}. Upgrade diffgames to open this newer {kind}."
         )
     return header, arrays
+
+
+def _members(content: bytes) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        # We never compress. What is compressed can unpack to any size, whatever it declares.
+        if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+            raise ValueError
+        if sum(max(member.file_size, member.compress_size) for member in members) > len(content):
+            raise ValueError
+        return {each.filename.removesuffix(".npy"): _array(archive.read(each)) for each in members}
+
+
+def _array(content: bytes) -> np.ndarray:
+    """One array, once it is clear that the member holds all that its shape declares."""
+    file = io.BytesIO(content)
+    shape, _, dtype = _READ_HEADER[np.lib.format.read_magic(file)](file)
+    whole = math.prod(shape) * dtype.itemsize == len(content) - file.tell()
+    plain = dtype.kind not in "OV" and dtype.itemsize > 0
+    if not (whole and plain and all(0 <= length <= limits.CELLS for length in shape)):
+        raise ValueError
+    return np.load(io.BytesIO(content), allow_pickle=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import LoadedRecipe
-from diffgames.results import archive, records
+from diffgames.results import archive, records, summary
 
 KIND, VERSION = "fit", 2
+
+_BLANKS, _CHARACTERS = 500, 2_000_000  # in a summary: many times what any fit has
+_NUMBERS = (jax.Array, np.ndarray, np.generic, int, float)
 
 
 class _NotPlainData(Exception):
@@ -51,15 +56,16 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Each array is used up, so that a small file cannot ask for many copies of one."""
     match node:
         case list():
             return tuple(_decode(item, arrays) for item in node)
         case {"array": name}:
-            return jnp.asarray(arrays[name])
+            return jnp.asarray(arrays.pop(name))
         case {"numpy": name}:
-            return arrays[name]
+            return arrays.pop(name)
         case {"key": name}:
-            return jax.random.wrap_key_data(jnp.asarray(arrays[name]))
+            return jax.random.wrap_key_data(jnp.asarray(arrays.pop(name)))
         case {"list": items}:
             return [_decode(item, arrays) for item in items]
         case {"dict": items}:
@@ -78,6 +84,9 @@ def _build(tag: str, fields: dict[str, Any]) -> Any:
     kind, fields = records.class_of(tag), records.ADDED.get(tag, {}) | fields
     if set(fields) != set(_fields(kind)):
         raise ValueError
+    if fields.get("recipe") is not None:  # wherever in the fit it is, like= must not trust it
+        json.loads(fields["recipe"])["formulas"]
+        fields["recipe"] = LoadedRecipe(fields["recipe"])
     if issubclass(kind, tuple):
         return tuple.__new__(kind, [fields[name] for name in _fields(kind)])
     record = object.__new__(kind)
@@ -109,10 +118,7 @@ def load(path: archive.PathLike, expected: Any) -> Any:
         fit = _decode(header["fit"], arrays)
         if not isinstance(fit, expected):
             raise ValueError
-        fit.summary()
-        if fit.recipe is not None:
-            json.loads(fit.recipe)["formulas"]
-            fit = dataclasses.replace(fit, recipe=LoadedRecipe(fit.recipe))
+        _require_printable(fit)
     except (
         ArithmeticError,
         AttributeError,
@@ -124,3 +130,24 @@ def load(path: archive.PathLike, expected: Any) -> Any:
     ):
         raise archive.damaged(path, KIND) from None
     return fit
+
+
+def _require_printable(fit: Any) -> None:
+    """Raise unless the fit has a summary, checking first that it would be of a sane size."""
+    lists = (fit.names, fit.players, fit.fixed, fit.hidden, fit.notes)
+    if any(not isinstance(each, tuple) or len(each) > 2 * limits.PARAMETERS for each in lists):
+        raise ValueError
+    size = len(fit.names)
+    shapes = (fit.estimates.shape, fit.suspects.shape, fit.covariance.shape, fit.status.shape)
+    if shapes != ((size,), (size,), (size, size), ()) or not isinstance(fit.diagnostics, dict):
+        raise ValueError
+    templates = " ".join([fit.title, fit.errors, *(note.text for note in fit.notes)])
+    names = " ".join([*fit.names, *fit.fixed, *fit.hidden])
+    blanks = re.findall(r"\{(\w+)\}", templates)
+    filled = sum(np.size(fit.diagnostics.get(blank, 0)) for blank in blanks)
+    longest = len(templates) + len(names) + (1 + len(blanks)) * len(" ".join(fit.players))
+    if max(len(blanks), len(fit.notes)) > _BLANKS or longest + 20 * filled > _CHARACTERS:
+        raise ValueError
+    if not all(isinstance(value, _NUMBERS) for value in fit.diagnostics.values()):
+        raise ValueError
+    summary.as_html(fit)
