@@ -142,7 +142,11 @@ def assemble(
     )
     status = first_failure(
         fail_if(~markets._is_usable(), Status.BAD_DATA),
-        fail_if((status != Status.CONVERGED) & constant, Status.NO_VARIATION),
+        # Where few markets were left, those few are no evidence about a player.
+        fail_if(
+            (status != Status.CONVERGED) & (status != Status.FEW_UNIQUE) & constant,
+            Status.NO_VARIATION,
+        ),
         status,
     )
     failed = status != Status.CONVERGED

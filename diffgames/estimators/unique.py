@@ -21,11 +21,13 @@ from diffgames.numerics import sandwich
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.optimiser import Optimum
-from diffgames.numerics.status import Status
+from diffgames.numerics.status import Status, fail_if, first_failure
 
-MARGIN = 2.0  # in standard errors of each effect of rivals; docs/bayesian.md has the simulation
-WIDEST = 0.1  # as a share of that effect, so that a vague estimate does not set aside everything
-MOST_ROUNDS = 30
+# How far, as a share of an effect of rivals, "near the estimate" reaches. A margin that shrank with
+# the errors would let the rounds settle on a biased point. The first that is not too wide is used.
+MARGINS = (0.1, 0.03, 0.01, 0.0)
+MOST_LOST = 0.25  # the share of markets that may be set aside though unique at the estimate
+MOST_ROUNDS = 60
 
 Mask = Bool[Array, " markets"]
 
@@ -54,6 +56,7 @@ class _Round(NamedTuple):
     solution: Solution
     several: Mask  # at the estimate
     remaining: Mask  # the markets that the next round would use
+    too_wide: Bool[Array, ""]  # whether the margin costs too many markets, or the fit itself
 
 
 PICKED = Note("Markets left out by where=: {set_aside}", when="set_aside")
@@ -66,6 +69,13 @@ FELL_BACK = Note(
     "sets aside {fell_back} markets that have several at or near the estimate, and assumes no "
     "selection rule.",
     when="fell_back",
+    warns=True,
+)
+NARROW = Note(
+    "Many markets gain equilibria just past the estimate, so only those within a share of {margin} "
+    "of the effects of rivals could be set aside. The estimates may be biased; a model that fits "
+    "better, as with market_effect=True, may move them off this edge.",
+    when="narrow_margin",
     warns=True,
 )
 
@@ -108,33 +118,41 @@ def solve_where(
         left_out = {"set_aside": markets._occurrences @ ~chosen}
         return solve(None), Usage(chosen, None, left_out, (PICKED,))
 
-    def one_round(flags: Float[Array, " markets"]) -> _Round:
-        solution = solve(flags > 0)
-        frozen = without_derivatives((estimator, markets, solution, flags > 0))
-        status = solution.optimum.status
-        active = asked | (status == Status.STALLED) | jnp.any((flags > 0) != chosen)
+    def one_round(plan: Float[Array, " markets+1"]) -> _Round:
+        used, margin = plan[:-1] > 0, plan[-1]
+        solution = solve(used)
+        status, reduced = solution.optimum.status, jnp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        several, near = _several_near(*frozen, active & hopeful)
-        return _Round(solution, several, (flags > 0) & ~(near & active & hopeful))
+        active = hopeful & (asked | reduced | (status == Status.STALLED))
+        frozen = without_derivatives((estimator, markets, solution, used, margin * active))
+        several, near = _several_near(*frozen)
+        remaining = used & ~(near & active & (counts > 0))
+        lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
+        failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)
+        return _Round(solution, several, remaining, lost | failed | (counts @ remaining == 0))
 
-    first = chosen.astype(markets.counts.dtype)
-    used, last = sealed(_settled, explicit(one_round, first), first, markets._occurrences > 0)
-    optimum = last.solution.optimum
-    unsettled = markets._occurrences @ (used & ~last.remaining) > 0
-    emptied = markets._occurrences @ last.remaining == 0
-    failure = jnp.where(emptied, jnp.int32(Status.NONE_UNIQUE), jnp.int32(Status.UNSETTLED))
-    optimum = optimum._replace(status=jnp.where(unsettled, failure, optimum.status))
-    counted = {"set_aside": markets._occurrences @ ~used}
+    counts = without_derivatives(markets._occurrences)
+    first = jnp.append(chosen.astype(counts.dtype), MARGINS[0])
+    plan, last = sealed(_settled, explicit(one_round, first), first, counts > 0)
+    used, margin, optimum = plan[:-1] > 0, plan[-1], last.solution.optimum
+    status = first_failure(
+        optimum.status, fail_if(jnp.any(used != last.remaining), Status.UNSETTLED)
+    )
+    few = (status != Status.CONVERGED) & (2 * counts @ last.remaining < counts @ chosen)
+    optimum = optimum._replace(status=jnp.where(few, jnp.int32(Status.FEW_UNIQUE), status))
+    narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
+    counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
     notes: tuple[Note, ...] = (UNIQUE,)
     if not asked:
-        counted["fell_back"] = markets._occurrences @ (chosen & ~used)
+        counted["fell_back"] = counts @ (chosen & ~used)
         notes = (FELL_BACK,) if estimator.where.is_all() else (PICKED, FELL_BACK)
-    return last.solution._replace(optimum=optimum), Usage(used, last.several, counted, notes)
+    usage = Usage(used, last.several, counted, (*notes, NARROW))
+    return last.solution._replace(optimum=optimum), usage
 
 
 def _several_near(
-    estimator: Any, markets: Markets, solution: Solution, used: Mask, with_margin: Bool[Array, ""]
+    estimator: Any, markets: Markets, solution: Solution, used: Mask, margin: Float[Array, ""]
 ) -> tuple[Mask, Mask]:
     """The markets with several equilibria at the estimate, and those with several near it."""
     params, part = solution.optimum.params, subsets.restricted(markets, used)
@@ -143,11 +161,10 @@ def _several_near(
     covariance = sandwich.covariance(weighted, part.counts, None)
     rivals = [name in estimator.game._interaction_names() for name in estimator._free]
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
-    variances = jnp.diagonal(covariance)[places]
-    reach = jnp.minimum(MARGIN * jnp.sqrt(variances), WIDEST * jnp.abs(params[places]))
     # As one parameter moves, the others follow by their regression on it.
-    moves = (reach / variances)[:, None] * covariance[places]
-    moves = jnp.where(jnp.isfinite(moves), moves, 0.0)
+    follow = covariance[places] / jnp.diagonal(covariance)[places, None]
+    follow = jnp.where(jnp.isfinite(follow), follow, np.eye(len(params))[places])
+    moves = margin * params[places, None] * follow
     probes = params[None] + jnp.concatenate([jnp.zeros((1, len(params))), moves, -moves])
 
     def probe(k: Int[Array, ""], found: tuple[Mask, Mask]) -> tuple[Mask, Mask]:
@@ -155,37 +172,49 @@ def _several_near(
         return jnp.where(k == 0, several, found[0]), found[1] | several
 
     none = jnp.zeros(markets.n_markets, bool)
-    return jax.lax.fori_loop(0, jnp.where(with_margin, len(probes), 1), probe, (none, none))
+    return jax.lax.fori_loop(0, jnp.where(margin > 0, len(probes), 1), probe, (none, none))
+
+
+class _State(NamedTuple):
+    rounds: Int[Array, ""]
+    attempt: Int[Array, ""]  # a place in `MARGINS`
+    plan: Float[Array, " markets+1"]  # which markets the last round used, and then its margin
+    last: _Round
 
 
 @eqx.filter_custom_jvp
 def _settled(one_round: Callable[[Array], _Round], first: Array, present: Mask) -> Any:
-    """The last round and its markets. Each starts afresh, so only the last has derivatives."""
+    """The last round and its plan. Each starts afresh, so only the last has derivatives."""
 
-    def unfinished(state: tuple[Array, Mask, _Round]) -> Array:
-        rounds, used, last = state
-        shrinking = jnp.any(present & used & ~last.remaining) & jnp.any(present & last.remaining)
-        return (rounds == 0) | (shrinking & (rounds < MOST_ROUNDS))
+    def starts_over(state: _State) -> Array:
+        return state.last.too_wide & (state.attempt < len(MARGINS) - 1)
 
-    def advance(state: tuple[Array, Mask, _Round]) -> tuple[Array, Mask, _Round]:
-        rounds, _, last = state
-        return rounds + 1, last.remaining, one_round(last.remaining.astype(first.dtype))
+    def unfinished(state: _State) -> Array:
+        remaining = state.last.remaining
+        shrinking = jnp.any(remaining != (state.plan[:-1] > 0)) & jnp.any(present & remaining)
+        return (state.rounds == 0) | (shrinking | starts_over(state)) & (state.rounds < MOST_ROUNDS)
 
-    blank = blank_result(one_round, first)._replace(remaining=first > 0)
-    return jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first > 0, blank))[1:]
+    def advance(state: _State) -> _State:
+        attempt = state.attempt + starts_over(state)
+        afresh = starts_over(state) | (state.rounds == 0)
+        used = jnp.where(afresh, first[:-1], state.last.remaining)
+        plan = jnp.append(used, jnp.asarray(MARGINS, first.dtype)[attempt])
+        return _State(state.rounds + 1, attempt, plan, one_round(plan))
+
+    begin = _State(jnp.int32(0), jnp.int32(0), first, blank_result(one_round, first))
+    end = jax.lax.while_loop(unfinished, advance, begin)
+    return end.plan, end.last
 
 
 @_settled.def_jvp
 def _settled_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (one_round, first, present), change = primals, tangents[0]
-    used, last = sealed(_settled, *without_derivatives((one_round, first, present)))
+    one_round, change = primals[0], tangents[0]
+    plan, last = sealed(_settled, *without_derivatives(primals))
     still = jax.tree.map(lambda _: None, last)
     if not jax.tree.leaves(change):
-        return (used, last), (None, still)
-    solution, moved = eqx.filter_jvp(
-        lambda function: function(used.astype(first.dtype)).solution, (one_round,), (change,)
-    )
-    return (used, last._replace(solution=solution)), (None, still._replace(solution=moved))
+        return (plan, last), (None, still)
+    solution, moved = eqx.filter_jvp(lambda f: f(plan).solution, (one_round,), (change,))
+    return (plan, last._replace(solution=solution)), (None, still._replace(solution=moved))
 
 
 def restated(markets: Markets, used: Mask | None, where: subsets.Subset) -> Markets:

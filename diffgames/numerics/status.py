@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
     COLLAPSED_WEIGHTS = 12
     NOT_MIXED = 13
     BOUNDARY = 14
-    NONE_UNIQUE = 15
+    FEW_UNIQUE = 15
 
 
 # "{suspects}" stands for the parameters that `Fit.suspects` marks.
@@ -93,9 +93,10 @@ MESSAGES = {
         "The estimate of {suspects} is at the edge of the range that was searched. Check that it "
         "is identified, or fix it."
     ),
-    Status.NONE_UNIQUE: (
-        "Every market has several equilibria at or near the estimate, so none is left to estimate "
-        "from without a selection rule. Name one with selection=, and leave out where=."
+    Status.FEW_UNIQUE: (
+        "Most markets have several equilibria at or near the estimate, and the rest cannot carry "
+        "the fit. Use a model that fits better, or an estimator that solves for no equilibrium, "
+        "such as PseudoLikelihood(game, steps=1) for a BayesianGame."
     ),
 }
 # What STALLED says instead, where markets that count have several equilibria.
