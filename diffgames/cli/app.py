@@ -64,7 +64,7 @@ def fit(
     market: Annotated[Text, _data("In a long table, the column(s) that name the market.")] = None,
     player: Annotated[Text, _data("In a long table, the column that names the player.")] = None,
     available: Annotated[Text, _data("A 0/1 column, with {player}: who can act where.")] = None,
-    cluster: Annotated[Text, _data("The column to cluster errors by.")] = None,
+    cluster: Annotated[Text, _data("The column to cluster errors by, or a,b for two ways.")] = None,
     weights: Annotated[Text, _data("The column of sampling weights.")] = None,
     counts: Annotated[Text, _data("The column that says how often a market occurs.")] = None,
     missing: Annotated[Text, _data("drop (default) or raise.")] = None,
@@ -103,6 +103,9 @@ def fit(
     decimal: Annotated[Text, _file("The decimal mark: . or ,")] = None,
     thousands: Annotated[Text, _file("The thousands separator.")] = None,
     sheet: Annotated[Text, _file("The workbook's sheet.")] = None,
+    missing_values: Annotated[
+        Text, _file("a,b: what marks a missing label; '' for blanks.")
+    ] = None,
     header_row: Annotated[Whole, _file("The row of the column names, from 1.")] = None,
     json: Annotated[bool, _out("Print JSON instead of the summary.", "--json")] = False,
     save: Annotated[Text, _out("Save the fit to this file.")] = None,

@@ -22,7 +22,7 @@ WITHOUT_A_GAME = {
     "excluded": ("ExcludedRegressors", "excluded"),
 }
 ESTIMATORS = (*WITH_A_GAME, *WITHOUT_A_GAME)
-TABLE = ("player", "available", "cluster", "weights", "counts", "missing")
+TABLE = ("player", "available", "weights", "counts", "missing")
 READING = ("encoding", "separator", "decimal", "thousands", "sheet", "header_row")
 
 
@@ -71,6 +71,9 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
             players=flags.listed("players") or None, market=flags.listed("market") or None
         )
         options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
+        options["cluster"] = flags.listed("cluster") or None
+        if "missing_values" in flags.left:
+            options["missing_values"] = flags.listed("missing_values")
         return dg.Markets.from_table(file, formulas, keep=keep, **options)
 
     if method in WITHOUT_A_GAME:

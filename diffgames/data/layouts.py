@@ -13,7 +13,7 @@ from diffgames.data.errors import DataError, quoted, require_known
 from diffgames.data.formulas import design
 from diffgames.data.formulas.factors import PLACEHOLDER
 from diffgames.data.formulas.learned import Learned
-from diffgames.data.formulas.templates import untemplate
+from diffgames.data.formulas.templates import require_plain_names, untemplate
 from diffgames.data.labelled import Coding, Column, Labelled, is_missing, recoded
 from diffgames.data.options import as_names
 from diffgames.data.recipes import Recipe
@@ -107,6 +107,8 @@ def arrange(table: Table, recipe: Recipe) -> Layout:
                 "A template needs {player} in its action and a list of players, as in "
                 "'enters{player} ~ size' with players=['A', 'B'] (--players A,B)."
             )
+        if not design.action_factor(sides[0][0]).is_column:
+            require_plain_names(sides[0][0], players)
         layout = Layout(players, everything)
         groups = [[_Seat(name, sides[0][0], everything) for name in players]]
     else:

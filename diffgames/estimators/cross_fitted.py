@@ -45,7 +45,8 @@ class CrossFitted(AbstractEstimator):
     The fit's parameters are the effects of rivals. `fit.game` has networks trained on all data.
 
     Args:
-        folds: Into how many parts the markets, or their clusters, are split.
+        folds: Into how many parts the markets, or their clusters, are split. Of two ways of
+            clustering, the first is used.
         max_steps: The most training steps per network. Training that has not stopped by then fails.
 
     >>> neural = dg.BayesianGame(dg.NeuralPayoff(markets, shared=["rivals"]))
@@ -157,7 +158,7 @@ class CrossFitted(AbstractEstimator):
         markets, n = without_derivatives(markets), markets.n_markets
         scaled, centres, scales = _standardised(markets)
         rows, (for_split, for_training) = scaled.rows(), jax.random.split(key)
-        units = jnp.arange(n) if markets.clusters is None else markets.clusters
+        units = jnp.arange(n) if markets.clusters is None else markets.clusters.reshape(n, -1)[:, 0]
         draws = jax.random.uniform(for_split, (2, n))[:, units]
         folds, held = jnp.floor(draws[0] * self.folds).astype(int), draws[1] < VALIDATION
 

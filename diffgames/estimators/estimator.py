@@ -121,17 +121,8 @@ def assemble(
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
     notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
     if covariance is None:
-        errors, matrix = "robust", sandwich.covariance(influence, markets.counts, markets.clusters)
-        if markets.clusters is not None:
-            clusters = sandwich.count_clusters(markets.counts, markets.clusters)
-            # One cluster's influence sums to 0, which is no standard error.
-            errors, matrix = (
-                "clustered, {clusters} clusters",
-                jnp.where(clusters > 1, matrix, jnp.nan),
-            )
-            diagnostics |= {"clusters": clusters, "few_clusters": clusters < FEW_CLUSTERS}
-            text = "With only {clusters} clusters, errors are too small. Cluster at a finer level."
-            notes.append(Note(text, when="few_clusters", warns=True))
+        errors, matrix, found, remarks = _sandwich(markets, influence)
+        diagnostics, notes = diagnostics | found, notes + remarks
     else:
         errors, matrix = covariance
 
@@ -174,3 +165,32 @@ def assemble(
         hidden=tuple(hidden),
         notes=tuple(notes),
     )
+
+
+def _sandwich(
+    markets: Markets, influence: Float[Array, "markets free"]
+) -> tuple[str, Float[Array, "free free"], dict[str, Array], list[Note]]:
+    """The kind of errors, the covariance, and what the summary must say about the clusters."""
+    if markets.clusters is None:
+        return "robust", sandwich.covariance(influence, markets.counts, None), {}, []
+    fewest = sandwich.count_clusters(markets._occurrences, markets.clusters)
+    diagnostics = {"clusters": fewest, "few_clusters": fewest < FEW_CLUSTERS}
+    text = "With only {clusters} clusters, errors are too small. Cluster at a finer level."
+    notes = [Note(text, when="few_clusters", warns=True)]
+    if markets.clusters.ndim == 1:
+        errors = "clustered, {clusters} clusters"
+        matrix = sandwich.covariance(influence, markets.counts, markets.clusters)
+    else:
+        errors = "clustered in two ways, {first_clusters} by {second_clusters} clusters"
+        matrix, mended = sandwich.in_two_ways(influence, markets.counts, markets.clusters)
+        first, second = (
+            sandwich.count_clusters(markets._occurrences, way) for way in markets.clusters.T
+        )
+        diagnostics |= {"first_clusters": first, "second_clusters": second, "mended": mended}
+        text = (
+            "The two-way covariance was negative in some direction, where it is now the sum of "
+            "the two ways' and so too large. Compare the errors clustered in each way alone."
+        )
+        notes.append(Note(text, when="mended", warns=True))
+    # One cluster's influence sums to 0, which is no standard error.
+    return errors, jnp.where(fewest > 1, matrix, jnp.nan), diagnostics, notes

@@ -87,6 +87,11 @@ def bootstrap(
         units, sizes = np.arange(len(counts)), counts
     elif markets.clusters is None:
         raise DataError("These markets have no clusters. Build them with cluster=column.")
+    elif markets.clusters.ndim > 1:
+        raise DataError(
+            "The bootstrap resamples one kind of cluster, and these markets have two. Use the "
+            "fit's own two-way errors, or build the markets with one column in cluster=."
+        )
     else:
         units = np.asarray(markets.clusters)
         sizes = 1.0 * (np.bincount(units, counts) > 0)

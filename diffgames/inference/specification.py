@@ -60,6 +60,8 @@ def specification_test(
         raise DataError("specification_test needs a fit of PairwiseDifference. Fit with it first.")
     if not _are_the_same(details, markets):
         raise DataError("These are not the markets that were fitted. Pass the ones given to fit.")
+    if markets.clusters is not None and markets.clusters.ndim > 1:
+        raise DataError("This test allows for one way of clustering. Give cluster= one column.")
     if calibration == "asymptotic" and markets.clusters is not None:
         raise DataError("The asymptotic law ignores clusters. Use calibration='bootstrap'.")
     key = as_key(key, "specification_test") if calibration == "bootstrap" else None

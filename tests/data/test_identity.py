@@ -125,9 +125,7 @@ def test_a_subset_is_read_as_the_whole_column_was(stata, tmp_path):
     labels = {"u": {1: "No", 2: "Yes"}}
     old = read(stata({"y": [0, 1, 1, 0], "u": [1, 2, 3, 3]}, labels), "y ~ u")
     assert read(stata({"u": [1, 2]}, labels), like=old).covariates[:, 0, 1].tolist() == [1, 2]
-    old = read(
-        {"y": [0, 1] * 7, "g": ["y", "n", "1", "1"] + ["maybe"] * 10}, "y ~ g"
-    )
+    old = read({"y": [0, 1] * 7, "g": ["y", "n", "1", "1"] + ["maybe"] * 10}, "y ~ g")
     (tmp_path / "t.csv").write_text("g,other\n1,a\n1,b\n")
     np.testing.assert_array_equal(read({"g": ["y", "n"]}, like=old).covariates, old.covariates[:2])
     np.testing.assert_array_equal(

@@ -1,8 +1,9 @@
-"""`{player}` on the right of a formula, where it picks each player's own column."""
+"""`{player}` in a formula, where it picks each player's own column."""
 
 import re
+from collections.abc import Sequence
 
-from diffgames.data.errors import DataError
+from diffgames.data.errors import DataError, shortened
 from diffgames.data.formulas import terms
 from diffgames.data.formulas.factors import PLACEHOLDER, QUOTED, STRING, TEMPLATED
 
@@ -32,3 +33,18 @@ def untemplate(side: str) -> tuple[str, dict[str, str]]:
         return name if name.isidentifier() else f"`{name}`"
 
     return re.sub(f"{STRING}|{QUOTED}|{TEMPLATED}", rename, side), templates
+
+
+def require_plain_names(expression: str, players: Sequence[str]) -> None:
+    """Refuse a player whose name would not read as part of one name, were it written out here.
+
+    We never write it out. But new data may lack the actions, and it would pass for such a column.
+    """
+    for piece in re.findall(f"{STRING}|{QUOTED}|{TEMPLATED}", expression):
+        if PLACEHOLDER in piece and piece[0] not in "'\"":
+            pattern = r"[^`]*" if piece[0] == "`" else r"[\w.]*"
+            if odd := [name for name in players if not re.fullmatch(pattern, name)]:
+                raise DataError(
+                    f"The player {shortened(odd[0])!r} cannot be part of the name {piece!r}. "
+                    "Rename it, or if it has spaces or signs, put that name in `backticks`."
+                )
