@@ -7,6 +7,7 @@ It needs Hypothesis. Each kind of failure is printed once, with the input that g
 
 import argparse
 import collections
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -146,11 +147,10 @@ def sample_fit():
 def replay_formula(formula):
     """As a stranger's fit would hold it; and, if it names nothing that acts, as typed."""
     recipe = json.loads(dg.Markets.from_table(TABLE, "y ~ x + g").recipe)
-    if not any(word in formula for word in ("'marker'", "open", "to_csv", "eval", "<<", "*")):
-        try:
+    repeats_text = "*" in formula and ("'" in formula or "[" in formula)
+    if not (repeats_text or any(word in formula for word in ("marker", "eval", "<<"))):
+        with contextlib.suppress(dg.DataError):
             recipe = json.loads(dg.Markets.from_table(TABLE, formula).recipe)
-        except dg.DataError:
-            pass
     edited = LoadedRecipe(json.dumps(recipe | {"formulas": [formula]}))
     dg.Markets.from_table(TABLE, like=dataclasses.replace(sample_fit(), recipe=edited))
 
@@ -202,7 +202,7 @@ def changed(tree, changes):
 
 @functools.cache
 def sample_recipe():
-    formulas = ["I(x > x.mean()) ~ scale(z) + g", "B ~ bs(x, df=4):z + poly(z, 2) + I(z / z.std())"]
+    formulas = ["I(x > x.mean()) ~ scale(z) + g", "B ~ bs(x, df=4):z + poly(z, 2) + I(x / z.std())"]
     return dg.Markets.from_table(TABLE, formulas, keep=["x"], cluster=["g", "y"]).recipe
 
 

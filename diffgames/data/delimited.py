@@ -67,8 +67,10 @@ def read(
     if declared := re.match(r'"?sep=(.)"?\s*\n', sample, re.IGNORECASE):
         separator = separator or declared[1]
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
-    if separator is not None and len(separator) != 1:
-        raise DataError(f"separator must be one character or 'tab', not {separator!r}.")
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
+        raise DataError(
+            f"separator must be one character, such as ';' or 'tab', not {separator!r}."
+        )
     try:
         shapes = [_shape(sample, mark, wanted, header_row) for mark in separator or ",;\t| "]
     except csv.Error as error:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -201,7 +202,7 @@ class Table:
         """Refuse labels that are floats too large to have kept their last digits."""
         if found.dtype == object:
             kinds = (float, int) if self.holds_floats else float
-            found = pd.Series([value for value in found if isinstance(value, kinds)], dtype=float)
+            found = pd.Series([_as_float(each) for each in found if isinstance(each, kinds)])
         elif found.dtype.kind not in ("fiu" if self.holds_floats else "f"):
             return
         single = found.dtype.kind == "f" and found.dtype.itemsize == 4
@@ -258,7 +259,7 @@ class Table:
         typed = found.map(lambda value: not isinstance(value, str | bytes)).astype(bool)
         text = words.where(~typed)
         parsed = numbers.parse(text, column, self.decimal, self.thousands, self.likely_decimal)
-        parsed = parsed.fillna(pd.to_numeric(found.where(typed), errors="coerce").astype(float))
+        parsed = parsed.fillna(found[typed].map(_as_float).astype(float))
         parsed = parsed.fillna(text.str.lower().map(TRUTH).astype(float))
         unread = np.append(parsed.isna() & words.notna(), False)[codes]
         if not unread.any():
@@ -280,6 +281,15 @@ def _factorized(column: str, series: pd.Series) -> tuple[np.ndarray, pd.Index]:
         return pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {column!r} holds lists or records. Give one value each.") from None
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return np.inf
+    except (TypeError, ValueError):  # a date, say
+        return np.nan
 
 
 def _is_short_number(value: object) -> bool:

@@ -135,6 +135,8 @@ def test_totals_and_notes_under_the_data_are_not_markets(tmp_path):
         (b"y,x\n0,1,5\n1,2,5\n0,3,5\n", "Row 2 .* more values"),
         (b"y;x\n0;1.5\n1;2,5\n0;3\n", "mixes decimal marks"),
         (b"y,x,x\n0,1,2\n1,2,5\n0,4,1\n", "could be any of"),
+        (b"y,x\n0,1\n1," + b"9" * 400, "infinite"),
+        (b'sep="\ny"x\n0"1\n', "separator must be"),
         (b"PAR1 and then nothing", "Parquet"),
         (b"<stata_dta><header>", "Stata"),
         (b"PK\x03\x04 cut", "Excel"),
