@@ -36,6 +36,7 @@ _data, _file, _game, _method, _out = map(
 )
 Text = str | None
 Whole = int | None
+NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
 
 
 @app.command()
@@ -76,6 +77,8 @@ def fit(
     market_effect: Annotated[
         bool, _game("Add an unobserved market effect.", "--market-effect")
     ] = False,
+    nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
+    quadrature: Annotated[Text, _game("That rule: adaptive (default) or hermite.")] = None,
     selection: Annotated[Text, _game("Features of a logit selection rule, or equal.")] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
@@ -91,6 +94,10 @@ def fit(
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
     max_steps: Annotated[Whole, _method("The optimiser's most steps.")] = None,
+    where: Annotated[
+        Text, _method("likelihood and gmm: a 0/1 column of the markets to use, or unique.")
+    ] = None,
+    no_fallback: Annotated[bool, _method(NO_FALLBACK, "--no-fallback")] = False,
     covariance: Annotated[Text, _method("likelihood: sandwich (default) or hessian.")] = None,
     weighting: Annotated[Text, _method("gmm and smd: how moments are weighted.")] = None,
     degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
@@ -141,6 +148,8 @@ def monte_carlo(
     seed: Annotated[int, typer.Option(help="The seed of the draws.")] = 0,
     checkpoint: Annotated[Text, typer.Option(help="A file to resume from and save to.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    no_fallback: Annotated[bool, typer.Option("--no-fallback", help=NO_FALLBACK)] = False,
+    quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
 ) -> None:
     """Study a design's own estimator by simulation, on all devices."""
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
@@ -151,8 +160,10 @@ def monte_carlo(
         known = {name.replace("_", "-"): name for name in makers}
         name = design.lower().replace("_", "-")
         require_known("design", [name], known)
+        chosen = getattr(dg.designs, known[name])()
         study = dg.monte_carlo(
-            getattr(dg.designs, known[name])(),
+            chosen,
+            models.studied(chosen, no_fallback, quadrature),
             n_markets=markets,
             replications=replications,
             key=seed,

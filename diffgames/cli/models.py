@@ -5,14 +5,16 @@ from typing import Any
 
 import diffgames as dg
 from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.games.parameters import replaced
+from diffgames.games.quadrature import require_rule
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
 GAMES = ("bayesian", "complete", "sequential", "incumbent")
 WITH_A_GAME = {
-    "likelihood": ("MaximumLikelihood", ("covariance",)),
+    "likelihood": ("MaximumLikelihood", ("covariance", "where", "no_fallback")),
     "two-step": ("PseudoLikelihood", ("degree",)),
     "npl": ("PseudoLikelihood", ("degree",)),
-    "gmm": ("GMM", ("weighting", "degree")),
+    "gmm": ("GMM", ("weighting", "degree", "where", "no_fallback")),
     "msm": ("SimulatedMoments", ("draws",)),
     "msl": ("SimulatedLikelihood", ("draws",)),
     "smd": ("SieveMinimumDistance", ("weighting",)),
@@ -71,6 +73,8 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
             players=flags.listed("players") or None, market=flags.listed("market") or None
         )
         options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
+        if flags.left.get("where", "unique") != "unique":
+            keep = [*keep, flags.left["where"]]
         return dg.Markets.from_table(file, formulas, keep=keep, **options)
 
     if method in WITHOUT_A_GAME:
@@ -86,12 +90,25 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         method = method or default
         name, own = WITH_A_GAME[method]
         options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
+        if options.pop("no_fallback", False):
+            options["fallback"] = False
         options |= {"start": flags.values("start"), "fixed": flags.values("fixed")}
         estimator, use = getattr(dg, name)(game, **options), f"--game {kind} --estimator {method}"
     if flags.left:
         unused = quoted("--" + name.replace("_", "-") for name in flags.left)
         raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
     return estimator, markets
+
+
+def studied(design: Any, no_fallback: bool, quadrature: str | None) -> Any:
+    """A design's own estimator, with the options that `diffgames monte-carlo` can change."""
+    estimator = design.estimator
+    if no_fallback and hasattr(estimator, "fallback"):
+        estimator = replaced(estimator, fallback=False)
+    if quadrature is not None and hasattr(getattr(estimator, "game", None), "quadrature"):
+        require_rule(estimator.game.nodes, quadrature)
+        estimator = replaced(estimator, game=replaced(estimator.game, quadrature=quadrature))
+    return estimator
 
 
 def is_light(estimator: Any, markets: dg.Markets) -> bool:
@@ -123,7 +140,7 @@ def _game(
     payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
     selection = _selection(flags)
     if kind == "bayesian":
-        options = _shock(flags) | flags.take("market_effect")
+        options = _shock(flags) | flags.take("market_effect", "nodes", "quadrature")
         return markets, dg.BayesianGame(payoff, selection=selection, **options), "likelihood"
     if kind == "sequential":
         orders = flags.listed("orders")
@@ -133,7 +150,7 @@ def _game(
         return markets, game, "likelihood"
     if flags.left.pop("shock", "normal") != "normal":
         raise DataError("--game complete has normal shocks. Leave out --shock.")
-    options = flags.take("shock_per", "market_effect")
+    options = flags.take("shock_per", "market_effect", "nodes", "quadrature")
     if method in ("likelihood", "gmm", "smd"):
         options.setdefault("shock_per", "action")
     exact = options.get("shock_per") == "action" and markets.n_players <= 2

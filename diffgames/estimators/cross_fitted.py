@@ -196,7 +196,7 @@ class CrossFitted(AbstractEstimator):
             fail_if(~trained.stopped.all(), Status.TOO_MANY_STEPS),
             optimum.status,
         )
-        return assemble(
+        fit = assemble(
             markets,
             title=f"Cross-fitted networks: {game._describe()}",
             names=self._payoff.interaction.names,
@@ -215,6 +215,8 @@ class CrossFitted(AbstractEstimator):
             notes=(NOTE, *game._notes(), ASSUMED_RULE),
             game=game,
         )
+        reviewed = game._review(*without_derivatives((markets, fit)))
+        return replaced(fit, diagnostics=fit.diagnostics | reviewed)
 
 
 def _features(networks: tuple[Network, ...], market: Market) -> list[Float[Array, " features"]]:

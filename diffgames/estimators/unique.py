@@ -17,14 +17,14 @@ from diffgames.data import subsets
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
 from diffgames.games.game import Note
-from diffgames.numerics import sandwich
+from diffgames.numerics import linear, sandwich
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status, fail_if, first_failure
 
-# How far, as a share of an effect of rivals, "near the estimate" reaches. A margin that shrank with
-# the errors would let the rounds settle on a biased point. The first that is not too wide is used.
+# How far "near the estimate" reaches, as a share of the effects of rivals: the first that is not
+# too wide. A margin that shrank with the errors would let the rounds settle on a biased point.
 MARGINS = (0.1, 0.03, 0.01, 0.0)
 MOST_LOST = 0.25  # the share of markets that may be set aside though unique at the estimate
 MOST_ROUNDS = 60
@@ -55,6 +55,7 @@ class Usage(NamedTuple):
 class _Round(NamedTuple):
     solution: Solution
     several: Mask  # at the estimate
+    near: Mask
     remaining: Mask  # the markets that the next round would use
     too_wide: Bool[Array, ""]  # whether the margin costs too many markets, or the fit itself
 
@@ -69,6 +70,13 @@ FELL_BACK = Note(
     "sets aside {fell_back} markets that have several at or near the estimate, and assumes no "
     "selection rule.",
     when="fell_back",
+    warns=True,
+)
+NEARLY = Note(
+    "No market has several equilibria at the estimate, but {nearly_several} would if the effects "
+    "of rivals were a tenth stronger. No selection rule was named, and assuming a wrong one makes "
+    'those effects look weaker than they are. Compare with where="unique", which assumes none.',
+    when="nearly_several",
     warns=True,
 )
 NARROW = Note(
@@ -113,8 +121,7 @@ def solve_where(
     """
     game, asked = estimator.game, estimator.where.means_unique(markets)
     chosen = picked(estimator.where, markets)
-    may_fall_back = estimator.fallback and estimator._solves_the_game() and game._assumes_a_rule()
-    if not (asked or may_fall_back):
+    if not (asked or (estimator._solves_the_game() and game._assumes_a_rule())):
         left_out = {"set_aside": markets._occurrences @ ~chosen}
         return solve(None), Usage(chosen, None, left_out, (PICKED,))
 
@@ -124,13 +131,13 @@ def solve_where(
         status, reduced = solution.optimum.status, jnp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        active = hopeful & (asked | reduced | (status == Status.STALLED))
-        frozen = without_derivatives((estimator, markets, solution, used, margin * active))
-        several, near = _several_near(*frozen)
+        active = hopeful & (asked | reduced | (estimator.fallback & (status == Status.STALLED)))
+        frozen = without_derivatives((estimator, markets, solution, used, margin))
+        several, near = _several_near(*frozen, jnp.where(margin > 0, 1 + hopeful + active, 1))
         remaining = used & ~(near & active & (counts > 0))
         lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
         failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)
-        return _Round(solution, several, remaining, lost | failed | (counts @ remaining == 0))
+        return _Round(solution, several, near, remaining, lost | failed | (counts @ remaining == 0))
 
     counts = without_derivatives(markets._occurrences)
     first = jnp.append(chosen.astype(counts.dtype), MARGINS[0])
@@ -146,33 +153,42 @@ def solve_where(
     notes: tuple[Note, ...] = (UNIQUE,)
     if not asked:
         counted["fell_back"] = counts @ (chosen & ~used)
-        notes = (FELL_BACK,) if estimator.where.is_all() else (PICKED, FELL_BACK)
+        counted["nearly_several"] = (counts @ (used & last.near)) * ~jnp.any(used & last.several)
+        notes = (*(() if estimator.where.is_all() else (PICKED,)), FELL_BACK, NEARLY)
     usage = Usage(used, last.several, counted, (*notes, NARROW))
     return last.solution._replace(optimum=optimum), usage
 
 
 def _several_near(
-    estimator: Any, markets: Markets, solution: Solution, used: Mask, margin: Float[Array, ""]
+    estimator: Any,
+    markets: Markets,
+    solution: Solution,
+    used: Mask,
+    margin: Float[Array, ""],
+    n_probes: Int[Array, ""],
 ) -> tuple[Mask, Mask]:
-    """The markets with several equilibria at the estimate, and those with several near it."""
+    """The markets with several equilibria at the estimate, and those with several at any probe.
+
+    The probes are the estimate, then effects of rivals that are stronger by `margin`, then weaker.
+    """
     params, part = solution.optimum.params, subsets.restricted(markets, used)
     weighted = part.scaled_weights[:, None] * solution.influence
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
     rivals = [name in estimator.game._interaction_names() for name in estimator._free]
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
-    # As one parameter moves, the others follow by their regression on it.
-    follow = covariance[places] / jnp.diagonal(covariance)[places, None]
-    follow = jnp.where(jnp.isfinite(follow), follow, np.eye(len(params))[places])
-    moves = margin * params[places, None] * follow
-    probes = params[None] + jnp.concatenate([jnp.zeros((1, len(params))), moves, -moves])
+    # The other parameters follow by their regression on these, so that the fit stays good.
+    own = linear.inverse(covariance[np.ix_(places, places)]) @ params[places]
+    move = jnp.nan_to_num(covariance[:, places] @ own, posinf=0, neginf=0)
+    move = margin * move.at[places].set(params[places])
+    probes = jnp.stack([params, params + move, params - move])
 
     def probe(k: Int[Array, ""], found: tuple[Mask, Mask]) -> tuple[Mask, Mask]:
         several = estimator._game_at(probes[k])._several(markets)
         return jnp.where(k == 0, several, found[0]), found[1] | several
 
     none = jnp.zeros(markets.n_markets, bool)
-    return jax.lax.fori_loop(0, jnp.where(margin > 0, len(probes), 1), probe, (none, none))
+    return jax.lax.fori_loop(0, n_probes, probe, (none, none))
 
 
 class _State(NamedTuple):

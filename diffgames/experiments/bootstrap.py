@@ -12,7 +12,7 @@ from diffgames.data.errors import DataError, require_known, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
-from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
 from diffgames.numerics.statistics import require_level
 from diffgames.numerics.status import Status
 from diffgames.results.archive import PathLike
@@ -101,7 +101,8 @@ def bootstrap(
 
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
-    saved = None if checkpoint is None else Checkpoint(checkpoint, facts)
+    defaults = defaults_in_force(estimator)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
     results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
     good = results["estimates"][results["status"] == Status.CONVERGED]
     if len(good) < replications:

@@ -2,23 +2,51 @@
 
 import json
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffgames.data.errors import DataError
+from diffgames.games.bayesian import BayesianGame
+from diffgames.numerics.status import Status
 from diffgames.results import archive
 
 KIND, VERSION = "checkpoint", 1
 
 Results = dict[str, np.ndarray]  # each with a row per replication
 
+# Defaults that some releases lack, and the option that gives those releases' results.
+RESTORING = {
+    "fallback": "fallback=False to the estimator (--no-fallback)",
+    "quadrature": 'quadrature="hermite" to each game with a market effect (--quadrature hermite)',
+}
+_BOTH = " and ".join(f"passing {option}" for option in RESTORING.values())
+
+
+def defaults_in_force(part: Any, suffix: str = "") -> list[str]:
+    """Which of `RESTORING` an estimator or a design uses. `suffix` is that of its results."""
+    game = getattr(part, "game", None)
+    if game is None:
+        inner = getattr(part, "estimator", None)
+        return defaults_in_force(inner, suffix) if hasattr(part, "fit") and inner else []
+    found = []
+    if getattr(part, "fallback", False) and game._assumes_a_rule():
+        found.append(f"fallback{suffix}")
+    adapts = getattr(game, "market_effect", None) is not None and game.quadrature == "adaptive"
+    # Under complete information, draws and simulated estimators use no quadrature.
+    exact = hasattr(part, "fit") and getattr(game, "shock_per", None) == "action"
+    if adapts and (isinstance(game, BayesianGame) or exact):
+        found.append(f"quadrature{suffix}")
+    return found
+
 
 class Checkpoint(NamedTuple):
-    """A path, and the plain facts that say which study its file belongs to."""
+    """A path, the plain facts that say which study its file belongs to, and its `defaults`."""
 
     path: archive.PathLike
     study: dict[str, Any]
+    defaults: Sequence[str] = ()
 
     def load(self, first: Results) -> Results | None:
         """What is saved, if anything. `first` is the study's opening replications, run afresh.
@@ -36,16 +64,33 @@ class Checkpoint(NamedTuple):
                 raise self._foreign(f"its {fact} differ from this one's")
         if saved.keys() != first.keys():
             raise self._foreign("it holds other results")
+        self._require_same_defaults(header.get("defaults"), saved)
         for name, values in first.items():
             shared = min(len(values), len(saved[name]))
             old, new = saved[name][:shared], values[:shared]
             if old.shape != new.shape or not np.allclose(old, new, 1e-5, 1e-9, equal_nan=True):
-                raise self._foreign("its design, data or estimator gives other results")
+                hint = "" if "defaults" in header else f"; to resume it, try {_BOTH}"
+                raise self._foreign(f"its design, data or estimator gives other results{hint}")
         return saved
 
     def save(self, results: Results) -> None:
         """Replace the file with these replications."""
-        archive.write(self.path, KIND, VERSION, {"study": self.study}, results)
+        header = {"study": self.study, "defaults": list(self.defaults)}
+        archive.write(self.path, KIND, VERSION, header, results)
+
+    def _require_same_defaults(self, listed: Any, saved: Results) -> None:
+        """Refuse to mix replications that were made under different defaults."""
+        if not isinstance(listed := listed or [], list):
+            raise archive.damaged(self.path, KIND)
+        for default in self.defaults:
+            kind = default.partition(".")[0]
+            statuses = saved.get(default.replace("fallback", "status"), np.zeros(0))
+            # The fallback changes only replications that stalled.
+            if default not in listed and (kind != "fallback" or (statuses == Status.STALLED).any()):
+                raise self._foreign(f"to resume it as it was begun, pass {RESTORING[kind]}")
+        if extra := [str(default) for default in listed if default not in self.defaults]:
+            option = extra[0].partition(".")[0][:20]
+            raise self._foreign(f"to resume it as it was begun, leave {option}= at its default")
 
     def _foreign(self, reason: str) -> DataError:
         return DataError(

@@ -13,7 +13,7 @@ from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
-from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.study import Replications, Study
 from diffgames.results.archive import PathLike
@@ -78,7 +78,10 @@ def monte_carlo(
         "true parameters": design.params,
         "estimators and tests": [*estimators, *tests],
     }
-    saved = None if checkpoint is None else Checkpoint(checkpoint, facts)
+    defaults = defaults_in_force(design)
+    for number, each in enumerate(estimators.values()):
+        defaults += defaults_in_force(each, f".{number}")
+    saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
     results, layouts = runner.run(
         replicate, key, replications, "Monte Carlo", chunk_size, saved, progress
     )

@@ -1,7 +1,7 @@
 """Simultaneous moves with private shocks."""
 
 from collections.abc import Callable, Mapping
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data.markets import Market, Markets
-from diffgames.data.options import require_count
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import private, profiles
+from diffgames.games import private, profiles, residuals
+from diffgames.games import quadrature as integration
 from diffgames.games.counted import Counted
 from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
 from diffgames.games.parameters import as_part, market_effect_of, replaced
@@ -27,15 +27,6 @@ from diffgames.numerics.branches import only_if
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
 EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
-COARSE = 0.05  # in the log-likelihood
-QUADRATURE = (
-    Note("Doubling the quadrature's nodes moves the log-likelihood by {quadrature_error}"),
-    Note(
-        "The quadrature is too coarse for a market effect this large. Raise nodes= and fit again.",
-        when="coarse_quadrature",
-        warns=True,
-    ),
-)
 
 
 class BayesianGame(AbstractGame):
@@ -50,7 +41,9 @@ class BayesianGame(AbstractGame):
             but action 0's. Its standard deviation is the parameter `market_effect`. `equilibria`
             are those at an effect of 0. A fit counts a market as having several if it has at some
             effect within three standard deviations.
-        nodes: The size of the Gauss-Hermite rule that integrates it out.
+        nodes: The size of the rule that integrates it out. A fit checks it against a finer one.
+        quadrature: "adaptive" puts the nodes where the effect tips each market's players.
+            "hermite" is the Gauss-Hermite rule, which needs far more nodes for a large effect.
 
     >>> game = dg.BayesianGame(dg.LinearPayoff(markets, shared=["rivals"]), shock=dg.Normal())
     >>> game.with_params({"rivals": -1.0}).probabilities(markets).shape
@@ -62,6 +55,7 @@ class BayesianGame(AbstractGame):
     selection: AbstractSelection | None
     market_effect: Float[Array, ""] | None
     nodes: int = eqx.field(static=True)
+    quadrature: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,9 +65,10 @@ class BayesianGame(AbstractGame):
         market_effect: bool = False,
         *,
         nodes: int = 31,
+        quadrature: str = "adaptive",
     ) -> None:
-        require_count("nodes", nodes, 2)
-        self.nodes = nodes
+        integration.require_rule(nodes, quadrature)
+        self.nodes, self.quadrature = nodes, quadrature
         self.market_effect = market_effect_of(market_effect)
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
@@ -99,13 +94,25 @@ class BayesianGame(AbstractGame):
         """The weight of each equilibrium that may be played, and `outcome` in each."""
         if self.market_effect is None:
             return self._selected(market, outcome, None)
-        effects, chances = self._quadrature(self.nodes)
+        choices = jnp.repeat(market.available, market.n_actions - 1)
+        gains = self._problem(market).gains_at(choices / market.n_actions)
+        effects, chances = self._effects(gains.ravel(), choices)
         weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
         return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
 
-    def _quadrature(self, nodes: int) -> tuple[Float[Array, " nodes"], Float[np.ndarray, " nodes"]]:
-        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-        return jnp.asarray(self.market_effect) * points, weights / weights.sum()
+    def _adapts(self) -> bool:
+        return self.quadrature == "adaptive" and self.nodes >= integration.FEWEST_ADAPTED
+
+    def _effects(
+        self, gains: Float[Array, "choices *markets"], available: Bool[Array, "choices *markets"]
+    ) -> integration.Rule:
+        """Values of the market effect and their weights, given the gains at even odds."""
+        deviation = jnp.asarray(self.market_effect)
+        if self._adapts():
+            return integration.adapted(self.nodes, deviation, gains, available)
+        shape = (self.nodes, *[1] * (gains.ndim - 1))
+        points, weights = (jnp.reshape(x, shape) for x in integration.hermite(self.nodes))
+        return deviation * points, weights
 
     def _selected(
         self, market: Market, outcome: Outcome, effect: Array | None
@@ -124,7 +131,7 @@ class BayesianGame(AbstractGame):
         self, market: Market
     ) -> tuple[Float[Array, " plays"], Float[Array, "plays players actions"]]:
         """The weight of each equilibrium, and its probabilities."""
-        return self._mixture(market, lambda problem, root: jnp.exp(problem.log_reply(root)))
+        return self._mixture(market, _replies)
 
     def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
         weights, plays = self._plays(market)
@@ -179,13 +186,13 @@ class BayesianGame(AbstractGame):
             return super()._log_likelihoods(rows)
         if self.market_effect is None:
             return problem.log_likelihood(problem.default(), rows.actions.T)
-        effects, chances = self._quadrature(self.nodes)
+        effects, chances = self._effects(problem.gains(problem.available / 2), problem.available)
         # Each node is one more copy of the markets.
-        alone = (problem.alone[:, None] + effects[None, :, None]).reshape(len(problem.alone), -1)
+        alone = (problem.alone[:, None] + effects[None]).reshape(len(problem.alone), -1)
         *same, actions = (jnp.tile(x, self.nodes) for x in (*problem[1:3], rows.actions.T))
         copies = Counted(alone, same[0], same[1], self.shock)
         each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
-        return logsumexp(each + np.log(chances)[:, None], axis=0)
+        return logsumexp(each + jnp.log(chances), axis=0)
 
     def _all_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
         if self.market_effect is not None or (problem := self._counted(rows)) is None:
@@ -193,7 +200,12 @@ class BayesianGame(AbstractGame):
         return rows.actions - problem.default().T
 
     def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
-        weights, plays = self._plays(market)
+        if self.market_effect is None or self.quadrature == "hermite":
+            weights, plays = self._plays(market)
+        else:
+            key, for_effect = jax.random.split(key)
+            effect = self.market_effect * jax.random.normal(for_effect)
+            weights, plays = self._selected(market, _replies, effect)
         draws = jax.random.uniform(key, (len(market.players) + 1,))
         play = jnp.sum(draws[-1] >= jnp.cumsum(weights)[:-1])
         below = jnp.cumsum(plays[play], axis=1)[:, :-1]
@@ -243,18 +255,6 @@ class BayesianGame(AbstractGame):
     def _deviations(self) -> tuple[str, ...]:
         return () if self.market_effect is None else ("market_effect",)
 
-    def _quadrature_error(self, markets: Markets) -> Float[Array, ""]:
-        """How far the log-likelihood moves under a rule of twice the size."""
-        finer = BayesianGame(
-            self.payoff, self.shock, self.selection, True, nodes=2 * self.nodes + 1
-        )
-        finer = replaced(finer, market_effect=self.market_effect)
-
-        def gap(rows: Market, mass: Array) -> tuple[Array, None]:
-            return mass @ (finer._log_likelihoods(rows) - self._log_likelihoods(rows)), None
-
-        return jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])
-
     def _has_private_shocks(self) -> bool:
         return True
 
@@ -293,12 +293,22 @@ class BayesianGame(AbstractGame):
         found = {"unstable_equilibria": unstable}
         if self.market_effect is None:
             return found
-        error = self._quadrature_error(markets)
-        return found | {"quadrature_error": error, "coarse_quadrature": ~(error < COARSE)}
+        finer = replaced(self, nodes=2 * self.nodes + 1)
+        return found | integration.check(self, finer, markets)
+
+    def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
+        """Each player's chance of acting, and the expected number of pairs who both do."""
+        weights, plays = self._plays(market)
+        acting = 1 - plays[:, :, 0]
+        return weights @ acting, weights @ (acting.sum(1) ** 2 - jnp.sum(acting**2, axis=1)) / 2
+
+    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        return residuals.correlation_test(markets, fit)
 
     def _notes(self) -> tuple[Note, ...]:
         return (
-            *(() if self.market_effect is None else QUADRATURE),
+            *integration.NOTES,
+            *residuals.CORRELATION,
             MULTIPLICITY,
             Note(
                 "In {unstable_equilibria} markets the equilibrium that is played is unstable. "
@@ -310,6 +320,10 @@ class BayesianGame(AbstractGame):
 
     def _describe(self) -> str:
         return f"Bayesian game, {type(self.shock).__name__} shocks"
+
+
+def _replies(problem: Simultaneous, root: Array) -> Float[Array, "players actions"]:
+    return jnp.exp(problem.log_reply(root))
 
 
 def _mean(weights: Float[Array, " plays"], plays: Float[Array, "plays players actions"]) -> Array:

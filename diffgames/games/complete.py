@@ -15,6 +15,7 @@ from diffgames.data.options import require_count
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import complete_draws, complete_pair, profiles
+from diffgames.games import quadrature as integration
 from diffgames.games.complete_draws import Law
 from diffgames.games.game import AbstractGame, Note
 from diffgames.games.parameters import as_part, market_effect_of, replaced
@@ -25,7 +26,6 @@ from diffgames.numerics import blocks
 from diffgames.numerics.custom_rules import sealed, without_derivatives
 
 CHUNK = 16  # draws in memory at once, for each market
-EFFECT_NODES = 32
 DIFFERENCE = 0.15  # in standard deviations of a shock
 ABSENT = -30.0  # a mean gain that no shock overcomes
 
@@ -42,6 +42,10 @@ class CompleteInformationGame(AbstractGame):
             deviation is the parameter `market_effect`.
         draws: The fixed, evenly spread games behind probabilities that are not exact. By default
             1,024, or 256 in games of more than 8 profiles.
+        nodes: The size of the rules that exact probabilities need where both players respond, if
+            the selection rule has no closed form there. A fit checks them against finer ones.
+        quadrature: "adaptive" takes two players' market effect in closed form. "hermite" sums it
+            over a Gauss-Hermite rule, which is inexact for a large effect.
 
     >>> rule = dg.LogitSelection(["pure"])
     >>> game = dg.CompleteInformationGame(payoff, shock_per="action", selection=rule)
@@ -54,6 +58,8 @@ class CompleteInformationGame(AbstractGame):
     market_effect: Float[Array, ""] | None
     shock_per: str = eqx.field(static=True)
     draws: int | None = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    quadrature: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -63,7 +69,11 @@ class CompleteInformationGame(AbstractGame):
         *,
         market_effect: bool = False,
         draws: int | None = None,
+        nodes: int = 32,
+        quadrature: str = "adaptive",
     ) -> None:
+        integration.require_rule(nodes, quadrature)
+        self.nodes, self.quadrature = nodes, quadrature
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
             require_count("draws", draws, CHUNK)
@@ -105,18 +115,18 @@ class CompleteInformationGame(AbstractGame):
         return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
 
     def _over_effects(self, function: Any, market: Market) -> Array:
-        """The mean of a function of two players' mean gains, over the market effect."""
+        """A `function(gains, common)` of `complete_pair`, with the market effect taken out."""
         gains = self._law(market).mean.reshape(2, 2)
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
 
-        def shifted(effect: Array | float) -> Array:
-            return function(jnp.where(market.available[:, None], gains + effect, ABSENT))
+        def shifted(effect: Array | float, common: Array | None = None) -> Array:
+            absent = ABSENT if common is None else ABSENT * jnp.sqrt(1 + common**2)
+            return function(jnp.where(market.available[:, None], gains + effect, absent), common)
 
-        if self.market_effect is None:
-            return shifted(0.0)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(EFFECT_NODES)
-        each = jax.vmap(shifted)(self.market_effect * nodes)
-        return jnp.tensordot(weights / weights.sum(), each, 1)
+        if self.market_effect is None or self.quadrature == "adaptive":
+            return shifted(0.0, self.market_effect)
+        points, weights = integration.hermite(self.nodes)
+        return jnp.tensordot(weights, jax.vmap(shifted)(self.market_effect * points), 1)
 
     def _simulated(self, law: Law, market: Market) -> Float[Array, " profiles"]:
         """Equation 12, with the law as its own proposal. So each weight is 1, yet its derivative
@@ -140,9 +150,8 @@ class CompleteInformationGame(AbstractGame):
 
     def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
         if self._is_exact(market):
-            return self._over_effects(
-                lambda gains: complete_pair.probabilities(gains, self.selection, market), market
-            )
+            rest = self.selection, market, self.nodes
+            return self._over_effects(lambda *law: complete_pair.probabilities(*law, *rest), market)
         law = self._law(market)
         flat = self._simulated(law, market)
         if self.shock_per == "action":
@@ -211,10 +220,16 @@ class CompleteInformationGame(AbstractGame):
         chances = blocks.map_rows(
             lambda market: self._over_effects(complete_pair.multiplicity, market), markets.rows()
         )
-        return {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
+        found = {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
+        if self.market_effect is None and not complete_pair.needs_nodes(self.selection):
+            return found
+        return found | integration.check(self, replaced(self, nodes=2 * self.nodes), markets)
 
     def _notes(self) -> tuple[Note, ...]:
-        return (Note("Share of games with several equilibria: {several_equilibria}"),)
+        return (
+            *integration.NOTES,
+            Note("Share of games with several equilibria: {several_equilibria}"),
+        )
 
     def _describe(self) -> str:
         return f"complete-information game, a shock per {self.shock_per}"

@@ -26,8 +26,8 @@ from diffgames.numerics.compilation import compiled
 class Note(NamedTuple):
     """A line of a fit's summary. `{name}` in the text stands for that diagnostic's value.
 
-    It shows when the diagnostic `when` is above 0, or always if `when` is None. One that `warns`
-    is also raised as a warning outside a trace.
+    It shows when the diagnostic `when` is there and above 0, or always if `when` is None. One that
+    `warns` is also raised as a warning outside a trace.
     """
 
     text: str

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from diffgames.data.markets import Market, Markets
 from diffgames.games.game import MULTIPLICITY, Condition, Note
-from diffgames.numerics import linear, projection, sandwich, statistics
+from diffgames.games.residuals import mean_with_error
+from diffgames.numerics import linear, projection, statistics
 from diffgames.smoothing import polynomials
 
 if TYPE_CHECKING:
@@ -187,23 +188,6 @@ def _steepest_gain(game: "IncumbentGame") -> Float[Array, ""]:
     """The most that one more rival can add to entering."""
     through_share = game._effect("incumbent_share") * game._effect("share.entrants")
     return jnp.maximum(through_share, 0) * game.link._peak_density() + game._effect("rivals")
-
-
-def mean_with_error(
-    markets: Markets, fit: Any, per_market: Any
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The mean of `per_market(game)` at the estimate, and its error, which allows for the fit's."""
-    share = markets.mass / markets.mass.sum()
-
-    def mean(vector: Array) -> tuple[Array, Array]:
-        values = per_market(fit.game._with_vector(vector))
-        return share @ values, values
-
-    (value, values), slope = jax.value_and_grad(mean, has_aux=True)(fit.estimates)
-    own = markets.scaled_weights * (values - value) / markets.mass.sum()
-    influence = (own + fit.influence @ slope)[:, None]
-    variance = sandwich.covariance(influence, markets.counts, markets.clusters)[0, 0]
-    return value, jnp.where(jnp.isnan(fit.covariance).any(), jnp.nan, jnp.sqrt(variance))
 
 
 def review(game: "IncumbentGame", markets: Markets, fit: Any) -> dict[str, Array]:

@@ -95,12 +95,10 @@ def as_part(part: Any, base: type, argument: str, example: str) -> Any:
 
 def replaced(module: Any, **parts: Any) -> Any:
     """A copy of a module with these fields changed, without running its constructor."""
-    return eqx.tree_at(
-        lambda each: [getattr(each, name) for name in parts],
-        module,
-        list(parts.values()),
-        is_leaf=lambda node: node is None,
-    )
+    copy = object.__new__(type(module))
+    for name, value in (vars(module) | parts).items():
+        object.__setattr__(copy, name, value)
+    return copy
 
 
 def market_effect_of(wanted: Any) -> Float[Array, ""] | None:

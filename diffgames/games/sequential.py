@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from diffgames.data.markets import Market, Markets
 from diffgames.data.options import as_names
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import orders as ordering
-from diffgames.games import profiles
+from diffgames.games import profiles, residuals
 from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
 from diffgames.games.induction import Induction
 from diffgames.games.orders import Order, OrderShares
@@ -223,6 +223,15 @@ class SequentialGame(AbstractGame):
             "boundary_markets": markets._occurrences @ extreme,
         }
 
+    def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
+        """Each player's chance of acting, and the expected number of pairs who both do."""
+        chances = self._probabilities(market).ravel()
+        acts = 1.0 * (profiles.all_profiles(len(market.players), market.n_actions) > 0)
+        return chances @ acts, chances @ (acts.sum(1) * (acts.sum(1) - 1) / 2)
+
+    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        return residuals.correlation_test(markets, fit)
+
     def _notes(self) -> tuple[Note, ...]:
         return (
             Note(f"Mean shares of the orders {', '.join(self.orders)}: {{order_shares}}"),
@@ -231,6 +240,7 @@ class SequentialGame(AbstractGame):
                 "a share has no standard error, and the other errors take it as known.",
                 when="boundary_markets",
             ),
+            *residuals.CORRELATION,
             MULTIPLICITY,
         )
 

@@ -15,7 +15,7 @@ from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import require_count
 from diffgames.games.incumbent import IncumbentGame
-from diffgames.games.incumbent_moments import mean_with_error
+from diffgames.games.residuals import mean_with_error
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
 from diffgames.numerics import projection

@@ -57,7 +57,7 @@ def notes(fit: Any, warnings_only: bool = False) -> list[str]:
         _filled(note.text, fit)
         for note in fit.notes
         if (note.warns or not warnings_only)
-        and (note.when is None or np.any(np.asarray(fit.diagnostics[note.when]) > 0))
+        and (note.when is None or np.any(np.asarray(fit.diagnostics.get(note.when, 0)) > 0))
     ]
 
 

@@ -13,6 +13,7 @@ from diffgames.games.bayesian import BayesianGame
 from diffgames.games.flexible_shock import FlexibleShock
 from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.neural_payoff import NeuralPayoff
+from diffgames.games.parameters import replaced
 from diffgames.games.shocks import AbstractShock
 
 SHARED = ("size", "cost", "rivals")
@@ -45,7 +46,9 @@ def market_effect_entry(market_effect: float = 1.0) -> Design:
     sampler = entry_markets(("A", "B", "C"))
     blank = BayesianGame(LinearPayoff(layout(sampler), ("Intercept", *SHARED)), market_effect=True)
     truth = dict(Intercept=1.0, size=1.0, cost=-1.0, rivals=-1.0, market_effect=market_effect)
-    return Design(sampler, blank.with_params(truth), estimator=MaximumLikelihood(blank))
+    # A key's draws never change, or a resumed study would mix two designs.
+    game = replaced(blank, quadrature="hermite").with_params(truth)
+    return Design(sampler, game, estimator=MaximumLikelihood(blank))
 
 
 def _saturating(key: PRNGKeyArray, n_markets: int) -> Markets:

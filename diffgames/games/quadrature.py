@@ -1,0 +1,79 @@
+"""Rules that integrate a normal market effect out, and the check that a rule is fine enough."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffgames.data.errors import require_known
+from diffgames.data.markets import Market, Markets
+from diffgames.data.options import require_count
+from diffgames.games.game import Note
+from diffgames.numerics import blocks
+
+Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
+
+COARSE = 0.01  # in the log-likelihood
+FEWEST_ADAPTED = 16  # a shorter rule has no nodes to spare
+NOTES = (
+    Note(
+        "Doubling the quadrature's nodes moves the log-likelihood by {quadrature_error}",
+        when="quadrature_error",
+    ),
+    Note(
+        "The quadrature is too coarse at this estimate. Raise the game's nodes= and fit again.",
+        when="coarse_quadrature",
+        warns=True,
+    ),
+)
+
+
+def require_rule(nodes: int, quadrature: str) -> None:
+    """Refuse a game's options for integration."""
+    require_count("nodes", nodes, 2)
+    require_known("quadrature", [quadrature], ["adaptive", "hermite"])
+
+
+def hermite(nodes: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """The Gauss-Hermite points and weights for a standard normal."""
+    from scipy.special import roots_hermitenorm  # NumPy's overflows past 370 nodes
+
+    points, weights = roots_hermitenorm(nodes)
+    return points, weights / weights.sum()
+
+
+def adapted(
+    nodes: int,
+    deviation: Float[Array, ""],
+    gains: Float[Array, "choices *markets"],
+    available: Bool[Array, "choices *markets"],
+) -> Rule:
+    """Values of the effect and their weights, crowded where it tips a market's players.
+
+    This is the trapezoid rule in t for a standard normal `centre + scale * sinh(t)`. It moves
+    smoothly with the mean `gains` from acting, so the likelihood stays smooth.
+    """
+    share = available / jnp.maximum(available.sum(0, keepdims=True), 1).astype(gains.dtype)
+    mean = jnp.sum(share * gains, axis=0)
+    spread = 1 + 2 * jnp.sum(share * (gains - mean[None]) ** 2, axis=0)
+    total = deviation**2 + spread
+    centre, scale = 3 * jnp.tanh(-mean * deviation / total / 3), jnp.sqrt(spread / total)
+    reach = min(1.2 * nodes**0.5, 9.0)
+    low, high = (jnp.arcsinh((end - centre) / scale)[None] for end in (-reach, reach))
+    steps = ((np.arange(nodes) + 0.5) / nodes).reshape(nodes, *[1] * mean.ndim)
+    grown = jnp.exp(low + (high - low) * steps.astype(gains.dtype))
+    points = centre[None] + scale[None] * (grown - 1 / grown) / 2
+    weights = (grown + 1 / grown) * jnp.exp(-(points**2) / 2)
+    return deviation * points, weights / weights.sum(0, keepdims=True)
+
+
+def check(game: Any, finer: Any, markets: Markets) -> dict[str, Array]:
+    """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
+
+    def gap(rows: Market, mass: Array) -> tuple[Array, None]:
+        each = finer._log_likelihoods(rows) - game._log_likelihoods(rows)
+        return mass @ jnp.where(mass > 0, each, 0.0), None
+
+    error = jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])
+    return {"quadrature_error": error, "coarse_quadrature": error > COARSE}

@@ -1,0 +1,85 @@
+"""Tests on a fitted game's residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.data.markets import Market, Markets
+from diffgames.games.game import Note
+from diffgames.numerics import blocks, sandwich, statistics
+
+CORRELATION = (
+    Note(
+        "Test that the players' residuals are no more correlated than the game implies: "
+        "z = {correlation_z}, p-value {correlation_p_value}",
+        when="correlation_tested",
+    ),
+    Note(
+        "The residuals are correlated, so the players may know something that the terms miss. A "
+        "BayesianGame with market_effect=True allows for a positive correlation, and complete "
+        "information for either sign.",
+        when="correlated",
+    ),
+)
+
+
+def _error(markets: Markets, fit: Any, values: Array, through_fit: Array | float) -> Array:
+    """The error of the mean of `values`, to which each market also adds `through_fit`."""
+    share = markets.mass / markets.mass.sum()
+    own = markets.scaled_weights * (values - share @ values) / markets.mass.sum()
+    influence = (own + through_fit)[:, None]
+    variance = sandwich.covariance(influence, markets.counts, markets.clusters)[0, 0]
+    return jnp.where(jnp.isnan(fit.covariance).any(), jnp.nan, jnp.sqrt(variance))
+
+
+def mean_with_error(
+    markets: Markets, fit: Any, per_market: Callable[[Any], Float[Array, " markets"]]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The mean of `per_market(game)` at the estimate, and its error, which allows for the fit's."""
+    share = markets.mass / markets.mass.sum()
+
+    def mean(vector: Array) -> tuple[Array, Array]:
+        values = per_market(fit.game._with_vector(vector))
+        return share @ values, values
+
+    (value, values), slope = jax.value_and_grad(mean, has_aux=True)(fit.estimates)
+    return value, _error(markets, fit, values, fit.influence @ slope)
+
+
+def _over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*markets"]:
+    return (residuals.sum(-1) ** 2 - jnp.sum(residuals**2, axis=-1)) / 2
+
+
+def _excess(game: Any, market: Market) -> Float[Array, ""]:
+    """The products of residuals over all pairs of players, less what the game expects of them."""
+    acting, pairs = game._acting_and_pairs(market)
+    return _over_pairs((market.actions > 0) - acting) - (pairs - _over_pairs(acting))
+
+
+def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
+    """The diagnostics behind `CORRELATION`. A residual is whether one acts, less its chance."""
+    if markets.n_players == 1:
+        return {}
+    rows = markets.rows()
+    if fit.game._acts_independently():
+        # An error in one player's chance meets another's residual, of mean 0: estimation drops out.
+        each = fit.game._all_residuals(rows).reshape(markets.n_markets, markets.n_players, -1)
+        values = _over_pairs(each.sum(-1))
+        excess, error = markets.mass @ values / markets.mass.sum(), _error(markets, fit, values, 0)
+    else:
+        excess, error = mean_with_error(
+            markets,
+            fit,
+            lambda game: blocks.map_rows(jax.checkpoint(lambda row: _excess(game, row)), rows),
+        )
+    z = excess / error
+    p_value = statistics.chi_squared_p_value(z**2, 1)
+    return {
+        "correlation_z": z,
+        "correlation_p_value": p_value,
+        "correlation_tested": jnp.isfinite(z),
+        "correlated": p_value < 0.05,
+    }
