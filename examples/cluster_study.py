@@ -3,6 +3,8 @@
     python cluster_study.py --checkpoint study.npz
     srun --nodes=4 --ntasks-per-node=1 python cluster_study.py --checkpoint study.npz
 
+On GPU nodes add --gpus-per-node, and start one task per node or one per GPU.
+
 Without a scheduler, start it once on each machine with COORDINATOR=host:port (the first machine),
 PROCESSES=their number, and PROCESS=0, 1, ... in the environment.
 """
@@ -30,8 +32,15 @@ if address := os.environ.get("COORDINATOR"):
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )
-elif int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-    jax.distributed.initialize()
+elif (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+    # Under Slurm, JAX gives the k-th task of a node its k-th GPU and no other. A task that is alone
+    # on its node, or has one GPU bound to it, should take what it sees. An empty list hides none.
+    gpus = [gpu for gpu in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if gpu]
+    takes_all = tasks == int(os.environ["SLURM_STEP_NUM_NODES"]) or len(gpus) == 1
+    jax.distributed.initialize(
+        local_device_ids=list(range(len(gpus))) if takes_all else None,
+        cluster_detection_method="slurm",
+    )
 
 import diffgames as dg  # noqa: E402
 

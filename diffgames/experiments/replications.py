@@ -10,12 +10,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from diffgames.data.errors import DataError, warn
 from diffgames.data.options import require_count
+from diffgames.experiments import processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.numerics.compilation import blank_result, compiled
 
@@ -49,7 +49,8 @@ def run(
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     devices = jax.device_count()
-    width = _width(replicate, key, -(-(chunk_size or replications) // devices))
+    # Processes may differ in memory, yet all must run one program.
+    width = processes.smallest(_width(replicate, key, -(-(chunk_size or replications) // devices)))
     if chunk_size is None:
         chunk_size = devices * width * -(-replications // (100 * devices * width))
     chunk_size = min(chunk_size, devices * width * SLOTS)
@@ -84,20 +85,15 @@ def _joined(chunks: list[Results]) -> Results:
 
 def _resume(checkpoint: Checkpoint, first: Results) -> Results:
     """The saved replications, or else `first`. Only process 0 touches the file."""
-    results = first
-    if jax.process_index() == 0:
+
+    def opened() -> Results:
         saved = checkpoint.load(first)
-        if saved is None or _length(saved) < _length(first):
-            checkpoint.save(first)  # a path that cannot be written fails now, not hours in
-        else:
-            results = saved
-    if jax.process_count() == 1:
-        return results
-    done = int(multihost_utils.broadcast_one_to_all(np.int32(_length(results))))
-    shaped = {
-        name: np.resize(values, (done, *values.shape[1:])) for name, values in results.items()
-    }
-    return jax.tree.map(np.asarray, multihost_utils.broadcast_one_to_all(shaped))
+        if saved is not None and _length(saved) >= _length(first):
+            return saved
+        checkpoint.save(first)  # a path that cannot be written fails now, not hours in
+        return first
+
+    return processes.from_first(opened)
 
 
 def _save(checkpoint: Checkpoint, results: Results) -> int:
