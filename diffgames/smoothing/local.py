@@ -1,13 +1,14 @@
 """Local constant, linear and logit fits, with their derivatives."""
 
 import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.numerics import linear
 from diffgames.smoothing import bandwidths as rules
@@ -34,7 +35,8 @@ class Smoother(eqx.Module):
     """Rows of data with a mass, a product kernel and a bandwidth for each variable.
 
     Every fit is made at the rows themselves, unless `at` gives other points. `leave_out` drops
-    each row, with all its mass, from its own fit. With `nodes`, the sums are taken on a grid.
+    each row, with all its mass, from its own fit. With `nodes`, the sums are taken on a grid,
+    except for so many `outermost` rows and points.
 
     >>> x = jnp.linspace(0, 1, 50)[:, None]
     >>> line = Smoother(x, jnp.ones(50), jnp.array([0.1])).linear(3 * x)
@@ -47,6 +49,7 @@ class Smoother(eqx.Module):
     bandwidths: PerVariable
     kernel: Kernel = eqx.field(static=True, default=GAUSSIAN)
     nodes: int | None = eqx.field(static=True, default=None)
+    outermost: int = eqx.field(static=True, default=0)
 
     @classmethod
     def by_rule(
@@ -68,6 +71,19 @@ class Smoother(eqx.Module):
         """The same smoother, bandwidths included, with other masses."""
         return dataclasses.replace(self, mass=mass)
 
+    def finer(self) -> Self:
+        """The same smoother, with twice the nodes and with exact sums for the outermost rows.
+
+        More nodes alone would not show what is lost by moving rows in to `GRID_REACH`.
+        """
+        rows = self.data.shape[-2]
+        outermost = min(rows, 2 * math.isqrt(rows))
+        return dataclasses.replace(self, nodes=self.nodes and 2 * self.nodes, outermost=outermost)
+
+    def unbinned(self) -> Self:
+        """The same smoother, with exact sums."""
+        return dataclasses.replace(self, nodes=None)
+
     def sums(
         self,
         values: Values,
@@ -81,6 +97,13 @@ class Smoother(eqx.Module):
         points = data if at is None else self._scaled(at)
         if self.nodes is None:
             total, own = exact(points, data, weighted, self.kernel, along), jnp.ones(len(data))
+        elif self.outermost:
+            grid, rows = self._grid(self.nodes), self._farthest(data, self.mass > 0)
+            far = rows if at is None else self._farthest(points)
+            total = grid.sums(points, data, weighted.at[rows].set(0.0), self.kernel, along)
+            total += exact(points, data[rows], weighted[rows], self.kernel, along)
+            total = total.at[far].set(exact(points[far], data, weighted, self.kernel, along))
+            own = grid.own_weights(data, self.kernel).at[rows].set(1.0)
         else:
             grid = self._grid(self.nodes)
             total = grid.sums(points, data, weighted, self.kernel, along)
@@ -186,6 +209,12 @@ class Smoother(eqx.Module):
 
     def _design(self, points: Points) -> Float[Array, "points terms"]:
         return jnp.pad(self._scaled(points), ((0, 0), (1, 0)), constant_values=1.0)
+
+    def _farthest(self, points: Points, counted: ArrayLike = True) -> Int[Array, " outermost"]:
+        """Which scaled points are most standard deviations from the mean, in any one variable."""
+        deviation = rules.mean_and_deviation(self._scaled(self.data), self.mass)[1]
+        distance = jnp.abs(points / deviation[None]).max(1)
+        return jnp.argsort(-distance * counted)[: self.outermost]
 
     def _grid(self, nodes: int) -> Grid:
         data = self._scaled(self.data)

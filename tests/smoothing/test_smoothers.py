@@ -139,3 +139,16 @@ def test_trimming_drops_the_tails_of_continuous_variables_only():
     data = jnp.stack([jnp.arange(100.0), jnp.arange(100) == 50], axis=1)
     kept = bandwidths.interior(data, jnp.ones(100), 0.1)
     assert np.flatnonzero(kept).tolist() == list(range(9, 90))
+
+
+@pytest.mark.parametrize("along", [None, 0])
+def test_a_finer_smoother_is_exact_for_a_row_beyond_the_grid(along):
+    data = jnp.asarray(X).at[:2, 0].set(jnp.array([40.0, 40.2]))
+    binned = Smoother(data, jnp.asarray(MASS), jnp.asarray(WIDTHS), nodes=64)
+    ones = jnp.ones((len(X), 1))
+    coarse, finer, exact = (
+        each.sums(ones, leave_out=True, along=along)
+        for each in (binned, binned.finer(), binned.unbinned())
+    )
+    np.testing.assert_allclose(finer[:2], exact[:2], atol=1e-12)
+    assert jnp.abs(finer - exact).max() < 0.5 * jnp.abs(coarse - exact).max()

@@ -13,6 +13,7 @@ from diffgames.data.markets import Markets
 from diffgames.data.options import as_names, as_positive, as_tail_share
 from diffgames.data.subsets import Subset, Where
 from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.excluded import binning as grids
 from diffgames.estimators.excluded import model as models
 from diffgames.estimators.excluded import orthogonal, published, solution
 from diffgames.estimators.excluded.model import Model
@@ -44,6 +45,7 @@ class ExcludedRegressors(AbstractEstimator):
         trim: How far from 0 a probability or a divisor must be in equations 18 and 19.
         kernel: As published: "triweight", or any that `PairwiseDifference` takes.
         bandwidth: As published: in standard deviations. The default is by cross-validation.
+        binning: False takes the first stage and the densities from exact sums, not from a grid.
 
     >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
     >>> float(fit["A.cost"]), fit.fixed
@@ -59,6 +61,7 @@ class ExcludedRegressors(AbstractEstimator):
     trim: float = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
     bandwidth: float | None = eqx.field(static=True)
+    binning: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class ExcludedRegressors(AbstractEstimator):
         trim: float = 0.01,
         kernel: str | None = None,
         bandwidth: float | None = None,
+        binning: bool = True,
     ) -> None:
         variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
         require_known("form of rivals", [rivals], ["count", "any", "all"])
@@ -82,6 +86,7 @@ class ExcludedRegressors(AbstractEstimator):
         self.trim = as_tail_share("trim", trim)
         self.kernel = "triweight" if kernel is None else kernel
         self.bandwidth = None if bandwidth is None else as_positive("bandwidth", bandwidth)
+        self.binning = bool(binning)
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
@@ -107,19 +112,19 @@ class ExcludedRegressors(AbstractEstimator):
             jnp.asarray(self.smoothing),
         )
         if self.method == "published":
-            options = (kernels.named(self.kernel), self.bandwidth, self.smoothing)
+            options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
             smoother, bandwidth = published.first_stage(model, size, *options)
             found, influence = published.estimate(model, smoother, self.trim)
             found = found._replace(diagnostics={"bandwidth": bandwidth})
         else:
-            found, influence = orthogonal.estimate(model, sample, self.trim)
+            found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
 
         names, fixed = model.payoff.names, model.sign_names()
         left = (markets.counts * (mass > 0)) @ found.kept.astype(float)
         special = model.special(found.signs, found.effects, found.beliefs)
         linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
         flat = model.collinear()
-        return assemble(
+        fit = assemble(
             markets,
             title=f"Excluded regressors ({self.method}): unknown shock law",
             names=names,
@@ -155,3 +160,4 @@ class ExcludedRegressors(AbstractEstimator):
                 payoffs=found.payoffs,
             ),
         )
+        return fit if found.finer is None else grids.checked(fit, found.finer)

@@ -22,13 +22,14 @@ DENSITY_SMOOTHING = 0.5
 
 
 def estimate(
-    model: Model, sample: Sample, trim: float
+    model: Model, sample: Sample, trim: float, binning: bool
 ) -> tuple[Solution, Float[Array, "markets params"]]:
     """The solution, and how a unit of mass on each market moves all its parameters."""
     markets, players = model.markets, model.markets.n_players
     smoother = Smoother.by_rule(
         model.state(), sample.mass * model.inside, sample.size, sample.smoothing
     )
+    smoother = smoother if binning else smoother.unbinned()
     first, slopes = smoother.logit(model.acts, leave_out=True)
     first = first * markets.available
     found = Derivatives.of(model, first, slopes[..., :players])
@@ -60,13 +61,15 @@ def estimate(
     guess, guessed_payoffs = jax.vmap(_logit_guess, (0, 1), 1)(smoothers, model.acts)
     narrower = smoothers.bandwidths.at[:, 0].multiply(DENSITY_SMOOTHING)
     smoothers = dataclasses.replace(smoothers, bandwidths=narrower)
+    smoothers = smoothers if binning else smoothers.unbinned()
 
-    def solve(mass: Mass) -> tuple[Array, tuple[Array, Each]]:
+    def solve(mass: Mass, smoothers: Smoother = smoothers) -> tuple[Array, tuple[Array, Each]]:
         # Equation 11. The effects follow the mass to first order, and V with them.
         moved = params + (mass - sample.mass) @ moves
         shift = (surprise + index(moved, beliefs) - special)[..., 0]
         weighted = smoothers.with_mass(mass[None] * model.used.T)
-        density = jax.vmap(lambda own: own.conditional_density(0), out_axes=1)(weighted)
+        # Under vmap, sums that choose between two routes would take both.
+        density = jax.lax.map(lambda own: own.conditional_density(0), weighted).T
         payoffs = guessed_payoffs + (model.acts - guess - slope * shift) / density
         coefficients = model.regress(payoffs, mass)
         return model.vector(signs, moved.reshape(players, -1), coefficients), (
@@ -78,7 +81,9 @@ def estimate(
     effects = params.reshape(players, -1)
     stretch = found.stretch(model, signs, effects)
     rest = (beliefs[..., 0], payoffs, stretch, kept, status, diagnostics)
-    return Solution(signs, effects, coefficients, *rest), influence
+    # Dividing by the density is what magnifies an error of the grid.
+    finer = None if smoothers.nodes is None else solve(sample.mass, smoothers.finer())[0]
+    return Solution(signs, effects, coefficients, *rest, finer), influence
 
 
 def _logit_guess(

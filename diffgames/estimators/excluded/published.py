@@ -1,6 +1,7 @@
 """The estimator of Lewbel and Tang (2012, section 6), with any number of players."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from diffgames.estimators.excluded import derivatives
 from diffgames.estimators.excluded.derivatives import Derivatives
 from diffgames.estimators.excluded.model import Each, Model
 from diffgames.estimators.excluded.solution import Solution
+from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.sandwich import influence_by_mass
 from diffgames.numerics.status import Status
 from diffgames.smoothing import bandwidths
@@ -24,7 +26,12 @@ NODES = {1: 256, 2: 96, 3: 32}
 
 
 def first_stage(
-    model: Model, size: Array, kernel: Kernel, bandwidth: float | None, smoothing: float
+    model: Model,
+    size: Array,
+    kernel: Kernel,
+    bandwidth: float | None,
+    smoothing: float,
+    binning: bool,
 ) -> tuple[Smoother, Float[Array, ""]]:
     """The smoother, and its bandwidth in standard deviations: as given, or by cross-validation."""
     state, mass = model.state(), model.markets.mass * model.inside
@@ -34,7 +41,7 @@ def first_stage(
     def widths(multiple: Array | float) -> Float[Array, " variables"]:
         return bandwidths.match_discrete(multiple * deviation, found)
 
-    nodes = NODES.get(state.shape[1]) if len(state) > MOST_EXACT else None
+    nodes = NODES.get(state.shape[1]) if binning and len(state) > MOST_EXACT else None
     smoother = Smoother(state, mass, widths(bandwidth or 1.0), kernel, nodes)
     if bandwidth is None:
         rate = kernel.reach * size ** (-1 / (4 + jnp.sum(~found.discrete)))
@@ -47,6 +54,18 @@ def estimate(
     model: Model, smoother: Smoother, trim: float
 ) -> tuple[Solution, Float[Array, "markets params"]]:
     """The solution, and how a unit of mass on each market moves all its parameters."""
+    mass = model.markets.mass
+    _, influence, solution = influence_by_mass(_solver(model, smoother, trim), mass)
+    if smoother.nodes is not None:
+        frozen, finer = without_derivatives((model, smoother.finer()))
+        solution = solution._replace(finer=_solver(frozen, finer, trim)(frozen.markets.mass)[0])
+    return solution, influence
+
+
+def _solver(
+    model: Model, smoother: Smoother, trim: float
+) -> Callable[[Mass], tuple[Float[Array, " params"], Solution]]:
+    """The parameters and the solution, as a function of the markets' masses."""
     players = tuple(range(model.markets.n_players))
     ends, at_ends = _ends(model, smoother)
 
@@ -88,8 +107,7 @@ def estimate(
         )
         return model.vector(signs, effects, coefficients), solution
 
-    _, influence, solution = influence_by_mass(solve, model.markets.mass)
-    return solution, influence
+    return solve
 
 
 def _ends(

@@ -33,6 +33,7 @@ class Solution(NamedTuple):
     kept: Bool[Array, "markets players"]
     status: Int[Array, ""]
     diagnostics: dict[str, Array]
+    finer: Float[Array, " params"] | None = None  # the estimates on a finer grid, if one was used
 
 
 class ExcludedDetails(IndexDetails):
