@@ -14,13 +14,15 @@ from diffgames.auctions.profits import ResidualLaw
 from diffgames.data import checks, limits
 from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_names, as_positive
+from diffgames.data.options import as_names, as_positive, require_count
 from diffgames.numerics import blocks
 from diffgames.numerics.compilation import compiled
 
 Rows = Float[np.ndarray, " rows"]
 
 MOST_FIRMS = 8
+MOST_GRID_ERROR = 0.01  # of the mean margin
+LARGEST_GRID = 2**16  # that a warning suggests: time grows with the square
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -170,6 +172,7 @@ def fit_bids(
     estimate: str = "estimate",
     auction_effects: str = "random",
     max_margin: float = 0.5,
+    grid: int = profits.GRID,
     **reading: Any,
 ) -> Bids:
     """Regress the bids of first-price procurement auctions, and recover the bidders' costs.
@@ -183,6 +186,7 @@ def fit_bids(
             as they are noise; or "none".
         max_margin: The most that a bid can exceed its cost, as a share of the estimate. It binds
             for a bidder who is alone, or far below all others.
+        grid: How many points hold the residuals' law. It warns if they are too few.
         reading: As for `Markets.from_table`.
 
     >>> table = dg.designs.procurement_bids(jax.random.key(0), 300, entry=False)
@@ -193,19 +197,34 @@ def fit_bids(
     from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
 
     max_margin = as_positive("max_margin", max_margin)
+    require_count("grid", grid, 16)
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]
     coefficients, indices, residuals = _regression(
         read.amounts / scale, read.terms, read.names, read.auction, auction_effects
     )
-    law = profits.smoothed(residuals[~np.isnan(residuals)])
+    known = residuals[~np.isnan(residuals)]
+    law = profits.smoothed(known, grid)
 
     # Equation 18 takes each rival's hazard rate at the residual that would tie with this bid.
     rivals = _by_auction(read.auction, ~np.isnan(read.amounts), len(read.auctions))[read.auction]
-    _, hazards = law.at((np.nan_to_num(residuals) + indices)[:, None] - indices[rivals])
+    ties = (np.nan_to_num(residuals) + indices)[:, None] - indices[rivals]
     facing = (rivals >= 0) & (rivals != np.arange(len(rivals))[:, None])
-    margins = np.asarray(profits.margin(jnp.sum(hazards * facing, axis=1), max_margin))
+
+    def margins_under(law: ResidualLaw) -> Rows:
+        return np.asarray(profits.margin(jnp.sum(law.at(ties)[1] * facing, axis=1), max_margin))
+
+    margins, made = margins_under(law), ~np.isnan(read.amounts)
+    finer = margins_under(profits.smoothed(known, 2 * grid))
+    if (error := np.abs(margins - finer)[made].sum() / finer[made].sum()) > MOST_GRID_ERROR:
+        shares, needed = read.amounts / scale, max(profits.enough(known), 2 * grid)
+        remedy = f"or pass grid={needed}" if needed <= LARGEST_GRID else "or drop the outermost"
+        warn(
+            f"The residuals' law needs more than {grid} points: twice as many move the margins by "
+            f"{error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} times "
+            f"their estimate. Correct any that are wrong, {remedy}."
+        )
     return Bids(
         coefficients=coefficients,
         residuals=residuals,

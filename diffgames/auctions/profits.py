@@ -35,17 +35,28 @@ class ResidualLaw(NamedTuple):
         return jnp.interp(shares, 1 - jnp.asarray(self.survival), self.grid)
 
 
-def smoothed(residuals: Float[np.ndarray, " bids"]) -> ResidualLaw:
-    """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
+def _kernel(residuals: Float[np.ndarray, " bids"]) -> tuple[Float[np.ndarray, " bids"], float]:
+    """The centres and the scale of logistic kernels whose mixture has the sample's variance."""
     count = len(residuals)
     width = float(bandwidths.silverman(jnp.asarray(residuals[:, None]), jnp.ones(count), count)[0])
     shrink = 1 / math.sqrt(1 + width**2 / residuals.var())
-    points, scale = shrink * residuals, shrink * width * math.sqrt(3) / math.pi
-    grid, step = np.linspace(residuals.min(), points.max() + 12 * scale, GRID, retstep=True)
+    return shrink * residuals, shrink * width * math.sqrt(3) / math.pi
+
+
+def enough(residuals: Float[np.ndarray, " bids"]) -> int:
+    """A size of grid whose step is at most half the kernel's scale."""
+    scale = _kernel(residuals)[1]
+    return 2 ** math.ceil(math.log2(2 * (np.ptp(residuals) / scale + 12)))
+
+
+def smoothed(residuals: Float[np.ndarray, " bids"], nodes: int = GRID) -> ResidualLaw:
+    """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
+    count, (points, scale) = len(residuals), _kernel(residuals)
+    grid, step = np.linspace(residuals.min(), points.max() + 12 * scale, nodes, retstep=True)
     places, scale = np.rint((points - grid[0]) / step).astype(int), max(scale, step)
     # Mass below the lowest bid would earn huge margins, so it is reflected there.
-    shares = np.bincount(GRID + np.append(places, -places), minlength=2 * GRID) / count
-    above = np.exp(-np.logaddexp(0, np.arange(1 - GRID, 2 * GRID) * step / scale))
+    shares = np.bincount(nodes + np.append(places, -places), minlength=2 * nodes) / count
+    above = np.exp(-np.logaddexp(0, np.arange(1 - nodes, 2 * nodes) * step / scale))
     density, survival = (
         np.convolve(shares, k, "valid") for k in (above * (1 - above) / scale, above)
     )

@@ -1,3 +1,5 @@
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -100,3 +102,17 @@ def test_other_bad_input(table, markets):
         fitted(table).markets(["A", "E"])
     with pytest.raises(dg.DataError, match="fit_bids"):
         dg.auctions.EntryPayoff(markets)
+
+
+def test_a_bid_in_the_wrong_units_stretches_the_grid_and_the_named_size_mends_it(table):
+    amounts = np.array(table["bid"])
+    amounts[np.flatnonzero(~np.isnan(amounts))[5]] *= 100
+    spoiled = dict(table) | {"bid": amounts}
+    with pytest.warns(dg.DiffgamesWarning, match="more than 2048 points") as caught:
+        fitted(spoiled)
+    bids = fitted(spoiled, grid=int(re.search(r"grid=(\d+)", str(caught[0].message))[1]))
+    # The same kernels, summed with no grid, at the middle of the law.
+    points, scale = profits._kernel(bids.residuals[~np.isnan(bids.residuals)])
+    at = np.quantile(points, [0.25, 0.5, 0.75])
+    density = stats.logistic.pdf(at[:, None], points[None], scale).mean(1)
+    np.testing.assert_allclose(np.interp(at, *bids.law[:2]), density, rtol=0.02)
