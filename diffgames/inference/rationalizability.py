@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
@@ -23,6 +23,7 @@ from diffgames.smoothing import polynomials
 ANCHORS = 200  # the points at which the inequalities are smoothed
 BATCH = 256
 EDGE = 0.02
+MOST_GROWTH = 0.05  # the share of a range that the last quarter of the search may add
 
 
 def inequality_test(
@@ -94,7 +95,7 @@ def confidence_set(
     """The parameters that `inequality_test` does not reject, searched over a box.
 
     The first batches are uniform, and the rest move outward from the best points so far. So the
-    ranges are inner approximations, which grow with `points`.
+    ranges are inner approximations, which grow with `points`. It warns if they still do.
 
     Args:
         region: The lowest and highest value to try, by parameter. Others keep the game's values.
@@ -146,7 +147,25 @@ def confidence_set(
         warn("Every point tried was rejected. Move the region, raise points, or use fewer rounds.")
     if at_edge:
         warn(f"The set reaches the edge of the region in {quoted(at_edge)}. Widen the region.")
+    if ranges and (growing := _still_growing(tuple(region), tried, found < critical)):
+        warn(
+            f"The range of {quoted(growing)} was still growing when the search ended, so it is too "
+            f"narrow. Pass points={4 * len(tried)}."
+        )
     return ConfidenceSet(tuple(region), tried, found, found < critical, ranges, at_edge)
+
+
+def _still_growing(
+    names: tuple[str, ...],
+    tried: Float[np.ndarray, "points names"],
+    accepted: Bool[np.ndarray, " points"],
+) -> tuple[str, ...]:
+    """The parameters whose ranges owe much to the last quarter of the points."""
+    early = accepted & (np.arange(len(tried)) < 0.75 * len(tried))
+    if not early.any():
+        return names
+    settled = np.ptp(tried[early], axis=0) > (1 - MOST_GROWTH) * np.ptp(tried[accepted], axis=0)
+    return tuple(name for name, done in zip(names, settled, strict=True) if not done)
 
 
 def _outward(

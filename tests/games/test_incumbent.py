@@ -122,7 +122,7 @@ def test_the_confidence_set_holds_the_truth_and_says_where_it_is_open():
     markets = dg.designs.incumbent_wrong_beliefs().draw(0, 400)
     with pytest.warns(dg.DiffgamesWarning, match="edge of the region in 'Intercept'"):
         found = dg.incumbent.confidence_set(
-            DESIGN.game, markets, {"Intercept": (-3.0, 1.2)}, key=0, points=256
+            DESIGN.game, markets, {"Intercept": (-3.0, 1.2)}, key=0, points=1024
         )
     low, high = found.ranges["Intercept"]
     assert 0 < low < 1 < high
@@ -192,3 +192,18 @@ def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(kind, opt
     estimator = kind(DESIGN.game, starts=1, **options)
     fit = jax.eval_shape(estimator.fit, DESIGN.draw(0, 400))
     assert any(note.warns and "mean alone" in note.text for note in fit.notes) == warns
+
+
+@pytest.mark.slow
+def test_a_confidence_set_warns_until_its_ranges_have_stopped_growing():
+    markets, region = DESIGN.draw(0, 1000), {"Intercept": (-5.0, 7.0), "x1": (-5.5, 6.5)}
+
+    def width(points):
+        found = dg.incumbent.confidence_set(
+            DESIGN.game, markets, region, key=0, rounds=6, points=points
+        )
+        return np.ptp(found.ranges["x1"])
+
+    with pytest.warns(dg.DiffgamesWarning, match="still growing.*points=2048"):
+        hasty = width(512)
+    assert hasty < 0.8 * width(2048)
