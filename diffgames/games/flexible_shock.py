@@ -105,9 +105,14 @@ class FlexibleShock(AbstractShock):
         return jnp.linspace(jnp.minimum(first - gap, 0.0), jnp.maximum(last, 0.0), points)
 
     def _peak_density(self) -> Float[Array, ""]:  # type: ignore[override]
-        # Beyond the span the density only falls. The margin covers the gaps in the grid.
+        # Beyond the span the density only falls. It is the slope of the log odds, which varies on
+        # the scale of the knots, times a logistic density, whose peak may be far narrower than a
+        # cell. So each factor takes its highest value in the cell, with a margin for the first.
         grid = self._span(513)
-        return 1.02 * jax.jvp(jax.vmap(self.cdf), (grid,), (jnp.ones_like(grid),))[1].max()
+        odds, slopes = jax.jvp(jax.vmap(self.log_odds), (grid,), (jnp.ones_like(grid),))
+        nearest_even = jax.nn.sigmoid(jnp.clip(0.0, odds[:-1], odds[1:]))
+        steepest = jnp.maximum(slopes[:-1], slopes[1:])
+        return 1.02 * jnp.max(steepest * nearest_even * (1 - nearest_even))
 
     def _check(self, n_actions: int) -> None:
         if n_actions > 2:
