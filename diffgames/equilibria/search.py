@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.equilibria import layer, listing
-from diffgames.equilibria.systems import Map, System
+from diffgames.equilibria.systems import Dense, Map, System
 
 Scalar = Callable[[Float[Array, ""]], Float[Array, ""]]
 Found = tuple[Float[Array, "slots unknowns"], Bool[Array, " slots"]]
@@ -83,3 +83,13 @@ def multistart(
     ends = jax.vmap(lambda start: layer.newton(function, start, system, 30))(starts)
     points = jnp.concatenate([known.value[None], ends.value])
     return listing.distinct(points, jnp.append(known.converged, ends.converged), SLOTS)
+
+
+def surely_incomplete(function: Map, listed: Found) -> Bool[Array, ""]:
+    """Whether the index theorem shows that a fixed point is missing from the list.
+
+    The signs of `det(I - J)` at all of them sum to 1. Two of opposite signs can go unnoticed.
+    """
+    points, found = listed
+    positive = jax.vmap(lambda point: Dense.at(function, point)[1].solve(point)[1])(points)
+    return jnp.sum(found * jnp.where(positive, 1, -1)) != 1
