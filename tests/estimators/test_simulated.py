@@ -94,6 +94,23 @@ def test_the_likelihood_warns_of_few_draws_and_finds_a_market_effect():
     assert_recovers(fit, game.params)
 
 
+@pytest.mark.slow
+def test_a_simulated_likelihood_warns_of_outcomes_that_no_draw_played():
+    design = complete_entry(-2.0)
+    markets = design.draw(0, 300)
+    estimator = dg.SimulatedLikelihood(dg.CompleteInformationGame(design.game.payoff), 128)
+    assert not estimator.fit(markets, 0).diagnostics["too_rare"]
+
+    # Nobody enters the two best markets.
+    actions = np.array(markets.actions)
+    actions[np.argsort(-markets.covariates[:, :, 0].min(1))[:2]] = 0
+    with pytest.warns(dg.DiffgamesWarning) as caught:
+        fit = estimator.fit(markets.with_actions(actions), 0)
+    assert fit.converged and any("too unlikely" in str(each.message) for each in caught)
+    # Each costs the log of an eighth of a draw in 128, and then of one in 32 times as many.
+    assert fit.diagnostics["rare_change"] == pytest.approx(-2 * np.log(32), abs=0.7)
+
+
 @pytest.mark.parametrize("kind", ["SimulatedMoments", "SimulatedLikelihood"])
 def test_bad_input_gives_the_remedy(kind, markets, game):
     estimator, complete = getattr(dg, kind), dg.CompleteInformationGame(game.payoff)
