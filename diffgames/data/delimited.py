@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SEPARATOR = re.compile(r"[\t !#-~]")
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 # Before 3.1, pandas got the last digits of a float right only on request.
@@ -67,9 +68,9 @@ def read(
     if declared := re.match(r'"?sep=(.)"?\s*\n', sample, re.IGNORECASE):
         separator = separator or declared[1]
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
+    if separator is not None and not _SEPARATOR.fullmatch(separator):
         raise DataError(
-            f"separator must be one character, such as ';' or 'tab', not {separator!r}."
+            f"separator must be one ASCII character, such as ';' or 'tab', not {separator!r}."
         )
     try:
         shapes = [_shape(sample, mark, wanted, header_row) for mark in separator or ",;\t| "]

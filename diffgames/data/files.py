@@ -124,7 +124,7 @@ def _trim(table: Table) -> None:
             len(words) == len(last) <= frame.shape[1] // 2
             and words
             and not words[0][:1].isdigit()
-            and "_" in words[0]
+            and ("_" in words[0] or not any(map(str.isalnum, words[0])))
         ):
             break
         frame = frame.iloc[:-1]

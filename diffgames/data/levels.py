@@ -17,6 +17,7 @@ _STRAY = re.compile(
     rf"(?<![\d{_MARKS}])[{_MARKS}]++(?!(?<=^\.)\d)|(?<=\d)[{_MARKS}]++(?!\d)"
     r"|(?<=[^\W\d])[-\u2013](?=[^\W\d])|(?<=[^\W\d]{4})-$"
 )
+_MARKUP = re.compile(r"</?[a-z]{1,6}>|\x1b\[[\d;]{0,20}m")  # HTML, and a terminal's colours
 
 
 def folded(text: str) -> str:
@@ -59,7 +60,8 @@ def check_spelling(name: str, found: pd.Index, is_term: bool) -> None:
         return
     spellings: dict[str, str] = {}
     for level in found.tolist():
-        key = folded(level) if level.isalnum() else _STRAY.sub("", folded(level))
+        key = folded(level)
+        key = key if key.isalnum() else _STRAY.sub("", _MARKUP.sub("", key))
         other = spellings.setdefault(key, level)
         if other == level or not key or max(len(level), len(other)) == 1:
             continue

@@ -149,7 +149,8 @@ def _is_whole(recipe: Recipe) -> bool:
 def _require_replayable(recipe: Recipe) -> None:
     """Check a saved fit's formulas before the table is even opened."""
     remedy = "Compute the longer terms as columns of the table."
-    length = sum(map(len, recipe["formulas"]))
+    first_left = terms.split(recipe["formulas"][0])[0]  # a template's runs once for each player
+    length = sum(map(len, recipe["formulas"])) + len(first_left) * len(recipe["players"])
     limits.require_within("characters in the formulas", length, 10 * limits.FORMULA, remedy)
     on_the_left: dict[str, Any] = {}
     for state in recipe.get("actions", {}).values():

@@ -158,7 +158,10 @@ class Table:
 
     def _is_text(self, column: str) -> bool:
         """Whether the column comes from a text file, which has no types of its own."""
-        return bool(self.as_written) and self.frame.columns.get_loc(column) < self.n_columns_read
+        return bool(self.as_written) and self._is_original(column)
+
+    def _is_original(self, column: str) -> bool:
+        return self.frame.columns.get_loc(column) < self.n_columns_read
 
     def _exact(self, column: str) -> pd.Series:
         """The column with no digit, leading zero or word lost to the parser of a text file."""
@@ -200,10 +203,11 @@ class Table:
 
     def _require_digits(self, column: str, found: pd.Series) -> None:
         """Refuse labels that are floats too large to have kept their last digits."""
+        were_floats = self.holds_floats and self._is_original(column)
         if found.dtype == object:
-            kinds = (float, int) if self.holds_floats else float
+            kinds = (float, int) if were_floats else float
             found = pd.Series([_as_float(each) for each in found if isinstance(each, kinds)])
-        elif found.dtype.kind not in ("fiu" if self.holds_floats else "f"):
+        elif found.dtype.kind not in ("fiu" if were_floats else "f"):
             return
         single = found.dtype.kind == "f" and found.dtype.itemsize == 4
         sizes = np.abs(found.to_numpy(float, na_value=np.nan))

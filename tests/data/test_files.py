@@ -137,6 +137,7 @@ def test_totals_and_notes_under_the_data_are_not_markets(tmp_path):
         (b"y,x,x\n0,1,2\n1,2,5\n0,4,1\n", "could be any of"),
         (b"y,x\n0,1\n1," + b"9" * 400, "infinite"),
         (b'sep="\ny"x\n0"1\n', "separator must be"),
+        ("sep=é\nyéx\n0é1\n".encode(), "separator must be"),
         (b"PAR1 and then nothing", "Parquet"),
         (b"<stata_dta><header>", "Stata"),
         (b"PK\x03\x04 cut", "Excel"),

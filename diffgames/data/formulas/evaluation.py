@@ -135,7 +135,7 @@ class Evaluator:
         statistics, text = self.learned.statistics, ast.unparse(node)
         if self.replays and text in statistics:
             return _bounded(statistics[text])
-        earlier = set(statistics)
+        earlier = set(() if self.replays else statistics)
         value = self._computed(node, text)
         found = _as_statistic(value, self.n_rows)
         if found is None or not self.factor.reads(node):

@@ -57,7 +57,9 @@ class Factor:
         added random letters, so the state cannot be found and no text matches.
         """
         spellings, used = {}, set(taken)
-        for part, name in sorted(self.columns.items(), key=lambda item: _place(item[0])):
+        quoted = [part for part in self.columns if getattr(part, "id", "").startswith("`")]
+        for part in sorted(quoted, key=_place):
+            name = self.columns[part]
             if not (name.isidentifier() or keyword.iskeyword(name)):
                 name = re.sub(r"^(?=\d)|\W", "_", name)
                 name = "?" if name in used else name

@@ -115,4 +115,6 @@ def _flat(values: Any) -> list[Any]:
 def _statistic(value: Any) -> Any:
     if isinstance(value, dict):
         return np.array(_flat(value["array"]), float)
+    if len(str(value)) > limits.FORMULA * 10:
+        raise ValueError
     return _flat(value) if isinstance(value, list) else _flat([value])[0]
