@@ -108,10 +108,9 @@ def test_the_demo_runs_where_the_cache_cannot_be_written(file):
     ],
 )
 def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows):
-    result = run(
-        "fit", reference / "data" / path, "-f", formula, *flags, "--estimator", "two-step", "--json"
-    )
+    result = run("fit", reference / "data" / path, "-f", formula, *flags, "--json")
     report = json.loads(result.stdout)
+    assert report["diagnostics"]["set_aside"] > 0
     assert report["converged"] and report["n_markets"] == rows == len(
         pd.read_csv(reference / "data" / path)
     )

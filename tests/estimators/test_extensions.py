@@ -88,19 +88,6 @@ def test_a_deviation_of_zero_is_a_converged_boundary(markets, game):
 
 
 @pytest.mark.slow
-def test_the_airlines_market_effect(reference):
-    from benchmarks import datasets
-
-    markets, game = datasets.airlines()
-    game = dg.BayesianGame(game.payoff, dg.Normal(), market_effect=True)
-    fit = dg.MaximumLikelihood(game).fit(markets)
-    # The third decimal depends on the quadrature: 15 nodes give .246 and 31 give .237.
-    assert fit.converged and float(fit.log_likelihood) == pytest.approx(-5228.242, abs=0.01)
-    assert fit["rivals"] == pytest.approx(0.4488, abs=2e-4)
-    assert fit["market_effect"] == pytest.approx(0.214, abs=5e-4)
-
-
-@pytest.mark.slow
 def test_networks_learn_the_bend_in_the_users_own_units():
     design = dg.designs.nonlinear_entry()
     markets = design.draw(0, 1500).with_term("size", lambda size: 100 + 10 * size)

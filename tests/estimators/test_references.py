@@ -47,6 +47,7 @@ def test_airlines(reference):
     fit = dg.MaximumLikelihood(dg.BayesianGame(payoff, dg.Normal())).fit(markets)
     found = [float(fit.log_likelihood), fit["rivals"], fit["marketpresence"]]
     np.testing.assert_allclose(found, [-5275.5700, 0.4227, 8.9593], atol=5e-5)
+    assert fit.diagnostics["correlation_z"] > 5 and "market_effect=True" in str(fit)
 
 
 def test_couples():

@@ -77,6 +77,34 @@ def test_a_checkpoint_in_format_1_resumes(design, tmp_path):
     np.testing.assert_allclose(resumed.estimates[4:], plain.estimates[4:], rtol=1e-7)
 
 
+def test_replications_made_under_other_defaults_never_mix(design, tmp_path):
+    path = tmp_path / "study"
+    header, saved = archive.read(ROOT / "tests/samples/checkpoint-1.npz", "checkpoint", 1)
+    archive.write(path, "checkpoint", 1, header, saved | {"status.0": saved["status.0"] + 7})
+    with pytest.raises(dg.DataError, match="pass fallback=False"):
+        study(design, checkpoint=path)
+
+    old = dg.designs.Design(
+        design.sampler, design.game, estimator=dg.MaximumLikelihood(design.game, fallback=False)
+    )
+    archive.write(path, "checkpoint", 1, header, saved)
+    assert study(old, checkpoint=path).estimates[0] == pytest.approx(saved["estimates.0"][0])
+    study(design, checkpoint=tmp_path / "new")
+    with pytest.raises(dg.DataError, match="leave fallback= at its default"):
+        study(old, checkpoint=tmp_path / "new")
+
+
+@pytest.mark.slow
+def test_a_study_of_a_market_effect_in_format_1_resumes_with_its_quadrature(tmp_path):
+    design, path = dg.designs.market_effect_entry(), tmp_path / "study"
+    path.write_bytes((ROOT / "tests/samples/checkpoint-1-market-effect.npz").read_bytes())
+    options = dict(n_markets=200, replications=4, key=0, checkpoint=path)
+    with pytest.raises(dg.DataError, match='quadrature="hermite"'):
+        dg.monte_carlo(design, **options)
+    game = dg.BayesianGame(design.game.payoff, market_effect=True, quadrature="hermite")
+    assert dg.monte_carlo(design, dg.MaximumLikelihood(game), **options).estimates.shape == (4, 5)
+
+
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_untouched(design, tmp_path):
     path = tmp_path / "study"
     study(design, checkpoint=path)
