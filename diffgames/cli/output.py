@@ -57,6 +57,8 @@ def fit_as_json(fit: Fit) -> str:
         "log_likelihood": finite(fit.log_likelihood),
         "params": params,
     }
+    if set_aside := float(fit.diagnostics.get("set_aside", 0)):
+        report["set_aside"] = round(set_aside)
     return json.dumps(report, indent=2)
 
 

@@ -33,6 +33,18 @@ def test_json_is_alone_on_standard_output(file):
     assert report["params"]["y.x"] == pytest.approx({"estimate": 2.1972, "std_error": 1.633}, 1e-4)
 
 
+def test_where_takes_a_column_or_unique(file):
+    rows = D.splitlines()
+    file.write_text("\n".join([f"{rows[0]},use", *(f"{row},1" for row in rows[1:]), "0,1,0"]))
+    picked, unique = (
+        json.loads(run("fit", file, "-f", "y ~ x", "--json", "--where", where).stdout)
+        for where in ("use", "unique")
+    )
+    assert picked["params"]["y.x"]["estimate"] == pytest.approx(np.log(9))
+    assert unique["params"]["y.x"]["estimate"] == pytest.approx(np.log(4.5))
+    assert picked["set_aside"] == 1 and "set_aside" not in unique
+
+
 def test_a_failed_fit_prints_its_table_and_exits_1(file):
     file.write_text(D.replace("0,1\n", "1,1\n"))
     result = run("fit", file, "-f", "y ~ x")
@@ -110,7 +122,7 @@ def test_the_demo_runs_where_the_cache_cannot_be_written(file):
 def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows):
     result = run("fit", reference / "data" / path, "-f", formula, *flags, "--json")
     report = json.loads(result.stdout)
-    assert report["diagnostics"]["set_aside"] > 0
+    assert report["set_aside"] > 0 and "stalled on a jump" in result.stderr
     assert report["converged"] and report["n_markets"] == rows == len(
         pd.read_csv(reference / "data" / path)
     )
