@@ -197,7 +197,7 @@ def fit_bids(
     from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
 
     max_margin = as_positive("max_margin", max_margin)
-    require_count("grid", grid, 16)
+    require_count("grid", grid, 16, most=limits.GRID)
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]

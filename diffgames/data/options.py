@@ -13,10 +13,12 @@ from jaxtyping import PRNGKeyArray
 from diffgames.data.errors import DataError
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse an option that must be a whole number of at least `least`."""
+def require_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse an option that must be a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value.__index__() > most:
+        raise DataError(f"{name} is {value.__index__():,}, and the limit is {most:,}. Lower it.")
 
 
 def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:

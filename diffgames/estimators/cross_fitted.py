@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import as_positive, require_count
 from diffgames.estimators import pairings
@@ -74,7 +75,7 @@ class CrossFitted(AbstractEstimator):
         max_steps: int = 20_000,
     ) -> None:
         pairings.require("CrossFitted", game)
-        require_count("folds", folds, 2)
+        require_count("folds", folds, 2, most=limits.COPIES)
         require_count("max_steps", max_steps)
         self.game, self.folds, self.max_steps = game, folds, max_steps
         self.learning_rate = as_positive("learning_rate", learning_rate)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_names, require_count
@@ -101,7 +102,7 @@ class GMM(StructuralEstimator):
         if moments is not None and not callable(moments):
             raise DataError("moments must be a function(game, markets) -> [markets, moments].")
         if degree is not None:
-            require_count("degree", degree, 0)
+            require_count("degree", degree, 0, most=limits.DEGREE)
         if not (instruments is None or callable(instruments)):
             instruments = as_names(instruments)
         self.weighting, self.moments, self.degree = weighting, moments, degree

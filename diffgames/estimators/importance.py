@@ -4,7 +4,6 @@ A market's draws come in sets of equal size along a leading axis. The first two 
 estimator's criterion, and any others are spare.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from diffgames.data.markets import Market, Markets
 from diffgames.games import complete_draws
 from diffgames.games.complete import CompleteInformationGame
 from diffgames.games.complete_draws import Law, Solved
-from diffgames.numerics import blocks
+from diffgames.numerics import blocks, memory
 
 
 class Sample(NamedTuple):
@@ -92,25 +91,15 @@ def over_markets(function: Callable[..., Any], markets: Markets, draws: int, *re
     return blocks.map_rows(each, (markets.rows(), *rest), block_size(markets, draws))
 
 
-def _memory() -> int:
-    """The bytes that the first device has."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 16 * 1024**3
-
-
 def require_room(markets: Markets, draws: int, n_params: int) -> None:
     """Refuse a number of draws whose solved games would not fit in memory."""
     held, working = _numbers_per_game(markets)
     # XLA holds up to four copies of the games, and one market's derivatives at the least.
     per_draw = 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
-    if draws * per_draw > (memory := _memory()):
-        most = memory // per_draw // 2 * 2
+    if draws * per_draw > (room := memory.available()):
+        most = room // per_draw // 2 * 2
         remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
         raise DataError(
             f"{draws:,} draws in each of {markets.n_markets:,} markets need about "
-            f"{draws * per_draw / 1e9:,.0f} GB, and this device has {memory / 1e9:.0f} GB. {remedy}"
+            f"{draws * per_draw / 1e9:,.0f} GB, and this device has {room / 1e9:.0f} GB. {remedy}"
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import require_count
 from diffgames.equilibria import layer
@@ -59,9 +60,12 @@ class PseudoLikelihood(StructuralEstimator):
     ) -> None:
         pairings.require("PseudoLikelihood", game)
         super().__init__(game, start, fixed, max_steps)
-        for name, value in (("steps", steps), ("degree", degree)):
+        for name, value, most in (
+            ("steps", steps, limits.COPIES),
+            ("degree", degree, limits.DEGREE),
+        ):
             if value is not None:
-                require_count(name, value)
+                require_count(name, value, most=most)
         self.steps, self.degree = steps, degree
 
     def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:

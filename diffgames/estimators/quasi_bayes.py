@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_positive, require_count
@@ -101,9 +102,9 @@ class QuasiBayes(AbstractEstimator):
             )
         if not estimator._free:  # type: ignore[attr-defined]
             raise DataError("Every parameter is fixed, so QuasiBayes has none to draw. Free one.")
-        require_count("chains", chains, 2)
-        require_count("draws", draws, 8)
-        require_count("warmup", warmup)
+        require_count("chains", chains, 2, most=limits.COPIES)
+        require_count("draws", draws, 8, most=limits.DRAWS)
+        require_count("warmup", warmup, most=limits.DRAWS)
         self.estimator, self.chains, self.draws, self.warmup = estimator, chains, draws, warmup
         self.reach = as_positive("reach", reach)
 

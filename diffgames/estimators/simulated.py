@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import require_count
@@ -88,7 +89,7 @@ class SimulatedEstimator(StructuralEstimator):
     ) -> None:
         super().__init__(game, start, fixed, max_steps)
         name = type(self).__name__
-        require_count("draws", draws, 8)
+        require_count("draws", draws, 8, most=limits.DRAWS)
         if rounds is not None:
             require_count("rounds", rounds)
         if not self._free:

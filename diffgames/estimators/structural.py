@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import checks, subsets
+from diffgames.data import checks, limits, subsets
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import require_count
@@ -18,6 +18,7 @@ from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.unique import Usage
 from diffgames.games.game import SLOW_REPLIES, AbstractGame, Note, rule_warning
 from diffgames.games.parameters import Parametric
+from diffgames.numerics import blocks, memory
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status
@@ -26,6 +27,8 @@ from diffgames.results.fit import Fit
 Values = Mapping[str, ArrayLike] | None
 # Minus a log-likelihood, or half an efficient moment criterion, in the free parameters.
 Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
+
+BYTES_PER_PAIR = 26  # for one parameter in one market, as measured with 40 players
 
 AT_ZERO = Note(
     "The market effect's standard deviation is at its boundary of 0: the data show no such effect. "
@@ -71,10 +74,24 @@ class StructuralEstimator(AbstractEstimator):
 
     def _check(self, markets: Markets) -> None:
         self.game._check(markets)
+        self._require_room(markets)
         self.game._require_identifiable(markets, self._free)
 
+    def _require_room(self, markets: Markets) -> None:
+        """With an effect for each pair of players, each derivative holds a matrix per market."""
+        if getattr(getattr(self.game, "payoff", None), "rivals", None) != "each":
+            return
+        pairs = (markets.n_players * (markets.n_actions - 1)) ** 2
+        needed = BYTES_PER_PAIR * pairs * len(self._free) * min(markets.n_markets, blocks.BLOCK)
+        if needed > (room := memory.available()):
+            raise DataError(
+                f"{markets.n_players} players with rivals='each' have {len(self._free):,} "
+                f"parameters, whose derivatives need about {needed / 1e9:,.0f} GB, and this device "
+                f"has {room / 1e9:.0f} GB. Use rivals='count', or pool the small players."
+            )
+
     def _n_starts(self, starts: int | None) -> int:
-        require_count("starts", 1 if starts is None else starts)
+        require_count("starts", 1 if starts is None else starts, most=limits.COPIES)
         return starts or self.game._n_starts()
 
     def _starts(self, markets: Markets, number: int) -> Float[Array, "starts params"]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, require_known, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
@@ -77,7 +78,7 @@ def bootstrap(
     True
     """
     key = as_key(key, "bootstrap")
-    require_count("replications", replications, 2)
+    require_count("replications", replications, 2, most=limits.REPLICATIONS)
     if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
     by = by or ("market" if markets.clusters is None else "cluster")

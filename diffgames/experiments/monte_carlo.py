@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
@@ -55,7 +56,7 @@ def monte_carlo(
             "monte_carlo needs a Design, such as dg.designs.two_player_entry() or "
             f"dg.designs.Design(sampler, game), not {design!r}."
         )
-    require_count("n_markets", n_markets)
+    require_count("n_markets", n_markets, most=limits.MARKETS)
     key = as_key(key, "monte_carlo")
     if estimator is None and test is None:
         estimator = design.estimator

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, warn
 from diffgames.data.options import require_count
 from diffgames.experiments import processes
@@ -45,7 +46,7 @@ def run(
     progress: bool | None,
 ) -> tuple[Results, Any]:
     """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs."""
-    require_count("replications", replications)
+    require_count("replications", replications, most=limits.REPLICATIONS)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     devices = jax.device_count()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import require_count
@@ -76,7 +77,7 @@ class CompleteInformationGame(AbstractGame):
         self.nodes, self.quadrature = nodes, quadrature
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
-            require_count("draws", draws, CHUNK)
+            require_count("draws", draws, CHUNK, most=limits.DRAWS)
         rule = LogitSelection() if selection is None else selection
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.selection = as_part(rule, AbstractSelection, "selection", "dg.BestFor(player)")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.options import as_names, as_positive, require_count
 from diffgames.games.shocks import AbstractShock, Logistic, Values
@@ -67,7 +68,7 @@ class FlexibleShock(AbstractShock):
     def __init__(
         self, players: Sequence[str] | None = None, *, knots: int = 7, penalty: float | None = None
     ) -> None:
-        require_count("knots", knots, 2)
+        require_count("knots", knots, 2, most=limits.COPIES)
         if isinstance(players, bool):
             raise DataError("For a law per player, name them: FlexibleShock(markets.players).")
         self.players = as_names(players)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, is_concrete
 from diffgames.data.markets import INTERCEPT, Market, Markets
 from diffgames.data.options import as_key, require_count
@@ -75,7 +76,7 @@ class NeuralPayoff(AbstractPayoff):
         if not isinstance(markets, Markets) or markets.n_players < 2 or markets.n_actions > 2:
             raise DataError("NeuralPayoff needs Markets with two or more players and two actions.")
         for width in tuple(widths) or (0,):
-            require_count("Each of widths", width)
+            require_count("Each of widths", width, most=limits.WIDTH)
         blank = markets._replace(uses=((False,) * len(markets.terms),) * markets.n_players)
         self.interaction = LinearPayoff(blank, shared, rivals)
         if set(shared) & set(markets.terms):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffgames.data import limits
 from diffgames.data.errors import require_known
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import require_count
@@ -31,7 +32,7 @@ NOTES = (
 
 def require_rule(nodes: int, quadrature: str) -> None:
     """Refuse a game's options for integration."""
-    require_count("nodes", nodes, 2)
+    require_count("nodes", nodes, 2, most=limits.NODES)
     require_known("quadrature", [quadrature], ["adaptive", "hermite"])
 
 

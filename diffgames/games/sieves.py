@@ -139,7 +139,7 @@ class Polynomial(Sieve):
     degree: int = eqx.field(static=True)
 
     def __init__(self, markets: Markets, columns: Sequence[str], degree: int = 2) -> None:
-        require_count("degree", degree)
+        require_count("degree", degree, most=limits.DEGREE)
         self.columns, self.degree = as_names(columns), degree
         _require_small((degree + 1) ** len(self.columns))
         values = _values(markets, self.columns)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import checks
+from diffgames.data import checks, limits
 from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import require_count
@@ -73,7 +73,7 @@ def published_moments(
     surprise, quality = game._all_residuals(rows)[:, :1], game._quality(rows)
     sizes = [game._potential(rows)] if isinstance(game.potential, str) else []
     if degree is not None:
-        require_count("degree", degree)
+        require_count("degree", degree, most=limits.DEGREE)
         given = jnp.column_stack([*state, *sizes, quality])
         terms = polynomials.monomials(given.shape[1], degree)
         return surprise * polynomials.polynomial_basis(given, markets.mass, terms)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
@@ -108,7 +109,7 @@ def confidence_set(
     """
     _check(game, markets, rounds)
     in_range = Subset(where).of(markets)
-    require_count("points", points)
+    require_count("points", points, most=limits.GRID)
     require_known("parameter", region, game._names())
     ends = np.array(list(region.values()), float)
     if (

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, as_positive, require_count
@@ -53,7 +54,7 @@ def specification_test(
     ['A', 'B']
     """
     require_known("calibration", [calibration], ["bootstrap", "asymptotic"])
-    require_count("replications", replications, 19)
+    require_count("replications", replications, 19, most=limits.REPLICATIONS)
     smoothing = as_positive("smoothing", smoothing)
     details = getattr(fit, "details", None)
     if not isinstance(details, PairwiseDetails):
@@ -64,6 +65,9 @@ def specification_test(
         raise DataError("This test allows for one way of clustering. Give cluster= one column.")
     if calibration == "asymptotic" and markets.clusters is not None:
         raise DataError("The asymptotic law ignores clusters. Use calibration='bootstrap'.")
+    if calibration == "bootstrap":
+        size = replications * markets.n_markets * markets.n_players
+        limits.require_within("bootstrap residuals", size, limits.CELLS, "Use fewer replications.")
     key = as_key(key, "specification_test") if calibration == "bootstrap" else None
     statistics, p_values = _test(
         details, markets.clusters, fit.converged, key, int(replications), smoothing

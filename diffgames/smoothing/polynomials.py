@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffgames.data import limits
 from diffgames.numerics import lapack, linear
 
 Monomials = tuple[tuple[int, ...], ...]  # each lists its variables: (0, 0, 2) is x0 * x0 * x2
@@ -16,6 +17,9 @@ def monomials(n_variables: int, degree: int, interactions: bool = True) -> Monom
     """Every monomial up to `degree`, the constant first; or only the powers of single variables."""
     if not interactions:
         return ((), *((v,) * d for d in range(1, degree + 1) for v in range(n_variables)))
+    what = f"columns in a polynomial of degree {degree} in {n_variables} variables"
+    remedy = "Lower degree=, or use fewer terms."
+    limits.require_within(what, math.comb(n_variables + degree, degree), limits.POLYNOMIAL, remedy)
     by_degree = (
         itertools.combinations_with_replacement(range(n_variables), d) for d in range(degree + 1)
     )
@@ -53,6 +57,8 @@ def polynomial_basis(
     ones = jnp.ones((len(values), 1), values.dtype)
     if len(terms) == 1:
         return ones
+    what, remedy = "values in a polynomial basis", "Lower degree=, or use fewer markets."
+    limits.require_within(what, len(values) * len(terms), limits.CELLS, remedy)
     padded = jnp.concatenate([standardise(values, mass), ones], axis=1)
     width = max(map(len, terms))
     factors = np.array([term + (values.shape[1],) * (width - len(term)) for term in terms[1:]])

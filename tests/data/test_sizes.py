@@ -84,3 +84,40 @@ def test_a_sheet_is_measured_by_its_cells_however_they_are_written(tmp_path):
             content = old.read(name).replace(b'<c r="CV50000"', b"<c  s='0' r='CV50000'")
             new.writestr(name, content.replace(b"A1:ZZ90000", b"A1:B4"))
     assert_refused("stray cells", dg.Markets.from_table, tmp_path / "u.xlsx", "y ~ x")
+
+
+@pytest.mark.parametrize(
+    ("call", "match"),
+    [
+        (lambda d, g, m: dg.BayesianGame(g.payoff, market_effect=True, nodes=10**5), "nodes"),
+        (lambda d, g, m: dg.CompleteInformationGame(g.payoff, draws=10**9), "draws"),
+        (lambda d, g, m: dg.PseudoLikelihood(g, degree=30), "degree"),
+        (lambda d, g, m: dg.GMM(g, degree=30), "degree"),
+        (lambda d, g, m: dg.QuasiBayes(dg.GMM(g), draws=10**9), "draws"),
+        (lambda d, g, m: dg.bootstrap(dg.GMM(g), m, key=0, replications=10**9), "replications"),
+        (
+            lambda d, g, m: dg.monte_carlo(d, n_markets=99, replications=10**9, key=0),
+            "replications",
+        ),
+        (lambda d, g, m: dg.monte_carlo(d, n_markets=10**9, replications=2, key=0), "n_markets"),
+        (lambda d, g, m: d.draw(0, 10**9), "n_markets"),
+    ],
+)
+def test_an_option_past_its_limit_is_named(design, game, markets, call, match):
+    assert_refused(f"{match} is [0-9,]+, and the limit is", call, design, game, markets)
+
+
+@pytest.mark.parametrize("estimator", [dg.PseudoLikelihood, dg.GMM])
+def test_a_polynomial_is_counted_before_it_is_built(estimator):
+    table = wide_table(500) | {"z": np.arange(500) % 3 > 0}
+    markets = dg.Markets.from_table(table, ["y ~ x0 + x1 + x2", "z ~ x3 + x4"])
+    fit = estimator(dg.BayesianGame(dg.LinearPayoff(markets)), degree=15).fit
+    assert_refused("15,504 columns in a polynomial", fit, markets)
+
+
+def test_an_effect_for_each_of_many_pairs_is_refused_if_it_cannot_fit(monkeypatch):
+    monkeypatch.setattr("diffgames.numerics.memory.available", lambda: 4 * 2**30)
+    actions = np.random.default_rng(0).integers(0, 2, (500, 40))
+    markets = dg.Markets.from_arrays(actions, np.ones((500, 40, 1)), terms=["Intercept"])
+    game = dg.BayesianGame(dg.LinearPayoff(markets, rivals="each"))
+    assert_refused("33 GB.*rivals='count'", dg.MaximumLikelihood(game).fit, markets)

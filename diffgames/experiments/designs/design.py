@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
@@ -61,7 +62,7 @@ class Design(eqx.Module):
 
     def draw(self, key: PRNGKeyArray | int, n_markets: int) -> Markets:
         """One sample."""
-        require_count("n_markets", n_markets)
+        require_count("n_markets", n_markets, most=limits.MARKETS)
         for_markets, for_actions = jax.random.split(as_key(key, "A design"))
         markets = self.sampler(for_markets, n_markets)
         if not isinstance(markets, Markets):

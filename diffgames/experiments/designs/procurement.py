@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.auctions import entry, profits
+from diffgames.data import limits
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key, require_count
 from diffgames.estimators.simulated_moments import SimulatedMoments
@@ -85,7 +86,7 @@ def procurement_bids(
     >>> list(dg.designs.procurement_bids(jax.random.key(0), 60, entry=False))
     ['auction', 'firm', 'large', 'estimate', 'distance', 'bid', 'cost']
     """
-    require_count("n_auctions", n_auctions)
+    require_count("n_auctions", n_auctions, most=limits.MARKETS)
     for_auctions, for_entry, for_bids = jax.random.split(as_key(key, "procurement_bids"), 3)
     auctions = jax.tree.map(
         np.asarray, jax.jit(_auctions, static_argnums=1)(for_auctions, n_auctions)
