@@ -53,7 +53,8 @@ def fit_as_json(fit: Fit) -> str:
     report = {
         "converged": bool(fit.converged),
         "status": Status(int(fit.status)).name.lower(),
-        "n_markets": fit.n_markets,
+        "n_markets": int(fit.diagnostics["rows"]),
+        "n_with_counts": float(fit.diagnostics["occurrences"]),
         "log_likelihood": finite(fit.log_likelihood),
         "params": params,
     }

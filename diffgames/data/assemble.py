@@ -61,10 +61,14 @@ def build(
     carried, clusters = _carried(table, layout, recipe)
     kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
 
+    n_dropped, counted = int((~kept).sum()), kept.copy()
+    for name in ("weights", "counts"):
+        counted &= carried[recipe[name]] != 0 if recipe[name] else True
+    parts, kept = _parts(table, layout, kept, counted, recipe)
+
     shape = (int(kept.sum()), len(layout.players))
-    actions, available, parts = np.zeros(shape), np.zeros(shape, bool), []
-    for block in layout.blocks:
-        parts.append(part := _part(table, block, kept, len(layout.blocks), recipe))
+    actions, available = np.zeros(shape), np.zeros(shape, bool)
+    for block, part in zip(layout.blocks, parts, strict=True):
         actions[part.market, part.player] = block.action[kept[block.market]]
         available[part.market, part.player] = True
     terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
@@ -102,7 +106,7 @@ def build(
         if len(layout.players) > 1:  # one player's column may be a count of entrants
             checks.no_gap(actions, layout.players)
     sources = changes.sources_of(parts, layout.players, available)
-    return Built(arrays, json.dumps(recipe), sources, len(kept) - shape[0])
+    return Built(arrays, json.dumps(recipe), sources, n_dropped)
 
 
 def _attach(table: Table, source: Any, name: str, values: Any) -> None:
@@ -160,6 +164,34 @@ def _complete_markets(
         )
     warn(f"{found}, and were dropped. Fill them in to keep them.{hint}")
     return kept
+
+
+def _parts(
+    table: Table,
+    layout: Layout,
+    kept: Bool[np.ndarray, " markets"],
+    counted: Bool[np.ndarray, " markets"],
+    recipe: Recipe,
+) -> tuple[list[Part], Bool[np.ndarray, " markets"]]:
+    """Each block's terms, and the markets that they cover. Only the `counted` teach a formula."""
+
+    def over(markets: np.ndarray, blocks: list[Block]) -> list[Part]:
+        return [_part(table, block, markets, len(blocks), recipe) for block in blocks]
+
+    if "states" in recipe or not counted.any() or np.array_equal(counted, kept):
+        return over(kept, layout.blocks), kept
+    parts = over(counted, layout.blocks)
+    pairs = zip(layout.blocks, parts, strict=True)
+    try:
+        taught = [block._replace(learned=part.design.learned) for block, part in pairs]
+        return over(kept, taught), kept
+    except DataError as error:
+        cause = str(error).partition(". ")[0]
+        warn(
+            f"The {(kept & ~counted).sum()} markets whose weight or count is 0 were left out, as "
+            f"the other markets' terms do not extend to them ({cause}). Drop them to silence this."
+        )
+        return parts, counted
 
 
 def _part(

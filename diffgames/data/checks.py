@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffgames.data import limits
-from diffgames.data.errors import DataError, is_concrete, quoted
+from diffgames.data.errors import DataError, is_concrete, quoted, warn
 from diffgames.data.options import as_names, require_count
 
 RESERVED = ("rivals", "market_effect")
@@ -111,6 +111,17 @@ def masses(what: str, values: Any, n: int) -> AnyArray:
             )
         if not array.any():
             raise DataError(f"The {what} are all 0. Give some market a positive one.")
+    return array
+
+
+def counts(values: Any, n: int) -> AnyArray:
+    """Counts, with a warning if they cannot be numbers of markets."""
+    array = masses("counts", values, n)
+    if is_concrete(array) and np.any(np.abs(array - np.round(array)) > 1e-6 * np.maximum(array, 1)):
+        warn(
+            f"The counts are not whole numbers, and errors will be those of {array.sum():,.6g} "
+            "markets, their sum. If they are shares or sampling weights, pass them as weights=."
+        )
     return array
 
 

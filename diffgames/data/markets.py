@@ -189,7 +189,7 @@ class Markets(eqx.Module):
             actions=jnp.asarray(actions),
             covariates=jnp.asarray(checks.where(present, covariates, 0.0)),
             weights=jnp.asarray(checks.masses("weights", weights, n)),
-            counts=jnp.asarray(checks.masses("counts", counts, n)),
+            counts=jnp.asarray(checks.counts(counts, n)),
             available=jnp.asarray(can_act),
             clusters=None if clusters is None else jnp.asarray(checks.codes(clusters, n)),
             columns={
@@ -218,7 +218,7 @@ class Markets(eqx.Module):
     @property
     def scaled_weights(self) -> Float[Array, " markets"]:
         """The sampling weights, scaled to a mean of 1 over all occurrences."""
-        return self.weights * (self.counts.sum() / (self.weights * self.counts).sum())
+        return self.weights * (self._occurrences.sum() / (self.weights * self.counts).sum())
 
     @property
     def mass(self) -> Float[Array, " markets"]:
@@ -229,6 +229,30 @@ class Markets(eqx.Module):
     def _occurrences(self) -> Float[Array, " markets"]:
         """How often each market is there to be counted: never, if its weight is 0."""
         return self.counts * (self.weights > 0)
+
+    def _weighed(self) -> Markets:
+        """The same shapes, with each market of weight 0 made a copy of another that never occurs.
+
+        So no rule that goes by counts sees it, and nothing odd in it can spoil a sum.
+        """
+        if is_concrete(self.weights) and np.all(np.asarray(self.weights) != 0):
+            return self
+        counted, rows = self.weights != 0, self.rows()
+
+        def filled(leaf: Array) -> Array:
+            keeps = counted.reshape(-1, *[1] * (leaf.ndim - 1))
+            return jnp.where(keeps, leaf, jnp.asarray(leaf)[jnp.argmax(counted)][None])
+
+        names = ("actions", "covariates", "available", "columns")
+        copied = {name: jax.tree.map(filled, getattr(rows, name)) for name in names}
+        return self._replace(**copied, counts=self.counts * counted, _sources=None)
+
+    def _sizes(self) -> dict[str, Array]:
+        """How many rows count for anything, and how many markets they stand for."""
+        if not is_concrete(self.weights, self.counts):
+            return {"rows": jnp.sum(self._occurrences > 0), "occurrences": self._occurrences.sum()}
+        each = np.asarray(self.counts) * (np.asarray(self.weights) > 0)  # NumPy compiles nothing
+        return {"rows": jnp.asarray(np.sum(each > 0)), "occurrences": jnp.asarray(each.sum())}
 
     def rows(self) -> Market:
         """All markets as one `Market` with a leading axis, ready for `jax.vmap`."""
@@ -286,7 +310,7 @@ class Markets(eqx.Module):
 
     def with_counts(self, counts: Float[ArrayLike, " markets"]) -> Markets:
         """A copy in which each market occurs this many times."""
-        return self._replace(counts=jnp.asarray(checks.masses("counts", counts, self.n_markets)))
+        return self._replace(counts=jnp.asarray(checks.counts(counts, self.n_markets)))
 
     def with_column(self, name: str, values: Float[ArrayLike, " markets"]) -> Markets:
         """A copy with this column added or replaced."""

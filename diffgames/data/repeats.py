@@ -1,6 +1,7 @@
 """Markets with few distinct rows, restated as those rows with counts."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -25,4 +26,5 @@ def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | No
     if size is None:
         return None
     few = markets._take(np.resize(firsts, size))
-    return few.with_counts(np.bincount(places, np.asarray(markets.counts), size)), places
+    counts = np.bincount(places, np.asarray(markets.counts), size)
+    return few._replace(counts=jnp.asarray(counts)), places

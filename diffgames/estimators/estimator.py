@@ -33,6 +33,7 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
         raise DataError("These markets are a batch. Fit them with jax.vmap(estimator.fit).")
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
+        markets = markets._weighed()
         estimator._check(markets)
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         warn(
@@ -42,7 +43,9 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     # The recipe holds means and levels, which would make each new sample compile again.
     bare = markets._replace(recipe=None)
     few, places = (estimator._merges_repeats() and repeats.merged(bare)) or (bare, None)
-    fit = dataclasses.replace(_compiled(estimator, few, key), recipe=markets.recipe)
+    fit = _compiled(estimator, few, key)
+    diagnostics = fit.diagnostics | markets._sizes()
+    fit = dataclasses.replace(fit, recipe=markets.recipe, diagnostics=diagnostics)
     if places is not None:
         fit = dataclasses.replace(fit, influence=fit.influence[places], n_markets=len(places))
     if is_concrete(fit):

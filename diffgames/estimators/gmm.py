@@ -125,14 +125,19 @@ class GMM(StructuralEstimator):
         size = state.shape[1]
         if self.instruments is not None or self.degree is not None:
             terms = polynomials.monomials(size, 1 if self.degree is None else self.degree)
-        else:
+            return polynomials.polynomial_basis(state, markets.mass, terms)
+
+        def choose(n_markets: int) -> polynomials.Monomials:
             # Many moments bias the estimate and its errors, so the basis stays small.
-            most = min(MOST_MOMENTS, markets.n_markets / 10) / n_residuals
+            most = min(MOST_MOMENTS, n_markets / 10) / n_residuals
             terms = polynomials.richest_monomials(size, most, 2)
             for degree in (2, 3):
                 if len(terms) * n_residuals < len(self._free):
                     terms = polynomials.monomials(size, degree)
-        return polynomials.polynomial_basis(state, markets.mass, terms)
+            return terms
+
+        terms, earned = polynomials.for_rows(choose, markets.weights > 0)
+        return polynomials.polynomial_basis(state, markets.mass, terms) * earned[None]
 
     def _conditions(
         self, markets: Markets, start: Params, picked: unique.Mask

@@ -77,19 +77,22 @@ class PseudoLikelihood(StructuralEstimator):
 
     def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
         state, n = markets.state(), markets.n_markets
-        if self.degree is None:
+
+        def choose(n: int) -> polynomials.Monomials:
+            if self.degree is not None:
+                return polynomials.monomials(state.shape[1], self.degree)
             # Cubic terms come in only when there are many markets for each.
             most = min(max(min(70, n / 5), n / 200), 250)
             cubic = len(polynomials.monomials(min(state.shape[1], 12), 3)) <= max(10, n / 200)
-            terms = polynomials.richest_monomials(state.shape[1], most, 3 if cubic else 2)
-        else:
-            terms = polynomials.monomials(state.shape[1], self.degree)
-        basis = polynomials.polynomial_basis(state, markets.mass, terms)
+            return polynomials.richest_monomials(state.shape[1], most, 3 if cubic else 2)
+
+        terms, earned = polynomials.for_rows(choose, markets.weights > 0)
+        basis = polynomials.polynomial_basis(state, markets.mass, terms) * earned[None]
 
         def one_player(own: tuple[Array, Array]) -> tuple[Array, Array]:
             actions, available = own
             fitted, solved = series_logit(
-                basis, actions, mass * available, markets.n_actions, 1 + state.shape[1]
+                basis, actions, mass * available, markets.n_actions, 1 + state.shape[1], earned
             )
             return available[:, None] * fitted[:, 1:], solved
 

@@ -81,6 +81,7 @@ def bootstrap(
     require_count("replications", replications, 2, most=limits.REPLICATIONS)
     if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
+    markets = markets._weighed()
     by = by or ("market" if markets.clusters is None else "cluster")
     require_known("way to resample", [by], ["market", "cluster"])
     counts = np.asarray(markets.counts)

@@ -58,6 +58,7 @@ def _values(markets: Markets, columns: tuple[str, ...]) -> Float[np.ndarray, "ma
     if not isinstance(markets, Markets) or not is_concrete(markets) or not columns:
         raise DataError("A sieve needs Markets, outside jit and vmap, and at least one column.")
     values = np.stack([np.asarray(markets.rows().column(name)) for name in columns], axis=1)
+    values = values[np.asarray(markets._occurrences) > 0]
     if not np.isfinite(values).all() or not np.ptp(values, axis=0).all():
         raise DataError(f"One of {quoted(columns)} is constant or has a NaN. Leave it out.")
     return values
@@ -110,7 +111,7 @@ class Spline(Sieve):
         self.columns = as_names(columns)
         values = _values(markets, self.columns)
         if size is None:
-            size = max(4, round(float(np.sum(markets.counts)) ** (0.2 / len(self.columns))))
+            size = max(4, round(float(np.sum(markets._occurrences)) ** (0.2 / len(self.columns))))
         require_count("size", size, 2)
         _require_small(size ** len(self.columns))
         self.degree = min(size - 1, 3)

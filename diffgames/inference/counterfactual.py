@@ -190,7 +190,7 @@ def with_errors(
 
 
 def _average(function: Callable[..., Array], markets: Markets, *per_market: Array) -> Array:
-    each = blocks.map_rows(lambda row: function(*row), (markets.rows(), *per_market))
+    each = blocks.map_rows(lambda row: function(*row), (markets._weighed().rows(), *per_market))
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)
 
 
@@ -201,7 +201,7 @@ def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array
         return after - before, (before, after)
 
     _, covariance, (before, after) = with_errors(fit, change)
-    several = fit.game._diagnostics(changed).get("multiple_equilibria", jnp.zeros(()))
+    several = fit.game._diagnostics(changed._weighed()).get("multiple_equilibria", jnp.zeros(()))
     return before, after, covariance, several
 
 

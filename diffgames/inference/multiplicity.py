@@ -44,7 +44,7 @@ def multiplicity_test(
     if markets.n_players < 2:
         raise DataError("A game of one player has one equilibrium. Give two players or more.")
     inside, smoothing = Subset(where).of(markets), as_positive("smoothing", smoothing)
-    test = _test(markets._replace(recipe=None), inside, smoothing)
+    test = _test(markets._weighed()._replace(recipe=None), inside, smoothing)
     if is_concrete(test):
         if (n := float(test.diagnostics["markets"])) < FEWEST_MARKETS:
             raise DataError(

@@ -194,6 +194,7 @@ def _statistics(
     rounds: int,
     in_range: Float[Array, " markets"],
 ) -> Float[Array, " points"]:
+    markets = markets._weighed()
     rows, size = markets.rows(), markets.counts.sum()
     entrants, potential = game._entrants(rows), game._potential(rows)
     mass, weights = markets.mass * in_range, markets.scaled_weights * in_range

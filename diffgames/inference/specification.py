@@ -86,7 +86,7 @@ def _are_the_same(details: PairwiseDetails, markets: Markets) -> bool:
         return False
     if not is_concrete(chosen, markets):
         return True
-    return np.array_equal(np.asarray(chosen).any(-1), np.asarray(markets.actions) > 0)
+    return np.array_equal(np.asarray(chosen).any(-1), np.asarray(markets._weighed().actions) > 0)
 
 
 @compiled

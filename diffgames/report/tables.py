@@ -154,18 +154,29 @@ class Table:
 
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = ("Markets", "Log-likelihood", "J statistic", "J p-value", "Errors", "Converged")
+        order = (
+            "Markets",
+            "With their counts",
+            "Log-likelihood",
+            "J statistic",
+            "J p-value",
+            "Errors",
+            "Converged",
+        )
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
 
     def _facts_of(self, fit: Any, shown: Estimates) -> dict[str, str]:
         if not hasattr(fit, "diagnostics"):
             return {}
+        rows, total = summary.sizes(fit)
         facts = {
-            "Markets": str(fit.n_markets),
+            "Markets": rows,
             "Errors": summary.kind_of_errors(fit) if fit is shown else "bootstrap",
             "Converged": "yes" if fit.converged else "NO",
         }
+        if total is not None:
+            facts["With their counts"] = total
         if fit.log_likelihood is not None:
             facts["Log-likelihood"] = self._number(fit.log_likelihood)
         if fit.diagnostics.get("j_degrees", 0) > 0:

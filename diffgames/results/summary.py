@@ -61,8 +61,17 @@ def notes(fit: Any, warnings_only: bool = False) -> list[str]:
     ]
 
 
+def sizes(fit: Any) -> tuple[str, str | None]:
+    """The rows that count for anything, and their total with counts if that differs."""
+    rows = int(fit.diagnostics.get("rows", fit.n_markets))
+    total = float(fit.diagnostics.get("occurrences", rows))
+    return str(rows), None if total == rows else f"{total:,.12g}"
+
+
 def _opening(fit: Any) -> list[str]:
-    facts = [f"Markets: {fit.n_markets}", f"Players: {', '.join(fit.players)}"]
+    rows, total = sizes(fit)
+    markets = rows if total is None else f"{rows} ({total} with their counts)"
+    facts = [f"Markets: {markets}", f"Players: {', '.join(fit.players)}"]
     if fit.log_likelihood is not None:
         facts.append(f"Log-likelihood: {text.number(float(fit.log_likelihood))}")
     else:

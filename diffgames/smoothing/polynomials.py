@@ -1,11 +1,14 @@
 """The polynomial basis of first stages and instruments."""
 
+import bisect
+import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.data import limits
 from diffgames.numerics import lapack, linear
@@ -33,6 +36,20 @@ def richest_monomials(n_variables: int, most: float, degree: int = 3) -> Monomia
             return monomials(n_variables, candidate)
     squares = degree > 1 and 1 + 2 * n_variables <= most
     return monomials(n_variables, 2 if squares else 1, interactions=False)
+
+
+def for_rows(
+    choose: Callable[[int], Monomials], counted: Bool[Array, " rows"]
+) -> tuple[Monomials, Bool[Array, " columns"]]:
+    """The basis that `choose` gives for all the rows, and its columns that the `counted` earn.
+
+    A basis cannot change shape under a trace, so rows of weight 0 switch columns off instead.
+    """
+    terms = choose(len(counted))
+    chosen = functools.cache(lambda n: frozenset(choose(n)))
+    sizes = range(1, len(counted) + 1)
+    fewest = [bisect.bisect_left(sizes, True, key=lambda n, t=t: t in chosen(n)) + 1 for t in terms]
+    return terms, counted.sum() >= np.array(fewest)
 
 
 def standardise(

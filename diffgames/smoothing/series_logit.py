@@ -22,11 +22,13 @@ def series_logit(
     mass: Float[Array, " rows"],
     n_outcomes: int,
     n_linear: int,
+    in_use: Bool[Array, " columns"] | None = None,
 ) -> tuple[Float[Array, "rows outcomes"], Bool[Array, ""]]:
     """Fitted probabilities, differentiable in the data and the mass, and whether it converged.
 
     Columns after the first `n_linear` are shrunk by as much as the data show them to be noise.
-    Noisy fitted values would bias any coefficient on them towards 0.
+    Noisy fitted values would bias any coefficient on them towards 0. Columns that are not
+    `in_use` must be 0, and are as if they were not there.
     """
     chosen = jax.nn.one_hot(outcomes, n_outcomes, dtype=basis.dtype)
     shape = (n_outcomes - 1, basis.shape[1])
@@ -49,14 +51,16 @@ def series_logit(
         return Local(value, gradient, hessian, hessian)
 
     curved = np.flatnonzero(np.tile(np.arange(shape[1]) >= n_linear, shape[0]))
+    idle = 0 if in_use is None else shape[0] * jnp.sum(~in_use[n_linear:])
     weak = jnp.full(shape[0] * shape[1], RIDGE)
 
     def fit(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         optimum = minimise(functools.partial(objective, state[1]), state[0])
         # Empirical Bayes: the prior's variance is the excess of a Wald statistic over its mean.
         information = linear.inverse(linear.inverse(optimum.local.hessian)[np.ix_(curved, curved)])
-        excess = optimum.params[curved] @ information @ optimum.params[curved] - len(curved)
-        ridge = weak.at[curved].add(jnp.trace(information) / (1 + jax.nn.softplus(excess)))
+        excess = optimum.params[curved] @ information @ optimum.params[curved] - len(curved) + idle
+        total = jnp.maximum(jnp.trace(information) - RIDGE * idle, 0.0)
+        ridge = weak.at[curved].add(total / (1 + jax.nn.softplus(excess)))
         return (optimum.params, ridge), optimum.status
 
     (params, _), statuses = jax.lax.scan(fit, (0 * weak, weak), length=2 if len(curved) else 1)

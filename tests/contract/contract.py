@@ -166,6 +166,32 @@ class Contract:
         scaled = case.markets.with_weights(37.0 * case.markets.weights)
         case.assert_same(case.estimator.fit(scaled, case.key), exact=True)
 
+    def test_a_market_of_weight_0_is_a_dropped_one(self, case):
+        n, random = case.markets.n_markets, np.random.default_rng(0)
+        kept = np.sort(random.choice(n, 4 * n // 5, replace=False))
+        weights = np.zeros(n)
+        weights[kept] = random.uniform(0.8, 1.2, len(kept))
+        markets = case.markets.with_weights(weights)
+        fewer = rows(markets, kept)
+        # What the weightless markets hold must not matter, however odd it is.
+        odd = markets.with_term(case.term, lambda x: jnp.where(weights[:, None] > 0, x, 1e6))
+        odd = dataclasses.replace(odd, common=markets.common)
+        found, expected = (case.build(each).fit(each, case.key) for each in (odd, fewer))
+        assert found.converged and expected.converged
+        assert found.summary().splitlines()[1][:12] == expected.summary().splitlines()[1][:12]
+        shown = np.array([name not in expected.hidden for name in expected.names])
+        reach = 1.0 if case.keyed else case.tolerance
+        gap = np.abs(found.estimates - expected.estimates) - reach * expected.std_errors
+        assert np.all(gap[shown] <= 1e-12)
+        relative = min(10 * reach, 0.5)
+        np.testing.assert_allclose(found.std_errors[shown], expected.std_errors[shown], relative)
+        if not case.keyed:
+            reported = {"objective": expected.objective, **expected.diagnostics}
+            reported.pop("binning_error", None)  # it is probed at rows chosen by their place
+            for name, value in reported.items():
+                own = found.diagnostics.get(name, found.objective)
+                np.testing.assert_allclose(1.0 * own, 1.0 * value, 1e-4, 1e-7, err_msg=name)
+
     def test_doubling_a_count_equals_repeating_the_market(self, case):
         # The repeats take the places of markets whose count is 0, so the shapes stay the same.
         n = case.markets.n_markets
