@@ -15,6 +15,7 @@ from diffgames.data import repeats
 from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_key
+from diffgames.estimators import centred
 from diffgames.games.game import Note
 from diffgames.numerics import sandwich
 from diffgames.numerics.compilation import compiled
@@ -57,7 +58,7 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
 
 @compiled
 def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
-    return estimator._estimate(markets, key)
+    return centred.estimate(estimator, markets, key)
 
 
 class _BoundFit:

@@ -15,6 +15,7 @@ from diffgames.data.errors import DataError, is_concrete, quoted, require_known
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import as_names
 from diffgames.games import profiles
+from diffgames.games.centring import centring
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.shocks import AbstractShock, Gains, as_values
 from diffgames.numerics import blocks, linear
@@ -52,6 +53,7 @@ class LinearPayoff(AbstractPayoff):
     n_actions: int = eqx.field(static=True)
     term_places: Places = eqx.field(static=True, repr=False)  # [player, action, term]
     rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, rival or 1, by]
+    centring: tuple | None = eqx.field(static=True, repr=False)  # [term, centred term]
 
     def __init__(
         self,
@@ -114,6 +116,8 @@ class LinearPayoff(AbstractPayoff):
         self.names = tuple(names)
         self.term_places, self.rival_places = _frozen(term_places), _frozen(rival_places)
         self.coefficients = jnp.asarray(np.zeros(len(names)))
+        matrix = centring(markets, np.isin(terms, list(common)))
+        self.centring = None if matrix is None else _frozen(matrix)
 
     def expected(
         self, market: Market, beliefs: Float[Array, "players actions"]
@@ -134,7 +138,21 @@ class LinearPayoff(AbstractPayoff):
 
     def _baseline(self, market: Market) -> Float[Array, "players acting"]:
         """The payoff of each action but 0 when no rival takes it."""
-        return jnp.einsum("iak,ik->ia", self._gather(self.term_places), market.covariates)
+        return jnp.einsum("iak,ik->ia", self._gather(self.term_places), self._design(market))
+
+    def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
+        """What the coefficients multiply."""
+        return market.covariates
+
+    def _centred(self) -> tuple["LinearPayoff", Float[np.ndarray, "params params"]]:
+        """The payoff on centred terms, and the matrix from its coefficients to this one's."""
+        centred = object.__new__(_Centred)
+        vars(centred).update(vars(self))
+        matrix = np.eye(len(self.names))
+        for places in np.array(self.term_places, int).reshape(-1, len(self.terms)):
+            has = np.flatnonzero(places >= 0)
+            matrix[np.ix_(places[has], places[has])] = np.array(self.centring)[np.ix_(has, has)]
+        return centred, matrix
 
     def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
         coefficients = self._gather(self.rival_places)
@@ -203,10 +221,11 @@ class LinearPayoff(AbstractPayoff):
             np.asarray(markets.available)
             & (np.asarray(markets.counts * markets.weights) > 0)[:, None]
         )
+        covariates = np.asarray(markets.covariates)
+        covariates = covariates if self.centring is None else covariates @ np.array(self.centring)
         # Each player's triangle spans what its rows do, so the stacked design stays small.
         triangles = [
-            np.linalg.qr(np.asarray(markets.covariates)[present[:, i], i], mode="r")
-            @ loadings[i, a]
+            np.linalg.qr(covariates[present[:, i], i], mode="r") @ loadings[i, a]
             for i, a in np.ndindex(places.shape[:2])
         ]
         design = np.concatenate([*triangles, np.zeros((len(used), len(used)))])
@@ -231,7 +250,8 @@ class LinearPayoff(AbstractPayoff):
 
             def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:
                 targets, weights = jax.vmap(per_market)(rows)
-                terms, weighted = rows.covariates, mass[:, None, None] * rows.covariates
+                terms = self._design(rows)
+                weighted = mass[:, None, None] * terms
                 squares = jnp.einsum(
                     "niak,nil->iakl", weights[..., None] * weighted[:, :, None], terms
                 )
@@ -245,6 +265,13 @@ class LinearPayoff(AbstractPayoff):
             return self._with_vector(pinned.coefficients.at[moves].set(solved))
 
         return jax.lax.fori_loop(0, 3, refit, pinned)
+
+
+class _Centred(LinearPayoff):
+    """What an estimator works on. It never reaches the user."""
+
+    def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
+        return market.covariates @ np.array(self.centring)
 
 
 def _working_response(

@@ -61,6 +61,7 @@ _FORMAT_1 = {
 # Fields that older files lack, with the values that make the object what it was when saved.
 ADDED: dict[str, dict[str, Any]] = {
     "Fit": {"used": None},
+    "LinearPayoff": {"centring": None},
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite"},
 }

@@ -62,10 +62,9 @@ def test_an_assumed_rule_is_named_and_a_chosen_one_is_not(coin):
 
 
 def test_an_estimate_just_short_of_several_equilibria_warns(coin):
-    markets, game = coin
-    near = {"Intercept": 2.0, "x": 1.5, "rivals": -3.99}
+    markets, game = datasets.coin(rivals=-3.85)[0].draw(0, N), coin[1]
     with pytest.warns(dg.DiffgamesWarning, match="a tenth stronger"):
-        fit = dg.MaximumLikelihood(game, fixed=near).fit(markets)
+        fit = dg.MaximumLikelihood(game).fit(markets)
     assert fit.diagnostics["multiple_equilibria"] == 0
 
 
@@ -168,7 +167,7 @@ def test_a_market_effect_counts_equilibria_away_from_zero(coin):
 @quietly
 def test_the_incumbents_game_sets_aside_markets_with_several_equilibria():
     design = dg.designs.incumbent_entry()
-    truth = design.params | {"rivals": 1.0}
+    truth = design.params | {"Intercept": -2.5, "rivals": 1.5}
     markets = design.game.with_params(truth).simulate(design.draw(0, 500), 1)
     fixed = {name: value for name, value in truth.items() if name not in ("x1", "x2")}
     fit = dg.GMM(design.game, where="unique", fixed=fixed, starts=1).fit(markets)
