@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import as_positive, require_count
 from diffgames.estimators import pairings
@@ -45,7 +46,8 @@ class CrossFitted(AbstractEstimator):
     The fit's parameters are the effects of rivals. `fit.game` has networks trained on all data.
 
     Args:
-        folds: Into how many parts the markets, or their clusters, are split.
+        folds: Into how many parts the markets, or their clusters, are split. Of two ways of
+            clustering, the first is used.
         max_steps: The most training steps per network. Training that has not stopped by then fails.
 
     >>> neural = dg.BayesianGame(dg.NeuralPayoff(markets, shared=["rivals"]))
@@ -73,7 +75,7 @@ class CrossFitted(AbstractEstimator):
         max_steps: int = 20_000,
     ) -> None:
         pairings.require("CrossFitted", game)
-        require_count("folds", folds, 2)
+        require_count("folds", folds, 2, most=limits.COPIES)
         require_count("max_steps", max_steps)
         self.game, self.folds, self.max_steps = game, folds, max_steps
         self.learning_rate = as_positive("learning_rate", learning_rate)
@@ -157,7 +159,7 @@ class CrossFitted(AbstractEstimator):
         markets, n = without_derivatives(markets), markets.n_markets
         scaled, centres, scales = _standardised(markets)
         rows, (for_split, for_training) = scaled.rows(), jax.random.split(key)
-        units = jnp.arange(n) if markets.clusters is None else markets.clusters
+        units = jnp.arange(n) if markets.clusters is None else markets.clusters.reshape(n, -1)[:, 0]
         draws = jax.random.uniform(for_split, (2, n))[:, units]
         folds, held = jnp.floor(draws[0] * self.folds).astype(int), draws[1] < VALIDATION
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
 from diffgames.data.options import as_names, require_count
@@ -101,7 +102,7 @@ class GMM(StructuralEstimator):
         if moments is not None and not callable(moments):
             raise DataError("moments must be a function(game, markets) -> [markets, moments].")
         if degree is not None:
-            require_count("degree", degree, 0)
+            require_count("degree", degree, 0, most=limits.DEGREE)
         if not (instruments is None or callable(instruments)):
             instruments = as_names(instruments)
         self.weighting, self.moments, self.degree = weighting, moments, degree
@@ -120,7 +121,7 @@ class GMM(StructuralEstimator):
             named = [markets.rows()[name] for name in self.instruments]
             state = jnp.column_stack([jnp.zeros((markets.n_markets, 0)), *named])
         else:
-            state = markets.state()
+            state = self._state(markets)
         size = state.shape[1]
         if self.instruments is not None or self.degree is not None:
             terms = polynomials.monomials(size, 1 if self.degree is None else self.degree)

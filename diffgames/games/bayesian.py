@@ -15,7 +15,7 @@ from diffgames.equilibria.listing import Equilibria
 from diffgames.games import private, profiles, residuals
 from diffgames.games import quadrature as integration
 from diffgames.games.counted import Counted
-from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
+from diffgames.games.game import MISSED, MULTIPLICITY, AbstractGame, Note
 from diffgames.games.parameters import as_part, market_effect_of, replaced
 from diffgames.games.payoffs import AbstractPayoff
 from diffgames.games.private import Simultaneous
@@ -285,12 +285,17 @@ class BayesianGame(AbstractGame):
             reached = problem.follow()
             return reached.converged & ~problem.is_stable(reached.value)
 
-        def count() -> Float[Array, ""]:
-            return markets._occurrences @ blocks.map_rows(is_unstable, markets.rows())
+        def count(inspect: Callable[[Market], Array]) -> Float[Array, ""]:
+            return only_if(
+                self._is_doubtful(markets),
+                lambda: markets._occurrences @ blocks.map_rows(inspect, markets.rows(), 512),
+            )
 
-        plain = markets.n_players > 1 and self.selection is None
-        unstable = only_if(self._is_doubtful(markets), count) if plain else jnp.zeros(())
-        found = {"unstable_equilibria": unstable}
+        found = {"unstable_equilibria": jnp.zeros(())}
+        if markets.n_players > 1 and self.selection is None:
+            found["unstable_equilibria"] = count(is_unstable)
+        elif markets.n_players > 1:
+            found["missed_equilibria"] = count(lambda market: self._problem(market).is_short())
         if self.market_effect is None:
             return found
         finer = replaced(self, nodes=2 * self.nodes + 1)
@@ -310,6 +315,7 @@ class BayesianGame(AbstractGame):
             *integration.NOTES,
             *residuals.CORRELATION,
             MULTIPLICITY,
+            MISSED,
             Note(
                 "In {unstable_equilibria} markets the equilibrium that is played is unstable. "
                 "Choose among them with selection=.",

@@ -44,6 +44,12 @@ class Condition(NamedTuple):
 
 
 MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
+MISSED = Note(
+    "In {missed_equilibria} markets the search provably missed an equilibrium, so the selection "
+    'rule chooses from too few there. Without selection=, where="unique" needs no such list.',
+    when="missed_equilibria",
+    warns=True,
+)
 SLOW_REPLIES = "that each plays the one to which slow best replies lead from even odds"
 
 

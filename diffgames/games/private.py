@@ -90,6 +90,13 @@ class Simultaneous(NamedTuple):
         starts = jnp.asarray(search.starting_beliefs(len(self.available), self.n_actions))
         return *search.multistart(self.best_reply, starts, self.follow(), self.system), False
 
+    def is_short(self) -> Bool[Array, ""]:
+        """Whether `search` provably misses an equilibrium."""
+        roots, found, exhaustive = self.search()
+        if exhaustive:
+            return jnp.bool_(False)
+        return search.surely_incomplete(self.best_reply, (roots, found))
+
     def candidates(self) -> tuple[Candidates, bool]:
         """The equilibria that `search` finds, differentiable, as a selection rule needs them."""
         roots, found, exhaustive = self.search()

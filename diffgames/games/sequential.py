@@ -16,7 +16,7 @@ from diffgames.data.options import as_names
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import orders as ordering
 from diffgames.games import profiles, residuals
-from diffgames.games.game import MULTIPLICITY, AbstractGame, Note
+from diffgames.games.game import MISSED, MULTIPLICITY, AbstractGame, Note
 from diffgames.games.induction import Induction
 from diffgames.games.orders import Order, OrderShares
 from diffgames.games.parameters import as_part, replaced
@@ -218,10 +218,18 @@ class SequentialGame(AbstractGame):
     def _diagnose(self, markets: Markets) -> dict[str, Array]:
         shares = blocks.map_rows(self.shares.probabilities, markets.rows())
         extreme = (shares.min(1) < ordering.EXTREME) & (self.shares.known is None)
-        return {
+        found = {
             "order_shares": markets.mass @ shares / markets.mass.sum(),
             "boundary_markets": markets._occurrences @ extreme,
         }
+        if self.selection is None:
+            return found
+
+        def is_short(market: Market) -> Bool[Array, ""]:
+            return jnp.array([self._induction(market, o).is_short() for o in self.groups]).any()
+
+        short = blocks.map_rows(is_short, markets.rows(), 512)
+        return found | {"missed_equilibria": markets._occurrences @ short}
 
     def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
         """Each player's chance of acting, and the expected number of pairs who both do."""
@@ -242,6 +250,7 @@ class SequentialGame(AbstractGame):
             ),
             *residuals.CORRELATION,
             MULTIPLICITY,
+            MISSED,
         )
 
     def _describe(self) -> str:

@@ -43,6 +43,7 @@ HOMES = {
     "ShockLaw": "diffgames.results.shock_law:ShockLaw",
     "Equilibria": "diffgames.equilibria.listing:Equilibria",
     "Markets": "diffgames.data.markets:Markets",
+    "Sources": "diffgames.data.sources:Sources",
 }
 
 # Format 1 wrote "module:Class". Its class names are the tags, but for these.
@@ -62,6 +63,7 @@ _FORMAT_1 = {
 ADDED: dict[str, dict[str, Any]] = {
     "Fit": {"used": None},
     "LinearPayoff": {"centring": None},
+    "Markets": {"_sources": None},
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite"},
 }

@@ -49,5 +49,7 @@ def test_a_year_and_its_square(table, estimator, shared):
 def test_a_sum_that_was_rounded_is_still_collinear(table):
     table = table.assign(u=100 + table.xA, v=100 + table.xB)
     table["total"] = (table.u + table.v).astype("float32")
-    markets = dg.Markets.from_table(table, "A ~ u + v + total")
+    columns = np.c_[np.ones(1500), table[["u", "v", "total"]]][:, None]
+    terms = ["Intercept", "u", "v", "total"]
+    markets = dg.Markets.from_arrays(table[["A"]].to_numpy(), columns, players=["A"], terms=terms)
     assert dg.LinearPayoff(markets).centring is None

@@ -196,3 +196,13 @@ def test_the_remedy_for_a_stall_works(reference):
     assert stalled.status == dg.Status.STALLED and stalled.used.all()
     assert 'MaximumLikelihood with where="unique"' in stalled.message
     assert dg.MaximumLikelihood(game, where="unique").fit(markets).converged
+
+
+def test_a_rule_warns_when_its_list_of_equilibria_is_provably_short():
+    markets = dg.designs.market_effect_entry().draw(0, 100)
+    params = {"Intercept": 6.0, "size": 1.0, "cost": -1.0, "rivals": -6.0}
+    game = dg.BayesianGame(dg.LinearPayoff(markets, list(params)), dg.Normal(), dg.BestFor("A"))
+    with pytest.warns(dg.DiffgamesWarning, match="provably missed"):
+        fit = dg.MaximumLikelihood(game, fixed=params).fit(markets)
+    even = np.asarray(fit.game.equilibria(markets).found).sum(1) % 2 == 0
+    assert fit.diagnostics["missed_equilibria"] >= even.sum() > 0
