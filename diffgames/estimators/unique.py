@@ -132,8 +132,9 @@ def solve_where(
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
         active = hopeful & (asked | reduced | (estimator.fallback & (status == Status.STALLED)))
-        frozen = without_derivatives((estimator, markets, solution, used, margin))
-        several, near = _several_near(*frozen, jnp.where(margin > 0, 1 + hopeful + active, 1))
+        n_probes = jnp.where(margin > 0, 1 + hopeful + active, 1)
+        frozen = without_derivatives((estimator, markets, solution, used, margin, n_probes))
+        several, near = _several_near(*frozen)
         remaining = used & ~(near & active & (counts > 0))
         lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
         failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)

@@ -1,5 +1,6 @@
 """Simultaneous moves with shocks that all players see (Bajari, Hong and Ryan, 2010)."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -151,8 +152,13 @@ class CompleteInformationGame(AbstractGame):
 
     def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
         if self._is_exact(market):
-            rest = self.selection, market, self.nodes
-            return self._over_effects(lambda *law: complete_pair.probabilities(*law, *rest), market)
+            exact = functools.partial(
+                complete_pair.probabilities,
+                selection=self.selection,
+                market=market,
+                nodes=self.nodes,
+            )
+            return self._over_effects(exact, market)
         law = self._law(market)
         flat = self._simulated(law, market)
         if self.shock_per == "action":
