@@ -29,8 +29,11 @@ import pytest
 
 
 def pytest_configure(config):
-    """Many tests compile the same program, so the workers of one run share a cache."""
-    if not hasattr(config, "workerinput"):
+    """Many tests compile the same program, so the workers of one run share a cache.
+
+    Set DIFFGAMES_TEST_CACHE to a folder to keep it between runs.
+    """
+    if "DIFFGAMES_TEST_CACHE" not in os.environ:
         os.environ["DIFFGAMES_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="diffgames-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["DIFFGAMES_TEST_CACHE"])

@@ -20,9 +20,10 @@ def cases():
 def compare(case, replications):
     samples = [case.draw(seed) for seed in range(replications)]
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples)
+    estimator, key = case.estimator, case.key
 
     def fit(markets):
-        found = case.estimator.fit(markets, case.key)
+        found = estimator.fit(markets, key)
         return found.estimates, found.std_errors, found.status
 
     together = jax.jit(jax.vmap(fit))(batch)

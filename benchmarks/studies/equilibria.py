@@ -48,7 +48,7 @@ def coin(replications):
 def margins(replications):
     print("The same with other margins")
     design, game = datasets.coin()
-    for margin in (0.0, 0.03, 0.05, 0.15):
+    for margin in (0.0, 0.05, 0.15):
         jax.clear_caches()
         with mock.patch.object(unique, "MARGINS", (margin,)):
             estimator = dg.MaximumLikelihood(game, where="unique")
@@ -84,7 +84,8 @@ def residual_test(replications):
         "sequential": (ordered, sequential),
     }
     for label, (estimator, design) in list(cases.items())[: 1 if replications < 10 else None]:
-        done = fits(estimator, design, 1000, replications)
+        slow = label in ("market effect", "sequential")
+        done = fits(estimator, design, 1000, 300 if slow else replications)
         p = np.array([fit.diagnostics["correlation_p_value"] for fit, _ in done])
         print(f"  {label:18} {mean(p < 0.05)}; no test in {np.isnan(p).sum()}", flush=True)
 
@@ -93,5 +94,5 @@ def accuracy(tiny):
     residual_test(2 if tiny else 1000)
     if not tiny:
         real_data()
-        coin(400)
-        margins(100)
+        coin(300)
+        margins(60)
