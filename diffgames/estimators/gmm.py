@@ -121,7 +121,7 @@ class GMM(StructuralEstimator):
             named = [markets.rows()[name] for name in self.instruments]
             state = jnp.column_stack([jnp.zeros((markets.n_markets, 0)), *named])
         else:
-            state = markets.state()
+            state = self._state(markets)
         size = state.shape[1]
         if self.instruments is not None or self.degree is not None:
             terms = polynomials.monomials(size, 1 if self.degree is None else self.degree)

@@ -87,7 +87,7 @@ class SieveMinimumDistance(StructuralEstimator):
     def _basis(self, markets: Markets) -> Basis:
         if self.sieve is not None:
             return jax.vmap(self.sieve)(markets.rows())
-        state = markets.state()
+        state = self._state(markets)
         size = state.shape[1]
         terms = polynomials.richest_monomials(size, MOST_FUNCTIONS)
         if size <= 2:  # the tensor product, which is saturated on a grid of four levels

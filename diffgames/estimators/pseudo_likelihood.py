@@ -76,7 +76,7 @@ class PseudoLikelihood(StructuralEstimator):
         return self._game_at(params)._problem(market).log_likelihood(beliefs, market.actions)
 
     def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
-        state, n = markets.state(), markets.n_markets
+        state, n = self._state(markets), markets.n_markets
 
         def choose(n: int) -> polynomials.Monomials:
             if self.degree is not None:

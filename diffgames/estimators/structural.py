@@ -17,6 +17,7 @@ from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.unique import Usage
 from diffgames.games.game import SLOW_REPLIES, AbstractGame, Note, rule_warning
+from diffgames.games.linear_payoff import LinearPayoff
 from diffgames.games.parameters import Parametric
 from diffgames.numerics import blocks, memory
 from diffgames.numerics.custom_rules import without_derivatives
@@ -89,6 +90,13 @@ class StructuralEstimator(AbstractEstimator):
                 f"parameters, whose derivatives need about {needed / 1e9:,.0f} GB, and this device "
                 f"has {room / 1e9:.0f} GB. Use rivals='count', or pool the small players."
             )
+
+    def _state(self, markets: Markets) -> Float[Array, "markets variables"]:
+        """The variables of instruments and first stages, centred where the payoff's are."""
+        payoff = getattr(self.game, "payoff", None)
+        if not isinstance(payoff, LinearPayoff):
+            return markets.state()
+        return markets._replace(covariates=payoff._design(markets.rows())).state()
 
     def _n_starts(self, starts: int | None) -> int:
         require_count("starts", 1 if starts is None else starts, most=limits.COPIES)

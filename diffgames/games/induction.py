@@ -1,5 +1,6 @@
 """Backward induction in one market, under one order of moves (Yoon, 2020, section 2.2)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -64,14 +65,19 @@ class Induction(NamedTuple):
 
     def has_several(self) -> Bool[Array, ""]:
         """Whether some group has several equilibria after some history."""
-        several = jnp.bool_(False)
+        return self._anywhere(lambda problem: problem.search()[1].sum() > 1)
+
+    def is_short(self) -> Bool[Array, ""]:
+        """Whether the search provably misses an equilibrium of some group after some history."""
+        return self._anywhere(Simultaneous.is_short)
+
+    def _anywhere(self, holds: Callable[[Simultaneous], Array]) -> Bool[Array, ""]:
+        found = jnp.bool_(False)
         for stage, group in enumerate(self.groups):
             if len(group) > 1:
-                count = jax.vmap(
-                    lambda each, group=group: self._problem(group, each).search()[1].sum()
-                )
-                several |= jnp.any(count(self._fold(stage + 1)[0]) > 1)
-        return several
+                check = jax.vmap(lambda each, group=group: holds(self._problem(group, each)))
+                found |= jnp.any(check(self._fold(stage + 1)[0]))
+        return found
 
     def _movers(self) -> list[int]:
         return [player for group in self.groups for player in group]

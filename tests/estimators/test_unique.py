@@ -62,10 +62,9 @@ def test_an_assumed_rule_is_named_and_a_chosen_one_is_not(coin):
 
 
 def test_an_estimate_just_short_of_several_equilibria_warns(coin):
-    markets, game = coin
-    near = {"Intercept": 2.0, "x": 1.5, "rivals": -3.99}
+    markets, game = datasets.coin(rivals=-3.85)[0].draw(0, N), coin[1]
     with pytest.warns(dg.DiffgamesWarning, match="a tenth stronger"):
-        fit = dg.MaximumLikelihood(game, fixed=near).fit(markets)
+        fit = dg.MaximumLikelihood(game).fit(markets)
     assert fit.diagnostics["multiple_equilibria"] == 0
 
 
@@ -168,7 +167,7 @@ def test_a_market_effect_counts_equilibria_away_from_zero(coin):
 @quietly
 def test_the_incumbents_game_sets_aside_markets_with_several_equilibria():
     design = dg.designs.incumbent_entry()
-    truth = design.params | {"rivals": 1.0}
+    truth = design.params | {"Intercept": -2.5, "rivals": 1.5}
     markets = design.game.with_params(truth).simulate(design.draw(0, 500), 1)
     fixed = {name: value for name, value in truth.items() if name not in ("x1", "x2")}
     fit = dg.GMM(design.game, where="unique", fixed=fixed, starts=1).fit(markets)
@@ -197,3 +196,13 @@ def test_the_remedy_for_a_stall_works(reference):
     assert stalled.status == dg.Status.STALLED and stalled.used.all()
     assert 'MaximumLikelihood with where="unique"' in stalled.message
     assert dg.MaximumLikelihood(game, where="unique").fit(markets).converged
+
+
+def test_a_rule_warns_when_its_list_of_equilibria_is_provably_short():
+    markets = dg.designs.market_effect_entry().draw(0, 100)
+    params = {"Intercept": 6.0, "size": 1.0, "cost": -1.0, "rivals": -6.0}
+    game = dg.BayesianGame(dg.LinearPayoff(markets, list(params)), dg.Normal(), dg.BestFor("A"))
+    with pytest.warns(dg.DiffgamesWarning, match="provably missed"):
+        fit = dg.MaximumLikelihood(game, fixed=params).fit(markets)
+    even = np.asarray(fit.game.equilibria(markets).found).sum(1) % 2 == 0
+    assert fit.diagnostics["missed_equilibria"] >= even.sum() > 0
