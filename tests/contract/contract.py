@@ -187,7 +187,7 @@ class Contract:
         np.testing.assert_allclose(found.std_errors[shown], expected.std_errors[shown], relative)
         if not case.keyed:
             reported = {"objective": expected.objective, **expected.diagnostics}
-            reported.pop("binning_error", None)  # it is probed at rows chosen by their place
+            reported.pop("binning_error", None)  # the check grows finer with the rows
             for name, value in reported.items():
                 own = found.diagnostics.get(name, found.objective)
                 np.testing.assert_allclose(1.0 * own, 1.0 * value, 1e-4, 1e-7, err_msg=name)
