@@ -54,10 +54,11 @@ def fit_as_json(fit: Fit) -> str:
         "converged": bool(fit.converged),
         "status": Status(int(fit.status)).name.lower(),
         "n_markets": int(fit.diagnostics["rows"]),
-        "n_with_counts": float(fit.diagnostics["occurrences"]),
         "log_likelihood": finite(fit.log_likelihood),
         "params": params,
     }
+    if (total := float(fit.diagnostics["occurrences"])) != report["n_markets"]:
+        report["n_with_counts"] = total
     if set_aside := float(fit.diagnostics.get("set_aside", 0)):
         report["set_aside"] = round(set_aside)
     return json.dumps(report, indent=2)

@@ -1,7 +1,7 @@
 """Wide tables, templates and long tables, each rearranged into rows of (market, player)."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -327,7 +327,9 @@ def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
         readings = {piece.coding.reading for piece in labelled}
         same = len(readings) == 1
         return Labelled(codes, Coding(labels, readings.pop()) if same else Coding.of(codes, labels))
-    plain = [piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces]
+    plain: list[Any] = [
+        piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces
+    ]
     if all(isinstance(piece, np.ndarray) for piece in plain):
         return np.concatenate(plain)
     try:

@@ -47,9 +47,11 @@ def for_rows(
     """
     terms = choose(len(counted))
     chosen = functools.cache(lambda n: frozenset(choose(n)))
-    sizes = range(1, len(counted) + 1)
-    fewest = [bisect.bisect_left(sizes, True, key=lambda n, t=t: t in chosen(n)) + 1 for t in terms]
-    return terms, counted.sum() >= np.array(fewest)
+
+    def fewest_rows(term: tuple[int, ...]) -> int:
+        return 1 + bisect.bisect_left(range(1, len(counted)), True, key=lambda n: term in chosen(n))
+
+    return terms, counted.sum() >= np.array([fewest_rows(term) for term in terms])
 
 
 def standardise(
