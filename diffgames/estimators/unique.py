@@ -80,9 +80,8 @@ NEARLY = Note(
     warns=True,
 )
 NARROW = Note(
-    "Many markets gain equilibria just past the estimate, so only those within a share of {margin} "
-    "of the effects of rivals could be set aside. The estimates may be biased; a model that fits "
-    "better, as with market_effect=True, may move them off this edge.",
+    "Many markets gain equilibria just past the estimate, so the margin around it was cut from 0.1 "
+    "to {margin} of the effects of rivals. The estimates may be biased and the errors too small.",
     when="narrow_margin",
     warns=True,
 )
