@@ -274,7 +274,7 @@ def _block(
 ) -> Block:
     side, templates = untemplate(right)
 
-    def take(name: str, values: Column, seat: _Seat) -> Column:
+    def take(name: str, values: Column, seat: _Seat) -> Any:
         own = values[seat.rows]
         layout.gaps.append((name, layout.market_of_row[seat.rows[is_missing(own)]]))
         return own
@@ -327,9 +327,7 @@ def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
         readings = {piece.coding.reading for piece in labelled}
         same = len(readings) == 1
         return Labelled(codes, Coding(labels, readings.pop()) if same else Coding.of(codes, labels))
-    plain: list[Any] = [
-        piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces
-    ]
+    plain = [piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces]
     if all(isinstance(piece, np.ndarray) for piece in plain):
         return np.concatenate(plain)
     try:

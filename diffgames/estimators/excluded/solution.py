@@ -65,14 +65,13 @@ def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:
     """Each player's share trimmed, range of probabilities, and share where `V` is not monotone."""
     special = model.special(found.signs, found.effects, found.beliefs)
     special, sample = jax.lax.stop_gradient((special, sample))
-    probes = slice(None, None, -(-len(special) // SUPPORT_PROBES))
 
     def extreme_probabilities(smoother: Smoother, acts: Array) -> Float[Array, " 2"]:
         # Only the special regressor may move: other terms can bring a probability near 0 too.
         levels = jnp.array([SUPPORT_TAIL, 1 - SUPPORT_TAIL])
         ends = bandwidths.quantiles(smoother.data[:, :1], smoother.mass, levels)
         rows = jnp.argsort(smoother.mass == 0, stable=True)
-        rows = rows[jnp.arange(len(rows))[probes] % jnp.maximum(jnp.sum(smoother.mass > 0), 1)]
+        rows = rows[jnp.arange(SUPPORT_PROBES) * jnp.sum(smoother.mass > 0) // SUPPORT_PROBES]
         points = jnp.concatenate([smoother.data[rows].at[:, 0].set(end[0]) for end in ends])
         fitted = smoother.logit(acts, points).value.reshape(2, -1)
         return fitted @ smoother.mass[rows] / smoother.mass[rows].sum()
