@@ -29,7 +29,7 @@ Values = Mapping[str, ArrayLike] | None
 # Minus a log-likelihood, or half an efficient moment criterion, in the free parameters.
 Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
 
-BYTES_PER_PAIR = 26  # for one parameter in one market, as measured with 40 players
+BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 markets ask for 34 GB
 
 AT_ZERO = Note(
     "The market effect's standard deviation is at its boundary of 0: the data show no such effect. "

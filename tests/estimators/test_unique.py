@@ -206,3 +206,26 @@ def test_a_rule_warns_when_its_list_of_equilibria_is_provably_short():
         fit = dg.MaximumLikelihood(game, fixed=params).fit(markets)
     even = np.asarray(fit.game.equilibria(markets).found).sum(1) % 2 == 0
     assert fit.diagnostics["missed_equilibria"] >= even.sum() > 0
+
+
+@quietly
+def test_the_incumbents_checks_use_only_the_chosen_markets():
+    design = dg.designs.incumbent_entry()
+    markets, keep = design.draw(0, 400), np.arange(400) < 300
+    # The rest are far from binomial, which the checks would notice.
+    extreme = markets.columns["potential"] * (np.arange(400) % 2)
+    spoiled = markets._replace(
+        actions=jnp.where(keep, markets.actions.T, extreme).T.astype("int32")
+    )
+    fixed = {name: value for name, value in design.params.items() if name != "x1"}
+    chosen, dropped, everything = (
+        dg.GMM(design.game, where=mask, fixed=fixed, starts=1, fallback=False).fit(sample)
+        for mask, sample in (
+            (keep, spoiled),
+            (keep | True, spoiled.with_counts(1.0 * keep)),
+            (keep | True, spoiled),
+        )
+    )
+    for name in ("hump", "dispersion", "dispersion_z"):
+        assert chosen.diagnostics[name] == pytest.approx(dropped.diagnostics[name], abs=0.03)
+    assert everything.diagnostics["dispersion"] > 2 * chosen.diagnostics["dispersion"]
