@@ -228,4 +228,4 @@ def test_the_incumbents_checks_use_only_the_chosen_markets():
     )
     for name in ("hump", "dispersion", "dispersion_z"):
         assert chosen.diagnostics[name] == pytest.approx(float(dropped.diagnostics[name]), abs=0.03)
-    assert everything.diagnostics["dispersion"] > 2 * chosen.diagnostics["dispersion"]
+    assert everything.diagnostics["dispersion"] > chosen.diagnostics["dispersion"] + 0.1
