@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
 from diffgames.games import complete_draws
@@ -96,9 +97,11 @@ def require_room(markets: Markets, draws: int, n_params: int) -> None:
     held, working = _numbers_per_game(markets)
     # XLA holds up to four copies of the games, and one market's derivatives at the least.
     per_draw = 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
-    if draws * per_draw > (room := memory.available()):
-        most = room // per_draw // 2 * 2
-        remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
+    room = memory.available()
+    most = min(room // per_draw, limits.DRAWS) // 2 * 2
+    remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
+    limits.require_within("draws", draws, limits.DRAWS, remedy)
+    if draws * per_draw > room:
         raise DataError(
             f"{draws:,} draws in each of {markets.n_markets:,} markets need about "
             f"{draws * per_draw / 1e9:,.0f} GB, and this device has {room / 1e9:.0f} GB. {remedy}"

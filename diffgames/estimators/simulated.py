@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data import limits
 from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
 from diffgames.data.options import require_count
@@ -89,7 +88,7 @@ class SimulatedEstimator(StructuralEstimator):
     ) -> None:
         super().__init__(game, start, fixed, max_steps)
         name = type(self).__name__
-        require_count("draws", draws, 8, most=limits.DRAWS)
+        require_count("draws", draws, 8)
         if rounds is not None:
             require_count("rounds", rounds)
         if not self._free:
