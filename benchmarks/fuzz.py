@@ -32,8 +32,8 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import diffgames as dg
-from diffgames.data.errors import SCREEN
 from diffgames.data.markets import LoadedRecipe
+from diffgames.inputs.errors import SCREEN
 from diffgames.results import archive
 
 SAMPLES = Path(__file__).resolve().parent.parent / "tests" / "samples"

@@ -8,37 +8,29 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from diffgames import auctions
-from diffgames.data.errors import DataError, DiffgamesWarning
+from diffgames import auctions, sieves
 from diffgames.data.markets import Market, Markets
 from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria
-from diffgames.estimators.cross_fitted import CrossFitted
-from diffgames.estimators.excluded import ExcludedRegressors
-from diffgames.estimators.gmm import GMM
-from diffgames.estimators.likelihood import MaximumLikelihood
-from diffgames.estimators.minimum_distance import SieveMinimumDistance
-from diffgames.estimators.pairwise import PairwiseDifference
-from diffgames.estimators.pseudo_likelihood import PseudoLikelihood
+from diffgames.estimators.likelihood.cross_fitted import CrossFitted
+from diffgames.estimators.likelihood.maximum import MaximumLikelihood
+from diffgames.estimators.likelihood.pseudo import PseudoLikelihood
+from diffgames.estimators.moments.gmm import GMM
+from diffgames.estimators.moments.minimum_distance import SieveMinimumDistance
 from diffgames.estimators.quasi_bayes import QuasiBayes
-from diffgames.estimators.simulated_likelihood import SimulatedLikelihood
-from diffgames.estimators.simulated_moments import SimulatedMoments
+from diffgames.estimators.semiparametric.excluded import ExcludedRegressors
+from diffgames.estimators.semiparametric.pairwise import PairwiseDifference
+from diffgames.estimators.simulated.likelihood import SimulatedLikelihood
+from diffgames.estimators.simulated.moments import SimulatedMoments
 from diffgames.experiments import designs
 from diffgames.experiments.bootstrap import Bootstrap, bootstrap
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
-from diffgames.games import sieves
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.complete import CompleteInformationGame
-from diffgames.games.flexible_shock import FlexibleShock
-from diffgames.games.incumbent import IncumbentGame
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.neural_payoff import NeuralPayoff
-from diffgames.games.payoffs import AbstractPayoff
-from diffgames.games.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
-from diffgames.games.sequential import SequentialGame
-from diffgames.games.shocks import AbstractShock, Logistic, Normal
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.games.incumbent.game import IncumbentGame
+from diffgames.games.sequential.game import SequentialGame
 from diffgames.inference import incumbent
 from diffgames.inference.counterfactual import counterfactual, marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
@@ -48,14 +40,21 @@ from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.inference.shock_law import mean_payoff, shock_law
 from diffgames.inference.specification import specification_test
+from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import versions as _versions
 from diffgames.numerics.status import Status
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.neural import NeuralPayoff
+from diffgames.payoffs.payoff import AbstractPayoff
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit, load
 from diffgames.results.hypothesis import TestResult
 from diffgames.results.shock_law import ShockLaw
+from diffgames.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
+from diffgames.shocks.flexible import FlexibleShock
+from diffgames.shocks.laws import AbstractShock, Logistic, Normal
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import diffgames as dg
 from benchmarks.harness import in_own_process, reference
-from diffgames.estimators import importance
+from diffgames.estimators.simulated import importance
 from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.entry import entry_markets
 from diffgames.numerics.compilation import compiled

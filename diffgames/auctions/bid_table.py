@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from diffgames.data import files, formulas, levels
-from diffgames.data.errors import DataError
-from diffgames.data.labelled import is_missing
+from diffgames.inputs.errors import DataError
+from diffgames.tables import files, formulas, levels
+from diffgames.tables.labelled import is_missing
 
 
 class BidTable(NamedTuple):

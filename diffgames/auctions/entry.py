@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from diffgames.data.errors import DataError
 from diffgames.data.markets import Market, Markets
-from diffgames.games import profiles
-from diffgames.games.payoffs import AbstractPayoff
-from diffgames.games.shocks import AbstractShock
+from diffgames.equilibria import profiles
+from diffgames.inputs.errors import DataError
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.shocks.laws import AbstractShock
 
 
 def _terms(firms: Sequence[str]) -> list[str]:

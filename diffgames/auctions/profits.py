@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.games import profiles
+from diffgames.equilibria import profiles
 from diffgames.smoothing import bandwidths
 
 GRID, NODES = 2048, 96

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import diffgames as dg
-from diffgames.data.errors import DataError, quoted, require_known
-from diffgames.games.parameters import replaced
 from diffgames.games.quadrature import require_rule
+from diffgames.inputs.errors import DataError, quoted, require_known
+from diffgames.parameters import replaced
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
 GAMES = ("bayesian", "complete", "sequential", "incumbent")

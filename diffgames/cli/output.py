@@ -10,8 +10,8 @@ from typing import Any
 
 import typer
 
-from diffgames.data.errors import DataError, DiffgamesWarning
 from diffgames.experiments.study import Study
+from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics.status import Status
 from diffgames.results.fit import Fit
 from diffgames.results.text import printable

@@ -1,1 +1,1 @@
-"""Markets, and the only code that reads a user's table."""
+"""`Markets`, the data of a game, and subsets of them."""

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from diffgames.data import checks
-from diffgames.data.errors import DataError, is_concrete, quoted, require_known, unknown, warn
-from diffgames.data.options import as_names
-from diffgames.data.sources import Sources
+from diffgames.inputs import checks
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known, unknown, warn
+from diffgames.inputs.options import as_names
+from diffgames.tables.sources import Sources
 
 INTERCEPT = "Intercept"
 
@@ -131,7 +131,7 @@ class Markets(eqx.Module):
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
         """
-        from diffgames.data import assemble  # pandas and formulaic are slow to import
+        from diffgames.tables import assemble  # pandas and formulaic are slow to import
 
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
@@ -362,7 +362,7 @@ class Markets(eqx.Module):
             )
 
     def _with_source(self, name: str, function: Callable[..., Any], player: str | None) -> Markets:
-        from diffgames.data import changes
+        from diffgames.tables import changes
 
         assert self._sources is not None
         users = self._sources.readers[self._sources.names.index(name)]

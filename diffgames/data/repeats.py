@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from diffgames.data.errors import is_concrete
 from diffgames.data.markets import Markets
+from diffgames.inputs.errors import is_concrete
 
 SIZES = (64, 512)  # padded to one of these, so that new samples seldom compile again
 

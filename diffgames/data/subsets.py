@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.data import checks
-from diffgames.data.errors import DataError, is_concrete
 from diffgames.data.markets import Markets
+from diffgames.inputs import checks
+from diffgames.inputs.errors import DataError, is_concrete
 
 Where = str | ArrayLike | Callable[[Markets], ArrayLike] | None
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PyTree
 
-from diffgames.data.errors import DataError
-from diffgames.data.options import require_count
 from diffgames.equilibria.systems import Dense, Map, System, Vector
+from diffgames.inputs.errors import DataError
+from diffgames.inputs.options import require_count
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 

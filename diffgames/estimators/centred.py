@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.parameters import replaced
+from diffgames.parameters import replaced
+from diffgames.payoffs.linear import LinearPayoff
 from diffgames.results.fit import Fit
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import repeats
-from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key
 from diffgames.estimators import centred
 from diffgames.games.game import Note
+from diffgames.inputs.errors import DataError, is_concrete, warn
+from diffgames.inputs.options import as_key
 from diffgames.numerics import sandwich
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.status import Status, fail_if, first_failure

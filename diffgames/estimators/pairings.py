@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from diffgames.data.errors import DataError
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.complete import CompleteInformationGame
-from diffgames.games.flexible_shock import FlexibleShock
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.games.complete.game import CompleteInformationGame
 from diffgames.games.game import AbstractGame
-from diffgames.games.incumbent import IncumbentGame
-from diffgames.games.neural_payoff import NeuralPayoff
+from diffgames.games.incumbent.game import IncumbentGame
+from diffgames.inputs.errors import DataError
+from diffgames.payoffs.neural import NeuralPayoff
+from diffgames.shocks.flexible import FlexibleShock
 
 EXACT = ("MaximumLikelihood", "GMM", "SieveMinimumDistance")
 SIMULATED = ("SimulatedMoments", "SimulatedLikelihood")

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_positive, require_count
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.games.game import Note
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError
+from diffgames.inputs.options import as_positive, require_count
 from diffgames.numerics import lapack, linear
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import checks, limits, subsets
-from diffgames.data.errors import DataError, require_known
+from diffgames.data import subsets
 from diffgames.data.markets import Markets
-from diffgames.data.options import require_count
 from diffgames.estimators import search
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.unique import Usage
 from diffgames.games.game import SLOW_REPLIES, AbstractGame, Note, rule_warning
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.parameters import Parametric
+from diffgames.inputs import checks, limits
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import require_count
 from diffgames.numerics import blocks, memory
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status
+from diffgames.parameters import Parametric
+from diffgames.payoffs.linear import LinearPayoff
 from diffgames.results.fit import Fit
 
 Values = Mapping[str, ArrayLike] | None

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import subsets
-from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
 from diffgames.games.game import Note
+from diffgames.inputs.errors import DataError
 from diffgames.numerics import linear, sandwich
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives

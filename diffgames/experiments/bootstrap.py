@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, require_known, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, require_known, warn
+from diffgames.inputs.options import as_key, require_count
 from diffgames.numerics.statistics import require_level
 from diffgames.numerics.status import Status
 from diffgames.results.archive import PathLike

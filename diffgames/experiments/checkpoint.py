@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffgames.data.errors import DataError
-from diffgames.games.bayesian import BayesianGame
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.inputs.errors import DataError
 from diffgames.numerics.status import Status
 from diffgames.results import archive
 

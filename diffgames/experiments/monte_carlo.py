@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key, require_count
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.study import Replications, Study
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, warn
+from diffgames.inputs.options import as_key, require_count
 from diffgames.results.archive import PathLike
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult

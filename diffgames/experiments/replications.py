@@ -13,11 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, warn
-from diffgames.data.options import require_count
 from diffgames.experiments import processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, warn
+from diffgames.inputs.options import require_count
 from diffgames.numerics.compilation import blank_result, compiled
 
 

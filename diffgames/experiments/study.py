@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.inputs.errors import DataError, quoted, require_known
 from diffgames.numerics.statistics import normal_critical_value, require_level
 from diffgames.numerics.status import Status
 from diffgames.results import text

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
-from diffgames.games.shocks import AbstractShock
+from diffgames.shocks.laws import AbstractShock
 
 PerPlayer = Float[Array, "players markets"]
 

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import subsets
-from diffgames.data.errors import DataError, is_concrete, quoted, warn
 from diffgames.data.markets import Market, Markets
-from diffgames.data.options import as_key
+from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import profiles
-from diffgames.games.parameters import Parametric
+from diffgames.inputs.errors import DataError, is_concrete, quoted, warn
+from diffgames.inputs.options import as_key
 from diffgames.numerics import blocks
 from diffgames.numerics.compilation import compiled
+from diffgames.parameters import Parametric
 
 
 class Note(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.equilibria import layer, search
 from diffgames.equilibria.systems import Aggregative, Dense, System, Vector
-from diffgames.games.selection import Candidates
-from diffgames.games.shocks import AbstractShock, Gains, as_values, with_action_zero
+from diffgames.selection import Candidates
+from diffgames.shocks.laws import AbstractShock, Gains, as_values, with_action_zero
 
 Strategies = Float[Array, "players actions"]
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data import limits
-from diffgames.data.errors import require_known
 from diffgames.data.markets import Market, Markets
-from diffgames.data.options import require_count
 from diffgames.games.game import Note
+from diffgames.inputs import limits
+from diffgames.inputs.errors import require_known
+from diffgames.inputs.options import require_count
 from diffgames.numerics import blocks
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffgames.data.errors import DataError, is_concrete, require_known, warn
 from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.data.options import as_names
 from diffgames.games.game import AbstractGame
-from diffgames.games.neural_payoff import NeuralPayoff
 from diffgames.inference.functions import propagate, require_usable
+from diffgames.inputs.errors import DataError, is_concrete, require_known, warn
+from diffgames.inputs.options import as_names
 from diffgames.numerics import blocks
 from diffgames.numerics.compilation import compiled
+from diffgames.payoffs.neural import NeuralPayoff
 from diffgames.results import summary, text
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit
@@ -145,7 +145,7 @@ def _by_default(markets: Markets) -> list[_Move]:
 def _move(markets: Markets, name: str) -> _Move:
     sources = markets._sources
     if sources is not None and name in markets._spreading():
-        from diffgames.data import changes  # pandas and formulaic are slow to import
+        from diffgames.tables import changes  # pandas and formulaic are slow to import
 
         users, terms = sources.readers[sources.names.index(name)], sources.terms_of(name)
         return _Move(name, users, name in sources.common, terms, changes.slopes(markets, name))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, is_concrete, quoted, require_known, unknown, warn
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known, unknown, warn
 from diffgames.numerics import linear, projection, statistics
 from diffgames.numerics.compilation import compiled
 from diffgames.results.estimates import Estimates

@@ -10,14 +10,14 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import checks, limits
-from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
-from diffgames.data.options import require_count
-from diffgames.games.incumbent import IncumbentGame
+from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.residuals import mean_with_error
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
+from diffgames.inputs import checks, limits
+from diffgames.inputs.errors import DataError, is_concrete, require_known
+from diffgames.inputs.options import require_count
 from diffgames.numerics import projection
 from diffgames.numerics.compilation import compiled
 from diffgames.results.fit import Fit

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, is_concrete, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_positive
 from diffgames.data.subsets import Subset, Where
 from diffgames.estimators.semiparametric import variables
+from diffgames.inputs.errors import DataError, is_concrete, warn
+from diffgames.inputs.options import as_positive
 from diffgames.numerics import linear, sandwich
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import chi_squared_p_value

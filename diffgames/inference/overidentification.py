@@ -1,6 +1,6 @@
 """Hansen's test of the overidentifying restrictions."""
 
-from diffgames.data.errors import DataError
+from diffgames.inputs.errors import DataError
 from diffgames.results.fit import Fit
 from diffgames.results.hypothesis import TestResult
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, quoted, require_known, warn
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key, require_count
 from diffgames.data.subsets import Subset, Where
-from diffgames.games.incumbent import IncumbentGame
+from diffgames.games.incumbent.game import IncumbentGame
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, quoted, require_known, warn
+from diffgames.inputs.options import as_key, require_count
 from diffgames.numerics import blocks, sandwich, statistics
 from diffgames.numerics.compilation import compiled
 from diffgames.results import text

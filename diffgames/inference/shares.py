@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
-from diffgames.games.orders import EXTREME
-from diffgames.games.sequential import SequentialGame
+from diffgames.games.sequential.game import SequentialGame
+from diffgames.games.sequential.orders import EXTREME
 from diffgames.inference.counterfactual import game_of, with_errors
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError
 from diffgames.numerics.compilation import compiled
 from diffgames.results.estimates import Estimates
 from diffgames.results.fit import Fit

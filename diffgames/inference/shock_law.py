@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data.errors import DataError, quoted, require_known
-from diffgames.estimators.excluded.solution import ExcludedDetails
 from diffgames.estimators.semiparametric.details import IndexDetails
-from diffgames.games.flexible_shock import FlexibleShock
+from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
 from diffgames.inference.functions import propagate, require_usable
+from diffgames.inputs.errors import DataError, quoted, require_known
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import normal_critical_value
 from diffgames.results.fit import Fit
 from diffgames.results.shock_law import ShockLaw
+from diffgames.shocks.flexible import FlexibleShock
 
 COSTS = 201
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, is_concrete, require_known
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key, as_positive, require_count
-from diffgames.estimators.pairwise.estimator import PairwiseDetails
+from diffgames.estimators.semiparametric.pairwise.estimator import PairwiseDetails
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, is_concrete, require_known
+from diffgames.inputs.options import as_key, as_positive, require_count
 from diffgames.numerics import linear
 from diffgames.numerics.compilation import compiled
 from diffgames.numerics.statistics import chi_squared_p_value

@@ -2,7 +2,7 @@
 
 import jaxlib.version
 
-from diffgames.data.errors import warn
+from diffgames.inputs.errors import warn
 
 MISCOMPILES = ("0.10.2",)  # jax-ml/jax#39103
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from diffgames.data.errors import DataError, require_known
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_names
 from diffgames.experiments.study import Study
-from diffgames.games.bayesian import BayesianGame
+from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.game import AbstractGame
-from diffgames.games.sequential import SequentialGame
+from diffgames.games.sequential.game import SequentialGame
 from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import as_names
 from diffgames.report import tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
 from diffgames.results.estimates import Estimates

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffgames.data.errors import DataError, require_known
-from diffgames.data.options import as_names, require_count
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import as_names, require_count
 from diffgames.results import archive, summary, text
 from diffgames.results.estimates import Estimates
 

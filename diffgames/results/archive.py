@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError
 
 PathLike = str | os.PathLike[str]
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, is_concrete, quoted, require_known
-from diffgames.games.parameters import by_name
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
 from diffgames.numerics.statistics import normal_critical_value
+from diffgames.parameters import by_name
 from diffgames.results import summary, text
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.data.errors import is_concrete
 from diffgames.games.game import Note
+from diffgames.inputs.errors import is_concrete
 from diffgames.numerics.status import Status
 from diffgames.results import storage, summary
 from diffgames.results.estimates import Estimates

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError, warn
 from diffgames.data.markets import LoadedRecipe
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, warn
 from diffgames.results import archive, records, summary
 
 KIND, VERSION = "fit", 2

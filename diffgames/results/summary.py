@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.data.errors import quoted
+from diffgames.inputs.errors import quoted
 from diffgames.numerics.status import JUMPED, MESSAGES, Status
 from diffgames.results import text
 

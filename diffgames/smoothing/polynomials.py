@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data import limits
+from diffgames.inputs import limits
 from diffgames.numerics import lapack, linear
 
 Monomials = tuple[tuple[int, ...], ...]  # each lists its variables: (0, 0, 2) is x0 * x0 * x2

@@ -279,7 +279,7 @@ def test_a_players_own_column_moves_for_that_player(table):
     ],
 )
 def test_slopes_are_right_at_any_scale_and_at_a_splines_ends(table, side, values, slope):
-    from diffgames.data import changes
+    from diffgames.tables import changes
 
     markets = dg.Markets.from_table(table.assign(x=values), f"y ~ {side}")
     np.testing.assert_allclose(changes.slopes(markets, "x")[:, 0, 0], slope(values), 1e-7, 1e-9)

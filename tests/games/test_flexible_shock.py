@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
-from diffgames.games.parameters import replaced
+from diffgames.parameters import replaced
 
 
 @pytest.mark.parametrize("gap", [1.0, 300.0])

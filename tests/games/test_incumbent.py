@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 
 import diffgames as dg
 from diffgames.experiments.designs.incumbent import TRUTH
-from diffgames.games import incumbent_moments
+from diffgames.games.incumbent import moments as incumbent_moments
 
 DESIGN = dg.designs.incumbent_entry()
 PUBLISHED = {"moments": dg.incumbent.published_moments}

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import diffgames as dg
-from diffgames.games.parameters import Parametric
-from diffgames.games.sieves import Sieve
+from diffgames.parameters import Parametric
 from diffgames.results import archive, records
+from diffgames.sieves import Sieve
 
 FOLDER = Path(__file__).parent.parent / "samples" / "fits-1"
 CONTENTS = json.loads((FOLDER / "contents.json").read_text())

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.data.errors import DataError
 from diffgames.equilibria import layer
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import batches, bimatrix, boxes, closed_form, cube, pure
 from diffgames.equilibria.nash.batches import Listed
+from diffgames.inputs.errors import DataError
 from diffgames.numerics import linear
 from diffgames.numerics.compilation import compiled
 

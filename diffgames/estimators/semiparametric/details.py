@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data.errors import DataError, quoted, require_known
+from diffgames.inputs.errors import DataError, quoted, require_known
 from diffgames.numerics.compilation import compiled
 from diffgames.results.shock_law import ShockLaw
 from diffgames.smoothing import bandwidths

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.errors import DataError, is_concrete, require_known, unknown
 from diffgames.data.markets import Markets, Variables
-from diffgames.data.options import as_names
 from diffgames.games.game import Note
+from diffgames.inputs.errors import DataError, is_concrete, require_known, unknown
+from diffgames.inputs.options import as_names
 from diffgames.smoothing import bandwidths
 
 # One set of names for all players, or (player, names) pairs. Hashable, as an option must be.

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.simulated_moments import SimulatedMoments
+from diffgames.estimators.simulated.moments import SimulatedMoments
 from diffgames.experiments.designs.design import Design, layout
-from diffgames.games.complete import CompleteInformationGame
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.selection import LogitSelection
+from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.selection import LogitSelection
 
 
 def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data import limits
-from diffgames.data.errors import DataError
 from diffgames.data.markets import Markets
-from diffgames.data.options import as_key, require_count
 from diffgames.games.game import AbstractGame
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError
+from diffgames.inputs.options import as_key, require_count
 
 Sampler = Callable[[PRNGKeyArray, int], Markets]
 

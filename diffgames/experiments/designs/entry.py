@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.likelihood import MaximumLikelihood
+from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.experiments.designs.design import Design, Sampler, layout
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.linear_payoff import LinearPayoff
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.payoffs.linear import LinearPayoff
 
 
 @functools.cache

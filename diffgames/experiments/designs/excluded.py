@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.markets import Market, Markets
-from diffgames.estimators.excluded import ExcludedRegressors
+from diffgames.estimators.semiparametric.excluded import ExcludedRegressors
 from diffgames.experiments.designs.design import Design, Sampler, layout
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.payoffs import AbstractPayoff
-from diffgames.games.shocks import AbstractShock
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.shocks.laws import AbstractShock
 
 COEFFICIENTS = {"A": (1.8, 0.5), "B": (1.6, 0.8), "C": (1.7, 0.6)}
 PAIR = ("A", "B")

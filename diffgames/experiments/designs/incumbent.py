@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.gmm import GMM
+from diffgames.estimators.moments.gmm import GMM
 from diffgames.experiments.designs.design import Design, layout
-from diffgames.games.incumbent import IncumbentGame
+from diffgames.games.incumbent.game import IncumbentGame
 
 TRUTH = {
     "Intercept": 1.0,

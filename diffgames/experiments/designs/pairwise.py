@@ -6,12 +6,12 @@ from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.pairwise import PairwiseDifference
+from diffgames.estimators.semiparametric.pairwise import PairwiseDifference
 from diffgames.experiments.designs.design import Design, layout
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.selection import AbstractSelection, NearestTo
-from diffgames.games.shocks import AbstractShock, Logistic, Normal
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.selection import AbstractSelection, NearestTo
+from diffgames.shocks.laws import AbstractShock, Logistic, Normal
 
 PLAYERS = ("A", "B")
 

@@ -5,16 +5,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.cross_fitted import CrossFitted
-from diffgames.estimators.likelihood import MaximumLikelihood
+from diffgames.estimators.likelihood.cross_fitted import CrossFitted
+from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.experiments.designs.entry import entry_markets, two_player_entry
-from diffgames.games.bayesian import BayesianGame
-from diffgames.games.flexible_shock import FlexibleShock
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.neural_payoff import NeuralPayoff
-from diffgames.games.parameters import replaced
-from diffgames.games.shocks import AbstractShock
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.parameters import replaced
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.neural import NeuralPayoff
+from diffgames.shocks.flexible import FlexibleShock
+from diffgames.shocks.laws import AbstractShock
 
 SHARED = ("size", "cost", "rivals")
 

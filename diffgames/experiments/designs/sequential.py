@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data.markets import Markets
-from diffgames.estimators.minimum_distance import SieveMinimumDistance
+from diffgames.estimators.moments.minimum_distance import SieveMinimumDistance
 from diffgames.experiments.designs.design import Design, Sampler, layout
-from diffgames.games.linear_payoff import LinearPayoff
-from diffgames.games.selection import LogitSelection
-from diffgames.games.sequential import SequentialGame
-from diffgames.games.sieves import Cells, Spline
+from diffgames.games.sequential.game import SequentialGame
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.selection import LogitSelection
+from diffgames.sieves import Cells, Spline
 
 PAYOFFS = {"A.x": 3.0, "B.x": 2.0, "A.rivals": -6.0, "B.rivals": -4.0}
 ORDERS = ("A > B", "B > A", "A = B")

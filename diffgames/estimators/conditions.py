@@ -1,0 +1,174 @@
+"""What the moment estimators share: instruments, weights and the overidentification test."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.data.markets import Markets
+from diffgames.estimators import search
+from diffgames.estimators.structural import Criterion
+from diffgames.games.game import Note
+from diffgames.inputs.errors import DataError
+from diffgames.numerics import linear, objectives, sandwich
+from diffgames.numerics.compilation import blank_result
+from diffgames.numerics.objectives import Moments
+from diffgames.numerics.optimiser import Optimum, minimise
+from diffgames.numerics.statistics import chi_squared_p_value
+from diffgames.numerics.status import Status, fail_if, first_failure
+
+Params = Float[Array, " params"]
+Weight = Float[Array, "moments moments"]
+
+ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
+
+
+def require_enough_moments(n_moments: int, n_params: int) -> None:
+    """Refuse fewer moments than parameters."""
+    if n_moments < n_params:
+        raise DataError(
+            f"There are {n_moments} moments for {n_params} parameters, and there must be at "
+            "least as many moments. Add moments or instruments, or fix some parameters."
+        )
+
+
+def instrumented(
+    residuals: Float[Array, "markets residuals"],
+    instruments: Float[Array, "markets columns"],
+    mass: Float[Array, " markets"],
+) -> Moments:
+    """Every residual times every instrument."""
+    each = (residuals[:, :, None] * instruments[:, None]).reshape(len(mass), -1)
+    return Moments(each, (residuals.T @ (mass[:, None] * instruments)).ravel())
+
+
+def unweighted(
+    instruments: Float[Array, "markets columns"], mass: Float[Array, " markets"], n_residuals: int
+) -> Weight:
+    """The weight that sums the squared projections of the residuals on the instruments."""
+    gram = instruments.T @ (mass[:, None] * instruments)
+    return jnp.kron(jnp.eye(n_residuals), linear.generalised_inverse(gram)[0])
+
+
+def quadratic(moments: Callable[[Params], Moments], weight: Weight) -> Criterion:
+    """Half the criterion under a fixed weight."""
+
+    def criterion(params: Params) -> Float[Array, ""]:
+        total = moments(params).total
+        return total @ weight @ total / 2
+
+    return criterion
+
+
+def per_market(what: str, values: Array, markets: Markets) -> Float[Array, "markets columns"]:
+    """What a user's function returned, with one row per market."""
+    values = jnp.asarray(values, float)
+    if values.shape[:1] != (markets.n_markets,):
+        raise DataError(
+            f"The {what} must have one row per market, shape [{markets.n_markets}, {what}], not "
+            f"{list(values.shape)}. Return them before averaging."
+        )
+    return values.reshape(markets.n_markets, -1)
+
+
+def spread(markets: Markets, found: Moments) -> Weight:
+    """The covariance of the moments' total."""
+    weighted = markets.scaled_weights[:, None] * found.each
+    return sandwich.covariance(weighted, markets.counts, markets.clusters)
+
+
+def weighted_optimum(
+    markets: Markets,
+    moments: Callable[[Params], Moments],
+    weight: Weight,
+    start: Params,
+    weighting: str,
+    max_steps: int,
+    ridge: search.Ridge = None,
+) -> Optimum:
+    """Minimise the criterion from a first weight, and again as `weighting` updates it."""
+
+    def efficient(found: Moments) -> Weight:
+        covariance = spread(markets, found) if found.covariance is None else found.covariance
+        return linear.generalised_inverse(covariance)[0]
+
+    def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
+        criterion = objectives.moment_criterion(moments, lambda _: weight)
+        optimum = minimise(search.with_ridge(criterion, ridge), previous.params, max_steps)
+        move = optimum.params - previous.params
+        distance = move @ optimum.local.metric @ move
+        steps = previous.steps + optimum.steps
+        return optimum._replace(steps=steps), efficient(optimum.local.aux.moments), distance
+
+    def advance(state: tuple[Optimum, Weight, Array], round_number: Array) -> tuple[Any, None]:
+        previous, weight, distance = state
+        going = (previous.status == Status.CONVERGED) & ((round_number < 2) | (distance > settled))
+        return jax.lax.cond(going, lambda: solve(previous, weight), lambda: state), None
+
+    settled = 1e-14 if jnp.finfo(start.dtype).bits == 64 else 1e-5
+    blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
+    first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), jnp.zeros(len(start), bool))
+    rounds = jnp.arange(ROUNDS[weighting])
+    (optimum, _, distance), _ = jax.lax.scan(advance, (first, weight, jnp.zeros(())), rounds)
+    if weighting == "iterated":
+        unsettled = fail_if(distance > 1e4 * settled, Status.UNSETTLED)
+        return optimum._replace(status=first_failure(optimum.status, unsettled))
+    if weighting == "continuous":
+        last = minimise(
+            search.with_ridge(objectives.moment_criterion(moments, efficient), ridge),
+            optimum.params,
+            max_steps,
+        )
+        failed = optimum.status != Status.CONVERGED
+        return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
+    return optimum
+
+
+def overidentification(
+    markets: Markets, optimum: Optimum, efficient: bool, rank: Array | None = None
+) -> tuple[dict[str, Array], list[Note]]:
+    """Hansen's J statistic, with degrees of freedom that count the rank of the moments.
+
+    Give `rank` where the weight came from the model and not from the moments' spread.
+    """
+    found, jacobian, _ = optimum.local.aux
+    weight, observed = linear.generalised_inverse(spread(markets, found))
+    if efficient and found.covariance is not None:
+        rank = linear.generalised_inverse(found.covariance)[1]
+    estimated, rank = efficient and rank is None, observed if rank is None else rank
+    statistic = 2 * optimum.local.value
+    if not efficient:
+        # What the efficient criterion would reach one Newton step away has the same law.
+        slope = jacobian.T @ weight @ found.total
+        gain = slope @ linear.inverse(jacobian.T @ weight @ jacobian) @ slope
+        statistic = found.total @ weight @ found.total - gain
+    degrees = rank - len(optimum.params)
+    units = jnp.sum(markets.counts * (markets.weights > 0))
+    if markets.clusters is not None:
+        units = sandwich.count_clusters(markets.counts, markets.clusters)
+    statistic = jnp.where(optimum.status == Status.CONVERGED, statistic, jnp.nan)
+    diagnostics = {
+        "moments": rank,
+        "j_statistic": statistic,
+        "j_degrees": degrees,
+        "j_p_value": chi_squared_p_value(
+            jax.lax.stop_gradient(statistic), jax.lax.stop_gradient(degrees)
+        ),
+        "many_moments": estimated & (degrees > 0) & (5 * rank > units),
+    }
+    notes = [
+        Note(
+            "Overidentification test: J = {j_statistic} on {j_degrees} degrees of freedom, "
+            "p-value {j_p_value}",
+            when="j_degrees",
+        ),
+        Note(
+            "There are {moments} moments and under five times as many independent markets or "
+            "clusters, so the errors may be too small. Use fewer, or weighting='one-step'.",
+            when="many_moments",
+            warns=True,
+        ),
+    ]
+    return diagnostics, notes

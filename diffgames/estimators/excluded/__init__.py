@@ -1,5 +1,0 @@
-"""Excluded regressors (Lewbel and Tang, 2012)."""
-
-from diffgames.estimators.excluded.estimator import ExcludedRegressors
-
-__all__ = ["ExcludedRegressors"]

@@ -1,0 +1,1 @@
+"""Estimators that maximise a likelihood or a pseudo-likelihood."""

@@ -1,0 +1,202 @@
+"""Two-step and nested pseudo-likelihood (Bajari, Hong, Krainer and Nekipelov, 2010;
+Aguirregabiria and Mira, 2007)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import layer
+from diffgames.estimators import pairings
+from diffgames.estimators.structural import StructuralEstimator, Values
+from diffgames.games.game import AbstractGame
+from diffgames.inputs import limits
+from diffgames.inputs.options import require_count
+from diffgames.numerics import linear, objectives, sandwich
+from diffgames.numerics.compilation import blank_result
+from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+from diffgames.smoothing import polynomials
+from diffgames.smoothing.series_logit import series_logit
+
+Params = Float[Array, " params"]
+Beliefs = Float[Array, "markets unknowns"]  # each player's probability of each action but 0
+
+MAX_ROUNDS = 500
+
+
+class PseudoLikelihood(StructuralEstimator):
+    """Fit best replies to estimated beliefs, without solving the game or selecting an equilibrium.
+
+    The first beliefs are each player's logit on a polynomial in all players' terms. Each further
+    step replaces them by the fitted replies. Errors account for the estimated beliefs.
+
+    Args:
+        steps: 1 is the two-step estimator. None iterates until no belief moves by 1e-10 (NPL).
+        degree: The degree of the first stage's polynomial. By default it follows the data's shape.
+
+    >>> two_step = dg.PseudoLikelihood(game, steps=1).fit(markets)
+    >>> bool(abs(two_step["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
+    True
+    """
+
+    steps: int | None = eqx.field(static=True)
+    degree: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        game: AbstractGame,
+        steps: int | None = None,
+        *,
+        degree: int | None = None,
+        start: Values = None,
+        fixed: Values = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        pairings.require("PseudoLikelihood", game)
+        super().__init__(game, start, fixed, max_steps)
+        for name, value, most in (
+            ("steps", steps, limits.COPIES),
+            ("degree", degree, limits.DEGREE),
+        ):
+            if value is not None:
+                require_count(name, value, most=most)
+        self.steps, self.degree = steps, degree
+
+    def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:
+        return self._game_at(params)._problem(market).best_reply(beliefs)
+
+    def _log_likelihood(self, params: Params, row: tuple[Market, Array]) -> Float[Array, ""]:
+        market, beliefs = row
+        return self._game_at(params)._problem(market).log_likelihood(beliefs, market.actions)
+
+    def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
+        state, n = self._state(markets), markets.n_markets
+
+        def choose(n: int) -> polynomials.Monomials:
+            if self.degree is not None:
+                return polynomials.monomials(state.shape[1], self.degree)
+            # Cubic terms come in only when there are many markets for each.
+            most = min(max(min(70, n / 5), n / 200), 250)
+            cubic = len(polynomials.monomials(min(state.shape[1], 12), 3)) <= max(10, n / 200)
+            return polynomials.richest_monomials(state.shape[1], most, 3 if cubic else 2)
+
+        terms, earned = polynomials.for_rows(choose, markets.weights > 0)
+        basis = polynomials.polynomial_basis(state, markets.mass, terms) * earned[None]
+
+        def one_player(own: tuple[Array, Array]) -> tuple[Array, Array]:
+            actions, available = own
+            fitted, solved = series_logit(
+                basis, actions, mass * available, markets.n_actions, 1 + state.shape[1], earned
+            )
+            return available[:, None] * fitted[:, 1:], solved
+
+        beliefs, solved = jax.lax.map(one_player, (markets.actions.T, markets.available.T))
+        return jnp.swapaxes(beliefs, 0, 1).reshape(n, -1), solved.all()
+
+    def _round(
+        self, rows: Market, mass: Array, params: Params, beliefs: Beliefs
+    ) -> tuple[Optimum, Beliefs]:
+        """The best parameters given the beliefs, and the replies at those parameters."""
+        objective = objectives.likelihood(self._log_likelihood, (rows, beliefs), mass)
+        optimum = minimise(objective, params, self.max_steps)
+        replies = jax.vmap(self._reply, in_axes=(None, 0, 0))(optimum.params, rows, beliefs)
+        return optimum, replies
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        if self.steps is None:
+            method, (optimum, influence, rounds) = "NPL", self._iterate(markets)
+        else:
+            method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
+            rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
+        return self._assemble(
+            markets,
+            f"{method} pseudo-likelihood",
+            optimum,
+            influence,
+            diagnostics={"rounds": rounds},
+            log_likelihood=-optimum.local.value,
+        )
+
+    def _assumption(self) -> str:
+        return "that markets with the same terms always play the same one"
+
+    def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
+        def estimate(mass: Array) -> tuple[Params, Optimum]:
+            def step(carry: tuple[Params, Beliefs], _: None) -> tuple[Any, Optimum]:
+                optimum, beliefs = self._round(markets.rows(), mass, *carry)
+                return (optimum.params, beliefs), optimum._replace(
+                    local=optimum.local._replace(aux=None)
+                )
+
+            beliefs, solved = self._first_stage(markets, mass)
+            (params, _), path = jax.lax.scan(step, (start, beliefs), length=self.steps)
+            status = first_failure(path.status, fail_if(~solved, Status.TOO_MANY_STEPS))
+            last = jax.tree.map(lambda leaf: leaf[-1], path)
+            return params, last._replace(status=status, suspects=path.suspects.any(0))
+
+        start = self._first_params(markets)
+        _, influence, optimum = sandwich.influence_by_mass(estimate, markets.mass)
+        return optimum, influence
+
+    def _iterate(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"], Array]:
+        optimum, beliefs, rounds = self._settle(markets)
+        rows, mass = markets.rows(), markets.mass
+
+        def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
+            # In the limit the beliefs are an equilibrium, so they move with the parameters.
+            problem = self._game_at(params)._problem(market)
+            root = layer.implicit(problem.best_reply, beliefs, problem.system)
+            return jax.value_and_grad(self._log_likelihood)(params, (market, root))
+
+        def total_score(params: Params) -> tuple[Params, tuple[Array, Array]]:
+            logs, scores = jax.vmap(score, in_axes=(None, 0, 0))(params, rows, beliefs)
+            return mass @ scores, (mass @ logs, scores)
+
+        params = optimum.params
+        if params.size:
+            unit = linear.inverse(optimum.local.hessian)
+            params = layer.implicit(lambda x: x + unit @ total_score(x)[0], params)
+        jacobian, (log_likelihood, scores) = jax.jacfwd(total_score, has_aux=True)(params)
+        local = optimum.local._replace(value=-log_likelihood)
+        influence = -scores @ linear.inverse(jacobian).T
+        return optimum._replace(params=params, local=local), influence, rounds
+
+    def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:
+        """Repeat rounds until the beliefs stop moving. No derivatives."""
+        frozen, markets = without_derivatives((self, markets))
+        rows, mass = markets.rows(), markets.mass
+        tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
+
+        def advance(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Any:
+            previous, beliefs, last, share, rounds = state
+            optimum, replies = frozen._round(rows, mass, previous.params, beliefs)
+            gap = jnp.where(mass[:, None] > 0, replies - beliefs, 0.0)
+            # Full replies overshoot when there are many rivals, and then cycle. Part of one has the
+            # same limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
+            change = last - gap
+            secant = share * (mass @ (last * change)).sum() / (mass @ change**2).sum()
+            share = jnp.where((rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
+            return optimum, beliefs + share * gap, gap, share, rounds + 1
+
+        def unfinished(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Array:
+            optimum, _, gap, _, rounds = state
+            moving = (jnp.abs(gap).max() > tolerance) & (rounds < MAX_ROUNDS)
+            return (optimum.status == Status.CONVERGED) & moving
+
+        start, (beliefs, _) = frozen._first_params(markets), frozen._first_stage(markets, mass)
+        blank = blank_result(lambda: frozen._round(rows, mass, start, beliefs)[0])
+        first = (blank._replace(params=start), beliefs, beliefs + 1, jnp.ones(()), jnp.int32(0))
+        optimum, beliefs, gap, _, rounds = jax.lax.while_loop(unfinished, advance, first)
+        status = first_failure(
+            optimum.status, fail_if(~(jnp.abs(gap).max() <= tolerance), Status.UNSETTLED)
+        )
+        return optimum._replace(status=status), beliefs, rounds
+
+    def _solves_the_game(self) -> bool:
+        return False

@@ -1,0 +1,1 @@
+"""Estimators that make exact moments small."""

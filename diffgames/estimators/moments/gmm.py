@@ -1,0 +1,252 @@
+"""The generalised method of moments (Hansen, 1982)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from diffgames.data.markets import Markets
+from diffgames.data.subsets import Subset, Where, restricted
+from diffgames.estimators import pairings, search, unique
+from diffgames.estimators.conditions import (
+    ROUNDS,
+    Params,
+    Weight,
+    instrumented,
+    overidentification,
+    per_market,
+    quadratic,
+    require_enough_moments,
+    unweighted,
+    weighted_optimum,
+)
+from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
+from diffgames.games.game import AbstractGame, Condition, Note
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import as_names, require_count
+from diffgames.numerics import objectives
+from diffgames.numerics.objectives import Moments
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum
+from diffgames.results.fit import Fit
+from diffgames.smoothing import polynomials
+
+MOST_MOMENTS = 60
+RIVAL_OPTIMA = (
+    Note(
+        "The starts disagree: another optimum fits the moments nearly as well, so this may be the "
+        "wrong one, and its errors do not allow for that. Use more markets, or fix a parameter.",
+        when="other_optima",
+        warns=True,
+    ),
+)
+
+
+class GMM(StructuralEstimator):
+    """Make what happened, less its probability, uncorrelated with functions of the market.
+
+    Args:
+        weighting: "one-step", "two-step", "iterated" or "continuous". All but the first are
+            efficient, and allow for weights and clusters.
+        moments: Your own `function(game, markets)`, of shape `[markets, moments]` and mean 0.
+        instruments: Names of terms or kept columns, to which a constant is added, or a
+            `function(markets)` of shape `[markets, instruments]`. By default, a polynomial in all
+            players' terms.
+        degree: The degree of that polynomial. By default it follows the data's shape.
+        where: The markets whose moments count: a kept 0/1 column, a mask, or a
+            `function(markets)` that returns one. It must not depend on the actions. "unique" takes
+            those with one equilibrium at and near the estimate, and so assumes no selection rule.
+        fallback: Go on with `where="unique"`, and say so, if no selection rule was named and the
+            search stalls on a jump between equilibria.
+        first_weight: "scaled" makes the first step the same in any units; "identity" does not.
+        starts: How many starting points to try. The default is the game's.
+
+    >>> gmm = dg.GMM(game, weighting="iterated").fit(markets)
+    >>> bool(abs(gmm["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
+    True
+    """
+
+    weighting: str = eqx.field(static=True)
+    moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
+    instruments: Callable[[Markets], Array] | tuple[str, ...] | None = eqx.field(static=True)
+    degree: int | None = eqx.field(static=True)
+    where: Subset
+    first_weight: str = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+    fallback: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        game: AbstractGame,
+        weighting: str = "two-step",
+        *,
+        moments: Callable[[Any, Markets], Array] | None = None,
+        instruments: Callable[[Markets], Array] | Sequence[str] | None = None,
+        degree: int | None = None,
+        where: Where = None,
+        first_weight: str = "scaled",
+        starts: int | None = None,
+        start: Values = None,
+        fixed: Values = None,
+        max_steps: int = MAX_STEPS,
+        fallback: bool = True,
+    ) -> None:
+        pairings.require("GMM", game, moments is not None)
+        super().__init__(game, start, fixed, max_steps)
+        require_known("weighting", [weighting], ROUNDS)
+        if sum(option is not None for option in (moments, instruments, degree)) > 1:
+            raise DataError("Give only one of moments, instruments and degree.")
+        if moments is not None and not callable(moments):
+            raise DataError("moments must be a function(game, markets) -> [markets, moments].")
+        if degree is not None:
+            require_count("degree", degree, 0, most=limits.DEGREE)
+        if not (instruments is None or callable(instruments)):
+            instruments = as_names(instruments)
+        self.weighting, self.moments, self.degree = weighting, moments, degree
+        require_known("first_weight", [first_weight], ["scaled", "identity"])
+        self.instruments, self.where, self.first_weight = instruments, Subset(where), first_weight
+        self.starts, self.fallback = self._n_starts(starts), bool(fallback)
+
+    def _check(self, markets: Markets) -> None:
+        super()._check(markets)
+        unique.require_possible(self, markets)
+
+    def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
+        if callable(self.instruments):
+            return per_market("instruments", self.instruments(markets), markets)
+        if self.instruments is not None:
+            named = [markets.rows()[name] for name in self.instruments]
+            state = jnp.column_stack([jnp.zeros((markets.n_markets, 0)), *named])
+        else:
+            state = self._state(markets)
+        size = state.shape[1]
+        if self.instruments is not None or self.degree is not None:
+            terms = polynomials.monomials(size, 1 if self.degree is None else self.degree)
+            return polynomials.polynomial_basis(state, markets.mass, terms)
+
+        def choose(n_markets: int) -> polynomials.Monomials:
+            # Many moments bias the estimate and its errors, so the basis stays small.
+            most = min(MOST_MOMENTS, n_markets / 10) / n_residuals
+            terms = polynomials.richest_monomials(size, most, 2)
+            for degree in (2, 3):
+                if len(terms) * n_residuals < len(self._free):
+                    terms = polynomials.monomials(size, degree)
+            return terms
+
+        terms, earned = polynomials.for_rows(choose, markets.weights > 0)
+        return polynomials.polynomial_basis(state, markets.mass, terms) * earned[None]
+
+    def _conditions(
+        self, markets: Markets, start: Params, picked: unique.Mask
+    ) -> tuple[Callable[[Params], Moments], Weight]:
+        """The moments as a function of the parameters, and the weight of the first step."""
+        inside, mass, own = picked[:, None], markets.mass, self.moments
+        if own is not None:
+
+            def given(params: Params) -> Moments:
+                each = inside * per_market("moments", own(self._game_at(params), markets), markets)
+                return Moments(each, mass @ each)
+
+            squares = mass @ given(start).each ** 2
+            return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
+
+        def conditions(params: Params) -> list[Condition]:
+            game, chosen = self._game_at(params), (self.instruments, self.degree) != (None, None)
+            found = None if chosen else game._own_moments(markets)
+            if found is None:
+                residuals = game._all_residuals(markets.rows())
+                found = [Condition(residuals, self._instruments(markets, residuals.shape[1]))]
+            return [each._replace(instruments=inside * each.instruments) for each in found]
+
+        def default(params: Params) -> Moments:
+            found = conditions(params)
+            parts = [instrumented(part.residuals, part.instruments, mass) for part in found]
+            each = jnp.concatenate([part.each for part in parts], axis=1)
+            total = jnp.concatenate([part.total for part in parts])
+            return Moments(each, total, _implied_covariance(self.game, markets, found))
+
+        weights = (unweighted(z, mass, errors.shape[1]) for errors, z, _ in conditions(start))
+        return default, jax.scipy.linalg.block_diag(*weights)
+
+    def _seen(self, markets: Markets, used: unique.Mask | None) -> tuple[Markets, unique.Mask]:
+        """The markets that the user's functions and the instruments see, and the user's pick.
+
+        Only markets that the estimator itself set aside are taken out of sight.
+        """
+        picked = unique.picked(self.where, markets)
+        return markets if used is None else restricted(markets, used | ~picked), picked
+
+    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+        seen, picked = self._seen(markets, fit.used)
+        moments, _ = self._conditions(seen, fit.estimates[self._places()], picked)
+        return quadratic(moments, fit.details["weight"])
+
+    def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
+        (seen, picked), ridge = self._seen(markets, used), self._ridge(markets)
+
+        def descend(start: Params) -> Optimum:
+            moments, weight = self._conditions(seen, start, picked)
+            require_enough_moments(len(weight), len(start))
+            if self.first_weight == "identity":
+                weight = jnp.eye(len(weight)) / seen.counts.sum()
+            return weighted_optimum(
+                seen, moments, weight, start, self.weighting, self.max_steps, ridge
+            )
+
+        agreement: dict[str, Array] = {}
+        if self.starts == 1:
+            optimum = descend(self._first_params(seen))
+        else:
+            optima = jax.lax.map(descend, self._starts(seen, self.starts))
+            optimum, agreement = search.best_converged(optima)
+        mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
+        influence = mean_weight * objectives.moment_influence(optimum.local)
+        return unique.Solution(optimum, influence, agreement)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        (optimum, influence, agreement), usage = unique.solve_where(
+            self, markets, lambda used: self._solve(markets, used)
+        )
+        seen, _ = self._seen(markets, usage.used)
+        diagnostics, notes = overidentification(seen, optimum, self.weighting != "one-step")
+        return self._assemble(
+            markets,
+            f"GMM, {self.weighting}",
+            optimum,
+            influence,
+            diagnostics | agreement,
+            (*notes, *(RIVAL_OPTIMA if agreement else ())),
+            usage,
+            objective=2 * optimum.local.value,
+            details={"weight": optimum.local.aux.weight},
+        )
+
+    def _solves_the_game(self) -> bool:
+        return self.moments is None
+
+
+def _implied_covariance(
+    game: AbstractGame, markets: Markets, conditions: list[Condition]
+) -> Weight | None:
+    """The covariance of the moments' total, where the game implies one.
+
+    A weight from the residuals' own squares is correlated with them, which biases the estimate.
+    """
+    (residuals, instruments, variance), mass = conditions[0], markets.mass * markets.scaled_weights
+    if markets.clusters is not None or (variance is None and not game._acts_independently()):
+        return None
+    if variance is not None:
+        blocks = (z.T @ ((mass * jnp.asarray(v))[:, None] * z) for _, z, v in conditions)
+        return jax.scipy.linalg.block_diag(*blocks)
+    chosen = markets.actions[:, :, None] == jnp.arange(1, markets.n_actions)[None, None]
+    chances = chosen - residuals.reshape(chosen.shape)
+    variances = chances[..., None] * (jnp.eye(markets.n_actions - 1) - chances[:, :, None])
+    weighted = mass[:, None] * instruments
+    own = jnp.einsum(
+        "niabk,nl->iakbl", variances[..., None] * weighted[:, None, None, None], instruments
+    )
+    size = own.shape[1] * own.shape[2]
+    return jax.scipy.linalg.block_diag(*own.reshape(-1, size, size))

@@ -1,0 +1,195 @@
+"""Sieve minimum distance (Ai and Chen, 2003), as Yoon (2020, equation 10) applies it to games."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.estimators import pairings, search
+from diffgames.estimators.conditions import (
+    instrumented,
+    overidentification,
+    per_market,
+    quadratic,
+    require_enough_moments,
+    spread,
+    unweighted,
+)
+from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
+from diffgames.games.game import AbstractGame
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.numerics import blocks, linear, objectives
+from diffgames.numerics.compilation import blank_result
+from diffgames.numerics.objectives import Moments
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
+from diffgames.results.fit import Fit
+from diffgames.sieves import Sieve
+from diffgames.smoothing import polynomials
+
+Params = Float[Array, " params"]
+Basis = Float[Array, "markets basis"]
+Weight = Float[Array, "moments moments"]
+
+EFFICIENT_ROUNDS = 3
+MOST_FUNCTIONS = 45
+MOST_MOMENTS = 3000
+
+
+class SieveMinimumDistance(StructuralEstimator):
+    """Project each profile's residual on a sieve, and make the projection small.
+
+    Args:
+        weighting: "efficient" weights by the inverse of the conditional variance. "identity" is
+            the published estimator.
+        sieve: The basis to project on, from `dg.sieves`. By default, a polynomial in all players'
+            terms, with the basis of the order's odds.
+        moments: Your own `function(game, markets)` of shape `[markets, residuals]`, each with mean
+            0 given the market's terms.
+        starts: How many starting points to try. By default 5 for a sequential game, else 1.
+
+    >>> smd = dg.SieveMinimumDistance(game).fit(markets)
+    >>> bool(abs(smd["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
+    True
+    """
+
+    weighting: str = eqx.field(static=True)
+    sieve: Sieve | None
+    moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        game: AbstractGame,
+        weighting: str = "efficient",
+        *,
+        sieve: Sieve | None = None,
+        moments: Callable[[Any, Markets], Array] | None = None,
+        starts: int | None = None,
+        start: Values = None,
+        fixed: Values = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        pairings.require("SieveMinimumDistance", game, moments is not None)
+        super().__init__(game, start, fixed, max_steps)
+        require_known("weighting", [weighting], ["efficient", "identity"])
+        if not isinstance(sieve, Sieve | None):
+            raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
+        self.weighting, self.sieve, self.moments = weighting, sieve, moments
+        self.starts = self._n_starts(starts)
+
+    def _basis(self, markets: Markets) -> Basis:
+        if self.sieve is not None:
+            return jax.vmap(self.sieve)(markets.rows())
+        state = self._state(markets)
+        size = state.shape[1]
+        terms = polynomials.richest_monomials(size, MOST_FUNCTIONS)
+        if size <= 2:  # the tensor product, which is saturated on a grid of four levels
+            powers = itertools.product(range(4), repeat=size)
+            terms = tuple(sum(((v,) * d for v, d in enumerate(each)), ()) for each in powers)
+        basis = polynomials.polynomial_basis(state, markets.mass, terms)
+        if hasattr(self.game, "shares") and self.game.shares.sieve.columns:
+            basis = jnp.concatenate([basis, jax.vmap(self.game.shares.sieve)(markets.rows())], 1)
+        return basis
+
+    def _residuals(self, params: Params, markets: Markets) -> Float[Array, "markets residuals"]:
+        """Equation 9: each profile's indicator less its probability. The first is implied."""
+        game = self._game_at(params)
+        if self.moments is not None:
+            return per_market("moments", self.moments(game, markets), markets)
+        return _happened(markets) - blocks.map_rows(_chances(game), markets.rows())
+
+    def _efficient_weight(
+        self, markets: Markets, basis: Basis, params: Params
+    ) -> tuple[Weight, Array]:
+        """The inverse covariance of the moments, and its rank."""
+        residuals = self._residuals(params, markets)
+        if self.moments is not None:
+            found = instrumented(residuals, basis, markets.mass)
+            return linear.generalised_inverse(spread(markets, found))
+        # The game gives the conditional variance, which rare profiles would estimate poorly.
+        floor = 1 / markets.counts.sum()
+        chances = (_happened(markets) - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
+        mass = (markets.mass * markets.scaled_weights)[:, None]
+        products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+        own = (products.T @ (mass * basis)).reshape(-1, basis.shape[1], basis.shape[1])
+        covariance = jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
+        return linear.generalised_inverse(covariance)
+
+    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+        return quadratic(self._moments(markets, self._basis(markets)), fit.details["weight"])
+
+    def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
+        return lambda params: instrumented(self._residuals(params, markets), basis, markets.mass)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        starts, ridge = self._starts(markets, self.starts), self._ridge(markets)
+        basis = self._basis(markets)
+        n_residuals = jax.eval_shape(lambda: self._residuals(starts[0], markets)).shape[1]
+        size = n_residuals * basis.shape[1]
+        limits.require_within(
+            "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
+        )
+        require_enough_moments(size, starts.shape[1])
+        moments, identity = (
+            self._moments(markets, basis),
+            unweighted(basis, markets.mass, n_residuals),
+        )
+        efficient = self.weighting == "efficient"
+
+        def solve(start: Params, weight: Weight) -> Optimum:
+            criterion = objectives.moment_criterion(moments, lambda _: weight)
+            return minimise(search.with_ridge(criterion, ridge), start, self.max_steps)
+
+        def advance(state: tuple[Optimum, Array], task: tuple[Params, Array]) -> tuple[Any, Array]:
+            # One loop tries each start and then reweights the best, so the search compiles once.
+            (best, _), (start, number) = state, task
+            exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
+            if efficient:
+                weight, rank = jax.lax.cond(
+                    exploring,
+                    lambda: (identity, jnp.zeros(())),
+                    lambda: self._efficient_weight(markets, basis, best.params),
+                )
+            found = solve(jnp.where(exploring, start, best.params), weight)
+            keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
+            best = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, found)
+            return (best, rank), search.rank(found)
+
+        rounds = self.starts + efficient * EFFICIENT_ROUNDS
+        tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
+        blank = blank_result(solve, starts[0], identity)
+        (optimum, rank), ranks = jax.lax.scan(advance, (blank, jnp.zeros(())), tasks)
+        exact = efficient and markets.clusters is None
+        diagnostics, notes = overidentification(markets, optimum, exact, rank if exact else None)
+        return self._assemble(
+            markets,
+            f"Sieve minimum distance, {self.weighting} weights",
+            optimum,
+            objectives.moment_influence(optimum.local),
+            diagnostics | search.agreement(ranks[: self.starts]),
+            (*notes, *search.DISAGREEMENT),
+            objective=2 * optimum.local.value,
+            details={"weight": optimum.local.aux.weight},
+        )
+
+    def _merges_repeats(self) -> bool:
+        return self.moments is None
+
+    def _solves_the_game(self) -> bool:
+        return self.moments is None
+
+
+def _happened(markets: Markets) -> Float[Array, "markets profiles"]:
+    everything = profiles.all_profiles(markets.n_players, markets.n_actions)
+    return 1.0 * jnp.all(markets.actions[:, None] == everything[None, 1:], axis=-1)
+
+
+def _chances(game: AbstractGame) -> Callable[[Market], Float[Array, " profiles"]]:
+    return lambda market: game._probabilities(market).ravel()[1:]

@@ -1,5 +1,0 @@
-"""Pairwise differences (Aradillas-Lopez, 2012)."""
-
-from diffgames.estimators.pairwise.estimator import PairwiseDifference
-
-__all__ = ["PairwiseDifference"]

@@ -1,0 +1,163 @@
+"""`ExcludedRegressors`: its options, and the way from a solution to a `Fit`."""
+
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from diffgames.data.markets import Markets
+from diffgames.data.subsets import Subset, Where
+from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.excluded import binning as grids
+from diffgames.estimators.semiparametric.excluded import model as models
+from diffgames.estimators.semiparametric.excluded import orthogonal, published, solution
+from diffgames.estimators.semiparametric.excluded.model import Model
+from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
+from diffgames.estimators.semiparametric.variables import PerPlayer
+from diffgames.inputs.errors import require_known
+from diffgames.inputs.options import as_names, as_positive, as_tail_share
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+from diffgames.smoothing import kernels
+from diffgames.smoothing.single_index import Sample
+
+FEWEST_MARKETS = 30  # that trimming may leave a player
+
+
+class ExcludedRegressors(AbstractEstimator):
+    """Estimate payoffs when the shock law is unknown and may vary with the players' other terms.
+
+    `dg.shock_law` and `dg.mean_payoff` give the rest from the fit.
+
+    Args:
+        excluded: A continuous term that moves only its own player's payoff, or one for each
+            player in a list or a dict. Its coefficient is +1 or -1, and its sign is estimated.
+        method: "orthogonal" corrects for smoothing bias. "published" is equations 14 to 19.
+        rivals: What a player responds to: the "count" of rivals who act, "any" or "all".
+        rivals_by: Terms with which the effect of rivals varies.
+        where: The markets to estimate from, such as those with one equilibrium: a kept 0/1
+            column, a mask, or a `function(markets)` that returns one.
+        smoothing: A factor on every bandwidth.
+        trim: How far from 0 a probability or a divisor must be in equations 18 and 19.
+        kernel: As published: "triweight", or any that `PairwiseDifference` takes.
+        bandwidth: As published: in standard deviations. The default is by cross-validation.
+        binning: False takes the first stage and the densities from exact sums, not from a grid.
+
+    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
+    >>> float(fit["A.cost"]), fit.fixed
+    (-1.0, ('A.cost', 'B.cost'))
+    """
+
+    where: Subset
+    excluded: PerPlayer = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    rivals: str = eqx.field(static=True)
+    rivals_by: tuple[str, ...] = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
+    trim: float = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+    bandwidth: float | None = eqx.field(static=True)
+    binning: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        excluded: str | Sequence[str] | Mapping[str, str],
+        *,
+        method: str = "orthogonal",
+        rivals: str = "count",
+        rivals_by: str | Sequence[str] = (),
+        where: Where = None,
+        smoothing: float = 1.0,
+        trim: float = 0.01,
+        kernel: str | None = None,
+        bandwidth: float | None = None,
+        binning: bool = True,
+    ) -> None:
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
+        require_known("form of rivals", [rivals], ["count", "any", "all"])
+        self.excluded = variables.per_player("excluded", excluded)
+        self.method, self.rivals, self.rivals_by = method, rivals, as_names(rivals_by)
+        self.where = Subset(where)
+        self.smoothing = as_positive("smoothing", smoothing)
+        self.trim = as_tail_share("trim", trim)
+        self.kernel = "triweight" if kernel is None else kernel
+        self.bandwidth = None if bandwidth is None else as_positive("bandwidth", bandwidth)
+        self.binning = bool(binning)
+        kernels.named(self.kernel)
+
+    def _model(self, markets: Markets) -> Model:
+        return models.build(markets, self.excluded, self.rivals, self.rivals_by, self.where)
+
+    def _check(self, markets: Markets) -> None:
+        self._model(markets)
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        self._model(markets).payoff._explain(markets, fit.names)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        model = self._model(markets)
+        mass, size = markets.mass * model.inside, variables.size(markets, model.inside)
+        controls = model.others(intercept=False)
+        sample = Sample(
+            model.acts[..., None],
+            controls,
+            markets.mass,
+            model.used,
+            size,
+            jax.vmap(variables.count_continuous, (1, None))(controls, mass),
+            jnp.asarray(self.smoothing),
+        )
+        if self.method == "published":
+            options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
+            smoother, bandwidth = published.first_stage(model, size, *options)
+            found, influence = published.estimate(model, smoother, self.trim)
+            found = found._replace(diagnostics={"bandwidth": bandwidth})
+        else:
+            found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
+
+        names, fixed = model.payoff.names, model.sign_names()
+        left = (markets.counts * (mass > 0)) @ found.kept.astype(float)
+        special = model.special(found.signs, found.effects, found.beliefs)
+        linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
+        flat = model.collinear()
+        fit = assemble(
+            markets,
+            title=f"Excluded regressors ({self.method}): unknown shock law",
+            names=names,
+            estimates=model.vector(found.signs, found.effects, found.coefficients),
+            influence=influence[:, np.flatnonzero([name not in fixed for name in names])],
+            status=first_failure(
+                fail_if(jnp.any(left < FEWEST_MARKETS), Status.TOO_FEW_MARKETS),
+                fail_if(flat, Status.NOT_IDENTIFIED),
+                found.status,
+            ),
+            objective=jnp.sum(sample.mass @ (model.used * (found.payoffs - linear) ** 2))
+            / mass.sum(),
+            fixed=fixed,
+            diagnostics={
+                "unsettled": found.status == Status.UNSETTLED,
+                **found.diagnostics,
+                **solution.diagnose(model, found, sample),
+                **variables.dimension_diagnostics(
+                    variables.count_continuous(model.state(), mass), size
+                ),
+            },
+            notes=(
+                *solution.notes(self.method == "published"),
+                variables.DIMENSION_NOTE,
+                variables.UNSETTLED_NOTE,
+            ),
+            details=ExcludedDetails(
+                index=(special + linear)[..., None],
+                beliefs=found.beliefs[..., None],
+                sample=sample,
+                players=markets.players,
+                controls=model.other_terms(intercept=False),
+                payoffs=found.payoffs,
+            ),
+        )
+        return fit if found.finer is None else grids.checked(fit, found.finer)

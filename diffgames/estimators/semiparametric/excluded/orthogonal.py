@@ -1,0 +1,107 @@
+"""The default: Theorems 1 and 3, each with a correction that cancels the smoothers' bias."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.estimators.semiparametric.excluded import derivatives
+from diffgames.estimators.semiparametric.excluded.derivatives import Derivatives
+from diffgames.estimators.semiparametric.excluded.model import Each, Model
+from diffgames.estimators.semiparametric.excluded.solution import Solution
+from diffgames.numerics.sandwich import influence_by_mass
+from diffgames.numerics.status import Status
+from diffgames.smoothing import bandwidths, polynomials, single_index
+from diffgames.smoothing.bandwidths import Mass
+from diffgames.smoothing.local import Smoother, global_logit
+from diffgames.smoothing.single_index import Choices, Params, Sample
+
+# The density of V may jump at its ends, and its noise averages out, so it is smoothed less.
+DENSITY_SMOOTHING = 0.5
+
+
+def estimate(
+    model: Model, sample: Sample, trim: float, binning: bool
+) -> tuple[Solution, Float[Array, "markets params"]]:
+    """The solution, and how a unit of mass on each market moves all its parameters."""
+    markets, players = model.markets, model.markets.n_players
+    smoother = Smoother.by_rule(
+        model.state(), sample.mass * model.inside, sample.size, sample.smoothing
+    )
+    smoother = smoother if binning else smoother.unbinned()
+    first, slopes = smoother.logit(model.acts, leave_out=True)
+    first = first * markets.available
+    found = Derivatives.of(model, first, slopes[..., :players])
+    kept = (model.used > 0) & (jnp.minimum(first, 1 - first) > trim)
+
+    def index(params: Params, beliefs: Choices) -> Choices:
+        return model.special(signs, params.reshape(players, -1), beliefs[..., 0])[..., None]
+
+    def believe(params: Params) -> Choices:
+        return single_index.towards_equilibrium(index, params, first[..., None], sample)
+
+    if players == 1:
+        signs = derivatives.sign_of((sample.mass * kept[:, 0]) @ slopes[:, 0, :1])
+        params, beliefs, moves = jnp.zeros(0), first[..., None], jnp.zeros((len(first), 0))
+        slope, status, diagnostics = jnp.zeros_like(first), jnp.int32(Status.CONVERGED), {}
+    else:
+        # Equations 18 and 19 as ratios of sums, over all rivals, weighted by how far each moves.
+        weights = (sample.mass[:, None] * kept)[..., None] * found.exposure
+        signs = derivatives.sign_of(jnp.sum(weights * found.determinant, axis=(0, 2)))
+        start = found.effects(model, signs, weights).ravel()
+        solved = single_index.solve(index, believe, start, sample)
+        params, beliefs, moves = solved.params, solved.beliefs, solved.step.influence
+        slope, status = solved.step.slope[:, :, 0, 0], solved.status
+        diagnostics = {"steps": solved.steps}
+
+    special = index(params, beliefs)
+    surprise = single_index.surprise(index, params, beliefs, sample.chosen)
+    smoothers = sample.smoothers(special)
+    guess, guessed_payoffs = jax.vmap(_logit_guess, (0, 1), 1)(smoothers, model.acts)
+    narrower = smoothers.bandwidths.at[:, 0].multiply(DENSITY_SMOOTHING)
+    smoothers = dataclasses.replace(smoothers, bandwidths=narrower)
+    smoothers = smoothers if binning else smoothers.unbinned()
+
+    def solve(mass: Mass, smoothers: Smoother = smoothers) -> tuple[Array, tuple[Array, Each]]:
+        # Equation 11. The effects follow the mass to first order, and V with them.
+        moved = params + (mass - sample.mass) @ moves
+        shift = (surprise + index(moved, beliefs) - special)[..., 0]
+        weighted = smoothers.with_mass(mass[None] * model.used.T)
+        # Under vmap, sums that choose between two routes would take both.
+        density = jax.lax.map(lambda own: own.conditional_density(0), weighted).T
+        payoffs = guessed_payoffs + (model.acts - guess - slope * shift) / density
+        coefficients = model.regress(payoffs, mass)
+        return model.vector(signs, moved.reshape(players, -1), coefficients), (
+            coefficients,
+            payoffs,
+        )
+
+    _, influence, (coefficients, payoffs) = influence_by_mass(solve, sample.mass)
+    effects = params.reshape(players, -1)
+    stretch = found.stretch(model, signs, effects)
+    rest = (beliefs[..., 0], payoffs, stretch, kept, status, diagnostics)
+    # Dividing by the density is what magnifies an error of the grid.
+    finer = None if smoothers.nodes is None else solve(sample.mass, smoothers.finer())[0]
+    return Solution(signs, effects, coefficients, *rest, finer), influence
+
+
+def _logit_guess(
+    smoother: Smoother, acts: Float[Array, " markets"]
+) -> tuple[Float[Array, " markets"], Float[Array, " markets"]]:
+    """A logit in `V` and the other terms to serve as `H`, and the mean payoff that it implies.
+
+    Any `H` gives the same limit. One near the truth leaves little to divide by the density.
+    """
+    special, mass = smoother.data[:, :1], smoother.mass
+    standardised = polynomials.standardise(smoother.data, mass)
+    design = jnp.pad(standardised, ((0, 0), (1, 0)), constant_values=1.0)
+    coefficients = global_logit(design, acts, mass)
+    odds = design @ coefficients
+    steepness = coefficients[1] / bandwidths.mean_and_deviation(special, mass)[1][0]
+    lowest, highest = (end[0] for end in bandwidths.extremes(special, mass))
+    # With large support, the mean payoff is the area under the law, less the top of V's range.
+    below, above = (
+        jax.nn.softplus(odds + steepness * (end - special[:, 0])) for end in (lowest, highest)
+    )
+    return jax.nn.sigmoid(odds), (above - below) / steepness - highest

@@ -1,0 +1,135 @@
+"""What both methods find, the checks of their assumptions, and the details of a fit."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from diffgames.estimators.semiparametric.details import IndexDetails
+from diffgames.estimators.semiparametric.excluded.model import (
+    Coefficients,
+    Each,
+    Effects,
+    Model,
+    Signs,
+)
+from diffgames.games.game import Note
+from diffgames.numerics.compilation import compiled
+from diffgames.smoothing import bandwidths
+from diffgames.smoothing.local import Smoother
+from diffgames.smoothing.single_index import Sample
+
+NEAR = 0.05  # how near 0 and 1 fitted probabilities must come
+SUPPORT_TAIL = 0.005
+SUPPORT_PROBES = 128
+MOST_NOT_MONOTONE = 0.05
+
+
+class Solution(NamedTuple):
+    """The estimates, and what the checks and the details need."""
+
+    signs: Signs
+    effects: Effects
+    coefficients: Coefficients
+    beliefs: Each
+    payoffs: Each  # outcomes whose conditional mean is the mean payoff
+    stretch: Each
+    kept: Bool[Array, "markets players"]
+    status: Int[Array, ""]
+    diagnostics: dict[str, Array]
+    finer: Float[Array, " params"] | None = None  # the estimates on a finer grid, if one was used
+
+
+class ExcludedDetails(IndexDetails):
+    """The details of an `ExcludedRegressors` fit: its shock laws and mean payoffs."""
+
+    payoffs: Each
+
+    def _mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
+        i = self._player(player)
+        points, sample = self._point(i, at), self.sample
+        mass, given = sample.mass * sample.used[:, i], points.shape[-1]
+        if given == 0:
+            return mass @ self.payoffs[:, i] / mass.sum()
+        smoother = (sample.controls[:, i, :given], mass, sample.size, sample.smoothing)
+        means = _local_mean(smoother, self.payoffs[:, i, None], points.reshape(-1, given))
+        return means.reshape(points.shape[:-1])
+
+
+@compiled
+def _local_mean(smoother: tuple, values: Array, points: Array) -> Float[Array, " points"]:
+    lowest, highest = bandwidths.extremes(*smoother[:2])
+    inside = jnp.all((points >= lowest[None]) & (points <= highest[None]), axis=1)
+    return jnp.where(
+        inside, Smoother.by_rule(*smoother).linear(values, points).value[:, 0], jnp.nan
+    )
+
+
+def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:
+    """Each player's share trimmed, range of probabilities, and share where `V` is not monotone."""
+    special = model.special(found.signs, found.effects, found.beliefs)
+    special, sample = jax.lax.stop_gradient((special, sample))
+
+    def extreme_probabilities(smoother: Smoother, acts: Array) -> Float[Array, " 2"]:
+        # Only the special regressor may move: other terms can bring a probability near 0 too.
+        levels = jnp.array([SUPPORT_TAIL, 1 - SUPPORT_TAIL])
+        ends = bandwidths.quantiles(smoother.data[:, :1], smoother.mass, levels)
+        rows = jnp.argsort(smoother.mass == 0, stable=True)
+        rows = rows[jnp.arange(SUPPORT_PROBES) * jnp.sum(smoother.mass > 0) // SUPPORT_PROBES]
+        points = jnp.concatenate([smoother.data[rows].at[:, 0].set(end[0]) for end in ends])
+        fitted = smoother.logit(acts, points).value.reshape(2, -1)
+        return fitted @ smoother.mass[rows] / smoother.mass[rows].sum()
+
+    smoothers = sample.smoothers(special[..., None])
+    lowest, highest = jax.vmap(extreme_probabilities, (0, 1), 1)(smoothers, sample.chosen)
+    mass = sample.mass[:, None] * sample.used
+    trimmed, not_monotone = (
+        jnp.sum(mass * each, axis=0) / mass.sum(0) for each in (~found.kept, found.stretch <= 0)
+    )
+    return {
+        "trimmed": trimmed,
+        "lowest_probability": lowest,
+        "highest_probability": highest,
+        "small_support": (lowest > NEAR) | (highest < 1 - NEAR),
+        "sign_in_doubt": highest - lowest < 2 * NEAR,
+        "not_monotone": not_monotone,
+        "often_not_monotone": not_monotone > MOST_NOT_MONOTONE,
+    }
+
+
+def notes(published: bool) -> tuple[Note, ...]:
+    """The summary's lines. Each figure has a value for each player."""
+    in_doubt = (
+        "so the intercepts and the other terms' coefficients are in doubt. `rivals` is not."
+        if published
+        else "which suggests several equilibria. No estimate needs it to be monotone, but all need "
+        "one equilibrium: see multiplicity_test."
+    )
+    stage = "the signs and `rivals`" if published else "the signs and the start"
+    return (
+        Note("The sign of each excluded term is estimated; its size of 1 sets the scale."),
+        Note(f"Share of markets trimmed for {stage}: {{trimmed}}"),
+        Note("Lowest probability as the excluded terms vary: {lowest_probability}"),
+        Note("Highest probability as the excluded terms vary: {highest_probability}"),
+        Note("Share of markets where the generated regressor is not monotone: {not_monotone}"),
+        Note(
+            "The excluded terms do not move some player's probability from near 0 to near 1 (large "
+            "support). The intercepts, the other terms' coefficients and the mean payoff are in "
+            "doubt. `rivals` does not need large support.",
+            when="small_support",
+            warns=True,
+        ),
+        Note(
+            "An excluded term hardly moves its player's probability, so its sign is in doubt, and "
+            "with it all that player's estimates. Choose a term with a stronger effect.",
+            when="sign_in_doubt",
+            warns=True,
+        ),
+        Note(
+            f"The generated regressor is often not monotone in the excluded term, {in_doubt}",
+            when="often_not_monotone",
+            warns=True,
+        ),
+    )

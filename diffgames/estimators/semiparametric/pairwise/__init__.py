@@ -1,0 +1,5 @@
+"""Pairwise differences (Aradillas-Lopez, 2012)."""
+
+from diffgames.estimators.semiparametric.pairwise.estimator import PairwiseDifference
+
+__all__ = ["PairwiseDifference"]

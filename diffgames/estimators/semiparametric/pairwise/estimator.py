@@ -1,0 +1,351 @@
+"""`PairwiseDifference`: the published estimator, and a default that removes its smoothing bias."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from diffgames.data.markets import Markets
+from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.details import IndexDetails
+from diffgames.estimators.semiparametric.pairwise import model as models
+from diffgames.estimators.semiparametric.pairwise.criterion import Matched, minimise_differences
+from diffgames.estimators.semiparametric.pairwise.model import Columns, Inputs, Model
+from diffgames.estimators.semiparametric.variables import PerPlayer
+from diffgames.games.game import Note
+from diffgames.inputs import checks
+from diffgames.inputs.errors import DataError
+from diffgames.inputs.options import as_names, as_positive, as_tail_share
+from diffgames.numerics.sandwich import influence_by_mass
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.parameters import as_part
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.results.fit import Fit
+from diffgames.smoothing import bandwidths as rules
+from diffgames.smoothing import kernels, single_index
+from diffgames.smoothing.bandwidths import Mass
+from diffgames.smoothing.local import Smoother
+from diffgames.smoothing.single_index import Choices, Params, PerParam, Sample
+
+Names = str | Sequence[str]
+
+PUBLISHED_BANDWIDTH = (0.5, 2.35)  # the paper's for design 1B, between those for 1A and 1C
+PUBLISHED_TRIM = 0.025
+MATCHING = 0.5  # the default's bandwidth for matching, as a share of a local line's
+FEWEST_MARKETS_PER_PARAMETER = 5
+
+NOTES = (
+    Note("Intercepts are not identified: the shock law absorbs them."),
+    Note("Share of markets trimmed: {trimmed}", when="trimmed"),
+    Note(
+        "A unit term seems to lower its player's payoff, which reverses the sign of that player's "
+        "other estimates. Negate it: write I(-term) in the formula, and unit='I(-term)'.",
+        when="unit_lowers_payoff",
+        warns=True,
+    ),
+    variables.DIMENSION_NOTE,
+    variables.UNSETTLED_NOTE,
+)
+
+
+class PairwiseDetails(IndexDetails):
+    """The details of a `PairwiseDifference` fit, with what `specification_test` needs."""
+
+    state: Float[Array, "markets variables"]
+    gradient: PerParam
+    surprise: Choices
+
+
+class Solution(NamedTuple):
+    """What either method finds."""
+
+    matched: Matched
+    influence: Float[Array, "markets params"]
+    beliefs: Choices
+    inputs: Inputs
+    diagnostics: dict[str, Array]
+
+
+class PairwiseDifference(AbstractEstimator):
+    """Estimate payoffs up to location and scale, whatever the law of the private shocks.
+
+    Args:
+        unit: The term whose coefficient is 1, or one for each player in a list or a dict. With
+            more than two actions, each player's is a list with a term for each action but 0.
+        method: "orthogonal" corrects the estimate for smoothing bias. "published" is equation 5.
+        payoff: A `LinearPayoff` with options, or your own, which must fix its own scale and
+            takes no `unit`. Its values are where the search starts.
+        fixed: Parameters to hold at these values, such as a known effect of rivals.
+        control: Terms or kept columns with which the shock law may vary.
+        beliefs: The terms that beliefs about rivals use, or a dict of them by player. The default
+            is all. A name is a term, one player's as in "B.cost", or a kept column.
+        generated: A dict from a term or control to the names that its mean is conditioned on.
+            That mean takes its place.
+        smoothing: A factor on every bandwidth.
+        trim: The share of each tail of each continuous covariate to leave out of the last stage.
+            The default is 0, and 0.025 as published.
+        kernel: As published: "gaussian", "biweight" or "triweight", or of order 4 or 6, as in
+            "gaussian6".
+        bandwidth: As published: the constants for matching and for the first stage, which
+            multiply Silverman's rule.
+
+    >>> sample = markets.with_term("cost", lambda cost: -cost)
+    >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(sample)
+    >>> fit.names[:3], fit.fixed
+    (('A.size', 'A.cost', 'A.rivals'), ('A.cost', 'B.cost'))
+    """
+
+    payoff: AbstractPayoff | None
+    fixed: dict[str, Float[Array, ""]]
+    unit: PerPlayer | None = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    control: tuple[str, ...] = eqx.field(static=True)
+    beliefs: PerPlayer | None = eqx.field(static=True)
+    generated: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
+    trim: float = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+    bandwidth: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        unit: str | Sequence[Names] | Mapping[str, Names] | None = None,
+        *,
+        method: str = "orthogonal",
+        payoff: AbstractPayoff | None = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        control: Names = (),
+        beliefs: Names | Mapping[str, Names] | None = None,
+        generated: Mapping[str, Names] | None = None,
+        smoothing: float = 1.0,
+        trim: float | None = None,
+        kernel: str | None = None,
+        bandwidth: tuple[float, float] | None = None,
+    ) -> None:
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
+        if payoff is not None:
+            payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
+        if payoff is None or isinstance(payoff, LinearPayoff):
+            if unit is None:
+                raise DataError(f"PairwiseDifference needs a unit. {models.UNIT_NEEDS}")
+        elif unit is not None:
+            raise DataError(
+                "Your own payoff sets its own scale, so leave out unit=. Give one term a "
+                "coefficient of 1 in its code, or hold a parameter with fixed=."
+            )
+        for option, value in dict(fixed=fixed, generated=generated).items():
+            if value is not None and not isinstance(value, Mapping):
+                raise DataError(f"{option} must be a dict by name, not {value!r}.")
+        bandwidth = PUBLISHED_BANDWIDTH if bandwidth is None else bandwidth
+        if not isinstance(bandwidth, Sequence) or len(bandwidth) != 2:
+            raise DataError("bandwidth must be two numbers: for matching and for the first stage.")
+        if beliefs is not None and not isinstance(beliefs, Mapping):
+            beliefs = [as_names(beliefs)]  # type: ignore[list-item]
+        if trim is None:
+            trim = PUBLISHED_TRIM if method == "published" else 0.0
+
+        self.payoff, self.method, self.control = payoff, method, as_names(control)
+        self.unit = None if unit is None else variables.per_player("unit", unit)
+        self.beliefs = None if beliefs is None else variables.per_player("beliefs", beliefs)
+        self.generated = tuple((k, as_names(given)) for k, given in (generated or {}).items())
+        if not all(given for _, given in (*self.generated, *(self.beliefs or ()))):
+            raise DataError("beliefs= and generated= need at least one name to condition on.")
+        self.fixed = {
+            name: jnp.asarray(checks.floats(f"fixed[{name!r}]", value, ()))
+            for name, value in (fixed or {}).items()
+        }
+        self.smoothing = as_positive("smoothing", smoothing)
+        self.trim = as_tail_share("trim", trim)
+        self.kernel = "gaussian" if kernel is None else kernel
+        self.bandwidth = tuple(as_positive("A bandwidth", each) for each in bandwidth)
+        kernels.named(self.kernel)
+
+    def _model(self, markets: Markets) -> Model:
+        options = (self.unit, self.fixed, self.control, self.beliefs, dict(self.generated))
+        return models.build(markets, self.payoff, *options)
+
+    def _check(self, markets: Markets) -> None:
+        self._model(markets)
+
+    def _explain(self, markets: Markets, fit: Fit) -> None:
+        payoff = self._model(markets).payoff
+        payoff._explain(markets, payoff._names())
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        model, mass = self._model(markets), markets.mass
+        state = model.state()
+        kept = rules.interior(state, mass, self.trim)
+        used = (markets.available & kept[:, None]).astype(float)
+        method = self._published if self.method == "published" else self._orthogonal
+        matched, influence, beliefs, inputs, diagnostics = method(model, state, used)
+
+        params, index = matched.params, functools.partial(model.gains, inputs)
+        details = PairwiseDetails(
+            index=index(params, beliefs),
+            beliefs=beliefs,
+            sample=self._sample(model, inputs, used),
+            players=markets.players,
+            controls=(self.control,) * markets.n_players,
+            state=state,
+            gradient=jax.jacfwd(index)(params, beliefs),
+            surprise=single_index.surprise(index, params, beliefs, model.chosen),
+        )
+        needed = FEWEST_MARKETS_PER_PARAMETER * (len(params) / markets.n_players + 1)
+        too_few = jnp.any(markets.counts @ (used * (mass > 0)[:, None]) < needed)
+        return assemble(
+            markets,
+            title=f"Pairwise differences ({self.method}): unknown shock law",
+            names=model.names,
+            estimates=model.listed(params),
+            influence=influence,
+            status=first_failure(fail_if(too_few, Status.TOO_FEW_MARKETS), matched.status),
+            suspects=matched.suspects,
+            objective=matched.objective,
+            fixed=tuple(model.fixed),
+            diagnostics={
+                "trimmed": mass @ (~kept).astype(float) / mass.sum(),
+                "unit_lowers_payoff": _falls_with(details.index, details.sample),
+                **variables.dimension_diagnostics(
+                    variables.count_continuous(state, mass), variables.size(markets)
+                ),
+                "unsettled": matched.status == Status.UNSETTLED,
+                **diagnostics,
+            },
+            notes=NOTES,
+            details=details,
+        )
+
+    def _sample(
+        self, model: Model, inputs: Inputs, used: Float[Array, "markets players"]
+    ) -> Sample:
+        markets = model.markets
+        count = jax.vmap(variables.count_continuous, (1, None))
+        return Sample(
+            model.chosen,
+            inputs.controls,
+            markets.mass,
+            used,
+            variables.size(markets),
+            count(inputs.controls, markets.mass),
+            jnp.asarray(self.smoothing),
+        )
+
+    def _published(self, model: Model, state: Columns, used: Array) -> Solution:
+        """Equations 3 and 5, differentiated in the masses with the rules' weights held still."""
+        markets, kernel = model.markets, kernels.named(self.kernel)
+
+        def smoother(data: Columns, mass: Mass, constant: float) -> Smoother:
+            rule = rules.silverman(data, markets.mass, variables.size(markets))
+            widths = self.smoothing * constant * rule
+            return Smoother(
+                data, mass, rules.match_discrete(widths, rules.levels(data, markets.mass)), kernel
+            )
+
+        def estimate(mass: Mass) -> tuple[Params, tuple[Matched, Choices, Inputs]]:
+            def mean(values: Columns, given: Columns) -> Columns:
+                return smoother(given, mass, self.bandwidth[1]).constant(values).value
+
+            beliefs = mean(model.chosen.reshape(len(mass), -1), state).reshape(model.chosen.shape)
+            inputs = model.inputs(mean, mean)
+            matching = jax.vmap(smoother, (1, 1, None))(
+                jnp.concatenate([beliefs, inputs.controls], axis=2),
+                mass[:, None] * used,
+                self.bandwidth[0],
+            )
+            matched = _match(model, inputs, beliefs, matching)
+            return matched.params, (matched, beliefs, inputs)
+
+        _, influence, (matched, beliefs, inputs) = influence_by_mass(estimate, markets.mass)
+        return Solution(matched, influence, beliefs, inputs, {})
+
+    def _orthogonal(self, model: Model, state: Columns, used: Array) -> Solution:
+        """Pairwise differences of local logits, then Newton steps on the orthogonal moment."""
+        markets, chosen = model.markets, model.chosen
+        n, size = markets.n_markets, variables.size(markets)
+
+        def smoother(data: Columns, mass: Mass = markets.mass) -> Smoother:
+            return Smoother.by_rule(data, markets.mass, size, self.smoothing).with_mass(mass)
+
+        def inputs_at(mass: Mass) -> Inputs:
+            return model.inputs(
+                lambda values, given: smoother(given, mass).linear(values, leave_out=True).value,
+                lambda values, given: smoother(given, mass).logit(values, leave_out=True).value,
+            )
+
+        def probabilities(given: Columns, steps: int) -> Choices:
+            fitted = smoother(given).logit(chosen.reshape(n, -1), leave_out=True, steps=steps)
+            return fitted.value.reshape(chosen.shape) * markets.available[..., None]
+
+        inputs = inputs_at(markets.mass)
+        index, sample = functools.partial(model.gains, inputs), self._sample(model, inputs, used)
+
+        # With a constant effect of rivals, the equilibrium depends on the state only through what
+        # each action pays a player who is alone. Those are fewer variables to smooth on.
+        others = markets._presence() | variables.named(
+            markets._replace(covariates=inputs.rows.covariates, columns=inputs.rows.columns),
+            self.control,
+        )
+        reduces = (
+            isinstance(model.payoff, LinearPayoff)
+            and not model.payoff.rivals_by
+            and self.beliefs is None
+            and markets.n_players > 1
+            and chosen[0].size + len(others) < state.shape[1]
+        )
+        first = probabilities(state, steps=1 if reduces else 3)
+
+        def believe(params: Params) -> Choices:
+            beliefs = first
+            if reduces:
+                alone = index(params, jnp.zeros_like(chosen)).reshape(n, -1)
+                given = jnp.concatenate([alone, markets._stacked(others)], axis=1)
+                beliefs = probabilities(given, steps=3)
+            if markets.n_players == 1 or self.beliefs is not None:
+                return beliefs
+            return single_index.towards_equilibrium(index, params, beliefs, sample)
+
+        def matching(data: Columns, used: Array) -> Smoother:
+            return Smoother.by_rule(data, markets.mass * used, size, MATCHING * self.smoothing)
+
+        on_probabilities = jnp.concatenate([first, inputs.controls], axis=2)
+        matched = _match(model, inputs, first, jax.vmap(matching, (1, 1))(on_probabilities, used))
+        solved = single_index.solve(index, believe, matched.params, sample)
+        params, step, beliefs, steps, _ = solved
+
+        influence = step.influence
+        if self.generated or self.beliefs is not None:
+            # The moment is not orthogonal to these first stages, so follow the mass through them.
+            def moved(mass: Mass) -> tuple[Params, None]:
+                inputs = inputs_at(mass)
+                given = jnp.concatenate([model.gains(inputs, params, beliefs), inputs.controls], 2)
+                fitted = jnp.sum(step.slope * given[:, :, None], axis=3)
+                return -jnp.einsum("n,npa,npak->k", markets.mass, fitted, step.leverage), None
+
+            influence += influence_by_mass(moved, markets.mass)[1]
+        matched = matched._replace(
+            params=params,
+            objective=jnp.sum(markets.mass @ (used * jnp.sum(step.residuals**2, 2)))
+            / markets.mass.sum(),
+            status=first_failure(matched.status, solved.status),
+        )
+        return Solution(matched, influence, beliefs, inputs, {"steps": steps})
+
+
+def _match(model: Model, inputs: Inputs, beliefs: Choices, matching: Smoother) -> Matched:
+    def index(params: Params) -> Choices:
+        return model.gains(inputs, params, beliefs)
+
+    return minimise_differences(index, model.start(), matching, model.is_linear)
+
+
+def _falls_with(index: Choices, sample: Sample) -> Float[Array, " players"]:
+    """Whether a player takes some action less often where its index is higher."""
+    mass = (sample.mass[:, None] * sample.used)[..., None]
+    centred = index - (jnp.sum(mass * index, 0) / mass.sum(0))[None]
+    return jnp.any(jnp.sum(mass * centred * sample.chosen, 0) < 0, axis=1)

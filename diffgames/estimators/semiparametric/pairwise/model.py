@@ -1,0 +1,225 @@
+"""The index that pairwise differences estimate: a payoff, its normalisation and its inputs."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data.markets import INTERCEPT, Market, Markets
+from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.variables import PerPlayer
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.smoothing.single_index import Choices, Params
+
+Columns = Float[Array, "markets columns"]
+# (outcomes, what they are conditioned on) -> fitted means
+Regression = Callable[[Columns, Columns], Columns]
+
+UNIT_NEEDS = (
+    "The unit term sets the scale of the payoff: name a continuous term that raises it, with "
+    "unit=, or one for each player in a list."
+)
+
+
+class Inputs(NamedTuple):
+    """What the index takes from first stages other than the choice probabilities."""
+
+    rows: Market  # with generated terms in place
+    controls: Float[Array, "markets players controls"]
+    views: Float[Array, "markets viewers players acting"] | None  # beliefs from signals
+
+
+class Model(NamedTuple):
+    """A payoff and the parameters in it that are free, fixed, or not identified and so hidden."""
+
+    markets: Markets
+    payoff: AbstractPayoff
+    fixed: dict[str, Array | float]
+    absorbed: tuple[str, ...]
+    control: tuple[str, ...]
+    signals: list[tuple[str, ...]] | None
+    generated: dict[str, tuple[str, ...]]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that a fit lists."""
+        return tuple(name for name in self.payoff._names() if name not in self.absorbed)
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The parameters that are estimated."""
+        return tuple(name for name in self.names if name not in self.fixed)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the index is linear in the parameters."""
+        return type(self.payoff) is LinearPayoff
+
+    @property
+    def chosen(self) -> Choices:
+        """Whether each player took each action but 0."""
+        actions = np.arange(1, self.markets.n_actions)[None, None]
+        return (self.markets.actions[..., None] == actions).astype(float)
+
+    def start(self) -> Params:
+        """The free parameters as the payoff holds them."""
+        return jnp.asarray(self.payoff._vector())[self._places(self.free)]
+
+    def listed(self, params: Params) -> Float[Array, " names"]:
+        """The values of `names`."""
+        return self._vector(params)[self._places(self.names)]
+
+    def state(self) -> Columns:
+        """All that choice probabilities depend on."""
+        given = [name for names in self.generated.values() for name in names]
+        given += [name for name in self.control if name not in self.generated]
+        given += [name for names in self.signals or () for name in names]
+        seen = self.markets._named_state(self.generated) | variables.named(self.markets, given)
+        if not self.is_linear:  # a user's payoff may read any kept column
+            seen |= {k: x for k, x in self.markets.columns.items() if k not in self.generated}
+        return self.markets._stacked(seen)
+
+    def inputs(self, mean: Regression, probability: Regression) -> Inputs:
+        """Generated terms (section 5.4), controls (5.2) and beliefs from signals (5.3)."""
+        markets, rows = self.markets, self.markets.rows()
+
+        def given(names: tuple[str, ...], **more: Array) -> Columns:
+            return markets._stacked(variables.named(markets, names) | more)
+
+        for name, names in self.generated.items():
+            if name in markets.terms:
+                k = markets.terms.index(name)
+                fitted = mean(markets.covariates[:, :, k], given(names, **markets._presence()))
+                rows = dataclasses.replace(rows, covariates=rows.covariates.at[:, :, k].set(fitted))
+            else:
+                fitted = mean(markets.columns[name][:, None], given(names))[:, 0]
+                rows = dataclasses.replace(rows, columns=rows.columns | {name: fitted})
+        shape = markets.actions.shape
+        controls = [
+            jnp.broadcast_to(rows[name].reshape(shape[0], -1), shape) for name in self.control
+        ]
+        stacked = jnp.stack(controls, -1) if controls else jnp.zeros((*shape, 0))
+        if self.signals is None:
+            return Inputs(rows, stacked, None)
+        outcomes = self.chosen.reshape(shape[0], -1)
+        views = {
+            names: probability(outcomes, given(names, **markets._presence()))
+            for names in dict.fromkeys(self.signals)
+        }
+        each = [views[names].reshape(self.chosen.shape) for names in self.signals]
+        return Inputs(rows, stacked, jnp.stack(each, axis=1))
+
+    def gains(self, inputs: Inputs, params: Params, beliefs: Choices) -> Choices:
+        """What each action gains over action 0, in expectation."""
+        payoff = self.payoff._with_vector(self._vector(params))
+
+        def in_market(market: Market, acting: Array) -> Array:
+            return payoff._gains(market, market.available[:, None] * acting)
+
+        if inputs.views is None:
+            return jax.vmap(in_market)(inputs.rows, beliefs)
+        by_viewer = jax.vmap(jax.vmap(in_market, (None, 0)))(inputs.rows, inputs.views)
+        own = np.arange(self.markets.n_players)
+        return by_viewer[:, own, own]
+
+    def _places(self, names: tuple[str, ...]) -> np.ndarray:
+        return np.array([self.payoff._names().index(name) for name in names], int)
+
+    def _vector(self, params: Params) -> Float[Array, " all"]:
+        held = dict.fromkeys(self.absorbed, 0.0) | self.fixed
+        vector = jnp.asarray(self.payoff.with_params(held)._vector())
+        return vector.at[self._places(self.free)].set(params)
+
+
+def build(
+    markets: Markets,
+    payoff: AbstractPayoff | None,
+    unit: PerPlayer | None,
+    fixed: Mapping[str, Array],
+    control: tuple[str, ...],
+    beliefs: PerPlayer | None,
+    generated: dict[str, tuple[str, ...]],
+) -> Model:
+    """The model for these markets, or a `DataError` if they cannot identify it."""
+    payoff = LinearPayoff(markets) if payoff is None else payoff
+    payoff._check(markets)
+    require_known("term or kept column", [*control, *generated], [*markets.terms, *markets.columns])
+    signals = None if beliefs is None else variables.resolve("beliefs", beliefs, markets)
+    held: dict[str, Array | float] = {}
+    absorbed: tuple[str, ...] = ()
+    if isinstance(payoff, LinearPayoff) and unit is not None:
+        # The unknown shock law absorbs a constant, and any function of the controls.
+        lost = [k for k, term in enumerate(markets.terms) if term in (INTERCEPT, *control)]
+        places = np.unique(np.array(payoff.term_places, int)[:, :, lost])
+        absorbed = tuple(payoff.names[place] for place in places if place >= 0)
+        held = _normalisation(markets, payoff, variables.resolve("unit", unit, markets), control)
+    model = Model(markets, payoff, held | dict(fixed), absorbed, control, signals, generated)
+    require_known("parameter", fixed, model.names)
+    if clash := [name for name in fixed if name in held]:
+        raise DataError(f"unit= already fixes {clash[0]!r}. Remove it from fixed=.")
+    if not model.free:
+        raise DataError("Every parameter is fixed, so there is nothing to estimate. Add a term.")
+    if model.is_linear:
+        _require_shifters(model)
+    return model
+
+
+def _normalisation(
+    markets: Markets, payoff: LinearPayoff, units: list[tuple[str, ...]], control: tuple[str, ...]
+) -> dict[str, Array | float]:
+    """Each action's unit term has a coefficient of 1 in its payoff, and 0 in the others'."""
+    held: dict[str, Array | float] = {}
+    acting = markets.n_actions - 1
+    for i, terms in enumerate(units):
+        if len(set(terms)) != acting or len(terms) != acting:
+            raise DataError(
+                f"With {markets.n_actions} actions each player needs {acting} different unit "
+                f"terms, one for each action but 0, as in unit={{{markets.players[i]!r}: [...]}}. "
+                "For two actions, recode the action as I(count > 0) on the left of the formula."
+            )
+        for own, term in enumerate(terms):
+            variables.require_continuous(markets, i, term, "unit", UNIT_NEEDS)
+            if term in control:
+                raise DataError(f"{term!r} cannot be both a control and the unit. {UNIT_NEEDS}")
+            for action in range(acting):
+                place = payoff.term_places[i][action][markets.terms.index(term)]
+                held[payoff.names[place]] = float(action == own)
+    return held
+
+
+def _require_shifters(model: Model) -> None:
+    """Refuse an effect of rivals if nothing moves them but the player's own terms."""
+    markets = model.markets
+    terms = [
+        (i, term)
+        for i, own in enumerate(markets.uses)
+        for term, used in zip(markets.terms, own, strict=True)
+        if used and term != INTERCEPT
+    ]
+
+    def has_shifter(i: int) -> bool:
+        own = [each for each in terms if each[0] == i]
+        return markets.has_absences or any(
+            not any(variables.same_column(markets, other, each) for each in own)
+            for other in terms
+            if other[0] != i
+        )
+
+    lacking = [player for i, player in enumerate(markets.players) if not has_shifter(i)]
+    stems = [f"{player}.rivals" for player in lacking]
+    stems += ["rivals"] * (len(lacking) == markets.n_players)
+    for name in model.free:
+        if any(name == stem or name.startswith(f"{stem}[") for stem in stems):
+            rivals = [player for player in markets.players if not name.startswith(f"{player}.")]
+            raise DataError(
+                f"{name!r} is not identified, because {' and '.join(rivals)} "
+                f"{'has no term of its' if len(rivals) == 1 else 'have no term of their'} own. "
+                "Give each player a term that is in no rival's payoff, or, if the effect is "
+                f"known, pass fixed={{{name!r}: value}}."
+            )

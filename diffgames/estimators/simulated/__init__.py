@@ -1,0 +1,1 @@
+"""Estimators that reweight drawn games."""

@@ -1,0 +1,108 @@
+"""The importance sampler of Bajari, Hong and Ryan (2010, section 3), one market at a time.
+
+A market's draws come in sets of equal size along a leading axis. The first two enter the
+estimator's criterion, and any others are spare.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from diffgames.data.markets import Market, Markets
+from diffgames.games import draws as complete_draws
+from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.games.draws import Law, Solved
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError
+from diffgames.numerics import blocks, memory
+
+
+class Sample(NamedTuple):
+    """Solved games, and the log density q of the proposal at each."""
+
+    games: Solved
+    log_proposal: Float[Array, "sets draws"]
+
+
+def draw(
+    game: CompleteInformationGame,
+    proposal: Law,
+    market: Market,
+    key: PRNGKeyArray,
+    draws: int,
+    spare: bool,
+) -> Sample:
+    """Two sets that together are `draws` evenly spread games, and two independent `spare` ones."""
+    size = game._count_shocks(proposal, market)
+    first, second = np.split(complete_draws.sobol(size, draws), 2, axis=1)
+    points, owners = np.stack([first, second, first, first]), np.array([0, 0, 1, 2])
+    bits = points ^ jax.random.bits(key, (3, size, 1), jnp.uint32)[owners]
+
+    def solved(bits: Array) -> Sample:
+        games = game._solve(proposal, complete_draws.normal(bits), market)
+        return Sample(games, proposal.log_density(games.gains))
+
+    return jax.vmap(solved)(bits if spare else bits[:2])
+
+
+def weights(game: CompleteInformationGame, market: Market, sample: Sample) -> Array:
+    """h / q: how much likelier each drawn game is under `game` than under the proposal."""
+    density = jax.vmap(game._law(market).log_density)(sample.games.gains)
+    return jnp.exp(density - sample.log_proposal)
+
+
+def sums(
+    game: CompleteInformationGame, market: Market, sample: Sample
+) -> Float[Array, "sets profiles"]:
+    """The sum in equation 12, for each set."""
+    played = jax.vmap(lambda games: complete_draws.played(games, game.selection, market))
+    return jnp.einsum("kps,ks->kp", played(sample.games), weights(game, market, sample))
+
+
+def health(game: CompleteInformationGame, market: Market, sample: Sample) -> dict[str, Array]:
+    """What a reader should know about one market's draws."""
+    ratios = weights(game, market, sample)
+    ratios = ratios / ratios.max()  # or their squares underflow, and collapse looks like plenty
+    return {
+        "effective_draws": jnp.nan_to_num(ratios.sum() ** 2 / jnp.sum(ratios**2)),
+        "incomplete_lists": jnp.mean(~sample.games.complete, dtype=ratios.dtype),
+        "several_equilibria": jnp.mean(sample.games.found.sum(1) > 1, dtype=ratios.dtype),
+    }
+
+
+def _numbers_per_game(markets: Markets) -> tuple[int, int]:
+    """How many numbers a solved game holds, and how many it takes to play it."""
+    n_players, n_actions = markets.n_players, markets.n_actions
+    slots, n_profiles = complete_draws.count_slots(n_players, n_actions), n_actions**n_players
+    return n_players * (n_profiles + slots * n_actions), slots * n_profiles
+
+
+def block_size(markets: Markets, draws: int) -> int:
+    """How many markets to work on at once, so that their games stay in cache."""
+    return max(2**17 // (draws * _numbers_per_game(markets)[1]), 1)
+
+
+def over_markets(function: Callable[..., Any], markets: Markets, draws: int, *rest: PyTree) -> Any:
+    """`function(market, *rest)` for every market. A derivative keeps only one block in memory."""
+    each = jax.checkpoint(lambda row: function(*row), prevent_cse=False)
+    return blocks.map_rows(each, (markets.rows(), *rest), block_size(markets, draws))
+
+
+def require_room(markets: Markets, draws: int, n_params: int) -> None:
+    """Refuse a number of draws whose solved games would not fit in memory."""
+    held, working = _numbers_per_game(markets)
+    # XLA holds up to four copies of the games, and one market's derivatives at the least.
+    per_draw = 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
+    room = memory.available()
+    most = min(room // per_draw, limits.DRAWS) // 2 * 2
+    remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
+    limits.require_within("draws", draws, limits.DRAWS, remedy)
+    if draws * per_draw > room:
+        raise DataError(
+            f"{draws:,} draws in each of {markets.n_markets:,} markets need about "
+            f"{draws * per_draw / 1e9:,.0f} GB, and this device has {room / 1e9:.0f} GB. {remedy}"
+        )

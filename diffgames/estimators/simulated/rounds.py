@@ -1,0 +1,292 @@
+"""What the simulated estimators share: a proposal that finds its own way to the estimate."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from diffgames.data.markets import Market, Markets
+from diffgames.estimators.simulated import importance
+from diffgames.estimators.simulated import instruments as simulated_instruments
+from diffgames.estimators.simulated.importance import Sample
+from diffgames.estimators.simulated.instruments import Instruments, Survey
+from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
+from diffgames.games import draws as complete_draws
+from diffgames.games.bayesian.game import BayesianGame
+from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.games.game import Note
+from diffgames.inputs.errors import DataError
+from diffgames.inputs.options import require_count
+from diffgames.numerics import lapack, linear, objectives
+from diffgames.numerics.compilation import blank_result
+from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.numerics.optimiser import Optimum, minimise
+from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.results.fit import Fit
+from diffgames.selection import LogitSelection
+
+Params = Float[Array, " params"]
+
+MOST_ROUNDS = 30
+SETTLED = 0.25  # of a standard error
+LONGEST_STEP = 1.5  # the most that a round moves a typical gain, in standard deviations of a shock
+WIDENING = 3.0  # the spread of the parameters behind a proposal for MCMC, in standard errors
+COLLAPSED = 0.1  # the least share of the draws that must stay effective
+
+NOTES = (
+    Note("Draws per market: {draws}, of which effective: {effective_draws}. Rounds: {rounds}"),
+    Note("Share of drawn games whose list of equilibria may be incomplete: {incomplete_lists}"),
+    Note(
+        "Over 1% of the drawn games may have equilibria that were not listed, which biases the "
+        "probabilities. Look for payoffs that are not finite or are far larger than the shocks.",
+        when="many_incomplete",
+        warns=True,
+    ),
+)
+
+
+class Round(NamedTuple):
+    """Games drawn around `centre`, and what they say there."""
+
+    centre: Params
+    sample: Sample
+    instruments: Instruments
+    weight: Float[Array, "moments moments"]
+    information: Float[Array, "params params"]
+    influence: Float[Array, "markets params"]  # of each market on the moments' estimate
+    unidentified: Bool[Array, " params"]
+    step: Params
+    settled: Bool[Array, ""]
+
+
+def observed(markets: Markets | Market) -> Float[Array, "*markets profiles"]:
+    """1 at the profile that was played."""
+    n_players = len(markets.players)
+    places = markets.actions @ markets.n_actions ** np.arange(n_players)[::-1]
+    return jax.nn.one_hot(places, markets.n_actions**n_players)
+
+
+class SimulatedEstimator(StructuralEstimator):
+    """An estimator of a complete-information game, from games that are drawn and solved first."""
+
+    game: CompleteInformationGame
+    draws: int = eqx.field(static=True)
+    rounds: int | None = eqx.field(static=True)
+    _needs_key: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        game: Any,
+        draws: int,
+        rounds: int | None,
+        start: Values,
+        fixed: Values,
+        max_steps: int,
+    ) -> None:
+        super().__init__(game, start, fixed, max_steps)
+        name = type(self).__name__
+        require_count("draws", draws, 8)
+        if rounds is not None:
+            require_count("rounds", rounds)
+        if not self._free:
+            raise DataError(f"Every parameter is fixed, so {name} has none to estimate. Free one.")
+        self.draws, self.rounds = int(draws + draws % 2), rounds
+
+    def _check(self, markets: Markets) -> None:
+        super()._check(markets)
+        importance.require_room(markets, self.draws, len(self._free))
+
+    def _first_params(self, markets: Markets) -> Params:
+        """The same payoff's fit with private shocks, as in the paper."""
+        plain, given = super()._first_params(markets), self.start | self.fixed
+        in_payoff = set(self.game.payoff._names()) - set(given)
+        places = np.flatnonzero([name in in_payoff for name in self._free])
+        if not len(places):
+            return plain
+
+        def log_likelihoods(values: Array, rows: Market) -> Array:
+            payoff = self._game_at(plain.at[places].set(values)).payoff
+            return BayesianGame(payoff, self.game._private_shock(markets))._log_likelihoods(rows)
+
+        objective = objectives.block_likelihood(log_likelihoods, markets.rows(), markets.mass)
+        private = minimise(objective, plain[places], 20)
+        useless = (private.status == Status.SEPARATION) | (private.status == Status.NOT_FINITE)
+        return jnp.where(useless, plain, plain.at[places].set(private.params))
+
+    def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
+        def stability(params: Params, market: Market) -> tuple[Array, Array]:
+            mean = self._game_at(params)._law(market).mean
+            player, _, action, _ = complete_draws.layout_of(market)
+            own = np.unique(player * market.n_actions + action, return_inverse=True)[1]
+            table = complete_draws.table_of(mean, market)
+            return simulated_instruments.log_stability(table), mean @ np.eye(own.max() + 1)[own]
+
+        slopes = jax.vmap(jax.jacfwd(stability, has_aux=True), (None, 0))
+        guides, indices = slopes(centre, markets.rows())
+        return simulated_instruments.optimal(spare, guides, indices, markets.mass, self.draws)
+
+    def _levers(self, params: Params, market: Market) -> Float[Array, " levers"]:
+        """What the parameters move, in units in which 1 is a large change."""
+        game = self._game_at(params)
+        law, rule = game._law(market), game.selection
+        logit = type(rule) is LogitSelection
+        odds = rule._log_odds(market) if logit else rule._vector()
+        return jnp.concatenate([law.mean / np.sqrt(len(law.mean)), 3 * law.factors[:, 0], odds])
+
+    def _round(self, markets: Markets, keys: PRNGKeyArray, centre: Params) -> Round:
+        """Draw and solve games around `centre`, and take one bounded Gauss-Newton step."""
+        game, mass = self._game_at(centre), markets.mass
+
+        def survey(market: Market, key: PRNGKeyArray) -> tuple[Sample, Survey]:
+            sample = importance.draw(game, game._law(market), market, key, self.draws, spare=True)
+
+            def probabilities(params: Params) -> tuple[Array, Array]:
+                sums = importance.sums(self._game_at(params), market, sample)
+                return (sums / sums.sum(1, keepdims=True),) * 2
+
+            slopes, values = jax.jacfwd(probabilities, has_aux=True)(centre)
+            return jax.tree.map(lambda leaf: leaf[:2], sample), Survey(values, slopes)
+
+        sample, sets = importance.over_markets(survey, markets, 2 * self.draws, keys)
+        probabilities, slopes = (leaf[:, :2].mean(1) for leaf in sets)
+        spare = Survey(*(leaf[:, 2:] for leaf in sets))
+        instruments = self._instruments(markets, centre, spare)
+        moments = jnp.einsum("npm,np->nm", instruments, observed(markets) - probabilities)
+        jacobian = jnp.einsum("npm,npk->mk", mass[:, None, None] * instruments, slopes)
+        spread = simulated_instruments.variance(instruments, probabilities, mass)
+        weight, _ = linear.generalised_inverse(spread)
+
+        levers = jax.vmap(jax.jacfwd(self._levers), (None, 0))(centre, markets.rows())
+        reach = jnp.einsum("n,nlk,nlj->kj", mass / mass.sum(), levers, levers)
+        information, scores = jacobian.T @ weight @ jacobian, moments @ (weight @ jacobian)
+        step, whole = _bounded_step(information, mass @ scores, reach)
+        covariance, _ = linear.generalised_inverse(information)
+        errors = jnp.sqrt(jnp.diagonal(covariance))
+        # A step that is small beside a huge error may still be too far for the weights.
+        shift = jnp.sum((levers[:, : sample.games.gains.shape[2]] @ step) ** 2, axis=1)
+        near = mass @ shift / mass.sum() * sample.games.gains.shape[2] < 0.5
+        return Round(
+            centre,
+            sample,
+            instruments,
+            weight,
+            information,
+            scores @ covariance,
+            simulated_instruments.unidentified(instruments, weight, jacobian, spare, mass),
+            step,
+            whole & near & jnp.all(jnp.abs(step) <= SETTLED * errors + 1e-9 * jnp.abs(centre)),
+        )
+
+    def _recentre(self, markets: Markets, key: PRNGKeyArray) -> tuple[Round, Int[Array, ""]]:
+        """Move the proposal until the estimate stays put. Every round reuses the same shocks."""
+        keys, start = jax.random.split(key, markets.n_markets), self._first_params(markets)
+        folds = np.array([name in self.game._deviations() for name in self._free])
+
+        def unfinished(state: tuple[Round, Array, Array]) -> Array:
+            last, _, count = state
+            return (
+                ~last.settled
+                & jnp.isfinite(last.step).all()
+                & (count < (self.rounds or MOST_ROUNDS))
+            )
+
+        def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
+            last, share, count = state
+            centre = last.centre + share * last.step
+            new = self._round(markets, keys, jnp.where(folds, jnp.abs(centre), centre))
+            # A parameter that turns back has overshot, so its next step is shorter.
+            turned = new.step * last.step < -0.5 * last.step**2
+            return new, jnp.where(turned, share / 2, jnp.minimum(1.5 * share, 1.0)), count + 1
+
+        blank = blank_result(lambda: self._round(markets, keys, start))
+        first = blank._replace(centre=start), jnp.ones_like(start), jnp.int32(0)
+        last, _, count = jax.lax.while_loop(unfinished, advance, first)
+        return last, count
+
+    @abc.abstractmethod
+    def _optimise(
+        self, markets: Markets, last: Round
+    ) -> tuple[str, Optimum, Array, dict[str, Any]]:
+        """The method's name, its optimum, the influence function, and more fields of the fit."""
+
+    @abc.abstractmethod
+    def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
+        """The criterion of `fit`, simulated from these games."""
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        estimator, data = without_derivatives((self, markets))
+        last, rounds = estimator._recentre(data, key)
+        method, optimum, influence, fields = self._optimise(markets, last)
+
+        game = without_derivatives(self._game_at(optimum.params))
+        health = importance.over_markets(
+            lambda market, sample: importance.health(game, market, sample),
+            data,
+            self.draws,
+            last.sample,
+        )
+        health = {name: data.mass @ each / data.mass.sum() for name, each in health.items()}
+        # A search that failed far from its proposal did so because the weights could not follow.
+        least = jnp.where(optimum.status == Status.CONVERGED, COLLAPSED, 0.5)
+        collapsed = health["effective_draws"] - 1 < least * (self.draws - 1)
+        status = first_failure(
+            fail_if(~jnp.isfinite(last.step).all(), Status.NOT_FINITE),
+            fail_if(last.unidentified.any(), Status.NOT_IDENTIFIED),
+            fail_if(~last.settled & (self.rounds is None), Status.UNSETTLED),
+            fail_if(collapsed, Status.COLLAPSED_WEIGHTS),
+            optimum.status,
+        )
+        suspects = jnp.where(last.unidentified.any(), last.unidentified, optimum.suspects)
+        diagnostics = (
+            health
+            | fields.pop("diagnostics")
+            | {
+                "draws": jnp.asarray(self.draws),
+                "rounds": rounds,
+                "many_incomplete": health["incomplete_lists"] > 0.01,
+            }
+        )
+        notes = (*fields.pop("notes"), *NOTES)
+        optimum = optimum._replace(status=status, suspects=suspects)
+        return self._assemble(markets, method, optimum, influence, diagnostics, notes, **fields)
+
+    def _criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray) -> Criterion:
+        """The criterion from a wide proposal, a mixture over the parameters that are plausible."""
+        places, fit = self._places(), without_derivatives(fit)
+        centre, covariance = fit.estimates[places], fit.covariance[np.ix_(places, places)]
+        estimator, data = without_derivatives((self, markets))
+        game, axes = estimator._game_at(centre), WIDENING * lapack.cholesky(covariance)
+
+        def widely(market: Market, key: PRNGKeyArray) -> Sample:
+            law = game._law(market)
+            slopes = jax.jacfwd(lambda params: estimator._game_at(params)._law(market).mean)(centre)
+            wide = law._replace(factors=jnp.concatenate([law.factors, (slopes @ axes).T]))
+            return importance.draw(game, wide, market, key, self.draws, spare=False)
+
+        keys = jax.random.split(key, markets.n_markets)
+        return self._criterion_on(
+            markets, fit, importance.over_markets(widely, data, self.draws, keys)
+        )
+
+    def _solves_the_game(self) -> bool:
+        return False
+
+
+def _bounded_step(
+    information: Float[Array, "params params"], slope: Params, reach: Float[Array, "params params"]
+) -> tuple[Params, Bool[Array, ""]]:
+    """The least damped step whose length under `reach` is in bounds, and whether it is undamped."""
+    scale = linear.diagonal_scale(reach)
+    scales = jnp.outer(scale, scale)
+    floor = jnp.finfo(scale.dtype).eps ** 0.5
+    white = lapack.inverse(lapack.cholesky(reach / scales + floor * jnp.eye(len(scale))))
+    sizes, axes = lapack.eigh(white @ (information / scales) @ white.T)
+    pulls = jnp.where(sizes > floor * sizes.max(), axes.T @ white @ (slope / scale), 0.0)
+    dampings = np.append(0.0, 1.3 ** np.arange(-60.0, 1.0)) * jnp.linalg.norm(pulls) / LONGEST_STEP
+    moves = jnp.where(pulls[None] == 0, 0.0, pulls[None] / (sizes[None] + dampings[:, None]))
+    too_long = jnp.sum(jnp.linalg.norm(moves[:-1], axis=1) > LONGEST_STEP)
+    return white.T @ axes @ moves[too_long] / scale, too_long == 0

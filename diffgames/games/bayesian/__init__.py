@@ -1,0 +1,1 @@
+"""Simultaneous moves with private shocks."""

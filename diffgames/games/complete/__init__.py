@@ -1,0 +1,1 @@
+"""Simultaneous moves with shocks that all players see."""

@@ -1,0 +1,272 @@
+"""Simultaneous moves with shocks that all players see (Bajari, Hong and Ryan, 2010)."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.equilibria.listing import Equilibria
+from diffgames.equilibria.nash import nash_equilibria, require_solvable
+from diffgames.games import draws as complete_draws
+from diffgames.games import quadrature as integration
+from diffgames.games.complete import pair as complete_pair
+from diffgames.games.draws import Law
+from diffgames.games.game import AbstractGame, Note
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import require_count
+from diffgames.numerics import blocks
+from diffgames.numerics.custom_rules import sealed, without_derivatives
+from diffgames.parameters import as_part, market_effect_of, replaced
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.selection import AbstractSelection, LogitSelection
+from diffgames.shocks.laws import AbstractShock, Logistic, Normal
+
+CHUNK = 16  # draws in memory at once, for each market
+DIFFERENCE = 0.15  # in standard deviations of a shock
+ABSENT = -30.0  # a mean gain that no shock overcomes
+
+
+class CompleteInformationGame(AbstractGame):
+    """Players move together and see each other's standard normal shocks. Action 0 pays nothing.
+
+    Args:
+        shock_per: "profile" gives a player's action its own shock at each profile of the rivals,
+            as the simulated estimators need. "action" gives it one shock; with two binary players
+            the probabilities are then exact, and `MaximumLikelihood` works.
+        selection: Which equilibrium is played. By default each is, equally often.
+        market_effect: Add a normal shock that is common to all who act in a market. Its standard
+            deviation is the parameter `market_effect`.
+        draws: The fixed, evenly spread games behind probabilities that are not exact. By default
+            1,024, or 256 in games of more than 8 profiles.
+        nodes: The size of the rules that exact probabilities need where both players respond, if
+            the selection rule has no closed form there. A fit checks them against finer ones.
+        quadrature: "adaptive" takes two players' market effect in closed form. "hermite" sums it
+            over a Gauss-Hermite rule, which is inexact for a large effect.
+
+    >>> rule = dg.LogitSelection(["pure"])
+    >>> game = dg.CompleteInformationGame(payoff, shock_per="action", selection=rule)
+    >>> print(game.with_params({"rivals": -1.0}).probabilities(markets)[0].ravel().round(3))
+    [0.261 0.353 0.353 0.033]
+    """
+
+    payoff: AbstractPayoff
+    selection: AbstractSelection
+    market_effect: Float[Array, ""] | None
+    shock_per: str = eqx.field(static=True)
+    draws: int | None = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    quadrature: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoff: AbstractPayoff,
+        shock_per: str = "profile",
+        selection: AbstractSelection | None = None,
+        *,
+        market_effect: bool = False,
+        draws: int | None = None,
+        nodes: int = 32,
+        quadrature: str = "adaptive",
+    ) -> None:
+        integration.require_rule(nodes, quadrature)
+        self.nodes, self.quadrature = nodes, quadrature
+        require_known("value of shock_per", [shock_per], ["profile", "action"])
+        if draws is not None:
+            require_count("draws", draws, CHUNK, most=limits.DRAWS)
+        rule = LogitSelection() if selection is None else selection
+        self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
+        self.selection = as_part(rule, AbstractSelection, "selection", "dg.BestFor(player)")
+        self.market_effect = market_effect_of(market_effect)
+        self.shock_per, self.draws = shock_per, draws
+
+    def _law(self, market: Market) -> Law:
+        """The law of the gains, if each has its own shock."""
+        player, profile, action, actions = complete_draws.layout_of(market)
+        table = self.payoff.table(market).reshape(actions.shape)
+        without = profile - action * market.n_actions ** (actions.shape[1] - 1 - player)
+        matters = jnp.all(market.available[None] | (actions[profile] == 0), axis=1)
+        mean = jnp.where(matters, table[profile, player] - table[without, player], 0.0)
+        effects = jnp.zeros(0) if self.market_effect is None else self.market_effect[None]
+        return Law(mean, jnp.outer(effects, jnp.ones_like(mean)), matters)
+
+    def _shock_places(self, market: Market) -> Int[np.ndarray, " gains"]:
+        """Which shock each gain carries."""
+        player, _, action, _ = complete_draws.layout_of(market)
+        by_action = player * (market.n_actions - 1) + action - 1
+        return by_action if self.shock_per == "action" else np.arange(len(player))
+
+    def _count_shocks(self, law: Law, market: Market) -> int:
+        return int(self._shock_places(market).max()) + 1 + len(law.factors)
+
+    def _solve(
+        self, law: Law, shocks: Float[Array, "shocks draws"], market: Market
+    ) -> complete_draws.Solved:
+        """The games that these standard normal shocks give, solved."""
+        gains = law.mean[:, None] + shocks[self._shock_places(market)]
+        if len(law.factors):
+            gains = gains + law.factors.T @ shocks[-len(law.factors) :]
+        return complete_draws.solve(gains, self.selection, market)
+
+    def _is_exact(self, market: Market | Markets) -> bool:
+        return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
+
+    def _over_effects(self, function: Any, market: Market) -> Array:
+        """A `function(gains, common)` of `complete_pair`, with the market effect taken out."""
+        gains = self._law(market).mean.reshape(2, 2)
+        gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
+
+        def shifted(effect: Array | float, common: Array | None = None) -> Array:
+            absent = ABSENT if common is None else ABSENT * jnp.sqrt(1 + common**2)
+            return function(jnp.where(market.available[:, None], gains + effect, absent), common)
+
+        if self.market_effect is None or self.quadrature == "adaptive":
+            return shifted(0.0, self.market_effect)
+        points, weights = integration.hermite(self.nodes)
+        return jnp.tensordot(weights, jax.vmap(shifted)(self.market_effect * points), 1)
+
+    def _simulated(self, law: Law, market: Market) -> Float[Array, " profiles"]:
+        """Equation 12, with the law as its own proposal. So each weight is 1, yet its derivative
+        is that of the density, which accounts for the games that change equilibrium."""
+        n_profiles = market.n_actions ** len(market.players)
+        draws = -(-(self.draws or (1024 if n_profiles <= 8 else 256)) // CHUNK) * CHUNK
+        bits = complete_draws.sobol(self._count_shocks(law, market), draws)
+
+        @jax.checkpoint
+        def add(sums: Array, bits: Array) -> tuple[Array, None]:
+            games = self._solve(law, complete_draws.normal(bits), market)
+            density = law.log_density(games.gains)
+            if self.shock_per == "action":
+                density = jnp.zeros_like(density)
+            weights = jnp.exp(density - jax.lax.stop_gradient(density))
+            return sums + complete_draws.played(games, self.selection, market) @ weights, None
+
+        chunks = bits.reshape(len(bits), -1, CHUNK).swapaxes(0, 1)
+        sums, _ = jax.lax.scan(add, jnp.zeros(n_profiles), chunks)
+        return sums / sums.sum()
+
+    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
+        if self._is_exact(market):
+            exact = functools.partial(
+                complete_pair.probabilities,
+                selection=self.selection,
+                market=market,
+                nodes=self.nodes,
+            )
+            return self._over_effects(exact, market)
+        law = self._law(market)
+        flat = self._simulated(law, market)
+        if self.shock_per == "action":
+            moving = jnp.append(law.mean, law.factors[:, 0])
+            flat += sealed(_drift, moving, without_derivatives((self, law, market)))
+        return flat.reshape((market.n_actions,) * len(market.players))
+
+    def _outcomes(self, market: Market) -> Float[Array, " outcomes"]:
+        probabilities = self._probabilities(market)  # simulated once, for both kinds
+        acting = profiles.marginals(probabilities)[:, 1:].ravel()
+        return jnp.concatenate([acting, profiles.number_acting(probabilities)])
+
+    def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+        for_shocks, for_play = jax.random.split(key)
+        law = self._law(market)
+        shocks = jax.random.normal(for_shocks, (self._count_shocks(law, market), 1))
+        chances = complete_draws.played(self._solve(law, shocks, market), self.selection, market)
+        drawn = jax.random.categorical(for_play, jnp.log(chances[:, 0]))
+        actions = jnp.asarray(complete_draws.layout_of(market).actions)[drawn]
+        return jnp.where(chances.sum() > 0, actions, -1)
+
+    def _equilibria(self, market: Market) -> Equilibria:
+        """Those of the game in which every shock is 0."""
+        return nash_equilibria(complete_draws.table_of(self._law(market).mean, market))
+
+    def _require_exact(self, rows: Market) -> None:
+        if not self._is_exact(rows):
+            raise DataError(
+                "Exact probabilities need two players, two actions and shock_per='action'. "
+                "Use SimulatedMoments with shock_per='profile'."
+            )
+
+    def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        self._require_exact(rows)
+        return super()._log_likelihoods(rows)
+
+    def _residuals(self, market: Market) -> Float[Array, " residuals"]:
+        self._require_exact(market)
+        chosen = profiles.joint(jax.nn.one_hot(market.actions, 2))
+        return (chosen - self._probabilities(market)).ravel()[1:]
+
+    def _check(self, markets: Markets) -> None:
+        require_solvable((markets.n_actions,) * markets.n_players)
+        self.payoff._check(markets)
+        self.selection._check(markets)
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        self.payoff._explain(markets, free)
+
+    def _deviations(self) -> tuple[str, ...]:
+        return () if self.market_effect is None else ("market_effect",)
+
+    def _private_shock(self, markets: Markets) -> AbstractShock:
+        """The nearest law for private shocks, from which starting values come."""
+        return Normal() if markets.n_actions == 2 else Logistic()
+
+    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
+        payoff = self.payoff._start(markets, self._private_shock(markets), given)
+        return replaced(self, payoff=payoff, selection=self.selection._start(given))._off_zero(
+            given
+        )
+
+    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+        if not self._is_exact(markets):
+            return {}  # a simulated estimator counts them in its own draws
+        chances = blocks.map_rows(
+            lambda market: self._over_effects(complete_pair.multiplicity, market), markets.rows()
+        )
+        found = {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
+        if self.market_effect is None and not complete_pair.needs_nodes(self.selection):
+            return found
+        return found | integration.check(self, replaced(self, nodes=2 * self.nodes), markets)
+
+    def _notes(self) -> tuple[Note, ...]:
+        return (
+            *integration.NOTES,
+            Note("Share of games with several equilibria: {several_equilibria}"),
+        )
+
+    def _describe(self) -> str:
+        return f"complete-information game, a shock per {self.shock_per}"
+
+
+@eqx.filter_custom_jvp
+def _drift(moving: Array, frozen: tuple[CompleteInformationGame, Law, Market]) -> Array:
+    """0, with the probabilities' first derivatives in the mean gains and the market effect.
+
+    With one shock per action the gains have no density, so these are central differences.
+    """
+    # The product makes `vmap` batch this value as it does its derivative.
+    return moving[0] * jnp.zeros(frozen[2].n_actions ** len(frozen[2].players))
+
+
+@_drift.def_jvp
+def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (moving, frozen), (change, _) = primals, tangents
+    (game, law, market), zeros = frozen, _drift(moving, frozen)
+    if change is None:
+        return zeros, zeros
+
+    def moved(step: Array) -> Array:
+        mean, effects = jnp.split(step, [len(law.mean)])
+        return game._simulated(
+            Law(law.mean + mean, law.factors + effects[:, None], law.matters), market
+        )
+
+    steps = DIFFERENCE * np.eye(len(moving))
+    up, down = jnp.split(jax.lax.map(moved, np.concatenate([steps, -steps])), 2)
+    return zeros, change @ (up - down) / (2 * DIFFERENCE)

@@ -1,0 +1,1 @@
+"""An incumbent and symmetric entrants."""

@@ -1,0 +1,258 @@
+"""Moves in an order that the players know and we may not (Yoon, 2020)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.equilibria.listing import Equilibria
+from diffgames.games import residuals
+from diffgames.games.game import MISSED, MULTIPLICITY, AbstractGame, Note
+from diffgames.games.sequential import orders as ordering
+from diffgames.games.sequential.induction import Induction
+from diffgames.games.sequential.orders import Order, OrderShares
+from diffgames.inputs import limits
+from diffgames.inputs.errors import DataError, is_concrete, require_known
+from diffgames.inputs.options import as_names
+from diffgames.numerics import blocks
+from diffgames.parameters import as_part, replaced
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.selection import AbstractSelection
+from diffgames.shocks.laws import AbstractShock, Logistic
+from diffgames.sieves import Sieve
+
+
+class SequentialGame(AbstractGame):
+    """Players move in groups, each seeing its own shock and all earlier actions.
+
+    Args:
+        orders: The possible orders, such as "A > B = C", or "all". One alone is a known order.
+        order_by: Columns in which the order's odds are a logit, or a sieve from `dg.sieves`.
+            Without it the shares are constant. The last order is the base.
+        known: A kept column that gives each market's order, by its place in `orders` from 0.
+        first_mover: Adds the parameter `first_mover` to the payoff of acting, for those who move
+            first when someone moves later. A payoff of your own can read each player's place in
+            the order, from 0, as `market["stage"]`.
+        players: Their names, needed only with a payoff of your own and `orders="all"`.
+
+    >>> sequential = dg.SequentialGame(payoff, orders=["A > B", "B > A"])
+    >>> sequential = sequential.with_params({"order[A > B].Intercept": jnp.log(3.0)})
+    >>> sequential.order_probabilities(markets)[0].round(2).tolist()
+    [0.75, 0.25]
+    """
+
+    payoff: AbstractPayoff
+    first_mover: Float[Array, ""] | None
+    shock: AbstractShock
+    selection: AbstractSelection | None
+    shares: OrderShares
+    groups: tuple[Order, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        payoff: AbstractPayoff,
+        orders: Sequence[str] | str = "all",
+        order_by: Sequence[str] | Sieve | None = None,
+        shock: AbstractShock | None = None,
+        selection: AbstractSelection | None = None,
+        *,
+        known: str | None = None,
+        first_mover: bool = False,
+        players: Sequence[str] | None = None,
+    ) -> None:
+        self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
+        self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
+        self.selection = selection and as_part(
+            selection, AbstractSelection, "selection", "dg.LogitSelection()"
+        )
+        names = as_names(players) or getattr(payoff, "players", ())
+        if not names and orders == "all":
+            raise DataError("With a payoff of your own, list the orders or give players=.")
+        if not names and orders:
+            listed = as_names(orders)[0].replace("=", ">").split(">")
+            names = tuple(dict.fromkeys(name.strip() for name in listed))
+        self.groups = ordering.parse_all(orders, names)
+        self.shares = OrderShares(self.groups, order_by, known)
+        self.first_mover = jnp.asarray(np.float64(0.0)) if first_mover else None
+
+    @property
+    def orders(self) -> tuple[str, ...]:
+        """The possible orders."""
+        return self.shares.labels
+
+    def order_probabilities(self, markets: Markets) -> Float[Array, "markets orders"]:
+        """The probability of each order."""
+        return self._over("_order_probabilities", markets)
+
+    def equilibria(self, markets: Markets, order: str | None = None) -> Equilibria:
+        """The equilibria under one order, or under each order in turn.
+
+        `strategies` are each player's probabilities before anyone has moved. Only the first
+        group's equilibria are listed, so a tie later in an order makes `complete` false.
+        """
+        if order is None:
+            return super().equilibria(markets)
+        wanted = [set(group) for group in ordering.parse(order, markets.players)]
+        own = [each for each in self.groups if list(map(set, each)) == wanted]
+        require_known("order", [ordering.label(own[0]) if own else order], self.orders)
+        alone = SequentialGame(self.payoff, [order], None, self.shock, self.selection)
+        return replaced(alone, first_mover=self.first_mover).equilibria(markets)
+
+    def _order_probabilities(self, market: Market) -> Float[Array, " orders"]:
+        return self.shares.probabilities(market)
+
+    def _induction(self, market: Market, order: Order) -> Induction:
+        groups = tuple(tuple(sorted(map(market.players.index, group))) for group in order)
+        stage = np.zeros(len(market.players))
+        for place, group in enumerate(groups):
+            stage[list(group)] = place
+        staged = dataclasses.replace(market, columns={"stage": jnp.asarray(stage)} | market.columns)
+        table = self.payoff.table(staged)
+        if self.first_mover is not None:
+            earliest = jnp.min(jnp.where(market.available, stage, np.inf))
+            leads = (stage == earliest) & jnp.any(market.available & (stage > earliest))
+            acts = profiles.all_profiles(len(stage), market.n_actions) > 0
+            table = table + (self.first_mover * leads[None] * acts).reshape(table.shape)
+        return Induction(
+            market, table, groups, self.shock, self.selection, self.payoff._is_aggregative()
+        )
+
+    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
+        shares = self.shares.probabilities(market)
+        each = [self._induction(market, order).probabilities() for order in self.groups]
+        return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
+
+    def _equilibria(self, market: Market) -> Equilibria:
+        listed, exhaustive = zip(
+            *(self._induction(market, order).opening() for order in self.groups), strict=True
+        )
+        found = jnp.concatenate([each.found for each in listed])
+        strategies = jnp.concatenate([each.strategies for each in listed])
+        complete = all(exhaustive) & jnp.array([each.found.any() for each in listed]).all()
+        return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
+
+    def _selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        if self.selection is None:
+            return super()._selection_probabilities(market)
+        listed = (self._induction(market, order).opening()[0] for order in self.groups)
+        return jnp.concatenate([self.selection.probabilities(each, market) for each in listed])
+
+    def _check(self, markets: Markets) -> None:
+        limits.require_few_profiles(markets.n_players, markets.n_actions)
+        self.payoff._check(markets)
+        ordering.parse(self.orders[0], markets.players)
+        self.shock._check(markets.n_actions)
+        self.shares._check(markets)
+        if self.selection is not None:
+            self.selection._check(markets)
+
+    def _require_identifiable(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """The order condition of section 3: no more unknowns than probabilities."""
+        if not any(name.startswith("order[") for name in free) or not is_concrete(markets):
+            return
+        per_state = markets.n_actions**markets.n_players - 1
+        columns = [np.asarray(column) for column in markets.columns.values()]
+        flat = [
+            np.asarray(x).reshape(markets.n_markets, -1)
+            for x in (markets.covariates, markets.available)
+        ]
+        states = np.column_stack([*flat, *columns])
+        # Most data show enough states in their first rows.
+        for rows in (states[: 20 * len(free)], states):
+            distinct = len(np.unique(rows, axis=0))
+            if distinct * per_state >= len(free):
+                return
+        raise DataError(
+            f"The order condition fails: {distinct} distinct kinds of market give "
+            f"{distinct * per_state} probabilities for {len(free)} parameters. Use fewer orders, "
+            "or an exclusion restriction: a term that moves payoffs but is not in order_by."
+        )
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        self.payoff._explain(markets, free)
+
+    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
+        payoff = self.payoff._start(markets, self.shock, given)
+        game = replaced(
+            self, payoff=payoff, selection=self.selection and self.selection._start(given)
+        )
+        reset = dict.fromkeys(self.shares._names(), 0.0)
+        if self.first_mover is not None:
+            reset["first_mover"] = 0.0
+        # Without interactions all orders look alike, and nothing would move their shares.
+        reset |= dict.fromkeys(self.payoff._rival_names(), -1.0)
+        return game.with_params({name: x for name, x in reset.items() if name not in given})
+
+    def _n_starts(self) -> int:
+        return 5
+
+    def _ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
+        others = len(self._names()) - self.shares.coefficients.size
+        return (
+            jnp.pad(self.shares.ridge(markets), (others, 0))
+            if self.shares.coefficients.size
+            else None
+        )
+
+    def _has_private_shocks(self) -> bool:
+        return True
+
+    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+        def inspect(market: Market) -> Bool[Array, ""]:
+            several = jnp.array([self._induction(market, o).has_several() for o in self.groups])
+            # An order that a market is known not to have does not count.
+            return jnp.any(several & ((self.shares.probabilities(market) > 0) | unknown))
+
+        unknown = self.shares.known is None
+        return blocks.map_rows(inspect, markets.rows(), 512)
+
+    def _assumes_a_rule(self) -> bool:
+        ties = any(len(group) > 1 for order in self.groups for group in order)
+        return ties and super()._assumes_a_rule()
+
+    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+        shares = blocks.map_rows(self.shares.probabilities, markets.rows())
+        extreme = (shares.min(1) < ordering.EXTREME) & (self.shares.known is None)
+        found = {
+            "order_shares": markets.mass @ shares / markets.mass.sum(),
+            "boundary_markets": markets._occurrences @ extreme,
+        }
+        if self.selection is None:
+            return found
+
+        def is_short(market: Market) -> Bool[Array, ""]:
+            return jnp.array([self._induction(market, o).is_short() for o in self.groups]).any()
+
+        short = blocks.map_rows(is_short, markets.rows(), 512)
+        return found | {"missed_equilibria": markets._occurrences @ short}
+
+    def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
+        """Each player's chance of acting, and the expected number of pairs who both do."""
+        chances = self._probabilities(market).ravel()
+        acts = 1.0 * (profiles.all_profiles(len(market.players), market.n_actions) > 0)
+        return chances @ acts, chances @ (acts.sum(1) * (acts.sum(1) - 1) / 2)
+
+    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        return residuals.correlation_test(markets, fit)
+
+    def _notes(self) -> tuple[Note, ...]:
+        return (
+            Note(f"Mean shares of the orders {', '.join(self.orders)}: {{order_shares}}"),
+            Note(
+                "In {boundary_markets} markets an order's share is at the boundary, 0 or 1. Such "
+                "a share has no standard error, and the other errors take it as known.",
+                when="boundary_markets",
+            ),
+            *residuals.CORRELATION,
+            MULTIPLICITY,
+            MISSED,
+        )
+
+    def _describe(self) -> str:
+        return f"sequential game, {type(self.shock).__name__} shocks"

@@ -1,0 +1,111 @@
+"""Modules whose floating-point leaves are named parameters."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
+
+
+def _is_parameter(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+
+
+def by_name(names: tuple[str, ...], values: Float[Array, "*batch params"]) -> dict[str, Any]:
+    """Values under their names: plain floats where they can be read, and arrays otherwise."""
+    if is_concrete(values) and values.ndim == 1:
+        return dict(zip(names, np.asarray(values).tolist(), strict=True))
+    return {name: values[..., k] for k, name in enumerate(names)}
+
+
+class Parametric(eqx.Module):
+    """A module whose floats and float arrays are parameters, named after their fields."""
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each parameter's value, by name."""
+        return by_name(self._names(), self._vector())
+
+    def with_params(self, params: Mapping[str, ArrayLike]) -> Self:
+        """A copy with these parameters changed."""
+        names = self._names()
+        require_known("parameter", params, names)
+        vector = self._vector()
+        xp: Any = np if is_concrete(vector, dict(params)) else jnp
+        values = [xp.asarray(value, float) for value in params.values()]
+        if wrong := [name for name, value in zip(params, values, strict=True) if value.ndim]:
+            raise DataError(f"Give one number for {quoted(wrong)}. For many, use jax.vmap.")
+        places = np.array([names.index(name) for name in params], int)
+        if xp is jnp:
+            return self._with_vector(jnp.asarray(vector).at[places].set(jnp.array(values, float)))
+        changed = np.array(vector)
+        changed[places] = values
+        return self._with_vector(changed)
+
+    def _names(self) -> tuple[str, ...]:
+        """The parameters' names, in the order of the leaves."""
+        names: list[str] = []
+        for field in dataclasses.fields(self):
+            if field.metadata.get("static"):
+                continue
+            leaves = jax.tree.leaves_with_path(
+                getattr(self, field.name), is_leaf=lambda node: isinstance(node, Parametric)
+            )
+            for path, leaf in leaves:
+                if isinstance(leaf, Parametric):
+                    names += leaf._names()
+                elif _is_parameter(leaf):
+                    stem = field.name + "".join(
+                        f".{jax.tree_util.keystr((key,), simple=True)}" for key in path
+                    )
+                    indices = (",".join(map(str, index)) for index in np.ndindex(np.shape(leaf)))
+                    names += [f"{stem}[{index}]" if index else stem for index in indices]
+        return tuple(names)
+
+    def _vector(self) -> Float[Array, " params"]:
+        leaves = [leaf for leaf in jax.tree.leaves(self) if _is_parameter(leaf)]
+        xp: Any = np if is_concrete(leaves) else jnp  # NumPy compiles nothing
+        return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
+
+    def _with_vector(self, vector: Float[Array | np.ndarray, " params"]) -> Self:
+        leaves, structure = jax.tree.flatten(self)
+        start = 0
+        for position, leaf in enumerate(leaves):
+            if _is_parameter(leaf):
+                stop = start + np.size(leaf)
+                leaves[position] = jnp.asarray(vector[start:stop].reshape(np.shape(leaf)))
+                start = stop
+        return jax.tree.unflatten(structure, leaves)
+
+
+def as_part(part: Any, base: type, argument: str, example: str) -> Any:
+    """A part of a game, checked, with its floats as arrays so that new values compile nothing."""
+    if not isinstance(part, base):
+        raise DataError(f"{argument} must be an object such as {example}, not {part!r}.")
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(np.float64(leaf)) if isinstance(leaf, float) else leaf, part
+    )
+
+
+def replaced(module: Any, **parts: Any) -> Any:
+    """A copy of a module with these fields changed, without running its constructor."""
+    copy = object.__new__(type(module))
+    for name, value in (vars(module) | parts).items():
+        object.__setattr__(copy, name, value)
+    return copy
+
+
+def market_effect_of(wanted: Any) -> Float[Array, ""] | None:
+    """The standard deviation of a game's market effect, if it is to have one."""
+    if not isinstance(wanted, bool):
+        raise DataError(
+            "market_effect must be True or False. Set its size with "
+            "game.with_params({'market_effect': 0.5})."
+        )
+    return jnp.asarray(np.float64(0.0)) if wanted else None

@@ -1,0 +1,1 @@
+"""What players earn, before shocks."""

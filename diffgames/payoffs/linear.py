@@ -1,0 +1,309 @@
+"""Payoffs that are linear in the terms and in what rivals do."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.inputs import checks, limits
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
+from diffgames.inputs.options import as_names
+from diffgames.numerics import blocks, linear
+from diffgames.payoffs.centring import centring
+from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.shocks.laws import AbstractShock, Gains, as_values
+
+RIVALS = ("count", "any", "all", "each")
+
+# Where each coefficient is in the parameter vector, or -1 where there is none. Nested tuples.
+Places = tuple
+
+
+def _frozen(places: np.ndarray) -> Places:
+    return tuple(_frozen(part) for part in places) if places.ndim > 1 else tuple(places.tolist())
+
+
+class LinearPayoff(AbstractPayoff):
+    """A coefficient on each of a player's terms, plus an effect of its rivals. Effects add.
+
+    Args:
+        shared: Terms, and "rivals", whose coefficient is the same for all players. Sharing
+            "rivals" shares its `rivals:term` effects too.
+        rivals: What a player responds to: the "count" of rivals who act, whether "any" or "all"
+            of those who can act do, or "each" rival with an effect of its own.
+        rivals_by: Terms with which the effect of rivals varies.
+
+    >>> list(dg.LinearPayoff(markets, shared=["size", "cost", "rivals"]).params)
+    ['A.Intercept', 'B.Intercept', 'size', 'cost', 'rivals']
+    """
+
+    coefficients: Float[Array, " params"]
+    names: tuple[str, ...] = eqx.field(static=True)
+    rivals: str = eqx.field(static=True)
+    rivals_by: tuple[str, ...] = eqx.field(static=True)
+    players: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[str, ...] = eqx.field(static=True)
+    n_actions: int = eqx.field(static=True)
+    term_places: Places = eqx.field(static=True, repr=False)  # [player, action, term]
+    rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, rival or 1, by]
+    centring: tuple | None = eqx.field(static=True, repr=False)  # [term, centred term]
+
+    def __init__(
+        self,
+        markets: Markets,
+        shared: Sequence[str] = (),
+        rivals: str = "count",
+        rivals_by: Sequence[str] = (),
+    ) -> None:
+        if not isinstance(markets, Markets):
+            raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
+        players, terms, n_actions = markets.players, markets.terms, markets.n_actions
+        if markets.recipe is not None and is_concrete(markets.actions):
+            checks.no_gap(np.asarray(markets.actions), players)
+        require_known("form of rivals", [rivals], RIVALS)
+        require_known("term", as_names(rivals_by), terms)
+        self.rivals, self.rivals_by = rivals, as_names(rivals_by)
+        self.players, self.terms, self.n_actions = players, terms, n_actions
+        effects = ["rivals", *(f"rivals:{term}" for term in self.rivals_by)] * (len(players) > 1)
+        common = _shared(as_names(shared), terms, effects)
+        for term in self.rivals_by:
+            lacking = [
+                p
+                for p, own in zip(players, markets.uses, strict=True)
+                if not own[terms.index(term)]
+            ]
+            if lacking:
+                raise DataError(
+                    f"rivals_by names {term!r}, which is not a term of {quoted(lacking)}. "
+                    "Add it to every player's formula."
+                )
+
+        names: dict[str, int] = {}
+
+        def place(player: str, stem: str, label: str, action: int) -> int:
+            name = label if stem in common else f"{player}.{label}"
+            name += f"[{action + 1}]" if n_actions > 2 else ""
+            limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
+            return names.setdefault(name, len(names))
+
+        actions = range(n_actions - 1)
+        others = players if rivals == "each" else ("",)
+        term_places = np.full((len(players), len(actions), len(terms)), -1)
+        rival_places = np.full((len(players), len(actions), len(others), len(effects)), -1)
+        # Each player's own parameters come first, and the shared ones last.
+        for sharing, (i, player) in itertools.product((False, True), enumerate(players)):
+            for (k, term), a in itertools.product(enumerate(terms), actions):
+                if markets.uses[i][k] and (term in common) == sharing:
+                    term_places[i, a, k] = place(player, term, term, a)
+            if not sharing:
+                for (k, effect), (j, other), a in itertools.product(
+                    enumerate(effects), enumerate(others), actions
+                ):
+                    if effect not in common and other != player:
+                        rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+        for (k, effect), (j, other), a, (i, player) in itertools.product(
+            enumerate(effects), enumerate(others), actions, enumerate(players)
+        ):
+            if effect in common and other != player:
+                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+        self.names = tuple(names)
+        self.term_places, self.rival_places = _frozen(term_places), _frozen(rival_places)
+        self.coefficients = jnp.asarray(np.zeros(len(names)))
+        matrix = centring(markets, np.isin(terms, list(common)))
+        self.centring = None if matrix is None else _frozen(matrix)
+
+    def expected(
+        self, market: Market, beliefs: Float[Array, "players actions"]
+    ) -> Float[Array, "players actions"]:
+        return as_values(self._gains(market, beliefs[:, 1:]))
+
+    def _gains(self, market: Market, acting: Gains) -> Gains:
+        if len(self.players) == 1:
+            return self._baseline(market)
+        if self.rivals == "each":
+            return self._baseline(market) + jnp.sum(self._effects(market) * acting.T[None], axis=-1)
+        return self._baseline(market) + self._effects(market)[..., 0] * self._exposure(
+            market, acting
+        )
+
+    def _gather(self, places: Places) -> Float[Array, "..."]:
+        return jnp.append(self.coefficients, 0.0)[np.array(places, int)]
+
+    def _baseline(self, market: Market) -> Float[Array, "players acting"]:
+        """The payoff of each action but 0 when no rival takes it."""
+        return jnp.einsum("iak,ik->ia", self._gather(self.term_places), self._design(market))
+
+    def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
+        """What the coefficients multiply."""
+        return market.covariates
+
+    def _centred(self) -> tuple["LinearPayoff", Float[np.ndarray, "params params"]]:
+        """The payoff on centred terms, and the matrix from its coefficients to this one's."""
+        centred = object.__new__(_Centred)
+        vars(centred).update(vars(self))
+        matrix = np.eye(len(self.names))
+        for places in np.array(self.term_places, int).reshape(-1, len(self.terms)):
+            has = np.flatnonzero(places >= 0)
+            matrix[np.ix_(places[has], places[has])] = np.array(self.centring)[np.ix_(has, has)]
+        return centred, matrix
+
+    def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
+        coefficients = self._gather(self.rival_places)
+        effects = coefficients[..., 0]
+        for k, term in enumerate(self.rivals_by, start=1):
+            effects = effects + coefficients[..., k] * market[term][:, None, None]
+        return effects
+
+    def _exposure(self, market: Market, acting: Gains) -> Gains:
+        """The expectation of what each player responds to."""
+        if len(self.players) == 2:
+            return acting[::-1]
+        if self.rivals == "count":
+            return acting.sum(0, keepdims=True) - acting
+        others = (~np.eye(len(self.players), dtype=bool) & market.available[None])[:, :, None]
+        if self.rivals == "any":
+            return 1 - jnp.prod(jnp.where(others, 1 - acting[None], 1.0), axis=1)
+        everyone = jnp.prod(jnp.where(others, acting[None], 1.0), axis=1)
+        return jnp.where(others.any(1), everyone, 0.0)
+
+    def _names(self) -> tuple[str, ...]:
+        return self.names
+
+    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+        if self.rivals == "each" or len(self.players) == 1:
+            return super()._counted(market)
+        return self._baseline(market)[:, 0], self._effects(market)[:, 0, 0]
+
+    def _rival_names(self) -> tuple[str, ...]:
+        places = np.array(self.rival_places, int)[..., :1]
+        return tuple(name for k, name in enumerate(self.names) if k in places)
+
+    def table(self, market: Market) -> Float[Array, "*profiles players"]:
+        everything = profiles.all_profiles(len(self.players), self.n_actions)
+        chosen = np.eye(self.n_actions)[everything][:, :, 1:]
+        gains = jax.vmap(lambda acting: self._gains(market, acting))(chosen)
+        return jnp.sum(gains * chosen, axis=-1).reshape(
+            (self.n_actions,) * len(self.players) + (-1,)
+        )
+
+    def _is_aggregative(self) -> bool:
+        return self.rivals == "count"
+
+    def _cross_effects(self, market: Market) -> Float[Array, "players players"]:
+        n_players = len(self.players)
+        if n_players == 1:
+            return jnp.zeros((1, 1))
+        # A rival who switches between two actions lifts one payoff and lowers another.
+        sizes = jnp.abs(self._effects(market)).max(1) * min(self.n_actions - 1, 2)
+        return sizes * (1 - jnp.eye(n_players))
+
+    def _check(self, markets: Markets) -> None:
+        for what in ("players", "terms", "n_actions"):
+            if getattr(markets, what) != getattr(self, what):
+                raise DataError(
+                    f"The payoff was built for {what} = {getattr(self, what)}, but these markets "
+                    f"have {getattr(markets, what)}. Build it from them, or build them with "
+                    "from_table(table, like=fit)."
+                )
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        places = np.array(self.term_places, int)
+        used = [k for k, name in enumerate(self.names) if name in free and k in places]
+        loadings = (places[..., None] == np.array(used, int)).astype(float)
+        present = (
+            np.asarray(markets.available)
+            & (np.asarray(markets.counts * markets.weights) > 0)[:, None]
+        )
+        covariates = np.asarray(markets.covariates)
+        covariates = covariates if self.centring is None else covariates @ np.array(self.centring)
+        # Each player's triangle spans what its rows do, so the stacked design stays small.
+        triangles = [
+            np.linalg.qr(covariates[present[:, i], i], mode="r") @ loadings[i, a]
+            for i, a in np.ndindex(places.shape[:2])
+        ]
+        design = np.concatenate([*triangles, np.zeros((len(used), len(used)))])
+        checks.full_rank(design, [self.names[k] for k in used], "in the payoff")
+
+    def _start(self, markets: Markets, shock: AbstractShock, given: Mapping[str, Array]) -> Self:
+        """A few rounds of reweighted least squares, with each player ignoring its rivals."""
+        places = np.array(self.term_places, int)
+        is_given = np.array([name in given for name in self.names], bool)
+        moves = np.flatnonzero(~is_given & np.isin(np.arange(len(self.names)), places))
+        loadings = (places[..., None] == moves).astype(float)
+        pinned = self._with_vector(jnp.where(is_given, self.coefficients, 0.0))
+        if not len(moves):
+            return pinned
+
+        def refit(rounds: Array, payoff: Self) -> Self:
+            def per_market(market: Market) -> tuple[Array, Array]:
+                # The first round works at an index of 0, however far the given values put it.
+                index = jnp.where(rounds > 0, payoff._baseline(market), 0.0)
+                target, weight = _working_response(market, shock, index)
+                return weight * (target - pinned._baseline(market)), weight
+
+            def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:
+                targets, weights = jax.vmap(per_market)(rows)
+                terms = self._design(rows)
+                weighted = mass[:, None, None] * terms
+                squares = jnp.einsum(
+                    "niak,nil->iakl", weights[..., None] * weighted[:, :, None], terms
+                )
+                return (jnp.einsum("nia,nik->iak", targets, weighted), squares), None
+
+            (products, squares), _ = blocks.sum_blocks(on_block, markets.rows(), markets.mass)
+            gram = jnp.einsum("iakp,iakl,ialq->pq", loadings, squares, loadings)
+            gram = gram + 1e-12 * jnp.diag(linear.diagonal_scale(gram) ** 2)
+            solved = linear.inverse(gram) @ jnp.einsum("iakp,iak->p", loadings, products)
+            solved = jnp.where(jnp.isfinite(solved), solved, 0.0)
+            return self._with_vector(pinned.coefficients.at[moves].set(solved))
+
+        return jax.lax.fori_loop(0, 3, refit, pinned)
+
+
+class _Centred(LinearPayoff):
+    """What an estimator works on. It never reaches the user."""
+
+    def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
+        return market.covariates @ np.array(self.centring)
+
+
+def _working_response(
+    market: Market, shock: AbstractShock, index: Float[Array, "players acting"]
+) -> tuple[Float[Array, "players acting"], Float[Array, "players acting"]]:
+    """The response and weight of a scoring step, for each action against action 0."""
+    chosen = market.actions[:, None] == jnp.arange(1, market.n_actions)[None]
+    relevant = market.available[:, None] & (chosen | (market.actions == 0)[:, None])
+    cdf = jax.vmap(shock.cdf, in_axes=1, out_axes=1)
+    fitted, density = jax.jvp(cdf, (index,), (jnp.ones_like(index),))
+    # The floors keep a surprise far in a tail from throwing the next round.
+    density = jnp.maximum(density, 0.01)
+    weight = density**2 / jnp.maximum(fitted * (1 - fitted), 0.005)
+    return index + (chosen - fitted) / density, jnp.where(relevant, weight, 0.0)
+
+
+def _label(effect: str, other: str) -> str:
+    return effect.replace("rivals", f"rivals[{other}]", 1) if other else effect
+
+
+def _shared(names: tuple[str, ...], terms: tuple[str, ...], effects: list[str]) -> set[str]:
+    """The shared terms and effects. A category's name stands for all its columns."""
+    found: set[str] = set()
+    for name in names:
+        if name == "rivals":
+            found.update(effects)
+        elif name in terms or name in effects:
+            found.add(name)
+        else:
+            stems = (f"{name}[", f"C({name})[")
+            levels = [term for term in terms if term.startswith(stems) and ":" not in term]
+            if not levels:
+                require_known("term to share", [name], [*terms, *effects])
+            found.update(levels)
+    return found

@@ -1,0 +1,114 @@
+"""The base class of payoffs."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from diffgames.data.markets import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.inputs.errors import DataError
+from diffgames.parameters import Parametric
+from diffgames.shocks.laws import AbstractShock, Gains, with_action_zero
+
+
+class AbstractPayoff(Parametric):
+    """What each player earns, before shocks. Float fields are parameters, and their values are
+    where an estimator starts.
+
+    A subclass defines `realised` or `expected`, and gets the other. `realised` is the simpler;
+    `expected` avoids a sum over all profiles, which matters with many players.
+
+    >>> class Congestion(dg.AbstractPayoff):
+    ...     slope: float = 0.0
+    ...     crowding: float = 0.0
+    ...     def realised(self, market, actions):
+    ...         entrants = jnp.maximum(actions.sum(), 1)
+    ...         return actions * (self.slope * market["size"] + self.crowding * jnp.log(entrants))
+    >>> dg.BayesianGame(Congestion()).params
+    {'slope': 0.0, 'crowding': 0.0}
+    """
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        if kind.realised is AbstractPayoff.realised and kind.expected is AbstractPayoff.expected:
+            raise DataError(
+                f"{kind.__name__} must define realised(market, actions) or "
+                "expected(market, beliefs)."
+            )
+
+    def realised(self, market: Market, actions: Int[Array, " players"]) -> Float[Array, " players"]:
+        """Each player's payoff when this profile is played. Action 0 should pay nothing."""
+        chosen = jax.nn.one_hot(actions, market.n_actions, dtype=market.covariates.dtype)
+        return jnp.sum(self.expected(market, chosen) * chosen, axis=1)
+
+    def expected(
+        self, market: Market, beliefs: Float[Array, "players actions"]
+    ) -> Float[Array, "players actions"]:
+        """Each action's expected payoff when the others act independently, as `beliefs` says."""
+        return profiles.action_values(self.table(market), beliefs)
+
+    def table(self, market: Market) -> Float[Array, "*profiles players"]:
+        """The normal form: every player's payoff at every profile."""
+        n_players = len(market.players)
+        everything = profiles.all_profiles(n_players, market.n_actions)
+        payoffs = jax.vmap(lambda actions: self.realised(market, actions))(jnp.asarray(everything))
+        if payoffs.shape != everything.shape:
+            raise DataError(
+                f"{type(self).__name__}.realised must return one payoff per player, of shape "
+                f"[{n_players}], not {list(payoffs.shape[1:])}."
+            )
+        return payoffs.reshape((market.n_actions,) * n_players + (n_players,))
+
+    def _gains(self, market: Market, acting: Gains) -> Gains:
+        """`expected` without action 0: what each other action gains over it."""
+        values = self.expected(market, with_action_zero(acting))
+        if values.shape != (len(acting), market.n_actions):
+            raise DataError(
+                f"{type(self).__name__}.expected must return shape [players, actions] = "
+                f"{[len(acting), market.n_actions]}, not {list(values.shape)}."
+            )
+        return values[:, 1:] - values[:, :1]
+
+    def _check(self, markets: Markets) -> None:
+        """Refuse markets that this payoff was not built for."""
+
+    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
+
+    def _start(self, markets: Markets, shock: AbstractShock, given: Mapping[str, Array]) -> Self:
+        """Starting values from the data, around the `given` ones that the payoff holds already."""
+        return self
+
+    def _rival_names(self) -> tuple[str, ...]:
+        """The parameters known to be effects of rivals in units of the shock."""
+        return ()
+
+    def _is_multilinear(self) -> bool:
+        """Whether `expected` is known to be linear in each rival's beliefs, as a true expectation
+        is. A user's own may not be, so no shortcut or proof relies on it."""
+        return type(self).expected.__module__.startswith("diffgames.payoffs.")
+
+    def _is_aggregative(self) -> bool:
+        """Whether, with two actions, a payoff is linear in the number of rivals who act."""
+        return False
+
+    def _cross_effects(self, market: Market) -> Float[Array, "players players"]:
+        """The most that the column player's choice moves a gap between two of the row's payoffs."""
+        table, n_players = self.table(market), len(market.players)
+        effects = jnp.zeros((n_players, n_players))
+        for own, other in itertools.permutations(range(n_players), 2):
+            pair = jnp.moveaxis(table[..., own], (own, other), (0, 1))
+            gaps = pair[:, None] - pair[None]
+            effects = effects.at[own, other].set(jnp.max(gaps.max(2) - gaps.min(2)))
+        return effects
+
+    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+        """The gain from acting alone, and what one more rival adds to it. They describe any binary
+        game that is aggregative or has two players."""
+        everybody = jnp.ones((len(market.players), 1))
+        alone, crowded = (self._gains(market, share * everybody)[:, 0] for share in (0.0, 1.0))
+        return alone, (crowded - alone) / max(len(everybody) - 1, 1)

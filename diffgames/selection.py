@@ -1,0 +1,202 @@
+"""Rules that say which equilibrium is played where there are several."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffgames.data.markets import Market, Markets
+from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs.options import as_names
+from diffgames.parameters import Parametric
+
+TIE = 1e-9
+
+
+class Candidates(NamedTuple):
+    """One market's equilibria, with what each player expects in each. `stable` is None unless
+    shocks are private."""
+
+    strategies: Float[Array, "slots players actions"]
+    found: Bool[Array, " slots"]
+    payoffs: Float[Array, "slots players"]
+    stable: Bool[Array, " slots"] | None = None
+
+    @property
+    def acting(self) -> Float[Array, "slots players"]:
+        """Each player's probability of an action other than 0."""
+        return 1 - self.strategies[:, :, 0]
+
+    @property
+    def pure(self) -> Bool[Array, " slots"]:
+        """Where no one mixes. With private shocks everyone does, even if it rounds to pure."""
+        return jnp.all(self.strategies.max(-1) > 1 - TIE, axis=-1) & (self.stable is None)
+
+
+Feature = Callable[[Candidates, Market], Array]
+
+
+def _best(scores: Float[Array, " slots"], among: Bool[Array, " slots"]) -> Bool[Array, " slots"]:
+    """Those among the marked slots that tie for the highest score."""
+    top = jnp.max(jnp.where(among, scores, -jnp.inf))
+    return among & (scores >= top - TIE * jnp.max(jnp.where(among, jnp.abs(scores), 0.0)))
+
+
+def _evenly(chosen: Bool[Array, " slots"]) -> Float[Array, " slots"]:
+    return chosen / chosen.sum()
+
+
+def _dominated(candidates: Candidates, market: Market) -> Bool[Array, " slots"]:
+    gains = candidates.payoffs[None] - candidates.payoffs[:, None]
+    tie = TIE * jnp.max(jnp.where(candidates.found[:, None], jnp.abs(candidates.payoffs), 0.0))
+    better = jnp.all(gains >= -tie, axis=-1) & jnp.any(gains > tie, axis=-1)
+    return jnp.any(better & candidates.found[None], axis=1)
+
+
+def _nash_product(candidates: Candidates, market: Market) -> Bool[Array, " slots"]:
+    products = jnp.prod(jnp.where(candidates.acting > 0.5, candidates.payoffs, 1.0), axis=1)
+    return _best(products, candidates.found & candidates.pure)
+
+
+def _stable(candidates: Candidates, market: Market) -> Bool[Array, " slots"]:
+    if candidates.stable is None:
+        raise DataError("The feature 'stable' needs private shocks. Use 'pure' in this game.")
+    return candidates.stable
+
+
+FEATURES: dict[str, Feature] = {
+    "pure": lambda candidates, market: candidates.pure,
+    "dominated": _dominated,
+    "joint_profit": lambda candidates, market: _best(candidates.payoffs.sum(1), candidates.found),
+    "nash_product": _nash_product,
+    "stable": _stable,
+}
+
+
+class AbstractSelection(Parametric):
+    """A rule that gives the probability with which each of a market's equilibria is played.
+
+    >>> class Busiest(dg.AbstractSelection):
+    ...     def probabilities(self, candidates, market):
+    ...         entry = jnp.where(candidates.found, candidates.acting.sum(1), -1.0)
+    ...         return jax.nn.one_hot(entry.argmax(), len(entry))
+    >>> dg.BayesianGame(payoff, selection=Busiest()).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    @abc.abstractmethod
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        """The probability of each slot, which is 0 where none was found."""
+
+    def _check(self, markets: Markets) -> None:
+        """Refuse markets that lack the players or columns that the rule names."""
+
+    def _start(self, given: Mapping[str, Array]) -> Self:
+        """Starting values, around the `given` ones that the rule holds already."""
+        return self
+
+
+class LogitSelection(AbstractSelection):
+    """Play each equilibrium with logit odds on its features; with none, each equally often.
+
+    Args:
+        features: Any of "pure", "dominated", "joint_profit", "nash_product", "stable" and
+            "favours[player]"; or your own, as `{name: function(candidates, market)}`, which may
+            also be an item of the list.
+        by: Terms or kept columns with which each weight varies, named `selection.feature:column`.
+
+    >>> dg.LogitSelection(["joint_profit"], by=["size"]).params
+    {'selection.joint_profit': 0.0, 'selection.joint_profit:size': 0.0}
+    """
+
+    weights: Float[Array, "features columns"]
+    features: tuple[str, ...] = eqx.field(static=True)
+    by: tuple[str, ...] = eqx.field(static=True)
+    own: tuple[tuple[str, Feature], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        features: Sequence[str | Mapping[str, Feature]] | Mapping[str, Feature] = (),
+        by: Sequence[str] = (),
+    ) -> None:
+        items = [features] if isinstance(features, str | Mapping) else list(features)
+        own = {name: f for item in items if isinstance(item, Mapping) for name, f in item.items()}
+        names = [name for item in items for name in as_names(item)]
+        listed = [name for name in names if name not in own and not name.startswith("favours[")]
+        require_known("selection feature", listed, [*FEATURES, "favours[player]"])
+        self.features, self.by = tuple(dict.fromkeys(names)), as_names(by)
+        self.own = tuple(own.items())
+        self.weights = jnp.asarray(np.zeros((len(self.features), 1 + len(self.by))))
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        index = jnp.zeros(len(candidates.found))
+        for weight, name in zip(self._log_odds(market), self.features, strict=True):
+            index = index + weight * self._feature(name, candidates, market)
+        return jax.nn.softmax(jnp.where(candidates.found, index, -jnp.inf))
+
+    def _log_odds(self, market: Market) -> Float[Array, " features"]:
+        """The weight of each feature in this market."""
+        return self.weights @ jnp.array([1.0, *(market.column(name) for name in self.by)])
+
+    def _feature(self, name: str, candidates: Candidates, market: Market) -> Array:
+        if function := (FEATURES | dict(self.own)).get(name):
+            return function(candidates, market)
+        player = name.removeprefix("favours[").removesuffix("]")
+        require_known("player", [player], market.players)
+        return _best(candidates.acting[:, market.players.index(player)], candidates.found)
+
+    def _start(self, given: Mapping[str, Array]) -> Self:
+        return self.with_params({name: 0.0 for name in self._names() if name not in given})
+
+    def _names(self) -> tuple[str, ...]:
+        endings = ["", *(f":{column}" for column in self.by)]
+        return tuple(f"selection.{name}{ending}" for name in self.features for ending in endings)
+
+
+class BestFor(AbstractSelection):
+    """Play the equilibrium that pays this player most: a pure one, if there is any.
+
+    >>> dg.BayesianGame(payoff, selection=dg.BestFor("A")).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    player: str = eqx.field(static=True)
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        pure = candidates.found & candidates.pure
+        among = jnp.where(pure.any(), pure, candidates.found)
+        return _evenly(_best(candidates.payoffs[:, market.players.index(self.player)], among))
+
+    def _check(self, markets: Markets) -> None:
+        require_known("player", [self.player], markets.players)
+
+
+class NearestTo(AbstractSelection):
+    """Play the equilibrium whose probabilities of acting are nearest these, one per player.
+
+    >>> dg.BayesianGame(payoff, selection=dg.NearestTo([1.0, 0.0])).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    target: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, target: Sequence[float]) -> None:
+        self.target = tuple(np.ravel(np.asarray(target, float)).tolist())
+        if not all(0 <= probability <= 1 for probability in self.target):
+            raise DataError(f"NearestTo needs probabilities between 0 and 1, not {self.target}.")
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        distances = jnp.sum((candidates.acting - jnp.array([self.target])) ** 2, axis=1)
+        return _evenly(_best(-distances, candidates.found))
+
+    def _check(self, markets: Markets) -> None:
+        if len(self.target) != markets.n_players:
+            raise DataError(
+                f"NearestTo has {len(self.target)} probabilities for {markets.n_players} players. "
+                "Give one for each."
+            )

@@ -1,0 +1,1 @@
+"""Files and formulas into arrays: the only code that reads a user's table."""

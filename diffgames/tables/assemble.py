@@ -1,0 +1,248 @@
+"""From a table and formulas to the arrays of `Markets`."""
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from diffgames.inputs import checks, limits
+from diffgames.inputs.errors import DataError, quoted, require_known, warn
+from diffgames.inputs.options import as_names
+from diffgames.tables import changes, files, formulas, frames, layouts, levels, recipes
+from diffgames.tables.changes import Part
+from diffgames.tables.labelled import Column
+from diffgames.tables.layouts import Block, Layout
+from diffgames.tables.recipes import Recipe
+from diffgames.tables.sources import Sources
+from diffgames.tables.table import Table
+
+
+class Built(NamedTuple):
+    """The arguments of `Markets.from_arrays`, and what else markets from a table hold."""
+
+    arrays: dict[str, Any]
+    recipe: str
+    sources: Sources | None
+    n_dropped: int
+
+
+def build(
+    source: Any,
+    given: Any,
+    options: dict[str, Any],
+    missing: str,
+    like: Any,
+    reading: dict[str, Any],
+) -> Built:
+    """Read the table and evaluate its formulas."""
+    require_known("value of missing", [missing], ["drop", "raise"])
+    options, extra = recipes.sampling_arrays(options)
+    marks = files.as_marks(reading.get("missing_values"))
+    recipe = recipes.make(given, options | {"missing_values": marks}, like)
+    reading = reading | {"missing_values": recipe.get("missing_values")}
+    table = files.read(source, layouts.columns_read(recipe), reading)
+    for name, values in extra.items():
+        _attach(table, source, name, values)
+    for option in recipes.SAMPLING:  # new data need not have been sampled
+        if not options[option] and not all(map(table.has, as_names(recipe[option]))):
+            recipe[option] = None
+    layout = layouts.arrange(table, recipe)
+    carried, clusters = _carried(table, layout, recipe)
+    kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
+
+    n_dropped, counted = int((~kept).sum()), kept.copy()
+    for name in ("weights", "counts"):
+        counted &= carried[recipe[name]] != 0 if recipe[name] else True
+    parts, kept = _parts(table, layout, kept, counted, recipe)
+
+    shape = (int(kept.sum()), len(layout.players))
+    actions, available = np.zeros(shape), np.zeros(shape, bool)
+    for block, part in zip(layout.blocks, parts, strict=True):
+        actions[part.market, part.player] = block.action[kept[block.market]]
+        available[part.market, part.player] = True
+    terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
+    if like is not None and terms != recipe["terms"]:
+        raise DataError(
+            f"The new data give the terms {quoted(terms)}, but the fit has "
+            f"{quoted(recipe['terms'])}. Use the fit's formulas, and columns of the same kinds."
+        )
+    covariates = _covariates(parts, terms, shape)
+    uses = {player: part.design.names for part in parts for player in part.players}
+    users = np.array([[term in uses[player] for player in layout.players] for term in terms])
+    common = checks.same_for_all(covariates, available, users)
+    arrays = dict(
+        actions=actions,
+        covariates=covariates,
+        players=layout.players,
+        terms=terms,
+        n_actions=recipe.get("n_actions"),
+        uses=uses,
+        common=[term for term, same in zip(terms, common, strict=True) if same],
+        available=available,
+        columns={name: carried[name][kept] for name in recipe["keep"]},
+    )
+    arrays |= {name: carried[recipe[name]][kept] for name in ("weights", "counts") if recipe[name]}
+    if ways := [codes[kept] for codes in clusters.values()]:
+        arrays["clusters"] = np.stack(ways, axis=1) if len(ways) > 1 else ways[0]
+    if like is None:
+        recipe |= dict(
+            players=list(layout.players),
+            states=[part.design.learned.as_json() for part in parts],
+            actions={key: learned.as_json() for key, learned in layout.learned.items()},
+            terms=terms,
+            n_actions=checks.actions(actions, available, layout.players, None)[1],
+        )
+        if len(layout.players) > 1:  # one player's column may be a count of entrants
+            checks.no_gap(actions, layout.players)
+    sources = changes.sources_of(parts, layout.players, available)
+    return Built(arrays, json.dumps(recipe), sources, n_dropped)
+
+
+def _attach(table: Table, source: Any, name: str, values: Any) -> None:
+    """Make an array a column. It has a value for each row, with or without the empty ones."""
+    if isinstance(values, pd.Series) and isinstance(source, pd.DataFrame):
+        index = source.index
+        if index.is_unique and values.index.is_unique and index.isin(values.index).all():
+            values = values.loc[index]
+    column, rows = frames.as_frame({name: values})[name], table.frame.index
+    if len(column) not in (len(rows), table.n_rows_read):
+        if name == "cluster=" and isinstance(values, list | tuple) and len(values) < 10:
+            raise recipes.too_many_ways(values)
+        raise DataError(
+            f"{name} has {len(column):,} values, and the table has {len(rows):,} rows. Give one "
+            "for each row, or the name of a column."
+        )
+    table.add(name, column.set_axis(rows) if len(column) == len(rows) else column.loc[rows])
+
+
+def _carried(
+    table: Table, layout: Layout, recipe: Recipe
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Weights, counts and kept columns, and then clusters: a value per market, NaN if missing."""
+    numeric = [name for name in (recipe["weights"], recipe["counts"], *recipe["keep"]) if name]
+    limits.require_within("kept columns", len(recipe["keep"]), limits.TERMS, "Keep fewer.")
+    clusters = {}
+    for name in as_names(recipe["cluster"]):
+        found = table.identifiers(name)
+        levels.check_spelling(name, found.categories, is_term=False)
+        codes = np.where(found.codes < 0, np.nan, found.codes)
+        clusters[name] = layout.per_market(table, name, codes)
+    columns = {name: layout.per_market(table, name, table.numbers(name)) for name in set(numeric)}
+    return {name: columns[name] for name in numeric}, clusters
+
+
+def _complete_markets(
+    table: Table, layout: Layout, carried: list[tuple[str, np.ndarray]], missing: str
+) -> Bool[np.ndarray, " markets"]:
+    """The markets in which nothing that is used is missing."""
+    kept = np.ones(layout.n_markets, bool)
+    culprits: dict[str, None] = {}
+    gaps = [(name, np.flatnonzero(np.isnan(values))) for name, values in carried]
+    for name, markets in gaps + layout.gaps:
+        if len(markets):
+            kept[markets], culprits[name] = False, None
+    if not culprits:
+        return kept
+    found = f"{(~kept).sum()} of {len(kept)} markets have a missing value in {quoted(culprits)}"
+    hint = table.hint_on_marks(culprits)
+    if not kept.any():
+        raise DataError(f"{found}, so none is left. Fill in or leave out those columns.{hint}")
+    if missing == "raise":
+        raise DataError(
+            f"{found}. Fill them in, or pass missing='drop' to drop those markets.{hint}"
+        )
+    warn(f"{found}, and were dropped. Fill them in to keep them.{hint}")
+    return kept
+
+
+def _parts(
+    table: Table,
+    layout: Layout,
+    kept: Bool[np.ndarray, " markets"],
+    counted: Bool[np.ndarray, " markets"],
+    recipe: Recipe,
+) -> tuple[list[Part], Bool[np.ndarray, " markets"]]:
+    """Each block's terms, and the markets that they cover. Only the `counted` teach a formula."""
+
+    def over(markets: np.ndarray, blocks: list[Block]) -> list[Part]:
+        return [_part(table, block, markets, len(blocks), recipe) for block in blocks]
+
+    if "states" in recipe or not counted.any() or np.array_equal(counted, kept):
+        return over(kept, layout.blocks), kept
+    parts = over(counted, layout.blocks)
+    pairs = zip(layout.blocks, parts, strict=True)
+    try:
+        taught = [block._replace(learned=part.design.learned) for block, part in pairs]
+        return over(kept, taught), kept
+    except DataError as error:
+        cause = str(error).partition(". ")[0]
+        warn(
+            f"The {(kept & ~counted).sum()} markets whose weight or count is 0 were left out, as "
+            f"the other markets' terms do not extend to them ({cause}). Drop them to silence this."
+        )
+        return parts, counted
+
+
+def _part(
+    table: Table, block: Block, kept: Bool[np.ndarray, " markets"], copies: int, recipe: Recipe
+) -> Part:
+    """A block's terms in the markets that are kept."""
+    rows, is_new = kept[block.market], block.learned is None
+    columns = {
+        name: _trimmed(name, column if rows.all() else column[rows], is_new)
+        for name, column in block.columns.items()
+    }
+    trusted = not recipe.get("loaded")
+    design = formulas.matrix(
+        block.side, columns, int(rows.sum()), block.learned, copies=copies, trusted=trusted
+    )
+    if not np.isfinite(design.values).all():
+        row, k = np.argwhere(~np.isfinite(design.values))[0]
+        raise DataError(
+            f"The term {design.names[k]!r} is {design.values[row, k]} in "
+            f"{table.row(block.row[rows][row])}. Drop that row or change the term: a log "
+            "needs positive values."
+        )
+    if is_new:
+        checks.full_rank(design.values, design.names, f"in {block.label}")
+    market = (np.cumsum(kept) - 1)[block.market[rows]]
+    return Part(block.side, block.players, market, block.player[rows], columns, design)
+
+
+def _trimmed(name: str, column: Column, is_new: bool) -> Column:
+    """A category loses its unused levels, which would give columns of zeros."""
+    if not isinstance(column, pd.Categorical):
+        if is_new and not isinstance(column, np.ndarray) and column.coding.reading == "levels":
+            _require_varied(name, column.categorical())
+        return column
+    column = column.remove_unused_categories()
+    if is_new:
+        levels.check_spelling(name, column.categories, is_term=True)
+        _require_varied(name, column)
+    return column
+
+
+def _require_varied(name: str, column: pd.Categorical) -> None:
+    if len(column.categories) == 1:
+        raise DataError(
+            f"The category {name!r} is {column[0]!r} in every market, so it has no effect to "
+            "estimate. Remove it."
+        )
+
+
+def _covariates(
+    parts: list[Part], terms: list[str], shape: tuple[int, int]
+) -> Float[np.ndarray, "markets players terms"]:
+    n, n_players = shape
+    limits.require_within("terms", len(terms), limits.TERMS, "Drop some, or pool categories.")
+    size = n * n_players * len(terms)
+    limits.require_within("covariate values", size, limits.CELLS, "Use fewer terms or markets.")
+    covariates = np.zeros((n, n_players, len(terms)))
+    for part in parts:
+        whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n))
+        cells = (slice(None), part.player[0]) if whole else (part.market, part.player)
+        for name, column in zip(part.design.names, part.design.values.T, strict=True):
+            covariates[(*cells, terms.index(name))] = column
+    return covariates
