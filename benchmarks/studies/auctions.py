@@ -9,7 +9,7 @@ import diffgames as dg
 from benchmarks.harness import peer, seconds
 from benchmarks.studies.nash import gambit_games
 from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
-from diffgames.games import draws as complete_draws
+from diffgames.games import drawn as complete_draws
 
 AUCTIONS = 414
 COLUMNS = dict(auction="auction", firm="firm")

@@ -7,7 +7,7 @@ from scipy import stats
 import diffgames as dg
 from benchmarks.studies.complete import entry_game, frequencies, repeated, weighted
 from diffgames.experiments.designs.complete import complete_entry
-from diffgames.games.draws import Law
+from diffgames.games.drawn import Law
 
 COUNT = 40_000
 

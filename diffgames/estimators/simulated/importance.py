@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from diffgames.data.markets import Market, Markets
-from diffgames.games import draws as complete_draws
+from diffgames.games import drawn as complete_draws
 from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.games.draws import Law, Solved
+from diffgames.games.drawn import Law, Solved
 from diffgames.inputs import limits
 from diffgames.inputs.errors import DataError
 from diffgames.numerics import blocks, memory

@@ -15,7 +15,7 @@ from diffgames.estimators.simulated import instruments as simulated_instruments
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.instruments import Instruments, Survey
 from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
-from diffgames.games import draws as complete_draws
+from diffgames.games import drawn as complete_draws
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.complete.game import CompleteInformationGame
 from diffgames.games.game import Note

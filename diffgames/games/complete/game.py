@@ -14,10 +14,10 @@ from diffgames.data.markets import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
-from diffgames.games import draws as complete_draws
+from diffgames.games import drawn as complete_draws
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair as complete_pair
-from diffgames.games.draws import Law
+from diffgames.games.drawn import Law
 from diffgames.games.game import AbstractGame, Note
 from diffgames.inputs import limits
 from diffgames.inputs.errors import DataError, require_known
