@@ -20,6 +20,22 @@ from diffgames.numerics.status import Status, fail_if, first_failure
 
 MAX_STEPS = 200
 
+# Squared lengths of a Newton step, in standard errors, by the bits of a float.
+CONVERGED = {64: 1e-14, 32: 1e-5}
+NEARLY = {64: 1e-9, 32: 1e-3}
+# A step's quality is the gain that it brought, as a share of the gain that was promised.
+GOOD, POOR = 0.75, 0.25
+# The next radius, as a multiple of the last step's length.
+AFTER_GOOD, AFTER_POOR, AFTER_REFUSED = 3.0, 0.5, 0.25
+NO_ROOM = 1e-6  # a radius this small beside the Newton step means a jump or a kink
+# Under separation, each step keeps less than this share of the curvature, so many times in a row.
+FADING, COLLAPSES = 0.7, 3
+# In units of rounding: an objective's noise, the least curvature, and a direction with none.
+NOISE, LEAST_CURVATURE, NULL = 256, 100, {64: 500, 32: 10}
+LEADING = 0.02  # a parameter has a part in a direction if it has this share of the largest part
+RUNNING = 1e-3  # the least step, in standard errors, of a parameter that is running off
+DAMPINGS = np.append(0.0, 1.5 ** np.arange(-63.0, 1.0))  # as shares of one that always suffices
+
 
 class Local(NamedTuple):
     """An objective near one point. `metric` is a positive semi-definite stand-in for `hessian`."""
@@ -88,112 +104,139 @@ def _optimum_jvp(
     return optimum, still._replace(params=moved, local=local)
 
 
-class _State(NamedTuple):
-    params: Array
+class _Best(NamedTuple):
+    """The best point so far, and what the steps to it showed."""
+
+    params: Float[Array, " params"]
     local: Local
     memory: Array  # the mean metric so far, which remembers a curvature that has since vanished
-    accepted: Array
-    steps: Array
-    radius: Array
-    step: Array
-    length: Array
-    decrement: Array  # the squared length of a full Newton step, in standard errors
-    collapses: Array  # consecutive steps along which the curvature fell away
-    fading: Array  # the parameters whose own curvature did
-    settled: Array
+    accepted: Int[Array, ""]
+    collapses: Int[Array, ""]  # consecutive steps along which the curvature fell away
+    fading: Bool[Array, " params"]  # the parameters whose own curvature did
+
+
+class _Proposal(NamedTuple):
+    """The next step to try, within a region of this radius."""
+
+    step: Float[Array, " params"]
+    length: Float[Array, ""]
+    radius: Float[Array, ""]
+    decrement: Float[Array, ""]  # the squared length of a full Newton step, in standard errors
+
+
+class _State(NamedTuple):
+    best: _Best
+    proposal: _Proposal
+    trials: Int[Array, ""]  # the first is the start itself
 
 
 def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
-    eps = float(jnp.finfo(start.dtype).eps)
-    tolerance, nearly = (1e-14, 1e-9) if eps < 1e-10 else (1e-5, 1e-3)
-
-    def drifting(state: _State) -> Array:
-        return (state.decrement < nearly) & (state.collapses >= 3)
+    def advance(state: _State) -> _State:
+        step = state.proposal.step
+        trial = objective(state.best.params + step)
+        accept, quality = _judge(state.best.local, step, trial)
+        moved = _move(state.best, step, trial)
+        best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, state.best)
+        radius = _resize(state.proposal, accept, quality)
+        return _State(best, _propose(best, radius, state.trials == 0), state.trials + 1)
 
     def unfinished(state: _State) -> Array:
-        # A region that has shrunk to nothing beside the Newton step means a jump or a kink.
-        room = state.radius > 1e-6 * jnp.sqrt(jnp.minimum(state.decrement, 1.0))
-        alive = (state.accepted > 0) & room
-        going = alive & ~state.settled & ~drifting(state) & (state.steps < max_steps)
-        return (state.steps == 0) | going
+        room = state.proposal.radius > NO_ROOM * jnp.sqrt(jnp.minimum(state.proposal.decrement, 1))
+        going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
+        return (state.trials == 0) | (going & (state.trials < max_steps))
 
-    def advance(state: _State) -> _State:
-        old, step = state.local, state.step
-        trial = objective(state.params + step)
-        finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
-        # The second part allows for an objective that loses digits inside, as in a near inverse.
-        noise = 256 * eps * (1 + jnp.abs(trial.value)) + eps**0.6
-        accept = finite & (trial.value <= old.value + noise)
-        curvature = step @ old.hessian @ step
-        promised = -(old.gradient @ step + curvature / 2)
-        quality = jnp.where(promised > noise, (old.value - trial.value) / promised, 1.0)
-        collapsed = (curvature > 0) & (step @ trial.hessian @ step < 0.7 * curvature)
-        # Deep in a tail, one parameter's curvature is too small to show along the whole step.
-        before, after = jnp.diagonal(old.hessian), jnp.diagonal(trial.hessian)
-        fading = (before > 0) & (after < 0.7 * before)
-        collapsed = collapsed | fading.any()
-        collapses = jnp.where(accept, jnp.where(collapsed, state.collapses + 1, 0), state.collapses)
+    return _read_off(jax.lax.while_loop(unfinished, advance, _begin(objective, start)), max_steps)
 
-        local = jax.tree.map(lambda new, kept: jnp.where(accept, new, kept), trial, old)
-        accepted = state.accepted + accept
-        memory = state.memory + jnp.where(accept, (trial.metric - state.memory) / accepted, 0.0)
-        axes, curvatures, _ = _principal_axes(memory, local.hessian)
-        slopes = local.gradient @ axes
-        grown = jnp.where(quality > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
-        radius = jnp.where(
-            accept, jnp.where(quality < 0.25, state.length / 2, grown), state.length / 4
-        )
-        radius = jnp.where(state.steps == 0, 1 + jnp.linalg.norm(slopes), radius)
-        # Taking the size of each curvature turns a step towards a saddle into one away from it.
-        sizes = jnp.maximum(jnp.abs(curvatures), 100 * eps)
-        move = _within(radius, slopes, sizes)
-        decrement = jnp.sum(slopes**2 / sizes)
-        return _State(
-            params=jnp.where(accept, state.params + step, state.params),
-            local=local,
-            memory=memory,
-            accepted=accepted,
-            steps=state.steps + 1,
-            radius=radius,
-            step=axes @ move,
-            length=jnp.linalg.norm(move),
-            decrement=decrement,
-            collapses=collapses,
-            fading=jnp.where(accept, fading, state.fading),
-            settled=(decrement < tolerance) & (accepted > 1) & (collapses == 0),
-        )
 
-    blank = blank_result(objective, start)
-    zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
-    blank = blank._replace(value=zero + jnp.inf)
-    first = _State(
-        start, blank, blank.metric, count, count, zero, jnp.zeros_like(start), zero, zero, count,
-        jnp.zeros(len(start), bool), jnp.bool_(False),
-    )  # fmt: skip
-    last = jax.lax.while_loop(unfinished, advance, first)
+def _begin(objective: Objective, start: Array) -> _State:
+    """A step of 0 from a value of infinity, so that the loop holds the one copy of `objective`."""
+    zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
+    local = blank_result(objective, start)._replace(value=zero + jnp.inf)
+    unmarked = jnp.zeros(len(start), bool)
+    best = _Best(start, local, memory=local.metric, accepted=none, collapses=none, fading=unmarked)
+    still = _Proposal(step=jnp.zeros_like(start), length=zero, radius=zero, decrement=zero)
+    return _State(best, still, trials=none)
 
-    axes, curvatures, flat = _principal_axes(last.local.metric, last.local.hessian)
-    scale = linear.diagonal_scale(last.memory)
+
+def _judge(old: Local, step: Array, trial: Local) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether to accept a trial, and its quality."""
+    eps = float(jnp.finfo(step.dtype).eps)
+    finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
+    # The second part allows for an objective that loses digits inside, as in a near inverse.
+    noise = NOISE * eps * (1 + jnp.abs(trial.value)) + eps**0.6
+    promised = -(old.gradient @ step + step @ old.hessian @ step / 2)
+    quality = jnp.where(promised > noise, (old.value - trial.value) / promised, 1.0)
+    return finite & (trial.value <= old.value + noise), quality
+
+
+def _move(best: _Best, step: Array, trial: Local) -> _Best:
+    """The best point if the trial is accepted, watching for the curvature to fall away."""
+    along = step @ best.local.hessian @ step
+    collapsed = (along > 0) & (step @ trial.hessian @ step < FADING * along)
+    # Deep in a tail, one parameter's curvature is too small to show along the whole step.
+    before, after = jnp.diagonal(best.local.hessian), jnp.diagonal(trial.hessian)
+    fading = (before > 0) & (after < FADING * before)
+    collapses = jnp.where(collapsed | fading.any(), best.collapses + 1, 0)
+    memory = best.memory + (trial.metric - best.memory) / (best.accepted + 1)
+    return _Best(best.params + step, trial, memory, best.accepted + 1, collapses, fading)
+
+
+def _resize(last: _Proposal, accept: Array, quality: Array) -> Float[Array, ""]:
+    """The region's radius after the last proposal was judged."""
+    grown = jnp.maximum(last.radius, AFTER_GOOD * last.length)
+    grown = jnp.where(quality > GOOD, grown, last.radius)
+    accepted = jnp.where(quality < POOR, AFTER_POOR * last.length, grown)
+    return jnp.where(accept, accepted, AFTER_REFUSED * last.length)
+
+
+def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:
+    """The least damped Newton step, from a ladder of dampings, that is no longer than `radius`."""
+    axes, curvatures, _ = _principal_axes(best.memory, best.local.hessian)
+    slopes = best.local.gradient @ axes
+    radius = jnp.where(is_first, 1 + jnp.linalg.norm(slopes), radius)
+    # Taking the size of each curvature turns a step towards a saddle into one away from it.
+    sizes = jnp.maximum(jnp.abs(curvatures), LEAST_CURVATURE * float(jnp.finfo(axes.dtype).eps))
+    dampings = DAMPINGS.astype(slopes.dtype) * jnp.linalg.norm(slopes) / radius
+    moves = -slopes[None] / (sizes[None] + dampings[:, None])
+    move = moves[jnp.sum(jnp.sum(moves[:-1] ** 2, axis=1) > radius**2)]
+    return _Proposal(axes @ move, jnp.linalg.norm(move), radius, jnp.sum(slopes**2 / sizes))
+
+
+def _has_settled(state: _State) -> Bool[Array, ""]:
+    tiny = state.proposal.decrement < CONVERGED[jnp.finfo(state.best.params.dtype).bits]
+    return tiny & (state.best.accepted > 1) & (state.best.collapses == 0)
+
+
+def _is_separated(state: _State) -> Bool[Array, ""]:
+    small = state.proposal.decrement < NEARLY[jnp.finfo(state.best.params.dtype).bits]
+    return small & (state.best.collapses >= COLLAPSES)
+
+
+def _read_off(last: _State, max_steps: int) -> Optimum:
+    """Why the search ended, and which parameters that is about."""
+    best, step = last.best, last.proposal.step
+    axes, curvatures, flat = _principal_axes(best.local.metric, best.local.hessian)
+    scale, eps = linear.diagonal_scale(best.memory), float(jnp.finfo(step.dtype).eps)
     # A curvature far below the metric's is a ridge, although the scores vary along it.
     ridges = jnp.where(jnp.abs(curvatures[None]) < eps**0.5, axes * scale[:, None], 0.0)
     flat = flat | _largest(jnp.abs(ridges).max(1))
-    separated = drifting(last)
+    began, settled, separated = best.accepted > 0, _has_settled(last), _is_separated(last)
     status = first_failure(
-        fail_if(last.accepted == 0, Status.NOT_FINITE),
+        fail_if(~began, Status.NOT_FINITE),
         fail_if(separated, Status.SEPARATION),
         fail_if(flat.any(), Status.FLAT),
-        fail_if(~last.settled & (last.steps >= max_steps), Status.TOO_MANY_STEPS),
-        fail_if(~last.settled | (curvatures.min() < 0), Status.STALLED),
+        fail_if(~settled & (last.trials >= max_steps), Status.TOO_MANY_STEPS),
+        fail_if(~settled | (curvatures.min() < 0), Status.STALLED),
     )
-    moves = jnp.abs(last.step) * scale
-    suspects = jnp.where(separated, last.fading | (_largest(moves) & (moves > 1e-3)), flat)
-    params = jnp.where(status == Status.CONVERGED, last.params + last.step, last.params)
-    local = last.local._replace(value=jnp.where(last.accepted == 0, jnp.nan, last.local.value))
-    return Optimum(params, local, status, last.steps - 1, suspects & (last.accepted > 0))
+    moves = jnp.abs(step) * scale
+    suspects = jnp.where(separated, best.fading | (_largest(moves) & (moves > RUNNING)), flat)
+    params = jnp.where(status == Status.CONVERGED, best.params + step, best.params)
+    local = best.local._replace(value=jnp.where(began, best.local.value, jnp.nan))
+    return Optimum(params, local, status, last.trials - 1, suspects & began)
 
 
 def _largest(sizes: Float[Array, " params"]) -> Bool[Array, " params"]:
-    return sizes > 0.02 * sizes.max()
+    return sizes > LEADING * sizes.max()
 
 
 def _principal_axes(
@@ -206,17 +249,9 @@ def _principal_axes(
     blend = metric + eps**0.5 * hessian
     scale = linear.diagonal_scale(blend)
     sizes, vectors = lapack.eigh(blend / jnp.outer(scale, scale))
-    null = jnp.abs(sizes) < (500 if eps < 1e-10 else 10) * eps
+    null = jnp.abs(sizes) < NULL[jnp.finfo(metric.dtype).bits] * eps
     stretch = jnp.where(null, 0.0, jax.lax.rsqrt(jnp.abs(sizes)))
     white = vectors * stretch[None] / scale[:, None]
     curvatures, turn = lapack.eigh(white.T @ hessian @ white + jnp.diag(null.astype(sizes.dtype)))
     flat = _largest(jnp.abs(jnp.where(null[None], vectors, 0.0)).max(1))
     return white @ turn, curvatures, flat
-
-
-def _within(radius: Array, slopes: Array, curvatures: Array) -> Float[Array, " params"]:
-    """The least damped Newton step, from a ladder of dampings, that is no longer than `radius`."""
-    ladder = np.append(0.0, 1.5 ** np.arange(-63.0, 1.0)).astype(slopes.dtype)
-    dampings = ladder * jnp.linalg.norm(slopes) / radius
-    moves = -slopes[None] / (curvatures[None] + dampings[:, None])
-    return moves[jnp.sum(jnp.sum(moves[:-1] ** 2, axis=1) > radius**2)]
