@@ -32,9 +32,9 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import diffgames as dg
-from diffgames.data.markets import LoadedRecipe
 from diffgames.inputs.errors import SCREEN
 from diffgames.results import archive
+from diffgames.tables.sources import LoadedRecipe
 
 SAMPLES = Path(__file__).resolve().parent.parent / "tests" / "samples"
 SECONDS = 5  # of processor time for one input

@@ -9,7 +9,7 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from diffgames import auctions, sieves
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria
@@ -27,6 +27,7 @@ from diffgames.experiments import designs
 from diffgames.experiments.bootstrap import Bootstrap, bootstrap
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
+from diffgames.games import AbstractGame
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.complete.game import CompleteInformationGame
 from diffgames.games.incumbent.game import IncumbentGame
@@ -41,20 +42,15 @@ from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.inference.shock_law import mean_payoff, shock_law
 from diffgames.inference.specification import specification_test
 from diffgames.inputs.errors import DataError, DiffgamesWarning
+from diffgames.numerics import Status
 from diffgames.numerics import versions as _versions
-from diffgames.numerics.status import Status
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.neural import NeuralPayoff
-from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.payoffs import AbstractPayoff, LinearPayoff, NeuralPayoff
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
-from diffgames.results.estimates import Estimates
+from diffgames.results import Estimates, ShockLaw, TestResult
 from diffgames.results.fit import Fit, load
-from diffgames.results.hypothesis import TestResult
-from diffgames.results.shock_law import ShockLaw
 from diffgames.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
-from diffgames.shocks.flexible import FlexibleShock
-from diffgames.shocks.laws import AbstractShock, Logistic, Normal
+from diffgames.shocks import AbstractShock, FlexibleShock, Logistic, Normal
 
 __version__ = "0.1.0"
 
@@ -62,6 +58,7 @@ _versions.warn_if_unsafe()
 
 __all__ = [
     "GMM",
+    "AbstractGame",
     "AbstractPayoff",
     "AbstractSelection",
     "AbstractShock",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
+from diffgames.inputs import DataError, is_concrete, quoted, require_known
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -24,31 +24,36 @@ def by_name(names: tuple[str, ...], values: Float[Array, "*batch params"]) -> di
     return {name: values[..., k] for k, name in enumerate(names)}
 
 
+def free_places(result: Any) -> np.ndarray:
+    """The places, among a result's names, of those that are not fixed."""
+    return np.flatnonzero([name not in getattr(result, "fixed", ()) for name in result.names])
+
+
 class Parametric(eqx.Module):
     """A module whose floats and float arrays are parameters, named after their fields."""
 
     @property
     def params(self) -> dict[str, Any]:
         """Each parameter's value, by name."""
-        return by_name(self._names(), self._vector())
+        return by_name(self.param_names(), self.param_vector())
 
     def with_params(self, params: Mapping[str, ArrayLike]) -> Self:
         """A copy with these parameters changed."""
-        names = self._names()
+        names = self.param_names()
         require_known("parameter", params, names)
-        vector = self._vector()
+        vector = self.param_vector()
         xp: Any = np if is_concrete(vector, dict(params)) else jnp
         values = [xp.asarray(value, float) for value in params.values()]
         if wrong := [name for name, value in zip(params, values, strict=True) if value.ndim]:
             raise DataError(f"Give one number for {quoted(wrong)}. For many, use jax.vmap.")
         places = np.array([names.index(name) for name in params], int)
         if xp is jnp:
-            return self._with_vector(jnp.asarray(vector).at[places].set(jnp.array(values, float)))
+            return self.with_vector(jnp.asarray(vector).at[places].set(jnp.array(values, float)))
         changed = np.array(vector)
         changed[places] = values
-        return self._with_vector(changed)
+        return self.with_vector(changed)
 
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         """The parameters' names, in the order of the leaves."""
         names: list[str] = []
         for field in dataclasses.fields(self):
@@ -59,7 +64,7 @@ class Parametric(eqx.Module):
             )
             for path, leaf in leaves:
                 if isinstance(leaf, Parametric):
-                    names += leaf._names()
+                    names += leaf.param_names()
                 elif _is_parameter(leaf):
                     stem = field.name + "".join(
                         f".{jax.tree_util.keystr((key,), simple=True)}" for key in path
@@ -68,12 +73,14 @@ class Parametric(eqx.Module):
                     names += [f"{stem}[{index}]" if index else stem for index in indices]
         return tuple(names)
 
-    def _vector(self) -> Float[Array, " params"]:
+    def param_vector(self) -> Float[Array, " params"]:
+        """The parameters' values, in the order of `param_names`."""
         leaves = [leaf for leaf in jax.tree.leaves(self) if _is_parameter(leaf)]
         xp: Any = np if is_concrete(leaves) else jnp  # NumPy compiles nothing
         return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
 
-    def _with_vector(self, vector: Float[Array | np.ndarray, " params"]) -> Self:
+    def with_vector(self, vector: Float[Array | np.ndarray, " params"]) -> Self:
+        """A copy with all parameters replaced, in the order of `param_names`."""
         leaves, structure = jax.tree.flatten(self)
         start = 0
         for position, leaf in enumerate(leaves):

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.inputs.options import as_names
+from diffgames.data import Market, Markets
+from diffgames.inputs import DataError, as_names, require_known
 from diffgames.parameters import Parametric
 
 TIE = 1e-9
@@ -93,13 +92,6 @@ class AbstractSelection(Parametric):
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         """The probability of each slot, which is 0 where none was found."""
 
-    def _check(self, markets: Markets) -> None:
-        """Refuse markets that lack the players or columns that the rule names."""
-
-    def _start(self, given: Mapping[str, Array]) -> Self:
-        """Starting values, around the `given` ones that the rule holds already."""
-        return self
-
 
 class LogitSelection(AbstractSelection):
     """Play each equilibrium with logit odds on its features; with none, each equally often.
@@ -135,25 +127,23 @@ class LogitSelection(AbstractSelection):
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         index = jnp.zeros(len(candidates.found))
-        for weight, name in zip(self._log_odds(market), self.features, strict=True):
-            index = index + weight * self._feature(name, candidates, market)
+        for weight, name in zip(self.feature_weights(market), self.features, strict=True):
+            index = index + weight * self.feature(name, candidates, market)
         return jax.nn.softmax(jnp.where(candidates.found, index, -jnp.inf))
 
-    def _log_odds(self, market: Market) -> Float[Array, " features"]:
+    def feature_weights(self, market: Market) -> Float[Array, " features"]:
         """The weight of each feature in this market."""
         return self.weights @ jnp.array([1.0, *(market.column(name) for name in self.by)])
 
-    def _feature(self, name: str, candidates: Candidates, market: Market) -> Array:
+    def feature(self, name: str, candidates: Candidates, market: Market) -> Array:
+        """One feature's value in each slot."""
         if function := (FEATURES | dict(self.own)).get(name):
             return function(candidates, market)
         player = name.removeprefix("favours[").removesuffix("]")
         require_known("player", [player], market.players)
         return _best(candidates.acting[:, market.players.index(player)], candidates.found)
 
-    def _start(self, given: Mapping[str, Array]) -> Self:
-        return self.with_params({name: 0.0 for name in self._names() if name not in given})
-
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         endings = ["", *(f":{column}" for column in self.by)]
         return tuple(f"selection.{name}{ending}" for name in self.features for ending in endings)
 
@@ -172,7 +162,8 @@ class BestFor(AbstractSelection):
         among = jnp.where(pure.any(), pure, candidates.found)
         return _evenly(_best(candidates.payoffs[:, market.players.index(self.player)], among))
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
+        """Refuse markets that lack the player."""
         require_known("player", [self.player], markets.players)
 
 
@@ -194,7 +185,8 @@ class NearestTo(AbstractSelection):
         distances = jnp.sum((candidates.acting - jnp.array([self.target])) ** 2, axis=1)
         return _evenly(_best(-distances, candidates.found))
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
+        """Refuse markets with another number of players."""
         if len(self.target) != markets.n_players:
             raise DataError(
                 f"NearestTo has {len(self.target)} probabilities for {markets.n_players} players. "

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, is_concrete, quoted
-from diffgames.inputs.options import as_names, require_count
+from diffgames.data import INTERCEPT, Market, Markets
+from diffgames.inputs import DataError, as_names, is_concrete, limits, quoted, require_count
 from diffgames.smoothing import sieves
 
 __all__ = ["Cells", "Polynomial", "Spline"]
@@ -58,7 +56,7 @@ def _values(markets: Markets, columns: tuple[str, ...]) -> Float[np.ndarray, "ma
     if not isinstance(markets, Markets) or not is_concrete(markets) or not columns:
         raise DataError("A sieve needs Markets, outside jit and vmap, and at least one column.")
     values = np.stack([np.asarray(markets.rows().column(name)) for name in columns], axis=1)
-    values = values[np.asarray(markets._occurrences) > 0]
+    values = values[np.asarray(markets.occurrences) > 0]
     if not np.isfinite(values).all() or not np.ptp(values, axis=0).all():
         raise DataError(f"One of {quoted(columns)} is constant or has a NaN. Leave it out.")
     return values
@@ -111,7 +109,7 @@ class Spline(Sieve):
         self.columns = as_names(columns)
         values = _values(markets, self.columns)
         if size is None:
-            size = max(4, round(float(np.sum(markets._occurrences)) ** (0.2 / len(self.columns))))
+            size = max(4, round(float(np.sum(markets.occurrences)) ** (0.2 / len(self.columns))))
         require_count("size", size, 2)
         _require_small(size ** len(self.columns))
         self.degree = min(size - 1, 3)

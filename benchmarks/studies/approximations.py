@@ -34,7 +34,7 @@ def counts(game, markets):
     more = np.vstack([usual, np.random.default_rng(1).beta(0.4, 0.4, (600, markets.n_players))])
 
     def in_market(market):
-        problem = game._problem(market)
+        problem = game.belief_problem(market)
         rest = (problem.follow(), problem.system)
         lists = (search.multistart(problem.best_reply, jnp.array(s), *rest) for s in (usual, more))
         return [found.sum() for _, found in lists]

@@ -9,7 +9,6 @@ import diffgames as dg
 from benchmarks.harness import peer, seconds
 from benchmarks.studies.nash import gambit_games
 from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
-from diffgames.games import drawn as complete_draws
 
 AUCTIONS = 414
 COLUMNS = dict(auction="auction", firm="firm")
@@ -67,11 +66,11 @@ def speed(tiny):
     print(f"The whole fit, with {games:,} games: {again:.1f} s once compiled")
     if gambit := peer("pygambit"):
 
-        def drawn(market, key):
-            mean = fit.game._law(market).mean
-            return complete_draws.table_of(mean + jax.random.normal(key, mean.shape), market)
+        def one_table(market, key):
+            mean = fit.game.law_of_gains(market).mean
+            return drawn.table_of(mean + jax.random.normal(key, mean.shape), market)
 
-        tables = jax.vmap(drawn)(markets.rows(), jax.random.split(jax.random.key(0), AUCTIONS))
+        tables = jax.vmap(one_table)(markets.rows(), jax.random.split(jax.random.key(0), AUCTIONS))
         built = gambit_games(gambit, np.asarray(tables))
         begin = time.perf_counter()
         for game in built:

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FAMILIES = ("core", "extensions", "structured", "semiparametric", "simulated")
+FAMILIES = ("core", "extensions", "structured", "semiparametric", "simulated", "own_games")
 QUICK = ("likelihood", "two-step", "npl", "gmm", "market effect", "sieve")
+QUICK += ("cartel", "cartel by gmm", "own entry")
 
 
 def cases():
     for family in FAMILIES:
         module = importlib.import_module(f"tests.contract.test_{family}")
-        marks = getattr(module, f"Test{family.title()}").pytestmark
+        marks = getattr(module, "Test" + family.title().replace("_", "")).pytestmark
         yield from next(mark for mark in marks if mark.name == "parametrize").args[1]
 
 

@@ -83,7 +83,7 @@ def weighted(game, proposal, markets, draws):
     """Equation 12 in each market, from games drawn under another game's parameters."""
 
     def one(market, key):
-        sample = importance.draw(proposal, proposal._law(market), market, key, draws, spare=False)
+        sample = importance.draw(proposal, market, key, draws, spare=False)
         return importance.sums(game, market, sample).sum(0) / draws
 
     keys = jax.random.split(jax.random.key(1), markets.n_markets)

@@ -150,7 +150,7 @@ def scipy_fit(markets, start):
 def speed(tiny):
     design = dg.designs.incumbent_entry()
     markets = design.draw(0, 300 if tiny else 2000)
-    start = np.asarray(design.game._starts(markets, {})[0])
+    start = np.asarray(design.game.starting_games(markets, {})[0].param_vector())
     estimator = dg.GMM(design.estimator.game, starts=1)
     first, fit = seconds(lambda: estimator.fit(markets)), estimator.fit(markets)
     ours, results = seconds(lambda: estimator.fit(markets), 3), []

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError
 from diffgames.tables import files, formulas, levels
 from diffgames.tables.labelled import is_missing
 
@@ -57,13 +57,6 @@ def read(
     values, names, *_ = formulas.matrix(side, columns, len(amounts))
     refuse(~np.isfinite(values).all(1), "A term is not finite", "A log needs positive values.")
     kept = [k for k, name in enumerate(names) if name != "Intercept"]
-    return BidTable(
-        amounts,
-        values[:, kept],
-        [names[k] for k in kept],
-        auctions,
-        firms,
-        each,
-        tuple(labels[auction].categories),
-        tuple(map(str, labels[firm].categories)),
-    )
+    terms = values[:, kept], [names[k] for k in kept]
+    named = tuple(labels[auction].categories), tuple(map(str, labels[firm].categories))
+    return BidTable(amounts, *terms, auctions, firms, each, *named)

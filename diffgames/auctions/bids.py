@@ -11,12 +11,10 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.auctions import entry, profits
 from diffgames.auctions.profits import ResidualLaw
-from diffgames.data.markets import Markets
-from diffgames.inputs import checks, limits
+from diffgames.data import Markets
+from diffgames.inputs import as_names, as_positive, checks, limits, require_count
 from diffgames.inputs.errors import DataError, quoted, require_known, warn
-from diffgames.inputs.options import as_names, as_positive, require_count
-from diffgames.numerics import blocks
-from diffgames.numerics.compilation import compiled
+from diffgames.numerics import blocks, compiled
 
 Rows = Float[np.ndarray, " rows"]
 

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
-from diffgames.inputs.errors import DataError
-from diffgames.payoffs.payoff import AbstractPayoff
-from diffgames.shocks.laws import AbstractShock
+from diffgames.inputs import DataError
+from diffgames.payoffs import AbstractPayoff, Cdf
 
 
 def _terms(firms: Sequence[str]) -> list[str]:
@@ -53,7 +52,7 @@ class EntryPayoff(AbstractPayoff):
 
     def __init__(self, markets: Markets) -> None:
         self.players = getattr(markets, "players", ())
-        self._check(markets)
+        self.check_markets(markets)
         self.profit_scale = jnp.asarray(np.float64(0.0))
         self.bid_costs = jnp.asarray(np.zeros(len(self.players)))
 
@@ -63,20 +62,16 @@ class EntryPayoff(AbstractPayoff):
         profits = market.covariates[:, jnp.asarray(columns)[profile]]
         return actions * (self.profit_scale * profits - self.bid_costs)
 
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         return ("profit_scale", *(f"{firm}.bid_cost" for firm in self.players))
 
-    def _check(self, markets: Markets) -> None:
-        if not (
-            isinstance(markets, Markets)
-            and markets.players == self.players
-            and markets.n_actions == 2
-            and set(_terms(self.players)) <= set(markets.terms)
-        ):
+    def check_markets(self, markets: Markets) -> None:
+        alike = isinstance(markets, Markets) and markets.players == self.players
+        if not (alike and markets.n_actions == 2 and {*_terms(self.players)} <= {*markets.terms}):
             raise DataError(
                 "EntryPayoff needs markets that hold its firms' expected profits. Build them with "
                 "dg.auctions.fit_bids(...).markets(firms), and the payoff from those."
             )
 
-    def _start(self, markets: Markets, shock: AbstractShock, given: Mapping[str, Array]) -> Self:
-        return self.with_params({name: 0.0 for name in self._names() if name not in given})
+    def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
+        return self.with_params({name: 0.0 for name in self.param_names() if name not in given})

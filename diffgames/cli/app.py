@@ -12,7 +12,7 @@ import typer
 
 import diffgames as dg
 from diffgames.cli import cache, models, output
-from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs import DataError, require_known
 from diffgames.numerics.compilation import compile_hastily
 from diffgames.report import figures, plots, tables
 from diffgames.results import text

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import diffgames as dg
+from diffgames.estimators import pairings
+from diffgames.games.protocols import Plays, is_independent
 from diffgames.games.quadrature import require_rule
-from diffgames.inputs.errors import DataError, quoted, require_known
+from diffgames.inputs import DataError, quoted, require_known
 from diffgames.parameters import replaced
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
@@ -89,8 +91,11 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
     else:
         kind = flags.left.pop("game", "bayesian")
         require_known("game", [kind], GAMES)
-        markets, game, default = _game(kind, method, flags, read)
-        method = method or default
+        markets, game = _game(kind, method, flags, read)
+        suited = (
+            flag for flag, (name, _) in WITH_A_GAME.items() if name in pairings.suited(game)[0]
+        )
+        method = method or next(suited, "likelihood")
         name, own = WITH_A_GAME[method]
         options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
         if options.pop("no_fallback", False):
@@ -116,15 +121,13 @@ def studied(design: Any, no_fallback: bool, quadrature: str | None) -> Any:
 
 def is_light(estimator: Any, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
-    game = getattr(estimator, "game", None)
-    plain = isinstance(game, dg.BayesianGame) and game._acts_independently()
-    return plain and markets.covariates.size <= 100_000
+    return is_independent(getattr(estimator, "game", None)) and markets.covariates.size <= 100_000
 
 
 def _game(
     kind: str, method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
-) -> tuple[dg.Markets, Any, str]:
-    """The markets, the game, and the estimator that suits it."""
+) -> tuple[dg.Markets, Any]:
+    """The markets and the game."""
     if kind == "incumbent":
         if not {"share", "potential"} <= set(flags.left):
             raise DataError(
@@ -135,7 +138,7 @@ def _game(
         if options["potential"].isdigit():
             options["potential"] = int(options["potential"])
         markets = read([name for name in options.values() if isinstance(name, str)])
-        return markets, dg.IncumbentGame(markets, **options, **_shock(flags)), "gmm"
+        return markets, dg.IncumbentGame(markets, **options, **_shock(flags))
 
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)
@@ -144,21 +147,18 @@ def _game(
     selection = _selection(flags)
     if kind == "bayesian":
         options = _shock(flags) | flags.take("market_effect", "nodes", "quadrature")
-        return markets, dg.BayesianGame(payoff, selection=selection, **options), "likelihood"
+        return markets, dg.BayesianGame(payoff, selection=selection, **options)
     if kind == "sequential":
         orders = flags.listed("orders")
         options = _shock(flags) | flags.take("first_mover")
         options["orders"] = "all" if orders in ([], ["all"]) else orders
-        game = dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
-        return markets, game, "likelihood"
+        return markets, dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
     if flags.left.pop("shock", "normal") != "normal":
         raise DataError("--game complete has normal shocks. Leave out --shock.")
     options = flags.take("shock_per", "market_effect", "nodes", "quadrature")
-    if method in ("likelihood", "gmm", "smd"):
+    if method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]:
         options.setdefault("shock_per", "action")
-    exact = options.get("shock_per") == "action" and markets.n_players <= 2
-    complete = dg.CompleteInformationGame(payoff, selection=selection, **options)
-    return markets, complete, "likelihood" if exact else "msm"
+    return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
 
 
 def _shock(flags: Flags) -> dict[str, Any]:

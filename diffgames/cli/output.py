@@ -12,8 +12,8 @@ import typer
 
 from diffgames.experiments.study import Study
 from diffgames.inputs.errors import DataError, DiffgamesWarning
-from diffgames.numerics.status import Status
-from diffgames.results.fit import Fit
+from diffgames.numerics import Status
+from diffgames.results import Fit
 from diffgames.results.text import printable
 
 NOT_CONVERGED, BAD_INPUT = 1, 2

@@ -12,18 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from diffgames.inputs import checks
-from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known, unknown, warn
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known, unknown
 from diffgames.tables.sources import Sources
 
 INTERCEPT = "Intercept"
 
 Variables = dict[str, Float[Array, " markets"]]
-
-
-class LoadedRecipe(str):
-    """A recipe from a saved fit. It equals the original, but its formulas are not trusted."""
 
 
 class Market(eqx.Module):
@@ -95,7 +89,7 @@ class Markets(eqx.Module):
     has_absences: bool = eqx.field(static=True)
     # JSON, so that it compares by value and new data of the same form compile nothing.
     recipe: str | None = eqx.field(static=True, default=None)
-    _sources: Sources | None = None
+    sources: Sources | None = None
 
     @classmethod
     def from_table(
@@ -138,7 +132,7 @@ class Markets(eqx.Module):
         built = assemble.build(table, formulas, layout | carried, missing, like, reading)
         dropped = jnp.asarray(np.int32(built.n_dropped))
         markets = cls.from_arrays(**built.arrays)
-        return markets._replace(recipe=built.recipe, n_dropped=dropped, _sources=built.sources)
+        return markets._replace(recipe=built.recipe, n_dropped=dropped, sources=built.sources)
 
     @classmethod
     def from_arrays(
@@ -218,7 +212,7 @@ class Markets(eqx.Module):
     @property
     def scaled_weights(self) -> Float[Array, " markets"]:
         """The sampling weights, scaled to a mean of 1 over all occurrences."""
-        return self.weights * (self._occurrences.sum() / (self.weights * self.counts).sum())
+        return self.weights * (self.occurrences.sum() / (self.weights * self.counts).sum())
 
     @property
     def mass(self) -> Float[Array, " markets"]:
@@ -226,33 +220,9 @@ class Markets(eqx.Module):
         return self.scaled_weights * self.counts
 
     @property
-    def _occurrences(self) -> Float[Array, " markets"]:
+    def occurrences(self) -> Float[Array, " markets"]:
         """How often each market is there to be counted: never, if its weight is 0."""
         return self.counts * (self.weights > 0)
-
-    def _weighed(self) -> Markets:
-        """The same shapes, with each market of weight 0 made a copy of another that never occurs.
-
-        So no rule that goes by counts sees it, and nothing odd in it can spoil a sum.
-        """
-        if is_concrete(self.weights) and np.all(np.asarray(self.weights) != 0):
-            return self
-        counted, rows = self.weights != 0, self.rows()
-
-        def filled(leaf: Array) -> Array:
-            keeps = counted.reshape(-1, *[1] * (leaf.ndim - 1))
-            return jnp.where(keeps, leaf, jnp.asarray(leaf)[jnp.argmax(counted)][None])
-
-        names = ("actions", "covariates", "available", "columns")
-        copied = {name: jax.tree.map(filled, getattr(rows, name)) for name in names}
-        return self._replace(**copied, counts=self.counts * counted, _sources=None)
-
-    def _sizes(self) -> dict[str, Array]:
-        """How many rows count for anything, and how many markets they stand for."""
-        if not is_concrete(self.weights, self.counts):
-            return {"rows": jnp.sum(self._occurrences > 0), "occurrences": self._occurrences.sum()}
-        each = np.asarray(self.counts) * (np.asarray(self.weights) > 0)  # NumPy compiles nothing
-        return {"rows": jnp.asarray(np.sum(each > 0)), "occurrences": jnp.asarray(each.sum())}
 
     def rows(self) -> Market:
         """All markets as one `Market` with a leading axis, ready for `jax.vmap`."""
@@ -264,40 +234,7 @@ class Markets(eqx.Module):
 
     def state(self) -> Float[Array, "markets variables"]:
         """All that the players see: each one's terms, common ones once, and who can act."""
-        return self._stacked(self._named_state())
-
-    def _variables(self, term: str) -> Variables:
-        """A common term under its own name, and any other as `player.term` for each who has it."""
-        k = self.terms.index(term)
-        if term in self.common:
-            return {term: self._replace(columns={}).rows().column(term)}
-        users = [(i, player) for i, player in enumerate(self.players) if self.uses[i][k]]
-        return {f"{player}.{term}": self.covariates[:, i, k] for i, player in users}
-
-    def _presence(self) -> Variables:
-        """Who can act, where that varies."""
-        players = enumerate(self.players if self.has_absences else ())
-        return {f"{player} can act": self.available[:, i].astype(float) for i, player in players}
-
-    def _named_state(self, without: Iterable[str] = ()) -> Variables:
-        """`state` by name, apart from these terms."""
-        kept = [term for term in self.terms if term not in (INTERCEPT, *without)]
-        named = {name: x for term in kept for name, x in self._variables(term).items()}
-        return named | self._presence()
-
-    def _stacked(self, variables: Variables) -> Float[Array, "markets variables"]:
-        columns = list(variables.values())
-        return jnp.stack(columns, axis=1) if columns else jnp.zeros((self.n_markets, 0))
-
-    def _take(self, rows: Int[np.ndarray, " rows"]) -> Markets:
-        """These rows, in NumPy, which compiles nothing."""
-        return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[rows]) if x.ndim else x, self)
-
-    def _is_usable(self) -> Bool[Array, ""]:
-        """Whether every number is finite and every action valid, which a trace cannot refuse."""
-        finite = [jnp.isfinite(part).all() for part in (self.covariates, self.mass)]
-        signs = [(part >= 0).all() for part in (self.actions, self.weights, self.counts)]
-        return jnp.stack(finite + signs).all()
+        return stacked(self, named_state(self))
 
     def with_actions(self, actions: Int[ArrayLike, "markets players"]) -> Markets:
         """A copy with other actions."""
@@ -330,13 +267,14 @@ class Markets(eqx.Module):
         A column of the table takes with it every term that uses it, such as its square or its
         log. With `alone`, only the term of this name changes.
         """
-        spreading = () if alone else self._spreading()
+        sources = None if alone else self.sources
+        spreading = sources.spreading(self.terms) if sources else ()
         require_known("term", [name], dict.fromkeys([*self.terms, *spreading]))
         require_known("player", as_names(player), self.players)
         if name in spreading:
             return self._with_source(name, function, player)
-        if not alone:
-            self._warn_of_held(name)
+        if sources:
+            sources.warn_of_held(name)
         term = self.terms.index(name)
         users = [own[term] for own in self.uses]
         new, differs = self._applied(name, function, self.covariates[:, :, term], users, player)
@@ -345,33 +283,17 @@ class Markets(eqx.Module):
             common=tuple(each for each in self.common if each != name or not differs),
         )
 
-    def _spreading(self) -> tuple[str, ...]:
-        """The table's columns that enter some term other than their own."""
-        return () if self._sources is None else self._sources.spreading(self.terms)
-
-    def _warn_of_held(self, term: str) -> None:
-        """Warn if a term is to move while others that are made of the same columns stay."""
-        if self._sources is not None and (tied := self._sources.tied_to(term)):
-            column, others = tied
-            remedy = f"name the column {column!r}"
-            if column not in self._sources.numeric:
-                remedy = f"change {column!r} in the table and use from_table(table, like=fit)"
-            warn(
-                f"{term!r} moves on its own, with {quoted(others, 5)} held fixed. To move them "
-                f"together, {remedy}."
-            )
-
     def _with_source(self, name: str, function: Callable[..., Any], player: str | None) -> Markets:
         from diffgames.tables import changes
 
-        assert self._sources is not None
-        users = self._sources.readers[self._sources.names.index(name)]
+        assert self.sources is not None
+        users = self.sources.readers[self.sources.names.index(name)]
         with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
             old = jnp.asarray(changes.values_of(self, name))
             new, differs = self._applied(name, function, old, users, player)
             if not is_concrete(new):
                 raise changes.traced(name)
-            return changes.moved(self, name, np.asarray(new), differs)
+            return self._replace(**changes.moved(self, name, np.asarray(new), differs))
 
     def _applied(
         self,
@@ -405,11 +327,39 @@ class Markets(eqx.Module):
 
     def _replace(self, **changes: Any) -> Markets:
         if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
-            changes["_sources"] = None
+            changes["sources"] = None
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"
+
+
+def variables_of(markets: Markets, term: str) -> Variables:
+    """A common term under its own name, and any other as `player.term` for each who has it."""
+    k = markets.terms.index(term)
+    if term in markets.common:
+        return {term: markets._replace(columns={}).rows().column(term)}
+    users = [(i, player) for i, player in enumerate(markets.players) if markets.uses[i][k]]
+    return {f"{player}.{term}": markets.covariates[:, i, k] for i, player in users}
+
+
+def presence(markets: Markets) -> Variables:
+    """Who can act, where that varies."""
+    players = enumerate(markets.players if markets.has_absences else ())
+    return {f"{player} can act": markets.available[:, i].astype(float) for i, player in players}
+
+
+def named_state(markets: Markets, without: Iterable[str] = ()) -> Variables:
+    """`Markets.state` by name, apart from these terms."""
+    kept = [term for term in markets.terms if term not in (INTERCEPT, *without)]
+    named = {name: x for term in kept for name, x in variables_of(markets, term).items()}
+    return named | presence(markets)
+
+
+def stacked(markets: Markets, variables: Variables) -> Float[Array, "markets variables"]:
+    """Variables as the columns of one array."""
+    columns = list(variables.values())
+    return jnp.stack(columns, axis=1) if columns else jnp.zeros((markets.n_markets, 0))
 
 
 def _splits(old: Float[Array, "markets players"], new: Float[Array, "markets players"]) -> bool:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from diffgames.data import subsets
 from diffgames.data.markets import Markets
-from diffgames.inputs.errors import is_concrete
+from diffgames.inputs import is_concrete
 
 SIZES = (64, 512)  # padded to one of these, so that new samples seldom compile again
 
@@ -25,6 +26,6 @@ def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | No
     size = next((size for size in SIZES if len(firsts) <= size <= n / 4), None)
     if size is None:
         return None
-    few = markets._take(np.resize(firsts, size))
+    few = subsets.taken(markets, np.resize(firsts, size))
     counts = np.bincount(places, np.asarray(markets.counts), size)
     return few._replace(counts=jnp.asarray(counts)), places

@@ -1,17 +1,15 @@
-"""`where=`: the markets that an estimator or a test is to use."""
+"""The markets that an estimator or a test is to use: by `where=`, by weight or by row."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data.markets import Markets
-from diffgames.inputs import checks
-from diffgames.inputs.errors import DataError, is_concrete
+from diffgames.inputs import DataError, checks, is_concrete
 
 Where = str | ArrayLike | Callable[[Markets], ArrayLike] | None
 
@@ -55,7 +53,30 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
 
     Their places hold copies of a used market, as a count of 0 would not cancel a NaN.
     """
-    sources = jnp.where(used, jnp.arange(len(used)), jnp.argmax(used))
-    rows = jax.tree.map(lambda leaf: leaf[sources], markets.rows())
-    copied = {field.name: getattr(rows, field.name) for field in dataclasses.fields(rows)}
-    return markets._replace(**copied, counts=markets.counts * used)
+
+    def filled(leaf: Array) -> Array:
+        keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))
+        return jnp.where(keeps, leaf, jnp.asarray(leaf)[jnp.argmax(used)][None])
+
+    names = ("actions", "covariates", "available", "columns")
+    copied = {name: jax.tree.map(filled, getattr(markets, name)) for name in names}
+    return markets._replace(**copied, counts=markets.counts * used, sources=None)
+
+
+def weighed(markets: Markets) -> Markets:
+    """`restricted` to the markets whose weight is not 0, so that no rule by counts sees others."""
+    if is_concrete(markets.weights) and np.all(np.asarray(markets.weights) != 0):
+        return markets
+    return restricted(markets, markets.weights != 0)
+
+
+def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
+    """These rows, in NumPy, which compiles nothing."""
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[rows]) if x.ndim else x, markets)
+
+
+def is_usable(markets: Markets) -> Bool[Array, ""]:
+    """Whether every number is finite and every action valid, which a trace cannot refuse."""
+    finite = [jnp.isfinite(part).all() for part in (markets.covariates, markets.mass)]
+    signs = [(part >= 0).all() for part in (markets.actions, markets.weights, markets.counts)]
+    return jnp.stack(finite + signs).all()

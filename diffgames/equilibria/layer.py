@@ -1,6 +1,8 @@
 """The equilibrium layer: solve `x = function(x)`, and differentiate it implicitly."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,12 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PyTree
 
 from diffgames.equilibria.systems import Dense, Map, System, Vector
-from diffgames.inputs.errors import DataError
-from diffgames.inputs.options import require_count
-from diffgames.numerics.compilation import blank_result
-from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
+from diffgames.inputs import DataError, require_count
+from diffgames.numerics import blank_result, explicit, sealed, without_derivatives
 
 MAX_STEPS = 200
+_MARKING = contextvars.ContextVar("marking", default=False)
 
 
 class FixedPoint(NamedTuple):
@@ -38,6 +39,7 @@ def fixed_point(
     It takes Newton steps, shortened until the residual falls, so it finds unstable points too.
     Where those stall it follows slow best replies. Derivatives of any order and in either mode
     come from the implicit function theorem, also for values that `function` closes over.
+    Inside a game's `play`, a value that did not converge is NaN.
 
     >>> solve = lambda a: dg.fixed_point(lambda x, a: a * jnp.cos(x), 1.0, a).value
     >>> round(float(solve(1.0)), 6), round(float(jax.grad(solve)(1.0)), 6)
@@ -53,7 +55,21 @@ def fixed_point(
             pass
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), start)
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, args)
-    return _fixed_point(function, start, args, max_steps)
+    found = _fixed_point(function, start, args, max_steps)
+    if not _MARKING.get():
+        return found
+    mark = jnp.where(found.converged, 0.0, jnp.nan)
+    return found._replace(value=jax.tree.map(lambda leaf: leaf + mark, found.value))
+
+
+@contextlib.contextmanager
+def unsolved_as_nan() -> Iterator[None]:
+    """Makes a `fixed_point` that fails NaN, for callers who may not look at `converged`."""
+    token = _MARKING.set(True)
+    try:
+        yield
+    finally:
+        _MARKING.reset(token)
 
 
 @eqx.filter_jit

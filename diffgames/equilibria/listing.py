@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.inputs.errors import is_concrete
+from diffgames.inputs import is_concrete
 
 
 class Equilibria(eqx.Module):

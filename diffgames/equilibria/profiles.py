@@ -9,6 +9,20 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.inputs import limits
 
+Values = Float[Array, "players actions"]
+# Solvers leave out action 0, which is implied: padding it on and off doubles their time.
+Gains = Float[Array, "players acting"]
+
+
+def with_action_zero(acting: Gains) -> Values:
+    """Probabilities of all actions, from those of all but action 0."""
+    return jnp.concatenate([1 - acting.sum(1, keepdims=True), acting], axis=1)
+
+
+def as_values(gains: Gains) -> Values:
+    """Payoffs of all actions, where action 0 pays nothing."""
+    return jnp.pad(gains, ((0, 0), (1, 0)))
+
 
 def all_profiles(n_players: int, n_actions: int) -> Int[np.ndarray, "profiles players"]:
     """Every profile, in the order of a flattened array over them."""

@@ -1,1 +1,1 @@
-"""One module per estimator."""
+"""Estimators: what they all share, and a folder per family."""

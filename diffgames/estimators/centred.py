@@ -1,38 +1,42 @@
 """Fitting in a payoff's centred terms, and reporting in the user's own."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffgames.games.protocols import Centres, has
 from diffgames.parameters import replaced
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.results.fit import Fit
+from diffgames.payoffs.linear import Centred, LinearPayoff
+from diffgames.results import Fit
 
 
-def estimate(estimator: Any, *arguments: Any) -> Fit:
-    """`estimator._estimate(*arguments)`, in centred terms where the payoff has any."""
-    inner = getattr(estimator, "estimator", estimator)  # QuasiBayes wraps another
-    payoff = getattr(getattr(inner, "game", None), "payoff", None)
-    # A user's own moments, or a payoff of their own, may read coefficients by name.
-    if type(payoff) is not LinearPayoff or not payoff.centring or getattr(inner, "moments", None):
-        return estimator._estimate(*arguments)
-    centred, matrix = payoff._centred()
+def working(estimator: Any) -> tuple[Any, Callable[[Fit], Fit]]:
+    """The estimator on centred terms, where its payoff has any, and what restates its fit."""
+    inner = getattr(estimator, "estimator", estimator)  # one that wraps another
+    game, unchanged = getattr(inner, "game", None), (estimator, lambda fit: fit)
+    payoff = getattr(game, "payoff", None)
+    # A user's own moments, or a payoff or game of their own, may read coefficients by name.
+    if not has(game, Centres) or getattr(inner, "moments", None):
+        return unchanged
+    if type(payoff) is not LinearPayoff or not payoff.centring:
+        return unchanged
+    centred, matrix = Centred.of(payoff)
     changes = matrix != np.eye(len(matrix))
     moved = np.flatnonzero(changes.any(0) | changes.any(1))
     names, matrix = [payoff.names[k] for k in moved], matrix[np.ix_(moved, moved)]
     if set(names) & set(inner.fixed):
-        return estimator._estimate(*arguments)
+        return unchanged
 
     start = inner.start
     if set(names) & set(start):
         values = np.linalg.inv(matrix) @ jnp.array([start.get(name, 0.0) for name in names])
         start = start | dict(zip(names, values, strict=True))
-    working = replaced(inner, game=replaced(inner.game, payoff=centred), start=start)
-    working = working if inner is estimator else replaced(estimator, estimator=working)
-    return _restated(working._estimate(*arguments), payoff, names, matrix)
+    found = replaced(inner, game=game.with_payoff(centred), start=start)
+    found = found if inner is estimator else replaced(estimator, estimator=found)
+    return found, lambda fit: _restated(fit, payoff, names, matrix)
 
 
 def _restated(
@@ -48,21 +52,12 @@ def _restated(
         return values(values(array).T).T
 
     free = tuple(name for name in fit.names if name not in fit.fixed)
-    rules = {
-        "draws": values,
-        "mode": values,
-        "covariance": covariance,
-        "proposal": lambda array: values(array, free),
-    }
+    rules: dict[str, Any] = {"draws": values, "mode": values, "covariance": covariance}
+    rules["proposal"] = lambda array: values(array, free)
     details = fit.details
     for field in set(rules) & set(getattr(details, "_fields", ())):
         details = details._replace(**{field: rules[field](getattr(details, field))})
     estimates = values(fit.estimates)
-    return dataclasses.replace(
-        fit,
-        estimates=estimates,
-        covariance=covariance(fit.covariance),
-        influence=values(fit.influence),
-        game=replaced(fit.game, payoff=payoff)._with_vector(estimates),
-        details=details,
-    )
+    moved = dict(covariance=covariance(fit.covariance), influence=values(fit.influence))
+    game = fit.game.with_payoff(payoff).with_vector(estimates)
+    return replaced(fit, estimates=estimates, **moved, game=game, details=details)

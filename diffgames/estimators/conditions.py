@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.structural import Criterion
-from diffgames.games.game import Note
-from diffgames.inputs.errors import DataError
-from diffgames.numerics import linear, objectives, sandwich
-from diffgames.numerics.compilation import blank_result
-from diffgames.numerics.objectives import Moments
-from diffgames.numerics.optimiser import Optimum, minimise
+from diffgames.games import Note
+from diffgames.inputs import DataError
+from diffgames.numerics import Optimum, blank_result, linear, minimise, objectives, sandwich
+from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.numerics.status import Status, fail_if, first_failure
 
-Params = Float[Array, " params"]
 Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
@@ -116,14 +113,16 @@ def weighted_optimum(
         unsettled = fail_if(distance > 1e4 * settled, Status.UNSETTLED)
         return optimum._replace(status=first_failure(optimum.status, unsettled))
     if weighting == "continuous":
-        last = minimise(
-            search.with_ridge(objectives.moment_criterion(moments, efficient), ridge),
-            optimum.params,
-            max_steps,
-        )
+        criterion = objectives.moment_criterion(moments, efficient)
+        last = minimise(search.with_ridge(criterion, ridge), optimum.params, max_steps)
         failed = optimum.status != Status.CONVERGED
         return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
     return optimum
+
+
+def fields(optimum: Optimum) -> dict[str, Any]:
+    """What a fit holds of a moment criterion's optimum."""
+    return {"objective": 2 * optimum.local.value, "details": {"weight": optimum.local.aux.weight}}
 
 
 def overidentification(
@@ -145,7 +144,7 @@ def overidentification(
         gain = slope @ linear.inverse(jacobian.T @ weight @ jacobian) @ slope
         statistic = found.total @ weight @ found.total - gain
     degrees = rank - len(optimum.params)
-    units = jnp.sum(markets.counts * (markets.weights > 0))
+    units = markets.occurrences.sum()
     if markets.clusters is not None:
         units = sandwich.count_clusters(markets.counts, markets.clusters)
     statistic = jnp.where(optimum.status == Status.CONVERGED, statistic, jnp.nan)
@@ -153,9 +152,7 @@ def overidentification(
         "moments": rank,
         "j_statistic": statistic,
         "j_degrees": degrees,
-        "j_p_value": chi_squared_p_value(
-            jax.lax.stop_gradient(statistic), jax.lax.stop_gradient(degrees)
-        ),
+        "j_p_value": chi_squared_p_value(*jax.lax.stop_gradient((statistic, degrees))),
         "many_moments": estimated & (degrees > 0) & (5 * rank > units),
     }
     notes = [

@@ -11,17 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data import repeats
-from diffgames.data.markets import Markets
+from diffgames.data import Markets, repeats, subsets
 from diffgames.estimators import centred
-from diffgames.games.game import Note
-from diffgames.inputs.errors import DataError, is_concrete, warn
-from diffgames.inputs.options import as_key
-from diffgames.numerics import sandwich
-from diffgames.numerics.compilation import compiled
-from diffgames.numerics.status import Status, fail_if, first_failure
-from diffgames.results import summary
-from diffgames.results.fit import Fit
+from diffgames.games import Note
+from diffgames.inputs import DataError, as_key, is_concrete, warn
+from diffgames.numerics import Status, compiled, fail_if, first_failure, sandwich
+from diffgames.results import Fit, summary
 
 FEW_CLUSTERS = 30
 
@@ -34,7 +29,7 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
         raise DataError("These markets are a batch. Fit them with jax.vmap(estimator.fit).")
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
-        markets = markets._weighed()
+        markets = subsets.weighed(markets)
         estimator._check(markets)
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         warn(
@@ -45,7 +40,7 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     bare = markets._replace(recipe=None)
     few, places = (estimator._merges_repeats() and repeats.merged(bare)) or (bare, None)
     fit = _compiled(estimator, few, key)
-    diagnostics = fit.diagnostics | markets._sizes()
+    diagnostics = fit.diagnostics | _sizes(markets)
     fit = dataclasses.replace(fit, recipe=markets.recipe, diagnostics=diagnostics)
     if places is not None:
         fit = dataclasses.replace(fit, influence=fit.influence[places], n_markets=len(places))
@@ -59,9 +54,17 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     return fit
 
 
+def _sizes(markets: Markets) -> dict[str, Array]:
+    """How many rows count for anything, and how many markets they stand for."""
+    xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp  # NumPy compiles nothing
+    each = xp.asarray(markets.counts) * (xp.asarray(markets.weights) > 0)
+    return {"rows": jnp.asarray(xp.sum(each > 0)), "occurrences": jnp.asarray(each.sum())}
+
+
 @compiled
 def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
-    return centred.estimate(estimator, markets, key)
+    working, restate = centred.working(estimator)
+    return restate(working._estimate(markets, key))
 
 
 class _BoundFit:
@@ -102,20 +105,17 @@ def assemble(
     estimates: Float[Array, " params"],
     influence: Float[Array, "markets free"],
     status: Int[ArrayLike, ""],
-    objective: Float[Array, ""],
     fixed: Sequence[str] = (),
     suspects: Bool[Array, " free"] | None = None,
     covariance: tuple[str, Float[Array, "free free"]] | None = None,
-    log_likelihood: Float[Array, ""] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
     notes: Sequence[Note] = (),
-    hidden: Sequence[str] = (),
-    game: Any = None,
-    details: Any = None,
+    **fields: Any,
 ) -> Fit:
     """A `Fit`, with sandwich errors unless a `covariance` and its description are given.
 
-    `influence` is the derivative of the free estimates in each market's mass.
+    `influence` is the derivative of the free estimates in each market's mass. `fields` are the
+    fit's `objective`, and any of its `log_likelihood`, `game`, `details` and `used`.
     """
     free = np.array([k for k, name in enumerate(names) if name not in fixed], int)
     place = np.eye(len(names))[free]
@@ -131,44 +131,35 @@ def assemble(
         errors, matrix = covariance
 
     finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
-    status = first_failure(status, fail_if(~finite, Status.NOT_FINITE))
-    constant = (markets.n_actions == 2) & jnp.any((acting == 0) | (acting == 1)) | jnp.any(
-        acting == 0
-    )
-    status = first_failure(
-        fail_if(~markets._is_usable(), Status.BAD_DATA),
-        # Where few markets were left, those few are no evidence about a player.
-        fail_if(
-            (status != Status.CONVERGED) & (status != Status.FEW_UNIQUE) & constant,
-            Status.NO_VARIATION,
-        ),
-        status,
-    )
-    failed = status != Status.CONVERGED
+    status = _blamed(markets, acting, first_failure(status, fail_if(~finite, Status.NOT_FINITE)))
     marked = jnp.zeros(len(names), bool).at[free].set(False if suspects is None else suspects)
-    full = (
-        jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set(jnp.where(failed, jnp.nan, matrix))
-    )
+    matrix = jnp.where(status == Status.CONVERGED, matrix, jnp.nan)
+    blank: dict[str, Any] = dict(log_likelihood=None, game=None, details=None, hidden=())
     return Fit(
         names=tuple(names),
         estimates=estimates,
-        covariance=full,
+        covariance=jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set(matrix),
         influence=influence @ place if fixed else influence,
         status=status,
         suspects=marked,
-        objective=objective,
-        log_likelihood=log_likelihood,
         diagnostics=diagnostics,
-        game=game,
-        details=details,
         title=title,
         errors=errors,
         players=markets.players,
         n_markets=markets.n_markets,
         fixed=tuple(name for name in names if name in fixed),
-        hidden=tuple(hidden),
         notes=tuple(notes),
+        **blank | fields,
     )
+
+
+def _blamed(markets: Markets, acting: Float[Array, " players"], status: Array) -> Int[Array, ""]:
+    """The status, or the fault in the data that lies behind it."""
+    constant = jnp.any((acting == 0) | (markets.n_actions == 2) & (acting == 1))
+    # Where few markets were left, those few are no evidence about a player.
+    failed = (status != Status.CONVERGED) & (status != Status.FEW_UNIQUE)
+    unusable = fail_if(~subsets.is_usable(markets), Status.BAD_DATA)
+    return first_failure(unusable, fail_if(failed & constant, Status.NO_VARIATION), status)
 
 
 def _sandwich(
@@ -177,7 +168,7 @@ def _sandwich(
     """The kind of errors, the covariance, and what the summary must say about the clusters."""
     if markets.clusters is None:
         return "robust", sandwich.covariance(influence, markets.counts, None), {}, []
-    fewest = sandwich.count_clusters(markets._occurrences, markets.clusters)
+    fewest = sandwich.count_clusters(markets.occurrences, markets.clusters)
     diagnostics = {"clusters": fewest, "few_clusters": fewest < FEW_CLUSTERS}
     text = "With only {clusters} clusters, errors are too small. Cluster at a finer level."
     notes = [Note(text, when="few_clusters", warns=True)]
@@ -188,7 +179,7 @@ def _sandwich(
         errors = "clustered in two ways, {first_clusters} by {second_clusters} clusters"
         matrix, mended = sandwich.in_two_ways(influence, markets.counts, markets.clusters)
         first, second = (
-            sandwich.count_clusters(markets._occurrences, way) for way in markets.clusters.T
+            sandwich.count_clusters(markets.occurrences, way) for way in markets.clusters.T
         )
         diagnostics |= {"first_clusters": first, "second_clusters": second, "mended": mended}
         text = (

@@ -1,76 +1,54 @@
-"""Which estimators take which game. A refusal says why, and names those that do."""
+"""Which estimators take a game, by its protocols. A refusal says why, and names those that do."""
 
 from typing import Any
 
-from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.games.game import AbstractGame
-from diffgames.games.incumbent.game import IncumbentGame
-from diffgames.inputs.errors import DataError
-from diffgames.payoffs.neural import NeuralPayoff
-from diffgames.shocks.flexible import FlexibleShock
+from diffgames.games import protocols
+from diffgames.games.game import require_game
+from diffgames.games.protocols import Draws, Networks, OwnMoments, Plays, Replies, has, having
+from diffgames.inputs import DataError
 
-EXACT = ("MaximumLikelihood", "GMM", "SieveMinimumDistance")
-SIMULATED = ("SimulatedMoments", "SimulatedLikelihood")
+# Each estimator needs any one of these.
+NEEDS: dict[str, tuple[type, ...]] = {
+    "MaximumLikelihood": (Plays,),
+    "GMM": (Plays, OwnMoments),
+    "SieveMinimumDistance": (Plays,),
+    "PseudoLikelihood": (Replies,),
+    "SimulatedMoments": (Draws,),
+    "SimulatedLikelihood": (Draws,),
+    "CrossFitted": (Networks,),
+}
+LACKING: dict[type, str] = {
+    Replies: "It needs players who reply to beliefs: a method best_reply(market, beliefs).",
+    Draws: "It needs a game whose normal forms can be drawn, with shocks that all players see.",
+    Networks: "It needs a payoff with networks.",
+}
 
 
-def _suited(game: AbstractGame) -> tuple[tuple[str, ...], str]:
-    """The estimators for this game, and why no others."""
-    if isinstance(getattr(game, "payoff", None), NeuralPayoff):
-        plain = isinstance(game, BayesianGame) and game._acts_independently()
-        if plain and not game.shock._names():  # type: ignore[attr-defined]
-            return ("CrossFitted",), "A NeuralPayoff has too many parameters for Newton steps."
-        return (), (
-            "A NeuralPayoff needs a BayesianGame with a known shock law, no selection= and no "
+def suited(game: Any) -> tuple[list[str], str]:
+    """The estimators for this game, and the reason if one of its parts rules out others."""
+    if having(game, Networks):
+        plain = has(game, protocols.BeliefProblems) and protocols.is_independent(game)
+        if plain and game.param_names() == game.payoff.param_names():
+            return ["CrossFitted"], "Networks have too many parameters for Newton steps."
+        return [], (
+            "Networks need simultaneous moves, a known law of private shocks, no selection= and no "
             "market_effect. Use CrossFitted with such a game, or a LinearPayoff with this one."
         )
-    if isinstance(getattr(game, "shock", None), FlexibleShock):
-        return ("MaximumLikelihood",), "A FlexibleShock needs a penalised likelihood."
-    if isinstance(game, IncumbentGame):
-        return ("GMM",), (
-            "An IncumbentGame has no likelihood: its quality is recovered from the number of "
-            "entrants, which is the outcome."
-        )
-    if isinstance(game, CompleteInformationGame):
-        return _for_complete_information(game)
-    if not isinstance(game, BayesianGame):
-        return EXACT, "It has exact probabilities, and players who do not just reply to beliefs."
-    if game.market_effect is not None:
-        return EXACT, "With a market effect, beliefs depend on what we do not see."
-    if game.selection is not None and game.selection._names():
-        return EXACT, "Its selection rule is estimated, which takes solving the game exactly."
-    return (*EXACT, "PseudoLikelihood"), "It has exact probabilities and no network."
+    for part in having(game, protocols.Penalised):
+        return ["MaximumLikelihood"], f"A {type(part).__name__} needs a penalised likelihood."
+    return [name for name, needs in NEEDS.items() if any(has(game, p) for p in needs)], ""
 
 
-def _for_complete_information(game: CompleteInformationGame) -> tuple[tuple[str, ...], str]:
-    if game.shock_per == "profile":
-        return SIMULATED, (
-            "With a shock per profile it has no exact probabilities; two players with two actions "
-            "have them under shock_per='action'."
-        )
-    reason = (
-        "With one shock per action the effect of rivals moves the support of the payoffs, so "
-        "importance weights exist only under shock_per='profile'."
-    )
-    size = len(getattr(game.payoff, "players", "ab")), getattr(game.payoff, "n_actions", 2)
-    if size == (2, 2):
-        return EXACT, reason
-    return (), (
-        f"{reason} Only two players with two actions have exact probabilities. "
-        "Use SimulatedMoments with shock_per='profile'."
-    )
-
-
-def require(estimator: str, game: Any, own_moments: bool = False) -> None:
-    """Refuse a game that the named estimator cannot take."""
-    if not isinstance(game, AbstractGame):
-        raise DataError(
-            f"{estimator} needs a game, such as dg.BayesianGame(payoff), not {type(game).__name__}."
-        )
-    suited, reason = _suited(game)
+def require(asking: Any, game: Any, own_moments: bool = False) -> None:
+    """Refuse a game that this estimator cannot take."""
+    estimator = next(kind.__name__ for kind in type(asking).__mro__ if kind.__name__ in NEEDS)
+    require_game(game, estimator)
+    names, reason = suited(game)
     # A user's own moments need no probabilities, only few parameters and no penalty.
-    parts = getattr(game, "payoff", None), getattr(game, "shock", None)
-    small = not any(isinstance(part, NeuralPayoff | FlexibleShock) for part in parts)
-    if estimator not in suited and not (own_moments and small):
-        remedy = f" Use {' or '.join(suited)}." if suited else ""
-        raise DataError(f"{estimator} cannot take this {type(game).__name__}. {reason}{remedy}")
+    if estimator in names or (own_moments and not reason):
+        return
+    needs, withheld = NEEDS[estimator], protocols.withheld(game)
+    reason = reason or " ".join(why for p, why in withheld.items() if p in needs or not names)
+    remedy = f" Use {' or '.join(names)}." if names else ""
+    kind = type(game).__name__
+    raise DataError(f"{estimator} cannot take this {kind}. {reason or LACKING[needs[0]]}{remedy}")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.estimator import AbstractEstimator
-from diffgames.games.game import Note
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
-from diffgames.inputs.options import as_positive, require_count
-from diffgames.numerics import lapack, linear
-from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.status import Status, fail_if, first_failure
-from diffgames.results.fit import Fit
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import Note
+from diffgames.inputs import DataError, as_positive, limits, require_count
+from diffgames.numerics import Status, fail_if, first_failure, lapack, linear, without_derivatives
+from diffgames.parameters import free_places, replaced
+from diffgames.results import Fit
 
 HIGHEST_R_HAT = 1.05
 FEWEST_EFFECTIVE = 100
@@ -45,6 +43,17 @@ NOTES = (
         warns=True,
     ),
 )
+
+
+@runtime_checkable
+class HasCriterion(Protocol):
+    """An estimator of a game that minimises a criterion on the scale of a log-likelihood."""
+
+    game: Any
+    fixed: Any
+
+    def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray) -> Callable[[Array], Array]:
+        """What `fit` minimised, as a function of the free parameters."""
 
 
 class Chains(NamedTuple):
@@ -90,7 +99,7 @@ class QuasiBayes(AbstractEstimator):
         warmup: int = 100,
         reach: float = 6.0,
     ) -> None:
-        if not hasattr(estimator, "_criterion"):
+        if not isinstance(estimator, HasCriterion):
             raise DataError(
                 f"QuasiBayes cannot wrap {type(estimator).__name__}. Give it MaximumLikelihood, "
                 "GMM, SieveMinimumDistance, SimulatedMoments or SimulatedLikelihood of a game."
@@ -100,7 +109,7 @@ class QuasiBayes(AbstractEstimator):
                 "QuasiBayes needs an efficient criterion, or the spread of its draws means "
                 "nothing. Leave the estimator's weighting at its default."
             )
-        if not estimator._free:  # type: ignore[attr-defined]
+        if not Unknowns(estimator.game, {}, estimator.fixed).names:
             raise DataError("Every parameter is fixed, so QuasiBayes has none to draw. Free one.")
         require_count("chains", chains, 2, most=limits.COPIES)
         require_count("draws", draws, 8, most=limits.DRAWS)
@@ -140,16 +149,15 @@ class QuasiBayes(AbstractEstimator):
         )
         return points[self.warmup :], divergent[self.warmup :]
 
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        from blackjax import diagnostics
-
-        assert key is not None
-        keyed, places = self.estimator._needs_key, self.estimator._places()
+    def _sample(
+        self, markets: Markets, first: Fit, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "chains draws free"], Array, Float[Array, "free free"], Array]:
+        """The draws, which of them diverged, the axes of the prior's box, and the share of the
+        draws that are near its edge along each."""
         for_games, for_chains = jax.random.split(jax.random.fold_in(key, 1))
-        fit = self.estimator._estimate(markets, key if keyed else None)
-        estimator, data, first = without_derivatives((self.estimator, markets, fit))
-        criterion = jax.jit(estimator._criterion(data, first, *[for_games] * keyed))
-        mode = first.estimates[places]
+        estimator = without_derivatives(self.estimator)
+        criterion = jax.jit(estimator.criterion(markets, first, for_games))
+        mode = first.estimates[free_places(first)]
         axes = lapack.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
         axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
 
@@ -157,64 +165,69 @@ class QuasiBayes(AbstractEstimator):
             inside = jnp.tanh(unbounded / self.reach)
             return jnp.log1p(-(inside**2)).sum() - criterion(mode + self.reach * axes @ inside)
 
-        unbounded, divergent = jax.lax.map(
-            lambda key: self._chain(log_density, len(mode), key),
-            jax.random.split(for_chains, self.chains),
-        )
+        keys = jax.random.split(for_chains, self.chains)
+        unbounded, divergent = jax.lax.map(lambda k: self._chain(log_density, len(mode), k), keys)
         points = self.reach * jnp.tanh(unbounded / self.reach)
         at_edge = jnp.mean(jnp.abs(points) > EDGE * self.reach, axis=(0, 1), dtype=points.dtype)
         # Only the size of a standard deviation matters, so chains may differ in its sign.
-        folds = np.array([name in estimator.game._deviations() for name in estimator._free])
-        signs = jnp.where(folds[None, None], jnp.sign(mode[None, None] + points @ axes.T), 1.0)
-        free = signs * (mode[None, None] + points @ axes.T)
-        halves = jnp.concatenate(jnp.split(free[:, self.draws % 2 :], 2, axis=1))
-        halves = (halves - halves.mean((0, 1), keepdims=True)) / halves.std((0, 1), keepdims=True)
-        r_hat = diagnostics.potential_scale_reduction(halves).reshape(-1)
-        effective = diagnostics.effective_sample_size(halves).reshape(-1)
+        folds = Unknowns(first.game, {}, self.estimator.fixed).deviations
+        free = mode[None, None] + points @ axes.T
+        return jnp.where(folds[None, None], jnp.abs(free), free), divergent, axes, at_edge
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        assert key is not None
+        fit = self.estimator._estimate(markets, key)
+        data, first = without_derivatives((markets, fit))
+        free, divergent, axes, at_edge = self._sample(data, first, key)
+        places, began = free_places(fit), first.status == Status.CONVERGED
+        r_hat, effective = _mixing(free)
         mixed = (r_hat.max() < HIGHEST_R_HAT) & (effective.min() >= FEWEST_EFFECTIVE)
         mixed &= divergent.mean() <= MOST_DIVERGENT
-        strayed = (at_edge > MOST_AT_EDGE) & (first.status == Status.CONVERGED)
+        strayed = (at_edge > MOST_AT_EDGE) & began
         status = first_failure(
             fit.status, fail_if(~mixed, Status.NOT_MIXED), fail_if(strayed.any(), Status.BOUNDARY)
         )
-
-        # `stretch` turns the inverse Hessian into the draws' covariance, and a sandwich likewise.
-        flat = free.reshape(-1, len(mode))
-        stretch = _stretch(axes, jnp.atleast_2d(jnp.cov(flat, rowvar=False)))
-        stretch = jnp.eye(len(fit.names)).at[np.ix_(places, places)].set(stretch)
-        covariance = stretch @ fit.covariance @ stretch.T
-        is_free = np.isin(np.arange(len(fit.names)), places)
-        failed = jnp.where(np.outer(is_free, is_free), jnp.nan, 0.0)
-        shift = jnp.where(first.status == Status.CONVERGED, flat.mean(0) - mode, 0.0)
-        estimates = fit.estimates.at[places].add(shift)
-        blank = jnp.full(len(fit.names), jnp.nan)
+        diagnostics = {
+            "r_hat": r_hat.max(),
+            "at_edge": at_edge.max(),
+            "many_at_edge": strayed.any(),
+            "effective_chain_draws": effective.min(),
+            "divergences": jnp.sum(divergent & began),
+        }
         draws = jnp.broadcast_to(first.estimates, (*free.shape[:2], len(fit.names)))
+        draws, blank = draws.at[:, :, places].set(free), jnp.full(len(fit.names), jnp.nan)
+        r_hat, effective = blank.at[places].set(r_hat), blank.at[places].set(effective)
         return dataclasses.replace(
-            fit,
-            estimates=estimates,
-            covariance=jnp.where(status == Status.CONVERGED, covariance, failed),
-            influence=fit.influence @ stretch.T,
-            status=status,
+            _moved_to_mean(fit, free.reshape(-1, len(places)), axes, status),
             suspects=fit.suspects.at[places].max(strayed),
-            game=fit.game._with_vector(estimates),
             title=f"Quasi-Bayes on {fit.title[0].lower()}{fit.title[1:]}",
             notes=(*NOTES, *fit.notes),
-            diagnostics=fit.diagnostics
-            | {
-                "r_hat": r_hat.max(),
-                "at_edge": at_edge.max(),
-                "many_at_edge": strayed.any(),
-                "effective_chain_draws": effective.min(),
-                "divergences": jnp.sum(divergent & (first.status == Status.CONVERGED)),
-            },
-            details=Chains(
-                draws.at[:, :, places].set(free),
-                blank.at[places].set(r_hat),
-                blank.at[places].set(effective),
-                divergent,
-                fit.estimates,
-            ),
+            diagnostics=fit.diagnostics | diagnostics,
+            details=Chains(draws, r_hat, effective, divergent, fit.estimates),
         )
+
+
+def _mixing(draws: Float[Array, "chains draws free"]) -> tuple[Array, Array]:
+    """Each parameter's split R-hat and effective number of draws."""
+    from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+
+    halves = jnp.concatenate(jnp.split(draws[:, draws.shape[1] % 2 :], 2, axis=1))
+    halves = (halves - halves.mean((0, 1), keepdims=True)) / halves.std((0, 1), keepdims=True)
+    return potential_scale_reduction(halves).reshape(-1), effective_sample_size(halves).reshape(-1)
+
+
+def _moved_to_mean(fit: Fit, draws: Float[Array, "draws free"], axes: Array, status: Array) -> Fit:
+    """The fit at the draws' mean, with its errors stretched to their spread."""
+    places, size = free_places(fit), len(fit.names)
+    # `stretch` turns the inverse Hessian into the draws' covariance, and a sandwich likewise.
+    stretch = _stretch(axes, jnp.atleast_2d(jnp.cov(draws, rowvar=False)))
+    stretch = jnp.eye(size).at[np.ix_(places, places)].set(stretch)
+    failed = jnp.zeros((size, size)).at[np.ix_(places, places)].set(jnp.nan)
+    shift = draws.mean(0) - without_derivatives(fit.estimates)[places]
+    estimates = fit.estimates.at[places].add(jnp.where(fit.status == Status.CONVERGED, shift, 0.0))
+    covariance = jnp.where(status == Status.CONVERGED, stretch @ fit.covariance @ stretch.T, failed)
+    moved = dict(estimates=estimates, covariance=covariance, influence=fit.influence @ stretch.T)
+    return replaced(fit, **moved, status=status, game=fit.game.with_vector(estimates))
 
 
 def _stretch(axes: Float[Array, "free free"], covariance: Float[Array, "free free"]) -> Array:

@@ -1,16 +1,15 @@
 """Searching an objective that has local optima or shares at a boundary."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.games.game import Note
-from diffgames.numerics import linear
-from diffgames.numerics.optimiser import Local, Objective, Optimum
-from diffgames.numerics.status import Status
+from diffgames.games import Note
+from diffgames.numerics import Local, Objective, Optimum, Status, linear
 
 Ridge = Float[Array, "params params"] | None
 
@@ -25,18 +24,23 @@ DISAGREEMENT = (
 
 
 def spread_starts(
-    first: Float[Array, " params"], names: Sequence[str], rivals: Sequence[str], number: int
+    first: Float[Array, " params"],
+    names: Sequence[str],
+    rivals: Sequence[str],
+    number: int,
+    unit: Any,
 ) -> Float[Array, "starts params"]:
     """Copies of `first` with other effects of rivals: of each sign, and of mixed signs.
 
-    Those are in units of the shock, so they suit any data. Without them, the orders' odds move.
+    `unit` is the size of a shock, so they suit any data. Without them, the orders' odds move.
     """
     moved = [k for k, name in enumerate(names) if name in rivals]
-    moved = moved or [k for k, name in enumerate(names) if name.startswith("order[")]
+    if not moved:
+        moved, unit = [k for k, name in enumerate(names) if name.startswith("order[")], 1.0
     alone = 4.0 * np.eye(len(moved))[: 2 if len(moved) > 1 else 0] - 2.0
     scatter = np.random.default_rng(0).uniform(-5, 3, (number, len(moved)))
     patterns = np.concatenate([np.outer([-3.0, 1.0], np.ones(len(moved))), alone, scatter])
-    return jnp.tile(first, (number, 1)).at[:, np.array(moved, int)].set(patterns[:number])
+    return jnp.tile(first, (number, 1)).at[:, np.array(moved, int)].set(unit * patterns[:number])
 
 
 def rank(optimum: Optimum) -> Float[Array, "*starts"]:
@@ -45,14 +49,13 @@ def rank(optimum: Optimum) -> Float[Array, "*starts"]:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def best_of(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
-    """The best along the leading axis, and how many ended elsewhere."""
-    ranks = rank(optima)
-    return jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], optima), agreement(ranks)
+def lowest(tried: Any, ranks: Float[Array, " starts"]) -> Any:
+    """Of what was tried along the leading axis, the one whose rank is lowest."""
+    return jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], tried)
 
 
 def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
-    """The same where each start has its own weight, and moments can vanish as parameters run off.
+    """The best start where each has its own weight, and moments can vanish as parameters run off.
 
     Any start that converged then wins. Its rivals are those, converged or not, that ended over an
     error away and that the data do not reject beside it.
@@ -83,13 +86,8 @@ def with_ridge(objective: Objective, ridge: Ridge) -> Objective:
 
     def penalised(params: Float[Array, " params"]) -> Local:
         value, gradient, hessian, metric, aux = objective(params)
-        return Local(
-            value + pull(params, ridge),
-            gradient + ridge @ params,
-            hessian + ridge,
-            metric + ridge,
-            aux,
-        )
+        value, gradient = value + pull(params, ridge), gradient + ridge @ params
+        return Local(value, gradient, hessian + ridge, metric + ridge, aux)
 
     return penalised
 
@@ -112,12 +110,8 @@ def without_ridge(optimum: Optimum, ridge: Ridge) -> tuple[Optimum, dict[str, Ar
     converged, flat = optimum.status == Status.CONVERGED, optimum.status == Status.FLAT
     deficient = jnp.any(loose & ~shares) | (2 * loose.sum() > shares.sum())
     marked = jnp.where(deficient, loose, shares & (reliance > 1.05))
-    status = jnp.where(
-        flat | (converged & deficient), jnp.int32(Status.NOT_IDENTIFIED), optimum.status
-    )
-    checked = optimum._replace(
-        local=local._replace(value=local.value - pull(params, ridge)),
-        status=status,
-        suspects=jnp.where(converged, marked, optimum.suspects),
-    )
-    return checked, {"undetermined": loose}
+    failed = flat | (converged & deficient)
+    status = jnp.where(failed, jnp.int32(Status.NOT_IDENTIFIED), optimum.status)
+    local = local._replace(value=local.value - pull(params, ridge))
+    suspects = jnp.where(converged, marked, optimum.suspects)
+    return optimum._replace(local=local, status=status, suspects=suspects), {"undetermined": loose}

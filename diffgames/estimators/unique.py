@@ -13,15 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.data import subsets
-from diffgames.data.markets import Markets
-from diffgames.games.game import Note
-from diffgames.inputs.errors import DataError
-from diffgames.numerics import linear, sandwich
-from diffgames.numerics.compilation import blank_result
+from diffgames.data import Markets, subsets
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import Note, protocols
+from diffgames.inputs import DataError
+from diffgames.numerics import Optimum, blank_result, linear, sandwich
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
-from diffgames.numerics.optimiser import Optimum
 from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.selection import AbstractSelection
 
 # How far "near the estimate" reaches, as a share of the effects of rivals: the first that is not
 # too wide. A margin that shrank with the errors would let the rounds settle on a biased point.
@@ -33,14 +32,14 @@ Mask = Bool[Array, " markets"]
 
 
 class Solution(NamedTuple):
-    """An optimum on some markets, and anything else that its estimator wants back.
+    """An optimum on some markets, with its estimator's own diagnostics.
 
     `influence` is per unit of the mass that those markets have on their own.
     """
 
     optimum: Optimum
     influence: Float[Array, "markets params"]
-    extras: Any = None
+    diagnostics: dict[str, Array]
 
 
 class Usage(NamedTuple):
@@ -87,17 +86,18 @@ NARROW = Note(
 )
 
 
-def require_possible(estimator: Any, markets: Markets) -> None:
+def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets) -> None:
     """Refuse a `where=` that these markets or this game cannot meet."""
-    game = estimator.game
-    if not estimator.where.means_unique(markets):
-        estimator.where.of(markets)
-    elif not game._has_private_shocks():
+    rules = protocols.parts(unknowns.game, AbstractSelection)
+    if not where.means_unique(markets):
+        where.of(markets)
+    elif not protocols.has(unknowns.game, protocols.Uniqueness):
         raise DataError(
-            'where="unique" needs private shocks. Under complete information every market has '
-            "shocks that give it several equilibria. Leave it out, and estimate selection=."
+            'where="unique" needs private shocks: under complete information every market has '
+            "shocks that give it several equilibria. Leave it out, and estimate selection=. A game "
+            "of your own needs the methods has_several(markets) and assumed_rule()."
         )
-    elif game._has_rule() and set(game.selection._names()) & set(estimator._free):
+    elif any(name in unknowns.names for rule in rules for name in rule.param_names()):
         raise DataError(
             'where="unique" keeps no market in which a selection rule matters, so the rule cannot '
             "be estimated. Leave out selection= or where=."
@@ -106,22 +106,23 @@ def require_possible(estimator: Any, markets: Markets) -> None:
 
 def picked(where: subsets.Subset, markets: Markets) -> Mask:
     """The markets that the user picked, before any is set aside."""
-    return (
-        jnp.ones(markets.n_markets, bool) if where.means_unique(markets) else where.of(markets) > 0
-    )
+    return (subsets.Subset(None) if where.means_unique(markets) else where).of(markets) > 0
 
 
 def solve_where(
-    estimator: Any, markets: Markets, solve: Callable[[Mask | None], Solution]
+    unknowns: Unknowns,
+    where: subsets.Subset,
+    markets: Markets,
+    solve: Callable[[Mask | None], Solution],
+    fallback: bool | None,
 ) -> tuple[Solution, Usage]:
-    """Solve on the markets that `estimator.where` means.
+    """Solve on the markets that `where` means. `fallback` is None if `solve` plays no equilibrium.
 
     `solve(None)` is to use those that the user picked, and `solve(mask)` those of the mask.
     """
-    game, asked = estimator.game, estimator.where.means_unique(markets)
-    chosen = picked(estimator.where, markets)
-    if not (asked or (estimator._solves_the_game() and game._assumes_a_rule())):
-        left_out = {"set_aside": markets._occurrences @ ~chosen}
+    asked, chosen = where.means_unique(markets), picked(where, markets)
+    if not asked and (fallback is None or not protocols.assumed_rule(unknowns.game)):
+        left_out = {"set_aside": markets.occurrences @ ~chosen}
         return solve(None), Usage(chosen, None, left_out, (PICKED,))
 
     def one_round(plan: Float[Array, " markets+1"]) -> _Round:
@@ -130,37 +131,44 @@ def solve_where(
         status, reduced = solution.optimum.status, jnp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        active = hopeful & (asked | reduced | (estimator.fallback & (status == Status.STALLED)))
+        active = hopeful & (asked | reduced | (bool(fallback) & (status == Status.STALLED)))
         n_probes = jnp.where(margin > 0, 1 + hopeful + active, 1)
-        frozen = without_derivatives((estimator, markets, solution, used, margin, n_probes))
+        frozen = without_derivatives((unknowns, markets, solution, used, margin, n_probes))
         several, near = _several_near(*frozen)
         remaining = used & ~(near & active & (counts > 0))
         lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
         failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)
         return _Round(solution, several, near, remaining, lost | failed | (counts @ remaining == 0))
 
-    counts = without_derivatives(markets._occurrences)
+    counts = without_derivatives(markets.occurrences)
     first = jnp.append(chosen.astype(counts.dtype), MARGINS[0])
     plan, last = sealed(_settled, explicit(one_round, first), first, counts > 0)
+    return _reported(plan, last, where, markets, chosen)
+
+
+def _reported(
+    plan: Array, last: _Round, where: subsets.Subset, markets: Markets, chosen: Mask
+) -> tuple[Solution, Usage]:
+    """The last round, with a status and diagnostics that say how the rounds ended."""
     used, margin, optimum = plan[:-1] > 0, plan[-1], last.solution.optimum
-    status = first_failure(
-        optimum.status, fail_if(jnp.any(used != last.remaining), Status.UNSETTLED)
-    )
+    counts = without_derivatives(markets.occurrences)
+    unsettled = fail_if(jnp.any(used != last.remaining), Status.UNSETTLED)
+    status = first_failure(optimum.status, unsettled)
     few = (status != Status.CONVERGED) & (2 * counts @ last.remaining < counts @ chosen)
     optimum = optimum._replace(status=jnp.where(few, jnp.int32(Status.FEW_UNIQUE), status))
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
     notes: tuple[Note, ...] = (UNIQUE,)
-    if not asked:
+    if not where.means_unique(markets):
         counted["fell_back"] = counts @ (chosen & ~used)
         counted["nearly_several"] = (counts @ (used & last.near)) * ~jnp.any(used & last.several)
-        notes = (*(() if estimator.where.is_all() else (PICKED,)), FELL_BACK, NEARLY)
+        notes = (*(() if where.is_all() else (PICKED,)), FELL_BACK, NEARLY)
     usage = Usage(used, last.several, counted, (*notes, NARROW))
     return last.solution._replace(optimum=optimum), usage
 
 
 def _several_near(
-    estimator: Any,
+    unknowns: Unknowns,
     markets: Markets,
     solution: Solution,
     used: Mask,
@@ -175,7 +183,7 @@ def _several_near(
     weighted = part.scaled_weights[:, None] * solution.influence
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
-    rivals = [name in estimator.game._interaction_names() for name in estimator._free]
+    rivals = np.isin(unknowns.names, protocols.rival_names(unknowns.game))
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
     # The other parameters follow by their regression on these, so that the fit stays good.
     own = linear.inverse(covariance[np.ix_(places, places)]) @ params[places]
@@ -184,7 +192,7 @@ def _several_near(
     probes = jnp.stack([params, params + move, params - move])
 
     def probe(k: Int[Array, ""], found: tuple[Mask, Mask]) -> tuple[Mask, Mask]:
-        several = estimator._game_at(probes[k])._several(markets)
+        several = unknowns.game_at(probes[k]).has_several(markets)
         return jnp.where(k == 0, several, found[0]), found[1] | several
 
     none = jnp.zeros(markets.n_markets, bool)

@@ -8,17 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets, subsets
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, require_known, warn
-from diffgames.inputs.options import as_key, require_count
+from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
+from diffgames.numerics import Status
 from diffgames.numerics.statistics import require_level
-from diffgames.numerics.status import Status
+from diffgames.results import Estimates, Fit
 from diffgames.results.archive import PathLike
-from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
 
 
 class Bootstrap(Estimates):
@@ -81,27 +78,10 @@ def bootstrap(
     require_count("replications", replications, 2, most=limits.REPLICATIONS)
     if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
-    markets = markets._weighed()
+    markets = subsets.weighed(markets)
     by = by or ("market" if markets.clusters is None else "cluster")
     require_known("way to resample", [by], ["market", "cluster"])
-    counts = np.asarray(markets.counts)
-    if by == "market":
-        units, sizes = np.arange(len(counts)), counts
-    elif markets.clusters is None:
-        raise DataError("These markets have no clusters. Build them with cluster=column.")
-    elif markets.clusters.ndim > 1:
-        raise DataError(
-            "The bootstrap resamples one kind of cluster, and these markets have two. Use the "
-            "fit's own two-way errors, or build the markets with one column in cluster=."
-        )
-    else:
-        units = np.asarray(markets.clusters)
-        sizes = 1.0 * (np.bincount(units, counts) > 0)
-    if sizes.sum() < 2:
-        raise DataError(
-            f"There is only one {by}, so every resample would be the same. The bootstrap needs "
-            "many: cluster at a finer level, or pass by='market'."
-        )
+    units, sizes = _units(markets, by)
     fit = estimator.fit(markets, key)
     if not fit.converged:
         raise DataError(f"The fit to the whole sample failed, so it has no errors. {fit.message}")
@@ -132,6 +112,29 @@ def bootstrap(
         fixed=fit.fixed,
         hidden=fit.hidden,
     )
+
+
+def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.ndarray]:
+    """The unit that each market is drawn with, and how often each unit is in the sample."""
+    counts = np.asarray(markets.counts)
+    if by == "market":
+        units, sizes = np.arange(len(counts)), counts
+    elif markets.clusters is None:
+        raise DataError("These markets have no clusters. Build them with cluster=column.")
+    elif markets.clusters.ndim > 1:
+        raise DataError(
+            "The bootstrap resamples one kind of cluster, and these markets have two. Use the "
+            "fit's own two-way errors, or build the markets with one column in cluster=."
+        )
+    else:
+        units = np.asarray(markets.clusters)
+        sizes = 1.0 * (np.bincount(units, counts) > 0)
+    if sizes.sum() < 2:
+        raise DataError(
+            f"There is only one {by}, so every resample would be the same. The bootstrap needs "
+            "many: cluster at a finer level, or pass by='market'."
+        )
+    return units, sizes
 
 
 class _Resample(eqx.Module):

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffgames.games.bayesian.game import BayesianGame
-from diffgames.inputs.errors import DataError
-from diffgames.numerics.status import Status
+from diffgames.games.protocols import assumed_rule
+from diffgames.inputs import DataError
+from diffgames.numerics import Status
 from diffgames.results import archive
 
 KIND, VERSION = "checkpoint", 1
@@ -31,9 +32,9 @@ def defaults_in_force(part: Any, suffix: str = "") -> list[str]:
         inner = getattr(part, "estimator", None)
         return defaults_in_force(inner, suffix) if hasattr(part, "fit") and inner else []
     found = []
-    if getattr(part, "fallback", False) and game._assumes_a_rule():
+    if getattr(part, "fallback", False) and assumed_rule(game):
         found.append(f"fallback{suffix}")
-    adapts = getattr(game, "market_effect", None) is not None and game.quadrature == "adaptive"
+    adapts = getattr(game, "quadrature", None) == "adaptive" and "market_effect" in game.params
     # Under complete information, draws and simulated estimators use no quadrature.
     exact = hasattr(part, "fit") and getattr(game, "shock_per", None) == "action"
     if adapts and (isinstance(game, BayesianGame) or exact):

@@ -9,17 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.study import Replications, Study
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, warn
-from diffgames.inputs.options import as_key, require_count
+from diffgames.inputs import DataError, as_key, limits, require_count, warn
+from diffgames.results import Fit, TestResult
 from diffgames.results.archive import PathLike
-from diffgames.results.fit import Fit
-from diffgames.results.hypothesis import TestResult
 
 Test = Callable[..., TestResult]
 
@@ -65,14 +62,8 @@ def monte_carlo(
     if not (estimators or tests) or not all(hasattr(each, "fit") for each in estimators.values()):
         raise DataError("monte_carlo needs an estimator, such as dg.MaximumLikelihood(game).")
     several = isinstance(estimator, Mapping | Sequence)
-    replicate = _Replicate(
-        design,
-        tuple(estimators.values()),
-        tuple(estimators),
-        tuple(tests.values()),
-        several,
-        int(n_markets),
-    )
+    labels, each, tried = tuple(estimators), tuple(estimators.values()), tuple(tests.values())
+    replicate = _Replicate(design, each, labels, tried, several, int(n_markets))
     facts = {
         "keys": jax.random.key_data(key).tolist(),
         "sample sizes": int(n_markets),
@@ -80,31 +71,34 @@ def monte_carlo(
         "estimators and tests": [*estimators, *tests],
     }
     defaults = defaults_in_force(design)
-    for number, each in enumerate(estimators.values()):
-        defaults += defaults_in_force(each, f".{number}")
+    for number, one in enumerate(each):
+        defaults += defaults_in_force(one, f".{number}")
     saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
     results, layouts = runner.run(
         replicate, key, replications, "Monte Carlo", chunk_size, saved, progress
     )
 
-    runs = {}
-    for number, label in enumerate(estimators):
-        names, fixed = layouts[number]
-        run = runs[label] = Replications(
-            names,
-            np.array([design.params.get(name, np.nan) for name in names]),
-            results[f"estimates.{number}"],
-            results[f"std_errors.{number}"],
-            results[f"status.{number}"],
-            fixed=fixed,
-        )
-        if failed := int((~run.converged).sum()):
-            warn(
-                f"{label} failed in {failed} of {replications} replications. The summary gives "
-                "the causes; larger samples usually fail less."
-            )
+    runs = _gathered(design, labels, layouts, results)
     p_values = {label: results[f"p_value.{number}"] for number, label in enumerate(tests)}
     return Study(int(n_markets), replications, runs, p_values)
+
+
+def _gathered(
+    design: Design, labels: tuple[str, ...], layouts: Any, results: dict[str, np.ndarray]
+) -> dict[str, Replications]:
+    """Each estimator's replications, with a warning if some failed."""
+    runs = {}
+    for number, label in enumerate(labels):
+        names, fixed = layouts[number]
+        truth = np.array([design.params.get(name, np.nan) for name in names])
+        found = {key: results[f"{key}.{number}"] for key in ("estimates", "std_errors", "status")}
+        run = runs[label] = Replications(names, truth, **found, fixed=fixed)
+        if failed := int((~run.converged).sum()):
+            warn(
+                f"{label} failed in {failed} of {len(run.status)} replications. The summary gives "
+                "the causes; larger samples usually fail less."
+            )
+    return runs
 
 
 def _labelled(estimator: Any) -> dict[str, Any]:
@@ -150,12 +144,8 @@ def _apply(
 ) -> TestResult:
     """Call a test with as many of the arguments as it takes."""
     parameters = inspect.signature(test).parameters
-    required = [
-        name
-        for name, parameter in parameters.items()
-        if parameter.default is parameter.empty
-        and parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
-    ]
+    positional = (p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD)
+    required = [p.name for p in positional if p.default is p.empty]
     named = {"key": key} if "key" in parameters and "key" not in required else {}
     offered = (markets, key) if required[:1] == ["markets"] else (fit, markets, key)
     return test(*offered[: len(required)], **named)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Integer
 
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError
 
 Arrays = dict[str, np.ndarray]
 

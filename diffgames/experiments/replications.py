@@ -15,10 +15,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from diffgames.experiments import processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, warn
-from diffgames.inputs.options import require_count
-from diffgames.numerics.compilation import blank_result, compiled
+from diffgames.inputs import DataError, limits, require_count, warn
+from diffgames.numerics import blank_result, compiled
 
 
 class Names(eqx.Module):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffgames.inputs.errors import DataError, quoted, require_known
+from diffgames.inputs import DataError, quoted, require_known
+from diffgames.numerics import Status
 from diffgames.numerics.statistics import normal_critical_value, require_level
-from diffgames.numerics.status import Status
 from diffgames.results import text
 
 Figure = tuple[float, float]  # a statistic and its simulation error
@@ -151,14 +151,10 @@ class Study:
             "Simulation errors are in parentheses."
         ]
         parts += [f"{text.printable(label)}\n{run!r}" for label, run in self.estimators.items()]
-        rows = [
-            [
-                test,
-                *(_cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1)),
-                str(np.isnan(values).sum()),
-            ]
-            for test, values in self.p_values.items()
-        ]
+        rows = []
+        for test, values in self.p_values.items():
+            rates = (_cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1))
+            rows.append([test, *rates, str(np.isnan(values).sum())])
         if rows:
             parts.append(text.grid(["Rejection rate", "at 1%", "at 5%", "at 10%", "failed"], rows))
         return "\n\n".join(parts)

@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.data import Market
 from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
-from diffgames.shocks.laws import AbstractShock
+from diffgames.games import private
+from diffgames.payoffs import AbstractPayoff
+from diffgames.shocks import AbstractShock
 
 PerPlayer = Float[Array, "players markets"]
 
@@ -33,7 +36,7 @@ class Counted(NamedTuple):
 
     def each(self, method: Callable[..., Array], *arrays: Array) -> PerPlayer:
         """A method of the shock, which is written for one market, in all of them."""
-        if self.shock._is_elementwise():
+        if self.shock.is_elementwise():
             return method(*arrays)
         return jax.vmap(method, in_axes=1, out_axes=1)(*arrays)
 
@@ -52,5 +55,32 @@ class Counted(NamedTuple):
         self, beliefs: PerPlayer, actions: Int[Array, "players markets"]
     ) -> Float[Array, " markets"]:
         """The log probability that the best reply gives these actions."""
-        logs = self.each(self.shock._log_binary, self.gains(beliefs), actions)
+        logs = self.each(self.shock.log_binary, self.gains(beliefs), actions)
         return jnp.sum(self.available * logs, axis=0)
+
+
+def problem_of(payoff: AbstractPayoff, shock: AbstractShock, rows: Market) -> Counted | None:
+    """A block of markets in this layout, if the payoff has the form for it."""
+    n_players = len(rows.players)
+    pair = n_players == 2 and payoff.is_multilinear()
+    if rows.n_actions > 2 or not (pair or (n_players > 2 and payoff.is_aggregative())):
+        return None
+    alone, effects = jax.vmap(payoff.counted_gains, out_axes=1)(rows)
+    return Counted(alone, effects, rows.available.T, shock)
+
+
+def log_likelihoods(
+    payoff: AbstractPayoff, shock: AbstractShock, rows: Market
+) -> Float[Array, " markets"]:
+    """Those of a block with private shocks and no more, in this layout where that is possible."""
+    if (block := problem_of(payoff, shock, rows)) is not None:
+        return block.log_likelihood(block.default(), rows.actions.T)
+
+    def in_market(market: Market) -> Float[Array, ""]:
+        problem = private.problem_of(payoff, shock, market)
+        root = problem.default()
+        # A user's payoff may turn NaN beliefs into a number.
+        mark = jnp.where(jnp.isnan(root[0]), jnp.nan, 1.0)
+        return mark * problem.log_likelihood(root, market.actions)
+
+    return jax.vmap(in_market)(rows)

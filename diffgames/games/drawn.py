@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffgames.data.markets import Market
+from diffgames.data import Market
 from diffgames.equilibria import profiles
 from diffgames.equilibria.nash import nash_equilibria
 from diffgames.equilibria.nash.batches import most, some, total
@@ -46,6 +46,15 @@ class Law(NamedTuple):
     mean: Float[Array, " gains"]
     factors: Float[Array, "factors gains"]
     matters: Bool[Array, " gains"]
+
+    def gains(
+        self, shocks: Float[Array, "shocks draws"], places: np.ndarray | None = None
+    ) -> Float[Array, "gains draws"]:
+        """The games that standard normal shocks give. `places` lets several gains share one."""
+        gains = self.mean[:, None] + shocks[slice(len(self.mean)) if places is None else places]
+        if len(self.factors):
+            gains = gains + self.factors.T @ shocks[-len(self.factors) :]
+        return gains
 
     def log_density(self, gains: Float[Array, "gains draws"]) -> Float[Array, " draws"]:
         """Up to a constant: h(u | x) of Bajari, Hong and Ryan's equation 11."""
@@ -136,7 +145,7 @@ def solve(
         return Solved(gains, acting, found, payoffs, complete)
     candidates = Candidates(_strategies(acting), found, payoffs)
     features = [
-        jax.vmap(functools.partial(selection._feature, name, market=market), -1, -1)(candidates)
+        jax.vmap(functools.partial(selection.feature, name, market=market), -1, -1)(candidates)
         for name in selection.features
     ]
     traits = jnp.stack(features) if features else jnp.zeros((0, *found.shape), bool)
@@ -149,7 +158,7 @@ def _shares(games: Solved, selection: AbstractSelection, market: Market) -> Arra
     if type(selection) is not LogitSelection:
         candidates = Candidates(_strategies(games.acting), found, games.traits)
         return jax.vmap(lambda each: selection.probabilities(each, market), -1, -1)(candidates)
-    terms = (w * f for w, f in zip(selection._log_odds(market), games.traits, strict=True))
+    terms = (w * f for w, f in zip(selection.feature_weights(market), games.traits, strict=True))
     index = jnp.where(found, sum(terms, jnp.zeros(())), -jnp.inf)
     odds = jnp.exp(index - jax.lax.stop_gradient(most(index))[None])
     return odds / total(odds)[None]

@@ -1,17 +1,22 @@
 """Players who move together with private shocks: one market's equilibrium problem."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.data import Market
 from diffgames.equilibria import layer, search
+from diffgames.equilibria.profiles import Gains, as_values, with_action_zero
 from diffgames.equilibria.systems import Aggregative, Dense, System, Vector
+from diffgames.games.protocols import BeliefProblems, has
+from diffgames.inputs import DataError
+from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import Candidates
-from diffgames.shocks.laws import AbstractShock, Gains, as_values, with_action_zero
+from diffgames.shocks import AbstractShock, Logistic
 
 Strategies = Float[Array, "players actions"]
 
@@ -50,7 +55,10 @@ class Simultaneous(NamedTuple):
 
     def best_reply(self, unknowns: Vector) -> Vector:
         """Each player's probabilities of acting, given beliefs about the others."""
-        acting = self.shock._acting(self.gains_at(unknowns))
+        gains = self.gains_at(unknowns)
+        if self.n_actions == 2:
+            return jnp.where(self.available, self.shock.cdf(gains[:, 0]), 0.0)
+        acting = self.shock.choice_probabilities(as_values(gains))[:, 1:]
         return jnp.where(self.available[:, None], acting, 0.0).ravel()
 
     def log_reply(self, unknowns: Vector) -> Strategies:
@@ -61,7 +69,12 @@ class Simultaneous(NamedTuple):
 
     def log_likelihood(self, unknowns: Vector, actions: Int[Array, " players"]) -> Float[Array, ""]:
         """The log probability that the best reply gives these actions."""
-        return jnp.sum(self.available * self.shock._log_chosen(self.gains_at(unknowns), actions))
+        gains = self.gains_at(unknowns)
+        if self.n_actions == 2:
+            return jnp.sum(self.available * self.shock.log_binary(gains[:, 0], actions))
+        chosen = actions[:, None] == jnp.arange(self.n_actions)[None]
+        logs = jnp.where(chosen, self.shock.log_choice_probabilities(as_values(gains)), 0.0)
+        return jnp.sum(self.available * logs.sum(1))
 
     def follow(self) -> layer.FixedPoint:
         """Where slow best replies lead from even odds. No derivatives."""
@@ -121,27 +134,41 @@ class Simultaneous(NamedTuple):
 
         def log_slope(first: Array) -> Array:
             indices = alone + effects * jnp.stack([reply(first)[1], first])
-            return jnp.sum(jnp.log(jnp.abs(effects)) + jnp.asarray(shock._log_density(indices)))
+            densities = jnp.asarray(shock.peaked_log_density(indices))
+            return jnp.sum(jnp.log(jnp.abs(effects)) + densities)
 
-        exhaustive = shock._log_density(alone) is not None
+        exhaustive = shock.peaked_log_density(alone) is not None
         firsts, found = search.round_trip_roots(round_trip, log_slope if exhaustive else None)
         seconds = jax.vmap(reply)(firsts)[:, 1]
         return jnp.stack([jax.vmap(reply)(seconds)[:, 0], seconds], axis=1), found, exhaustive
 
 
-def unique_by_count(slopes: Float[Array, " players"]) -> Bool[Array, ""]:
-    """Whether the equilibrium is unique and stable, given the steepest that each player's reply
-    can be in the number of rivals. These make `I - J` a P-matrix (Gale and Nikaido, 1965)."""
-    if len(slopes) == 2:
-        return (slopes[0] * slopes[1] < 1) | jnp.any(slopes == 0)
-    rising = jnp.maximum(slopes, 0.0)
-    return jnp.all(slopes > -1) & (jnp.sum(rising / (1 + rising)) < 1)
+def problem_of(
+    payoff: AbstractPayoff, shock: AbstractShock, market: Market, effect: Array | None = None
+) -> Simultaneous:
+    """The problem under this payoff, with `effect` added to every action's but 0's."""
+
+    def gains(acting: Gains) -> Gains:
+        own = payoff.action_gains(market, acting)
+        return own if effect is None else own + effect
+
+    form = (payoff.is_aggregative(), payoff.is_multilinear())
+    return Simultaneous(gains, shock, market.available, market.n_actions, *form)
 
 
-def unique_by_contraction(bounds: Float[Array, "players players"]) -> Bool[Array, ""]:
-    """Whether best replies contract, given a bound on how much each moves with each rival."""
-    # Any positive vector that the bounds shrink proves it; powers of them give a good one.
-    vector = jnp.ones(len(bounds))
-    for _ in range(8):
-        vector = 1 + bounds @ vector
-    return jnp.all(bounds @ vector < vector)
+def problem_in(game: Any, market: Market) -> Simultaneous:
+    """The problem of a game that `Replies`. Any reply is a logit in its own log odds."""
+    if has(game, BeliefProblems):
+        return game.belief_problem(market)
+
+    def gains(acting: Gains) -> Gains:
+        beliefs = with_action_zero(acting)
+        if (reply := jnp.asarray(game.best_reply(market, beliefs))).shape != beliefs.shape:
+            raise DataError(
+                f"{type(game).__name__}.best_reply must return shape [players, actions] = "
+                f"{list(beliefs.shape)}, not {list(reply.shape)}. Include action 0."
+            )
+        logs = jnp.log(jnp.maximum(reply, jnp.finfo(beliefs.dtype).tiny ** 0.25))
+        return logs[:, 1:] - logs[:, :1]
+
+    return Simultaneous(gains, Logistic(), market.available, market.n_actions, multilinear=False)

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.games.game import Note
-from diffgames.inputs import limits
-from diffgames.inputs.errors import require_known
-from diffgames.inputs.options import require_count
+from diffgames.data import Market, Markets
+from diffgames.games.notes import Note
+from diffgames.inputs import limits, require_count, require_known
 from diffgames.numerics import blocks
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
@@ -73,7 +71,7 @@ def check(game: Any, finer: Any, markets: Markets) -> dict[str, Array]:
     """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
 
     def gap(rows: Market, mass: Array) -> tuple[Array, None]:
-        each = finer._log_likelihoods(rows) - game._log_likelihoods(rows)
+        each = finer.block_log_likelihoods(rows) - game.block_log_likelihoods(rows)
         return mass @ jnp.where(mass > 0, each, 0.0), None
 
     error = jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.games.game import Note
+from diffgames.data import Market, Markets
+from diffgames.games import implied, protocols
+from diffgames.games.notes import Note
 from diffgames.numerics import blocks, sandwich, statistics
 
 CORRELATION = (
@@ -42,7 +43,7 @@ def mean_with_error(
     share = markets.mass / markets.mass.sum()
 
     def mean(vector: Array) -> tuple[Array, Array]:
-        values = per_market(fit.game._with_vector(vector))
+        values = per_market(fit.game.with_vector(vector))
         return share @ values, values
 
     (value, values), slope = jax.value_and_grad(mean, has_aux=True)(fit.estimates)
@@ -55,7 +56,9 @@ def _over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*m
 
 def _excess(game: Any, market: Market) -> Float[Array, ""]:
     """The products of residuals over all pairs of players, less what the game expects of them."""
-    acting, pairs = game._acting_and_pairs(market)
+    each, counts = implied.marginals(game, market)
+    acting, numbers = 1 - each[:, 0], jnp.arange(len(counts))
+    pairs = counts @ (numbers * (numbers - 1) / 2)
     return _over_pairs((market.actions > 0) - acting) - (pairs - _over_pairs(acting))
 
 
@@ -64,17 +67,17 @@ def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
     if markets.n_players == 1:
         return {}
     rows = markets.rows()
-    if fit.game._acts_independently():
+    if protocols.is_independent(fit.game):
         # An error in one player's chance meets another's residual, of mean 0: estimation drops out.
-        each = fit.game._all_residuals(rows).reshape(markets.n_markets, markets.n_players, -1)
+        each = implied.residuals(fit.game, rows).reshape(markets.n_markets, markets.n_players, -1)
         values = _over_pairs(each.sum(-1))
         excess, error = markets.mass @ values / markets.mass.sum(), _error(markets, fit, values, 0)
     else:
-        excess, error = mean_with_error(
-            markets,
-            fit,
-            lambda game: blocks.map_rows(jax.checkpoint(lambda row: _excess(game, row)), rows),
-        )
+
+        def each_at(game: Any) -> Array:
+            return blocks.map_rows(jax.checkpoint(lambda row: _excess(game, row)), rows)
+
+        excess, error = mean_with_error(markets, fit, each_at)
     z = excess / error
     p_value = statistics.chi_squared_p_value(z**2, 1)
     return {

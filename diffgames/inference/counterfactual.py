@@ -12,17 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.games.game import AbstractGame
+from diffgames.data import INTERCEPT, Market, Markets, subsets
+from diffgames.games import AbstractGame, implied, protocols
 from diffgames.inference.functions import propagate, require_usable
-from diffgames.inputs.errors import DataError, is_concrete, require_known, warn
-from diffgames.inputs.options import as_names
-from diffgames.numerics import blocks
-from diffgames.numerics.compilation import compiled
-from diffgames.payoffs.neural import NeuralPayoff
-from diffgames.results import summary, text
-from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
+from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
+from diffgames.numerics import blocks, compiled
+from diffgames.results import Estimates, Fit, summary, text
 
 
 class Counterfactual(Estimates):
@@ -57,8 +52,35 @@ def counterfactual(fit: Fit, markets: Markets, changed_markets: Markets) -> Coun
             f"{several:.0f} of the changed markets have several equilibria, so the result depends "
             "on which is played. Compare fits with different selection= rules."
         )
-    names = game._outcome_names(markets)
-    return Counterfactual(names, after - before, covariance, before, after)
+    return Counterfactual(_outcome_names(game, markets), after - before, covariance, before, after)
+
+
+def _outcome_names(game: AbstractGame, markets: Markets) -> tuple[str, ...]:
+    if protocols.has(game, protocols.Outcomes):
+        return game.outcome_names()
+    ends = [f"[{a}]" for a in range(1, markets.n_actions)] if markets.n_actions > 2 else [""]
+    counts = (f"count[{k}]" for k in range(markets.n_players + 1))
+    return (*(player + end for player in markets.players for end in ends), *counts)
+
+
+def _outcomes(game: AbstractGame, market: Market) -> Float[Array, " outcomes"]:
+    if protocols.has(game, protocols.Outcomes):
+        return game.outcome_values(market)
+    each, counts = implied.marginals(game, market)
+    return jnp.append(each[:, 1:], counts)
+
+
+def _direct(game: AbstractGame, market: Market, changed: Market) -> Float[Array, "players actions"]:
+    """The game's own, or else each player's probabilities when only its own terms change."""
+    if protocols.has(game, protocols.DirectEffects):
+        return game.direct_probabilities(market, changed)
+
+    def alone(player: Array) -> Array:
+        own = (jnp.arange(len(market.players)) == player)[:, None]
+        covariates = jnp.where(own, changed.covariates, market.covariates)
+        return implied.by_player(game, dataclasses.replace(market, covariates=covariates))
+
+    return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
 
 
 def marginal_effects(
@@ -118,13 +140,14 @@ class _Move(NamedTuple):
 
 
 def _named(markets: Markets, names: tuple[str, ...]) -> list[_Move]:
-    require_known("term", names, dict.fromkeys([*markets.terms, *markets._spreading()]))
+    spreading = markets.sources.spreading(markets.terms) if markets.sources else ()
+    require_known("term", names, dict.fromkeys([*markets.terms, *spreading]))
     return [_move(markets, name) for name in names]
 
 
 def _by_default(markets: Markets) -> list[_Move]:
     """Every term that can move on its own, and the columns that the others share."""
-    sources = markets._sources
+    sources = markets.sources
     names: dict[str, None] = {}
     shared = {} if sources is None else {name: sources.terms_of(name) for name in sources.numeric}
     for term in markets.terms:
@@ -143,13 +166,14 @@ def _by_default(markets: Markets) -> list[_Move]:
 
 
 def _move(markets: Markets, name: str) -> _Move:
-    sources = markets._sources
-    if sources is not None and name in markets._spreading():
+    sources = markets.sources
+    if sources and name in sources.spreading(markets.terms):
         from diffgames.tables import changes  # pandas and formulaic are slow to import
 
         users, terms = sources.readers[sources.names.index(name)], sources.terms_of(name)
         return _Move(name, users, name in sources.common, terms, changes.slopes(markets, name))
-    markets._warn_of_held(name)
+    if sources:
+        sources.warn_of_held(name)
     users = tuple(own[markets.terms.index(name)] for own in markets.uses)
     ones = np.ones((markets.n_markets, markets.n_players, 1))
     return _Move(name, users, name in markets.common, (name,), ones)
@@ -160,16 +184,17 @@ def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
     require_usable(fit)
     if getattr(fit, "game", None) is None:
         raise DataError(
-            "This fit holds no game to solve again: its estimator leaves the shock law open, or it "
-            "was saved with a payoff or law of your own. Use MaximumLikelihood, with FlexibleShock "
-            "if the law is unknown."
+            "This fit holds no game to solve again. If it was saved with classes of your own, use "
+            "dg.load(path, classes=[...]). If its estimator leaves the shock law open, use "
+            "MaximumLikelihood with FlexibleShock."
         )
-    if isinstance(getattr(fit.game, "payoff", None), NeuralPayoff):
+    if protocols.having(fit.game, protocols.Networks):
         warn("The networks have no errors, so this result has none. Use a LinearPayoff for those.")
     for markets in samples:
         if not isinstance(markets, Markets):
             raise DataError("Give Markets, such as markets.without(player) or markets.with_term().")
-        fit.game._check(markets)
+        protocols.check(fit.game, markets)
+        implied.require_valid(fit.game, subsets.weighed(markets))
     return fit.game
 
 
@@ -177,7 +202,7 @@ def with_errors(
     fit: Fit, function: Callable[[Any], tuple[Array, Any]]
 ) -> tuple[Float[Array, " values"], Float[Array, "values values"], Any]:
     """`function` of the fitted game, its covariance, and whatever else it returns."""
-    known = set(fit.game._names())
+    known = set(fit.game.param_names())
 
     def at(vector: Array) -> tuple[Array, Any]:
         params = {name: x for name, x in zip(fit.names, vector, strict=True) if name in known}
@@ -190,18 +215,21 @@ def with_errors(
 
 
 def _average(function: Callable[..., Array], markets: Markets, *per_market: Array) -> Array:
-    each = blocks.map_rows(lambda row: function(*row), (markets._weighed().rows(), *per_market))
+    each = blocks.map_rows(
+        lambda row: function(*row), (subsets.weighed(markets).rows(), *per_market)
+    )
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)
 
 
 @compiled
 def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array, Array, Array]:
     def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array]]:
-        before, after = (_average(game._outcomes, sample) for sample in (markets, changed))
+        before, after = (_average(lambda row: _outcomes(game, row), m) for m in (markets, changed))
         return after - before, (before, after)
 
     _, covariance, (before, after) = with_errors(fit, change)
-    several = fit.game._diagnostics(changed._weighed()).get("multiple_equilibria", jnp.zeros(()))
+    known, changed = protocols.has(fit.game, protocols.Uniqueness), subsets.weighed(changed)
+    several = changed.occurrences @ fit.game.has_several(changed) if known else jnp.zeros(())
     return before, after, covariance, several
 
 
@@ -223,7 +251,7 @@ def _slopes(
                 moves = jnp.tensordot(steps, directions, axes=1) * rate
                 shift = moves @ to_terms * market.available[:, None]
                 moved = dataclasses.replace(market, covariates=market.covariates + shift)
-                both = game._choice_probabilities(moved), game._direct_probabilities(market, moved)
+                both = implied.by_player(game, moved), _direct(game, market, moved)
                 return 1 - jnp.stack(both)[:, :, 0]
 
             return jax.jacfwd(acting)(jnp.zeros(len(directions)))

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known, unknown, warn
-from diffgames.numerics import linear, projection, statistics
-from diffgames.numerics.compilation import compiled
-from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
-from diffgames.results.hypothesis import TestResult
+from diffgames.inputs import DataError, is_concrete, quoted, require_known, unknown, warn
+from diffgames.numerics import compiled, linear, projection, statistics
+from diffgames.parameters import free_places
+from diffgames.results import Estimates, Fit, TestResult
 
 OfParams = Callable[[dict[str, Array]], Any]
 
@@ -119,7 +117,7 @@ def projection_interval(
     True
     """
     require_usable(fit)
-    free = fit._free_places()
+    free = free_places(fit)
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
     def value(vector: Array) -> Array:

@@ -6,22 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
+from diffgames.games.incumbent.entry import Entry
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.residuals import mean_with_error
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
-from diffgames.inputs import checks, limits
-from diffgames.inputs.errors import DataError, is_concrete, require_known
-from diffgames.inputs.options import require_count
-from diffgames.numerics import projection
-from diffgames.numerics.compilation import compiled
-from diffgames.results.fit import Fit
-from diffgames.results.hypothesis import TestResult
+from diffgames.inputs import DataError, checks, is_concrete, limits, require_count, require_known
+from diffgames.numerics import compiled, projection
+from diffgames.parameters import free_places
+from diffgames.results import Fit, TestResult
 from diffgames.smoothing import polynomials
 
 __all__ = [
@@ -70,8 +67,8 @@ def published_moments(
     (100, 8)
     """
     rows, state = markets.rows(), markets.state().T
-    surprise, quality = game._all_residuals(rows)[:, :1], game._quality(rows)
-    sizes = [game._potential(rows)] if isinstance(game.potential, str) else []
+    surprise, quality = game.block_residuals(rows)[:, :1], Entry(game, rows).quality()
+    sizes = [Entry(game, rows).potential] if isinstance(game.potential, str) else []
     if degree is not None:
         require_count("degree", degree, most=limits.DEGREE)
         given = jnp.column_stack([*state, *sizes, quality])
@@ -114,16 +111,9 @@ def incumbent_test(
     require_known("direction", [direction], ["increasing", "decreasing"])
     if markets.n_markets != fit.n_markets:
         raise DataError("The test's error needs the fit's own markets. Pass those, with weight=.")
-    weights = (
-        weight(markets)
-        if callable(weight)
-        else np.ones(fit.n_markets)
-        if weight is None
-        else weight
-    )
-    mean, error = _mean_slope(
-        fit, markets, checks.masses("weights", weights, fit.n_markets), conditional
-    )
+    given = weight(markets) if callable(weight) else weight
+    weights = checks.masses("weights", given, fit.n_markets)
+    mean, error = _mean_slope(fit, markets, weights, conditional)
     statistic, sign = mean / error, 1 if direction == "increasing" else -1
     p_value = ndtr(sign * statistic) if variable_costs else 2 * ndtr(-jnp.abs(statistic))
     name = (
@@ -137,8 +127,8 @@ def _mean_slope(
     fit: Fit, markets: Markets, weights: PerMarket, conditional: bool
 ) -> tuple[Array, Array]:
     def slopes(game: IncumbentGame) -> PerMarket:
-        share = game._share_if_entering if conditional else game._share_outright
-        return weights * jax.jvp(lambda rise: share(markets.rows(), rise), (0.0,), (1.0,))[1]
+        share = Entry.share_if_entering if conditional else Entry.share_outright
+        return weights * jax.jvp(lambda x: share(Entry(game, markets.rows(), x)), (0.0,), (1.0,))[1]
 
     return mean_with_error(markets, fit, slopes)
 
@@ -183,16 +173,10 @@ def quality_rise(
     ['entry', 'share']
     """
     _require_incumbent(fit, markets)
-    outcomes = {
-        "entry": "_entry",
-        "share": "_share_if_entering" if conditional else "_share_outright",
-    }
-    return {
-        name: _projected(
-            _mean_after_rise, fit, markets, (jnp.asarray(rise, float), proportional, method), level
-        )
-        for name, method in outcomes.items()
-    }
+    share = Entry.share_if_entering if conditional else Entry.share_outright
+    outcomes = {"entry": Entry.probability, "share": share}
+    changes = {name: (jnp.asarray(rise, float), proportional, f) for name, f in outcomes.items()}
+    return {k: _projected(_mean_after_rise, fit, markets, x, level) for k, x in changes.items()}
 
 
 def _require_incumbent(fit: Fit, markets: Markets) -> None:
@@ -201,13 +185,10 @@ def _require_incumbent(fit: Fit, markets: Markets) -> None:
 
 
 def _median_after_shift(game: IncumbentGame, markets: Markets, shift: Array) -> Array:
-    problem = game._problem(markets.rows())
-    shifted = problem._replace(gains=problem.gains + game._effect("incumbent_share") * shift)
+    problem = (at := Entry(game, markets.rows())).problem()
+    shifted = problem._replace(gains=problem.gains + at.effect("incumbent_share") * shift)
     entry = problem.default()
-    changes, mass = (
-        shifted.reply(entry) - entry,
-        markets.mass * (game._potential(markets.rows()) > 0),
-    )
+    changes, mass = shifted.reply(entry) - entry, markets.mass * (at.potential > 0)
     order = jnp.argsort(changes)
     below = jnp.cumsum(mass[order])
     middle = [jnp.searchsorted(below, below[-1] / 2, side=side) for side in ("left", "right")]
@@ -215,20 +196,19 @@ def _median_after_shift(game: IncumbentGame, markets: Markets, shift: Array) -> 
 
 
 def _mean_after_rise(
-    game: IncumbentGame, markets: Markets, change: tuple[Array, bool, str]
+    game: IncumbentGame, markets: Markets, change: tuple[Array, bool, Any]
 ) -> Array:
-    (rise, proportional, method), rows = change, markets.rows()
-    outcome = getattr(game, method)
-    changes = outcome(rows, rise * game._quality(rows) if proportional else rise) - outcome(rows)
+    (rise, proportional, outcome), at = change, Entry(game, markets.rows())
+    changes = outcome(at._replace(rise=rise * at.quality() if proportional else rise)) - outcome(at)
     return markets.mass @ changes / markets.mass.sum()
 
 
 @compiled
 def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: float) -> Projected:
     def at(vector: Array) -> Array:
-        return measure(fit.game._with_vector(vector), markets, change)
+        return measure(fit.game.with_vector(vector), markets, change)
 
-    free = fit._free_places()
+    free = free_places(fit)
     return Projected(
         at(fit.estimates), *projection.project(at, fit.estimates, fit.covariance, free, level)
     )

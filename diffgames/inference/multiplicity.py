@@ -6,15 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Markets
-from diffgames.data.subsets import Subset, Where
+from diffgames.data import Markets, Subset, Where, subsets
 from diffgames.estimators.semiparametric import variables
-from diffgames.inputs.errors import DataError, is_concrete, warn
-from diffgames.inputs.options import as_positive
-from diffgames.numerics import linear, sandwich
-from diffgames.numerics.compilation import compiled
+from diffgames.inputs import DataError, as_positive, is_concrete, warn
+from diffgames.numerics import compiled, linear, sandwich
 from diffgames.numerics.statistics import chi_squared_p_value
-from diffgames.results.hypothesis import TestResult
+from diffgames.results import TestResult
 from diffgames.smoothing.local import Smoother
 
 FEWEST_MARKETS = 30
@@ -44,7 +41,7 @@ def multiplicity_test(
     if markets.n_players < 2:
         raise DataError("A game of one player has one equilibrium. Give two players or more.")
     inside, smoothing = Subset(where).of(markets), as_positive("smoothing", smoothing)
-    test = _test(markets._weighed()._replace(recipe=None), inside, smoothing)
+    test = _test(subsets.weighed(markets)._replace(recipe=None), inside, smoothing)
     if is_concrete(test):
         if (n := float(test.diagnostics["markets"])) < FEWEST_MARKETS:
             raise DataError(
@@ -86,7 +83,9 @@ def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) 
     counted = (markets.counts * (mass > 0)).sum()
     acted, could = mass @ acts, mass @ markets.available.astype(float)
     varies = jnp.all((could == 0) | ((acted > 0) & (acted < could)))
-    means = jnp.where(markets._is_usable() & varies & (counted >= FEWEST_MARKETS), means, jnp.nan)
+    means = jnp.where(
+        subsets.is_usable(markets) & varies & (counted >= FEWEST_MARKETS), means, jnp.nan
+    )
     inverse, rank = linear.generalised_inverse(covariance)
     joint, scores = means @ inverse @ means, means / jnp.sqrt(jnp.diagonal(covariance))
     names = [f"{markets.players[i]}, {markets.players[j]}" for i, j in pairs]

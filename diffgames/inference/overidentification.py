@@ -1,8 +1,7 @@
 """Hansen's test of the overidentifying restrictions."""
 
-from diffgames.inputs.errors import DataError
-from diffgames.results.fit import Fit
-from diffgames.results.hypothesis import TestResult
+from diffgames.inputs import DataError
+from diffgames.results import Fit, TestResult
 
 
 def overidentification_test(fit: Fit) -> TestResult:

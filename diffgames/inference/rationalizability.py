@@ -9,16 +9,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
-from diffgames.data.subsets import Subset, Where
-from diffgames.games.incumbent.game import IncumbentGame
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, quoted, require_known, warn
-from diffgames.inputs.options import as_key, require_count
-from diffgames.numerics import blocks, sandwich, statistics
-from diffgames.numerics.compilation import compiled
-from diffgames.results import text
-from diffgames.results.hypothesis import TestResult
+from diffgames.data import Markets, Subset, Where, subsets
+from diffgames.games.incumbent.entry import Entry
+from diffgames.games.incumbent.game import IncumbentGame, rationalizable
+from diffgames.inputs import DataError, as_key, limits, quoted, require_count, require_known, warn
+from diffgames.numerics import blocks, compiled, sandwich, statistics
+from diffgames.results import TestResult, text
 from diffgames.smoothing import polynomials
 
 ANCHORS = 200  # the points at which the inequalities are smoothed
@@ -44,7 +40,9 @@ def inequality_test(
     """
     _check(game, markets, rounds)
     in_range = Subset(where).of(markets)
-    (statistic,) = _statistics(game, markets, jnp.asarray(game._vector())[None], rounds, in_range)
+    (statistic,) = _statistics(
+        game, markets, jnp.asarray(game.param_vector())[None], rounds, in_range
+    )
     return TestResult(f"Test of rationalizability in {rounds} rounds", statistic, ndtr(-statistic))
 
 
@@ -110,28 +108,24 @@ def confidence_set(
     _check(game, markets, rounds)
     in_range = Subset(where).of(markets)
     require_count("points", points, most=limits.GRID)
-    require_known("parameter", region, game._names())
+    require_known("parameter", region, game.param_names())
     ends = np.array(list(region.values()), float)
-    if (
-        not region
-        or ends.shape[1:] != (2,)
-        or not np.all(np.isfinite(ends).all() & (ends[:, 0] < ends[:, 1]))
-    ):
+    if ends.shape[1:] != (2,) or not np.all(np.isfinite(ends).all() & (ends[:, 0] < ends[:, 1])):
         raise DataError("Give region as {name: (lowest, highest)}, with finite, rising ends.")
     statistics.require_level(level)
     critical = float(jax.scipy.special.ndtri(level))
     random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key, "confidence_set"))))
-    places, (low, high) = [game._names().index(name) for name in region], ends.T
+    places, (low, high) = [game.param_names().index(name) for name in region], ends.T
     tried, found = np.zeros((0, len(places))), np.zeros(0)
     batches = -(-points // BATCH)
     for batch in range(batches):
         if batch <= batches // 4:
             fresh = random.uniform(low, high, (BATCH, len(places)))
-            fresh[0] = game._vector()[places] if batch == 0 else fresh[0]
+            fresh[0] = game.param_vector()[places] if batch == 0 else fresh[0]
         else:
             fresh = _outward(tried[np.argsort(found)[: max(np.sum(found < critical), 16)]], random)
         fresh = np.clip(fresh, low, high)
-        vectors = np.tile(game._vector(), (BATCH, 1))
+        vectors = np.tile(game.param_vector(), (BATCH, 1))
         vectors[:, places] = fresh
         tried = np.concatenate([tried, fresh])
         found = np.concatenate([found, _statistics(game, markets, vectors, rounds, in_range)])
@@ -182,7 +176,7 @@ def _outward(
 def _check(game: IncumbentGame, markets: Markets, rounds: int) -> None:
     if not isinstance(game, IncumbentGame):
         raise DataError("This needs an IncumbentGame, such as fit.game.")
-    game._check(markets)
+    game.check_markets(markets)
     require_count("rounds", rounds)
 
 
@@ -194,9 +188,9 @@ def _statistics(
     rounds: int,
     in_range: Float[Array, " markets"],
 ) -> Float[Array, " points"]:
-    markets = markets._weighed()
+    markets = subsets.weighed(markets)
     rows, size = markets.rows(), markets.counts.sum()
-    entrants, potential = game._entrants(rows), game._potential(rows)
+    entrants, potential = Entry(game, rows).entrants, Entry(game, rows).potential
     mass, weights = markets.mass * in_range, markets.scaled_weights * in_range
     state = polynomials.standardise(jnp.column_stack([markets.state(), potential]), mass)
     anchors = state[
@@ -207,8 +201,8 @@ def _statistics(
     kernel = jnp.exp(-distances * size ** (2 / (4 + state.shape[1])) / 2) * weights[None]
 
     def statistic(vector: Array) -> Array:
-        moved = game._with_vector(vector)
-        bounds = blocks.map_rows(lambda row: moved._rationalizable(row, rounds), rows)
+        moved = game.with_vector(vector)
+        bounds = blocks.map_rows(lambda row: rationalizable(moved, row, rounds), rows)
         gaps = jnp.stack(
             [potential * bounds[:, 0] - entrants, entrants - potential * bounds[:, 1]], 1
         )

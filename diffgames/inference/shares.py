@@ -1,20 +1,22 @@
 """The probabilities of orders and of equilibria at any market, with errors (Yoon, 2020, 4.2)."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffgames.data.markets import Markets
-from diffgames.games.sequential.game import SequentialGame
+from diffgames.data import Markets
+from diffgames.games.protocols import Selects, has
+from diffgames.games.sequential.game import SequentialGame, order_probabilities
 from diffgames.games.sequential.orders import EXTREME
 from diffgames.inference.counterfactual import game_of, with_errors
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
-from diffgames.numerics.compilation import compiled
-from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
+from diffgames.inputs import DataError, limits
+from diffgames.numerics import compiled
+from diffgames.parameters import free_places
+from diffgames.results import Estimates, Fit
 
 MOST_MARKETS = 1000
 
@@ -34,7 +36,7 @@ def order_shares(fit: Fit, markets: Markets) -> Estimates:
     if not isinstance(game, SequentialGame):
         raise DataError("order_shares needs the fit of a SequentialGame.")
     names = tuple(f"{order}[{m}]" for m in _numbers(markets) for order in game.orders)
-    return Estimates(names, *_shares(fit, markets, "_order_probabilities"))
+    return Estimates(names, *_shares(fit, markets, order_probabilities))
 
 
 def selection_shares(fit: Fit, markets: Markets) -> Estimates:
@@ -46,9 +48,10 @@ def selection_shares(fit: Fit, markets: Markets) -> Estimates:
     >>> float(shares["equilibrium[0,0]"])
     1.0
     """
-    game_of(fit, markets)
+    if not has(game := game_of(fit, markets), Selects):
+        raise DataError("This needs a game with private shocks and a rule: pass selection=.")
     numbers = _numbers(markets)
-    values, covariance = _shares(fit, markets, "_selection_probabilities")
+    values, covariance = _shares(fit, markets, type(game).selection_probabilities)
     slots = range(len(values) // len(numbers))
     return Estimates(
         tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots), values, covariance
@@ -62,13 +65,13 @@ def _numbers(markets: Markets) -> range:
 
 
 @compiled
-def _shares(fit: Fit, markets: Markets, method: str) -> tuple[Array, Array]:
+def _shares(fit: Fit, markets: Markets, method: Callable[..., Array]) -> tuple[Array, Array]:
     if "undetermined" in fit.diagnostics:
-        free = fit._free_places()
+        free = free_places(fit)
         marks = jnp.where(fit.diagnostics["undetermined"], jnp.nan, 0.0)
         fit = dataclasses.replace(fit, covariance=fit.covariance.at[free, free].add(marks))
     values, covariance, _ = with_errors(
-        fit, lambda game: (jax.vmap(getattr(game, method))(markets.rows()).ravel(), None)
+        fit, lambda game: (jax.vmap(partial(method, game))(markets.rows()).ravel(), None)
     )
     extreme = (jnp.minimum(values, 1 - values) < EXTREME) & (jnp.diagonal(covariance) > 0)
     return values, jnp.where(extreme[:, None] | extreme[None], jnp.nan, covariance)

@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.estimators.semiparametric.details import IndexDetails
+from diffgames.estimators.semiparametric.details import COSTS, IndexDetails
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
+from diffgames.games.protocols import parts
 from diffgames.inference.functions import propagate, require_usable
-from diffgames.inputs.errors import DataError, quoted, require_known
-from diffgames.numerics.compilation import compiled
+from diffgames.inputs import DataError, quoted, require_known
+from diffgames.numerics import compiled
 from diffgames.numerics.statistics import normal_critical_value
-from diffgames.results.fit import Fit
-from diffgames.results.shock_law import ShockLaw
-from diffgames.shocks.flexible import FlexibleShock
-
-COSTS = 201
+from diffgames.results import Fit, ShockLaw
+from diffgames.shocks.flexible import FlexibleShock, span
 
 
 def owners(fit: Fit) -> tuple[str, ...]:
@@ -24,13 +22,12 @@ def owners(fit: Fit) -> tuple[str, ...]:
     require_usable(fit)
     if isinstance(getattr(fit, "details", None), IndexDetails):
         return fit.players
-    law = getattr(getattr(fit, "game", None), "shock", None)
-    if not isinstance(law, FlexibleShock):
+    if not getattr(fit, "game", None) or not (laws := parts(fit.game, FlexibleShock)):
         raise DataError(
             "This fit estimated no law. Fit a game with shock=dg.FlexibleShock(), or use "
             "PairwiseDifference or ExcludedRegressors."
         )
-    return law.players
+    return laws[0].players
 
 
 def shock_law(
@@ -59,11 +56,12 @@ def shock_law(
     player = fit.players[0] if player is None else player
     require_known("player", [player], fit.players)
     if isinstance(fit.details, IndexDetails):
-        return fit.details._shock_law(player, at)
+        return fit.details.shock_law(player, at)
     if at:
         raise DataError("A FlexibleShock does not vary with the terms. Leave out at=.")
     place = own.index(player) if own else 0
-    return _band(fit, fit.game.shock._span(COSTS)[:, place], place, normal_critical_value(level))
+    points = span(parts(fit.game, FlexibleShock)[0], COSTS)[:, place]
+    return _band(fit, points, place, normal_critical_value(level))
 
 
 def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
@@ -80,13 +78,13 @@ def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Arr
     require_usable(fit)
     if not isinstance(getattr(fit, "details", None), ExcludedDetails):
         raise DataError("mean_payoff needs a fit of ExcludedRegressors. Fit with it first.")
-    return fit.details._mean_payoff(player, at)
+    return fit.details.mean_payoff(player, at)
 
 
 @compiled
 def _band(fit: Fit, points: Float[Array, " points"], place: int, reach: float) -> ShockLaw:
     def log_odds(vector: Array) -> Float[Array, " points"]:
-        law = fit.game._with_vector(vector).shock
+        (law,) = parts(fit.game.with_vector(vector), FlexibleShock)
         return jax.vmap(lambda x: law.log_odds(jnp.full(len(law.log_slopes), x))[place])(points)
 
     odds, slopes = log_odds(fit.estimates), jax.jacfwd(log_odds)(fit.estimates)

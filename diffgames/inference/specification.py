@@ -5,16 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets, subsets
 from diffgames.estimators.semiparametric.pairwise.estimator import PairwiseDetails
-from diffgames.inputs import limits
+from diffgames.inputs import as_key, as_positive, limits, require_count
 from diffgames.inputs.errors import DataError, is_concrete, require_known
-from diffgames.inputs.options import as_key, as_positive, require_count
-from diffgames.numerics import linear
-from diffgames.numerics.compilation import compiled
+from diffgames.numerics import compiled, linear
 from diffgames.numerics.statistics import chi_squared_p_value
-from diffgames.results.fit import Fit
-from diffgames.results.hypothesis import TestResult
+from diffgames.results import Fit, TestResult
 from diffgames.smoothing import bandwidths, polynomials
 from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Choices
@@ -86,7 +83,9 @@ def _are_the_same(details: PairwiseDetails, markets: Markets) -> bool:
         return False
     if not is_concrete(chosen, markets):
         return True
-    return np.array_equal(np.asarray(chosen).any(-1), np.asarray(markets._weighed().actions) > 0)
+    return np.array_equal(
+        np.asarray(chosen).any(-1), np.asarray(subsets.weighed(markets).actions) > 0
+    )
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Checks on arrays. Values are checked where they can be read, and shapes always."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -50,14 +50,10 @@ def no_collisions(players: Sequence[str], terms: Sequence[str]) -> None:
     """Refuse too many names, and names that a parameter would share."""
     limits.require_within("players", len(players), limits.PLAYERS, "Pool the small ones.")
     limits.require_within("terms", len(terms), limits.TERMS, "Drop some, or pool categories.")
-    taken = {f"{player}.{term}" for player in players for term in (*terms, "rivals")}
-    clashes = [name for name in players if name in (*RESERVED, "selection")] + [
-        name
-        for name in terms
-        if name in RESERVED
-        or name in taken
-        or name.startswith(("rivals:", "rivals[", "selection.", "order["))
-    ]
+    taken = {f"{player}.{term}" for player in players for term in (*terms, "rivals")} | {*RESERVED}
+    stems = ("rivals:", "rivals[", "selection.", "order[")
+    clashes = [name for name in players if name in (*RESERVED, "selection")]
+    clashes += [name for name in terms if name in taken or name.startswith(stems)]
     if clashes:
         raise DataError(
             f"The name {clashes[0]!r} belongs to a parameter, so no column or player can have it. "
@@ -228,3 +224,10 @@ def no_gap(actions: np.ndarray, players: Sequence[str]) -> None:
             f"Actions must be 0, 1, ... with no gap. Recode them; I({player} > 0) on the left of a "
             "formula turns a count into entry."
         )
+
+
+def named_numbers(what: str, values: Any) -> dict[str, Any]:
+    """An option such as `fixed=`, with each value as an array."""
+    if values is not None and not isinstance(values, Mapping):
+        raise DataError(f"{what} must be a dict from name to value, such as {{'rivals': -1.0}}.")
+    return {k: jnp.asarray(floats(f"{what}[{k!r}]", x, ())) for k, x in (values or {}).items()}

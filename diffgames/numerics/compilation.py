@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffgames.inputs.errors import is_concrete
+from diffgames.inputs import is_concrete
 
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
 # players, and its newer code generator compiles slowly. Other devices ignore these.

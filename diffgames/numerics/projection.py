@@ -1,6 +1,7 @@
 """The range of a function over an ellipsoid."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +50,7 @@ def _range_over_ball(
     def climb(task: tuple[Array, Array]) -> Array:
         start, sign = task
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: Any) -> Any:
             point, height, slope, reach, steps = state
             norm = jnp.linalg.norm(slope)
             trial = point + jnp.where(norm > 0, reach * slope / norm, 0.0)
@@ -59,13 +60,7 @@ def _range_over_ball(
             new, old = (trial, value, gradient, 2 * reach), (point, height, slope, reach / 4)
             return *(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), steps + 1
 
-        first: tuple[Array, ...] = (
-            start,
-            -jnp.inf * jnp.ones(()),
-            jnp.zeros(size),
-            jnp.ones(()),
-            jnp.int32(0),
-        )
+        first = (start, -jnp.inf * jnp.ones(()), jnp.zeros(size), jnp.ones(()), jnp.int32(0))
         return jax.lax.while_loop(lambda s: (s[3] > 1e-7) & (s[4] < STEPS), advance, first)[1]
 
     order = jnp.argsort(values)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.inputs.errors import DataError, is_concrete
+from diffgames.inputs import DataError, is_concrete
 
 
 def require_level(level: float) -> None:

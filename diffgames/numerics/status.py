@@ -40,7 +40,8 @@ MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The objective or its derivatives are NaN or infinite at the start. Give other values "
-        "with start=, and check your own payoff, shock law or moments there."
+        "with start=, and check your own payoff, shock law or moments there. A game of your own "
+        "must be solved, and give what happened a probability above 0."
     ),
     Status.UNSOLVED: (
         "The equilibrium could not be solved in some markets, so the objective is NaN. Start from "

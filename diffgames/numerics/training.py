@@ -52,19 +52,15 @@ def train(
     def check(state: tuple[Any, Trained, Array]) -> tuple[Any, Trained, Array]:
         learner, best, waited = state
         draws = jax.random.uniform(jax.random.fold_in(key, best.steps), (STEPS_PER_CHECK, BATCH))
-        learner, path = jax.lax.scan(
-            step, learner, jnp.searchsorted(cumulative, draws * cumulative[-1])
-        )
+        batches = jnp.searchsorted(cumulative, draws * cumulative[-1])
+        learner, path = jax.lax.scan(step, learner, batches)
         average = jax.tree.map(lambda leaf: leaf.mean(0), path)
         loss = jnp.sum(jnp.where(validation > 0, validation * losses(average, rows), 0.0))
         better = loss < best.loss
         kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), (average, loss), best[:2])
         waited = jnp.where(better, 0, waited + 1)
-        return (
-            learner,
-            Trained(kept[0], kept[1], best.steps + STEPS_PER_CHECK, waited >= PATIENCE),
-            waited,
-        )
+        found = Trained(kept[0], kept[1], best.steps + STEPS_PER_CHECK, waited >= PATIENCE)
+        return learner, found, waited
 
     blank = Trained(model, jnp.inf * jnp.ones(()), jnp.int32(0), jnp.bool_(False))
     first = ((model, optimiser.init(model)), blank, jnp.int32(0))

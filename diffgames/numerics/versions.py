@@ -2,7 +2,7 @@
 
 import jaxlib.version
 
-from diffgames.inputs.errors import warn
+from diffgames.inputs import warn
 
 MISCOMPILES = ("0.10.2",)  # jax-ml/jax#39103
 

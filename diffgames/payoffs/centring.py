@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffgames.data.markets import Markets
-from diffgames.inputs.errors import is_concrete
+from diffgames.data import Markets
+from diffgames.inputs import is_concrete
 
 # A term's part that earlier ones do not explain, as a share of its size. Under the first, a Hessian
 # in its coefficient loses its digits. Under the second, it may be the rounding of a 32-bit column.
@@ -15,14 +15,11 @@ def centring(
     markets: Markets, shared: Bool[np.ndarray, " terms"]
 ) -> Float[np.ndarray, "terms terms"] | None:
     """The matrix that takes from each such term what earlier ones explain, if there is any."""
-    if (
-        not is_concrete(markets)
-        or not np.isfinite(covariates := np.asarray(markets.covariates)).all()
-    ):
+    if not is_concrete(markets) or not np.isfinite(markets.covariates).all():
         return None
     uses = np.array(markets.uses, bool).reshape(markets.n_players, -1)
-    present = np.asarray(markets.available) & (np.asarray(markets._occurrences) > 0)[:, None]
-    matrix = np.eye(len(shared))
+    present = np.asarray(markets.available) & (np.asarray(markets.occurrences) > 0)[:, None]
+    matrix, covariates = np.eye(len(shared)), np.asarray(markets.covariates)
     for k in range(len(shared)):
         column = covariates[:, :, k][rows := present & uses[None, :, k]]
         # Only a term that varies little about its mean can pass both tests below.

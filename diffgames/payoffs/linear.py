@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
-from diffgames.inputs import checks, limits
-from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
-from diffgames.inputs.options import as_names
-from diffgames.numerics import blocks, linear
+from diffgames.equilibria.profiles import Gains, as_values
+from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
+from diffgames.numerics import blocks, linear, memory
 from diffgames.payoffs.centring import centring
-from diffgames.payoffs.payoff import AbstractPayoff
-from diffgames.shocks.laws import AbstractShock, Gains, as_values
+from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
 RIVALS = ("count", "any", "all", "each")
+BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 markets ask for 34 GB
 
 # Where each coefficient is in the parameter vector, or -1 where there is none. Nested tuples.
 Places = tuple
@@ -74,64 +73,30 @@ class LinearPayoff(AbstractPayoff):
         effects = ["rivals", *(f"rivals:{term}" for term in self.rivals_by)] * (len(players) > 1)
         common = _shared(as_names(shared), terms, effects)
         for term in self.rivals_by:
-            lacking = [
-                p
-                for p, own in zip(players, markets.uses, strict=True)
-                if not own[terms.index(term)]
-            ]
-            if lacking:
+            k = terms.index(term)
+            if lacking := [p for p, own in zip(players, markets.uses, strict=True) if not own[k]]:
                 raise DataError(
                     f"rivals_by names {term!r}, which is not a term of {quoted(lacking)}. "
                     "Add it to every player's formula."
                 )
-
-        names: dict[str, int] = {}
-
-        def place(player: str, stem: str, label: str, action: int) -> int:
-            name = label if stem in common else f"{player}.{label}"
-            name += f"[{action + 1}]" if n_actions > 2 else ""
-            limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
-            return names.setdefault(name, len(names))
-
-        actions = range(n_actions - 1)
         others = players if rivals == "each" else ("",)
-        term_places = np.full((len(players), len(actions), len(terms)), -1)
-        rival_places = np.full((len(players), len(actions), len(others), len(effects)), -1)
-        # Each player's own parameters come first, and the shared ones last.
-        for sharing, (i, player) in itertools.product((False, True), enumerate(players)):
-            for (k, term), a in itertools.product(enumerate(terms), actions):
-                if markets.uses[i][k] and (term in common) == sharing:
-                    term_places[i, a, k] = place(player, term, term, a)
-            if not sharing:
-                for (k, effect), (j, other), a in itertools.product(
-                    enumerate(effects), enumerate(others), actions
-                ):
-                    if effect not in common and other != player:
-                        rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
-        for (k, effect), (j, other), a, (i, player) in itertools.product(
-            enumerate(effects), enumerate(others), actions, enumerate(players)
-        ):
-            if effect in common and other != player:
-                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
-        self.names = tuple(names)
-        self.term_places, self.rival_places = _frozen(term_places), _frozen(rival_places)
-        self.coefficients = jnp.asarray(np.zeros(len(names)))
+        self.names, self.term_places, self.rival_places = _layout(markets, common, effects, others)
+        self.coefficients = jnp.asarray(np.zeros(len(self.names)))
         matrix = centring(markets, np.isin(terms, list(common)))
         self.centring = None if matrix is None else _frozen(matrix)
 
     def expected(
         self, market: Market, beliefs: Float[Array, "players actions"]
     ) -> Float[Array, "players actions"]:
-        return as_values(self._gains(market, beliefs[:, 1:]))
+        return as_values(self.action_gains(market, beliefs[:, 1:]))
 
-    def _gains(self, market: Market, acting: Gains) -> Gains:
+    def action_gains(self, market: Market, acting: Gains) -> Gains:
         if len(self.players) == 1:
             return self._baseline(market)
         if self.rivals == "each":
             return self._baseline(market) + jnp.sum(self._effects(market) * acting.T[None], axis=-1)
-        return self._baseline(market) + self._effects(market)[..., 0] * self._exposure(
-            market, acting
-        )
+        crowd = exposure(self.rivals, market, acting)
+        return self._baseline(market) + self._effects(market)[..., 0] * crowd
 
     def _gather(self, places: Places) -> Float[Array, "..."]:
         return jnp.append(self.coefficients, 0.0)[np.array(places, int)]
@@ -144,16 +109,6 @@ class LinearPayoff(AbstractPayoff):
         """What the coefficients multiply."""
         return market.covariates
 
-    def _centred(self) -> tuple["LinearPayoff", Float[np.ndarray, "params params"]]:
-        """The payoff on centred terms, and the matrix from its coefficients to this one's."""
-        centred = object.__new__(_Centred)
-        vars(centred).update(vars(self))
-        matrix = np.eye(len(self.names))
-        for places in np.array(self.term_places, int).reshape(-1, len(self.terms)):
-            has = np.flatnonzero(places >= 0)
-            matrix[np.ix_(places[has], places[has])] = np.array(self.centring)[np.ix_(has, has)]
-        return centred, matrix
-
     def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
         coefficients = self._gather(self.rival_places)
         effects = coefficients[..., 0]
@@ -161,42 +116,30 @@ class LinearPayoff(AbstractPayoff):
             effects = effects + coefficients[..., k] * market[term][:, None, None]
         return effects
 
-    def _exposure(self, market: Market, acting: Gains) -> Gains:
-        """The expectation of what each player responds to."""
-        if len(self.players) == 2:
-            return acting[::-1]
-        if self.rivals == "count":
-            return acting.sum(0, keepdims=True) - acting
-        others = (~np.eye(len(self.players), dtype=bool) & market.available[None])[:, :, None]
-        if self.rivals == "any":
-            return 1 - jnp.prod(jnp.where(others, 1 - acting[None], 1.0), axis=1)
-        everyone = jnp.prod(jnp.where(others, acting[None], 1.0), axis=1)
-        return jnp.where(others.any(1), everyone, 0.0)
-
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         return self.names
 
-    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+    def counted_gains(self, market: Market) -> tuple[Each, Each]:
         if self.rivals == "each" or len(self.players) == 1:
-            return super()._counted(market)
+            return super().counted_gains(market)
         return self._baseline(market)[:, 0], self._effects(market)[:, 0, 0]
 
-    def _rival_names(self) -> tuple[str, ...]:
+    def rival_names(self) -> tuple[str, ...]:
         places = np.array(self.rival_places, int)[..., :1]
         return tuple(name for k, name in enumerate(self.names) if k in places)
 
     def table(self, market: Market) -> Float[Array, "*profiles players"]:
         everything = profiles.all_profiles(len(self.players), self.n_actions)
         chosen = np.eye(self.n_actions)[everything][:, :, 1:]
-        gains = jax.vmap(lambda acting: self._gains(market, acting))(chosen)
+        gains = jax.vmap(lambda acting: self.action_gains(market, acting))(chosen)
         return jnp.sum(gains * chosen, axis=-1).reshape(
             (self.n_actions,) * len(self.players) + (-1,)
         )
 
-    def _is_aggregative(self) -> bool:
+    def is_aggregative(self) -> bool:
         return self.rivals == "count"
 
-    def _cross_effects(self, market: Market) -> Float[Array, "players players"]:
+    def cross_effect_bounds(self, market: Market) -> Float[Array, "players players"]:
         n_players = len(self.players)
         if n_players == 1:
             return jnp.zeros((1, 1))
@@ -204,7 +147,7 @@ class LinearPayoff(AbstractPayoff):
         sizes = jnp.abs(self._effects(market)).max(1) * min(self.n_actions - 1, 2)
         return sizes * (1 - jnp.eye(n_players))
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
         for what in ("players", "terms", "n_actions"):
             if getattr(markets, what) != getattr(self, what):
                 raise DataError(
@@ -213,14 +156,22 @@ class LinearPayoff(AbstractPayoff):
                     "from_table(table, like=fit)."
                 )
 
-    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+    def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """With an effect for each pair of players, each derivative holds a matrix per market."""
+        pairs = (markets.n_players * (markets.n_actions - 1)) ** 2
+        needed = BYTES_PER_PAIR * pairs * len(free) * min(markets.n_markets, blocks.BLOCK)
+        if self.rivals == "each" and needed > (room := memory.available()):
+            raise DataError(
+                f"{markets.n_players} players with rivals='each' have {len(free):,} "
+                f"parameters, whose derivatives need about {needed / 1e9:,.0f} GB, and this device "
+                f"has {room / 1e9:.0f} GB. Use rivals='count', or pool the small players."
+            )
+
+    def explain_failure(self, markets: Markets, free: tuple[str, ...]) -> None:
         places = np.array(self.term_places, int)
         used = [k for k, name in enumerate(self.names) if name in free and k in places]
         loadings = (places[..., None] == np.array(used, int)).astype(float)
-        present = (
-            np.asarray(markets.available)
-            & (np.asarray(markets.counts * markets.weights) > 0)[:, None]
-        )
+        present = np.asarray(markets.available) & (np.asarray(markets.occurrences) > 0)[:, None]
         covariates = np.asarray(markets.covariates)
         covariates = covariates if self.centring is None else covariates @ np.array(self.centring)
         # Each player's triangle spans what its rows do, so the stacked design stays small.
@@ -231,13 +182,13 @@ class LinearPayoff(AbstractPayoff):
         design = np.concatenate([*triangles, np.zeros((len(used), len(used)))])
         checks.full_rank(design, [self.names[k] for k in used], "in the payoff")
 
-    def _start(self, markets: Markets, shock: AbstractShock, given: Mapping[str, Array]) -> Self:
+    def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """A few rounds of reweighted least squares, with each player ignoring its rivals."""
         places = np.array(self.term_places, int)
         is_given = np.array([name in given for name in self.names], bool)
         moves = np.flatnonzero(~is_given & np.isin(np.arange(len(self.names)), places))
         loadings = (places[..., None] == moves).astype(float)
-        pinned = self._with_vector(jnp.where(is_given, self.coefficients, 0.0))
+        pinned = self.with_vector(jnp.where(is_given, self.coefficients, 0.0))
         if not len(moves):
             return pinned
 
@@ -245,7 +196,7 @@ class LinearPayoff(AbstractPayoff):
             def per_market(market: Market) -> tuple[Array, Array]:
                 # The first round works at an index of 0, however far the given values put it.
                 index = jnp.where(rounds > 0, payoff._baseline(market), 0.0)
-                target, weight = _working_response(market, shock, index)
+                target, weight = _working_response(market, cdf, index)
                 return weight * (target - pinned._baseline(market)), weight
 
             def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:
@@ -262,30 +213,83 @@ class LinearPayoff(AbstractPayoff):
             gram = gram + 1e-12 * jnp.diag(linear.diagonal_scale(gram) ** 2)
             solved = linear.inverse(gram) @ jnp.einsum("iakp,iak->p", loadings, products)
             solved = jnp.where(jnp.isfinite(solved), solved, 0.0)
-            return self._with_vector(pinned.coefficients.at[moves].set(solved))
+            return self.with_vector(pinned.coefficients.at[moves].set(solved))
 
         return jax.lax.fori_loop(0, 3, refit, pinned)
 
 
-class _Centred(LinearPayoff):
-    """What an estimator works on. It never reaches the user."""
+class Centred(LinearPayoff):
+    """A payoff on centred terms, which an estimator works on. It never reaches the user."""
+
+    @classmethod
+    def of(cls, payoff: LinearPayoff) -> tuple[Self, Float[np.ndarray, "params params"]]:
+        """The payoff on centred terms, and the matrix from its coefficients to the original's."""
+        centred = object.__new__(cls)
+        vars(centred).update(vars(payoff))
+        matrix = np.eye(len(payoff.names))
+        for places in np.array(payoff.term_places, int).reshape(-1, len(payoff.terms)):
+            has = np.flatnonzero(places >= 0)
+            matrix[np.ix_(places[has], places[has])] = np.array(payoff.centring)[np.ix_(has, has)]
+        return centred, matrix
 
     def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
         return market.covariates @ np.array(self.centring)
 
 
+def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
+    """The expectation of what each player responds to, under this form of `rivals`."""
+    if len(acting) == 2:
+        return acting[::-1]
+    if rivals == "count":
+        return acting.sum(0, keepdims=True) - acting
+    others = (~np.eye(len(acting), dtype=bool) & market.available[None])[:, :, None]
+    if rivals == "any":
+        return 1 - jnp.prod(jnp.where(others, 1 - acting[None], 1.0), axis=1)
+    everyone = jnp.prod(jnp.where(others, acting[None], 1.0), axis=1)
+    return jnp.where(others.any(1), everyone, 0.0)
+
+
 def _working_response(
-    market: Market, shock: AbstractShock, index: Float[Array, "players acting"]
+    market: Market, cdf: Cdf, index: Float[Array, "players acting"]
 ) -> tuple[Float[Array, "players acting"], Float[Array, "players acting"]]:
     """The response and weight of a scoring step, for each action against action 0."""
     chosen = market.actions[:, None] == jnp.arange(1, market.n_actions)[None]
     relevant = market.available[:, None] & (chosen | (market.actions == 0)[:, None])
-    cdf = jax.vmap(shock.cdf, in_axes=1, out_axes=1)
-    fitted, density = jax.jvp(cdf, (index,), (jnp.ones_like(index),))
+    fitted, density = jax.jvp(jax.vmap(cdf, 1, 1), (index,), (jnp.ones_like(index),))
     # The floors keep a surprise far in a tail from throwing the next round.
     density = jnp.maximum(density, 0.01)
     weight = density**2 / jnp.maximum(fitted * (1 - fitted), 0.005)
     return index + (chosen - fitted) / density, jnp.where(relevant, weight, 0.0)
+
+
+def _layout(
+    markets: Markets, common: set[str], effects: list[str], others: tuple[str, ...]
+) -> tuple[tuple[str, ...], Places, Places]:
+    """The parameters' names, and the places of the terms' and of the rivals' coefficients."""
+    players, terms, actions = markets.players, markets.terms, range(markets.n_actions - 1)
+    names: dict[str, int] = {}
+
+    def place(player: str, stem: str, label: str, action: int) -> int:
+        name = label if stem in common else f"{player}.{label}"
+        name += f"[{action + 1}]" if markets.n_actions > 2 else ""
+        limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
+        return names.setdefault(name, len(names))
+
+    term_places = np.full((len(players), len(actions), len(terms)), -1)
+    rival_places = np.full((len(players), len(actions), len(others), len(effects)), -1)
+    cells = list(itertools.product(enumerate(effects), enumerate(others), actions))
+    # Each player's own parameters come first, and the shared ones last.
+    for sharing, (i, player) in itertools.product((False, True), enumerate(players)):
+        for (k, term), a in itertools.product(enumerate(terms), actions):
+            if markets.uses[i][k] and (term in common) == sharing:
+                term_places[i, a, k] = place(player, term, term, a)
+        for (k, effect), (j, other), a in () if sharing else cells:
+            if effect not in common and other != player:
+                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+    for ((k, effect), (j, other), a), (i, player) in itertools.product(cells, enumerate(players)):
+        if effect in common and other != player:
+            rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+    return tuple(names), _frozen(term_places), _frozen(rival_places)
 
 
 def _label(effect: str, other: str) -> str:

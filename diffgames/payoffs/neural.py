@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import INTERCEPT, Market, Markets
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, is_concrete
-from diffgames.inputs.options import as_key, require_count
+from diffgames.data import INTERCEPT, Market, Markets
+from diffgames.equilibria.profiles import Gains, Values, as_values
+from diffgames.inputs import DataError, as_key, is_concrete, limits, require_count
 from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.payoff import AbstractPayoff
-from diffgames.shocks.laws import Gains, Values, as_values
+from diffgames.payoffs.payoff import AbstractPayoff, Each
 
 
 class Network(eqx.Module):
@@ -102,30 +100,28 @@ class NeuralPayoff(AbstractPayoff):
         return jnp.stack([network(terms) for network, terms in pairs])
 
     def expected(self, market: Market, beliefs: Values) -> Values:
-        return as_values(self._gains(market, beliefs[:, 1:]))
+        return as_values(self.action_gains(market, beliefs[:, 1:]))
 
-    def _gains(self, market: Market, acting: Gains) -> Gains:
-        return self.baseline(market)[:, None] + self.interaction._gains(market, acting)
+    def action_gains(self, market: Market, acting: Gains) -> Gains:
+        return self.baseline(market)[:, None] + self.interaction.action_gains(market, acting)
 
-    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
-        return self.baseline(market), self.interaction._counted(market)[1]
+    def counted_gains(self, market: Market) -> tuple[Each, Each]:
+        return self.baseline(market), self.interaction.counted_gains(market)[1]
 
-    def _is_aggregative(self) -> bool:
-        return self.interaction._is_aggregative()
+    def is_aggregative(self) -> bool:
+        return self.interaction.is_aggregative()
 
-    def _cross_effects(self, market: Market) -> Float[Array, "players players"]:
-        return self.interaction._cross_effects(market)
+    def cross_effect_bounds(self, market: Market) -> Float[Array, "players players"]:
+        return self.interaction.cross_effect_bounds(market)
 
-    def _check(self, markets: Markets) -> None:
-        self.interaction._check(markets)
+    def check_markets(self, markets: Markets) -> None:
+        self.interaction.check_markets(markets)
 
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         sizes = (sum(leaf.size for leaf in jax.tree.leaves(network)) for network in self.networks)
         pairs = zip(self.players, sizes, strict=True)
-        return (
-            *self.interaction.names,
-            *(f"{p}.network[{k}]" for p, size in pairs for k in range(size)),
-        )
+        weights = (f"{p}.network[{k}]" for p, size in pairs for k in range(size))
+        return (*self.interaction.names, *weights)
 
 
 def _require_exclusion(markets: Markets, inputs: list[tuple[int, ...]]) -> None:
@@ -133,10 +129,8 @@ def _require_exclusion(markets: Markets, inputs: list[tuple[int, ...]]) -> None:
         """Whether player j's term k is player i's own term."""
         if not is_concrete(markets.covariates, markets.available):
             return k == own and markets.terms[k] in markets.common
-        values, both = (
-            np.asarray(markets.covariates),
-            np.asarray(markets.available)[:, [i, j]].all(1),
-        )
+        values = np.asarray(markets.covariates)
+        both = np.asarray(markets.available)[:, [i, j]].all(1)
         return bool(np.ptp(values[both, j, k] - values[both, i, own]) == 0) if both.any() else True
 
     for i, player in enumerate(markets.players):

@@ -1,18 +1,21 @@
 """The base class of payoffs."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
-from diffgames.inputs.errors import DataError
+from diffgames.equilibria.profiles import Gains, with_action_zero
+from diffgames.inputs import DataError
 from diffgames.parameters import Parametric
-from diffgames.shocks.laws import AbstractShock, Gains, with_action_zero
+
+Each = Float[Array, " players"]
+Cdf = Callable[[Each], Each]  # of the shock
 
 
 class AbstractPayoff(Parametric):
@@ -63,7 +66,7 @@ class AbstractPayoff(Parametric):
             )
         return payoffs.reshape((market.n_actions,) * n_players + (n_players,))
 
-    def _gains(self, market: Market, acting: Gains) -> Gains:
+    def action_gains(self, market: Market, acting: Gains) -> Gains:
         """`expected` without action 0: what each other action gains over it."""
         values = self.expected(market, with_action_zero(acting))
         if values.shape != (len(acting), market.n_actions):
@@ -73,30 +76,30 @@ class AbstractPayoff(Parametric):
             )
         return values[:, 1:] - values[:, :1]
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
         """Refuse markets that this payoff was not built for."""
 
-    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
+    def explain_failure(self, markets: Markets, free: tuple[str, ...]) -> None:
         """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
 
-    def _start(self, markets: Markets, shock: AbstractShock, given: Mapping[str, Array]) -> Self:
+    def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """Starting values from the data, around the `given` ones that the payoff holds already."""
         return self
 
-    def _rival_names(self) -> tuple[str, ...]:
+    def rival_names(self) -> tuple[str, ...]:
         """The parameters known to be effects of rivals in units of the shock."""
         return ()
 
-    def _is_multilinear(self) -> bool:
+    def is_multilinear(self) -> bool:
         """Whether `expected` is known to be linear in each rival's beliefs, as a true expectation
-        is. A user's own may not be, so no shortcut or proof relies on it."""
+        is. Otherwise no shortcut or proof relies on it."""
         return type(self).expected.__module__.startswith("diffgames.payoffs.")
 
-    def _is_aggregative(self) -> bool:
+    def is_aggregative(self) -> bool:
         """Whether, with two actions, a payoff is linear in the number of rivals who act."""
         return False
 
-    def _cross_effects(self, market: Market) -> Float[Array, "players players"]:
+    def cross_effect_bounds(self, market: Market) -> Float[Array, "players players"]:
         """The most that the column player's choice moves a gap between two of the row's payoffs."""
         table, n_players = self.table(market), len(market.players)
         effects = jnp.zeros((n_players, n_players))
@@ -106,9 +109,11 @@ class AbstractPayoff(Parametric):
             effects = effects.at[own, other].set(jnp.max(gaps.max(2) - gaps.min(2)))
         return effects
 
-    def _counted(self, market: Market) -> tuple[Float[Array, " players"], Float[Array, " players"]]:
+    def counted_gains(self, market: Market) -> tuple[Each, Each]:
         """The gain from acting alone, and what one more rival adds to it. They describe any binary
         game that is aggregative or has two players."""
         everybody = jnp.ones((len(market.players), 1))
-        alone, crowded = (self._gains(market, share * everybody)[:, 0] for share in (0.0, 1.0))
+        alone, crowded = (
+            self.action_gains(market, share * everybody)[:, 0] for share in (0.0, 1.0)
+        )
         return alone, (crowded - alone) / max(len(everybody) - 1, 1)

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from diffgames.inputs.errors import require_known
+from diffgames.inputs import require_known
 from diffgames.results import archive
 
 Figure = Any  # matplotlib loads only when a figure is drawn

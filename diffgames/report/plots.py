@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets, subsets
 from diffgames.experiments.study import Study
-from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.game import AbstractGame
+from diffgames.games import AbstractGame, protocols
+from diffgames.games.private import problem_in
+from diffgames.games.protocols import Replies, has
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, require_known
 from diffgames.report import tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
-from diffgames.results.estimates import Estimates
-from diffgames.results.fit import Fit
+from diffgames.results import Estimates, Fit
 
 __all__ = [
     "best_replies",
@@ -45,7 +44,7 @@ def _game(source: Fit | AbstractGame) -> Any:
 def _repeated(markets: Markets, market: int, times: int) -> Markets:
     if not -markets.n_markets <= market < markets.n_markets:
         raise DataError(f"There is no market {market}. Choose from 0 to {markets.n_markets - 1}.")
-    return markets._take(np.full(times, market))
+    return subsets.taken(markets, np.full(times, market))
 
 
 def _moved(markets: Markets, name: str, values: Any) -> Markets:
@@ -98,30 +97,26 @@ def best_replies(game: Fit | AbstractGame, markets: Markets, market: int = 0) ->
     'Probability that A acts'
     """
     solved = _game(game)
-    if not isinstance(solved, BayesianGame) or (markets.n_players, markets.n_actions) != (2, 2):
+    if not (has(solved, Replies) and markets.n_players == markets.n_actions == 2):
         raise DataError(
-            "best_replies needs a BayesianGame of two players and two actions. For other games, "
-            "use plot.equilibria."
+            "best_replies needs two players and two actions, in a BayesianGame or a game with a "
+            "method best_reply(market, beliefs). For other games, use plot.equilibria."
         )
-    one = _repeated(markets, market, 1)
-    listed, problem = solved.equilibria(one), solved._problem(one.market(0))
+    protocols.check(solved, markets)
+    problem = problem_in(solved, _repeated(markets, market, 1).market(0))
+    roots, found = jax.jit(lambda: problem.search()[:2])()
     grid = np.linspace(0, 1, 201)
     replies = np.asarray(jax.jit(jax.vmap(lambda p: problem.best_reply(jnp.full(2, p))))(grid))
     first, second = map(plain, markets.players)
     figure, (panel,) = panels(1, (5.0, 5.2))
     panel.plot(replies[:, 0], grid, label=f"{first}'s best reply", **line(0))
     panel.plot(grid, replies[:, 1], label=f"{second}'s best reply", **line(1))
-    points = listed.strategies[0, :, :, 1][listed.found[0]]
+    points = roots[found]
     stable = np.asarray(jax.jit(jax.vmap(problem.is_stable))(points))
     for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
         if mask.any():
-            panel.plot(
-                *points[mask].T,
-                "ko",
-                markerfacecolor=fill,
-                label=f"{label} equilibrium",
-                clip_on=False,
-            )
+            style: Any = dict(markerfacecolor=fill, label=f"{label} equilibrium", clip_on=False)
+            panel.plot(*points[mask].T, "ko", **style)
     panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
     panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     legend(figure, panel)
@@ -171,8 +166,8 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     solved, mass = _game(game), np.asarray(markets.mass)
     predicted = 1 - np.asarray(solved.choice_probabilities(markets))[:, :, 0]
     numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)
-    counts = np.asarray(solved._number_acting(markets.rows()))
-    observed = np.asarray(solved._share_acting(markets.rows()))
+    observed = np.asarray(markets.actions) > 0
+    counts = markets.actions[:, 0] if protocols.has(solved, protocols.Outcomes) else observed.sum(1)
     figure, (left, right) = panels(2, (4.4, 4.0))
     left.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     for k, player in enumerate(markets.players):
@@ -235,7 +230,7 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
     kinds, firsts = np.unique(states, axis=0, return_index=True)
     by_kind = over is None and len(kinds) <= 30
     if by_kind:
-        places, points = np.arange(len(kinds)), markets._take(firsts)
+        places, points = np.arange(len(kinds)), subsets.taken(markets, firsts)
     else:
         over = over or columns[0]
         values = np.asarray(rows.column(over))
@@ -287,14 +282,8 @@ def sampling_distributions(study: Study, names: Sequence[str] | None = None) -> 
         )
         for (label, run), sample in zip(having.items(), samples, strict=True):
             failed = f" ({(~run.converged).sum()} failed)" * (not run.converged.all())
-            panel.hist(
-                sample,
-                edges,
-                histtype="step",
-                linewidth=1.5,
-                label=plain(label) + failed,
-                **line(list(runs).index(label)),
-            )
+            style = line(list(runs).index(label)) | {"histtype": "step", "linewidth": 1.5}
+            panel.hist(sample, edges, label=plain(label) + failed, **style)
         panel.axvline(run.truth[run.names.index(name)], color="black", linewidth=1, label="Truth")
         panel.set(xlabel=plain(name), ylabel="Replications")
     legend(figure, axes[0])

@@ -9,10 +9,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.inputs.options import as_names, require_count
-from diffgames.results import archive, summary, text
-from diffgames.results.estimates import Estimates
+from diffgames.inputs import DataError, as_names, require_count, require_known
+from diffgames.results import Estimates, archive, summary, text
 
 STARS = (0.1, 0.05, 0.01)
 SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
@@ -117,11 +115,8 @@ class Table:
                 cells: list[Any] = ["", "", ""]
                 if name in fit.names:
                     error = float(fit.std_error(name))
-                    cells = [
-                        float(fit[name]),
-                        "" if math.isnan(error) else error,
-                        _stars(fit, name),
-                    ]
+                    shown = "" if math.isnan(error) else error
+                    cells = [float(fit[name]), shown, _stars(fit, name)]
                 rows[-1] += cells[: len(parts)]
         for label, *facts in self._facts():
             rows.append([label, *(c for f in facts for c in [inert(f), "", ""][: len(parts)])])
@@ -154,15 +149,8 @@ class Table:
 
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = (
-            "Markets",
-            "With their counts",
-            "Log-likelihood",
-            "J statistic",
-            "J p-value",
-            "Errors",
-            "Converged",
-        )
+        order = ["Markets", "With their counts", "Log-likelihood", "J statistic", "J p-value"]
+        order += ["Errors", "Converged"]
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
 
@@ -200,11 +188,9 @@ class Table:
 
 def _stars(fit: Estimates, name: str) -> str:
     error = float(fit.std_error(name))
-    p_value = (
-        math.erfc(abs(float(fit[name])) / error / math.sqrt(2))
-        if error > 0 and not summary.held(fit, name)
-        else 1.0
-    )
+    if not error > 0 or summary.held(fit, name):
+        return ""
+    p_value = math.erfc(abs(float(fit[name])) / error / math.sqrt(2))
     return "*" * sum(p_value < level for level in STARS)
 
 

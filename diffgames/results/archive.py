@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError, limits
 
 PathLike = str | os.PathLike[str]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known
+from diffgames.inputs import DataError, is_concrete, quoted, require_known
 from diffgames.numerics.statistics import normal_critical_value
 from diffgames.parameters import by_name
 from diffgames.results import summary, text
@@ -95,10 +95,6 @@ class Estimates(eqx.Module):
         if self._is_one():
             return np.asarray(values)[self.names.index(name)]
         return values[..., self.names.index(name)]
-
-    def _free_places(self) -> np.ndarray:
-        """The places of the names that are not fixed."""
-        return np.flatnonzero([name not in getattr(self, "fixed", ()) for name in self.names])
 
     def _is_one(self) -> bool:
         """Whether this is a single result whose numbers can be read."""

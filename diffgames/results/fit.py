@@ -1,6 +1,7 @@
 """`Fit`: what every estimator returns."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.games.game import Note
-from diffgames.inputs.errors import is_concrete
-from diffgames.numerics.status import Status
+from diffgames.games import Note
+from diffgames.inputs import is_concrete
+from diffgames.numerics import Status
 from diffgames.results import storage, summary
 from diffgames.results.estimates import Estimates
 
@@ -84,8 +85,11 @@ class Fit(Estimates):
         return summary.as_html(self) if self._is_one() else None
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], classes: Sequence[type] = ()) -> Fit:
     """Open a saved fit. Nothing in the file is executed.
+
+    Args:
+        classes: Your own classes in its game. Without them it opens with `game` set to None.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -93,4 +97,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     dg.load(pathlib.Path(folder, "entry.npz")).params == fit.params
     True
     """
-    return storage.load(path, Fit)
+    return storage.load(path, Fit, classes)

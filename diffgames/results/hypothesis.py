@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.inputs.errors import is_concrete
+from diffgames.inputs import is_concrete
 from diffgames.results import text
 
 

@@ -9,7 +9,7 @@ from typing import Any
 # Modules are named and not imported, as most lie above this one and some are slow to load.
 HOMES = {
     "Fit": "diffgames.results.fit:Fit",
-    "Note": "diffgames.games.game:Note",
+    "Note": "diffgames.games.notes:Note",
     "BayesianGame": "diffgames.games.bayesian.game:BayesianGame",
     "CompleteInformationGame": "diffgames.games.complete.game:CompleteInformationGame",
     "IncumbentGame": "diffgames.games.incumbent.game:IncumbentGame",
@@ -63,7 +63,7 @@ _FORMAT_1 = {
 ADDED: dict[str, dict[str, Any]] = {
     "Fit": {"used": None},
     "LinearPayoff": {"centring": None},
-    "Markets": {"_sources": None},
+    "Markets": {"sources": None},
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite"},
 }

@@ -1,8 +1,10 @@
 """Fits as plain data: a JSON tree of tagged records, and arrays."""
 
 import dataclasses
+import functools
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,19 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffgames.data.markets import LoadedRecipe
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, warn
+from diffgames.inputs import DataError, limits, quoted, warn
 from diffgames.results import archive, records, summary
+from diffgames.tables.sources import LoadedRecipe
 
 KIND, VERSION = "fit", 2
+OPTIONAL = ("game", "details")  # the parts that may hold what is the user's own
 
 _BLANKS, _CHARACTERS = 500, 2_000_000  # in a summary: many times what any fit has
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float)
 
 
 class _NotPlainData(Exception):
-    """The object holds a user's own class or function."""
+    """The object holds a function, or something else that is no record, array or number."""
+
+
+class _NotSupplied(LookupError):
+    """The file holds a record of a user's own class, and the user did not supply that."""
 
 
 def _fields(kind: Any) -> tuple[str, ...]:
@@ -42,10 +48,9 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, eqx.Module) or (isinstance(value, tuple) and hasattr(value, "_fields")):
-        if (tag := records.tag_of(type(value))) is None:
-            raise _NotPlainData(type(value).__name__)
         fields = {name: _encode(getattr(value, name), arrays) for name in _fields(type(value))}
-        return {"tag": tag, "fields": fields}
+        tag = records.tag_of(type(value))
+        return ({"tag": tag} if tag else {"own": type(value).__name__}) | {"fields": fields}
     if isinstance(value, tuple):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, list):
@@ -55,11 +60,12 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise _NotPlainData(getattr(value, "__name__", type(value).__name__))
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Any, arrays: dict[str, np.ndarray], own: dict[str, type]) -> Any:
     """Each array is used up, so that a small file cannot ask for many copies of one."""
+    decode = functools.partial(_decode, arrays=arrays, own=own)
     match node:
         case list():
-            return tuple(_decode(item, arrays) for item in node)
+            return tuple(map(decode, node))
         case {"array": name}:
             return jnp.asarray(arrays.pop(name))
         case {"numpy": name}:
@@ -67,21 +73,40 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"key": name}:
             return jax.random.wrap_key_data(jnp.asarray(arrays.pop(name)))
         case {"list": items}:
-            return [_decode(item, arrays) for item in items]
+            return [decode(item) for item in items]
         case {"dict": items}:
-            return {name: _decode(item, arrays) for name, item in items.items()}
+            return {name: decode(item) for name, item in items.items()}
+        case {"tag": "Fit", "fields": fields}:
+            found = {name: _part(name, item, decode, bool(own)) for name, item in fields.items()}
+            return _build(records.class_of("Fit"), records.ADDED["Fit"] | found)
         case {"tag": tag, "fields": fields}:
-            return _build(tag, {name: _decode(item, arrays) for name, item in fields.items()})
+            found = records.ADDED.get(tag, {}) | decode({"dict": fields})
+            return _build(records.class_of(tag), found)
+        case {"own": str(name), "fields": fields}:
+            if name not in own or set(fields) != set(_fields(own[name])):
+                raise _NotSupplied(f"{quoted([name])}, with the fields {quoted(fields)}")
+            return _build(own[name], decode({"dict": fields}))
         case {"class": label, "fields": fields}:
-            return _decode({"tag": records.tag_in_format_1(label), "fields": fields}, arrays)
+            return decode({"tag": records.tag_in_format_1(label), "fields": fields})
         case dict():
             raise ValueError
     return node
 
 
-def _build(tag: str, fields: dict[str, Any]) -> Any:
-    """One of our own records, with its fields set directly: no constructor runs."""
-    kind, fields = records.class_of(tag), records.ADDED.get(tag, {}) | fields
+def _part(name: str, node: Any, decode: Callable[[Any], Any], wanted: bool) -> Any:
+    """A field of a fit; None if it needs a class that was not supplied."""
+    try:
+        return decode(node)
+    except _NotSupplied as needed:
+        if name not in OPTIONAL:
+            raise
+        if wanted:
+            warn(f"The fit's {name} was left out, as classes= lacks the class {needed}. Add it.")
+        return None
+
+
+def _build(kind: Any, fields: dict[str, Any]) -> Any:
+    """A record with its fields set directly: no constructor runs."""
     if set(fields) != set(_fields(kind)):
         raise ValueError
     if fields.get("recipe") is not None:  # wherever in the fit it is, like= must not trust it
@@ -96,8 +121,8 @@ def _build(tag: str, fields: dict[str, Any]) -> Any:
 
 
 def save(fit: Any, path: archive.PathLike) -> None:
-    """Write a fit. A part that holds a user's own code is left out, with a warning."""
-    for part in ("game", "details"):
+    """Write a fit. A part that holds a user's own function is left out, with a warning."""
+    for part in OPTIONAL:
         try:
             _encode(getattr(fit, part), {})
         except _NotPlainData as error:
@@ -111,23 +136,18 @@ def save(fit: Any, path: archive.PathLike) -> None:
     archive.write(path, KIND, VERSION, {"fit": _encode(fit, arrays)}, arrays)
 
 
-def load(path: archive.PathLike, expected: Any) -> Any:
+def load(path: archive.PathLike, expected: Any, classes: Any) -> Any:
     """Read a fit, and see that it is whole."""
+    classes = list(classes) if isinstance(classes, list | tuple | set) else [classes]
+    if not all(isinstance(kind, type) for kind in classes):
+        raise DataError("classes must list the classes themselves, as in classes=[MyGame].")
     header, arrays = archive.read(path, KIND, VERSION)
     try:
-        fit = _decode(header["fit"], arrays)
+        fit = _decode(header["fit"], arrays, {kind.__name__: kind for kind in classes})
         if not isinstance(fit, expected):
             raise ValueError
         _require_printable(fit)
-    except (
-        ArithmeticError,
-        AttributeError,
-        DataError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ):
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
         raise archive.damaged(path, KIND) from None
     return fit
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.inputs.errors import quoted
+from diffgames.games.protocols import unique_estimator
+from diffgames.inputs import quoted
 from diffgames.numerics.status import JUMPED, MESSAGES, Status
 from diffgames.results import text
 
@@ -42,7 +43,7 @@ def message(fit: Any) -> str:
     """The cause of the fit's status, and its remedy."""
     status = Status(int(fit.status))
     if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
-        return JUMPED.format(remedy=getattr(fit.game, "_unique_estimator", "MaximumLikelihood"))
+        return JUMPED.format(remedy=unique_estimator(fit.game))
     return _filled(MESSAGES[status], fit)
 
 

@@ -16,11 +16,8 @@ def number(value: float, digits: int = 4) -> str:
 
 def brief(value: float) -> str:
     """A count as a whole number, and anything else to three digits."""
-    return (
-        f"{value:.0f}"
-        if math.isfinite(value) and (value % 1 == 0 or abs(value) >= 100)
-        else f"{value:.3g}"
-    )
+    whole = math.isfinite(value) and (value % 1 == 0 or abs(value) >= 100)
+    return f"{value:.0f}" if whole else f"{value:.3g}"
 
 
 def printable(name: str) -> str:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
-from diffgames.inputs.options import as_names, as_positive, require_count
-from diffgames.shocks.laws import AbstractShock, Logistic, Values
+from diffgames.data import Markets
+from diffgames.equilibria.profiles import Values
+from diffgames.inputs import DataError, as_names, as_positive, limits, require_count
+from diffgames.shocks.knots import Given, Penalty, penalty, require_scale
+from diffgames.shocks.laws import AbstractShock, Logistic
 
 
 def _ramp(x: Array) -> Array:
@@ -93,38 +94,45 @@ class FlexibleShock(AbstractShock):
         odds = self.log_odds(values[:, 1] - values[:, 0])
         return jax.nn.log_sigmoid(jnp.stack([-odds, odds], axis=1))
 
-    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
-        return Logistic()._log_binary(self.log_odds(gain), acts)
+    def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+        return Logistic().log_binary(self.log_odds(gain), acts)
 
-    def _is_elementwise(self) -> bool:
+    def is_elementwise(self) -> bool:
         return not self.players
 
-    def _span(self, points: int) -> Float[Array, "points laws"]:
-        """A grid over the knots and the median."""
-        first, gap = self.placement.T
-        last = first + gap * (self.log_slopes.shape[1] - 1)
-        return jnp.linspace(jnp.minimum(first - gap, 0.0), jnp.maximum(last, 0.0), points)
-
-    def _peak_density(self) -> Float[Array, ""]:  # type: ignore[override]
+    def density_bound(self) -> Float[Array, ""]:  # type: ignore[override]
         # Beyond the span the density only falls. It is the slope of the log odds, which varies on
         # the scale of the knots, times a logistic density, whose peak may be far narrower than a
         # cell. So each factor takes its highest value in the cell, with a margin for the first.
-        grid = self._span(513)
+        grid = span(self, 513)
         odds, slopes = jax.jvp(jax.vmap(self.log_odds), (grid,), (jnp.ones_like(grid),))
         nearest_even = jax.nn.sigmoid(jnp.clip(0.0, odds[:-1], odds[1:]))
         steepest = jnp.maximum(slopes[:-1], slopes[1:])
         return 1.02 * jnp.max(steepest * nearest_even * (1 - nearest_even))
 
-    def _check(self, n_actions: int) -> None:
+    def check_actions(self, n_actions: int) -> None:
         if n_actions > 2:
             raise DataError("FlexibleShock needs two actions. With more, use Logistic shocks.")
 
-    def _names(self) -> tuple[str, ...]:
+    def check_scale(self, payoff: Any, fixed: Given) -> None:
+        """Refuse fixed values that leave the scale of some law open."""
+        require_scale(self, payoff, fixed)
+
+    def penalty_for(self, payoff: Any, markets: Markets, start: Given, fixed: Given) -> Penalty:
+        """The penalty on the law's roughness, and where its estimation starts."""
+        return penalty(self, payoff, markets, start, fixed)
+
+    def param_names(self) -> tuple[str, ...]:
         stems = [f"{player}.shock" for player in self.players] or ["shock"]
         slopes = [
             f"{stem}.log_slope[{k}]" for stem in stems for k in range(self.log_slopes.shape[1])
         ]
-        return (
-            *slopes,
-            *(f"{stem}.{part}" for stem in stems for part in ("first_knot", "knot_gap")),
-        )
+        knots = (f"{stem}.{part}" for stem in stems for part in ("first_knot", "knot_gap"))
+        return (*slopes, *knots)
+
+
+def span(law: FlexibleShock, points: int) -> Float[Array, "points laws"]:
+    """A grid over the knots and the median."""
+    first, gap = law.placement.T
+    last = first + gap * (law.log_slopes.shape[1] - 1)
+    return jnp.linspace(jnp.minimum(first - gap, 0.0), jnp.maximum(last, 0.0), points)

@@ -9,22 +9,9 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float, Int
 
-from diffgames.inputs.errors import DataError
+from diffgames.equilibria.profiles import Values, as_values
+from diffgames.inputs import DataError
 from diffgames.parameters import Parametric
-
-Values = Float[Array, "players actions"]
-# Solvers leave out action 0, which is implied: padding it on and off doubles their time.
-Gains = Float[Array, "players acting"]
-
-
-def with_action_zero(acting: Gains) -> Values:
-    """Probabilities of all actions, from those of all but action 0."""
-    return jnp.concatenate([1 - acting.sum(1, keepdims=True), acting], axis=1)
-
-
-def as_values(gains: Gains) -> Values:
-    """Payoffs of all actions, where action 0 pays nothing."""
-    return jnp.pad(gains, ((0, 0), (1, 0)))
 
 
 class AbstractShock(Parametric):
@@ -66,27 +53,13 @@ class AbstractShock(Parametric):
         path = jax.vmap(lambda share: self.choice_probabilities(share * values))(shares)
         return jnp.einsum("q,qna,na->n", weights / 2, path, values)
 
-    def _acting(self, gains: Gains) -> Gains:
-        """The probability of each action but 0."""
-        if gains.shape[1] == 1:
-            return self.cdf(gains[:, 0])[:, None]
-        return self.choice_probabilities(as_values(gains))[:, 1:]
-
-    def _log_chosen(
-        self, gains: Gains, actions: Int[Array, " players"]
-    ) -> Float[Array, " players"]:
-        """The log probability of each player's action."""
-        if gains.shape[1] == 1:
-            return self._log_binary(gains[:, 0], actions)
-        chosen = actions[:, None] == jnp.arange(gains.shape[1] + 1)[None]
-        return jnp.where(chosen, self.log_choice_probabilities(as_values(gains)), 0.0).sum(1)
-
-    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
-        """The same with two actions."""
+    def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+        """The log probability of what each player did, of two actions, given its gain."""
         logs = self.log_choice_probabilities(as_values(gain[:, None]))
         return jnp.where(acts == 1, logs[:, 1], logs[:, 0])
 
-    def _check(self, n_actions: int) -> None:
+    def check_actions(self, n_actions: int) -> None:
+        """Refuse a number of actions that the law does not cover."""
         own = type(self).log_choice_probabilities is not AbstractShock.log_choice_probabilities
         if n_actions > 2 and (not own or isinstance(self, Normal)):
             raise DataError(
@@ -95,15 +68,15 @@ class AbstractShock(Parametric):
                 "I(stores > 0) on the left of a formula does that."
             )
 
-    def _is_elementwise(self) -> bool:
+    def is_elementwise(self) -> bool:
         """Whether the law is known to treat all players alike, and so takes arrays of any shape."""
         return type(self) in (Logistic, Normal)
 
-    def _peak_density(self) -> float:
+    def density_bound(self) -> float:
         """A bound on the density, from which uniqueness can be proved."""
         return math.inf
 
-    def _log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"] | None:
+    def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"] | None:
         """Given only by laws under which the reply to a reply has a slope with one peak."""
         return None
 
@@ -126,13 +99,13 @@ class Logistic(AbstractShock):
     def surplus(self, values: Values) -> Float[Array, " players"]:
         return special.logsumexp(values, axis=1)
 
-    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+    def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         return _log_logistic_cdf((2.0 * acts - 1) * gain)
 
-    def _peak_density(self) -> float:
+    def density_bound(self) -> float:
         return 0.25
 
-    def _log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
+    def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
         return jax.nn.log_sigmoid(cost) + jax.nn.log_sigmoid(-cost)
 
 
@@ -151,15 +124,15 @@ class Normal(AbstractShock):
 
     def surplus(self, values: Values) -> Float[Array, " players"]:
         gain = values[:, 1] - values[:, 0]
-        return values[:, 0] + gain * self.cdf(gain) + jnp.exp(self._log_density(gain))
+        return values[:, 0] + gain * self.cdf(gain) + jnp.exp(self.peaked_log_density(gain))
 
-    def _log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
+    def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         return _log_normal_cdf((2.0 * acts - 1) * gain)
 
-    def _peak_density(self) -> float:
+    def density_bound(self) -> float:
         return 1 / math.sqrt(2 * math.pi)
 
-    def _log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
+    def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
         return -(cost**2 + math.log(2 * math.pi)) / 2
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.inputs.errors import require_known
+from diffgames.inputs import require_known
 
 _POWERS = {"biweight": 2, "triweight": 3}
 

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import linear
-from diffgames.numerics.optimiser import Local, minimise
-from diffgames.numerics.status import Status
+from diffgames.numerics import Local, Status, linear, minimise
 
 # A prior standard deviation of 10 on a standardised coefficient. It keeps the fit finite where
 # the basis is collinear or separates the outcomes, and is negligible elsewhere.

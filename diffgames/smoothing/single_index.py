@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from diffgames.numerics import linear
-from diffgames.numerics.status import Status, fail_if
+from diffgames.numerics import Status, fail_if, linear
 from diffgames.smoothing.local import Smoother
 
 Params = Float[Array, " params"]
@@ -191,10 +190,8 @@ def solve(
         beliefs = believe(last.params)
         step = newton_step(index, last.params, beliefs, sample)
         # The instruments move with the parameters, which can set up a cycle. Damping ends it.
-        overshot = (
-            step.standardised @ last.step.standardised
-            < -0.5 * step.standardised @ step.standardised
-        )
+        new, old = step.standardised, last.step.standardised
+        overshot = new @ old < -0.5 * new @ new
         share = jnp.where(overshot, last.share / 2, jnp.minimum(1.25 * last.share, 1.0))
         return Solved(last.params + share * step.move, step, beliefs, last.steps + 1, share)
 

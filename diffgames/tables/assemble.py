@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from diffgames.inputs import checks, limits
-from diffgames.inputs.errors import DataError, quoted, require_known, warn
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known, warn
 from diffgames.tables import changes, files, formulas, frames, layouts, levels, recipes
 from diffgames.tables.changes import Part
 from diffgames.tables.labelled import Column
@@ -38,6 +36,40 @@ def build(
 ) -> Built:
     """Read the table and evaluate its formulas."""
     require_known("value of missing", [missing], ["drop", "raise"])
+    table, recipe = _opened(source, given, options, like, reading)
+    layout = layouts.arrange(table, recipe)
+    carried, clusters = _carried(table, layout, recipe)
+    kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
+
+    n_dropped, counted = int((~kept).sum()), kept.copy()
+    for name in ("weights", "counts"):
+        counted &= carried[recipe[name]] != 0 if recipe[name] else True
+    parts, kept = _parts(table, layout, kept, counted, recipe)
+
+    arrays = _arrays(layout, parts, kept, recipe)
+    arrays["columns"] = {name: carried[name][kept] for name in recipe["keep"]}
+    arrays |= {name: carried[recipe[name]][kept] for name in ("weights", "counts") if recipe[name]}
+    if ways := [codes[kept] for codes in clusters.values()]:
+        arrays["clusters"] = np.stack(ways, axis=1) if len(ways) > 1 else ways[0]
+    actions, available = arrays["actions"], arrays["available"]
+    if like is None:
+        recipe |= dict(
+            players=list(layout.players),
+            states=[part.design.learned.as_json() for part in parts],
+            actions={key: learned.as_json() for key, learned in layout.learned.items()},
+            terms=arrays["terms"],
+            n_actions=checks.actions(actions, available, layout.players, None)[1],
+        )
+        if len(layout.players) > 1:  # one player's column may be a count of entrants
+            checks.no_gap(actions, layout.players)
+    sources = changes.sources_of(parts, layout.players, available)
+    return Built(arrays, json.dumps(recipe), sources, n_dropped)
+
+
+def _opened(
+    source: Any, given: Any, options: dict[str, Any], like: Any, reading: dict[str, Any]
+) -> tuple[Table, Recipe]:
+    """The table, with any arrays among the options as columns, and what to build from it."""
     options, extra = recipes.sampling_arrays(options)
     marks = files.as_marks(reading.get("missing_values"))
     recipe = recipes.make(given, options | {"missing_values": marks}, like)
@@ -48,22 +80,20 @@ def build(
     for option in recipes.SAMPLING:  # new data need not have been sampled
         if not options[option] and not all(map(table.has, as_names(recipe[option]))):
             recipe[option] = None
-    layout = layouts.arrange(table, recipe)
-    carried, clusters = _carried(table, layout, recipe)
-    kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
+    return table, recipe
 
-    n_dropped, counted = int((~kept).sum()), kept.copy()
-    for name in ("weights", "counts"):
-        counted &= carried[recipe[name]] != 0 if recipe[name] else True
-    parts, kept = _parts(table, layout, kept, counted, recipe)
 
+def _arrays(
+    layout: Layout, parts: list[Part], kept: Bool[np.ndarray, " markets"], recipe: Recipe
+) -> dict[str, Any]:
+    """The actions and terms of the markets that are kept, as arguments of `from_arrays`."""
     shape = (int(kept.sum()), len(layout.players))
     actions, available = np.zeros(shape), np.zeros(shape, bool)
     for block, part in zip(layout.blocks, parts, strict=True):
         actions[part.market, part.player] = block.action[kept[block.market]]
         available[part.market, part.player] = True
     terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
-    if like is not None and terms != recipe["terms"]:
+    if terms != recipe.get("terms", terms):
         raise DataError(
             f"The new data give the terms {quoted(terms)}, but the fit has "
             f"{quoted(recipe['terms'])}. Use the fit's formulas, and columns of the same kinds."
@@ -72,7 +102,7 @@ def build(
     uses = {player: part.design.names for part in parts for player in part.players}
     users = np.array([[term in uses[player] for player in layout.players] for term in terms])
     common = checks.same_for_all(covariates, available, users)
-    arrays = dict(
+    return dict(
         actions=actions,
         covariates=covariates,
         players=layout.players,
@@ -81,23 +111,7 @@ def build(
         uses=uses,
         common=[term for term, same in zip(terms, common, strict=True) if same],
         available=available,
-        columns={name: carried[name][kept] for name in recipe["keep"]},
     )
-    arrays |= {name: carried[recipe[name]][kept] for name in ("weights", "counts") if recipe[name]}
-    if ways := [codes[kept] for codes in clusters.values()]:
-        arrays["clusters"] = np.stack(ways, axis=1) if len(ways) > 1 else ways[0]
-    if like is None:
-        recipe |= dict(
-            players=list(layout.players),
-            states=[part.design.learned.as_json() for part in parts],
-            actions={key: learned.as_json() for key, learned in layout.learned.items()},
-            terms=terms,
-            n_actions=checks.actions(actions, available, layout.players, None)[1],
-        )
-        if len(layout.players) > 1:  # one player's column may be a count of entrants
-            checks.no_gap(actions, layout.players)
-    sources = changes.sources_of(parts, layout.players, available)
-    return Built(arrays, json.dumps(recipe), sources, n_dropped)
 
 
 def _attach(table: Table, source: Any, name: str, values: Any) -> None:

@@ -3,16 +3,14 @@
 import dataclasses
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.data.markets import Markets
-from diffgames.inputs import checks
-from diffgames.inputs.errors import DataError, is_concrete, quoted
+from diffgames.inputs import DataError, checks, is_concrete, quoted
 from diffgames.tables import formulas, recipes
 from diffgames.tables.formulas.learned import Learned, encode
 from diffgames.tables.labelled import Coding, Column, Labelled
@@ -23,6 +21,18 @@ Terms = Float[np.ndarray, "markets players terms"]
 
 _STEP = 1e-4  # of the column's spread; with extrapolation, about the best for 64 bits
 _GOOD, _TOLERABLE = 1e-8, 1e-4
+
+
+class Markets(Protocol):
+    """What this module reads of markets, whose class lies above it."""
+
+    covariates: Float[Array, "markets players terms"]
+    available: Bool[Array, "markets players"]
+    players: tuple[str, ...]
+    terms: tuple[str, ...]
+    common: tuple[str, ...]
+    recipe: str | None
+    sources: Any
 
 
 class Part(NamedTuple):
@@ -76,7 +86,7 @@ def sources_of(
 
 def values_of(markets: Markets, column: str) -> Cells:
     """A column that is about to move, once it is clear that its terms can follow."""
-    sources = _sources(markets)
+    sources = markets.sources
     if not is_concrete(sources, markets.covariates, markets.available):
         raise traced(column)
     if column not in sources.numeric:
@@ -105,9 +115,9 @@ def traced(column: str) -> DataError:
     )
 
 
-def moved(markets: Markets, column: str, new: Cells, differs: bool) -> Markets:
-    """The markets with this column replaced. If it `differs` by player, so do its terms."""
-    sources = _sources(markets)
+def moved(markets: Markets, column: str, new: Cells, differs: bool) -> dict[str, Any]:
+    """The fields that change with this column. If it `differs` by player, so do its terms."""
+    sources = markets.sources
     own, terms = sources.terms_of(column), _terms(markets, column, new)
     if not np.isfinite(terms).all():
         market, _, k = np.argwhere(~np.isfinite(terms))[0]
@@ -119,10 +129,10 @@ def moved(markets: Markets, column: str, new: Cells, differs: bool) -> Markets:
     covariates[:, :, [markets.terms.index(term) for term in own]] = terms
     values[:, :, sources.names.index(column)] = new
     common = tuple(name for name in sources.common if name != column or not differs)
-    return markets._replace(
+    return dict(
         covariates=jnp.asarray(covariates),
         common=tuple(term for term in markets.common if term not in own or not differs),
-        _sources=dataclasses.replace(sources, values=jnp.asarray(values), common=common),
+        sources=dataclasses.replace(sources, values=jnp.asarray(values), common=common),
     )
 
 
@@ -132,7 +142,7 @@ def slopes(markets: Markets, column: str) -> Terms:
     A formula may call any of NumPy, so these are differences: each cell takes the step at which
     halving it changes least. Where no step will do, the term jumps or ends there.
     """
-    values, own = values_of(markets, column).astype(float), _sources(markets).terms_of(column)
+    values, own = values_of(markets, column).astype(float), markets.sources.terms_of(column)
     reads = np.asarray(markets.available) & _readers(markets, column)
     spread = values[reads].std() or np.abs(values[reads]).max(initial=0) or 1.0
     level = np.abs(_held(markets, column))
@@ -176,24 +186,19 @@ def _difference(markets: Markets, column: str, values: Cells, step: Cells) -> Te
         return (high - low) / (above - below)[:, :, None]
 
 
-def _sources(markets: Markets) -> Sources:
-    assert markets._sources is not None
-    return markets._sources
-
-
 def _readers(markets: Markets, column: str) -> Bool[np.ndarray, " players"]:
-    return np.array(_sources(markets).readers[_sources(markets).names.index(column)])
+    return np.array(markets.sources.readers[markets.sources.names.index(column)])
 
 
 def _held(markets: Markets, column: str) -> Terms:
     """The column's terms as the markets hold them."""
-    places = [markets.terms.index(term) for term in _sources(markets).terms_of(column)]
+    places = [markets.terms.index(term) for term in markets.sources.terms_of(column)]
     return np.asarray(markets.covariates)[:, :, places] * np.asarray(markets.available)[:, :, None]
 
 
 def _terms(markets: Markets, column: str, new: Cells, extends: bool = False) -> Terms:
     """The column's terms, computed again with these values of it."""
-    sources, recipe = _sources(markets), recipes.opened(str(markets.recipe))
+    sources, recipe = markets.sources, recipes.opened(str(markets.recipe))
     own, values = sources.terms_of(column), np.asarray(sources.values, float)
     result = np.zeros((*new.shape, len(own)))
     for block, state in zip(json.loads(sources.blocks), recipe["states"], strict=True):

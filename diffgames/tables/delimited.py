@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from diffgames.inputs.errors import DataError, warn
+from diffgames.inputs import DataError, warn
 from diffgames.tables import encodings, numbers
 from diffgames.tables.table import MISSING, SAMPLE_ROWS, Table, header_row_of
 
@@ -59,11 +59,8 @@ def read(
             "and unpack it if it is compressed."
         )
     if b"\r" in content:
-        content = re.sub(
-            rb"\r+\n|\r",
-            b"\n",
-            content.replace(b"\r\n", b"\n") if b"\r\r" not in content else content,
-        )
+        quicker = content if b"\r\r" in content else content.replace(b"\r\n", b"\n")
+        content = re.sub(rb"\r+\n|\r", b"\n", quicker)
     sample = content[:SAMPLE_BYTES].decode(errors="ignore")
     if declared := re.match(r'"?sep=(.)"?\s*\n', sample, re.IGNORECASE):
         separator = separator or declared[1]

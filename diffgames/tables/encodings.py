@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from diffgames.inputs.errors import DataError, warn
+from diffgames.inputs import DataError, warn
 from diffgames.tables.table import plain
 
 LATIN = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")

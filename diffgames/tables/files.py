@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, require_known, warn
-from diffgames.inputs.options import require_count
+from diffgames.inputs import DataError, limits, require_count, require_known, warn
 from diffgames.tables import delimited, encodings, frames, stata, workbooks
 from diffgames.tables.table import Table, plain
 

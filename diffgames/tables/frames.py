@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffgames.inputs.errors import DataError, first_line
+from diffgames.inputs import DataError, first_line
 
 
 def as_frame(source: Any) -> pd.DataFrame:

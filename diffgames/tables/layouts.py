@@ -8,9 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from pandas.api.types import union_categoricals
 
-from diffgames.inputs import checks, limits
-from diffgames.inputs.errors import DataError, quoted, require_known
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known
 from diffgames.tables import formulas, levels, recipes
 from diffgames.tables.formulas import design
 from diffgames.tables.formulas.factors import PLACEHOLDER

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from diffgames.inputs.errors import DataError, shortened, warn
+from diffgames.inputs import DataError, shortened, warn
 
 _NUMERAL = re.compile(r"[-+]?(\d{1,99}\.?\d{0,99}|\.\d{1,99})([eE][-+]?\d{1,3})?")
 # Signs that tell grades and ranges apart (A+, BBB-, <5, 1.5, -1) are not stray.

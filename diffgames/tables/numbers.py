@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 

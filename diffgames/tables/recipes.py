@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffgames.data.markets import LoadedRecipe
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, quoted
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, limits, quoted
 from diffgames.tables.formulas import learned, replayable, templates, terms
 from diffgames.tables.formulas.learned import Learned
+from diffgames.tables.sources import LoadedRecipe
 
 Recipe = dict[str, Any]
 SAMPLING = ("cluster", "weights", "counts")

@@ -1,13 +1,21 @@
-"""The columns behind terms such as squares and interactions, so that those can move together."""
+"""What markets remember of their table, in types that need neither pandas nor formulaic."""
 
 import re
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from diffgames.inputs import quoted, warn
+
+
+class LoadedRecipe(str):
+    """A recipe from a saved fit. It equals the original, but its formulas are not trusted."""
+
 
 class Sources(eqx.Module):
-    """Every column that the formulas read. A category's values are its codes.
+    """Every column that the formulas read, so that terms such as squares can move with it.
+
+    A category's values are its codes.
 
     Attributes:
         terms: For each column, the terms that depend on it.
@@ -29,8 +37,8 @@ class Sources(eqx.Module):
         """The terms that depend on a column."""
         return self.terms[self.names.index(column)]
 
-    def tied_to(self, term: str) -> tuple[str, list[str]] | None:
-        """A column that this term shares with others, and those others.
+    def warn_of_held(self, term: str) -> None:
+        """Warn if a term is to move while others that are made of the same columns stay.
 
         The levels of one category are not tied: each can be moved against the base.
         """
@@ -42,8 +50,13 @@ class Sources(eqx.Module):
             distinct = str if name in self.numeric else stem
             others = [other for other in own if distinct(other) != distinct(term)]
             if term in own and others:
-                return name, others
-        return None
+                remedy = f"name the column {name!r}"
+                if name not in self.numeric:
+                    remedy = f"change {name!r} in the table and use from_table(table, like=fit)"
+                return warn(
+                    f"{term!r} moves on its own, with {quoted(others, 5)} held fixed. To move them "
+                    f"together, {remedy}."
+                )
 
     def spreading(self, terms: tuple[str, ...]) -> tuple[str, ...]:
         """The columns that can be named as amounts, and that enter some term but their own."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError
 from diffgames.tables import encodings
 from diffgames.tables.table import Table
 

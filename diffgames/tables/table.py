@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from diffgames.inputs.errors import DataError, quoted, shortened, unknown, warn
+from diffgames.inputs import DataError, quoted, shortened, unknown, warn
 from diffgames.tables import levels, numbers
 from diffgames.tables.labelled import TRUTH, Coding, Column, Labelled
 

@@ -8,8 +8,7 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, quoted, require_known
+from diffgames.inputs import DataError, limits, quoted, require_known
 from diffgames.tables.table import SAMPLE_ROWS, Table, header_row_of
 
 START = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

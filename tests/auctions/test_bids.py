@@ -76,7 +76,7 @@ def test_markets_carry_entry_and_profits_to_the_payoff(table):
 def test_the_design_ignores_its_truth_when_it_starts():
     design = procurement_entry()
     assert design.params["profit_scale"] == 0.0965
-    assert set(design.game.payoff._start(None, None, {}).params.values()) == {0.0}
+    assert set(design.game.payoff.with_start(None, None, {}).params.values()) == {0.0}
 
 
 @pytest.mark.parametrize(

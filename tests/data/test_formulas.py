@@ -314,4 +314,4 @@ def test_a_changed_column_takes_its_terms_along(table):
 
 
 def test_a_plain_formula_carries_no_second_copy_of_its_columns(table):
-    assert dg.Markets.from_table(table, "y ~ x + g")._sources is None
+    assert dg.Markets.from_table(table, "y ~ x + g").sources is None

@@ -7,6 +7,7 @@ import pyarrow
 import pytest
 
 import diffgames as dg
+from diffgames.data import subsets
 
 TEMPLATE = "in{player} ~ size + cost_{player}"
 
@@ -85,8 +86,8 @@ def test_arrays_work_under_a_trace_and_mark_bad_actions():
         return dg.Markets.from_arrays(actions, jnp.ones((3, 1, 1)), clusters=clusters)
 
     good = build(jnp.array([[0], [1], [1]]), jnp.array([70, 5, 70]))
-    assert good._is_usable() and good.clusters.tolist() == [1, 0, 1]
-    assert not build(jnp.array([[0], [2], [1]]), jnp.array([70, 5, 70]))._is_usable()
+    assert subsets.is_usable(good) and good.clusters.tolist() == [1, 0, 1]
+    assert not subsets.is_usable(build(jnp.array([[0], [2], [1]]), jnp.array([70, 5, 70])))
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def test_the_market_effect_matches_adaptive_integration():
     expected = integrate.quad(integrand, -8, 8)[0]
     assert float(game.probabilities(markets)[0, 1, 0]) == pytest.approx(expected)
     assert float(
-        jax.jit(lambda rows: game._log_likelihoods(rows))(markets.rows())[0]
+        jax.jit(lambda rows: game.block_log_likelihoods(rows))(markets.rows())[0]
     ) == pytest.approx(np.log(expected))
 
 

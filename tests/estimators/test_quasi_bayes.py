@@ -82,7 +82,7 @@ def test_chains_on_simulated_moments_match_integration_on_a_grid():
     assert fit.converged and np.abs((draws.mean(0) - mode) / fit.std_errors[:2]).max() < 0.5
 
     for_games, _ = jax.random.split(jax.random.fold_in(key, 1))
-    criterion = jax.jit(estimator._criterion(markets, estimator.fit(markets, key), for_games))
+    criterion = jax.jit(estimator.criterion(markets, estimator.fit(markets, key), for_games))
     axes = np.linalg.cholesky(np.linalg.inv(jax.jit(jax.hessian(criterion))(mode)))
     side = np.arange(-5.75, 6, 0.5)
     grid = mode + np.stack(np.meshgrid(side, side), -1).reshape(-1, 2) @ axes.T

@@ -87,7 +87,7 @@ def test_a_bayesian_games_nodes_follow_the_effect(deviation):
     game = game.with_params(params | {"market_effect": deviation})
     found = game.probabilities(markets)
     np.testing.assert_allclose(found, by_brute_force(plain, params, markets, deviation), atol=2e-5)
-    at_once = jax.jit(lambda rows: game._log_likelihoods(rows))(markets.rows())
+    at_once = jax.jit(lambda rows: game.block_log_likelihoods(rows))(markets.rows())
     np.testing.assert_allclose(at_once, jnp.log(found[:, 0, 0]), rtol=1e-9)
 
 

@@ -98,9 +98,9 @@ class Own(dg.Logistic):
     pass
 
 
-def test_a_users_own_game_is_left_out_with_a_warning(tmp_path):
-    fit = dg.load(SAMPLES / "fit-1.npz")
-    with pytest.warns(dg.DiffgamesWarning, match="your own Own"):
-        eqx.tree_at(lambda fit: fit.game.shock, fit, Own()).save(tmp_path / "fit")
+def test_a_users_own_law_returns_only_with_its_class(tmp_path):
+    fit = eqx.tree_at(lambda fit: fit.game.shock, dg.load(SAMPLES / "fit-1.npz"), Own())
+    fit.save(tmp_path / "fit")
     loaded = dg.load(tmp_path / "fit")
     assert loaded.game is None and loaded.params == fit.params
+    assert eqx.tree_equal(dg.load(tmp_path / "fit", classes=[Own]), fit)

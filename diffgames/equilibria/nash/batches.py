@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics.compilation import blank_result
+from diffgames.numerics import blank_result
 
 
 class Listed(NamedTuple):
@@ -104,11 +104,11 @@ def packed(listed: Listed, slots: int) -> Listed:
 
 def tidied(listed: Listed) -> Listed:
     """A packed list without repeats. Only a degenerate game has any, so most blocks skip this."""
-    return jax.lax.cond(
-        listed.doubt.any(),
-        lambda: packed(without_repeats(listed), len(listed.found)),
-        lambda: listed,
-    )
+
+    def tidied() -> Listed:
+        return packed(without_repeats(listed), len(listed.found))
+
+    return jax.lax.cond(listed.doubt.any(), tidied, lambda: listed)
 
 
 def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any]:

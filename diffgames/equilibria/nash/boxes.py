@@ -127,11 +127,8 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
 
     def advance(state: tuple[_Search, tuple[Array, ...]]) -> tuple[_Search, tuple[Array, ...]]:
         search, (base, tasks, live, ends, own) = state
-        game, face, (low, high) = (
-            tasks % games,
-            jnp.asarray(faces)[tasks // games].T,
-            jnp.split(ends, 2),
-        )
+        game, face = tasks % games, jnp.asarray(faces)[tasks // games].T
+        low, high = jnp.split(ends, 2)
         # The branch also stops XLA from computing the verdict afresh for each of its uses.
         nothing = _Verdict(low, high, low, live, live, live)
         box = jax.lax.cond(live.any(), lambda: _examine(own, face, low, high), lambda: nothing)
@@ -140,17 +137,12 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
         rivals = solved[:, None] & (game[:, None] == game[None]) & (lanes[:, None] < lanes[None])
         place = jnp.where(solved, search.n_roots[game] + total(rivals.astype(jnp.int32)), slots)
 
-        # A box that did not shrink enough is halved across its longest side.
-        sides, middle = box.high - box.low, (box.low + box.high) / 2
-        halved = most(sides) > 0.7 * most(high - low)
-        cut = halved[None] & (np.arange(agents)[:, None] == jnp.argmax(sides, axis=0)[None])
-        lower = jnp.concatenate([box.low, jnp.where(cut, middle, box.high)])
-        upper = jnp.concatenate([jnp.where(cut, middle, box.low), box.high])
+        halved, halves = _halves(box, high - low)
         has_room = base + 3 * width <= room
         going = live & box.open & has_room
         kept = jnp.stack([going, going & halved], axis=1).ravel()
         order = jnp.minimum(batches.first_found(kept[:, None], 2 * width)[:, 0], 2 * width - 1)
-        children = jnp.stack([lower.T, upper.T], axis=1).reshape(2 * width, -1)[order]
+        children = halves[order]
 
         given_up = live & (box.stuck | (box.open & ~has_room))
         return top(
@@ -165,21 +157,39 @@ def roots(gains: cube.Gains, slots: int) -> Listed:
             )
         )
 
-    tasks = jnp.nonzero(waiting, size=len(waiting))[0].astype(jnp.int32)
-    whole = np.concatenate([faces == 1, faces > 0], axis=1).astype(gains.dtype)
-    first = _Search(
-        jnp.pad(tasks, (0, room - len(tasks))),
-        jnp.pad(jnp.asarray(whole)[tasks // games], ((0, room - len(tasks)), (0, 0))),
-        waiting.sum(dtype=jnp.int32),
-        jnp.zeros(len(waiting), jnp.int32),
-        jnp.zeros((games, slots, agents), gains.dtype),
-        jnp.zeros(games, jnp.int32),
-        jnp.zeros(games, bool),
-    )
+    first = _first_search(faces, waiting, room, slots, gains.dtype)
     last, _ = jax.lax.while_loop(lambda state: state[0].height > 0, advance, top(first))
     doubt = last.doubt | (last.n_roots > slots) | some(last.spent.reshape(-1, games) >= budget)
     found = last.n_roots[None] > np.arange(slots)[:, None]
     return Listed(_in_order(jnp.moveaxis(last.roots, 0, -1), found), found, doubt)
+
+
+def _first_search(
+    faces: np.ndarray, waiting: Array, room: int, slots: int, dtype: np.dtype
+) -> _Search:
+    """A stack with one box for each face that is `waiting` in each game."""
+    games, spare = len(waiting) // len(faces), room - len(waiting)
+    tasks = jnp.nonzero(waiting, size=len(waiting))[0].astype(jnp.int32)
+    whole = np.concatenate([faces == 1, faces > 0], axis=1).astype(dtype)
+    return _Search(
+        tasks=jnp.pad(tasks, (0, spare)),
+        boxes=jnp.pad(jnp.asarray(whole)[tasks // games], ((0, spare), (0, 0))),
+        height=waiting.sum(dtype=jnp.int32),
+        spent=jnp.zeros(len(waiting), jnp.int32),
+        roots=jnp.zeros((games, slots, faces.shape[1]), dtype),
+        n_roots=jnp.zeros(games, jnp.int32),
+        doubt=jnp.zeros(games, bool),
+    )
+
+
+def _halves(box: _Verdict, before: Corner) -> tuple[Array, Float[Array, "2*boxes 2*agents"]]:
+    """Which boxes did not shrink enough from these sides, and each cut across its longest side."""
+    sides, middle = box.high - box.low, (box.low + box.high) / 2
+    halved = most(sides) > 0.7 * most(before)
+    cut = halved[None] & (np.arange(len(sides))[:, None] == jnp.argmax(sides, axis=0)[None])
+    lower = jnp.concatenate([box.low, jnp.where(cut, middle, box.high)])
+    upper = jnp.concatenate([jnp.where(cut, middle, box.low), box.high])
+    return halved, jnp.stack([lower.T, upper.T], axis=1).reshape(2 * len(halved), -1)
 
 
 def _in_order(

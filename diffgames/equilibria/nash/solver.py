@@ -13,9 +13,8 @@ from diffgames.equilibria import layer
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import batches, bimatrix, boxes, closed_form, cube, pure
 from diffgames.equilibria.nash.batches import Listed
-from diffgames.inputs.errors import DataError
-from diffgames.numerics import linear
-from diffgames.numerics.compilation import compiled
+from diffgames.inputs import DataError
+from diffgames.numerics import compiled, linear
 
 Payoffs = Float[Array, "*profiles players"]
 Strategies = Float[Array, "players actions"]

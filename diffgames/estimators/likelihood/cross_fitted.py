@@ -13,22 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.estimators import pairings
 from diffgames.estimators.estimator import AbstractEstimator, assemble
-from diffgames.estimators.structural import Values, checked_values
-from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.game import SLOW_REPLIES, Note, rule_warning
+from diffgames.estimators.unknowns import Unknowns, Values, checked_values
+from diffgames.games import AbstractGame, diagnostics, implied, protocols
+from diffgames.games.notes import SLOW_REPLIES, Note, rule_warning
 from diffgames.games.private import Simultaneous
-from diffgames.inputs import limits
-from diffgames.inputs.options import as_positive, require_count
-from diffgames.numerics import blocks, linear, objectives, training
-from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import minimise
+from diffgames.inputs import as_positive, limits, require_count
+from diffgames.numerics import blocks, linear, minimise, objectives, training, without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import replaced
 from diffgames.payoffs.neural import Network
-from diffgames.results.fit import Fit
+from diffgames.results import Fit
 from diffgames.smoothing import bandwidths
 
 Effects = Float[Array, " effects"]
@@ -56,7 +53,7 @@ class CrossFitted(AbstractEstimator):
     True
     """
 
-    game: BayesianGame
+    game: Any
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
     folds: int = eqx.field(static=True)
@@ -66,7 +63,7 @@ class CrossFitted(AbstractEstimator):
 
     def __init__(
         self,
-        game: BayesianGame,
+        game: AbstractGame,
         folds: int = 5,
         *,
         learning_rate: float = 0.03,
@@ -74,48 +71,40 @@ class CrossFitted(AbstractEstimator):
         fixed: Values = None,
         max_steps: int = 20_000,
     ) -> None:
-        pairings.require("CrossFitted", game)
+        pairings.require(self, game)
         require_count("folds", folds, 2, most=limits.COPIES)
         require_count("max_steps", max_steps)
         self.game, self.folds, self.max_steps = game, folds, max_steps
         self.learning_rate = as_positive("learning_rate", learning_rate)
-        effects = self._payoff.interaction
+        effects = self.game.payoff.interaction
         self.start = checked_values("start", start, effects)
         self.fixed = checked_values("fixed", fixed, effects)
 
     @property
-    def _payoff(self) -> Any:
-        return self.game.payoff
+    def _effects(self) -> Unknowns:
+        return Unknowns(self.game.payoff.interaction, self.start, self.fixed)
 
-    def _places(self) -> np.ndarray:
-        return np.flatnonzero([name not in self.fixed for name in self._payoff.interaction.names])
-
-    def _interaction(self, effects: Effects) -> Any:
-        linear_part = self._payoff.interaction.with_params(self.fixed)
-        return linear_part._with_vector(linear_part.coefficients.at[self._places()].set(effects))
-
-    def _game_at(self, effects: Effects, networks: tuple[Network, ...]) -> BayesianGame:
-        payoff = replaced(self._payoff, interaction=self._interaction(effects), networks=networks)
-        return replaced(self.game, payoff=payoff)
+    def _game_at(self, effects: Effects, networks: tuple[Network, ...]) -> Any:
+        parts = dict(interaction=self._effects.game_at(effects), networks=networks)
+        return replaced(self.game, payoff=replaced(self.game.payoff, **parts))
 
     def _problem(self, market: Market, effects: Effects, baseline: Array) -> Simultaneous:
-        interaction = self._interaction(effects)
-        problem = self.game._problem(market)
+        interaction = self._effects.game_at(effects)
+        problem = self.game.belief_problem(market)
         return problem._replace(
-            gains=lambda acting: baseline[:, None] + interaction._gains(market, acting)
+            gains=lambda acting: baseline[:, None] + interaction.action_gains(market, acting)
         )
 
     def _train(self, rows: Market, mass: Array, held: Array, key: PRNGKeyArray) -> training.Trained:
         for_batches, *for_players = jax.random.split(key, 1 + len(rows.players))
         networks = tuple(
             Network(old.inputs, tuple(layer.out_features for layer in old.hidden), own)
-            for old, own in zip(self._payoff.networks, for_players, strict=True)
+            for old, own in zip(self.game.payoff.networks, for_players, strict=True)
         )
-        names = [self._payoff.interaction.names[k] for k in self._places()]
-        effects = jnp.array([self.start.get(name, 0.0) for name in names], float)
+        effects = jnp.array([self.start.get(name, 0.0) for name in self._effects.names], float)
 
         def losses(model: tuple[Effects, tuple[Network, ...]], batch: Market) -> Array:
-            return -self._game_at(*model)._log_likelihoods(batch)
+            return -implied.log_likelihoods(self._game_at(*model), batch)
 
         schedule = (for_batches, self.learning_rate, self.max_steps)
         return training.train(
@@ -126,7 +115,7 @@ class CrossFitted(AbstractEstimator):
         self, rows: Market, mass: Array, effects: Effects, networks: tuple[Network, ...]
     ) -> Offsets:
         """The changes of baseline that best mimic a change in each effect, in Fisher's metric."""
-        payoff: Any = self._game_at(effects, networks).payoff
+        payoff = self._game_at(effects, networks).payoff
 
         def regression(market: Market) -> tuple[Array, Array]:
             def acting(effects: Effects, baseline: Array) -> tuple[Array, Array]:
@@ -152,13 +141,13 @@ class CrossFitted(AbstractEstimator):
         return jnp.split(solved, np.cumsum([1 + net.output.weight.size for net in networks])[:-1])
 
     def _check(self, markets: Markets) -> None:
-        self.game._check(markets)
+        protocols.check(self.game, markets)
 
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        assert key is not None
-        markets, n = without_derivatives(markets), markets.n_markets
-        scaled, centres, scales = _standardised(markets)
-        rows, (for_split, for_training) = scaled.rows(), jax.random.split(key)
+    def _learn(self, markets: Markets, key: PRNGKeyArray) -> tuple[training.Trained, Offsets, list]:
+        """Each fold's training, the offsets on all data, and the baseline and offsets that each
+        market gets from networks that never saw it. The last round leaves nothing out."""
+        rows, n = markets.rows(), markets.n_markets
+        for_split, for_training = jax.random.split(key)
         units = jnp.arange(n) if markets.clusters is None else markets.clusters.reshape(n, -1)[:, 0]
         draws = jax.random.uniform(for_split, (2, n))[:, units]
         folds, held = jnp.floor(draws[0] * self.folds).astype(int), draws[1] < VALIDATION
@@ -172,25 +161,29 @@ class CrossFitted(AbstractEstimator):
             def predict(market: Market) -> tuple[Array, Array]:
                 pairs = zip(_features(networks, market), offsets, strict=True)
                 offset = jnp.stack([own @ weights for own, weights in pairs])
-                payoff: Any = self._game_at(effects, networks).payoff
-                return payoff.baseline(market) + offset @ effects, offset
+                baseline = self._game_at(effects, networks).payoff.baseline(market)
+                return baseline + offset @ effects, offset
 
             return trained, offsets, *jax.vmap(predict)(rows)
 
-        # The last round leaves nothing out, and gives the networks that the fit keeps.
         trained, offsets, *predicted = jax.lax.map(learn, jnp.arange(self.folds + 1))
         unseen = [each[folds, jnp.arange(n)] for each in predicted]
+        return trained, [each[-1] for each in offsets], unseen
 
-        def log_likelihood(effects: Effects, row: tuple[Market, Array, Array]) -> Array:
-            market, baseline, offset = row
-            problem = self._problem(market, effects, baseline - offset @ effects)
-            return problem.log_likelihood(problem.default(), market.actions)
+    def _log_likelihood(self, effects: Effects, row: tuple[Market, Array, Array]) -> Array:
+        market, baseline, offset = row
+        problem = self._problem(market, effects, baseline - offset @ effects)
+        return problem.log_likelihood(problem.default(), market.actions)
 
-        (effects, networks), last = jax.tree.map(lambda leaf: leaf[-1], (trained.model, offsets))
-        optimum = minimise(
-            objectives.likelihood(log_likelihood, (rows, *unseen), markets.mass), effects
-        )
-        shifts = (weights @ (effects - optimum.params) for weights in last)
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        assert key is not None
+        markets = without_derivatives(markets)
+        scaled, centres, scales = _standardised(markets)
+        trained, offsets, unseen = self._learn(scaled, key)
+        effects, networks = jax.tree.map(lambda leaf: leaf[-1], trained.model)
+        rows = (scaled.rows(), *unseen)
+        optimum = minimise(objectives.likelihood(self._log_likelihood, rows, markets.mass), effects)
+        shifts = (weights @ (effects - optimum.params) for weights in offsets)
         networks = tuple(map(_in_own_units, networks, shifts, centres, scales))
         game = self._game_at(optimum.params, networks)
         status = first_failure(
@@ -200,25 +193,20 @@ class CrossFitted(AbstractEstimator):
         )
         fit = assemble(
             markets,
-            title=f"Cross-fitted networks: {game._describe()}",
-            names=self._payoff.interaction.names,
-            estimates=self._interaction(optimum.params).coefficients,
+            title=f"Cross-fitted networks: {game.describe()}",
+            names=game.payoff.interaction.names,
+            estimates=game.payoff.interaction.coefficients,
             influence=objectives.likelihood_influence(optimum.local),
             status=status,
             suspects=optimum.suspects,
             objective=optimum.local.value,
             log_likelihood=-optimum.local.value,
             fixed=tuple(self.fixed),
-            diagnostics={
-                "folds": jnp.int32(self.folds),
-                "training_steps": trained.steps.mean(),
-                **without_derivatives(game)._diagnostics(without_derivatives(markets)),
-            },
-            notes=(NOTE, *game._notes(), ASSUMED_RULE),
+            diagnostics={"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()},
+            notes=(NOTE, *diagnostics.notes(game), ASSUMED_RULE),
             game=game,
         )
-        reviewed = game._review(*without_derivatives((markets, fit)))
-        return replaced(fit, diagnostics=fit.diagnostics | reviewed)
+        return diagnostics.attach(fit, markets, markets)
 
 
 def _features(networks: tuple[Network, ...], market: Market) -> list[Float[Array, " features"]]:
@@ -244,11 +232,8 @@ def _in_own_units(network: Network, shift: Array, centres: Array, scales: Array)
         weight = layer.weight.at[:, : len(scales)].divide(scales[None])
         return replaced(layer, weight=weight, bias=layer.bias - weight[:, : len(scales)] @ centres)
 
-    output = replaced(
-        network.output,
-        weight=network.output.weight + shift[None, :-1],
-        bias=jnp.asarray(network.output.bias) + shift[-1],
-    )
+    weight, bias = network.output.weight, jnp.asarray(network.output.bias)
+    output = replaced(network.output, weight=weight + shift[None, :-1], bias=bias + shift[-1])
     return replaced(
         network, hidden=(unscaled(network.hidden[0]), *network.hidden[1:]), output=unscaled(output)
     )

@@ -1,22 +1,24 @@
 """Maximum likelihood by the nested fixed point (Rust, 1987; Seim, 2006)."""
 
-import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, Where, restricted
-from diffgames.estimators import pairings, search, unique
-from diffgames.estimators.likelihood import penalised as flexible_law
-from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
-from diffgames.games.game import AbstractGame
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.numerics import linear, objectives
-from diffgames.numerics.optimiser import MAX_STEPS, minimise
-from diffgames.results.fit import Fit
-from diffgames.shocks.flexible import FlexibleShock
+from diffgames.estimators import search, unique
+from diffgames.estimators.likelihood import penalised
+from diffgames.estimators.structural import Criterion, StructuralEstimator
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame, implied
+from diffgames.games.protocols import LogOdds, has
+from diffgames.inputs import DataError, require_known
+from diffgames.numerics import MAX_STEPS, Objective, Optimum, linear, minimise, objectives
+from diffgames.numerics.objectives import Params
+from diffgames.parameters import replaced
+from diffgames.results import Fit
 
 
 class MaximumLikelihood(StructuralEstimator):
@@ -55,64 +57,77 @@ class MaximumLikelihood(StructuralEstimator):
         where: Where = None,
         fallback: bool = True,
     ) -> None:
-        pairings.require("MaximumLikelihood", game)
         super().__init__(game, start, fixed, max_steps)
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
         self.covariance, self.starts = covariance, self._n_starts(starts)
         self.where, self.fallback = Subset(where), bool(fallback)
-        if self._is_flexible():
-            flexible_law.require_scale(self)
+        part, payoff = penalised.part_of(game)
+        if part is not None:
+            part.check_scale(payoff, self.fixed)
 
-    def _check(self, markets: Markets) -> None:
-        super()._check(markets)
-        unique.require_possible(self, markets)
-
-    def _is_flexible(self) -> bool:
-        return isinstance(getattr(self.game, "shock", None), FlexibleShock)
-
-    def _log_likelihoods(
-        self, params: Float[Array, " params"], rows: Market
-    ) -> Float[Array, " markets"]:
-        return self._game_at(params)._log_likelihoods(rows)
-
-    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        if self._is_flexible():
-            raise DataError(
-                "A FlexibleShock's criterion is penalised. Use MaximumLikelihood alone."
-            )
+    def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
+        """What `fit` minimised, as a function of the free parameters."""
+        if "penalty" in fit.diagnostics:
+            raise DataError("This criterion is penalised. Use MaximumLikelihood alone.")
         markets = markets if fit.used is None else restricted(markets, fit.used)
         return lambda params: -markets.mass @ self._log_likelihoods(params, markets.rows())
 
+    def _check(self, markets: Markets) -> None:
+        super()._check(markets)
+        unique.require_possible(self._unknowns, self.where, markets)
+
+    def _log_likelihoods(self, params: Params, rows: Market) -> Float[Array, " markets"]:
+        return implied.log_likelihoods(self._game_at(params), rows)
+
+    def _objective(self, markets: Markets, scoring: bool) -> tuple[Objective, bool]:
+        """Minus the log-likelihood, and whether its Hessian is exact, which `scoring` waives."""
+
+        def log_odds(params: Params, rows: Market) -> Float[Array, "players markets"]:
+            return self._game_at(params).block_log_odds(rows)
+
+        rows, mass = markets.rows(), markets.mass
+        if scoring and has(self.game, LogOdds) and self.game.block_log_odds(rows) is not None:
+            signs = markets.available * (2.0 * markets.actions - 1)
+            return objectives.binary_scoring(log_odds, rows, signs, mass), False
+        return objectives.block_likelihood(self._log_likelihoods, rows, mass), True
+
+    def _solve(self, markets: Markets, ridge: search.Ridge, penalty: Any) -> unique.Solution:
+        # Through a penalised spline, the Hessian is slow.
+        objective, exact = self._objective(markets, scoring=penalty is not None)
+        objective, options = search.with_ridge(objective, ridge), (self.max_steps, exact)
+
+        def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
+            if penalty is not None:
+                return penalised.descend(penalty, self._unknowns, objective, start, *options)
+            optimum = minimise(objective, start, *options)
+            return optimum, search.rank(optimum), {}
+
+        starts = self._unknowns.starts(markets, self.starts, penalty.unit if penalty else 1.0)
+        if self.starts == 1 and penalty is None:
+            optimum, _, found = descend(starts[0])
+        else:
+            tried = jax.lax.map(descend, starts)
+            optimum, _, found = search.lowest(tried, tried[1])
+            found |= search.agreement(tried[1])
+        return unique.Solution(optimum, objectives.likelihood_influence(optimum.local), found)
+
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        if self._is_flexible():
-            return flexible_law.estimate(self, markets)
+        part, payoff = penalised.part_of(self.game)
+        if part is None:
+            return self._maximise(markets, None)
+        picked = unique.restated(markets, None, self.where)
+        penalty = part.penalty_for(payoff, picked, self.start, self.fixed)
+        return replaced(self, start=penalty.start, fixed=penalty.fixed)._maximise(markets, penalty)
 
+    def _maximise(self, markets: Markets, penalty: Any) -> Fit:
         def solve(used: unique.Mask | None) -> unique.Solution:
-            part = unique.restated(markets, used, self.where)
-            objective = objectives.block_likelihood(self._log_likelihoods, part.rows(), part.mass)
-            descend = functools.partial(
-                minimise, search.with_ridge(objective, ridge), max_steps=self.max_steps
-            )
-            if self.starts == 1:
-                optimum, agreement = descend(self._first_params(part)), None
-            else:
-                optima = jax.lax.map(descend, self._starts(part, self.starts))
-                optimum, agreement = search.best_of(optima)
-            return unique.Solution(
-                optimum, objectives.likelihood_influence(optimum.local), agreement
-            )
+            return self._solve(unique.restated(markets, used, self.where), ridge, penalty)
 
-        ridge = self._ridge(markets)
-        (optimum, influence, diagnostics), usage = unique.solve_where(self, markets, solve)
-        classical = ("Hessian", linear.inverse(optimum.local.hessian))
-        return self._assemble(
-            markets,
-            "Maximum likelihood",
-            optimum,
-            influence,
-            diagnostics,
-            search.DISAGREEMENT if diagnostics else (),
-            usage,
-            covariance=classical if self.covariance == "hessian" else None,
-            log_likelihood=search.pull(optimum.params, ridge) - optimum.local.value,
-        )
+        unknowns, ridge = self._unknowns, self._unknowns.ridge(markets)
+        solution, usage = unique.solve_where(unknowns, self.where, markets, solve, self.fallback)
+        optimum, notes = solution.optimum, search.DISAGREEMENT if solution.diagnostics else ()
+        fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
+        if self.covariance == "hessian":
+            fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
+        fit = self._assemble(markets, "Maximum likelihood", solution, notes, usage, **fields)
+        return fit if penalty is None else penalised.reported(fit, penalty, unknowns, optimum)

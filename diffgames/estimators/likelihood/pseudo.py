@@ -1,30 +1,29 @@
 """Two-step and nested pseudo-likelihood (Bajari, Hong, Krainer and Nekipelov, 2010;
 Aguirregabiria and Mira, 2007)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import layer
-from diffgames.estimators import pairings
-from diffgames.estimators.structural import StructuralEstimator, Values
-from diffgames.games.game import AbstractGame
-from diffgames.inputs import limits
-from diffgames.inputs.options import require_count
-from diffgames.numerics import linear, objectives, sandwich
-from diffgames.numerics.compilation import blank_result
-from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.estimators.structural import StructuralEstimator
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame
+from diffgames.games.private import problem_in
+from diffgames.inputs import limits, require_count
+from diffgames.numerics import blank_result, linear, objectives, sandwich, without_derivatives
+from diffgames.numerics.objectives import Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
-from diffgames.results.fit import Fit
+from diffgames.results import Fit
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.series_logit import series_logit
 
-Params = Float[Array, " params"]
 Beliefs = Float[Array, "markets unknowns"]  # each player's probability of each action but 0
 
 MAX_ROUNDS = 500
@@ -47,6 +46,7 @@ class PseudoLikelihood(StructuralEstimator):
 
     steps: int | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
+    _assumption: ClassVar[str] = "that markets with the same terms always play the same one"
 
     def __init__(
         self,
@@ -58,22 +58,17 @@ class PseudoLikelihood(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        pairings.require("PseudoLikelihood", game)
         super().__init__(game, start, fixed, max_steps)
-        for name, value, most in (
-            ("steps", steps, limits.COPIES),
-            ("degree", degree, limits.DEGREE),
-        ):
-            if value is not None:
-                require_count(name, value, most=most)
+        require_count("steps", 1 if steps is None else steps, most=limits.COPIES)
+        require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
         self.steps, self.degree = steps, degree
 
     def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:
-        return self._game_at(params)._problem(market).best_reply(beliefs)
+        return problem_in(self._game_at(params), market).best_reply(beliefs)
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Array]) -> Float[Array, ""]:
         market, beliefs = row
-        return self._game_at(params)._problem(market).log_likelihood(beliefs, market.actions)
+        return problem_in(self._game_at(params), market).log_likelihood(beliefs, market.actions)
 
     def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
         state, n = self._state(markets), markets.n_markets
@@ -114,25 +109,17 @@ class PseudoLikelihood(StructuralEstimator):
         else:
             method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
             rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
+        solution, value = Solution(optimum, influence, {"rounds": rounds}), optimum.local.value
         return self._assemble(
-            markets,
-            f"{method} pseudo-likelihood",
-            optimum,
-            influence,
-            diagnostics={"rounds": rounds},
-            log_likelihood=-optimum.local.value,
+            markets, f"{method} pseudo-likelihood", solution, log_likelihood=-value
         )
-
-    def _assumption(self) -> str:
-        return "that markets with the same terms always play the same one"
 
     def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
         def estimate(mass: Array) -> tuple[Params, Optimum]:
             def step(carry: tuple[Params, Beliefs], _: None) -> tuple[Any, Optimum]:
                 optimum, beliefs = self._round(markets.rows(), mass, *carry)
-                return (optimum.params, beliefs), optimum._replace(
-                    local=optimum.local._replace(aux=None)
-                )
+                bare = optimum._replace(local=optimum.local._replace(aux=None))
+                return (optimum.params, beliefs), bare
 
             beliefs, solved = self._first_stage(markets, mass)
             (params, _), path = jax.lax.scan(step, (start, beliefs), length=self.steps)
@@ -140,17 +127,18 @@ class PseudoLikelihood(StructuralEstimator):
             last = jax.tree.map(lambda leaf: leaf[-1], path)
             return params, last._replace(status=status, suspects=path.suspects.any(0))
 
-        start = self._first_params(markets)
+        start = self._unknowns.starts(markets, 1)[0]
         _, influence, optimum = sandwich.influence_by_mass(estimate, markets.mass)
         return optimum, influence
 
     def _iterate(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"], Array]:
-        optimum, beliefs, rounds = self._settle(markets)
+        frozen, data = without_derivatives((self, markets))
+        optimum, beliefs, rounds = frozen._settle(data)
         rows, mass = markets.rows(), markets.mass
 
         def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
             # In the limit the beliefs are an equilibrium, so they move with the parameters.
-            problem = self._game_at(params)._problem(market)
+            problem = problem_in(self._game_at(params), market)
             root = layer.implicit(problem.best_reply, beliefs, problem.system)
             return jax.value_and_grad(self._log_likelihood)(params, (market, root))
 
@@ -168,14 +156,13 @@ class PseudoLikelihood(StructuralEstimator):
         return optimum._replace(params=params, local=local), influence, rounds
 
     def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:
-        """Repeat rounds until the beliefs stop moving. No derivatives."""
-        frozen, markets = without_derivatives((self, markets))
+        """Repeat rounds until the beliefs stop moving. It has no derivatives."""
         rows, mass = markets.rows(), markets.mass
         tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
 
         def advance(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Any:
             previous, beliefs, last, share, rounds = state
-            optimum, replies = frozen._round(rows, mass, previous.params, beliefs)
+            optimum, replies = self._round(rows, mass, previous.params, beliefs)
             gap = jnp.where(mass[:, None] > 0, replies - beliefs, 0.0)
             # Full replies overshoot when there are many rivals, and then cycle. Part of one has the
             # same limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
@@ -189,8 +176,8 @@ class PseudoLikelihood(StructuralEstimator):
             moving = (jnp.abs(gap).max() > tolerance) & (rounds < MAX_ROUNDS)
             return (optimum.status == Status.CONVERGED) & moving
 
-        start, (beliefs, _) = frozen._first_params(markets), frozen._first_stage(markets, mass)
-        blank = blank_result(lambda: frozen._round(rows, mass, start, beliefs)[0])
+        start, (beliefs, _) = self._unknowns.starts(markets, 1)[0], self._first_stage(markets, mass)
+        blank = blank_result(lambda: self._round(rows, mass, start, beliefs)[0])
         first = (blank._replace(params=start), beliefs, beliefs + 1, jnp.ones(()), jnp.int32(0))
         optimum, beliefs, gap, _, rounds = jax.lax.while_loop(unfinished, advance, first)
         status = first_failure(

@@ -1,5 +1,6 @@
 """The generalised method of moments (Hansen, 1982)."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,30 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
-from diffgames.estimators import pairings, search, unique
-from diffgames.estimators.conditions import (
-    ROUNDS,
-    Params,
-    Weight,
-    instrumented,
-    overidentification,
-    per_market,
-    quadratic,
-    require_enough_moments,
-    unweighted,
-    weighted_optimum,
-)
-from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
-from diffgames.games.game import AbstractGame, Condition, Note
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.inputs.options import as_names, require_count
-from diffgames.numerics import objectives
-from diffgames.numerics.objectives import Moments
-from diffgames.numerics.optimiser import MAX_STEPS, Optimum
-from diffgames.results.fit import Fit
+from diffgames.estimators import conditions, search, unique
+from diffgames.estimators.conditions import Weight, instrumented, overidentification, per_market
+from diffgames.estimators.structural import Criterion, StructuralEstimator
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame, Note, implied
+from diffgames.games.protocols import Condition, OwnMoments, has, is_independent
+from diffgames.inputs import DataError, as_names, limits, require_count, require_known
+from diffgames.numerics import MAX_STEPS, Optimum, objectives
+from diffgames.numerics.objectives import Moments, Params
+from diffgames.results import Fit
 from diffgames.smoothing import polynomials
 
 MOST_MOMENTS = 60
@@ -94,9 +83,8 @@ class GMM(StructuralEstimator):
         max_steps: int = MAX_STEPS,
         fallback: bool = True,
     ) -> None:
-        pairings.require("GMM", game, moments is not None)
-        super().__init__(game, start, fixed, max_steps)
-        require_known("weighting", [weighting], ROUNDS)
+        super().__init__(game, start, fixed, max_steps, own_moments=moments is not None)
+        require_known("weighting", [weighting], conditions.ROUNDS)
         if sum(option is not None for option in (moments, instruments, degree)) > 1:
             raise DataError("Give only one of moments, instruments and degree.")
         if moments is not None and not callable(moments):
@@ -112,7 +100,7 @@ class GMM(StructuralEstimator):
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)
-        unique.require_possible(self, markets)
+        unique.require_possible(self._unknowns, self.where, markets)
 
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
@@ -132,7 +120,7 @@ class GMM(StructuralEstimator):
             most = min(MOST_MOMENTS, n_markets / 10) / n_residuals
             terms = polynomials.richest_monomials(size, most, 2)
             for degree in (2, 3):
-                if len(terms) * n_residuals < len(self._free):
+                if len(terms) * n_residuals < len(self._unknowns.names):
                     terms = polynomials.monomials(size, degree)
             return terms
 
@@ -153,22 +141,25 @@ class GMM(StructuralEstimator):
             squares = mass @ given(start).each ** 2
             return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
 
-        def conditions(params: Params) -> list[Condition]:
+        def stated(params: Params) -> list[Condition]:
             game, chosen = self._game_at(params), (self.instruments, self.degree) != (None, None)
-            found = None if chosen else game._own_moments(markets)
-            if found is None:
-                residuals = game._all_residuals(markets.rows())
+            if has(game, OwnMoments) and not chosen:
+                found = game.moment_conditions(markets)
+            else:
+                residuals = implied.residuals(game, markets.rows())
                 found = [Condition(residuals, self._instruments(markets, residuals.shape[1]))]
             return [each._replace(instruments=inside * each.instruments) for each in found]
 
         def default(params: Params) -> Moments:
-            found = conditions(params)
+            found = stated(params)
             parts = [instrumented(part.residuals, part.instruments, mass) for part in found]
             each = jnp.concatenate([part.each for part in parts], axis=1)
             total = jnp.concatenate([part.total for part in parts])
             return Moments(each, total, _implied_covariance(self.game, markets, found))
 
-        weights = (unweighted(z, mass, errors.shape[1]) for errors, z, _ in conditions(start))
+        weights = (
+            conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in stated(start)
+        )
         return default, jax.scipy.linalg.block_diag(*weights)
 
     def _seen(self, markets: Markets, used: unique.Mask | None) -> tuple[Markets, unique.Mask]:
@@ -179,67 +170,61 @@ class GMM(StructuralEstimator):
         picked = unique.picked(self.where, markets)
         return markets if used is None else restricted(markets, used | ~picked), picked
 
-    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
+    def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
+        """What `fit` minimised, as a function of the free parameters."""
         seen, picked = self._seen(markets, fit.used)
-        moments, _ = self._conditions(seen, fit.estimates[self._places()], picked)
-        return quadratic(moments, fit.details["weight"])
+        moments, _ = self._conditions(seen, fit.estimates[self._unknowns.places], picked)
+        return conditions.quadratic(moments, fit.details["weight"])
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
-        (seen, picked), ridge = self._seen(markets, used), self._ridge(markets)
+        (seen, picked), ridge = self._seen(markets, used), self._unknowns.ridge(markets)
 
         def descend(start: Params) -> Optimum:
             moments, weight = self._conditions(seen, start, picked)
-            require_enough_moments(len(weight), len(start))
+            conditions.require_enough_moments(len(weight), len(start))
             if self.first_weight == "identity":
                 weight = jnp.eye(len(weight)) / seen.counts.sum()
-            return weighted_optimum(
+            return conditions.weighted_optimum(
                 seen, moments, weight, start, self.weighting, self.max_steps, ridge
             )
 
         agreement: dict[str, Array] = {}
         if self.starts == 1:
-            optimum = descend(self._first_params(seen))
+            optimum = descend(self._unknowns.starts(seen, 1)[0])
         else:
-            optima = jax.lax.map(descend, self._starts(seen, self.starts))
+            optima = jax.lax.map(descend, self._unknowns.starts(seen, self.starts))
             optimum, agreement = search.best_converged(optima)
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         influence = mean_weight * objectives.moment_influence(optimum.local)
         return unique.Solution(optimum, influence, agreement)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        solve, fallback = functools.partial(self._solve, markets), self.fallback
         (optimum, influence, agreement), usage = unique.solve_where(
-            self, markets, lambda used: self._solve(markets, used)
+            self._unknowns, self.where, markets, solve, None if self.moments else fallback
         )
         seen, _ = self._seen(markets, usage.used)
-        diagnostics, notes = overidentification(seen, optimum, self.weighting != "one-step")
-        return self._assemble(
-            markets,
-            f"GMM, {self.weighting}",
-            optimum,
-            influence,
-            diagnostics | agreement,
-            (*notes, *(RIVAL_OPTIMA if agreement else ())),
-            usage,
-            objective=2 * optimum.local.value,
-            details={"weight": optimum.local.aux.weight},
-        )
+        found, notes = overidentification(seen, optimum, self.weighting != "one-step")
+        solution = unique.Solution(optimum, influence, found | agreement)
+        notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
+        return self._assemble(markets, f"GMM, {self.weighting}", solution, notes, usage, **fields)
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
 
 
 def _implied_covariance(
-    game: AbstractGame, markets: Markets, conditions: list[Condition]
+    game: AbstractGame, markets: Markets, found: list[Condition]
 ) -> Weight | None:
     """The covariance of the moments' total, where the game implies one.
 
     A weight from the residuals' own squares is correlated with them, which biases the estimate.
     """
-    (residuals, instruments, variance), mass = conditions[0], markets.mass * markets.scaled_weights
-    if markets.clusters is not None or (variance is None and not game._acts_independently()):
+    (residuals, instruments, variance), mass = found[0], markets.mass * markets.scaled_weights
+    if markets.clusters is not None or (variance is None and not is_independent(game)):
         return None
     if variance is not None:
-        blocks = (z.T @ ((mass * jnp.asarray(v))[:, None] * z) for _, z, v in conditions)
+        blocks = (z.T @ ((mass * jnp.asarray(v))[:, None] * z) for _, z, v in found)
         return jax.scipy.linalg.block_diag(*blocks)
     chosen = markets.actions[:, :, None] == jnp.arange(1, markets.n_actions)[None, None]
     chances = chosen - residuals.reshape(chosen.shape)

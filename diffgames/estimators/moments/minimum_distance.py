@@ -1,5 +1,6 @@
 """Sieve minimum distance (Ai and Chen, 2003), as Yoon (2020, equation 10) applies it to games."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,33 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Markets
 from diffgames.equilibria import profiles
-from diffgames.estimators import pairings, search
-from diffgames.estimators.conditions import (
-    instrumented,
-    overidentification,
-    per_market,
-    quadratic,
-    require_enough_moments,
-    spread,
-    unweighted,
-)
-from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
-from diffgames.games.game import AbstractGame
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.numerics import blocks, linear, objectives
-from diffgames.numerics.compilation import blank_result
-from diffgames.numerics.objectives import Moments
+from diffgames.estimators import conditions, search
+from diffgames.estimators.conditions import Weight, instrumented, overidentification, per_market
+from diffgames.estimators.structural import Criterion, StructuralEstimator
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame, implied
+from diffgames.games.protocols import Shares, has
+from diffgames.inputs import DataError, limits, require_known
+from diffgames.numerics import blank_result, blocks, linear, objectives
+from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
-from diffgames.results.fit import Fit
+from diffgames.results import Fit
 from diffgames.sieves import Sieve
 from diffgames.smoothing import polynomials
 
-Params = Float[Array, " params"]
 Basis = Float[Array, "markets basis"]
-Weight = Float[Array, "moments moments"]
 
 EFFICIENT_ROUNDS = 3
 MOST_FUNCTIONS = 45
@@ -76,8 +68,7 @@ class SieveMinimumDistance(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        pairings.require("SieveMinimumDistance", game, moments is not None)
-        super().__init__(game, start, fixed, max_steps)
+        super().__init__(game, start, fixed, max_steps, own_moments=moments is not None)
         require_known("weighting", [weighting], ["efficient", "identity"])
         if not isinstance(sieve, Sieve | None):
             raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
@@ -94,16 +85,16 @@ class SieveMinimumDistance(StructuralEstimator):
             powers = itertools.product(range(4), repeat=size)
             terms = tuple(sum(((v,) * d for v, d in enumerate(each)), ()) for each in powers)
         basis = polynomials.polynomial_basis(state, markets.mass, terms)
-        if hasattr(self.game, "shares") and self.game.shares.sieve.columns:
-            basis = jnp.concatenate([basis, jax.vmap(self.game.shares.sieve)(markets.rows())], 1)
-        return basis
+        more = self.game.share_basis(markets.rows()) if has(self.game, Shares) else None
+        return basis if more is None else jnp.concatenate([basis, more], 1)
 
     def _residuals(self, params: Params, markets: Markets) -> Float[Array, "markets residuals"]:
         """Equation 9: each profile's indicator less its probability. The first is implied."""
         game = self._game_at(params)
         if self.moments is not None:
             return per_market("moments", self.moments(game, markets), markets)
-        return _happened(markets) - blocks.map_rows(_chances(game), markets.rows())
+        chances = blocks.map_rows(lambda row: implied.by_profile(game, row).ravel(), markets.rows())
+        return _happened(markets) - chances[:, 1:]
 
     def _efficient_weight(
         self, markets: Markets, basis: Basis, params: Params
@@ -112,7 +103,7 @@ class SieveMinimumDistance(StructuralEstimator):
         residuals = self._residuals(params, markets)
         if self.moments is not None:
             found = instrumented(residuals, basis, markets.mass)
-            return linear.generalised_inverse(spread(markets, found))
+            return linear.generalised_inverse(conditions.spread(markets, found))
         # The game gives the conditional variance, which rare profiles would estimate poorly.
         floor = 1 / markets.counts.sum()
         chances = (_happened(markets) - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
@@ -122,26 +113,24 @@ class SieveMinimumDistance(StructuralEstimator):
         covariance = jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
         return linear.generalised_inverse(covariance)
 
-    def _criterion(self, markets: Markets, fit: Fit) -> Criterion:
-        return quadratic(self._moments(markets, self._basis(markets)), fit.details["weight"])
+    def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
+        """What `fit` minimised, as a function of the free parameters."""
+        return conditions.quadratic(
+            self._moments(markets, self._basis(markets)), fit.details["weight"]
+        )
 
     def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
         return lambda params: instrumented(self._residuals(params, markets), basis, markets.mass)
 
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        starts, ridge = self._starts(markets, self.starts), self._ridge(markets)
-        basis = self._basis(markets)
-        n_residuals = jax.eval_shape(lambda: self._residuals(starts[0], markets)).shape[1]
-        size = n_residuals * basis.shape[1]
-        limits.require_within(
-            "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
+    def _search(
+        self, markets: Markets, basis: Basis, starts: Float[Array, "starts params"], width: int
+    ) -> tuple[Optimum, Array, Array]:
+        """The optimum, the rank of its weight, and how well each round did."""
+        moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
+        identity, efficient = (
+            conditions.unweighted(basis, markets.mass, width),
+            self.weighting == "efficient",
         )
-        require_enough_moments(size, starts.shape[1])
-        moments, identity = (
-            self._moments(markets, basis),
-            unweighted(basis, markets.mass, n_residuals),
-        )
-        efficient = self.weighting == "efficient"
 
         def solve(start: Params, weight: Weight) -> Optimum:
             criterion = objectives.moment_criterion(moments, lambda _: weight)
@@ -152,11 +141,8 @@ class SieveMinimumDistance(StructuralEstimator):
             (best, _), (start, number) = state, task
             exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
             if efficient:
-                weight, rank = jax.lax.cond(
-                    exploring,
-                    lambda: (identity, jnp.zeros(())),
-                    lambda: self._efficient_weight(markets, basis, best.params),
-                )
+                better = functools.partial(self._efficient_weight, markets, basis, best.params)
+                weight, rank = jax.lax.cond(exploring, lambda: (identity, jnp.zeros(())), better)
             found = solve(jnp.where(exploring, start, best.params), weight)
             keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
             best = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, found)
@@ -166,18 +152,24 @@ class SieveMinimumDistance(StructuralEstimator):
         tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
         blank = blank_result(solve, starts[0], identity)
         (optimum, rank), ranks = jax.lax.scan(advance, (blank, jnp.zeros(())), tasks)
-        exact = efficient and markets.clusters is None
-        diagnostics, notes = overidentification(markets, optimum, exact, rank if exact else None)
-        return self._assemble(
-            markets,
-            f"Sieve minimum distance, {self.weighting} weights",
-            optimum,
-            objectives.moment_influence(optimum.local),
-            diagnostics | search.agreement(ranks[: self.starts]),
-            (*notes, *search.DISAGREEMENT),
-            objective=2 * optimum.local.value,
-            details={"weight": optimum.local.aux.weight},
+        return optimum, rank, ranks
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        starts, basis = self._unknowns.starts(markets, self.starts), self._basis(markets)
+        n_residuals = jax.eval_shape(lambda: self._residuals(starts[0], markets)).shape[1]
+        size = n_residuals * basis.shape[1]
+        limits.require_within(
+            "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
         )
+        conditions.require_enough_moments(size, starts.shape[1])
+        optimum, rank, ranks = self._search(markets, basis, starts, n_residuals)
+        exact = self.weighting == "efficient" and markets.clusters is None
+        found, notes = overidentification(markets, optimum, exact, rank if exact else None)
+        found |= search.agreement(ranks[: self.starts])
+        solution = Solution(optimum, objectives.moment_influence(optimum.local), found)
+        method = f"Sieve minimum distance, {self.weighting} weights"
+        notes += search.DISAGREEMENT
+        return self._assemble(markets, method, solution, notes, **conditions.fields(optimum))
 
     def _merges_repeats(self) -> bool:
         return self.moments is None
@@ -189,7 +181,3 @@ class SieveMinimumDistance(StructuralEstimator):
 def _happened(markets: Markets) -> Float[Array, "markets profiles"]:
     everything = profiles.all_profiles(markets.n_players, markets.n_actions)
     return 1.0 * jnp.all(markets.actions[:, None] == everything[None, 1:], axis=-1)
-
-
-def _chances(game: AbstractGame) -> Callable[[Market], Float[Array, " profiles"]]:
-    return lambda market: game._probabilities(market).ravel()[1:]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.inputs.errors import DataError, quoted, require_known
-from diffgames.numerics.compilation import compiled
-from diffgames.results.shock_law import ShockLaw
+from diffgames.inputs import DataError, quoted, require_known
+from diffgames.numerics import compiled
+from diffgames.results import ShockLaw
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Choices, Sample
@@ -27,21 +27,16 @@ class IndexDetails(eqx.Module):
     players: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
-    def _shock_law(self, player: str, at: Mapping[str, float] | None) -> ShockLaw:
+    def shock_law(self, player: str, at: Mapping[str, float] | None) -> ShockLaw:
         """The law of the cost that the player's `index` must exceed for it to act."""
         if self.index.shape[-1] > 1:
             raise DataError("A shock law is one curve only when there are two actions.")
         i = self._player(player)
         point = jnp.zeros(0) if at is None else self._point(i, at)
         sample = self.sample
-        return _law(
-            jnp.concatenate([self.index[:, i], sample.controls[:, i, : len(point)]], axis=1),
-            sample.chosen[:, i],
-            sample.mass * sample.used[:, i],
-            sample.size,
-            sample.smoothing,
-            point,
-        )
+        data = jnp.concatenate([self.index[:, i], sample.controls[:, i, : len(point)]], axis=1)
+        mass = sample.mass * sample.used[:, i]
+        return _law(data, sample.chosen[:, i], mass, sample.size, sample.smoothing, point)
 
     def _player(self, player: str) -> int:
         require_known("player", [player], self.players)

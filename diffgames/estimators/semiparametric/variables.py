@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Markets, Variables
-from diffgames.games.game import Note
-from diffgames.inputs.errors import DataError, is_concrete, require_known, unknown
-from diffgames.inputs.options import as_names
+from diffgames.data.markets import Markets, Variables, variables_of
+from diffgames.games import Note
+from diffgames.inputs import DataError, as_names, is_concrete, require_known, unknown
 from diffgames.smoothing import bandwidths
+from diffgames.smoothing.single_index import Sample
 
 # One set of names for all players, or (player, names) pairs. Hashable, as an option must be.
 PerPlayer = tuple[tuple[str | None, tuple[str, ...]], ...]
@@ -34,7 +35,7 @@ UNSETTLED_NOTE = Note(
 
 def named(markets: Markets, names: Iterable[str]) -> Variables:
     """The variables that these names stand for: terms, `player.term`, or kept columns."""
-    by_term = {term: markets._variables(term) for term in markets.terms}
+    by_term = {term: variables_of(markets, term) for term in markets.terms}
     single = markets.columns | {name: x for own in by_term.values() for name, x in own.items()}
     found: Variables = {}
     for name in names:
@@ -53,6 +54,15 @@ def size(markets: Markets, inside: Array | float = 1.0) -> Float[Array, ""]:
 def count_continuous(values: Float[Array, "markets variables"], mass: Array) -> Array:
     """How many of the variables have many distinct values."""
     return jnp.sum(~bandwidths.levels(values, mass).discrete)
+
+
+def sample(
+    markets: Markets, chosen: Array, controls: Array, used: Array, smoothing: float, inside: Any = 1
+) -> Sample:
+    """What a single index is fitted to. Its bandwidths go by the markets `inside`."""
+    continuous = jax.vmap(count_continuous, (1, None))(controls, markets.mass * inside)
+    rule = (size(markets, inside), continuous, jnp.asarray(smoothing))
+    return Sample(chosen, controls, markets.mass, used, *rule)
 
 
 def dimension_diagnostics(continuous: Array, size: Array) -> dict[str, Array]:

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from diffgames.data.markets import Market, Markets
-from diffgames.games import drawn as complete_draws
-from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.data import Market, Markets
+from diffgames.games import drawn
 from diffgames.games.drawn import Law, Solved
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
+from diffgames.games.protocols import Draws
+from diffgames.inputs import DataError, limits
 from diffgames.numerics import blocks, memory
 
 
@@ -29,41 +28,38 @@ class Sample(NamedTuple):
 
 
 def draw(
-    game: CompleteInformationGame,
-    proposal: Law,
-    market: Market,
-    key: PRNGKeyArray,
-    draws: int,
-    spare: bool,
+    game: Draws, market: Market, key: PRNGKeyArray, draws: int, spare: bool, wide: Law | None = None
 ) -> Sample:
-    """Two sets that together are `draws` evenly spread games, and two independent `spare` ones."""
-    size = game._count_shocks(proposal, market)
-    first, second = np.split(complete_draws.sobol(size, draws), 2, axis=1)
+    """Two sets that together are `draws` evenly spread games, and two independent `spare` ones.
+
+    They come from the game's own law, or else from a `wide` one.
+    """
+    proposal = wide or game.law_of_gains(market)
+    size = len(proposal.mean) + len(proposal.factors)
+    first, second = np.split(drawn.sobol(size, draws), 2, axis=1)
     points, owners = np.stack([first, second, first, first]), np.array([0, 0, 1, 2])
     bits = points ^ jax.random.bits(key, (3, size, 1), jnp.uint32)[owners]
 
     def solved(bits: Array) -> Sample:
-        games = game._solve(proposal, complete_draws.normal(bits), market)
+        games = drawn.solve(proposal.gains(drawn.normal(bits)), game.selection, market)
         return Sample(games, proposal.log_density(games.gains))
 
     return jax.vmap(solved)(bits if spare else bits[:2])
 
 
-def weights(game: CompleteInformationGame, market: Market, sample: Sample) -> Array:
+def weights(game: Draws, market: Market, sample: Sample) -> Array:
     """h / q: how much likelier each drawn game is under `game` than under the proposal."""
-    density = jax.vmap(game._law(market).log_density)(sample.games.gains)
+    density = jax.vmap(game.law_of_gains(market).log_density)(sample.games.gains)
     return jnp.exp(density - sample.log_proposal)
 
 
-def sums(
-    game: CompleteInformationGame, market: Market, sample: Sample
-) -> Float[Array, "sets profiles"]:
+def sums(game: Draws, market: Market, sample: Sample) -> Float[Array, "sets profiles"]:
     """The sum in equation 12, for each set."""
-    played = jax.vmap(lambda games: complete_draws.played(games, game.selection, market))
+    played = jax.vmap(lambda games: drawn.played(games, game.selection, market))
     return jnp.einsum("kps,ks->kp", played(sample.games), weights(game, market, sample))
 
 
-def health(game: CompleteInformationGame, market: Market, sample: Sample) -> dict[str, Array]:
+def health(game: Draws, market: Market, sample: Sample) -> dict[str, Array]:
     """What a reader should know about one market's draws."""
     ratios = weights(game, market, sample)
     ratios = ratios / ratios.max()  # or their squares underflow, and collapse looks like plenty
@@ -77,7 +73,7 @@ def health(game: CompleteInformationGame, market: Market, sample: Sample) -> dic
 def _numbers_per_game(markets: Markets) -> tuple[int, int]:
     """How many numbers a solved game holds, and how many it takes to play it."""
     n_players, n_actions = markets.n_players, markets.n_actions
-    slots, n_profiles = complete_draws.count_slots(n_players, n_actions), n_actions**n_players
+    slots, n_profiles = drawn.count_slots(n_players, n_actions), n_actions**n_players
     return n_players * (n_profiles + slots * n_actions), slots * n_profiles
 
 

@@ -32,7 +32,7 @@ def log_stability(table: Float[Array, "*profiles players"]) -> Float[Array, " pr
     return jnp.logaddexp(jnp.ravel(logs), math.log(1e-3))  # mixing reaches unstable profiles too
 
 
-def optimal(
+def estimate(
     spare: Survey,
     guides: Instruments,
     indices: Float[Array, "markets indices"],
@@ -58,9 +58,8 @@ def optimal(
         return mean @ (linear.generalised_inverse(spread)[0] @ signal)
 
     products = jnp.einsum("n,npk,npl->kl", mass, guides, spare.slopes.mean(1))
-    scores = guides @ (
-        linear.generalised_inverse(variance(guides, probabilities, mass))[0] @ products
-    )
+    weight, _ = linear.generalised_inverse(variance(guides, probabilities, mass))
+    scores = guides @ (weight @ products)
 
     most = min(MOST_COLUMNS, len(mass) / 20)
     terms = polynomials.richest_monomials(indices.shape[1], most, HIGHEST_DEGREE)

@@ -6,18 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
-from diffgames.estimators import pairings
+from diffgames.data import Market, Markets
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.rounds import Params, Round, SimulatedEstimator, observed
-from diffgames.estimators.structural import Criterion, Values
-from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.games.game import Note
-from diffgames.numerics import linear, objectives
-from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import Optimum, minimise
-from diffgames.results.fit import Fit
+from diffgames.estimators.structural import Criterion
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame, Note
+from diffgames.numerics import linear, minimise, objectives, without_derivatives
+from diffgames.results import Fit
 
 MOST_NOISE = 0.3
 RAREST, MORE_DRAWS = 32, 32  # so many markets are simulated again, with so many times the draws
@@ -68,7 +66,7 @@ class SimulatedLikelihood(SimulatedEstimator):
 
     def __init__(
         self,
-        game: CompleteInformationGame,
+        game: AbstractGame,
         draws: int = 256,
         *,
         rounds: int | None = None,
@@ -76,7 +74,6 @@ class SimulatedLikelihood(SimulatedEstimator):
         fixed: Values = None,
         max_steps: int = 30,
     ) -> None:
-        pairings.require("SimulatedLikelihood", game)
         super().__init__(game, draws, rounds, start, fixed, max_steps)
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Sample]) -> Float[Array, ""]:
@@ -90,7 +87,7 @@ class SimulatedLikelihood(SimulatedEstimator):
         game = self._game_at(params)
 
         def one_set(key: PRNGKeyArray) -> tuple[Array, Array]:
-            sample = importance.draw(game, game._law(market), market, key, self.draws, spare=False)
+            sample = importance.draw(game, market, key, self.draws, spare=False)
 
             def sums(params: Params) -> tuple[Array, Array]:
                 return (importance.sums(self._game_at(params), market, sample).sum(0),) * 2
@@ -131,9 +128,7 @@ class SimulatedLikelihood(SimulatedEstimator):
 
         return criterion
 
-    def _optimise(
-        self, markets: Markets, last: Round
-    ) -> tuple[str, Optimum, Array, dict[str, Any]]:
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
         rows, block = (markets.rows(), last.sample), importance.block_size(markets, self.draws)
         objective = objectives.likelihood(self._log_likelihood, rows, markets.mass, block=block)
         optimum = minimise(objective, last.centre, self.max_steps)
@@ -148,19 +143,11 @@ class SimulatedLikelihood(SimulatedEstimator):
         change, pull = frozen._rare_changes(*given)
         errors = jnp.sqrt(markets.counts @ (markets.scaled_weights[:, None] * influence) ** 2)
         shift = jnp.max(jnp.abs(inverse @ pull) / errors)
-        fields = dict(
-            diagnostics={
-                "noise_share": jnp.maximum(noise, 0.0),
-                "few_draws": few,
-                "rare_change": change,
-                "rare_shift": shift,
-                "too_rare": (shift > MOST_SHIFT) | (change < -MOST_LOSS),
-            },
-            notes=[BIASED, *RARE],
-            details=LikelihoodDetails(last.centre),
-            log_likelihood=-optimum.local.value,
-        )
-        return "Simulated likelihood", optimum, influence, fields
+        found = {"noise_share": jnp.maximum(noise, 0.0), "few_draws": few, "rare_change": change}
+        found |= {"rare_shift": shift, "too_rare": (shift > MOST_SHIFT) | (change < -MOST_LOSS)}
+        fields = dict(method="Simulated likelihood", notes=[BIASED, *RARE])
+        kept = dict(details=LikelihoodDetails(last.centre), log_likelihood=-optimum.local.value)
+        return Solution(optimum, influence, found), fields | kept
 
 
 def _log_chance(sums: Float[Array, " profiles"], market: Market, draws: int) -> Float[Array, ""]:

@@ -8,27 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.estimators import pairings
-from diffgames.estimators.conditions import (
-    overidentification,
-    per_market,
-    quadratic,
-    require_enough_moments,
-    spread,
-    weighted_optimum,
-)
+from diffgames.data import Market, Markets
+from diffgames.estimators import conditions
+from diffgames.estimators.conditions import overidentification, per_market
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.instruments import Instruments, Survey
-from diffgames.estimators.simulated.rounds import Params, Round, SimulatedEstimator, observed
-from diffgames.estimators.structural import Criterion, Values
-from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.inputs.errors import DataError
-from diffgames.numerics import linear, objectives
-from diffgames.numerics.objectives import MomentFit, Moments
-from diffgames.numerics.optimiser import Local, Optimum, minimise
-from diffgames.results.fit import Fit
+from diffgames.estimators.simulated.rounds import Round, SimulatedEstimator, observed
+from diffgames.estimators.structural import Criterion
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Values
+from diffgames.games import AbstractGame
+from diffgames.inputs import DataError
+from diffgames.numerics import Local, linear, minimise, objectives
+from diffgames.numerics.objectives import MomentFit, Moments, Params
+from diffgames.results import Fit
 
 
 class MomentDetails(NamedTuple):
@@ -61,7 +55,7 @@ class SimulatedMoments(SimulatedEstimator):
 
     def __init__(
         self,
-        game: CompleteInformationGame,
+        game: AbstractGame,
         draws: int = 128,
         *,
         instruments: Callable[[Markets], Array] | None = None,
@@ -71,7 +65,6 @@ class SimulatedMoments(SimulatedEstimator):
         fixed: Values = None,
         max_steps: int = 30,
     ) -> None:
-        pairings.require("SimulatedMoments", game)
         super().__init__(game, draws, rounds, start, fixed, max_steps)
         if instruments is not None and not callable(instruments):
             raise DataError("instruments must be a function(markets) -> [markets, instruments].")
@@ -83,7 +76,7 @@ class SimulatedMoments(SimulatedEstimator):
         columns = per_market("instruments", self.instruments(markets), markets)
         n_profiles = spare.probabilities.shape[-1]
         count = (n_profiles - 1) * columns.shape[1]
-        require_enough_moments(count, len(centre))
+        conditions.require_enough_moments(count, len(centre))
         each = jnp.eye(n_profiles)[None, :, 1:, None] * columns[:, None, None]
         return each.reshape(markets.n_markets, n_profiles, count)
 
@@ -101,26 +94,24 @@ class SimulatedMoments(SimulatedEstimator):
 
         return moments
 
-    def _optimise(
-        self, markets: Markets, last: Round
-    ) -> tuple[str, Optimum, Array, dict[str, Any]]:
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
         moments = self._moments(markets, last.sample, last.instruments)
         if self.instruments is None:
             optimum = minimise(_root_finding(moments, last.weight), last.centre, self.max_steps)
         else:
-            optimum = weighted_optimum(
+            optimum = conditions.weighted_optimum(
                 markets, moments, last.weight, last.centre, "two-step", self.max_steps
             )
         diagnostics, notes = overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)
         objective = 2 * optimum.local.value
-        fields = dict(diagnostics=diagnostics, notes=notes, details=details, objective=objective)
-        return "Simulated moments", optimum, objectives.moment_influence(optimum.local), fields
+        fields = dict(method="Simulated moments", notes=notes, details=details, objective=objective)
+        return Solution(optimum, objectives.moment_influence(optimum.local), diagnostics), fields
 
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
         moments = self._moments(markets, sample, fit.details.instruments)
-        covariance = spread(markets, moments(fit.estimates[self._places()]))
-        return quadratic(moments, linear.generalised_inverse(covariance)[0])
+        covariance = conditions.spread(markets, moments(fit.estimates[self._unknowns.places]))
+        return conditions.quadratic(moments, linear.generalised_inverse(covariance)[0])
 
 
 def _root_finding(

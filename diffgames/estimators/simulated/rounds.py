@@ -1,6 +1,7 @@
 """What the simulated estimators share: a proposal that finds its own way to the estimate."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,27 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.estimators.simulated import importance
-from diffgames.estimators.simulated import instruments as simulated_instruments
+from diffgames.estimators.simulated import instruments as optimal
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.instruments import Instruments, Survey
-from diffgames.estimators.structural import Criterion, StructuralEstimator, Values
-from diffgames.games import drawn as complete_draws
-from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.games.game import Note
-from diffgames.inputs.errors import DataError
-from diffgames.inputs.options import require_count
-from diffgames.numerics import lapack, linear, objectives
-from diffgames.numerics.compilation import blank_result
+from diffgames.estimators.structural import Criterion, StructuralEstimator
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Values
+from diffgames.games import Note, drawn
+from diffgames.inputs import DataError, require_count
+from diffgames.numerics import blank_result, lapack, linear, minimise, objectives
 from diffgames.numerics.custom_rules import without_derivatives
-from diffgames.numerics.optimiser import Optimum, minimise
+from diffgames.numerics.objectives import Params
 from diffgames.numerics.status import Status, fail_if, first_failure
-from diffgames.results.fit import Fit
+from diffgames.results import Fit
 from diffgames.selection import LogitSelection
-
-Params = Float[Array, " params"]
 
 MOST_ROUNDS = 30
 SETTLED = 0.25  # of a standard error
@@ -73,7 +69,6 @@ def observed(markets: Markets | Market) -> Float[Array, "*markets profiles"]:
 class SimulatedEstimator(StructuralEstimator):
     """An estimator of a complete-information game, from games that are drawn and solved first."""
 
-    game: CompleteInformationGame
     draws: int = eqx.field(static=True)
     rounds: int | None = eqx.field(static=True)
     _needs_key: ClassVar[bool] = True
@@ -92,25 +87,24 @@ class SimulatedEstimator(StructuralEstimator):
         require_count("draws", draws, 8)
         if rounds is not None:
             require_count("rounds", rounds)
-        if not self._free:
+        if not self._unknowns.names:
             raise DataError(f"Every parameter is fixed, so {name} has none to estimate. Free one.")
         self.draws, self.rounds = int(draws + draws % 2), rounds
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)
-        importance.require_room(markets, self.draws, len(self._free))
+        importance.require_room(markets, self.draws, len(self._unknowns.names))
 
     def _first_params(self, markets: Markets) -> Params:
         """The same payoff's fit with private shocks, as in the paper."""
-        plain, given = super()._first_params(markets), self.start | self.fixed
-        in_payoff = set(self.game.payoff._names()) - set(given)
-        places = np.flatnonzero([name in in_payoff for name in self._free])
+        plain, given = self._unknowns.starts(markets, 1)[0], self.start | self.fixed
+        in_payoff = set(self.game.payoff.param_names()) - set(given)
+        places = np.flatnonzero([name in in_payoff for name in self._unknowns.names])
         if not len(places):
             return plain
 
         def log_likelihoods(values: Array, rows: Market) -> Array:
-            payoff = self._game_at(plain.at[places].set(values)).payoff
-            return BayesianGame(payoff, self.game._private_shock(markets))._log_likelihoods(rows)
+            return self._game_at(plain.at[places].set(values)).private_log_likelihoods(rows)
 
         objective = objectives.block_likelihood(log_likelihoods, markets.rows(), markets.mass)
         private = minimise(objective, plain[places], 20)
@@ -119,22 +113,22 @@ class SimulatedEstimator(StructuralEstimator):
 
     def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
         def stability(params: Params, market: Market) -> tuple[Array, Array]:
-            mean = self._game_at(params)._law(market).mean
-            player, _, action, _ = complete_draws.layout_of(market)
+            mean = self._game_at(params).law_of_gains(market).mean
+            player, _, action, _ = drawn.layout_of(market)
             own = np.unique(player * market.n_actions + action, return_inverse=True)[1]
-            table = complete_draws.table_of(mean, market)
-            return simulated_instruments.log_stability(table), mean @ np.eye(own.max() + 1)[own]
+            table = drawn.table_of(mean, market)
+            return optimal.log_stability(table), mean @ np.eye(own.max() + 1)[own]
 
         slopes = jax.vmap(jax.jacfwd(stability, has_aux=True), (None, 0))
         guides, indices = slopes(centre, markets.rows())
-        return simulated_instruments.optimal(spare, guides, indices, markets.mass, self.draws)
+        return optimal.estimate(spare, guides, indices, markets.mass, self.draws)
 
     def _levers(self, params: Params, market: Market) -> Float[Array, " levers"]:
         """What the parameters move, in units in which 1 is a large change."""
         game = self._game_at(params)
-        law, rule = game._law(market), game.selection
+        law, rule = game.law_of_gains(market), game.selection
         logit = type(rule) is LogitSelection
-        odds = rule._log_odds(market) if logit else rule._vector()
+        odds = rule.feature_weights(market) if logit else rule.param_vector()
         return jnp.concatenate([law.mean / np.sqrt(len(law.mean)), 3 * law.factors[:, 0], odds])
 
     def _round(self, markets: Markets, keys: PRNGKeyArray, centre: Params) -> Round:
@@ -142,7 +136,7 @@ class SimulatedEstimator(StructuralEstimator):
         game, mass = self._game_at(centre), markets.mass
 
         def survey(market: Market, key: PRNGKeyArray) -> tuple[Sample, Survey]:
-            sample = importance.draw(game, game._law(market), market, key, self.draws, spare=True)
+            sample = importance.draw(game, market, key, self.draws, spare=True)
 
             def probabilities(params: Params) -> tuple[Array, Array]:
                 sums = importance.sums(self._game_at(params), market, sample)
@@ -157,7 +151,7 @@ class SimulatedEstimator(StructuralEstimator):
         instruments = self._instruments(markets, centre, spare)
         moments = jnp.einsum("npm,np->nm", instruments, observed(markets) - probabilities)
         jacobian = jnp.einsum("npm,npk->mk", mass[:, None, None] * instruments, slopes)
-        spread = simulated_instruments.variance(instruments, probabilities, mass)
+        spread = optimal.variance(instruments, probabilities, mass)
         weight, _ = linear.generalised_inverse(spread)
 
         levers = jax.vmap(jax.jacfwd(self._levers), (None, 0))(centre, markets.rows())
@@ -176,7 +170,7 @@ class SimulatedEstimator(StructuralEstimator):
             weight,
             information,
             scores @ covariance,
-            simulated_instruments.unidentified(instruments, weight, jacobian, spare, mass),
+            optimal.unidentified(instruments, weight, jacobian, spare, mass),
             step,
             whole & near & jnp.all(jnp.abs(step) <= SETTLED * errors + 1e-9 * jnp.abs(centre)),
         )
@@ -184,15 +178,12 @@ class SimulatedEstimator(StructuralEstimator):
     def _recentre(self, markets: Markets, key: PRNGKeyArray) -> tuple[Round, Int[Array, ""]]:
         """Move the proposal until the estimate stays put. Every round reuses the same shocks."""
         keys, start = jax.random.split(key, markets.n_markets), self._first_params(markets)
-        folds = np.array([name in self.game._deviations() for name in self._free])
+        folds = self._unknowns.deviations
 
         def unfinished(state: tuple[Round, Array, Array]) -> Array:
             last, _, count = state
-            return (
-                ~last.settled
-                & jnp.isfinite(last.step).all()
-                & (count < (self.rounds or MOST_ROUNDS))
-            )
+            moving = ~last.settled & jnp.isfinite(last.step).all()
+            return moving & (count < (self.rounds or MOST_ROUNDS))
 
         def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
             last, share, count = state
@@ -208,10 +199,8 @@ class SimulatedEstimator(StructuralEstimator):
         return last, count
 
     @abc.abstractmethod
-    def _optimise(
-        self, markets: Markets, last: Round
-    ) -> tuple[str, Optimum, Array, dict[str, Any]]:
-        """The method's name, its optimum, the influence function, and more fields of the fit."""
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
+        """The solution, and the fit's `method`, `notes` and other fields."""
 
     @abc.abstractmethod
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
@@ -220,15 +209,11 @@ class SimulatedEstimator(StructuralEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         estimator, data = without_derivatives((self, markets))
         last, rounds = estimator._recentre(data, key)
-        method, optimum, influence, fields = self._optimise(markets, last)
+        (optimum, influence, own), fields = self._optimise(markets, last)
 
         game = without_derivatives(self._game_at(optimum.params))
-        health = importance.over_markets(
-            lambda market, sample: importance.health(game, market, sample),
-            data,
-            self.draws,
-            last.sample,
-        )
+        inspect = functools.partial(importance.health, game)
+        health = importance.over_markets(inspect, data, self.draws, last.sample)
         health = {name: data.mass @ each / data.mass.sum() for name, each in health.items()}
         # A search that failed far from its proposal did so because the weights could not follow.
         least = jnp.where(optimum.status == Status.CONVERGED, COLLAPSED, 0.5)
@@ -241,36 +226,29 @@ class SimulatedEstimator(StructuralEstimator):
             optimum.status,
         )
         suspects = jnp.where(last.unidentified.any(), last.unidentified, optimum.suspects)
-        diagnostics = (
-            health
-            | fields.pop("diagnostics")
-            | {
-                "draws": jnp.asarray(self.draws),
-                "rounds": rounds,
-                "many_incomplete": health["incomplete_lists"] > 0.01,
-            }
-        )
-        notes = (*fields.pop("notes"), *NOTES)
+        diagnostics = {"draws": jnp.asarray(self.draws), "rounds": rounds, **health}
+        diagnostics |= {"many_incomplete": health["incomplete_lists"] > 0.01}
+        fields["notes"] += NOTES
         optimum = optimum._replace(status=status, suspects=suspects)
-        return self._assemble(markets, method, optimum, influence, diagnostics, notes, **fields)
+        solution = Solution(optimum, influence, diagnostics | own)
+        return self._assemble(markets, solution=solution, **fields)
 
-    def _criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray) -> Criterion:
+    def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray) -> Criterion:
         """The criterion from a wide proposal, a mixture over the parameters that are plausible."""
-        places, fit = self._places(), without_derivatives(fit)
+        places, fit = self._unknowns.places, without_derivatives(fit)
         centre, covariance = fit.estimates[places], fit.covariance[np.ix_(places, places)]
-        estimator, data = without_derivatives((self, markets))
-        game, axes = estimator._game_at(centre), WIDENING * lapack.cholesky(covariance)
+        unknowns, data = without_derivatives((self._unknowns, markets))
+        game, axes = unknowns.game_at(centre), WIDENING * lapack.cholesky(covariance)
 
         def widely(market: Market, key: PRNGKeyArray) -> Sample:
-            law = game._law(market)
-            slopes = jax.jacfwd(lambda params: estimator._game_at(params)._law(market).mean)(centre)
+            law = game.law_of_gains(market)
+            slopes = jax.jacfwd(lambda x: unknowns.game_at(x).law_of_gains(market).mean)(centre)
             wide = law._replace(factors=jnp.concatenate([law.factors, (slopes @ axes).T]))
-            return importance.draw(game, wide, market, key, self.draws, spare=False)
+            return importance.draw(game, market, key, self.draws, spare=False, wide=wide)
 
         keys = jax.random.split(key, markets.n_markets)
-        return self._criterion_on(
-            markets, fit, importance.over_markets(widely, data, self.draws, keys)
-        )
+        sample = importance.over_markets(widely, data, self.draws, keys)
+        return self._criterion_on(markets, fit, sample)
 
     def _solves_the_game(self) -> bool:
         return False

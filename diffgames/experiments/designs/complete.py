@@ -1,22 +1,19 @@
 """The Monte Carlo design of Bajari, Hong and Ryan (2010, appendix B.2)."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.simulated.moments import SimulatedMoments
-from diffgames.experiments.designs.design import Design, layout
+from diffgames.experiments.designs.design import Design, layout, unplayed
 from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs import LinearPayoff
 from diffgames.selection import LogitSelection
 
 
 def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
     profit = 1 + jax.random.normal(key, (n_markets, 2, 1))
-    return Markets.from_arrays(
-        jnp.zeros((n_markets, 2), int), profit, players=("A", "B"), terms=("x",)
-    )
+    return unplayed(("A", "B"), x=profit[..., 0])
 
 
 def complete_entry(rivals: float = -10.0) -> Design:

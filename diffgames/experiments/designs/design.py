@@ -1,17 +1,16 @@
 """`Design`: true parameters, and a way to draw markets from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from diffgames.data.markets import Markets
-from diffgames.games.game import AbstractGame
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
-from diffgames.inputs.options import as_key, require_count
+from diffgames.data import Markets
+from diffgames.games import AbstractGame
+from diffgames.inputs import DataError, as_key, limits, require_count
 
 Sampler = Callable[[PRNGKeyArray, int], Markets]
 
@@ -68,6 +67,13 @@ class Design(eqx.Module):
         if not isinstance(markets, Markets):
             raise DataError("A design's sampler must return Markets. Use Markets.from_arrays.")
         return markets if self.game is None else self.game.simulate(markets, for_actions)
+
+
+def unplayed(players: Sequence[str], common: Sequence[str] = (), **terms: ArrayLike) -> Markets:
+    """Markets with these terms, each broadcast to `[markets, players]`, in which nobody acts."""
+    covariates = jnp.stack(jnp.broadcast_arrays(*terms.values()), axis=-1)
+    nobody = jnp.zeros(covariates.shape[:2], int)
+    return Markets.from_arrays(nobody, covariates, players=players, terms=[*terms], common=common)
 
 
 def layout(sampler: Sampler) -> Markets:

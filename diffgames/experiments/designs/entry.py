@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
-from diffgames.experiments.designs.design import Design, Sampler, layout
+from diffgames.experiments.designs.design import Design, Sampler, layout, unplayed
 from diffgames.games.bayesian.game import BayesianGame
-from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs import LinearPayoff
 
 
 @functools.cache
@@ -20,13 +20,7 @@ def entry_markets(players: tuple[str, ...]) -> Sampler:
     def sampler(key: PRNGKeyArray, n_markets: int) -> Markets:
         draws = jax.random.normal(key, (n_markets, len(players) + 1))
         size, cost = jnp.broadcast_arrays(draws[:, :1], draws[:, 1:])
-        return Markets.from_arrays(
-            jnp.zeros(cost.shape, int),
-            jnp.stack([jnp.ones_like(cost), size, cost], axis=-1),
-            players=players,
-            terms=("Intercept", "size", "cost"),
-            common=("Intercept", "size"),
-        )
+        return unplayed(players, ("Intercept", "size"), Intercept=1.0, size=size, cost=cost)
 
     return sampler
 

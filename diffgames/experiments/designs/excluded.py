@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.estimators.semiparametric.excluded import ExcludedRegressors
-from diffgames.experiments.designs.design import Design, Sampler, layout
+from diffgames.experiments.designs.design import Design, Sampler, layout, unplayed
 from diffgames.games.bayesian.game import BayesianGame
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.payoff import AbstractPayoff
-from diffgames.shocks.laws import AbstractShock
+from diffgames.payoffs import AbstractPayoff, LinearPayoff
+from diffgames.shocks import AbstractShock
 
 COEFFICIENTS = {"A": (1.8, 0.5), "B": (1.6, 0.8), "C": (1.7, 0.6)}
 PAIR = ("A", "B")
@@ -58,13 +57,7 @@ def _markets(players: tuple[str, ...], bell: bool) -> Sampler:
         draws = jax.random.uniform(for_cost, (n_markets, len(players), 5 if bell else 1))
         cost = 5 * jnp.median(draws, axis=2)
         size = jnp.where(jax.random.bernoulli(for_size, shape=(n_markets, 1)), 1.0, 0.5)
-        return Markets.from_arrays(
-            jnp.zeros(cost.shape, int),
-            jnp.stack(jnp.broadcast_arrays(1.0, size, cost), axis=-1),
-            players=players,
-            terms=("Intercept", "size", "cost"),
-            common=("Intercept", "size"),
-        )
+        return unplayed(players, ("Intercept", "size"), Intercept=1.0, size=size, cost=cost)
 
     return sampler
 
@@ -153,7 +146,7 @@ def _mixture(changes: dict[str, float], cdf: Callable[[Array], Array], share: fl
 
     def play(market: Market, draws: Float[Array, " 3"]) -> Array:
         def reply(_: Array, acting: Array) -> Array:
-            return cdf(payoff._gains(market, acting[:, None])[:, 0])
+            return cdf(payoff.action_gains(market, acting[:, None])[:, 0])
 
         # From a corner, best replies move steadily to the equilibrium nearest it.
         corner = jnp.where(draws[2] < share, jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.moments.gmm import GMM
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.games.incumbent.game import IncumbentGame

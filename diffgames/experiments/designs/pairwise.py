@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.semiparametric.pairwise import PairwiseDifference
-from diffgames.experiments.designs.design import Design, layout
+from diffgames.experiments.designs.design import Design, layout, unplayed
 from diffgames.games.bayesian.game import BayesianGame
-from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs import LinearPayoff
 from diffgames.selection import AbstractSelection, NearestTo
-from diffgames.shocks.laws import AbstractShock, Logistic, Normal
+from diffgames.shocks import AbstractShock, Logistic, Normal
 
 PLAYERS = ("A", "B")
 
@@ -25,7 +25,7 @@ class NormalPlusUniform(AbstractShock):
 
         return jnp.clip(integral(cost) - integral(cost - 1), 0.0, 1.0)
 
-    def _log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
+    def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
         # The law is symmetric about 0.5, and the lower tail has no cancellation.
         lower = 0.5 - jnp.abs(cost - 0.5)
         return jnp.log(Normal().cdf(lower) - Normal().cdf(lower - 1))
@@ -33,13 +33,7 @@ class NormalPlusUniform(AbstractShock):
 
 def _sampler(key: PRNGKeyArray, n_markets: int) -> Markets:
     draws = jax.random.normal(key, (n_markets, 2, 2))
-    return Markets.from_arrays(
-        jnp.zeros((n_markets, 2), int),
-        jnp.pad(draws, ((0, 0), (0, 0), (1, 0)), constant_values=1.0),
-        players=PLAYERS,
-        terms=("Intercept", "w", "v"),
-        common=("Intercept",),
-    )
+    return unplayed(PLAYERS, ["Intercept"], Intercept=1.0, w=draws[..., 0], v=draws[..., 1])
 
 
 def _design(

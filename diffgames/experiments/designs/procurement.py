@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.auctions import entry, profits
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.simulated.moments import SimulatedMoments
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.inputs import limits
-from diffgames.inputs.options import as_key, require_count
+from diffgames.inputs import as_key, limits, require_count
 from diffgames.numerics import blocks
 
 FIRMS, FRINGE = ("A", "B", "C", "D"), 4

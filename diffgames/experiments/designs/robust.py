@@ -4,17 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.likelihood.cross_fitted import CrossFitted
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.experiments.designs.entry import entry_markets, two_player_entry
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.parameters import replaced
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.neural import NeuralPayoff
-from diffgames.shocks.flexible import FlexibleShock
-from diffgames.shocks.laws import AbstractShock
+from diffgames.payoffs import LinearPayoff, NeuralPayoff
+from diffgames.shocks import AbstractShock, FlexibleShock
 
 SHARED = ("size", "cost", "rivals")
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data import Markets
 from diffgames.estimators.moments.minimum_distance import SieveMinimumDistance
-from diffgames.experiments.designs.design import Design, Sampler, layout
+from diffgames.experiments.designs.design import Design, Sampler, layout, unplayed
 from diffgames.games.sequential.game import SequentialGame
-from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs import LinearPayoff
 from diffgames.selection import LogitSelection
 from diffgames.sieves import Cells, Spline
 
@@ -22,11 +22,8 @@ ORDERS = ("A > B", "B > A", "A = B")
 WHOLE = (1.0, 2.0, 3.0, 4.0)
 
 
-def _markets(x: Float[Array | np.ndarray, "markets 2"], **columns: Array | np.ndarray) -> Markets:
-    actions = np.zeros(x.shape, int)
-    return Markets.from_arrays(
-        actions, x[:, :, None], players=("A", "B"), terms=("x",), columns=columns
-    )
+def _markets(x: Float[Array | np.ndarray, "markets 2"]) -> Markets:
+    return unplayed(("A", "B"), x=x)
 
 
 @functools.cache
@@ -90,12 +87,11 @@ def smooth_share(z: Float[Array, "..."]) -> Float[Array, "..."]:
 def _smooth_sampler(key: PRNGKeyArray, n: int) -> Markets:
     for_states, for_orders, for_actions = jax.random.split(key, 3)
     draws = jax.random.uniform(for_states, (n, 3))
-    markets = _markets(0.5 + 1.5 * draws[:, :2], z=draws[:, 2])
+    markets = _markets(0.5 + 1.5 * draws[:, :2]).with_column("z", draws[:, 2])
     follows = jax.random.uniform(for_orders, (n,)) > smooth_share(draws[:, 2])
     game = SequentialGame(LinearPayoff(markets), ORDERS[:2], known="order").with_params(PAYOFFS)
-    return markets.with_actions(
-        game.simulate(markets.with_column("order", follows), for_actions).actions
-    )
+    played = game.simulate(markets.with_column("order", follows), for_actions)
+    return markets.with_actions(played.actions)
 
 
 def sequential_smooth() -> Design:
@@ -104,6 +100,6 @@ def sequential_smooth() -> Design:
     >>> "z" in dg.designs.sequential_smooth().draw(0, 10).columns
     True
     """
-    grid = _markets(np.ones((101, 2)), z=np.linspace(0, 1, 101))
+    grid = _markets(np.ones((101, 2))).with_column("z", np.linspace(0, 1, 101))
     blank = SequentialGame(LinearPayoff(grid), ORDERS[:2], Spline(grid, ["z"], size=5))
     return Design(_smooth_sampler, params=PAYOFFS, estimator=SieveMinimumDistance(blank))

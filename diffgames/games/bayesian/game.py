@@ -1,7 +1,7 @@
 """Simultaneous moves with private shocks."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,27 +10,30 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import private, residuals
+from diffgames.games import counted, implied, private, residuals
 from diffgames.games import quadrature as integration
+from diffgames.games.bayesian import uniqueness
+from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
-from diffgames.games.game import MISSED, MULTIPLICITY, AbstractGame, Note
+from diffgames.games.game import over_markets
+from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.private import Simultaneous
-from diffgames.numerics import blocks
-from diffgames.numerics.branches import only_if
+from diffgames.games.protocols import Given, Replies
+from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
-from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection
-from diffgames.shocks.laws import AbstractShock, Logistic
+from diffgames.shocks import AbstractShock, Logistic
 
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
 EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
 
 
-class BayesianGame(AbstractGame):
+class BayesianGame(ComposedGame):
     """Players move together, and each sees only its own shock.
 
     Args:
@@ -51,7 +54,6 @@ class BayesianGame(AbstractGame):
     (400, 2, 2)
     """
 
-    payoff: AbstractPayoff
     shock: AbstractShock
     selection: AbstractSelection | None
     market_effect: Float[Array, ""] | None
@@ -77,39 +79,47 @@ class BayesianGame(AbstractGame):
             selection, AbstractSelection, "selection", "dg.BestFor(player)"
         )
 
-    def _problem(self, market: Market, effect: Array | None = None) -> Simultaneous:
-        def gains(acting: Array) -> Array:
-            own = self.payoff._gains(market, acting)
-            return own if effect is None else own + effect
+    def play(self, market: Market) -> Float[Array, "*profiles"]:
+        weights, plays = self._mixture(market, _replies)
+        return jnp.tensordot(weights, jax.vmap(profiles.joint)(plays), axes=1)
 
-        return Simultaneous(
-            gains,
-            self.shock,
-            market.available,
-            market.n_actions,
-            self.payoff._is_aggregative(),
-            self.payoff._is_multilinear(),
-        )
+    def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
+        """The log probability of what happened, with no array over all profiles."""
+        return over_markets(self, BayesianGame._log_likelihood, markets)
+
+    def best_reply(self, market: Market, beliefs: profiles.Values) -> profiles.Values:
+        """See `protocols.Replies`."""
+        problem = self.belief_problem(market)
+        return problem.strategies(problem.best_reply(beliefs[:, 1:].ravel()))
+
+    def belief_problem(self, market: Market, effect: Array | None = None) -> Simultaneous:
+        """See `protocols.BeliefProblems`."""
+        return private.problem_of(self.payoff, self.shock, market, effect)
+
+    def withheld(self) -> dict[type, str]:
+        """See `protocols.Withholds`."""
+        if self.market_effect is not None:
+            return {Replies: "With a market effect, beliefs depend on what we do not see."}
+        if self.selection is not None and self.selection.param_names():
+            return {Replies: "Its selection rule is estimated, which takes solving it exactly."}
+        return {}
 
     def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
         """The weight of each equilibrium that may be played, and `outcome` in each."""
         if self.market_effect is None:
             return self._selected(market, outcome, None)
         choices = jnp.repeat(market.available, market.n_actions - 1)
-        gains = self._problem(market).gains_at(choices / market.n_actions)
+        gains = self.belief_problem(market).gains_at(choices / market.n_actions)
         effects, chances = self._effects(gains.ravel(), choices)
         weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
         return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
-
-    def _adapts(self) -> bool:
-        return self.quadrature == "adaptive" and self.nodes >= integration.FEWEST_ADAPTED
 
     def _effects(
         self, gains: Float[Array, "choices *markets"], available: Bool[Array, "choices *markets"]
     ) -> integration.Rule:
         """Values of the market effect and their weights, given the gains at even odds."""
         deviation = jnp.asarray(self.market_effect)
-        if self._adapts():
+        if self.quadrature == "adaptive" and self.nodes >= integration.FEWEST_ADAPTED:
             return integration.adapted(self.nodes, deviation, gains, available)
         shape = (self.nodes, *[1] * (gains.ndim - 1))
         points, weights = (jnp.reshape(x, shape) for x in integration.hermite(self.nodes))
@@ -118,7 +128,7 @@ class BayesianGame(AbstractGame):
     def _selected(
         self, market: Market, outcome: Outcome, effect: Array | None
     ) -> tuple[Float[Array, " plays"], Array]:
-        problem = self._problem(market, effect)
+        problem = self.belief_problem(market, effect)
         if self.selection is None:
             root = problem.default()
             # A user's payoff may turn NaN beliefs into a number, so the weight carries the mark.
@@ -128,40 +138,26 @@ class BayesianGame(AbstractGame):
         weights = self.selection.probabilities(candidates, market)
         return weights, jax.vmap(lambda root: outcome(problem, root))(roots)
 
-    def _plays(
-        self, market: Market
-    ) -> tuple[Float[Array, " plays"], Float[Array, "plays players actions"]]:
-        """The weight of each equilibrium, and its probabilities."""
-        return self._mixture(market, _replies)
+    def direct_probabilities(self, market: Market, changed: Market) -> profiles.Values:
+        """See `protocols.DirectEffects`."""
 
-    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
-        weights, plays = self._plays(market)
-        return jnp.tensordot(weights, jax.vmap(profiles.joint)(plays), axes=1)
-
-    def _choice_probabilities(self, market: Market) -> Float[Array, "players actions"]:
-        return _mean(*self._plays(market))
-
-    def _direct_probabilities(
-        self, market: Market, changed: Market
-    ) -> Float[Array, "players actions"]:
         def reply(problem: Simultaneous, root: Array) -> Array:
             # Only the change in the payoff moves: beliefs stay as they were.
             def gains(acting: Array) -> Array:
-                shift = self.payoff._gains(changed, acting) - self.payoff._gains(market, acting)
-                return problem.gains(acting) + shift
+                new, old = (self.payoff.action_gains(each, acting) for each in (changed, market))
+                return problem.gains(acting) + (new - old)
 
-            return jnp.exp(
-                problem._replace(gains=gains, available=changed.available).log_reply(root)
-            )
+            return _replies(problem._replace(gains=gains, available=changed.available), root)
 
         return _mean(*self._mixture(market, reply))
 
-    def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
-        weights, plays = self._plays(market)
+    def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
+        """See `protocols.Marginals`."""
+        weights, plays = self._mixture(market, _replies)
         numbers = jnp.zeros((len(weights), len(market.players) + 1)).at[:, 0].set(1.0)
         for out in plays[:, :, 0].T[:, :, None]:
             numbers = out * numbers + (1 - out) * jnp.roll(numbers, 1, axis=1)
-        return weights @ numbers
+        return _mean(weights, plays), weights @ numbers
 
     def _log_likelihood(self, market: Market) -> Float[Array, ""]:
         weights, each = self._mixture(
@@ -174,19 +170,14 @@ class BayesianGame(AbstractGame):
 
     def _counted(self, rows: Market) -> Counted | None:
         """A block of markets in the faster layout, if the game has that form."""
-        n_players = len(rows.players)
-        pair = n_players == 2 and self.payoff._is_multilinear()
-        counts = pair or (n_players > 2 and self.payoff._is_aggregative())
-        if not counts or rows.n_actions > 2 or self.selection is not None:
-            return None
-        alone, effects = jax.vmap(self.payoff._counted, out_axes=1)(rows)
-        return Counted(alone, effects, rows.available.T, self.shock)
+        return None if self.selection else counted.problem_of(self.payoff, self.shock, rows)
 
-    def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+    def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """See `protocols.Blocks`."""
+        if self.acts_independently():
+            return counted.log_likelihoods(self.payoff, self.shock, rows)
         if (problem := self._counted(rows)) is None:
-            return super()._log_likelihoods(rows)
-        if self.market_effect is None:
-            return problem.log_likelihood(problem.default(), rows.actions.T)
+            return jax.vmap(self._log_likelihood)(rows)
         effects, chances = self._effects(problem.gains(problem.available / 2), problem.available)
         # Each node is one more copy of the markets.
         alone = (problem.alone[:, None] + effects[None]).reshape(len(problem.alone), -1)
@@ -195,14 +186,23 @@ class BayesianGame(AbstractGame):
         each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
         return logsumexp(each + jnp.log(chances), axis=0)
 
-    def _all_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+    def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+        """See `protocols.Residuals`."""
         if self.market_effect is not None or (problem := self._counted(rows)) is None:
-            return super()._all_residuals(rows)
+            return blocks.map_rows(lambda market: implied.residual(self, market), rows)
         return rows.actions - problem.default().T
 
-    def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+    def block_log_odds(self, rows: Market) -> Float[Array, "players markets"] | None:
+        """See `protocols.LogOdds`."""
+        log_odds = getattr(self.shock, "log_odds", None)
+        if not log_odds or self.market_effect is not None or not (problem := self._counted(rows)):
+            return None
+        return problem.each(log_odds, problem.gains(problem.default()))
+
+    def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+        """See `protocols.Simulates`."""
         if self.market_effect is None or self.quadrature == "hermite":
-            weights, plays = self._plays(market)
+            weights, plays = self._mixture(market, _replies)
         else:
             key, for_effect = jax.random.split(key)
             effect = self.market_effect * jax.random.normal(for_effect)
@@ -213,63 +213,53 @@ class BayesianGame(AbstractGame):
         actions = jnp.sum(draws[:-1, None] >= below, axis=1, dtype=jnp.int32)
         return jnp.where(jnp.isnan(below.sum() + weights.sum()), -1, actions)
 
-    def _equilibria(self, market: Market) -> Equilibria:
-        candidates, exhaustive = self._problem(market).candidates()
+    def equilibria_in(self, market: Market) -> Equilibria:
+        """See `protocols.ListsEquilibria`."""
+        candidates, exhaustive = self.belief_problem(market).candidates()
         found = candidates.found
         strategies = jnp.where(found[:, None, None], candidates.strategies, 0.0)
         return Equilibria(strategies, found, found.any() & (exhaustive | self._is_unique(market)))
 
-    def _selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
-        if self.selection is None:
-            return super()._selection_probabilities(market)
-        return self.selection.probabilities(self._problem(market).candidates()[0], market)
+    def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        """See `protocols.Selects`."""
+        candidates, _ = self.belief_problem(market).candidates()
+        return named_rule(self.selection).probabilities(candidates, market)
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
-        """Whether interactions are provably too weak for a second equilibrium."""
-        if not self.payoff._is_multilinear():
-            return jnp.bool_(False)
-        steepest = jnp.minimum(self.shock._peak_density(), 1e12)  # finite, so that 0 times it is 0
-        if self._problem(market).system is private.Aggregative:
-            slopes = steepest * self.payoff._counted(market)[1]
-            return private.unique_by_count(jnp.where(market.available, slopes, 0.0))
-        both = market.available[:, None] & market.available[None]
-        bounds = steepest * self.payoff._cross_effects(market)
-        return private.unique_by_contraction(jnp.where(both, bounds, 0.0))
+        return uniqueness.is_proved(self.payoff, self.shock, market)
 
-    def _acts_independently(self) -> bool:
+    def acts_independently(self) -> bool:
+        """See `protocols.Independent`."""
         return self.selection is None and self.market_effect is None
 
-    def _check(self, markets: Markets) -> None:
-        self.payoff._check(markets)
-        self.shock._check(markets.n_actions)
-        if self.selection is not None:
-            self.selection._check(markets)
+    def check_markets(self, markets: Markets) -> None:
+        """See `protocols.Checks`."""
+        self.shock.check_actions(markets.n_actions)
 
-    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
-        self.payoff._explain(markets, free)
+    def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
+        """See `protocols.Starts`."""
+        return [started(self, markets, self.shock.cdf, given)]
 
-    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
-        payoff = self.payoff._start(markets, self.shock, given)
-        selection = self.selection and self.selection._start(given)
-        return replaced(self, payoff=payoff, selection=selection)._off_zero(given)
-
-    def _deviations(self) -> tuple[str, ...]:
+    def deviation_names(self) -> tuple[str, ...]:
+        """See `protocols.Deviations`."""
         return () if self.market_effect is None else ("market_effect",)
 
-    def _has_private_shocks(self) -> bool:
-        return True
+    def assumed_rule(self) -> str | None:
+        """See `protocols.Uniqueness`."""
+        return SLOW_REPLIES if self.selection is None else None
 
     def _is_doubtful(self, markets: Markets) -> Bool[Array, ""]:
         """Whether a search for equilibria is needed. It costs more than a whole fit."""
         return ~blocks.map_rows(self._is_unique, markets.rows()).all()
 
-    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+    def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
+        """See `protocols.Uniqueness`."""
         if markets.n_players == 1:
             return jnp.zeros(markets.n_markets, bool)
 
         def at(effect: Array | None) -> Bool[Array, " markets"]:
             def count(market: Market) -> Array:
-                return self._problem(market, effect).search()[1].sum()
+                return self.belief_problem(market, effect).search()[1].sum()
 
             return blocks.map_rows(count, markets.rows(), 512) > 1
 
@@ -280,38 +270,37 @@ class BayesianGame(AbstractGame):
 
         return only_if(self._is_doubtful(markets), search)
 
-    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
+        """See `protocols.Diagnoses`."""
+
         def is_unstable(market: Market) -> Bool[Array, ""]:
-            problem = self._problem(market)
+            problem = self.belief_problem(market)
             reached = problem.follow()
             return reached.converged & ~problem.is_stable(reached.value)
 
         def count(inspect: Callable[[Market], Array]) -> Float[Array, ""]:
-            return only_if(
-                self._is_doubtful(markets),
-                lambda: markets._occurrences @ blocks.map_rows(inspect, markets.rows(), 512),
-            )
+            marked = only_if(doubtful, lambda: blocks.map_rows(inspect, rows, 512))
+            return markets.occurrences @ marked
 
+        rows, doubtful = markets.rows(), self._is_doubtful(markets)
         found = {"unstable_equilibria": jnp.zeros(())}
         if markets.n_players > 1 and self.selection is None:
             found["unstable_equilibria"] = count(is_unstable)
         elif markets.n_players > 1:
-            found["missed_equilibria"] = count(lambda market: self._problem(market).is_short())
+            found["missed_equilibria"] = count(
+                lambda market: self.belief_problem(market).is_short()
+            )
         if self.market_effect is None:
             return found
         finer = replaced(self, nodes=2 * self.nodes + 1)
         return found | integration.check(self, finer, markets)
 
-    def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
-        """Each player's chance of acting, and the expected number of pairs who both do."""
-        weights, plays = self._plays(market)
-        acting = 1 - plays[:, :, 0]
-        return weights @ acting, weights @ (acting.sum(1) ** 2 - jnp.sum(acting**2, axis=1)) / 2
-
-    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """See `protocols.Reviews`."""
         return residuals.correlation_test(markets, fit)
 
-    def _notes(self) -> tuple[Note, ...]:
+    def summary_notes(self) -> tuple[Note, ...]:
+        """See `protocols.Diagnoses`."""
         return (
             *integration.NOTES,
             *residuals.CORRELATION,
@@ -325,7 +314,7 @@ class BayesianGame(AbstractGame):
             ),
         )
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return f"Bayesian game, {type(self.shock).__name__} shocks"
 
 

@@ -1,8 +1,6 @@
 """Simultaneous moves with shocks that all players see (Bajari, Hong and Ryan, 2010)."""
 
-import functools
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,31 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
-from diffgames.games import drawn as complete_draws
+from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
-from diffgames.games.complete import pair as complete_pair
+from diffgames.games.complete import pair
+from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
-from diffgames.games.game import AbstractGame, Note
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.inputs.options import require_count
-from diffgames.numerics import blocks
-from diffgames.numerics.custom_rules import sealed, without_derivatives
+from diffgames.games.notes import Note
+from diffgames.games.protocols import Draws, Given, Plays
+from diffgames.inputs import DataError, limits, require_count, require_known
+from diffgames.numerics import blocks, sealed, without_derivatives
 from diffgames.parameters import as_part, market_effect_of, replaced
-from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, LogitSelection
-from diffgames.shocks.laws import AbstractShock, Logistic, Normal
+from diffgames.shocks import AbstractShock, Logistic, Normal
 
 CHUNK = 16  # draws in memory at once, for each market
 DIFFERENCE = 0.15  # in standard deviations of a shock
 ABSENT = -30.0  # a mean gain that no shock overcomes
 
+INEXACT = (
+    "With a shock per profile it has no exact probabilities; two players with two actions have "
+    "them under shock_per='action'."
+)
+NO_WEIGHTS = (
+    "With one shock per action the effect of rivals moves the support of the payoffs, so "
+    "importance weights exist only under shock_per='profile'."
+)
+TOO_MANY = (
+    "Exact probabilities need two players, two actions and shock_per='action'. "
+    "Use SimulatedMoments with shock_per='profile'."
+)
 
-class CompleteInformationGame(AbstractGame):
+
+class CompleteInformationGame(ComposedGame):
     """Players move together and see each other's standard normal shocks. Action 0 pays nothing.
 
     Args:
@@ -57,7 +67,6 @@ class CompleteInformationGame(AbstractGame):
     [0.261 0.353 0.353 0.033]
     """
 
-    payoff: AbstractPayoff
     selection: AbstractSelection
     market_effect: Float[Array, ""] | None
     shock_per: str = eqx.field(static=True)
@@ -87,9 +96,9 @@ class CompleteInformationGame(AbstractGame):
         self.market_effect = market_effect_of(market_effect)
         self.shock_per, self.draws = shock_per, draws
 
-    def _law(self, market: Market) -> Law:
+    def law_of_gains(self, market: Market) -> Law:
         """The law of the gains, if each has its own shock."""
-        player, profile, action, actions = complete_draws.layout_of(market)
+        player, profile, action, actions = drawn.layout_of(market)
         table = self.payoff.table(market).reshape(actions.shape)
         without = profile - action * market.n_actions ** (actions.shape[1] - 1 - player)
         matters = jnp.all(market.available[None] | (actions[profile] == 0), axis=1)
@@ -99,28 +108,30 @@ class CompleteInformationGame(AbstractGame):
 
     def _shock_places(self, market: Market) -> Int[np.ndarray, " gains"]:
         """Which shock each gain carries."""
-        player, _, action, _ = complete_draws.layout_of(market)
+        player, _, action, _ = drawn.layout_of(market)
         by_action = player * (market.n_actions - 1) + action - 1
         return by_action if self.shock_per == "action" else np.arange(len(player))
 
     def _count_shocks(self, law: Law, market: Market) -> int:
         return int(self._shock_places(market).max()) + 1 + len(law.factors)
 
-    def _solve(
-        self, law: Law, shocks: Float[Array, "shocks draws"], market: Market
-    ) -> complete_draws.Solved:
-        """The games that these standard normal shocks give, solved."""
-        gains = law.mean[:, None] + shocks[self._shock_places(market)]
-        if len(law.factors):
-            gains = gains + law.factors.T @ shocks[-len(law.factors) :]
-        return complete_draws.solve(gains, self.selection, market)
+    def _solve(self, law: Law, shocks: Array, market: Market) -> drawn.Solved:
+        """The games that standard normal shocks, of shape `[shocks, draws]`, give."""
+        return drawn.solve(law.gains(shocks, self._shock_places(market)), self.selection, market)
+
+    def withheld(self) -> dict[type, str]:
+        """See `protocols.Withholds`."""
+        if self.shock_per == "profile":
+            return {Plays: INEXACT}
+        size = len(getattr(self.payoff, "players", "ab")), getattr(self.payoff, "n_actions", 2)
+        return {Draws: NO_WEIGHTS} | ({} if size == (2, 2) else {Plays: TOO_MANY})
 
     def _is_exact(self, market: Market | Markets) -> bool:
         return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
 
     def _over_effects(self, function: Any, market: Market) -> Array:
-        """A `function(gains, common)` of `complete_pair`, with the market effect taken out."""
-        gains = self._law(market).mean.reshape(2, 2)
+        """A `function(gains, common)` of `pair`, with the market effect taken out."""
+        gains = self.law_of_gains(market).mean.reshape(2, 2)
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
 
         def shifted(effect: Array | float, common: Array | None = None) -> Array:
@@ -137,111 +148,102 @@ class CompleteInformationGame(AbstractGame):
         is that of the density, which accounts for the games that change equilibrium."""
         n_profiles = market.n_actions ** len(market.players)
         draws = -(-(self.draws or (1024 if n_profiles <= 8 else 256)) // CHUNK) * CHUNK
-        bits = complete_draws.sobol(self._count_shocks(law, market), draws)
+        bits = drawn.sobol(self._count_shocks(law, market), draws)
 
         @jax.checkpoint
         def add(sums: Array, bits: Array) -> tuple[Array, None]:
-            games = self._solve(law, complete_draws.normal(bits), market)
+            games = self._solve(law, drawn.normal(bits), market)
             density = law.log_density(games.gains)
             if self.shock_per == "action":
                 density = jnp.zeros_like(density)
             weights = jnp.exp(density - jax.lax.stop_gradient(density))
-            return sums + complete_draws.played(games, self.selection, market) @ weights, None
+            return sums + drawn.played(games, self.selection, market) @ weights, None
 
         chunks = bits.reshape(len(bits), -1, CHUNK).swapaxes(0, 1)
         sums, _ = jax.lax.scan(add, jnp.zeros(n_profiles), chunks)
         return sums / sums.sum()
 
-    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
+    def play(self, market: Market) -> Float[Array, "*profiles"]:
         if self._is_exact(market):
-            exact = functools.partial(
-                complete_pair.probabilities,
-                selection=self.selection,
-                market=market,
-                nodes=self.nodes,
-            )
-            return self._over_effects(exact, market)
-        law = self._law(market)
+            given = (self.selection, market, self.nodes)
+            return self._over_effects(lambda x, sd: pair.probabilities(x, sd, *given), market)
+        law = self.law_of_gains(market)
         flat = self._simulated(law, market)
         if self.shock_per == "action":
             moving = jnp.append(law.mean, law.factors[:, 0])
             flat += sealed(_drift, moving, without_derivatives((self, law, market)))
         return flat.reshape((market.n_actions,) * len(market.players))
 
-    def _outcomes(self, market: Market) -> Float[Array, " outcomes"]:
-        probabilities = self._probabilities(market)  # simulated once, for both kinds
-        acting = profiles.marginals(probabilities)[:, 1:].ravel()
-        return jnp.concatenate([acting, profiles.number_acting(probabilities)])
-
-    def _simulate(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+    def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+        """See `protocols.Simulates`."""
         for_shocks, for_play = jax.random.split(key)
-        law = self._law(market)
+        law = self.law_of_gains(market)
         shocks = jax.random.normal(for_shocks, (self._count_shocks(law, market), 1))
-        chances = complete_draws.played(self._solve(law, shocks, market), self.selection, market)
-        drawn = jax.random.categorical(for_play, jnp.log(chances[:, 0]))
-        actions = jnp.asarray(complete_draws.layout_of(market).actions)[drawn]
+        chances = drawn.played(self._solve(law, shocks, market), self.selection, market)
+        place = jax.random.categorical(for_play, jnp.log(chances[:, 0]))
+        actions = jnp.asarray(drawn.layout_of(market).actions)[place]
         return jnp.where(chances.sum() > 0, actions, -1)
 
-    def _equilibria(self, market: Market) -> Equilibria:
+    def equilibria_in(self, market: Market) -> Equilibria:
         """Those of the game in which every shock is 0."""
-        return nash_equilibria(complete_draws.table_of(self._law(market).mean, market))
+        return nash_equilibria(drawn.table_of(self.law_of_gains(market).mean, market))
 
-    def _require_exact(self, rows: Market) -> None:
+    def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """See `protocols.Blocks`."""
         if not self._is_exact(rows):
-            raise DataError(
-                "Exact probabilities need two players, two actions and shock_per='action'. "
-                "Use SimulatedMoments with shock_per='profile'."
-            )
+            raise DataError(TOO_MANY)
+        return jax.vmap(lambda market: implied.log_likelihood(self, market))(rows)
 
-    def _log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        self._require_exact(rows)
-        return super()._log_likelihoods(rows)
+    def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+        """See `protocols.Residuals`."""
+        if not self._is_exact(rows):
+            raise DataError(TOO_MANY)
 
-    def _residuals(self, market: Market) -> Float[Array, " residuals"]:
-        self._require_exact(market)
-        chosen = profiles.joint(jax.nn.one_hot(market.actions, 2))
-        return (chosen - self._probabilities(market)).ravel()[1:]
+        def residual(market: Market) -> Array:
+            return profiles.joint(jax.nn.one_hot(market.actions, 2)) - self.play(market)
 
-    def _check(self, markets: Markets) -> None:
+        return blocks.map_rows(residual, rows).reshape(-1, 4)[:, 1:]
+
+    def check_markets(self, markets: Markets) -> None:
+        """See `protocols.Checks`."""
         require_solvable((markets.n_actions,) * markets.n_players)
-        self.payoff._check(markets)
-        self.selection._check(markets)
 
-    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
-        self.payoff._explain(markets, free)
-
-    def _deviations(self) -> tuple[str, ...]:
+    def deviation_names(self) -> tuple[str, ...]:
+        """See `protocols.Deviations`."""
         return () if self.market_effect is None else ("market_effect",)
 
-    def _private_shock(self, markets: Markets) -> AbstractShock:
-        """The nearest law for private shocks, from which starting values come."""
-        return Normal() if markets.n_actions == 2 else Logistic()
+    def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
+        """See `protocols.Starts`."""
+        return [started(self, markets, _nearest_private(markets.n_actions).cdf, given)]
 
-    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
-        payoff = self.payoff._start(markets, self._private_shock(markets), given)
-        return replaced(self, payoff=payoff, selection=self.selection._start(given))._off_zero(
-            given
-        )
+    def private_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """See `protocols.Draws`."""
+        return counted.log_likelihoods(self.payoff, _nearest_private(rows.n_actions), rows)
 
-    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
+        """See `protocols.Diagnoses`."""
         if not self._is_exact(markets):
             return {}  # a simulated estimator counts them in its own draws
         chances = blocks.map_rows(
-            lambda market: self._over_effects(complete_pair.multiplicity, market), markets.rows()
+            lambda market: self._over_effects(pair.multiplicity, market), markets.rows()
         )
         found = {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
-        if self.market_effect is None and not complete_pair.needs_nodes(self.selection):
+        if self.market_effect is None and not pair.needs_nodes(self.selection):
             return found
         return found | integration.check(self, replaced(self, nodes=2 * self.nodes), markets)
 
-    def _notes(self) -> tuple[Note, ...]:
-        return (
-            *integration.NOTES,
-            Note("Share of games with several equilibria: {several_equilibria}"),
-        )
+    def summary_notes(self) -> tuple[Note, ...]:
+        """See `protocols.Diagnoses`."""
+        several = Note("Share of games with several equilibria: {several_equilibria}")
+        return (*integration.NOTES, several)
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return f"complete-information game, a shock per {self.shock_per}"
+
+
+def _nearest_private(n_actions: int) -> AbstractShock:
+    """The nearest law for private shocks, from which starting values come."""
+    return Normal() if n_actions == 2 else Logistic()
 
 
 @eqx.filter_custom_jvp

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.data.markets import Market
+from diffgames.data import Market
 from diffgames.numerics import bivariate
 from diffgames.selection import AbstractSelection, BestFor, Candidates, LogitSelection
-from diffgames.shocks.laws import Normal
+from diffgames.shocks import Normal
 
 Cells = tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]
 

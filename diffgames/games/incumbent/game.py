@@ -1,30 +1,29 @@
 """An incumbent's share and a count of symmetric entrants (Aradillas-Lopez, 2022)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from diffgames.data.markets import Market, Markets
-from diffgames.equilibria import symmetric
+from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
-from diffgames.equilibria.symmetric import Symmetric
-from diffgames.games.game import AbstractGame, Condition, Note
+from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.incumbent import moments
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, is_concrete, quoted
-from diffgames.inputs.options import require_count
-from diffgames.numerics import blocks
-from diffgames.numerics.branches import only_if
-from diffgames.shocks.laws import Logistic, Normal
+from diffgames.games.incumbent.entry import EFFECTS, Entry
+from diffgames.games.notes import SLOW_REPLIES, Note
+from diffgames.games.protocols import Condition, Given, Plays
+from diffgames.inputs import DataError, is_concrete, limits, quoted, require_count
+from diffgames.numerics import blocks, only_if
+from diffgames.shocks import Logistic, Normal
 
-PerMarket = Float[Array, "*markets"]
-
-EFFECTS = ("quality", "share.entrants", "incumbent_share", "rivals")
+NO_LIKELIHOOD = (
+    "An IncumbentGame has no likelihood: its quality is recovered from the number of entrants, "
+    "which is the outcome."
+)
 
 
 class IncumbentGame(AbstractGame):
@@ -52,7 +51,6 @@ class IncumbentGame(AbstractGame):
     share: str = eqx.field(static=True)
     potential: str | int = eqx.field(static=True)
     most: int = eqx.field(static=True)
-    _unique_estimator: ClassVar[str] = "GMM"
 
     def __init__(
         self,
@@ -82,21 +80,22 @@ class IncumbentGame(AbstractGame):
         limits.require_within("potential entrants", self.most, limits.ACTIONS - 1, remedy)
         self.terms, self.share, self.potential = markets.terms, share, potential
         self.coefficients = jnp.asarray(np.zeros(len(self.terms) + len(EFFECTS)))
-        self._check(markets)
+        self.check_markets(markets)
 
     def quality(self, markets: Markets) -> Float[Array, " markets"]:
         """The index of the share before any entry (equation 11, with its terms left in)."""
-        return self._over("_quality", markets)
+        return over_markets(self, _reading(Entry.quality), markets)
 
     def entry_probabilities(self, markets: Markets) -> Float[Array, " markets"]:
         """One entrant's probability, in the equilibrium reached from even odds."""
-        return self._over("_entry", markets)
+        return over_markets(self, _reading(Entry.probability), markets)
 
     def expected_share(
         self, markets: Markets, conditional: bool = True
     ) -> Float[Array, " markets"]:
         """The incumbent's share as an entrant expects it (equation 4), or else outright."""
-        return self._over("_share_if_entering" if conditional else "_share_outright", markets)
+        share = Entry.share_if_entering if conditional else Entry.share_outright
+        return over_markets(self, _reading(share), markets)
 
     def equilibrium_bounds(self, markets: Markets) -> Float[Array, "markets 2"]:
         """The probability of entry in the lowest and the highest equilibrium (section 3.1.3)."""
@@ -107,119 +106,58 @@ class IncumbentGame(AbstractGame):
     def rationalizable_bounds(self, markets: Markets, rounds: int) -> Float[Array, "markets 2"]:
         """The range of the probability of entry after these rounds of elimination (equation 8)."""
         require_count("rounds", rounds)
-        return self._over("_rationalizable", markets, jnp.full(markets.n_markets, rounds))
+        return over_markets(self, rationalizable, markets, jnp.full(markets.n_markets, rounds))
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """This game has none, and says so."""
-        raise DataError(
-            "An IncumbentGame has no likelihood: its quality depends on the outcome. Use GMM."
-        )
+        raise DataError(f"{NO_LIKELIHOOD} Use GMM.")
 
     def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
         """The same markets and qualities, with new entrants and the shares that they leave."""
         entrants = super().simulate(markets, key).actions
-        share = self.link.cdf(
-            self.quality(markets) + self._effect("share.entrants") * entrants[:, 0]
-        )
+        effect = Entry(self, markets.rows()).effect("share.entrants")
+        share = self.link.cdf(self.quality(markets) + effect * entrants[:, 0])
         drawn = markets._replace(actions=entrants, n_actions=max(self.most + 1, 2))
         return drawn.with_column(self.share, share)
 
-    # These work on one market or, with a leading axis, on all at once.
+    def play(self, market: Market) -> Float[Array, " numbers"]:
+        """The probability of each number of entrants, given the quality that the market reveals."""
+        return Entry(self, market).counts_at(Entry(self, market).probability())
 
-    def _effect(self, name: str) -> Float[Array, ""]:
-        return self.coefficients[len(self.terms) + EFFECTS.index(name)]
+    def withheld(self) -> dict[type, str]:
+        """See `protocols.Withholds`."""
+        return {Plays: NO_LIKELIHOOD}
 
-    def _entrants(self, market: Market) -> PerMarket:
-        return market.actions[..., 0].astype(self.coefficients.dtype)
+    def play_marginals(self, market: Market) -> tuple[Array, Float[Array, " numbers"]]:
+        """See `protocols.Marginals`."""
+        numbers = self.play(market)
+        return numbers[None], numbers
 
-    def _potential(self, market: Market) -> PerMarket:
-        stated = (
-            market.column(self.potential) if isinstance(self.potential, str) else self.potential
-        )
-        numbers = stated * market.available[..., 0] * 1.0
-        return jnp.where((numbers <= self.most) & (numbers % 1 == 0), numbers, jnp.nan)
+    def direct_probabilities(self, market: Market, changed: Market) -> Float[Array, "1 numbers"]:
+        """See `protocols.DirectEffects`."""
+        entry = Entry(self, market)
+        return entry.counts_at(Entry(self, changed).problem().reply(entry.probability()))[None]
 
-    def _inverted_share(self, market: Market) -> PerMarket:
-        invert = special.ndtri if isinstance(self.link, Normal) else special.logit
-        return invert(market.column(self.share))
-
-    def _quality(self, market: Market) -> PerMarket:
-        return self._inverted_share(market) - self._effect("share.entrants") * self._entrants(
-            market
-        )
-
-    def _shares(self, quality: PerMarket, sure: int, unsure: PerMarket) -> symmetric.Coefficients:
-        """The expected share, in the belief, with `sure` entrants and `unsure` who may enter."""
-        top = self.most - sure
-        after = [
-            self.link.cdf(quality + self._effect("share.entrants") * (sure + k))
-            for k in range(top + 1)
-        ]
-        trials = jnp.clip(jnp.nan_to_num(unsure), 0, top).astype(int)
-        weights = jnp.asarray(np.moveaxis(symmetric.padding(top), 0, -1))[..., trials]
-        return sum((weights[:, k] * share for k, share in enumerate(after)), 0 * unsure)
-
-    def _problem(self, market: Market, rise: PerMarket | float = 0.0) -> Symmetric:
-        """Equation 12, after quality rises by so much."""
-        quality, others = self._quality(market) + rise, jnp.maximum(self._potential(market) - 1, 0)
-        alone = market.covariates[..., 0, :] @ self.coefficients[: len(self.terms)]
-        rivals = jnp.stack([part * others for part in np.linspace(0, 1, self.most)])
-        gains = (
-            alone
-            + self._effect("quality") * quality
-            + self._effect("incumbent_share") * self._shares(quality, 1, others)
-            + self._effect("rivals") * rivals
-        )
-        return Symmetric(gains, self.shock.cdf, self.shock._peak_density())
-
-    def _entry(self, market: Market, rise: PerMarket | float = 0.0) -> PerMarket:
-        return jnp.where(self._potential(market) == 0, 0.0, self._problem(market, rise).default())
-
-    def _share_if_entering(self, market: Market, rise: PerMarket | float = 0.0) -> PerMarket:
-        shares = self._shares(self._quality(market) + rise, 1, self._potential(market) - 1)
-        return symmetric.binomial_mean(shares, self._entry(market, rise))
-
-    def _share_outright(self, market: Market, rise: PerMarket | float = 0.0) -> PerMarket:
-        shares = self._shares(self._quality(market) + rise, 0, self._potential(market))
-        return symmetric.binomial_mean(shares, self._entry(market, rise))
-
-    # These work on one market.
-
-    def _rationalizable(self, market: Market, rounds: Any) -> Float[Array, " 2"]:
-        return self._problem(market).rationalizable(rounds)
-
-    def _counts_at(self, market: Market, entry: Float[Array, ""]) -> Float[Array, " numbers"]:
-        trials = jnp.nan_to_num(self._potential(market)).astype(int)
-        return symmetric.binomial_mean(jnp.asarray(symmetric.padding(self.most))[trials], entry)
-
-    def _probabilities(self, market: Market) -> Float[Array, " numbers"]:
-        return self._counts_at(market, self._entry(market))
-
-    def _count_probabilities(self, market: Market) -> Float[Array, " numbers"]:
-        return self._probabilities(market)
-
-    def _direct_probabilities(self, market: Market, changed: Market) -> Float[Array, "1 numbers"]:
-        return self._counts_at(market, self._problem(changed).reply(self._entry(market)))[None]
-
-    def _outcomes(self, market: Market) -> Float[Array, " outcomes"]:
-        means = jnp.stack([self._entry(market), self._share_outright(market)])
-        return jnp.concatenate([means, self._probabilities(market)])
-
-    def _outcome_names(self, markets: Markets) -> tuple[str, ...]:
+    def outcome_names(self) -> tuple[str, ...]:
+        """See `protocols.Outcomes`."""
         return ("entry", "share", *(f"count[{k}]" for k in range(self.most + 1)))
 
-    def _number_acting(self, rows: Market) -> Int[Array, " markets"]:
-        return rows.actions[:, 0]
+    def outcome_values(self, market: Market) -> Float[Array, " outcomes"]:
+        """See `protocols.Outcomes`."""
+        entry = Entry(self, market)
+        return jnp.hstack([entry.probability(), entry.share_outright(), self.play(market)])
 
-    def _equilibria(self, market: Market) -> Equilibria:
-        roots, found, complete = self._problem(market).equilibria()
+    def equilibria_in(self, market: Market) -> Equilibria:
+        """See `protocols.ListsEquilibria`."""
+        roots, found, complete = Entry(self, market).problem().equilibria()
         strategies = jnp.stack([1 - roots, roots], axis=-1)[:, None]
         return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
 
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         return (*self.terms, *EFFECTS)
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
+        """See `protocols.Checks`."""
         if markets.n_players != 1 or markets.terms != self.terms:
             raise DataError(
                 f"This IncumbentGame needs one formula, 'entrants ~ terms', with the terms "
@@ -250,45 +188,66 @@ class IncumbentGame(AbstractGame):
         if self.most < 1:
             raise DataError("No market has a potential entrant. Check potential=.")
 
-    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
-        return self._with_vector(self._starts(markets, given)[0])
+    def starting_games(self, markets: Markets, given: Given) -> list[Self]:
+        """See `protocols.Starts`."""
+        found = moments.starts(self, markets, given)
+        return [self.with_vector(vector).with_params(given) for vector in found]
 
-    def _starts(self, markets: Markets, given: Mapping[str, Array]) -> Float[Array, "2 params"]:
-        return moments.starts(self, markets, given)
-
-    def _n_starts(self) -> int:
+    def default_starts(self) -> int:
+        """See `protocols.LocalOptima`."""
         return 2
 
-    def _all_residuals(self, rows: Market) -> Float[Array, "markets 2"]:
+    def block_residuals(self, rows: Market) -> Float[Array, "markets 2"]:
+        """See `protocols.Residuals`."""
         return moments.residuals(self, rows)
 
-    def _own_moments(self, markets: Markets) -> list[Condition]:
+    def moment_conditions(self, markets: Markets) -> list[Condition]:
+        """See `protocols.OwnMoments`."""
         return moments.default_conditions(self, markets)
 
-    def _has_private_shocks(self) -> bool:
-        return True
-
-    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
-        def count(market: Market) -> Array:
-            return self._problem(market).equilibria()[1].sum()
-
-        doubtful = ~self._problem(markets.rows()).is_unique().all()
-        return only_if(doubtful, lambda: blocks.map_rows(count, markets.rows(), 256) > 1)
-
-    def _interaction_names(self) -> tuple[str, ...]:
-        return EFFECTS[1:]
-
-    def _diagnose(self, markets: Markets) -> dict[str, Array]:
-        return {"uniqueness": moments.uniqueness(self, markets)}
-
-    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        return moments.review(self, markets, fit)
-
-    def _notes(self) -> tuple[Note, ...]:
-        return moments.NOTES
-
-    def _caveats(self, free: Sequence[str]) -> tuple[Note, ...]:
+    def moment_caveats(self, free: Sequence[str]) -> tuple[Note, ...]:
+        """See `protocols.OwnMoments`."""
         return (moments.MEAN_ALONE,) if "share.entrants" in free else ()
 
-    def _describe(self) -> str:
+    def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
+        """See `protocols.Uniqueness`."""
+
+        def count(market: Market) -> Array:
+            return Entry(self, market).problem().equilibria()[1].sum()
+
+        doubtful = ~Entry(self, markets.rows()).problem().is_unique().all()
+        return only_if(doubtful, lambda: blocks.map_rows(count, markets.rows(), 256) > 1)
+
+    def assumed_rule(self) -> str | None:
+        """See `protocols.Uniqueness`."""
+        return SLOW_REPLIES
+
+    def rival_names(self) -> tuple[str, ...]:
+        """See `protocols.Interacts`."""
+        return EFFECTS[1:]
+
+    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
+        """See `protocols.Diagnoses`."""
+        return {"uniqueness": moments.uniqueness(self, markets)}
+
+    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """See `protocols.Reviews`."""
+        return moments.review(self, markets, fit)
+
+    def summary_notes(self) -> tuple[Note, ...]:
+        """See `protocols.Diagnoses`."""
+        return moments.NOTES
+
+    def describe(self) -> str:
         return f"incumbent and entrants, {type(self.shock).__name__} shocks"
+
+
+@functools.cache
+def _reading(method: Callable[[Entry], Array]) -> Callable[[IncumbentGame, Market], Array]:
+    """A method of `Entry` as a function of a game and a market, made once so it compiles once."""
+    return lambda game, market: method(Entry(game, market))
+
+
+def rationalizable(game: IncumbentGame, market: Market, rounds: Any) -> Float[Array, " 2"]:
+    """One market's `rationalizable_bounds`."""
+    return Entry(game, market).problem().rationalizable(rounds)

@@ -1,21 +1,21 @@
 """What `GMM` needs of an `IncumbentGame`: conditions, starting values and diagnostics."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.games.game import MULTIPLICITY, Condition, Note
+from diffgames.data import Market, Markets
+from diffgames.games.incumbent.entry import Entry
+from diffgames.games.notes import MULTIPLICITY, Note
+from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
 from diffgames.numerics import linear, projection, statistics
+from diffgames.parameters import free_places
 from diffgames.smoothing import polynomials
-
-if TYPE_CHECKING:
-    from diffgames.games.incumbent.game import IncumbentGame
 
 NOTES = (
     Note(
@@ -56,31 +56,28 @@ def _variances(potential: Array, entry: Array) -> tuple[Array, Array]:
     return potential * each, 2 * potential * (potential - 1) * each**2
 
 
-def residuals(game: "IncumbentGame", rows: Market) -> Float[Array, "markets 2"]:
+def residuals(game: Any, rows: Market) -> Float[Array, "markets 2"]:
     """The count less its mean, and its squared surprise less what a binomial count would give.
 
     The second is made uncorrelated with the first. It is what identifies `share.entrants`.
     """
-    return jnp.stack(_excess(game._entrants(rows), game._potential(rows), game._entry(rows)), 1)
+    at = Entry(game, rows)
+    return jnp.stack(_excess(at.entrants, at.potential, at.probability()), 1)
 
 
-def default_conditions(game: "IncumbentGame", markets: Markets) -> list[Condition]:
+def default_conditions(game: Any, markets: Markets) -> list[Condition]:
     """Each residual with its instruments: functions of the terms, the size and the quality."""
-    rows = markets.rows()
-    mean, spread = residuals(game, rows).T
-    quality, potential = game._quality(rows), game._potential(rows)
+    at = Entry(game, markets.rows())
+    mean, spread = residuals(game, at.market).T
+    quality, potential = at.quality(), at.potential
     terms = polynomials.standardise(markets.state(), markets.mass).T
     # Bounded functions of quality follow the expected share, which is what entrants respond to.
-    middle = game.link.cdf(quality + game._effect("share.entrants") * (1 + potential) / 2)
-    first = game.link.cdf(quality + game._effect("share.entrants"))
-    entry = (game._entrants(rows) - mean) / jnp.maximum(potential, 1)
+    middle = game.link.cdf(quality + at.effect("share.entrants") * (1 + potential) / 2)
+    first = game.link.cdf(quality + at.effect("share.entrants"))
+    entry = (at.entrants - mean) / jnp.maximum(potential, 1)
     size, one = polynomials.standardise(potential[:, None], markets.mass)[:, 0], jnp.ones_like(mean)
     for_mean = [one, *terms, quality, size, first, middle, entry, size * entry]
-    for_mean += [term * entry for term in terms[:6]] + [
-        quality * entry,
-        middle * entry,
-        middle * size,
-    ]
+    for_mean += [each * entry for each in (*terms[:6], quality, middle)] + [middle * size]
     for_spread = [one, entry, entry**2, size]
     variances = _variances(potential, entry)
 
@@ -115,23 +112,24 @@ def _binomial_logit(
     return coefficients, jax.nn.sigmoid(index)
 
 
-def _reduced_form(game: "IncumbentGame", markets: Markets, effect: Array) -> tuple[Array, Array]:
+def _reduced_form(game: Any, markets: Markets, effect: Array) -> tuple[Array, Array]:
     """The quality at one value of `share.entrants`, and a logit's probability of entry given it."""
-    rows = markets.rows()
-    entrants, potential = game._entrants(rows), game._potential(rows)
-    quality = game._inverted_share(rows) - effect * entrants
+    at = Entry(game, rows := markets.rows())
+    entrants, potential = at.entrants, at.potential
+    quality = at.inverted_share() - effect * entrants
     share = game.link.cdf(quality + effect * (1 + potential) / 2)
     features = jnp.column_stack([rows.covariates[:, 0], quality, share, potential])
     return quality, _binomial_logit(features, entrants, potential, markets.mass)[1]
 
 
-def _hump(game: "IncumbentGame", markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
+def _hump(game: Any, markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
     """Values of `share.entrants`, and at each the count's excess variance, in standard errors.
 
     A wrong value leaves part of the count in the quality. With a lot left, of either sign, a
     regression explains too much; so the excess is a hump, with a root on each side.
     """
-    entrants, potential = game._entrants(markets.rows()), game._potential(markets.rows())
+    at = Entry(game, markets.rows())
+    entrants, potential = at.entrants, at.potential
 
     def excess(effect: Array) -> Array:
         entry = _reduced_form(game, markets, effect)[1]
@@ -139,16 +137,14 @@ def _hump(game: "IncumbentGame", markets: Markets) -> tuple[Array, Float[Array, 
         total = markets.mass @ _excess(entrants, potential, entry)[1]
         return total / jnp.sqrt(jnp.maximum(variance, 1.0))
 
-    tried = jnp.asarray(EFFECTS_TRIED) * 0.25 / game.link._peak_density()
+    tried = jnp.asarray(EFFECTS_TRIED) * 0.25 / game.link.density_bound()
     return tried, jax.lax.map(excess, tried)
 
 
-def starts(
-    game: "IncumbentGame", markets: Markets, given: Mapping[str, Array]
-) -> Float[Array, "2 params"]:
+def starts(game: Any, markets: Markets, given: Mapping[str, Array]) -> Float[Array, "2 params"]:
     """Two-step estimates at the two values of `share.entrants` that make the count binomial."""
-    rows, mass = markets.rows(), markets.mass
-    entrants, potential, terms = game._entrants(rows), game._potential(rows), rows.covariates[:, 0]
+    at, mass = Entry(game, markets.rows()), markets.mass
+    entrants, potential, terms = at.entrants, at.potential, markets.covariates[:, 0]
 
     def two_step(effect: Array) -> Array:
         quality, entry = _reduced_form(game, markets, effect)
@@ -157,7 +153,7 @@ def starts(
         features = jnp.column_stack([terms, quality, share, crowd])
         found = _binomial_logit(features, entrants, potential, mass)[0]
         # A logit's coefficients are about 1.7 times a probit's.
-        found = found * 0.25 / game.shock._peak_density()
+        found = found * 0.25 / game.shock.density_bound()
         return jnp.insert(found, terms.shape[1] + 1, effect)
 
     if "share.entrants" in given:
@@ -168,45 +164,45 @@ def starts(
         level = jnp.minimum(0.0, 1.05 * excess.max())
         inside = jnp.flatnonzero(excess >= level, size=len(tried), fill_value=jnp.argmax(excess))
         effects = jnp.stack([tried[inside.min()] - 0.1, tried[inside.max()] + 0.1])
-    found = jax.lax.map(two_step, effects)
-    return jax.vmap(lambda vector: game._with_vector(vector).with_params(given)._vector())(found)
+    return jax.lax.map(two_step, effects)
 
 
-def uniqueness(game: "IncumbentGame", markets: Markets) -> Float[Array, ""]:
+def uniqueness(game: Any, markets: Markets) -> Float[Array, ""]:
     """Section 6.3.2: minus the mean amount by which the reply outruns the belief."""
 
     def measure() -> Array:
-        problem, grid = game._problem(markets.rows()), jnp.linspace(0, 1, 33)
+        problem, grid = at.problem(), jnp.linspace(0, 1, 33)
         gaps = grid[:, None] - jax.vmap(problem.reply)(grid)
         return jnp.minimum(jnp.diff(gaps, axis=0), 0).sum(0) @ markets.mass / markets.mass.sum()
 
-    safe = _steepest_gain(game) * (game.most - 1) * game.shock._peak_density() < 1
+    at = Entry(game, markets.rows())
+    safe = _steepest_gain(at) * (game.most - 1) * game.shock.density_bound() < 1
     return jax.lax.cond(safe, lambda: jnp.zeros(()), measure)
 
 
-def _steepest_gain(game: "IncumbentGame") -> Float[Array, ""]:
+def _steepest_gain(at: Entry) -> Float[Array, ""]:
     """The most that one more rival can add to entering."""
-    through_share = game._effect("incumbent_share") * game._effect("share.entrants")
-    return jnp.maximum(through_share, 0) * game.link._peak_density() + game._effect("rivals")
+    through_share = at.effect("incumbent_share") * at.effect("share.entrants")
+    return jnp.maximum(through_share, 0) * at.game.link.density_bound() + at.effect("rivals")
 
 
-def review(game: "IncumbentGame", markets: Markets, fit: Any) -> dict[str, Array]:
+def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
     """The diagnostics that need the errors too."""
-    rows = markets.rows()
+    at = Entry(game, rows := markets.rows())
     excess, error = mean_with_error(markets, fit, lambda game: residuals(game, rows)[:, 1])
-    entry, potential = game._entry(rows), game._potential(rows)
+    entry, potential = at.probability(), at.potential
     binomial = markets.mass @ (potential * entry * (1 - entry))
 
     def guided(vector: Array) -> Array:
         # The measure is flat where it is 0, so a faint slope leads the search off the plateau.
-        moved = game._with_vector(vector)
-        return uniqueness(moved, markets) - 1e-14 * _steepest_gain(moved)
+        moved = game.with_vector(vector)
+        return uniqueness(moved, markets) - 1e-14 * _steepest_gain(Entry(moved, rows))
 
-    free = fit._free_places()
+    free = free_places(fit)
     ends = jnp.stack(projection.project(guided, fit.estimates, fit.covariance, free, 0.95))
     hump = _hump(game, markets)[1].max()
     return {
-        "dispersion": markets.mass @ (game._entrants(rows) - potential * entry) ** 2 / binomial,
+        "dispersion": markets.mass @ (at.entrants - potential * entry) ** 2 / binomial,
         "dispersion_z": excess / error,
         "dispersion_p_value": statistics.chi_squared_p_value((excess / error) ** 2, 1),
         "hump": hump,

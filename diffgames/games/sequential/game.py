@@ -1,34 +1,36 @@
 """Moves in an order that the players know and we may not (Yoon, 2020)."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.markets import Market, Markets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import residuals
-from diffgames.games.game import MISSED, MULTIPLICITY, AbstractGame, Note
+from diffgames.games.composed import ComposedGame, named_rule, started
+from diffgames.games.game import over_markets
+from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
+from diffgames.games.protocols import Given
 from diffgames.games.sequential import orders as ordering
 from diffgames.games.sequential.induction import Induction
 from diffgames.games.sequential.orders import Order, OrderShares
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, is_concrete, require_known
-from diffgames.inputs.options import as_names
+from diffgames.inputs import DataError, as_names, is_concrete, limits, require_known
 from diffgames.numerics import blocks
 from diffgames.parameters import as_part, replaced
-from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection
-from diffgames.shocks.laws import AbstractShock, Logistic
+from diffgames.shocks import AbstractShock, Logistic
 from diffgames.sieves import Sieve
 
 
-class SequentialGame(AbstractGame):
+class SequentialGame(ComposedGame):
     """Players move in groups, each seeing its own shock and all earlier actions.
 
     Args:
@@ -47,7 +49,6 @@ class SequentialGame(AbstractGame):
     [0.75, 0.25]
     """
 
-    payoff: AbstractPayoff
     first_mover: Float[Array, ""] | None
     shock: AbstractShock
     selection: AbstractSelection | None
@@ -88,7 +89,7 @@ class SequentialGame(AbstractGame):
 
     def order_probabilities(self, markets: Markets) -> Float[Array, "markets orders"]:
         """The probability of each order."""
-        return self._over("_order_probabilities", markets)
+        return over_markets(self, order_probabilities, markets)
 
     def equilibria(self, markets: Markets, order: str | None = None) -> Equilibria:
         """The equilibria under one order, or under each order in turn.
@@ -104,9 +105,6 @@ class SequentialGame(AbstractGame):
         alone = SequentialGame(self.payoff, [order], None, self.shock, self.selection)
         return replaced(alone, first_mover=self.first_mover).equilibria(markets)
 
-    def _order_probabilities(self, market: Market) -> Float[Array, " orders"]:
-        return self.shares.probabilities(market)
-
     def _induction(self, market: Market, order: Order) -> Induction:
         groups = tuple(tuple(sorted(map(market.players.index, group))) for group in order)
         stage = np.zeros(len(market.players))
@@ -120,15 +118,16 @@ class SequentialGame(AbstractGame):
             acts = profiles.all_profiles(len(stage), market.n_actions) > 0
             table = table + (self.first_mover * leads[None] * acts).reshape(table.shape)
         return Induction(
-            market, table, groups, self.shock, self.selection, self.payoff._is_aggregative()
+            market, table, groups, self.shock, self.selection, self.payoff.is_aggregative()
         )
 
-    def _probabilities(self, market: Market) -> Float[Array, "*profiles"]:
+    def play(self, market: Market) -> Float[Array, "*profiles"]:
         shares = self.shares.probabilities(market)
         each = [self._induction(market, order).probabilities() for order in self.groups]
         return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
 
-    def _equilibria(self, market: Market) -> Equilibria:
+    def equilibria_in(self, market: Market) -> Equilibria:
+        """See `protocols.ListsEquilibria`."""
         listed, exhaustive = zip(
             *(self._induction(market, order).opening() for order in self.groups), strict=True
         )
@@ -137,22 +136,19 @@ class SequentialGame(AbstractGame):
         complete = all(exhaustive) & jnp.array([each.found.any() for each in listed]).all()
         return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
 
-    def _selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
-        if self.selection is None:
-            return super()._selection_probabilities(market)
+    def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        """See `protocols.Selects`."""
+        rule = named_rule(self.selection)
         listed = (self._induction(market, order).opening()[0] for order in self.groups)
-        return jnp.concatenate([self.selection.probabilities(each, market) for each in listed])
+        return jnp.concatenate([rule.probabilities(each, market) for each in listed])
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
+        """See `protocols.Checks`."""
         limits.require_few_profiles(markets.n_players, markets.n_actions)
-        self.payoff._check(markets)
         ordering.parse(self.orders[0], markets.players)
-        self.shock._check(markets.n_actions)
-        self.shares._check(markets)
-        if self.selection is not None:
-            self.selection._check(markets)
+        self.shock.check_actions(markets.n_actions)
 
-    def _require_identifiable(self, markets: Markets, free: tuple[str, ...]) -> None:
+    def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
         """The order condition of section 3: no more unknowns than probabilities."""
         if not any(name.startswith("order[") for name in free) or not is_concrete(markets):
             return
@@ -174,36 +170,33 @@ class SequentialGame(AbstractGame):
             "or an exclusion restriction: a term that moves payoffs but is not in order_by."
         )
 
-    def _explain(self, markets: Markets, free: tuple[str, ...]) -> None:
-        self.payoff._explain(markets, free)
-
-    def _start(self, markets: Markets, given: Mapping[str, Array]) -> Self:
-        payoff = self.payoff._start(markets, self.shock, given)
-        game = replaced(
-            self, payoff=payoff, selection=self.selection and self.selection._start(given)
-        )
-        reset = dict.fromkeys(self.shares._names(), 0.0)
+    def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
+        """See `protocols.Starts`."""
+        game = started(self, markets, self.shock.cdf, given)
+        reset = dict.fromkeys(self.shares.param_names(), 0.0)
         if self.first_mover is not None:
             reset["first_mover"] = 0.0
         # Without interactions all orders look alike, and nothing would move their shares.
-        reset |= dict.fromkeys(self.payoff._rival_names(), -1.0)
-        return game.with_params({name: x for name, x in reset.items() if name not in given})
+        reset |= dict.fromkeys(self.payoff.rival_names(), -1.0)
+        return [game.with_params({name: x for name, x in reset.items() if name not in given})]
 
-    def _n_starts(self) -> int:
+    def default_starts(self) -> int:
+        """See `protocols.LocalOptima`."""
         return 5
 
-    def _ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
-        others = len(self._names()) - self.shares.coefficients.size
-        return (
-            jnp.pad(self.shares.ridge(markets), (others, 0))
-            if self.shares.coefficients.size
-            else None
-        )
+    def share_ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
+        """See `protocols.Shares`."""
+        if not (size := self.shares.coefficients.size):
+            return None
+        return jnp.pad(self.shares.ridge(markets), (len(self.param_names()) - size, 0))
 
-    def _has_private_shocks(self) -> bool:
-        return True
+    def share_basis(self, rows: Market) -> Float[Array, "markets columns"] | None:
+        """See `protocols.Shares`."""
+        return jax.vmap(self.shares.sieve)(rows) if self.shares.sieve.columns else None
 
-    def _several(self, markets: Markets) -> Bool[Array, " markets"]:
+    def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
+        """See `protocols.Uniqueness`."""
+
         def inspect(market: Market) -> Bool[Array, ""]:
             several = jnp.array([self._induction(market, o).has_several() for o in self.groups])
             # An order that a market is known not to have does not count.
@@ -212,16 +205,18 @@ class SequentialGame(AbstractGame):
         unknown = self.shares.known is None
         return blocks.map_rows(inspect, markets.rows(), 512)
 
-    def _assumes_a_rule(self) -> bool:
+    def assumed_rule(self) -> str | None:
+        """See `protocols.Uniqueness`."""
         ties = any(len(group) > 1 for order in self.groups for group in order)
-        return ties and super()._assumes_a_rule()
+        return SLOW_REPLIES if ties and self.selection is None else None
 
-    def _diagnose(self, markets: Markets) -> dict[str, Array]:
+    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
+        """See `protocols.Diagnoses`."""
         shares = blocks.map_rows(self.shares.probabilities, markets.rows())
         extreme = (shares.min(1) < ordering.EXTREME) & (self.shares.known is None)
         found = {
             "order_shares": markets.mass @ shares / markets.mass.sum(),
-            "boundary_markets": markets._occurrences @ extreme,
+            "boundary_markets": markets.occurrences @ extreme,
         }
         if self.selection is None:
             return found
@@ -230,18 +225,14 @@ class SequentialGame(AbstractGame):
             return jnp.array([self._induction(market, o).is_short() for o in self.groups]).any()
 
         short = blocks.map_rows(is_short, markets.rows(), 512)
-        return found | {"missed_equilibria": markets._occurrences @ short}
+        return found | {"missed_equilibria": markets.occurrences @ short}
 
-    def _acting_and_pairs(self, market: Market) -> tuple[Float[Array, " players"], Array]:
-        """Each player's chance of acting, and the expected number of pairs who both do."""
-        chances = self._probabilities(market).ravel()
-        acts = 1.0 * (profiles.all_profiles(len(market.players), market.n_actions) > 0)
-        return chances @ acts, chances @ (acts.sum(1) * (acts.sum(1) - 1) / 2)
-
-    def _review(self, markets: Markets, fit: Any) -> dict[str, Array]:
+    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """See `protocols.Reviews`."""
         return residuals.correlation_test(markets, fit)
 
-    def _notes(self) -> tuple[Note, ...]:
+    def summary_notes(self) -> tuple[Note, ...]:
+        """See `protocols.Diagnoses`."""
         return (
             Note(f"Mean shares of the orders {', '.join(self.orders)}: {{order_shares}}"),
             Note(
@@ -254,5 +245,10 @@ class SequentialGame(AbstractGame):
             MISSED,
         )
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return f"sequential game, {type(self.shock).__name__} shocks"
+
+
+def order_probabilities(game: SequentialGame, market: Market) -> Float[Array, " orders"]:
+    """The probability of each order in one market."""
+    return game.shares.probabilities(market)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.markets import Market
+from diffgames.data import Market
 from diffgames.equilibria import profiles
+from diffgames.equilibria.profiles import Gains, Values, with_action_zero
 from diffgames.games.private import Simultaneous
 from diffgames.selection import AbstractSelection, Candidates
-from diffgames.shocks.laws import AbstractShock, Gains, Values, with_action_zero
+from diffgames.shocks import AbstractShock
 
 Group = tuple[int, ...]
 # What is expected after each of a group's profiles: all payoffs, then who takes which action.
@@ -112,7 +113,7 @@ class Induction(NamedTuple):
             values = profiles.action_values(table, with_action_zero(acting))
             return values[:, 1:] - values[:, :1]
 
-        alike = self.shock._is_elementwise() or len(group) == n_players
+        alike = self.shock.is_elementwise() or len(group) == n_players
         shock = self.shock if alike else _Among(self.shock, group, n_players)
         # Only the last group's payoffs pass through no one's reply.
         aggregative = self.aggregative and group == self.groups[-1]

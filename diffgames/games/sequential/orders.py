@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import Market, Markets
-from diffgames.inputs.errors import DataError, is_concrete, quoted
-from diffgames.inputs.options import as_names
+from diffgames.data import Market, Markets
+from diffgames.inputs import DataError, as_names, is_concrete, quoted
 from diffgames.parameters import Parametric
 from diffgames.sieves import Linear, Sieve
 
@@ -107,11 +106,12 @@ class OrderShares(Parametric):
         centring = np.eye(len(self.coefficients)) - 1 / len(self.labels)
         return 2 * RIDGE * basis.shape[1] * jnp.kron(centring, gram)
 
-    def _names(self) -> tuple[str, ...]:
+    def param_names(self) -> tuple[str, ...]:
         others = self.labels[: len(self.coefficients)]
         return tuple(f"order[{order}].{name}" for order in others for name in self.sieve.names)
 
-    def _check(self, markets: Markets) -> None:
+    def check_markets(self, markets: Markets) -> None:
+        """Refuse a column of known orders that holds anything else."""
         if self.known is None or not is_concrete(column := markets.rows().column(self.known)):
             return
         if wrong := np.sum(~np.isin(column, np.arange(len(self.labels)))):

@@ -8,8 +8,7 @@ import pandas as pd
 from formulaic.transforms import C
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, quoted, shortened
+from diffgames.inputs import DataError, limits, quoted, shortened
 from diffgames.tables import levels
 from diffgames.tables.formulas.evaluation import Category
 from diffgames.tables.labelled import Labelled

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffgames.inputs.errors import DataError, require_known
+from diffgames.inputs import DataError, require_known
 from diffgames.tables import levels
 from diffgames.tables.labelled import TRUTH, Labelled
 

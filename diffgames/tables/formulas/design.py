@@ -12,8 +12,7 @@ import pandas as pd
 from formulaic.parser import types
 from jaxtyping import Float
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, first_line, shortened, warn
+from diffgames.inputs import DataError, first_line, limits, shortened, warn
 from diffgames.tables.formulas import by_row, categories, replayable, terms
 from diffgames.tables.formulas.evaluation import Category, Evaluator
 from diffgames.tables.formulas.factors import Factor

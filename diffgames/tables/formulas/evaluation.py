@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, shortened, warn
+from diffgames.inputs import DataError, limits, shortened, warn
 from diffgames.tables.formulas import comparisons, replayable, transforms
 from diffgames.tables.formulas.factors import PLACEHOLDER, Factor, dotted_name, function_name
 from diffgames.tables.formulas.learned import LONGEST, Learned

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError, limits
 from diffgames.tables.labelled import READINGS, Coding
 
 LONGEST = 2 * limits.TERMS  # of a list of knots, levels or quantiles

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from diffgames.inputs.errors import DataError, shortened
+from diffgames.inputs import DataError, shortened
 from diffgames.tables.formulas import terms
 from diffgames.tables.formulas.factors import CONTRASTS, Factor, dotted_name, function_name
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from diffgames.inputs.errors import DataError, shortened
+from diffgames.inputs import DataError, shortened
 from diffgames.tables.formulas import terms
 from diffgames.tables.formulas.factors import PLACEHOLDER, QUOTED, STRING, TEMPLATED
 

@@ -13,8 +13,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, first_line, shortened
+from diffgames.inputs import DataError, first_line, limits, shortened
 from diffgames.tables.formulas import factors
 from diffgames.tables.formulas.factors import QUOTED, STRING, TEMPLATED, Factor
 

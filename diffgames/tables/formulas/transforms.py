@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError, limits
 from diffgames.tables.formulas import learned
 
 _SCALINGS = ("scale", "center", "standardize")

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffgames.games.game import Note
-from diffgames.results.fit import Fit
+from diffgames.games import Note
+from diffgames.parameters import free_places
+from diffgames.results import Fit
 
 MOST_SHIFT = 0.15  # standard errors
 
@@ -25,7 +26,7 @@ NOTES = (
 
 def checked(fit: Fit, finer: Float[Array, " params"]) -> Fit:
     """The fit, with how far it is from the estimates on the finer grid."""
-    free = fit._free_places()
+    free = free_places(fit)
     shift = jax.lax.stop_gradient(jnp.abs(finer - fit.estimates)[free] / fit.std_errors[free]).max()
     found = {"binning_error": shift, "coarse_binning": shift > MOST_SHIFT}
     return dataclasses.replace(fit, diagnostics=fit.diagnostics | found, notes=fit.notes + NOTES)

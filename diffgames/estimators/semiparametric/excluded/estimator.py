@@ -3,25 +3,23 @@
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from diffgames.data.markets import Markets
-from diffgames.data.subsets import Subset, Where
+from diffgames.data import Markets, Subset, Where
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.excluded import binning as grids
 from diffgames.estimators.semiparametric.excluded import model as models
 from diffgames.estimators.semiparametric.excluded import orthogonal, published, solution
 from diffgames.estimators.semiparametric.excluded.model import Model
-from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
+from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails, Solution
 from diffgames.estimators.semiparametric.variables import PerPlayer
-from diffgames.inputs.errors import require_known
+from diffgames.inputs import require_known
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
-from diffgames.numerics.status import Status, fail_if, first_failure
-from diffgames.results.fit import Fit
+from diffgames.numerics import Status, fail_if, first_failure
+from diffgames.results import Fit
 from diffgames.smoothing import kernels
 from diffgames.smoothing.single_index import Sample
 
@@ -96,35 +94,29 @@ class ExcludedRegressors(AbstractEstimator):
         self._model(markets)
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
-        self._model(markets).payoff._explain(markets, fit.names)
+        self._model(markets).payoff.explain_failure(markets, fit.names)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         model = self._model(markets)
-        mass, size = markets.mass * model.inside, variables.size(markets, model.inside)
-        controls = model.others(intercept=False)
-        sample = Sample(
-            model.acts[..., None],
-            controls,
-            markets.mass,
-            model.used,
-            size,
-            jax.vmap(variables.count_continuous, (1, None))(controls, mass),
-            jnp.asarray(self.smoothing),
-        )
+        given = (model.acts[..., None], model.others(intercept=False), model.used)
+        sample = variables.sample(markets, *given, self.smoothing, model.inside)
         if self.method == "published":
             options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
-            smoother, bandwidth = published.first_stage(model, size, *options)
+            smoother, bandwidth = published.first_stage(model, sample.size, *options)
             found, influence = published.estimate(model, smoother, self.trim)
             found = found._replace(diagnostics={"bandwidth": bandwidth})
         else:
             found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
+        fit = self._assemble(model, sample, found, influence)
+        return fit if found.finer is None else grids.checked(fit, found.finer)
 
+    def _assemble(self, model: Model, sample: Sample, found: Solution, influence: Array) -> Fit:
+        markets, mass = model.markets, model.markets.mass * model.inside
         names, fixed = model.payoff.names, model.sign_names()
         left = (markets.counts * (mass > 0)) @ found.kept.astype(float)
         special = model.special(found.signs, found.effects, found.beliefs)
         linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
-        flat = model.collinear()
-        fit = assemble(
+        return assemble(
             markets,
             title=f"Excluded regressors ({self.method}): unknown shock law",
             names=names,
@@ -132,7 +124,7 @@ class ExcludedRegressors(AbstractEstimator):
             influence=influence[:, np.flatnonzero([name not in fixed for name in names])],
             status=first_failure(
                 fail_if(jnp.any(left < FEWEST_MARKETS), Status.TOO_FEW_MARKETS),
-                fail_if(flat, Status.NOT_IDENTIFIED),
+                fail_if(model.collinear(), Status.NOT_IDENTIFIED),
                 found.status,
             ),
             objective=jnp.sum(sample.mass @ (model.used * (found.payoffs - linear) ** 2))
@@ -143,7 +135,7 @@ class ExcludedRegressors(AbstractEstimator):
                 **found.diagnostics,
                 **solution.diagnose(model, found, sample),
                 **variables.dimension_diagnostics(
-                    variables.count_continuous(model.state(), mass), size
+                    variables.count_continuous(model.state(), mass), sample.size
                 ),
             },
             notes=(
@@ -160,4 +152,3 @@ class ExcludedRegressors(AbstractEstimator):
                 payoffs=found.payoffs,
             ),
         )
-        return fit if found.finer is None else grids.checked(fit, found.finer)

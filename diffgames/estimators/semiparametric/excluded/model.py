@@ -1,5 +1,6 @@
 """The model `acts = sign * excluded + effect * exposure + terms @ coefficients > shock`."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data.markets import INTERCEPT, Markets
-from diffgames.data.subsets import Subset
+from diffgames.data import Subset
+from diffgames.data.markets import INTERCEPT, Markets, named_state, stacked
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.variables import PerPlayer
-from diffgames.inputs.errors import DataError
+from diffgames.inputs import DataError
 from diffgames.numerics import linear
-from diffgames.payoffs.linear import LinearPayoff
+from diffgames.payoffs.linear import LinearPayoff, exposure
 
 Each = Float[Array, "markets players"]
 Signs = Float[Array, " players"]
@@ -76,15 +77,15 @@ class Model(NamedTuple):
         own = [f"{p}.{t}" for p, t in zip(self.markets.players, self.excluded_terms, strict=True)]
         rest = {
             name: values
-            for name, values in self.markets._named_state().items()
+            for name, values in named_state(self.markets).items()
             if name not in (*own, *self.excluded_terms)
         }
-        return jnp.concatenate([self.excluded, self.markets._stacked(rest)], axis=1)
+        return jnp.concatenate([self.excluded, stacked(self.markets, rest)], axis=1)
 
     def exposure(self, probabilities: Each) -> Each:
         """The expectation of what each player responds to, `phi`."""
-        acting = (probabilities * self.markets.available)[..., None]
-        return jax.vmap(self.payoff._exposure)(self.markets.rows(), acting)[..., 0]
+        rows, acting = self.markets.rows(), (probabilities * self.markets.available)[..., None]
+        return jax.vmap(functools.partial(exposure, self.payoff.rivals))(rows, acting)[..., 0]
 
     def effect(self, effects: Effects) -> Each:
         """The effect of rivals in each market, `delta`."""

@@ -1,6 +1,7 @@
 """The default: Theorems 1 and 3, each with a correction that cancels the smoothers' bias."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from diffgames.estimators.semiparametric.excluded import derivatives
 from diffgames.estimators.semiparametric.excluded.derivatives import Derivatives
 from diffgames.estimators.semiparametric.excluded.model import Each, Model
 from diffgames.estimators.semiparametric.excluded.solution import Solution
+from diffgames.numerics import Status
 from diffgames.numerics.sandwich import influence_by_mass
-from diffgames.numerics.status import Status
 from diffgames.smoothing import bandwidths, polynomials, single_index
 from diffgames.smoothing.bandwidths import Mass
 from diffgames.smoothing.local import Smoother, global_logit
@@ -35,9 +36,6 @@ def estimate(
     found = Derivatives.of(model, first, slopes[..., :players])
     kept = (model.used > 0) & (jnp.minimum(first, 1 - first) > trim)
 
-    def index(params: Params, beliefs: Choices) -> Choices:
-        return model.special(signs, params.reshape(players, -1), beliefs[..., 0])[..., None]
-
     def believe(params: Params) -> Choices:
         return single_index.towards_equilibrium(index, params, first[..., None], sample)
 
@@ -50,11 +48,30 @@ def estimate(
         weights = (sample.mass[:, None] * kept)[..., None] * found.exposure
         signs = derivatives.sign_of(jnp.sum(weights * found.determinant, axis=(0, 2)))
         start = found.effects(model, signs, weights).ravel()
+        index = functools.partial(_index, model, signs)
         solved = single_index.solve(index, believe, start, sample)
         params, beliefs, moves = solved.params, solved.beliefs, solved.step.influence
         slope, status = solved.step.slope[:, :, 0, 0], solved.status
         diagnostics = {"steps": solved.steps}
 
+    effects = params.reshape(players, -1)
+    coefficients, payoffs, finer, influence = _payoffs(
+        model, sample, signs, (params, beliefs, moves, slope), binning
+    )
+    rest = (beliefs[..., 0], payoffs, found.stretch(model, signs, effects), kept, status)
+    return Solution(signs, effects, coefficients, *rest, diagnostics, finer), influence
+
+
+def _index(model: Model, signs: Array, params: Params, beliefs: Choices) -> Choices:
+    return model.special(signs, params.reshape(len(signs), -1), beliefs[..., 0])[..., None]
+
+
+def _payoffs(
+    model: Model, sample: Sample, signs: Array, effects: tuple[Array, ...], binning: bool
+) -> tuple[Array, Each, Array | None, Float[Array, "markets params"]]:
+    """Theorem 3: the coefficients, each market's payoff, all estimates on a finer grid, and their
+    influence. `effects` are those of rivals, the beliefs, their influence and the law's slope."""
+    (params, beliefs, moves, slope), index = effects, functools.partial(_index, model, signs)
     special = index(params, beliefs)
     surprise = single_index.surprise(index, params, beliefs, sample.chosen)
     smoothers = sample.smoothers(special)
@@ -72,18 +89,13 @@ def estimate(
         density = jax.lax.map(lambda own: own.conditional_density(0), weighted).T
         payoffs = guessed_payoffs + (model.acts - guess - slope * shift) / density
         coefficients = model.regress(payoffs, mass)
-        return model.vector(signs, moved.reshape(players, -1), coefficients), (
-            coefficients,
-            payoffs,
-        )
+        vector = model.vector(signs, moved.reshape(len(signs), -1), coefficients)
+        return vector, (coefficients, payoffs)
 
     _, influence, (coefficients, payoffs) = influence_by_mass(solve, sample.mass)
-    effects = params.reshape(players, -1)
-    stretch = found.stretch(model, signs, effects)
-    rest = (beliefs[..., 0], payoffs, stretch, kept, status, diagnostics)
     # Dividing by the density is what magnifies an error of the grid.
     finer = None if smoothers.nodes is None else solve(sample.mass, smoothers.finer())[0]
-    return Solution(signs, effects, coefficients, *rest, finer), influence
+    return coefficients, payoffs, finer, influence
 
 
 def _logit_guess(

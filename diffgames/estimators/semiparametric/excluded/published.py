@@ -12,9 +12,8 @@ from diffgames.estimators.semiparametric.excluded import derivatives
 from diffgames.estimators.semiparametric.excluded.derivatives import Derivatives
 from diffgames.estimators.semiparametric.excluded.model import Each, Model
 from diffgames.estimators.semiparametric.excluded.solution import Solution
-from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.numerics import Status, without_derivatives
 from diffgames.numerics.sandwich import influence_by_mass
-from diffgames.numerics.status import Status
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.bandwidths import Mass
 from diffgames.smoothing.kernels import Kernel

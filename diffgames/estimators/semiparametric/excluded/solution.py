@@ -8,15 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.estimators.semiparametric.details import IndexDetails
-from diffgames.estimators.semiparametric.excluded.model import (
-    Coefficients,
-    Each,
-    Effects,
-    Model,
-    Signs,
-)
-from diffgames.games.game import Note
-from diffgames.numerics.compilation import compiled
+from diffgames.estimators.semiparametric.excluded.model import Each, Effects, Model, Signs
+from diffgames.games import Note
+from diffgames.numerics import compiled
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Sample
@@ -32,7 +26,7 @@ class Solution(NamedTuple):
 
     signs: Signs
     effects: Effects
-    coefficients: Coefficients
+    coefficients: Float[Array, "players terms"]
     beliefs: Each
     payoffs: Each  # outcomes whose conditional mean is the mean payoff
     stretch: Each
@@ -47,7 +41,7 @@ class ExcludedDetails(IndexDetails):
 
     payoffs: Each
 
-    def _mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
+    def mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
         i = self._player(player)
         points, sample = self._point(i, at), self.sample
         mass, given = sample.mass * sample.used[:, i], points.shape[-1]

@@ -1,5 +1,3 @@
 """Pairwise differences (Aradillas-Lopez, 2012)."""
 
 from diffgames.estimators.semiparametric.pairwise.estimator import PairwiseDifference
-
-__all__ = ["PairwiseDifference"]

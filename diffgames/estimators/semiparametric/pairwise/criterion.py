@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import linear
-from diffgames.numerics.optimiser import Local, minimise
-from diffgames.numerics.status import Status, fail_if
+from diffgames.numerics import Local, Status, fail_if, linear, minimise
 from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Choices, Params, PerParam
 

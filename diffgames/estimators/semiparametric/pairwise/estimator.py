@@ -1,7 +1,7 @@
 """`PairwiseDifference`: the published estimator, and a default that removes its smoothing bias."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data.markets import Markets, presence, stacked
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.details import IndexDetails
@@ -17,16 +17,14 @@ from diffgames.estimators.semiparametric.pairwise import model as models
 from diffgames.estimators.semiparametric.pairwise.criterion import Matched, minimise_differences
 from diffgames.estimators.semiparametric.pairwise.model import Columns, Inputs, Model
 from diffgames.estimators.semiparametric.variables import PerPlayer
-from diffgames.games.game import Note
-from diffgames.inputs import checks
-from diffgames.inputs.errors import DataError
+from diffgames.games import Note
+from diffgames.inputs import DataError, checks
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
+from diffgames.numerics import Status, fail_if, first_failure
 from diffgames.numerics.sandwich import influence_by_mass
-from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import as_part
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.payoff import AbstractPayoff
-from diffgames.results.fit import Fit
+from diffgames.payoffs import AbstractPayoff, LinearPayoff
+from diffgames.results import Fit
 from diffgames.smoothing import bandwidths as rules
 from diffgames.smoothing import kernels, single_index
 from diffgames.smoothing.bandwidths import Mass
@@ -139,9 +137,8 @@ class PairwiseDifference(AbstractEstimator):
                 "Your own payoff sets its own scale, so leave out unit=. Give one term a "
                 "coefficient of 1 in its code, or hold a parameter with fixed=."
             )
-        for option, value in dict(fixed=fixed, generated=generated).items():
-            if value is not None and not isinstance(value, Mapping):
-                raise DataError(f"{option} must be a dict by name, not {value!r}.")
+        if not isinstance(generated, Mapping | None):
+            raise DataError(f"generated must be a dict by name, not {generated!r}.")
         bandwidth = PUBLISHED_BANDWIDTH if bandwidth is None else bandwidth
         if not isinstance(bandwidth, Sequence) or len(bandwidth) != 2:
             raise DataError("bandwidth must be two numbers: for matching and for the first stage.")
@@ -156,10 +153,7 @@ class PairwiseDifference(AbstractEstimator):
         self.generated = tuple((k, as_names(given)) for k, given in (generated or {}).items())
         if not all(given for _, given in (*self.generated, *(self.beliefs or ()))):
             raise DataError("beliefs= and generated= need at least one name to condition on.")
-        self.fixed = {
-            name: jnp.asarray(checks.floats(f"fixed[{name!r}]", value, ()))
-            for name, value in (fixed or {}).items()
-        }
+        self.fixed = checks.named_numbers("fixed", fixed)
         self.smoothing = as_positive("smoothing", smoothing)
         self.trim = as_tail_share("trim", trim)
         self.kernel = "gaussian" if kernel is None else kernel
@@ -175,7 +169,7 @@ class PairwiseDifference(AbstractEstimator):
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         payoff = self._model(markets).payoff
-        payoff._explain(markets, payoff._names())
+        payoff.explain_failure(markets, payoff.param_names())
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         model, mass = self._model(markets), markets.mass
@@ -221,20 +215,8 @@ class PairwiseDifference(AbstractEstimator):
             details=details,
         )
 
-    def _sample(
-        self, model: Model, inputs: Inputs, used: Float[Array, "markets players"]
-    ) -> Sample:
-        markets = model.markets
-        count = jax.vmap(variables.count_continuous, (1, None))
-        return Sample(
-            model.chosen,
-            inputs.controls,
-            markets.mass,
-            used,
-            variables.size(markets),
-            count(inputs.controls, markets.mass),
-            jnp.asarray(self.smoothing),
-        )
+    def _sample(self, model: Model, inputs: Inputs, used: Array) -> Sample:
+        return variables.sample(model.markets, model.chosen, inputs.controls, used, self.smoothing)
 
     def _published(self, model: Model, state: Columns, used: Array) -> Solution:
         """Equations 3 and 5, differentiated in the masses with the rules' weights held still."""
@@ -253,44 +235,35 @@ class PairwiseDifference(AbstractEstimator):
 
             beliefs = mean(model.chosen.reshape(len(mass), -1), state).reshape(model.chosen.shape)
             inputs = model.inputs(mean, mean)
-            matching = jax.vmap(smoother, (1, 1, None))(
-                jnp.concatenate([beliefs, inputs.controls], axis=2),
-                mass[:, None] * used,
-                self.bandwidth[0],
-            )
+            data = jnp.concatenate([beliefs, inputs.controls], axis=2)
+            by_player = jax.vmap(smoother, (1, 1, None))
+            matching = by_player(data, mass[:, None] * used, self.bandwidth[0])
             matched = _match(model, inputs, beliefs, matching)
             return matched.params, (matched, beliefs, inputs)
 
         _, influence, (matched, beliefs, inputs) = influence_by_mass(estimate, markets.mass)
         return Solution(matched, influence, beliefs, inputs, {})
 
-    def _orthogonal(self, model: Model, state: Columns, used: Array) -> Solution:
-        """Pairwise differences of local logits, then Newton steps on the orthogonal moment."""
-        markets, chosen = model.markets, model.chosen
-        n, size = markets.n_markets, variables.size(markets)
+    def _smoother(self, markets: Markets, data: Columns, mass: Mass) -> Smoother:
+        by_rule = Smoother.by_rule(data, markets.mass, variables.size(markets), self.smoothing)
+        return by_rule.with_mass(mass)
 
-        def smoother(data: Columns, mass: Mass = markets.mass) -> Smoother:
-            return Smoother.by_rule(data, markets.mass, size, self.smoothing).with_mass(mass)
-
-        def inputs_at(mass: Mass) -> Inputs:
-            return model.inputs(
-                lambda values, given: smoother(given, mass).linear(values, leave_out=True).value,
-                lambda values, given: smoother(given, mass).logit(values, leave_out=True).value,
-            )
+    def _beliefs(
+        self, model: Model, state: Columns, inputs: Inputs, sample: Sample
+    ) -> tuple[Choices, Callable[[Params], Choices]]:
+        """The first choice probabilities, and better ones as a function of the parameters."""
+        markets, chosen, n = model.markets, model.chosen, len(state)
+        index = functools.partial(model.gains, inputs)
 
         def probabilities(given: Columns, steps: int) -> Choices:
-            fitted = smoother(given).logit(chosen.reshape(n, -1), leave_out=True, steps=steps)
+            smoother = self._smoother(markets, given, markets.mass)
+            fitted = smoother.logit(chosen.reshape(n, -1), leave_out=True, steps=steps)
             return fitted.value.reshape(chosen.shape) * markets.available[..., None]
-
-        inputs = inputs_at(markets.mass)
-        index, sample = functools.partial(model.gains, inputs), self._sample(model, inputs, used)
 
         # With a constant effect of rivals, the equilibrium depends on the state only through what
         # each action pays a player who is alone. Those are fewer variables to smooth on.
-        others = markets._presence() | variables.named(
-            markets._replace(covariates=inputs.rows.covariates, columns=inputs.rows.columns),
-            self.control,
-        )
+        generated = markets._replace(covariates=inputs.rows.covariates, columns=inputs.rows.columns)
+        others = presence(markets) | variables.named(generated, self.control)
         reduces = (
             isinstance(model.payoff, LinearPayoff)
             and not model.payoff.rivals_by
@@ -304,11 +277,28 @@ class PairwiseDifference(AbstractEstimator):
             beliefs = first
             if reduces:
                 alone = index(params, jnp.zeros_like(chosen)).reshape(n, -1)
-                given = jnp.concatenate([alone, markets._stacked(others)], axis=1)
+                given = jnp.concatenate([alone, stacked(markets, others)], axis=1)
                 beliefs = probabilities(given, steps=3)
             if markets.n_players == 1 or self.beliefs is not None:
                 return beliefs
             return single_index.towards_equilibrium(index, params, beliefs, sample)
+
+        return first, believe
+
+    def _orthogonal(self, model: Model, state: Columns, used: Array) -> Solution:
+        """Pairwise differences of local logits, then Newton steps on the orthogonal moment."""
+        markets, size = model.markets, variables.size(model.markets)
+
+        def inputs_at(mass: Mass) -> Inputs:
+            return model.inputs(
+                lambda y, x: self._smoother(markets, x, mass).linear(y, leave_out=True).value,
+                lambda y, x: self._smoother(markets, x, mass).logit(y, leave_out=True).value,
+            )
+
+        inputs = inputs_at(markets.mass)
+        index, sample = functools.partial(model.gains, inputs), self._sample(model, inputs, used)
+
+        first, believe = self._beliefs(model, state, inputs, sample)
 
         def matching(data: Columns, used: Array) -> Smoother:
             return Smoother.by_rule(data, markets.mass * used, size, MATCHING * self.smoothing)
@@ -328,12 +318,9 @@ class PairwiseDifference(AbstractEstimator):
                 return -jnp.einsum("n,npa,npak->k", markets.mass, fitted, step.leverage), None
 
             influence += influence_by_mass(moved, markets.mass)[1]
-        matched = matched._replace(
-            params=params,
-            objective=jnp.sum(markets.mass @ (used * jnp.sum(step.residuals**2, 2)))
-            / markets.mass.sum(),
-            status=first_failure(matched.status, solved.status),
-        )
+        squares = jnp.sum(sample.mass @ (used * jnp.sum(step.residuals**2, 2))) / sample.mass.sum()
+        status = first_failure(matched.status, solved.status)
+        matched = matched._replace(params=params, objective=squares, status=status)
         return Solution(matched, influence, beliefs, inputs, {"steps": steps})
 
 

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data.markets import INTERCEPT, Market, Markets
+from diffgames.data.markets import INTERCEPT, Market, Markets, named_state, presence, stacked
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.variables import PerPlayer
-from diffgames.inputs.errors import DataError, require_known
-from diffgames.payoffs.linear import LinearPayoff
-from diffgames.payoffs.payoff import AbstractPayoff
+from diffgames.inputs import DataError, require_known
+from diffgames.payoffs import AbstractPayoff, LinearPayoff
 from diffgames.smoothing.single_index import Choices, Params
 
 Columns = Float[Array, "markets columns"]
@@ -49,7 +48,7 @@ class Model(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that a fit lists."""
-        return tuple(name for name in self.payoff._names() if name not in self.absorbed)
+        return tuple(name for name in self.payoff.param_names() if name not in self.absorbed)
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -69,7 +68,7 @@ class Model(NamedTuple):
 
     def start(self) -> Params:
         """The free parameters as the payoff holds them."""
-        return jnp.asarray(self.payoff._vector())[self._places(self.free)]
+        return jnp.asarray(self.payoff.param_vector())[self._places(self.free)]
 
     def listed(self, params: Params) -> Float[Array, " names"]:
         """The values of `names`."""
@@ -80,22 +79,22 @@ class Model(NamedTuple):
         given = [name for names in self.generated.values() for name in names]
         given += [name for name in self.control if name not in self.generated]
         given += [name for names in self.signals or () for name in names]
-        seen = self.markets._named_state(self.generated) | variables.named(self.markets, given)
+        seen = named_state(self.markets, self.generated) | variables.named(self.markets, given)
         if not self.is_linear:  # a user's payoff may read any kept column
             seen |= {k: x for k, x in self.markets.columns.items() if k not in self.generated}
-        return self.markets._stacked(seen)
+        return stacked(self.markets, seen)
 
     def inputs(self, mean: Regression, probability: Regression) -> Inputs:
         """Generated terms (section 5.4), controls (5.2) and beliefs from signals (5.3)."""
         markets, rows = self.markets, self.markets.rows()
 
         def given(names: tuple[str, ...], **more: Array) -> Columns:
-            return markets._stacked(variables.named(markets, names) | more)
+            return stacked(markets, variables.named(markets, names) | more)
 
         for name, names in self.generated.items():
             if name in markets.terms:
                 k = markets.terms.index(name)
-                fitted = mean(markets.covariates[:, :, k], given(names, **markets._presence()))
+                fitted = mean(markets.covariates[:, :, k], given(names, **presence(markets)))
                 rows = dataclasses.replace(rows, covariates=rows.covariates.at[:, :, k].set(fitted))
             else:
                 fitted = mean(markets.columns[name][:, None], given(names))[:, 0]
@@ -104,23 +103,23 @@ class Model(NamedTuple):
         controls = [
             jnp.broadcast_to(rows[name].reshape(shape[0], -1), shape) for name in self.control
         ]
-        stacked = jnp.stack(controls, -1) if controls else jnp.zeros((*shape, 0))
+        held = jnp.stack(controls, -1) if controls else jnp.zeros((*shape, 0))
         if self.signals is None:
-            return Inputs(rows, stacked, None)
+            return Inputs(rows, held, None)
         outcomes = self.chosen.reshape(shape[0], -1)
         views = {
-            names: probability(outcomes, given(names, **markets._presence()))
+            names: probability(outcomes, given(names, **presence(markets)))
             for names in dict.fromkeys(self.signals)
         }
         each = [views[names].reshape(self.chosen.shape) for names in self.signals]
-        return Inputs(rows, stacked, jnp.stack(each, axis=1))
+        return Inputs(rows, held, jnp.stack(each, axis=1))
 
     def gains(self, inputs: Inputs, params: Params, beliefs: Choices) -> Choices:
         """What each action gains over action 0, in expectation."""
-        payoff = self.payoff._with_vector(self._vector(params))
+        payoff = self.payoff.with_vector(self._vector(params))
 
         def in_market(market: Market, acting: Array) -> Array:
-            return payoff._gains(market, market.available[:, None] * acting)
+            return payoff.action_gains(market, market.available[:, None] * acting)
 
         if inputs.views is None:
             return jax.vmap(in_market)(inputs.rows, beliefs)
@@ -129,11 +128,11 @@ class Model(NamedTuple):
         return by_viewer[:, own, own]
 
     def _places(self, names: tuple[str, ...]) -> np.ndarray:
-        return np.array([self.payoff._names().index(name) for name in names], int)
+        return np.array([self.payoff.param_names().index(name) for name in names], int)
 
     def _vector(self, params: Params) -> Float[Array, " all"]:
         held = dict.fromkeys(self.absorbed, 0.0) | self.fixed
-        vector = jnp.asarray(self.payoff.with_params(held)._vector())
+        vector = jnp.asarray(self.payoff.with_params(held).param_vector())
         return vector.at[self._places(self.free)].set(params)
 
 
@@ -148,7 +147,7 @@ def build(
 ) -> Model:
     """The model for these markets, or a `DataError` if they cannot identify it."""
     payoff = LinearPayoff(markets) if payoff is None else payoff
-    payoff._check(markets)
+    payoff.check_markets(markets)
     require_known("term or kept column", [*control, *generated], [*markets.terms, *markets.columns])
     signals = None if beliefs is None else variables.resolve("beliefs", beliefs, markets)
     held: dict[str, Array | float] = {}

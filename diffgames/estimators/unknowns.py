@@ -1,0 +1,81 @@
+"""A game's free parameters as a vector, and where a search for them starts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from diffgames.data import Markets
+from diffgames.estimators import search
+from diffgames.games import protocols
+from diffgames.games.protocols import has
+from diffgames.inputs import checks, require_known
+from diffgames.parameters import Parametric
+from diffgames.payoffs import AbstractPayoff
+
+Values = Mapping[str, ArrayLike] | None
+
+FIRST_DEVIATION = 0.5  # at 0, any criterion is level in a standard deviation
+
+
+class Unknowns(NamedTuple):
+    """A game, with the values that the user gave to start from and to hold."""
+
+    game: Any
+    start: dict[str, Float[Array, ""]]
+    fixed: dict[str, Float[Array, ""]]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters."""
+        return tuple(name for name in self.game.param_names() if name not in self.fixed)
+
+    @property
+    def places(self) -> Int[np.ndarray, " params"]:
+        """Their places among all."""
+        return np.flatnonzero([name not in self.fixed for name in self.game.param_names()])
+
+    @property
+    def deviations(self) -> Bool[np.ndarray, " params"]:
+        """Which of them are standard deviations."""
+        named = self.game.deviation_names() if has(self.game, protocols.Deviations) else ()
+        return np.array([name in named for name in self.names], bool)
+
+    def game_at(self, params: Float[Array, " params"]) -> Any:
+        """The game with these free parameters and the fixed ones."""
+        if not self.fixed:
+            return self.game.with_vector(params)
+        vector = jnp.asarray(self.game.with_params(self.fixed).param_vector())
+        return self.game.with_vector(vector.at[self.places].set(params))
+
+    def starts(
+        self, markets: Markets, number: int, unit: Array | float = 1.0
+    ) -> Float[Array, "starts params"]:
+        """The game's own, and then others with effects of rivals on the scale of `unit`."""
+        given, names = self.start | self.fixed, self.names
+        game = self.game.with_params(given) if given else self.game
+        own = game.starting_games(markets, given) if has(game, protocols.Starts) else [game]
+        found = jnp.stack([jnp.asarray(each.param_vector())[self.places] for each in own[:number]])
+        if (unset := self.deviations & np.array([name not in given for name in names], bool)).any():
+            found = jnp.where(unset[None], FIRST_DEVIATION, found)
+        if len(found) == number:
+            return found
+        rivals = protocols.rival_names(game)
+        if not protocols.parts(game, AbstractPayoff):  # so no parameter's units are known
+            rivals = ("rivals",) if "rivals" in game.param_names() else rivals or names
+        more = search.spread_starts(found[0], names, rivals, number - len(found), unit)
+        return jnp.concatenate([found, more])
+
+    def ridge(self, markets: Markets) -> search.Ridge:
+        """The game's ridge on its shares, if it has any."""
+        ridge = self.game.share_ridge(markets) if has(self.game, protocols.Shares) else None
+        return None if ridge is None else ridge[np.ix_(self.places, self.places)]
+
+
+def checked_values(what: str, values: Values, game: Parametric) -> dict[str, Float[Array, ""]]:
+    """Starting or fixed values as arrays, under names that the game has."""
+    found = checks.named_numbers(what, values)
+    require_known("parameter", found, game.param_names())
+    return found

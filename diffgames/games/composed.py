@@ -1,0 +1,35 @@
+"""What the games that are composed of a payoff and a selection rule share."""
+
+from typing import Self
+
+from diffgames.data import Markets
+from diffgames.games.game import AbstractGame
+from diffgames.games.protocols import Given, parts
+from diffgames.inputs import DataError
+from diffgames.parameters import replaced
+from diffgames.payoffs import AbstractPayoff, Cdf
+from diffgames.selection import AbstractSelection, LogitSelection
+
+
+class ComposedGame(AbstractGame):
+    """A game that reads its payoff only through that payoff's methods."""
+
+    payoff: AbstractPayoff
+
+    def with_payoff(self, payoff: AbstractPayoff) -> Self:
+        """The same game on another payoff."""
+        return replaced(self, payoff=payoff)
+
+
+def started(game: ComposedGame, markets: Markets, cdf: Cdf, given: Given) -> ComposedGame:
+    """The game with its payoff's starting values, and with even odds in a logit selection rule."""
+    even = [name for rule in parts(game, LogitSelection) for name in rule.param_names()]
+    game = game.with_payoff(game.payoff.with_start(markets, cdf, given))
+    return game.with_params({name: 0.0 for name in even if name not in given})
+
+
+def named_rule(selection: AbstractSelection | None) -> AbstractSelection:
+    """A game's selection rule, where one must have been named."""
+    if selection is None:
+        raise DataError("This needs a game with private shocks and a rule: pass selection=.")
+    return selection
