@@ -9,6 +9,7 @@ import diffgames as dg
 from benchmarks.harness import peer, seconds
 from benchmarks.studies.nash import gambit_games
 from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
+from diffgames.games import drawn
 
 AUCTIONS = 414
 COLUMNS = dict(auction="auction", firm="firm")
