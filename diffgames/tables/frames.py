@@ -45,7 +45,7 @@ def from_arrow(table: Any, ordered: list[str] | None = None) -> pd.DataFrame:
     described = (table.schema.pandas_metadata or {}).get("columns", [])
     chosen = {each["name"] for each in described if each["pandas_type"] == "categorical"}
     chosen |= {each.name for each in table.schema if _is_enum(each)} | set(ordered or ())
-    frame = as_frame(table.to_pandas(integer_object_nulls=True))
+    frame = as_frame(_signed(table).to_pandas(integer_object_nulls=True))
     for k, name in enumerate(frame.columns):
         column = frame.iloc[:, k]
         if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -54,6 +54,18 @@ def from_arrow(table: Any, ordered: list[str] | None = None) -> pd.DataFrame:
         elif name not in chosen and not column.cat.ordered:
             frame.isetitem(k, column.cat.reorder_categories(sorted(column.cat.categories)))
     return frame
+
+
+def _signed(table: Any) -> Any:
+    """Polars numbers a dictionary with unsigned integers, which older pyarrow cannot convert."""
+    import pyarrow
+
+    for k, field in enumerate(table.schema):
+        kind = field.type
+        if pyarrow.types.is_dictionary(kind) and pyarrow.types.is_unsigned_integer(kind.index_type):
+            kind = pyarrow.dictionary(pyarrow.int64(), kind.value_type, kind.ordered)
+            table = table.set_column(k, field.with_type(kind), table.column(k).cast(kind))
+    return table
 
 
 def _is_enum(field: Any) -> bool:
