@@ -40,6 +40,13 @@ def seconds(function, repeats=1):
     return min(times)
 
 
+def in_rotation(*functions, rounds=3):
+    """Each one's shortest time. They take turns, as a shared machine's speed drifts."""
+    repeats = [min(10, 1 + int(0.3 / seconds(each))) for each in functions]
+    times = [list(map(seconds, functions, repeats)) for _ in range(rounds)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
 def peak_memory():
     """This process's largest resident size so far, in GB. It needs Linux."""
     lines = Path("/proc/self/status").read_text().splitlines()

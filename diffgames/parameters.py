@@ -102,9 +102,13 @@ def as_part(part: Any, base: type, argument: str, example: str) -> Any:
 
 def replaced(module: Any, **parts: Any) -> Any:
     """A copy of a module with these fields changed, without running its constructor."""
-    copy = object.__new__(type(module))
-    for name, value in (vars(module) | parts).items():
-        object.__setattr__(copy, name, value)
+    return recast(module, type(module), **parts)
+
+
+def recast(module: Any, kind: type, /, **parts: Any) -> Any:
+    """The same, as an object of a class that extends the module's."""
+    copy: Any = object.__new__(kind)
+    vars(copy).update(vars(module), **parts)
     return copy
 
 

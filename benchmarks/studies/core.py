@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 
 import diffgames as dg
 from benchmarks import baselines, datasets
-from benchmarks.harness import cell, seconds
+from benchmarks.harness import cell, in_rotation, seconds
 
 DESIGNS = {"two players": dg.designs.two_player_entry, "five players": dg.designs.five_player_entry}
 
@@ -92,12 +92,13 @@ def one_fit(label, markets, game):
     estimator = dg.MaximumLikelihood(game)
     first, fit = seconds(lambda: estimator.fit(markets)), estimator.fit(markets)
     problem = baselines.Problem.of(markets, fit.names, isinstance(game.shock, dg.Normal))
-    ours, careful = (
-        seconds(run, 10)
-        for run in (lambda: estimator.fit(markets), lambda: baselines.careful_fit(problem))
-    )
     found = [baselines.careful_fit(problem)[0]]
-    plain = seconds(lambda: found.append(baselines.plain_fit(problem)))
+    ours, careful, plain = in_rotation(
+        lambda: estimator.fit(markets),
+        lambda: baselines.careful_fit(problem),
+        lambda: found.append(baselines.plain_fit(problem)),
+        rounds=3 if markets.n_players == 2 else 1,
+    )
     gap = np.max(np.abs(np.array(found) - np.asarray(fit.estimates)) / np.asarray(fit.std_errors))
     print(
         f"{label}: plain / ours {plain / ours:.0f}, careful / ours {careful / ours:.1f} "

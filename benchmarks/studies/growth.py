@@ -1,4 +1,7 @@
-"""Each estimator's time and memory, at its usual number of markets and at ten times that."""
+"""Each estimator's time and memory, at its usual number of markets and at ten times that.
+
+The last rows have ten times the terms.
+"""
 
 from benchmarks.harness import in_own_process
 
@@ -19,6 +22,20 @@ for n in ({n}, 10 * {n}):
     took = seconds(lambda: estimator.fit(markets, 0), 3) if took < 2 else took
     print(took, peak_memory(), converged)
 """
+# Each player has its own value of every term, and the coefficients are shared or not.
+TERMS = """
+import numpy as np
+import diffgames as dg
+from benchmarks.harness import peak_memory, seconds
+random = np.random.default_rng(0)
+for terms in ({terms}, 10 * {terms}):
+    markets = dg.Markets.from_arrays(np.zeros(({n}, 2)), random.normal(size=({n}, 2, terms)))
+    game = dg.BayesianGame(dg.LinearPayoff(markets, [*markets.terms * {shared}, "rivals"]))
+    truth = game.with_vector(np.append(np.full(len(game.params) - 1, terms**-0.5), -1.0))
+    markets, estimator = truth.simulate(markets, 0), dg.MaximumLikelihood(game)
+    converged = bool(estimator.fit(markets).converged)
+    print(seconds(lambda: estimator.fit(markets)), peak_memory(), converged)
+"""
 CASES = {
     "MaximumLikelihood": ("two_player_entry", "default", 100_000),
     "  with a FlexibleShock": ("skewed_entry", "default", 2000),
@@ -37,8 +54,8 @@ CASES = {
 }
 
 
-def row(label, design, estimator, n):
-    printed, _ = in_own_process(FITS.format(design=design, estimator=estimator, n=n))
+def row(label, code, n):
+    printed, _ = in_own_process(code)
     (small, low, first), (large, high, second) = map(str.split, printed.splitlines())
     print(
         f"{label:28} {n:8,} {float(small):9.3f} {float(large) / float(small):7.1f} "
@@ -50,4 +67,11 @@ def row(label, design, estimator, n):
 def speed(tiny):
     print(f"{'':28}  markets   seconds  x time     GB  x10 GB  converged")
     for label, (design, estimator, n) in list(CASES.items())[: 1 if tiny else None]:
-        row(label, design, estimator, 100 if tiny else n)
+        n = 100 if tiny else n
+        row(label, FITS.format(design=design, estimator=estimator, n=n), n)
+    for label, shared in () if tiny else (("shared", True), ("own", False)):
+        row(
+            f"Likelihood, 20 terms, {label}",
+            TERMS.format(terms=20, n=100_000, shared=shared),
+            100_000,
+        )

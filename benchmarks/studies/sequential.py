@@ -130,7 +130,8 @@ def accuracy(tiny):
 def scipy_fit(markets, start):
     """Equation 10 on cell dummies, by BFGS with numerical gradients."""
     x = np.asarray(markets.covariates[:, :, 0])
-    cells = np.unique(x, axis=0, return_inverse=True)[1].ravel()
+    levels = np.column_stack([*markets.columns.values()]) if markets.columns else x
+    cells = np.unique(levels, axis=0, return_inverse=True)[1].ravel()
     basis = np.eye(16)[cells]
     weight = np.linalg.inv(basis.T @ basis)
     happened = np.eye(4)[np.asarray(markets.actions) @ [2, 1]][:, 1:]
@@ -150,13 +151,34 @@ def scipy_fit(markets, start):
     return optimize.minimize(criterion, start, method="BFGS", options={"maxiter": 500})
 
 
-def speed(tiny):
-    design = dg.designs.sequential_1()
-    markets, game = design.draw(0, 300 if tiny else 5000), design.estimator.game
+def continuous(design, markets):
+    """Experiment 1 with each x spread evenly about its level, on which the order still depends."""
+    levels = markets.covariates[:, :, 0]
+    noise = np.random.default_rng(0).uniform(-0.25, 0.25, levels.shape)
+    markets = markets.with_column("a", levels[:, 0]).with_column("b", levels[:, 1])
+    markets, cells = (
+        markets.with_term("x", lambda x: x + noise),
+        dg.sieves.Cells(markets, ["a", "b"]),
+    )
+    game = dg.SequentialGame(dg.LinearPayoff(markets), design.game.orders, cells)
+    return game.with_vector(design.game.param_vector()).simulate(markets, 0), game, cells
+
+
+def against_scipy(label, markets, game, sieve):
     start = {name: {"x": 1.0, "rivals": -1.0}.get(name.split(".")[-1], 0.0) for name in game.params}
-    estimator = dg.SieveMinimumDistance(game, "identity", starts=1, start=start)
+    estimator = dg.SieveMinimumDistance(game, "identity", sieve=sieve, starts=1, start=start)
     first, fit = seconds(lambda: estimator.fit(markets)), estimator.fit(markets)
     ours, results = seconds(lambda: estimator.fit(markets), 5), []
-    theirs = seconds(lambda: results.append(scipy_fit(markets, list(start.values()))))
-    print(f"Criterion: ours {float(fit.objective):.6f}, SciPy {results[0].fun:.6f}")
-    print(f"SciPy / ours: {theirs / ours:.1f} ({ours * 1e3:.0f} ms; first call {first:.1f} s)")
+    theirs = seconds(lambda: results.append(scipy_fit(markets, list(start.values()))), 2)
+    print(
+        f"{label}: SciPy / ours {theirs / ours:.1f} ({ours * 1e3:.0f} ms; first call {first:.1f} s;"
+        f" criterion {float(fit.objective):.6f}, SciPy's {results[0].fun:.6f}; {fit.message})"
+    )
+
+
+def speed(tiny):
+    design = dg.designs.sequential_1()
+    markets = design.draw(0, 300 if tiny else 5000)
+    against_scipy("Terms on a grid", markets, design.estimator.game, None)
+    if not tiny:
+        against_scipy("Continuous terms", *continuous(design, markets))

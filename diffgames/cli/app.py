@@ -1,13 +1,11 @@
 """The commands."""
 
-import contextlib
 import io
 import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
-import jax
 import typer
 
 import diffgames as dg
@@ -155,9 +153,6 @@ def monte_carlo(
     quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
 ) -> None:
     """Study a design's own estimator by simulation, on all devices."""
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.getenv("XLA_FLAGS", ""):
-        with contextlib.suppress(RuntimeError):  # too late if JAX has already started
-            jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 16))
     with output.reporting():
         makers = [name for name in dg.designs.__all__ if name not in ("Design", "procurement_bids")]
         known = {name.replace("_", "-"): name for name in makers}

@@ -178,7 +178,9 @@ class Markets(eqx.Module):
         can_act = np.ones((n, n_players), bool) if available is None else available
         can_act = checks.floats("available", can_act, (n, n_players)) != 0
         actions, n_actions = checks.actions(actions, can_act, players, n_actions)
-        present = can_act[:, :, None] & np.array(mask, bool)[None]
+        present: Any = np.array(mask, bool)[None]
+        if not (everywhere := is_concrete(can_act) and bool(can_act.all())):
+            present = can_act[:, :, None] & present
         return cls(
             actions=jnp.asarray(actions),
             covariates=jnp.asarray(checks.where(present, covariates, 0.0)),
@@ -196,7 +198,7 @@ class Markets(eqx.Module):
             uses=mask,
             common=tuple(term for term in terms if term in as_names(common)),
             n_actions=n_actions,
-            has_absences=not (is_concrete(can_act) and bool(can_act.all())),
+            has_absences=not everywhere,
         )
 
     @property
@@ -328,7 +330,9 @@ class Markets(eqx.Module):
     def _replace(self, **changes: Any) -> Markets:
         if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
             changes["sources"] = None
-        return dataclasses.replace(self, **changes)
+        copy = object.__new__(type(self))  # ten times as fast as a module's constructor
+        vars(copy).update(vars(self), **changes)
+        return copy
 
     def __repr__(self) -> str:
         return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"

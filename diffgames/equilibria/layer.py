@@ -201,6 +201,25 @@ def newton(function: Map, start: Vector, system: System, max_steps: int = 60) ->
     return _run(function, start, system, max_steps, rule, propose, 1.0)
 
 
+def plain_newton(function: Map, start: Vector, system: System, max_steps: Array) -> FixedPoint:
+    """Full Newton steps on a smooth map, with none of the guards of `newton`. No derivatives.
+
+    It has converged when all its problems have: each last step was so short that the residual,
+    which is of the order of its square, is rounding.
+    """
+
+    def advance(state: FixedPoint) -> FixedPoint:
+        image, linearised = system.at(function, state.value)
+        step = linearised.solve(image - state.value)[0]
+        return FixedPoint(
+            state.value + step, jnp.sum(step**2, axis=0).max() < short**2, state.steps + 1
+        )
+
+    short = float(jnp.finfo(start.dtype).eps) ** 0.45
+    begin = FixedPoint(start, jnp.bool_(False), jnp.int32(0))
+    return jax.lax.while_loop(lambda x: ~x.converged & (x.steps < max_steps), advance, begin)
+
+
 def follow(function: Map, start: Vector, system: System, max_steps: int = MAX_STEPS) -> FixedPoint:
     """The fixed point to which slow best replies lead from `start`. No derivatives.
 

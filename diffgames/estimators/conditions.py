@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Markets
 from diffgames.estimators import search
+from diffgames.estimators.projection import Projection
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
 from diffgames.inputs import DataError
@@ -29,16 +30,6 @@ def require_enough_moments(n_moments: int, n_params: int) -> None:
             f"There are {n_moments} moments for {n_params} parameters, and there must be at "
             "least as many moments. Add moments or instruments, or fix some parameters."
         )
-
-
-def instrumented(
-    residuals: Float[Array, "markets residuals"],
-    instruments: Float[Array, "markets columns"],
-    mass: Float[Array, " markets"],
-) -> Moments:
-    """Every residual times every instrument."""
-    each = (residuals[:, :, None] * instruments[:, None]).reshape(len(mass), -1)
-    return Moments(each, (residuals.T @ (mass[:, None] * instruments)).ravel())
 
 
 def unweighted(
@@ -76,6 +67,21 @@ def spread(markets: Markets, found: Moments) -> Weight:
     return sandwich.covariance(weighted, markets.counts, markets.clusters)
 
 
+def optimum_under(
+    weight: Weight,
+    moments: Callable[[Params], Moments],
+    start: Params,
+    max_steps: int,
+    ridge: search.Ridge,
+) -> Optimum:
+    """Minimise the criterion under a fixed weight."""
+    if isinstance(moments, Projection) and moments.is_large():
+        criterion = search.with_ridge(moments.criterion(weight), ridge)
+        return moments.completed(minimise(criterion, start, max_steps))
+    criterion = objectives.moment_criterion(moments, lambda _: weight)
+    return minimise(search.with_ridge(criterion, ridge), start, max_steps)
+
+
 def weighted_optimum(
     markets: Markets,
     moments: Callable[[Params], Moments],
@@ -92,8 +98,7 @@ def weighted_optimum(
         return linear.generalised_inverse(covariance)[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
-        criterion = objectives.moment_criterion(moments, lambda _: weight)
-        optimum = minimise(search.with_ridge(criterion, ridge), previous.params, max_steps)
+        optimum = optimum_under(weight, moments, previous.params, max_steps, ridge)
         move = optimum.params - previous.params
         distance = move @ optimum.local.metric @ move
         steps = previous.steps + optimum.steps

@@ -1,7 +1,6 @@
 """What all estimators share: the compiled `fit`, and the way from an estimate to a `Fit`."""
 
 import abc
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,11 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data import Markets, repeats, subsets
+from diffgames.data import Markets, subsets
 from diffgames.estimators import centred
+from diffgames.estimators.shapes import Reshaped
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_key, is_concrete, warn
-from diffgames.numerics import Status, compiled, fail_if, first_failure, sandwich
+from diffgames.numerics import (
+    Status,
+    at_top_level,
+    compiled,
+    fail_if,
+    first_failure,
+    in_turn,
+    sandwich,
+)
+from diffgames.parameters import replaced
 from diffgames.results import Fit, summary
 
 FEW_CLUSTERS = 30
@@ -38,12 +47,13 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
         )
     # The recipe holds means and levels, which would make each new sample compile again.
     bare = markets._replace(recipe=None)
-    few, places = (estimator._merges_repeats() and repeats.merged(bare)) or (bare, None)
-    fit = _compiled(estimator, few, key)
+    if at_top_level(estimator, bare, key):
+        working, shaped, restore = estimator._in_common_shape(bare)
+        fit = restore(_compiled(working, shaped, key))
+    else:
+        fit = _compiled_in_turn(estimator, bare, key)
     diagnostics = fit.diagnostics | _sizes(markets)
-    fit = dataclasses.replace(fit, recipe=markets.recipe, diagnostics=diagnostics)
-    if places is not None:
-        fit = dataclasses.replace(fit, influence=fit.influence[places], n_markets=len(places))
+    fit = replaced(fit, recipe=markets.recipe, diagnostics=diagnostics)
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:
@@ -58,13 +68,20 @@ def _sizes(markets: Markets) -> dict[str, Array]:
     """How many rows count for anything, and how many markets they stand for."""
     xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp  # NumPy compiles nothing
     each = xp.asarray(markets.counts) * (xp.asarray(markets.weights) > 0)
-    return {"rows": jnp.asarray(xp.sum(each > 0)), "occurrences": jnp.asarray(each.sum())}
+    return jax.device_put({"rows": xp.sum(each > 0), "occurrences": each.sum()})
 
 
 @compiled
 def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
     working, restate = centred.working(estimator)
     return restate(working._estimate(markets, key))
+
+
+@compiled
+def _compiled_in_turn(
+    estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None
+) -> Fit:
+    return in_turn(lambda: _compiled(estimator, markets, key))
 
 
 class _BoundFit:
@@ -89,9 +106,9 @@ class AbstractEstimator(eqx.Module):
     def _check(self, markets: Markets) -> None:
         """Refuse input before anything compiles. Look at values only where `is_concrete`."""
 
-    def _merges_repeats(self) -> bool:
-        """Whether to look for repeated markets first. The fit must not depend on their number."""
-        return False
+    def _in_common_shape(self, markets: Markets) -> Reshaped:
+        """The same problem, from concrete data, in a shape that may have been compiled before."""
+        return Reshaped(self, markets)
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         """After a failure on concrete data, raise a `DataError` if the input is to blame."""

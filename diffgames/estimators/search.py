@@ -84,10 +84,10 @@ def with_ridge(objective: Objective, ridge: Ridge) -> Objective:
     if ridge is None:
         return objective
 
-    def penalised(params: Float[Array, " params"]) -> Local:
-        value, gradient, hessian, metric, aux = objective(params)
+    def penalised(params: Float[Array, " params"], *guess: Any) -> Local:
+        value, gradient, hessian, metric, *rest = objective(params, *guess)
         value, gradient = value + pull(params, ridge), gradient + ridge @ params
-        return Local(value, gradient, hessian + ridge, metric + ridge, aux)
+        return Local(value, gradient, hessian + ridge, metric + ridge, *rest)
 
     return penalised
 

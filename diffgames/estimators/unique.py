@@ -88,6 +88,8 @@ NARROW = Note(
 
 def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets) -> None:
     """Refuse a `where=` that these markets or this game cannot meet."""
+    if where.is_all():
+        return
     rules = protocols.parts(unknowns.game, AbstractSelection)
     if not where.means_unique(markets):
         where.of(markets)

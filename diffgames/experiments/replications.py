@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from diffgames.experiments import processes
+from diffgames.experiments import cores, processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.inputs import DataError, limits, require_count, warn
 from diffgames.numerics import blank_result, compiled
@@ -60,11 +60,15 @@ def run(
         chunks = [first if checkpoint is None else _resume(checkpoint, first)]
         done = saved = _length(chunks[0])
         last_save = time.monotonic()
+        spans = [
+            (at, min(at + chunk_size, replications)) for at in range(done, replications, chunk_size)
+        ]
+        threads = _threads(replicate, key) if len(spans) > 1 else 1
         try:
-            while done < replications:
-                show(done)
-                chunks.append(compute(done, min(done + chunk_size, replications))[0])
-                done += _length(chunks[-1])
+            show(done)
+            for chunk, _ in cores.in_order(lambda span: compute(*span), spans, threads):
+                chunks.append(chunk)
+                show(done := done + _length(chunk))
                 if checkpoint is not None and time.monotonic() - last_save > SAVE_EVERY:
                     chunks = [_joined(chunks)]
                     saved, last_save = _save(checkpoint, chunks[0]), time.monotonic()
@@ -116,10 +120,27 @@ def _width(replicate: Replicate, key: PRNGKeyArray, most: int) -> int:
     return int(np.clip(limit // (4 * max(needed, 1)), 1, min(WIDEST, max(most, 1))))
 
 
+def _threads(replicate: Replicate, key: PRNGKeyArray) -> int:
+    """How many chunks run at once."""
+    chunk: Any = _chunk
+    return cores.for_program(lambda: chunk.lower(*_arguments(replicate, key, 1, 0, 0)))
+
+
 def _compute(
     replicate: Replicate, key: PRNGKeyArray, width: int, begin: int, end: int
 ) -> tuple[Results, Names]:
-    """Replications `begin` to `end`, dealt to the devices in turn. -1 marks an unused slot."""
+    """Replications `begin` to `end`."""
+    results, names = _chunk(*_arguments(replicate, key, width, begin, end))
+    return {
+        name: np.array(values.addressable_data(0))[: end - begin]
+        for name, values in results.items()
+    }, names
+
+
+def _arguments(
+    replicate: Replicate, key: PRNGKeyArray, width: int, begin: int, end: int
+) -> tuple[Any, ...]:
+    """Those of `_chunk`: the replications are dealt to the devices in turn, and -1 marks none."""
     mesh = Mesh(np.array(jax.devices()), ("devices",))
     numbers: np.ndarray = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
     numbers = np.where(numbers < end, numbers, -1).reshape(SLOTS, mesh.size, width)
@@ -135,11 +156,7 @@ def _compute(
             )
 
         inputs = jax.tree.map(shared, inputs)
-    results, names = _chunk(*inputs, str(jax.random.key_impl(key)), mesh)
-    return {
-        name: np.array(values.addressable_data(0))[: end - begin]
-        for name, values in results.items()
-    }, names
+    return (*inputs, str(jax.random.key_impl(key)), mesh)
 
 
 @compiled

@@ -15,10 +15,13 @@ from diffgames.data import Market
 from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
 from diffgames.games import private
+from diffgames.numerics import without_derivatives
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock
 
 PerPlayer = Float[Array, "players markets"]
+
+QUICK_STEPS = 8
 
 
 class Counted(NamedTuple):
@@ -45,11 +48,24 @@ class Counted(NamedTuple):
         acting = self.each(self.shock.cdf, self.gains(beliefs))
         return jnp.where(self.available, acting, 0.0)
 
-    def default(self) -> PerPlayer:
-        """The equilibrium of `Simultaneous.default`."""
-        reached = layer.follow(self.best_reply, self.available / 2.0, Aggregative)
-        root = jnp.where(reached.converged[None], reached.value, jnp.nan)
-        return layer.implicit(self.best_reply, root, Aggregative)
+    def default(self, guess: PerPlayer | None = None) -> PerPlayer:
+        """The equilibrium of `Simultaneous.default`. A `guess` only saves time; 0 is no guess."""
+        frozen, guess = without_derivatives((self, guess))
+        return layer.implicit(self.best_reply, frozen._reached(guess), Aggregative)
+
+    def _reached(self, guess: PerPlayer | None) -> PerPlayer:
+        def slowly() -> PerPlayer:
+            reached = layer.follow(self.best_reply, even, Aggregative)
+            return jnp.where(reached.converged[None], reached.value, jnp.nan)
+
+        even = self.available / 2.0
+        if not self.shock.is_elementwise():
+            return slowly()
+        # Where there may be several equilibria, the path decides which is played.
+        unique = is_unique(self.effects, self.available, self.shock).all()
+        start = even if guess is None else jnp.where(guess > 0, guess, even)
+        quick = layer.plain_newton(self.best_reply, start, Aggregative, unique * QUICK_STEPS)
+        return jax.lax.cond(quick.converged, lambda: quick.value, slowly)
 
     def log_likelihood(
         self, beliefs: PerPlayer, actions: Int[Array, "players markets"]
@@ -57,6 +73,27 @@ class Counted(NamedTuple):
         """The log probability that the best reply gives these actions."""
         logs = self.each(self.shock.log_binary, self.gains(beliefs), actions)
         return jnp.sum(self.available * logs, axis=0)
+
+
+def is_unique(
+    effects: Float[Array, "players *markets"],
+    available: Bool[Array, "players *markets"],
+    shock: AbstractShock,
+) -> Bool[Array, "*markets"]:
+    """Whether the equilibrium is provably unique and stable, given the effects of one more rival.
+
+    The steepest replies then make `I - J` a P-matrix (Gale and Nikaido, 1965).
+    """
+    slopes = jnp.where(available, steepest(shock) * effects, 0.0)
+    if len(slopes) == 2:
+        return (slopes[0] * slopes[1] < 1) | (slopes[0] == 0) | (slopes[1] == 0)
+    rising = jnp.maximum(slopes, 0.0)
+    return jnp.all(slopes > -1, axis=0) & (jnp.sum(rising / (1 + rising), axis=0) < 1)
+
+
+def steepest(shock: AbstractShock) -> Float[Array, ""]:
+    """A bound on the density that is finite, so that 0 times it is 0."""
+    return jnp.minimum(shock.density_bound(), 1e12)
 
 
 def problem_of(payoff: AbstractPayoff, shock: AbstractShock, rows: Market) -> Counted | None:

@@ -95,10 +95,27 @@ def log_likelihood(game: Plays, market: Market) -> Float[Array, ""]:
     return jnp.log(jnp.sum(by_profile(game, market) * chosen))
 
 
+def by_profiles(game: Plays, rows: Market) -> Float[Array, "profiles markets"]:
+    """`by_profile` of a block of markets, flattened."""
+    if protocols.has(game, protocols.Profiles):
+        return game.block_probabilities(rows)
+    return jax.vmap(lambda market: by_profile(game, market).ravel(), out_axes=1)(rows)
+
+
+def happened(rows: Market) -> Bool[Array, "profiles markets"]:
+    """Which profile was played."""
+    n_players = len(rows.players)
+    limits.require_few_profiles(n_players, rows.n_actions)
+    played = rows.actions @ rows.n_actions ** np.arange(n_players, dtype=np.int32)[::-1]
+    return jnp.arange(rows.n_actions**n_players)[:, None] == played[None]
+
+
 def log_likelihoods(game: Plays, rows: Market) -> Float[Array, " markets"]:
     """`log_likelihood` of a block of markets."""
     if protocols.has(game, protocols.Blocks):
         return game.block_log_likelihoods(rows)
+    if protocols.has(game, protocols.Profiles):
+        return jnp.log(jnp.sum(game.block_probabilities(rows) * happened(rows), axis=0))
     return jax.vmap(lambda market: log_likelihood(game, market))(rows)
 
 

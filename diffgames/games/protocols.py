@@ -88,6 +88,18 @@ class Blocks(Protocol):
         """The log probability of what happened in each market."""
 
 
+class Profiles(Protocol):
+    def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
+        """`play` in each market, flattened."""
+
+
+class Guesses(Protocol):
+    def guessed_log_likelihoods(
+        self, rows: Market, guess: Float[Array, "players markets"]
+    ) -> tuple[Float[Array, " markets"], Float[Array, "players markets"]]:
+        """Those of `Blocks`, and the next guess, which may only save time. The first is zeros."""
+
+
 class Residuals(Protocol):
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
         """What happened less what was expected, each with mean 0 given the market."""
@@ -213,6 +225,19 @@ class Interacts(Protocol):
         """The parameters through which players affect each other, in units of the shock."""
 
 
+class LinearIndices(Protocol):
+    """A built-in part, some of whose parameters act only through a few sums in each market."""
+
+    def index_names(self) -> tuple[str, ...]:
+        """The coefficients in those sums."""
+
+    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
+        """What they multiply in each sum."""
+
+    def on_indices(self, column: str) -> Any:
+        """The same part, which reads the sums from this column of a market."""
+
+
 class Penalised(Protocol):
     """A part, such as a shock law, with parameters that a likelihood must smooth."""
 
@@ -245,7 +270,9 @@ def withheld(game: Any) -> dict[type, str]:
 
 def has(game: Any, protocol: type[P]) -> TypeGuard[P]:
     """Whether a game, or a part of one, has a protocol and does not withhold it."""
-    return all(hasattr(game, name) for name in members(protocol)) and protocol not in withheld(game)
+    # The class is asked first, as binding a module's method is slow.
+    found = all(hasattr(type(game), name) or hasattr(game, name) for name in members(protocol))
+    return found and protocol not in withheld(game)
 
 
 def parts(game: Any, kind: type[P]) -> list[P]:

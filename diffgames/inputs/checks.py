@@ -73,7 +73,7 @@ def actions(
         size = n_actions or 2
         valid = (array >= 0) & (array < size) & (array == jnp.round(array))
         return jnp.where(available, jnp.where(valid, array, -1), 0).astype(jnp.int32), size
-    if is_concrete(available):
+    if is_concrete(available) and not available.all():
         if np.any(acts := ~np.asarray(available) & (np.nan_to_num(array) != 0)):
             row, column = np.argwhere(acts)[0]
             raise DataError(
@@ -82,15 +82,16 @@ def actions(
             )
         array = np.where(available, array, 0.0)
     top = n_actions or limits.ACTIONS
-    if np.any(bad := ~((array >= 0) & (array < top) & (array == np.round(array)))):
-        row, column = np.argwhere(bad)[0]
+    in_range = array.min() >= 0 and array.max() < top
+    if not (in_range and np.array_equal(whole := array.astype(np.int32), array)):
+        row, column = np.argwhere(~((array >= 0) & (array < top) & (array == np.round(array))))[0]
         raise DataError(
             f"{players[column]}'s action is {array[row, column]:g} in market {row + 1}, but "
             f"actions must be 0, 1, ... and below {top}. Recode it; I({players[column]} > 0) on "
             "the left of a formula turns an amount into entry."
         )
-    size = int(n_actions or max(2, array.max() + 1))
-    return where(available, array, 0).astype(np.int32), size
+    size = int(n_actions or max(2, whole.max() + 1))
+    return whole if is_concrete(available) else jnp.where(available, whole, 0), size
 
 
 def masses(what: str, values: Any, n: int) -> AnyArray:
@@ -113,7 +114,8 @@ def masses(what: str, values: Any, n: int) -> AnyArray:
 def counts(values: Any, n: int) -> AnyArray:
     """Counts, with a warning if they cannot be numbers of markets."""
     array = masses("counts", values, n)
-    if is_concrete(array) and np.any(np.abs(array - np.round(array)) > 1e-6 * np.maximum(array, 1)):
+    given = values is not None and is_concrete(array)
+    if given and np.any(np.abs(array - np.round(array)) > 1e-6 * np.maximum(array, 1)):
         warn(
             f"The counts are not whole numbers, and errors will be those of {array.sum():,.6g} "
             "markets, their sum. If they are shares or sampling weights, pass them as weights=."
@@ -148,7 +150,8 @@ def same_for_all(
         column = values[:, :, k]
         if everywhere:
             first, *others = np.flatnonzero(own)
-            same.append(all(np.array_equal(column[:, first], column[:, i]) for i in others))
+            tried = (column[:100], column)  # most that differ do so at once
+            same.append(all(np.array_equal(x[:, first], x[:, i]) for x in tried for i in others))
             continue
         has = available & own
         someone = np.take_along_axis(column, has.argmax(1)[:, None], 1)
@@ -158,22 +161,23 @@ def same_for_all(
 
 def full_rank(matrix: Float[np.ndarray, "rows columns"], names: Sequence[str], place: str) -> None:
     """Refuse columns of which one is a linear combination of others, and say which."""
-    if not names or not np.isfinite(matrix).all():
+    # Along a short axis NumPy reduces slowly, so each column goes alone.
+    largest = np.array([np.abs(column).max(initial=0) for column in matrix.T])
+    if not names or not np.isfinite(largest).all():
         return
     if len(matrix) < len(names) or len(matrix) == len(names) > 10 * _MANY_LEVELS:
         raise DataError(
             f"There are {len(names)} terms {place} and only {len(matrix)} rows. "
             + (_crowded(names) or "Use fewer terms.")
         )
-    largest = np.abs(matrix).max(0)
     if not largest.all():
         name = names[int(np.argmin(largest))]
         raise DataError(f"{name!r} is 0 in every market {place}, so it has no effect. Remove it.")
     if not 1e-100 < largest.min() <= largest.max() < 1e100:  # their squares must be floats
         name = names[int(np.argmax(np.abs(np.log(largest))))]
         raise DataError(f"{name!r} is too large or too small to compute with {place}. Rescale it.")
-    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    if np.linalg.eigvalsh(matrix.T @ matrix / np.outer(sizes, sizes))[0] > 1e-9:
+    sizes = np.sqrt(np.diag(gram := matrix.T @ matrix))
+    if np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] > 1e-9:
         return
     triangle: Any = np.linalg.qr(matrix / sizes, mode="r")
     left, spread = np.abs(np.diag(triangle)), matrix.std(0) * len(matrix) ** 0.5 / sizes

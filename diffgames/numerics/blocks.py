@@ -32,10 +32,15 @@ def _join(blocks: PyTree, n: int) -> PyTree:
 
 def map_rows(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) -> PyTree:
     """`jax.vmap(function)(rows)`. Unlike `lax.map`, it compiles no second copy for a remainder."""
+    return map_blocks(jax.vmap(function), rows, size)
+
+
+def map_blocks(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) -> PyTree:
+    """`function(rows)`, for a function whose results each depend on their own row alone."""
     if jax.tree.leaves(rows)[0].shape[0] <= size:
-        return jax.vmap(function)(rows)
+        return function(rows)
     blocks, n = _split(rows, size)
-    return _join(jax.lax.map(jax.vmap(function), blocks), n)
+    return _join(jax.lax.map(function, blocks), n)
 
 
 def sum_blocks(

@@ -1,8 +1,9 @@
-"""A branch that stays a branch under `vmap`."""
+"""Branches and loops that cost a member of a `vmap` no more than they would cost it alone."""
 
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
@@ -26,3 +27,36 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], Any]) -> Any:
     shapes = jax.eval_shape(lambda function: function(nothing), traced)
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     return jax.lax.while_loop(lambda state: state[0], once, (jnp.asarray(needed), zeros))[1]
+
+
+def in_turn(work: Callable[[], Any]) -> Any:
+    """`work()`, which `vmap` runs for one member after another on a lone CPU device.
+
+    Side by side they would gain no speed there, take the memory of all, and wait for the slowest.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return work()
+    return _in_turn(explicit(lambda _: work(), ()))
+
+
+@eqx.filter_custom_jvp
+def _in_turn(traced: Callable[[tuple[()]], Any]) -> Any:
+    return _mapped(traced)
+
+
+@_in_turn.def_jvp
+def _in_turn_jvp(primals: Any, tangents: Any) -> Any:
+    """`custom_vmap` has no reverse mode, so derivatives go around it."""
+    return eqx.filter_jvp(lambda traced: traced(()), primals, tangents)
+
+
+@jax.custom_batching.custom_vmap
+def _mapped(traced: Callable[[tuple[()]], Any]) -> Any:
+    return traced(())
+
+
+@_mapped.def_vmap
+def _mapped_batch(size: int, batched: Any, traced: Any) -> tuple[Any, Any]:
+    own, common = eqx.partition(traced, batched[0])
+    results = jax.lax.map(lambda member: _mapped(eqx.combine(member, common)), own)
+    return results, jax.tree.map(lambda _: True, results)

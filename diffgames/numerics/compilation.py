@@ -41,24 +41,41 @@ def compile_hastily() -> None:
     compiler_options.cache_clear()
 
 
+@jax.jit
+def _constant() -> jax.Array:
+    return jnp.int32(0)
+
+
+def at_top_level(*arguments: Any) -> bool:
+    """Whether a call with these arguments runs now, outside any trace."""
+    # Inside a caller's jit even a constant becomes a tracer.
+    return is_concrete(*arguments) and is_concrete(_constant())
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`. The settings apply only at the top level, as JAX requires."""
+    """`eqx.filter_jit`. The settings apply only at the top level, as JAX requires.
+
+    The result's `lower` gives the program of a call there.
+    """
     jit: Any = eqx.filter_jit  # its annotations leave out the arguments that it passes on
     nested = jit(function)
     top = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        # Inside a caller's jit even a constant becomes a tracer.
-        at_top = is_concrete(args, kwargs) and is_concrete(jax.device_put(np.int32(0)))
         # By default a GPU rounds the factors of a 32-bit product to three digits (TF32).
         with jax.default_matmul_precision("highest"):
-            return (top() if at_top else nested)(*args, **kwargs)
+            return (top() if at_top_level(args, kwargs) else nested)(*args, **kwargs)
 
+    def lower(*args: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return top().lower(*args).lowered
+
+    call.lower = lower  # type: ignore[attr-defined]
     return call
 
 
-def blank_result(function: Callable[..., Any], *args: Any) -> Any:
+def blank_result(function: Callable[..., Any], *args: Any, fill: float = 0) -> Any:
     """Zeros in the shape of `function(*args)`. A loop that starts there compiles one copy of it."""
     shapes = jax.eval_shape(function, *args)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill, leaf.dtype), shapes)

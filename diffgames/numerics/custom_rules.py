@@ -32,16 +32,16 @@ class _Explicit(eqx.Module):
     structure: Any = eqx.field(static=True)
 
     def __call__(self, point: Any) -> Any:
-        results = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(point)
+        results = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(*jax.tree.leaves(point))
         return jax.tree.unflatten(self.structure, results)
 
 
 def explicit(function: Callable[[Any], Any], point: Any) -> Callable[[Any], Any]:
-    """A function of one array as a pytree of all that it closes over, which a rule can perturb.
+    """A function of one argument as a pytree of all that it closes over, which a rule can perturb.
 
     Equinox's `filter_closure_convert` would refuse a later point that differs only in sharding.
     """
-    example = jax.ShapeDtypeStruct(point.shape, point.dtype)
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), point)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     constants = [jnp.asarray(constant) for constant in traced.consts]
     return _Explicit(constants, traced.jaxpr, jax.tree.structure(shapes))

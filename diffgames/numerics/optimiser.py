@@ -38,13 +38,17 @@ DAMPINGS = np.append(0.0, 1.5 ** np.arange(-63.0, 1.0))  # as shares of one that
 
 
 class Local(NamedTuple):
-    """An objective near one point. `metric` is a positive semi-definite stand-in for `hessian`."""
+    """An objective near one point. `metric` is a positive semi-definite stand-in for `hessian`.
+
+    `guess` is whatever helps to compute the objective nearby, such as equilibria to start from.
+    """
 
     value: Float[Array, ""]
     gradient: Float[Array, " params"]
     hessian: Float[Array, "params params"]
     metric: Float[Array, "params params"]
     aux: Any = None
+    guess: Any = None
 
 
 class Optimum(NamedTuple):
@@ -57,7 +61,8 @@ class Optimum(NamedTuple):
     suspects: Bool[Array, " params"]
 
 
-Objective = Callable[[Float[Array, " params"]], Local]
+Objective = Callable[..., Local]  # of the parameters, and of a guess if it returns one
+_Guessing = Callable[[tuple[Float[Array, " params"], Any]], Local]
 
 
 def minimise(
@@ -65,22 +70,29 @@ def minimise(
     start: Float[Array, " params"],
     max_steps: int = MAX_STEPS,
     exact: bool = True,
+    guess: Any = None,
 ) -> Optimum:
     """Minimise from `start`. The result is differentiable in all that `objective` closes over.
 
     It has converged when the next Newton step is below 1e-7 standard errors, the Hessian is
     positive definite, and the curvature has stopped changing. The last rules out separation.
-    Pass `exact=False` if the objective's `hessian` is an approximation.
+    Pass `exact=False` if the objective's `hessian` is an approximation, and a first `guess` if it
+    takes one.
     """
+
+    def at(point: tuple[Array, Any]) -> Local:
+        return objective(point[0]) if guess is None else objective(*point)
+
+    first = (start, guess)
     if start.size == 0:
-        local = objective(start)
+        local = at(first)
         status = fail_if(~jnp.isfinite(local.value), Status.NOT_FINITE)
         return Optimum(start, local, status, jnp.int32(0), jnp.zeros(0, bool))
-    return sealed(_optimum, explicit(objective, start), start, max_steps=max_steps, exact=exact)
+    return sealed(_optimum, explicit(at, first), first, max_steps=max_steps, exact=exact)
 
 
 @eqx.filter_custom_jvp
-def _optimum(objective: Objective, start: Array, *, max_steps: int, exact: bool) -> Optimum:
+def _optimum(objective: _Guessing, start: Any, *, max_steps: int, exact: bool) -> Optimum:
     return _search(objective, start, max_steps)
 
 
@@ -90,17 +102,17 @@ def _optimum_jvp(
 ) -> tuple[Optimum, Optimum]:
     (objective, start), (change, _) = primals, tangents
     optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact)
-    params = optimum.params
+    params, guess = optimum.params, jax.lax.stop_gradient(optimum.local.guess)
     still: Any = Optimum(None, None, None, None, None)  # type: ignore[arg-type]
     if not jax.tree.leaves(change):
         return optimum, jax.tree.map(lambda _: None, optimum)
-    _, shift = eqx.filter_jvp(lambda f: f(params).gradient, (objective,), (change,))
+    _, shift = eqx.filter_jvp(lambda f: f((params, guess)).gradient, (objective,), (change,))
     shift = jnp.zeros_like(params) if shift is None else shift
-    hessian = (
-        optimum.local.hessian if exact else jax.jacfwd(lambda x: objective(x).gradient)(params)
-    )
+    hessian = optimum.local.hessian
+    if not exact:
+        hessian = jax.jacfwd(lambda x: objective((x, guess)).gradient)(params)
     moved = -linear.inverse(hessian) @ shift
-    _, local = eqx.filter_jvp(lambda f, x: f(x), (objective, params), (change, moved))
+    _, local = eqx.filter_jvp(lambda f, x: f((x, guess)), (objective, params), (change, moved))
     return optimum, still._replace(params=moved, local=local)
 
 
@@ -130,10 +142,10 @@ class _State(NamedTuple):
     trials: Int[Array, ""]  # the first is the start itself
 
 
-def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
+def _search(objective: _Guessing, start: tuple[Array, Any], max_steps: int) -> Optimum:
     def advance(state: _State) -> _State:
         step = state.proposal.step
-        trial = objective(state.best.params + step)
+        trial = objective((state.best.params + step, state.best.local.guess))
         accept, quality = _judge(state.best.local, step, trial)
         moved = _move(state.best, step, trial)
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, state.best)
@@ -145,13 +157,13 @@ def _search(objective: Objective, start: Array, max_steps: int) -> Optimum:
         going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
         return (state.trials == 0) | (going & (state.trials < max_steps))
 
-    return _read_off(jax.lax.while_loop(unfinished, advance, _begin(objective, start)), max_steps)
+    return _read_off(jax.lax.while_loop(unfinished, advance, _begin(objective, *start)), max_steps)
 
 
-def _begin(objective: Objective, start: Array) -> _State:
+def _begin(objective: _Guessing, start: Array, guess: Any) -> _State:
     """A step of 0 from a value of infinity, so that the loop holds the one copy of `objective`."""
     zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
-    local = blank_result(objective, start)._replace(value=zero + jnp.inf)
+    local = blank_result(objective, (start, guess))._replace(value=zero + jnp.inf, guess=guess)
     unmarked = jnp.zeros(len(start), bool)
     best = _Best(start, local, memory=local.metric, accepted=none, collapses=none, fading=unmarked)
     still = _Proposal(step=jnp.zeros_like(start), length=zero, radius=zero, decrement=zero)

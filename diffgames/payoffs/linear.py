@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
 from diffgames.numerics import blocks, linear, memory
+from diffgames.parameters import recast
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
@@ -25,8 +26,9 @@ BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 market
 Places = tuple
 
 
-def _frozen(places: np.ndarray) -> Places:
-    return tuple(_frozen(part) for part in places) if places.ndim > 1 else tuple(places.tolist())
+def frozen(places: np.ndarray) -> Places:
+    """An array as nested tuples, which a static field can hold."""
+    return tuple(frozen(part) for part in places) if places.ndim > 1 else tuple(places.tolist())
 
 
 class LinearPayoff(AbstractPayoff):
@@ -83,7 +85,7 @@ class LinearPayoff(AbstractPayoff):
         self.names, self.term_places, self.rival_places = _layout(markets, common, effects, others)
         self.coefficients = jnp.asarray(np.zeros(len(self.names)))
         matrix = centring(markets, np.isin(terms, list(common)))
-        self.centring = None if matrix is None else _frozen(matrix)
+        self.centring = None if matrix is None else frozen(matrix)
 
     def expected(
         self, market: Market, beliefs: Float[Array, "players actions"]
@@ -109,6 +111,26 @@ class LinearPayoff(AbstractPayoff):
         """What the coefficients multiply."""
         return market.covariates
 
+    def index_names(self) -> tuple[str, ...]:
+        """See `protocols.LinearIndices`."""
+        return tuple(self.names[k] for k in self._term_coefficients())
+
+    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
+        """See `protocols.LinearIndices`."""
+        design, found = self._design(rows), []
+        for k, (terms, owned) in enumerate(zip(*loadings(self), strict=True)):
+            own = design[:, k // (self.n_actions - 1)]
+            own = own if np.array_equal(terms, range(len(self.terms))) else own[:, terms]
+            found.append(own if owned.all() else jnp.where(owned[None], own, 0.0))
+        return found
+
+    def on_indices(self, column: str) -> "LinearPayoff":
+        """See `protocols.LinearIndices`."""
+        return recast(self, _OnIndices, column=column)
+
+    def _term_coefficients(self) -> Int[np.ndarray, " coefficients"]:
+        return np.setdiff1d(np.array(self.term_places, int), -1)
+
     def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
         coefficients = self._gather(self.rival_places)
         effects = coefficients[..., 0]
@@ -122,7 +144,10 @@ class LinearPayoff(AbstractPayoff):
     def counted_gains(self, market: Market) -> tuple[Each, Each]:
         if self.rivals == "each" or len(self.players) == 1:
             return super().counted_gains(market)
-        return self._baseline(market)[:, 0], self._effects(market)[:, 0, 0]
+        return self._alone(market), self._effects(market)[:, 0, 0]
+
+    def _alone(self, market: Market) -> Each:
+        return self._baseline(market)[:, 0]
 
     def rival_names(self) -> tuple[str, ...]:
         places = np.array(self.rival_places, int)[..., :1]
@@ -184,34 +209,34 @@ class LinearPayoff(AbstractPayoff):
 
     def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """A few rounds of reweighted least squares, with each player ignoring its rivals."""
-        places = np.array(self.term_places, int)
+        places = np.array(self.term_places, int).reshape(-1, len(self.terms))
         is_given = np.array([name in given for name in self.names], bool)
         moves = np.flatnonzero(~is_given & np.isin(np.arange(len(self.names)), places))
-        loadings = (places[..., None] == moves).astype(float)
+        loads = (places[..., None] == moves).astype(float)
         pinned = self.with_vector(jnp.where(is_given, self.coefficients, 0.0))
         if not len(moves):
             return pinned
 
         def refit(rounds: Array, payoff: Self) -> Self:
-            def per_market(market: Market) -> tuple[Array, Array]:
-                # The first round works at an index of 0, however far the given values put it.
-                index = jnp.where(rounds > 0, payoff._baseline(market), 0.0)
-                target, weight = _working_response(market, cdf, index)
-                return weight * (target - pinned._baseline(market)), weight
-
             def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:
-                targets, weights = jax.vmap(per_market)(rows)
-                terms = self._design(rows)
-                weighted = mass[:, None, None] * terms
-                squares = jnp.einsum(
-                    "niak,nil->iakl", weights[..., None] * weighted[:, :, None], terms
+                terms = jnp.repeat(jnp.swapaxes(self._design(rows), 0, 1), self.n_actions - 1, 0)
+                index, offset = (
+                    jnp.einsum("ink,ik->in", terms, each._gather(frozen(places)))
+                    for each in (payoff, pinned)
                 )
-                return (jnp.einsum("nia,nik->iak", targets, weighted), squares), None
+                # The first round works at an index of 0, however far the given values put it.
+                target, weight = _working_response(rows, cdf, jnp.where(rounds > 0, index, 0.0))
+                weight = weight * mass[None]
+                products = jnp.einsum("in,ink->ik", weight * (target - offset), terms)
+                return (
+                    products,
+                    jnp.einsum("ink,inl->ikl", terms, weight[..., None] * terms),
+                ), None
 
             (products, squares), _ = blocks.sum_blocks(on_block, markets.rows(), markets.mass)
-            gram = jnp.einsum("iakp,iakl,ialq->pq", loadings, squares, loadings)
+            gram = jnp.einsum("ikp,ikl,ilq->pq", loads, squares, loads)
             gram = gram + 1e-12 * jnp.diag(linear.diagonal_scale(gram) ** 2)
-            solved = linear.inverse(gram) @ jnp.einsum("iakp,iak->p", loadings, products)
+            solved = linear.inverse(gram) @ jnp.einsum("ikp,ik->p", loads, products)
             solved = jnp.where(jnp.isfinite(solved), solved, 0.0)
             return self.with_vector(pinned.coefficients.at[moves].set(solved))
 
@@ -224,16 +249,39 @@ class Centred(LinearPayoff):
     @classmethod
     def of(cls, payoff: LinearPayoff) -> tuple[Self, Float[np.ndarray, "params params"]]:
         """The payoff on centred terms, and the matrix from its coefficients to the original's."""
-        centred = object.__new__(cls)
-        vars(centred).update(vars(payoff))
         matrix = np.eye(len(payoff.names))
         for places in np.array(payoff.term_places, int).reshape(-1, len(payoff.terms)):
             has = np.flatnonzero(places >= 0)
             matrix[np.ix_(places[has], places[has])] = np.array(payoff.centring)[np.ix_(has, has)]
-        return centred, matrix
+        return recast(payoff, cls), matrix
 
     def _design(self, market: Market) -> Float[Array, "*markets players terms"]:
         return market.covariates @ np.array(self.centring)
+
+
+class _OnIndices(LinearPayoff):
+    """A payoff whose terms have been summed already."""
+
+    column: str = eqx.field(static=True)
+
+    def _baseline(self, market: Market) -> Float[Array, "players acting"]:
+        return market.columns[self.column].reshape(len(self.players), -1)
+
+    def _alone(self, market: Market) -> Each:
+        # With no reshape between them, XLA cancels the transposes into and out of the column.
+        return market.columns[self.column][:: self.n_actions - 1]
+
+
+def loadings(
+    payoff: LinearPayoff,
+) -> tuple[Int[np.ndarray, "indices coefficients"], Bool[np.ndarray, "indices coefficients"]]:
+    """The term that each coefficient multiplies for each player and action, and whether any."""
+    places = np.array(payoff.term_places, int).reshape(-1, len(payoff.terms))
+    indices, terms = np.nonzero(places >= 0)
+    _, coefficients = np.unique(places[indices, terms], return_inverse=True)
+    found = np.full((len(places), coefficients.max(initial=-1) + 1), -1)
+    found[indices, coefficients] = terms
+    return np.maximum(found, 0), found >= 0
 
 
 def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
@@ -250,12 +298,17 @@ def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
 
 
 def _working_response(
-    market: Market, cdf: Cdf, index: Float[Array, "players acting"]
-) -> tuple[Float[Array, "players acting"], Float[Array, "players acting"]]:
-    """The response and weight of a scoring step, for each action against action 0."""
-    chosen = market.actions[:, None] == jnp.arange(1, market.n_actions)[None]
-    relevant = market.available[:, None] & (chosen | (market.actions == 0)[:, None])
-    fitted, density = jax.jvp(jax.vmap(cdf, 1, 1), (index,), (jnp.ones_like(index),))
+    rows: Market, cdf: Cdf, index: Float[Array, "indices markets"]
+) -> tuple[Float[Array, "indices markets"], Float[Array, "indices markets"]]:
+    """The response and weight of a scoring step, for each player's each action against action 0."""
+    actions, available = rows.actions.T[:, None], rows.available.T[:, None]
+    chosen = actions == jnp.arange(1, rows.n_actions)[None, :, None]
+    relevant = available & (chosen | (actions == 0))
+    each = index.reshape(len(actions), -1)
+    fitted, density = jax.jvp(jax.vmap(cdf, 1, 1), (each,), (jnp.ones_like(each),))
+    chosen, relevant, fitted, density = (
+        x.reshape(index.shape) for x in (chosen, relevant, fitted, density)
+    )
     # The floors keep a surprise far in a tail from throwing the next round.
     density = jnp.maximum(density, 0.01)
     weight = density**2 / jnp.maximum(fitted * (1 - fitted), 0.005)
@@ -289,7 +342,7 @@ def _layout(
     for ((k, effect), (j, other), a), (i, player) in itertools.product(cells, enumerate(players)):
         if effect in common and other != player:
             rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
-    return tuple(names), _frozen(term_places), _frozen(rival_places)
+    return tuple(names), frozen(term_places), frozen(rival_places)
 
 
 def _label(effect: str, other: str) -> str:

@@ -16,6 +16,8 @@ from diffgames.tables.recipes import Recipe
 from diffgames.tables.sources import Sources
 from diffgames.tables.table import Table
 
+CACHED_ROWS = 2048  # so few are filled a column at a time without leaving the processor's cache
+
 
 class Built(NamedTuple):
     """The arguments of `Markets.from_arrays`, and what else markets from a table hold."""
@@ -90,8 +92,9 @@ def _arrays(
     shape = (int(kept.sum()), len(layout.players))
     actions, available = np.zeros(shape), np.zeros(shape, bool)
     for block, part in zip(layout.blocks, parts, strict=True):
-        actions[part.market, part.player] = block.action[kept[block.market]]
-        available[part.market, part.player] = True
+        cells = _cells(part, shape[0])
+        actions[cells] = block.action if kept.all() else block.action[kept[block.market]]
+        available[cells] = True
     terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
     if terms != recipe.get("terms", terms):
         raise DataError(
@@ -135,7 +138,7 @@ def _carried(
     table: Table, layout: Layout, recipe: Recipe
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Weights, counts and kept columns, and then clusters: a value per market, NaN if missing."""
-    numeric = [name for name in (recipe["weights"], recipe["counts"], *recipe["keep"]) if name]
+    numeric = [*(name for name in (recipe["weights"], recipe["counts"]) if name), *recipe["keep"]]
     limits.require_within("kept columns", len(recipe["keep"]), limits.TERMS, "Keep fewer.")
     clusters = {}
     for name in as_names(recipe["cluster"]):
@@ -221,8 +224,10 @@ def _part(
         )
     if is_new:
         checks.full_rank(design.values, design.names, f"in {block.label}")
-    market = (np.cumsum(kept) - 1)[block.market[rows]]
-    return Part(block.side, block.players, market, block.player[rows], columns, design)
+    market, player = block.market, block.player
+    if not kept.all():
+        market, player = (np.cumsum(kept) - 1)[market[rows]], player[rows]
+    return Part(block.side, block.players, market, player, columns, design)
 
 
 def _trimmed(name: str, column: Column, is_new: bool) -> Column:
@@ -255,8 +260,18 @@ def _covariates(
     limits.require_within("covariate values", size, limits.CELLS, "Use fewer terms or markets.")
     covariates = np.zeros((n, n_players, len(terms)))
     for part in parts:
-        whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n))
-        cells = (slice(None), part.player[0]) if whole else (part.market, part.player)
-        for name, column in zip(part.design.names, part.design.values.T, strict=True):
-            covariates[(*cells, terms.index(name))] = column
+        places, cells = [terms.index(name) for name in part.design.names], _cells(part, n)
+        if not isinstance(cells[0], slice):
+            for place, column in zip(places, part.design.values.T, strict=True):
+                covariates[(*cells, place)] = column
+            continue
+        for first in range(0, n, CACHED_ROWS):
+            rows = slice(first, first + CACHED_ROWS)
+            covariates[rows, cells[1], places] = part.design.values[rows]
     return covariates
+
+
+def _cells(part: Part, n_markets: int) -> tuple[Any, Any]:
+    """The markets and players of a part's rows. A slice, where one will do, is far faster."""
+    whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n_markets))
+    return (slice(None), part.player[0]) if whole else (part.market, part.player)

@@ -239,10 +239,12 @@ class Table:
             values = parsed
         else:
             return self.identifiers(name)
-        if np.isinf(values).any():
+        largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
+        if np.isinf(largest):
             row = self.row(int(np.argmax(np.isinf(values))))
             raise DataError(f"Column {column!r} is infinite in {row}. Correct it or drop the row.")
-        if (long := np.abs(values) >= 2**53).any():
+        if largest >= 2**53:
+            long = np.abs(values) >= 2**53
             exact = {levels.number(value) for value in self._exact(column)[long].unique()}
             if len(exact) > len(np.unique(values[long])):
                 raise DataError(

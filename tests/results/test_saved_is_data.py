@@ -105,6 +105,11 @@ def test_an_edited_state_is_refused(reloaded, state):
         dg.Markets.from_table(TABLE, like=reloaded(recipe_of("y ~ scale(x)"), states=[state]))
 
 
+def test_a_kept_column_without_a_name_is_refused(reloaded):
+    with pytest.raises(dg.DataError, match="column"):
+        dg.Markets.from_table(TABLE, like=reloaded(recipe_of("y ~ x"), keep=["", ""]))
+
+
 def test_a_saved_statistic_is_looked_up_and_moves_with_its_column(reloaded):
     formula = "I(z > z.median()) ~ I((x - np.mean(x))**2) + C(g, Treatment('q')):x"
     old = dg.Markets.from_table(TABLE, formula)

@@ -4,18 +4,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, Where, restricted
-from diffgames.estimators import search, unique
-from diffgames.estimators.likelihood import penalised
+from diffgames.estimators import search, shapes, unique
+from diffgames.estimators.likelihood import penalised, spare
+from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
+from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, implied
-from diffgames.games.protocols import LogOdds, has
+from diffgames.games.protocols import Guesses, LogOdds, has
 from diffgames.inputs import DataError, require_known
-from diffgames.numerics import MAX_STEPS, Objective, Optimum, linear, minimise, objectives
+from diffgames.numerics import MAX_STEPS, Optimum, linear, minimise, objectives
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -76,30 +79,42 @@ class MaximumLikelihood(StructuralEstimator):
         super()._check(markets)
         unique.require_possible(self._unknowns, self.where, markets)
 
+    def _in_common_shape(self, markets: Markets) -> Reshaped:
+        rows = shapes.with_spare_rows(self, markets)
+        return rows.then(spare.with_spare_terms(rows.estimator, rows.markets))
+
     def _log_likelihoods(self, params: Params, rows: Market) -> Float[Array, " markets"]:
         return implied.log_likelihoods(self._game_at(params), rows)
 
-    def _objective(self, markets: Markets, scoring: bool) -> tuple[Objective, bool]:
+    def _likelihood(self, markets: Markets, scoring: bool) -> tuple[Likelihood, bool]:
         """Minus the log-likelihood, and whether its Hessian is exact, which `scoring` waives."""
 
         def log_odds(params: Params, rows: Market) -> Float[Array, "players markets"]:
             return self._game_at(params).block_log_odds(rows)
 
+        def logs(game: Any, rows: Market, guess: Array | None) -> tuple[Array, Array | None]:
+            if guess is None:
+                return implied.log_likelihoods(game, rows), None
+            each, following = game.guessed_log_likelihoods(rows, guess.T)
+            return each, following.T
+
         rows, mass = markets.rows(), markets.mass
         if scoring and has(self.game, LogOdds) and self.game.block_log_odds(rows) is not None:
             signs = markets.available * (2.0 * markets.actions - 1)
-            return objectives.binary_scoring(log_odds, rows, signs, mass), False
-        return objectives.block_likelihood(self._log_likelihoods, rows, mass), True
+            return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass)), False
+        return likelihood(self._unknowns, logs, rows, mass), True
 
     def _solve(self, markets: Markets, ridge: search.Ridge, penalty: Any) -> unique.Solution:
         # Through a penalised spline, the Hessian is slow.
-        objective, exact = self._objective(markets, scoring=penalty is not None)
+        (objective, influence), exact = self._likelihood(markets, scoring=penalty is not None)
         objective, options = search.with_ridge(objective, ridge), (self.max_steps, exact)
+        objective = search.with_ridge(objective, spare.ridge(self._unknowns))
+        guess = jnp.zeros(markets.actions.shape) if has(self.game, Guesses) else None
 
         def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
             if penalty is not None:
                 return penalised.descend(penalty, self._unknowns, objective, start, *options)
-            optimum = minimise(objective, start, *options)
+            optimum = minimise(objective, start, *options, guess)
             return optimum, search.rank(optimum), {}
 
         starts = self._unknowns.starts(markets, self.starts, penalty.unit if penalty else 1.0)
@@ -109,7 +124,7 @@ class MaximumLikelihood(StructuralEstimator):
             tried = jax.lax.map(descend, starts)
             optimum, _, found = search.lowest(tried, tried[1])
             found |= search.agreement(tried[1])
-        return unique.Solution(optimum, objectives.likelihood_influence(optimum.local), found)
+        return unique.Solution(optimum, influence(optimum.local), found)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         part, payoff = penalised.part_of(self.game)

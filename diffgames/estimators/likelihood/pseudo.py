@@ -10,13 +10,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import layer
+from diffgames.estimators import shapes
+from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.private import problem_in
 from diffgames.inputs import limits, require_count
-from diffgames.numerics import blank_result, linear, objectives, sandwich, without_derivatives
+from diffgames.numerics import blank_result, linear, sandwich, without_derivatives
 from diffgames.numerics.objectives import Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -63,12 +65,14 @@ class PseudoLikelihood(StructuralEstimator):
         require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
         self.steps, self.degree = steps, degree
 
+    def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
+        return shapes.with_spare_rows(self, markets)
+
     def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:
         return problem_in(self._game_at(params), market).best_reply(beliefs)
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Array]) -> Float[Array, ""]:
-        market, beliefs = row
-        return problem_in(self._game_at(params), market).log_likelihood(beliefs, market.actions)
+        return _log_likelihood(self._game_at(params), *row)
 
     def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
         state, n = self._state(markets), markets.n_markets
@@ -98,7 +102,7 @@ class PseudoLikelihood(StructuralEstimator):
         self, rows: Market, mass: Array, params: Params, beliefs: Beliefs
     ) -> tuple[Optimum, Beliefs]:
         """The best parameters given the beliefs, and the replies at those parameters."""
-        objective = objectives.likelihood(self._log_likelihood, (rows, beliefs), mass)
+        objective = likelihood(self._unknowns, _replying, rows, mass, beliefs).objective
         optimum = minimise(objective, params, self.max_steps)
         replies = jax.vmap(self._reply, in_axes=(None, 0, 0))(optimum.params, rows, beliefs)
         return optimum, replies
@@ -187,3 +191,11 @@ class PseudoLikelihood(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return False
+
+
+def _log_likelihood(game: AbstractGame, market: Market, beliefs: Array) -> Float[Array, ""]:
+    return problem_in(game, market).log_likelihood(beliefs, market.actions)
+
+
+def _replying(game: AbstractGame, rows: Market, beliefs: Beliefs) -> tuple[Array, None]:
+    return jax.vmap(lambda *row: _log_likelihood(game, *row))(rows, beliefs), None

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
-from diffgames.estimators import conditions, search, unique
-from diffgames.estimators.conditions import Weight, instrumented, overidentification, per_market
+from diffgames.estimators import conditions, search, shapes, unique
+from diffgames.estimators.conditions import Weight, overidentification, per_market
+from diffgames.estimators.projection import Projection, instrumented
+from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
@@ -102,6 +104,11 @@ class GMM(StructuralEstimator):
         super()._check(markets)
         unique.require_possible(self._unknowns, self.where, markets)
 
+    def _in_common_shape(self, markets: Markets) -> Reshaped:
+        # A user's function may hold an array with a value for each market.
+        own = self.moments is not None or callable(self.instruments)
+        return Reshaped(self, markets) if own else shapes.with_spare_rows(self, markets)
+
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
             return per_market("instruments", self.instruments(markets), markets)
@@ -141,16 +148,24 @@ class GMM(StructuralEstimator):
             squares = mass @ given(start).each ** 2
             return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
 
+        if not has(self.game, OwnMoments) or (self.instruments, self.degree) != (None, None):
+            rows = markets.rows()
+            width = jax.eval_shape(lambda: implied.residuals(self._game_at(start), rows)).shape[1]
+            instruments = inside * self._instruments(markets, width)
+
+            def covariance(residuals: Array) -> Weight | None:
+                return _implied_covariance(self.game, markets, [Condition(residuals, instruments)])
+
+            found = Projection(
+                self._unknowns, implied.residuals, rows, instruments, mass, covariance
+            )
+            return found, conditions.unweighted(instruments, mass, width)
+
         def stated(params: Params) -> list[Condition]:
-            game, chosen = self._game_at(params), (self.instruments, self.degree) != (None, None)
-            if has(game, OwnMoments) and not chosen:
-                found = game.moment_conditions(markets)
-            else:
-                residuals = implied.residuals(game, markets.rows())
-                found = [Condition(residuals, self._instruments(markets, residuals.shape[1]))]
+            found = self._game_at(params).moment_conditions(markets)
             return [each._replace(instruments=inside * each.instruments) for each in found]
 
-        def default(params: Params) -> Moments:
+        def games_own(params: Params) -> Moments:
             found = stated(params)
             parts = [instrumented(part.residuals, part.instruments, mass) for part in found]
             each = jnp.concatenate([part.each for part in parts], axis=1)
@@ -160,7 +175,7 @@ class GMM(StructuralEstimator):
         weights = (
             conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in stated(start)
         )
-        return default, jax.scipy.linalg.block_diag(*weights)
+        return games_own, jax.scipy.linalg.block_diag(*weights)
 
     def _seen(self, markets: Markets, used: unique.Mask | None) -> tuple[Markets, unique.Mask]:
         """The markets that the user's functions and the instruments see, and the user's pick.

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffgames.data import Markets
-from diffgames.equilibria import profiles
-from diffgames.estimators import conditions, search
-from diffgames.estimators.conditions import Weight, instrumented, overidentification, per_market
+from diffgames.data import Market, Markets
+from diffgames.estimators import conditions, search, shapes
+from diffgames.estimators.conditions import Weight, overidentification, per_market
+from diffgames.estimators.projection import Projection, instrumented
+from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
@@ -22,7 +23,7 @@ from diffgames.games.protocols import Shares, has
 from diffgames.inputs import DataError, limits, require_known
 from diffgames.numerics import blank_result, blocks, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
-from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.results import Fit
 from diffgames.sieves import Sieve
 from diffgames.smoothing import polynomials
@@ -89,12 +90,10 @@ class SieveMinimumDistance(StructuralEstimator):
         return basis if more is None else jnp.concatenate([basis, more], 1)
 
     def _residuals(self, params: Params, markets: Markets) -> Float[Array, "markets residuals"]:
-        """Equation 9: each profile's indicator less its probability. The first is implied."""
         game = self._game_at(params)
         if self.moments is not None:
             return per_market("moments", self.moments(game, markets), markets)
-        chances = blocks.map_rows(lambda row: implied.by_profile(game, row).ravel(), markets.rows())
-        return _happened(markets) - chances[:, 1:]
+        return _by_profile(game, markets.rows())
 
     def _efficient_weight(
         self, markets: Markets, basis: Basis, params: Params
@@ -106,7 +105,8 @@ class SieveMinimumDistance(StructuralEstimator):
             return linear.generalised_inverse(conditions.spread(markets, found))
         # The game gives the conditional variance, which rare profiles would estimate poorly.
         floor = 1 / markets.counts.sum()
-        chances = (_happened(markets) - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
+        happened = implied.happened(markets.rows())[1:].T
+        chances = (happened - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
         mass = (markets.mass * markets.scaled_weights)[:, None]
         products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
         own = (products.T @ (mass * basis)).reshape(-1, basis.shape[1], basis.shape[1])
@@ -120,6 +120,8 @@ class SieveMinimumDistance(StructuralEstimator):
         )
 
     def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
+        if self.moments is None:
+            return Projection(self._unknowns, _by_profile, markets.rows(), basis, markets.mass)
         return lambda params: instrumented(self._residuals(params, markets), basis, markets.mass)
 
     def _search(
@@ -133,8 +135,7 @@ class SieveMinimumDistance(StructuralEstimator):
         )
 
         def solve(start: Params, weight: Weight) -> Optimum:
-            criterion = objectives.moment_criterion(moments, lambda _: weight)
-            return minimise(search.with_ridge(criterion, ridge), start, self.max_steps)
+            return conditions.optimum_under(weight, moments, start, self.max_steps, ridge)
 
         def advance(state: tuple[Optimum, Array], task: tuple[Params, Array]) -> tuple[Any, Array]:
             # One loop tries each start and then reweights the best, so the search compiles once.
@@ -171,13 +172,19 @@ class SieveMinimumDistance(StructuralEstimator):
         notes += search.DISAGREEMENT
         return self._assemble(markets, method, solution, notes, **conditions.fields(optimum))
 
-    def _merges_repeats(self) -> bool:
-        return self.moments is None
+    def _in_common_shape(self, markets: Markets) -> Reshaped:
+        if self.moments is not None:
+            return Reshaped(self, markets)
+        return shapes.without_repeats(self, markets) or shapes.with_spare_rows(self, markets)
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
 
 
-def _happened(markets: Markets) -> Float[Array, "markets profiles"]:
-    everything = profiles.all_profiles(markets.n_players, markets.n_actions)
-    return 1.0 * jnp.all(markets.actions[:, None] == everything[None, 1:], axis=-1)
+def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profiles"]:
+    """Equation 9: each profile's indicator less its probability. The first is implied."""
+
+    def of_block(rows: Market) -> Float[Array, "markets profiles"]:
+        return (implied.happened(rows) - implied.by_profiles(game, rows))[1:].T
+
+    return blocks.map_blocks(of_block, rows)

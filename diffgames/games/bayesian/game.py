@@ -186,6 +186,15 @@ class BayesianGame(ComposedGame):
         each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
         return logsumexp(each + jnp.log(chances), axis=0)
 
+    def guessed_log_likelihoods(
+        self, rows: Market, guess: Float[Array, "players markets"]
+    ) -> tuple[Float[Array, " markets"], Float[Array, "players markets"]]:
+        """See `protocols.Guesses`."""
+        if self.market_effect is not None or (problem := self._counted(rows)) is None:
+            return self.block_log_likelihoods(rows), guess
+        beliefs = problem.default(guess)
+        return problem.log_likelihood(beliefs, rows.actions.T), beliefs
+
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
         """See `protocols.Residuals`."""
         if self.market_effect is not None or (problem := self._counted(rows)) is None:

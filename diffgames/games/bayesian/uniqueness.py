@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Market
 from diffgames.equilibria.systems import Aggregative
-from diffgames.games import private
+from diffgames.games import counted, private
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock
 
@@ -14,21 +14,11 @@ def is_proved(payoff: AbstractPayoff, shock: AbstractShock, market: Market) -> B
     """Whether the market provably has one equilibrium, whatever its market effect."""
     if not payoff.is_multilinear():
         return jnp.bool_(False)
-    steepest = jnp.minimum(shock.density_bound(), 1e12)  # finite, so that 0 times it is 0
     if private.problem_of(payoff, shock, market).system is Aggregative:
-        slopes = steepest * payoff.counted_gains(market)[1]
-        return _by_count(jnp.where(market.available, slopes, 0.0))
+        return counted.is_unique(payoff.counted_gains(market)[1], market.available, shock)
     both = market.available[:, None] & market.available[None]
-    return _by_contraction(jnp.where(both, steepest * payoff.cross_effect_bounds(market), 0.0))
-
-
-def _by_count(slopes: Float[Array, " players"]) -> Bool[Array, ""]:
-    """Whether the equilibrium is unique and stable, given the steepest that each player's reply
-    can be in the number of rivals. These make `I - J` a P-matrix (Gale and Nikaido, 1965)."""
-    if len(slopes) == 2:
-        return (slopes[0] * slopes[1] < 1) | jnp.any(slopes == 0)
-    rising = jnp.maximum(slopes, 0.0)
-    return jnp.all(slopes > -1) & (jnp.sum(rising / (1 + rising)) < 1)
+    bounds = counted.steepest(shock) * payoff.cross_effect_bounds(market)
+    return _by_contraction(jnp.where(both, bounds, 0.0))
 
 
 def _by_contraction(bounds: Float[Array, "players players"]) -> Bool[Array, ""]:

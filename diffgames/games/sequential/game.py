@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import residuals
+from diffgames.games import counted, residuals
 from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.protocols import Given
+from diffgames.games.sequential import counting
 from diffgames.games.sequential import orders as ordering
 from diffgames.games.sequential.induction import Induction
 from diffgames.games.sequential.orders import Order, OrderShares
@@ -26,8 +27,10 @@ from diffgames.numerics import blocks
 from diffgames.parameters import as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection
-from diffgames.shocks import AbstractShock, Logistic
+from diffgames.shocks import AbstractShock, Logistic, Normal
 from diffgames.sieves import Sieve
+
+MOST_COUNTED = 4  # players; `counting` writes out every profile
 
 
 class SequentialGame(ComposedGame):
@@ -125,6 +128,29 @@ class SequentialGame(ComposedGame):
         shares = self.shares.probabilities(market)
         each = [self._induction(market, order).probabilities() for order in self.groups]
         return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
+
+    def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
+        """See `protocols.Profiles`."""
+        # A user's payoff may depend on the order, and a user's law need not be symmetric.
+        ours = type(self.payoff).__module__ == "diffgames.payoffs.linear"
+        plain = (
+            ours and type(self.shock) in (Logistic, Normal) and len(rows.players) <= MOST_COUNTED
+        )
+        problem = counted.problem_of(self.payoff, self.shock, rows) if plain else None
+
+        def under(order: Order) -> Sequence[Array] | Array:
+            if problem is not None and len(order) == len(rows.players):
+                movers = [rows.players.index(player) for (player,) in order]
+                return counting.one_by_one(problem, movers, self.first_mover)
+            if problem is not None and len(order) == 1 and self.selection is None:
+                return counting.all_at_once(problem)
+            each = jax.vmap(lambda row: self._induction(row, order).probabilities().ravel())
+            return each(rows).T
+
+        shares = self.shares.in_rows(rows)
+        return sum(
+            shares[k][None] * jnp.asarray(under(order)) for k, order in enumerate(self.groups)
+        )  # type: ignore[return-value]
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """See `protocols.ListsEquilibria`."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
 from diffgames.inputs import DataError, as_names, is_concrete, quoted
-from diffgames.parameters import Parametric
+from diffgames.parameters import Parametric, recast
 from diffgames.sieves import Linear, Sieve
 
 Order = tuple[tuple[str, ...], ...]  # the groups that move together, first to last
@@ -97,7 +97,30 @@ class OrderShares(Parametric):
         if self.known is not None:
             chosen = market.column(self.known) == jnp.arange(len(self.labels))
             return chosen / chosen.sum()
-        return jax.nn.softmax(jnp.append(self.coefficients @ self.sieve(market), 0.0))
+        return jax.nn.softmax(jnp.append(self._log_odds(market), 0.0))
+
+    def in_rows(self, rows: Market) -> Float[Array, "orders markets"]:
+        """The same in many markets."""
+        if self.known is not None:
+            return jax.vmap(self.probabilities, out_axes=1)(rows)
+        log_odds = jax.vmap(self._log_odds, out_axes=1)(rows)
+        return jax.nn.softmax(jnp.pad(log_odds, ((0, 1), (0, 0))), axis=0)
+
+    def _log_odds(self, market: Market) -> Float[Array, " others"]:
+        return self.coefficients @ self.sieve(market)
+
+    def index_names(self) -> tuple[str, ...]:
+        """See `protocols.LinearIndices`."""
+        return self.param_names()
+
+    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
+        """See `protocols.LinearIndices`."""
+        basis = jax.vmap(self.sieve)(rows)
+        return [jnp.kron(own[None], basis) for own in np.eye(len(self.coefficients))]
+
+    def on_indices(self, column: str) -> "OrderShares":
+        """See `protocols.LinearIndices`."""
+        return recast(self, _OnIndices, column=column)
 
     def ridge(self, markets: Markets) -> Float[Array, "params params"]:
         """The penalty's matrix: on each index's distance from the mean, so no order is special."""
@@ -119,3 +142,12 @@ class OrderShares(Parametric):
                 f"Column {self.known!r} must give each market's order by its place in the list, "
                 f"from 0 to {len(self.labels) - 1}, and in {wrong} markets it does not. Recode it."
             )
+
+
+class _OnIndices(OrderShares):
+    """Shares whose log odds have been summed already."""
+
+    column: str = eqx.field(static=True)
+
+    def _log_odds(self, market: Market) -> Float[Array, " others"]:
+        return market.columns[self.column]

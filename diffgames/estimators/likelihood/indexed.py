@@ -1,0 +1,58 @@
+"""A likelihood as an objective, by way of the game's indices where it has any."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.data import Market
+from diffgames.estimators.indices import Indices, Rows
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.numerics import Local, Objective, blocks, linear, objectives
+from diffgames.numerics.objectives import Params
+
+# From a game, rows and a value for each row: their log-likelihoods, and the next such values.
+Logs = Callable[[Any, Market, Any], tuple[Float[Array, " markets"], Any]]
+
+
+class Likelihood(NamedTuple):
+    """Minus a log-likelihood, and how one unit of mass on each market moves its optimum."""
+
+    objective: Objective
+    influence: Callable[[Local], Float[Array, "markets params"]] = objectives.likelihood_influence
+
+
+def likelihood(
+    unknowns: Unknowns, logs: Logs, rows: Market, mass: Float[Array, " markets"], given: Any = None
+) -> Likelihood:
+    """The weighted sum of `logs`. Their values for each row are `given`, or else are the guess."""
+    indices = Indices.of(unknowns, rows)
+    prepared = indices.prepared(rows)
+    # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
+    actions, available = rows.actions.T, rows.available.T
+
+    def objective(params: Params, guess: Any = None) -> Local:
+        def on_block(block: tuple[Rows, Any], mass: Array) -> tuple[Any, Any]:
+            def total(game: Any, rows: Market) -> tuple[Array, tuple[Array, Any]]:
+                each, following = logs(game, rows, block[1])
+                return -jnp.sum(mass * each), (each, following)
+
+            found = indices.expand(total, params, block[0])
+            scores = indices.chained(found.slopes, block[0])
+            return (*found[:3], scores.T @ (mass[:, None] * scores)), (found.slopes.T, found.aux)
+
+        laid = dataclasses.replace(rows, actions=actions.T, available=available.T)
+        data = prepared._replace(markets=laid), given if guess is None else guess
+        totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass)
+        return Local(*totals)._replace(aux=slopes, guess=None if guess is None else following)
+
+    def influence(local: Local) -> Float[Array, "markets params"]:
+        def of_block(block: tuple[Rows, Array]) -> Float[Array, "markets params"]:
+            return indices.chained(block[1].T, block[0]) @ inverse
+
+        inverse = linear.inverse(local.hessian)
+        return blocks.map_blocks(of_block, (prepared, local.aux))
+
+    return Likelihood(objective, influence)

@@ -1,0 +1,75 @@
+"""Samples restated in one of a few sizes, so that other rows compile nothing.
+
+The size follows from the sample alone, so a fit does not depend on those that ran before it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from diffgames.data import Markets, Subset, repeats
+from diffgames.games import implied
+from diffgames.parameters import replaced
+from diffgames.results import Fit
+
+# Sizes are these times a power of 2, which wastes a tenth on average and 22% at most.
+SIZES = (144, 176, 208, 240)
+MOST_VALUES = 10_000_000  # past this many covariates, the copy costs more than it saves
+
+
+class Reshaped(NamedTuple):
+    """An estimator and markets to fit in place of the user's, and what makes that fit theirs."""
+
+    estimator: Any
+    markets: Markets
+    restore: Callable[[Fit], Fit] = lambda fit: fit
+
+    def then(self, further: "Reshaped") -> "Reshaped":
+        """This, and then a further change."""
+        return further._replace(restore=lambda fit: self.restore(further.restore(fit)))
+
+
+def size_for(n_markets: int) -> int:
+    """The least of the sizes that holds this many markets."""
+    doublings = ((n_markets - 1) // SIZES[-1]).bit_length()
+    return next(size << doublings for size in SIZES if size << doublings >= n_markets)
+
+
+def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
+    """The markets, and then copies of the last with a weight of 0."""
+    n = markets.n_markets
+    spare = size_for(n) - n
+    # A game of the user's own may not heed weights in what it reports.
+    if not implied.is_ours(type(estimator.game)) or markets.covariates.size > MOST_VALUES:
+        return Reshaped(estimator, markets)
+
+    def padded(leaf: Any) -> Any:
+        leaf = np.asarray(leaf)
+        return np.concatenate([leaf, leaf[-1:].repeat(spare, 0)]) if leaf.ndim else leaf
+
+    def zeros_after(leaf: Any) -> Any:
+        leaf = np.asarray(leaf)
+        return np.concatenate([leaf, np.zeros(spare, leaf.dtype)])
+
+    where = getattr(estimator, "where", Subset(None))
+    if not (where.is_all() or where.means_unique(markets)):
+        estimator = replaced(estimator, where=Subset(padded(where.of(markets))))
+    masses = {name: zeros_after(getattr(markets, name)) for name in ("weights", "counts")}
+    longer = jax.tree.map(padded, markets)._replace(**masses)
+    return Reshaped(estimator, longer, lambda fit: _in_rows(fit, slice(n), n))
+
+
+def without_repeats(estimator: Any, markets: Markets) -> Reshaped | None:
+    """The distinct markets with their counts, if those are few."""
+    if (merged := repeats.merged(markets)) is None:
+        return None
+    return Reshaped(estimator, merged[0], lambda fit: _in_rows(fit, merged[1], markets.n_markets))
+
+
+def _in_rows(fit: Fit, rows: Any, n_markets: int) -> Fit:
+    """The fit with these rows of what it holds for each market. NumPy compiles nothing."""
+    each = {"influence": fit.influence, "used": fit.used}
+    taken = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], each))
+    return replaced(fit, **taken, n_markets=n_markets)

@@ -1,0 +1,52 @@
+"""All the cores of a CPU that JAX sees as one device. Each runs the same compiled program."""
+
+import collections
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from diffgames.numerics import memory
+
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+
+
+def count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def for_program(lower: Callable[[], Any]) -> int:
+    """How many copies of a program to run at once."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1 or count() == 1:
+        return 1
+    # A setting made in a `with` block holds for its own thread alone.
+    with ThreadPoolExecutor(1) as pool:
+        if pool.submit(lambda: dict(jax.config.values)).result() != dict(jax.config.values):
+            return 1
+    # Two such calls at once can hang JAX 0.10. We make none, but a user's function may.
+    if _BATCHED_LAPACK.search((lowered := lower()).as_text()):
+        return 1
+    needed = getattr(lowered.compile().memory_analysis(), "temp_size_in_bytes", 0)
+    return max(1, min(count(), memory.available() // (2 * needed + 1)))
+
+
+def in_order(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+    """`map(work, tasks)`, a few tasks ahead of whoever reads it."""
+    if threads == 1:
+        yield from map(work, tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    begun: collections.deque[Future[Any]] = collections.deque()
+    try:
+        for task in tasks:
+            begun.append(pool.submit(work, task))
+            if len(begun) > 2 * threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
