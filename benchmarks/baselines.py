@@ -19,7 +19,7 @@ class Problem(NamedTuple):
         covariates = np.asarray(markets.covariates)
         design = np.zeros((*covariates.shape[:2], len(names) - 1))
         for k, name in enumerate(names[:-1]):
-            player, _, term = name.rpartition(".")
+            player, term = ("", name) if name in markets.terms else name.split(".", 1)
             who = [markets.players.index(player)] if player else slice(None)
             design[:, who, k] = covariates[:, who, markets.terms.index(term)]
         return cls(np.asarray(markets.actions), design, normal)

@@ -1,8 +1,8 @@
 """Modules whose floating-point leaves are named parameters."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,6 +27,19 @@ def by_name(names: tuple[str, ...], values: Float[Array, "*batch params"]) -> di
 def free_places(result: Any) -> np.ndarray:
     """The places, among a result's names, of those that are not fixed."""
     return np.flatnonzero([name not in getattr(result, "fixed", ()) for name in result.names])
+
+
+class LinearIndices(NamedTuple):
+    """Parameters of a part that act only through a few sums in each market.
+
+    Attributes:
+        designs: From a block of markets, what the parameters multiply in each sum.
+        reading: From a column's name, the same part, which takes the sums from that column.
+    """
+
+    names: tuple[str, ...]
+    designs: Callable[[Any], list[Float[Array, "markets names"]]]
+    reading: Callable[[str], Any]
 
 
 class Parametric(eqx.Module):

@@ -62,6 +62,8 @@ game = dg.BayesianGame(dg.LinearPayoff(blank, ["Intercept", "x", "rivals"]))
 truth = game.with_params({"Intercept": 0.5, "x": 1.0, "rivals": -1.0})
 samples = jax.vmap(lambda key: truth.simulate(blank, key))(jax.random.split(jax.random.key(0), 400))
 fits = jax.jit(jax.vmap(dg.GMM(game).fit))(samples)
+side_by_side = jax.jit(jax.vmap(jax.jit(dg.GMM(game).fit)))(samples)
+np.testing.assert_allclose(side_by_side.estimates, fits.estimates, atol=1e-7)
 print(json.dumps([fits.converged.mean().item(), fits.estimates.mean(0).tolist()]))
 """
 

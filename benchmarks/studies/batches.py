@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 FAMILIES = ("core", "extensions", "structured", "semiparametric", "simulated", "own_games")
-# The cartel is not among these: a few of its samples stall, and a batch waits for its slowest.
-QUICK = ("likelihood", "two-step", "npl", "gmm", "market effect", "sieve", "own entry")
+QUICK = ("likelihood", "two-step", "npl", "gmm", "market effect", "sieve", "own entry", "cartel")
 
 
 def cases():

@@ -65,8 +65,10 @@ def second_fits(path):
 
 
 def speed(tiny):
-    if tiny or not (path := reference(datasets.WALMART_FILE)):
+    if not (path := reference(datasets.WALMART_FILE)):
         return
+    if tiny:
+        return with_dummies(pd.read_csv(path), 1)
     code = f"from benchmarks.studies.refits import second_fits\nsecond_fits({str(path)!r})"
     print(in_own_process(code)[0], flush=True)
     table = pd.read_csv(path)

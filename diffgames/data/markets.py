@@ -183,7 +183,7 @@ class Markets(eqx.Module):
             present = can_act[:, :, None] & present
         return cls(
             actions=jnp.asarray(actions),
-            covariates=jnp.asarray(checks.where(present, covariates, 0.0)),
+            covariates=jnp.asarray(checks.masked(present, covariates)),
             weights=jnp.asarray(checks.masses("weights", weights, n)),
             counts=jnp.asarray(checks.counts(counts, n)),
             available=jnp.asarray(can_act),

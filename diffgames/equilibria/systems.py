@@ -58,9 +58,9 @@ class Aggregative(NamedTuple):
         """As `Dense.solve`."""
         slopes, shift = self.slopes, 1 + damping
         if len(vector) == 2:
-            determinant = shift**2 - slopes * slopes[::-1]
-            solution = shift / determinant * vector + slopes / determinant * vector[::-1]
-            return solution, determinant[0] > 0
+            # Reversing the vector would give `other` too, but XLA's loops would not vectorise.
+            determinant, other = shift**2 - slopes[0] * slopes[1], vector.sum(0) - vector
+            return (shift * vector + slopes * other) * (1 / determinant), determinant > 0
         # Sherman and Morrison's formula, nudged off a zero of the diagonal, which is removable.
         tiny = jnp.finfo(slopes.dtype).eps ** 0.5
         diagonal = shift + slopes

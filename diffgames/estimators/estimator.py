@@ -22,6 +22,7 @@ from diffgames.numerics import (
     fail_if,
     first_failure,
     in_turn,
+    is_mapped,
     sandwich,
 )
 from diffgames.parameters import replaced
@@ -51,9 +52,10 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
         working, shaped, restore = estimator._in_common_shape(bare)
         fit = restore(_compiled(working, shaped, key))
     else:
-        fit = _compiled_in_turn(estimator, bare, key)
+        mapped = is_mapped(estimator, bare, key)
+        fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
     diagnostics = fit.diagnostics | _sizes(markets)
-    fit = replaced(fit, recipe=markets.recipe, diagnostics=diagnostics)
+    fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:
@@ -68,7 +70,15 @@ def _sizes(markets: Markets) -> dict[str, Array]:
     """How many rows count for anything, and how many markets they stand for."""
     xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp  # NumPy compiles nothing
     each = xp.asarray(markets.counts) * (xp.asarray(markets.weights) > 0)
-    return jax.device_put({"rows": xp.sum(each > 0), "occurrences": each.sum()})
+    return {"rows": xp.asarray(xp.sum(each > 0)), "occurrences": xp.asarray(each.sum())}
+
+
+def _on_device(fit: Fit) -> Fit:
+    """The fit with JAX's arrays in place of NumPy's, all moved at once."""
+    leaves, structure = jax.tree.flatten(fit)
+    moved = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))
+    leaves = [next(moved) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @compiled

@@ -71,9 +71,10 @@ class Indices(NamedTuple):
         # A user's game may change a market's terms, and a user's part may read its coefficients.
         for field, part in vars(game).items() if implied.is_ours(type(game)) else ():
             ours = type(part).__module__.startswith("diffgames.")
-            if not (ours and protocols.has(part, protocols.LinearIndices)):
+            if not (ours and protocols.has(part, protocols.Indexed)):
                 continue
-            names, size = part.index_names(), len(jax.eval_shape(part.index_designs, rows))
+            names, designs, _ = part.linear_indices()
+            size = len(jax.eval_shape(lambda rows, designs=designs: designs(rows), rows))
             free = [k for k, name in enumerate(names) if name in among_free]
             if size < len(free) and size <= MOST_INDICES:
                 places = [among_all[n] for n in names], free, [among_free[names[k]] for k in free]
@@ -98,7 +99,7 @@ class Indices(NamedTuple):
 
     def _designs(self, rows: Rows) -> Designs:
         parts = [getattr(self.unknowns.game, part.field) for part in self.parts]
-        return rows.designs or [part.index_designs(rows.markets) for part in parts]
+        return rows.designs or [part.linear_indices().designs(rows.markets) for part in parts]
 
     def _at(self, params: Params, rows: Rows) -> Float[Array, "indices markets"]:
         vector = jnp.asarray(self.unknowns.game_at(params).param_vector())
@@ -152,7 +153,10 @@ class Indices(NamedTuple):
 
     def _reading(self, game: Any, rows: Market, indices: Array) -> tuple[Any, Market]:
         """The game whose parts read their indices from the rows, and those rows."""
-        readers = {p.field: getattr(game, p.field).on_indices(f"<{p.field}>") for p in self.parts}
+        readers = {
+            p.field: getattr(game, p.field).linear_indices().reading(f"<{p.field}>")
+            for p in self.parts
+        }
         columns = {f"<{part.field}>": indices[part.indices].T for part in self.parts}
         return replaced(game, **readers), dataclasses.replace(rows, columns=rows.columns | columns)
 

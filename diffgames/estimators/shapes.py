@@ -20,7 +20,10 @@ MOST_VALUES = 10_000_000  # past this many covariates, the copy costs more than 
 
 
 class Reshaped(NamedTuple):
-    """An estimator and markets to fit in place of the user's, and what makes that fit theirs."""
+    """An estimator and markets to fit in place of the user's, and what makes that fit theirs.
+
+    Both changes are made in NumPy, which compiles nothing.
+    """
 
     estimator: Any
     markets: Markets
@@ -69,7 +72,7 @@ def without_repeats(estimator: Any, markets: Markets) -> Reshaped | None:
 
 
 def _in_rows(fit: Fit, rows: Any, n_markets: int) -> Fit:
-    """The fit with these rows of what it holds for each market. NumPy compiles nothing."""
+    """The fit with these rows of what it holds for each market."""
     each = {"influence": fit.influence, "used": fit.used}
-    taken = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], each))
+    taken = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], each)
     return replaced(fit, **taken, n_markets=n_markets)

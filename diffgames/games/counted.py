@@ -34,8 +34,7 @@ class Counted(NamedTuple):
 
     def gains(self, beliefs: PerPlayer) -> PerPlayer:
         """Each player's expected gain from acting."""
-        rivals = beliefs[::-1] if len(beliefs) == 2 else beliefs.sum(0) - beliefs
-        return self.alone + self.effects * rivals
+        return self.alone + self.effects * (beliefs.sum(0)[None] - beliefs)
 
     def each(self, method: Callable[..., Array], *arrays: Array) -> PerPlayer:
         """A method of the shock, which is written for one market, in all of them."""

@@ -12,7 +12,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.profiles import Values
 from diffgames.games.notes import Note
-from diffgames.parameters import Parametric
+from diffgames.parameters import LinearIndices, Parametric
 
 Given = Mapping[str, Array]
 P = TypeVar("P")
@@ -225,17 +225,9 @@ class Interacts(Protocol):
         """The parameters through which players affect each other, in units of the shock."""
 
 
-class LinearIndices(Protocol):
-    """A built-in part, some of whose parameters act only through a few sums in each market."""
-
-    def index_names(self) -> tuple[str, ...]:
-        """The coefficients in those sums."""
-
-    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
-        """What they multiply in each sum."""
-
-    def on_indices(self, column: str) -> Any:
-        """The same part, which reads the sums from this column of a market."""
+class Indexed(Protocol):
+    def linear_indices(self) -> LinearIndices:
+        """A built-in part's coefficients that act only through a few sums in each market."""
 
 
 class Penalised(Protocol):

@@ -25,6 +25,16 @@ def where(condition: AnyArray, values: AnyArray, otherwise: float) -> AnyArray:
     return (np if is_concrete(condition, values) else jnp).where(condition, values, otherwise)
 
 
+def masked(present: AnyArray, values: AnyArray) -> AnyArray:
+    """The values with 0 where they are not present, in an array that nobody else will change."""
+    frozen = isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
+    if frozen and is_concrete(present) and len(present) == 1:
+        absent = np.argwhere(~np.asarray(present[0]))
+        if not any(values[:, i, k].any() for i, k in absent):
+            return values
+    return where(present, values, 0.0)
+
+
 def floats(what: str, values: Any, shape: tuple[int, ...] | None = None) -> AnyArray:
     """The values as floats, of the given shape."""
     try:

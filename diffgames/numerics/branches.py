@@ -29,10 +29,17 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], Any]) -> Any:
     return jax.lax.while_loop(lambda state: state[0], once, (jnp.asarray(needed), zeros))[1]
 
 
+def is_mapped(*trees: Any) -> bool:
+    """Whether the innermost transformation of any of these values is a `vmap`."""
+    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
+    return any(getattr(leaf, "batch_dim", None) is not None for leaf in traced)
+
+
 def in_turn(work: Callable[[], Any]) -> Any:
     """`work()`, which `vmap` runs for one member after another on a lone CPU device.
 
     Side by side they would gain no speed there, take the memory of all, and wait for the slowest.
+    Call it only if `is_mapped`: otherwise it keeps JAX from dropping results that nothing uses.
     """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return work()
@@ -58,5 +65,5 @@ def _mapped(traced: Callable[[tuple[()]], Any]) -> Any:
 @_mapped.def_vmap
 def _mapped_batch(size: int, batched: Any, traced: Any) -> tuple[Any, Any]:
     own, common = eqx.partition(traced, batched[0])
-    results = jax.lax.map(lambda member: _mapped(eqx.combine(member, common)), own)
+    results = jax.lax.map(lambda member: eqx.combine(member, common)(()), own)
     return results, jax.tree.map(lambda _: True, results)

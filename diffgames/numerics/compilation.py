@@ -14,7 +14,7 @@ from diffgames.inputs import is_concrete
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
 # players, and its newer code generator compiles slowly. Other devices ignore these.
 _OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }

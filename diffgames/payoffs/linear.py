@@ -15,7 +15,7 @@ from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
 from diffgames.numerics import blocks, linear, memory
-from diffgames.parameters import recast
+from diffgames.parameters import LinearIndices, recast
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
@@ -111,25 +111,20 @@ class LinearPayoff(AbstractPayoff):
         """What the coefficients multiply."""
         return market.covariates
 
-    def index_names(self) -> tuple[str, ...]:
-        """See `protocols.LinearIndices`."""
-        return tuple(self.names[k] for k in self._term_coefficients())
+    def linear_indices(self) -> LinearIndices:
+        """See `protocols.Indexed`."""
+        names = tuple(self.names[k] for k in np.setdiff1d(np.array(self.term_places, int), -1))
+        return LinearIndices(
+            names, self._designs, lambda name: recast(self, _OnIndices, column=name)
+        )
 
-    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
-        """See `protocols.LinearIndices`."""
+    def _designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
         design, found = self._design(rows), []
         for k, (terms, owned) in enumerate(zip(*loadings(self), strict=True)):
             own = design[:, k // (self.n_actions - 1)]
             own = own if np.array_equal(terms, range(len(self.terms))) else own[:, terms]
             found.append(own if owned.all() else jnp.where(owned[None], own, 0.0))
         return found
-
-    def on_indices(self, column: str) -> "LinearPayoff":
-        """See `protocols.LinearIndices`."""
-        return recast(self, _OnIndices, column=column)
-
-    def _term_coefficients(self) -> Int[np.ndarray, " coefficients"]:
-        return np.setdiff1d(np.array(self.term_places, int), -1)
 
     def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
         coefficients = self._gather(self.rival_places)
@@ -209,7 +204,7 @@ class LinearPayoff(AbstractPayoff):
 
     def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """A few rounds of reweighted least squares, with each player ignoring its rivals."""
-        places = np.array(self.term_places, int).reshape(-1, len(self.terms))
+        places = np.concatenate(np.array(self.term_places, int))
         is_given = np.array([name in given for name in self.names], bool)
         moves = np.flatnonzero(~is_given & np.isin(np.arange(len(self.names)), places))
         loads = (places[..., None] == moves).astype(float)
@@ -276,7 +271,7 @@ def loadings(
     payoff: LinearPayoff,
 ) -> tuple[Int[np.ndarray, "indices coefficients"], Bool[np.ndarray, "indices coefficients"]]:
     """The term that each coefficient multiplies for each player and action, and whether any."""
-    places = np.array(payoff.term_places, int).reshape(-1, len(payoff.terms))
+    places = np.concatenate(np.array(payoff.term_places, int))
     indices, terms = np.nonzero(places >= 0)
     _, coefficients = np.unique(places[indices, terms], return_inverse=True)
     found = np.full((len(places), coefficients.max(initial=-1) + 1), -1)

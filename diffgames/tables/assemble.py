@@ -268,6 +268,7 @@ def _covariates(
         for first in range(0, n, CACHED_ROWS):
             rows = slice(first, first + CACHED_ROWS)
             covariates[rows, cells[1], places] = part.design.values[rows]
+    covariates.flags.writeable = False  # so that `Markets` need not copy it
     return covariates
 
 

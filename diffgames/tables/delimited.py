@@ -1,4 +1,4 @@
-"""Text files as people save them. This finds the encoding, separator and header; pandas parses."""
+"""Text files as people save them. This finds the encoding, separator and header; others parse."""
 
 import codecs
 import collections
@@ -9,6 +9,7 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from diffgames.inputs import DataError, warn
@@ -24,7 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATOR = re.compile(r"[\t !#-~]")
-_BINARY = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROLS = bytes([*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20)])
 
 # Before 3.1, pandas got the last digits of a float right only on request.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -53,7 +54,7 @@ def read(
 ) -> Table:
     """The table in a delimited file. `wanted` holds the plain names of the columns to be used."""
     content = _as_utf8(content, name, wanted, encoding).rstrip(b"\x1a\x00")
-    if _BINARY.search(content[:SAMPLE_BYTES]) or b"\x00" in content:
+    if _is_binary(content[:SAMPLE_BYTES]) or b"\x00" in content:
         raise DataError(
             f"{name!r} is binary or damaged, not a table. Save it as CSV, Stata, Excel or Parquet, "
             "and unpack it if it is compressed."
@@ -88,11 +89,17 @@ def read(
     decimal = stated or (next(iter(proved)) if len(proved) == 1 else None)
     # Where nothing proves the mark, a point is a decimal only in a comma-separated file.
     native = decimal or ("." if shape.separator == "," and not proved else None)
-    frame = _parse(body, name, shape.separator, len(names), native, skipped)
+    frame = _parse_numbers(body, shape.separator, len(names)) if native == "." else None
+    if frame is None:
+        frame = _parse(body, name, shape.separator, len(names), native, skipped)
     frame.columns = pd.Index(names)
     _check_short_rows(body, name, shape.separator, frame, skipped)
     as_written = functools.partial(_as_written, body, shape.separator, len(names))
     return Table(frame, stated, thousands, decimal, first_row=skipped + 1, as_written=as_written)
+
+
+def _is_binary(sample: bytes) -> bool:
+    return len(sample.translate(None, _CONTROLS)) < len(sample)
 
 
 def _as_utf8(content: bytes, name: str, wanted: set[str], encoding: str | None) -> bytes:
@@ -100,7 +107,7 @@ def _as_utf8(content: bytes, name: str, wanted: set[str], encoding: str | None) 
     head = content[:4096]
     if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 with no mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and (content.isascii() or _BINARY.search(head)):
+    if encoding is None and (content.isascii() or _is_binary(head)):
         return content
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff").encode()
@@ -147,6 +154,34 @@ def _decimal_marks(rows: list[list[str]]) -> set[str]:
     """The decimal marks that the first rows prove."""
     cells = {cell.strip() for row in rows for cell in row if "." in cell or "," in cell}
     return numbers.proved_marks(pd.Series(list(cells), dtype="string"))
+
+
+def _parse_numbers(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
+    """What `_parse` gives, far faster, if the rows are many and hold only plain numbers."""
+    plain = separator in ",;\t|" and len(body) > SAMPLE_BYTES and b"\n\n" not in body
+    if (
+        not plain
+        or body[:1] == b"\n"
+        or body.translate(None, b"0123456789.-eE\n" + separator.encode())
+    ):
+        return None
+    import pyarrow.csv
+
+    try:
+        table = pyarrow.csv.read_csv(
+            pyarrow.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=[str(k) for k in range(width)]),
+            pyarrow.csv.ParseOptions(delimiter=separator),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    if not all(kind in (pyarrow.int64(), pyarrow.float64()) for kind in table.schema.types):
+        return None
+    columns = [column.to_numpy() for column in table.columns]
+    # Of a long whole number, pyarrow would make a float.
+    if any(np.fmax.reduce(x) >= 2**53 or np.fmin.reduce(x) <= -(2**53) for x in columns):
+        return None
+    return pd.DataFrame(dict(enumerate(columns)), copy=False)
 
 
 def _parse(

@@ -71,7 +71,7 @@ class _Seat(NamedTuple):
 
     player: str
     left: str
-    rows: Int[np.ndarray, " rows"]
+    rows: Int[np.ndarray, " rows"]  # in rising order
 
 
 def columns_read(recipe: Recipe) -> set[str]:
@@ -274,7 +274,7 @@ def _block(
     side, templates = untemplate(right)
 
     def take(name: str, values: Column, seat: _Seat) -> Any:
-        own = values[seat.rows]
+        own = values if len(seat.rows) == len(table.frame) else values[seat.rows]
         layout.gaps.append((name, layout.market_of_row[seat.rows[is_missing(own)]]))
         return own
 
@@ -328,7 +328,7 @@ def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
         return Labelled(codes, Coding(labels, readings.pop()) if same else Coding.of(codes, labels))
     plain = [piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces]
     if all(isinstance(piece, np.ndarray) for piece in plain):
-        return np.concatenate(plain)
+        return np.concatenate(plain) if len(plain) > 1 else plain[0]
     try:
         return union_categoricals(plain)
     except TypeError:

@@ -104,8 +104,10 @@ class Contract:
         spoiled = case.markets.with_term(case.term, lambda x: x.at[3].set(jnp.nan))
         spoiled = dataclasses.replace(spoiled, common=case.markets.common)
         batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), spoiled, case.markets)
-        lowered = jax.jit(jax.vmap(case.estimator.fit, in_axes=(0, None))).lower(batch, case.key)
-        assert not batched_lapack_calls(lowered)  # two side by side can deadlock
+        # On a CPU, vmap takes samples in turn. Around a jit they go side by side, as on a GPU.
+        for fit in (case.estimator.fit, jax.jit(case.estimator.fit)):
+            lowered = jax.jit(jax.vmap(fit, in_axes=(0, None))).lower(batch, case.key)
+            assert not batched_lapack_calls(lowered)  # two at once can deadlock
         fits = lowered.compile()(batch, case.key)
         assert fits.converged.tolist() == [False, True]
         case.assert_same(jax.tree.map(lambda leaf: leaf[1], fits), exact=True)

@@ -41,7 +41,7 @@ def likelihood(
 
             found = indices.expand(total, params, block[0])
             scores = indices.chained(found.slopes, block[0])
-            return (*found[:3], scores.T @ (mass[:, None] * scores)), (found.slopes.T, found.aux)
+            return (*found[:3], (scores.T * mass[None]) @ scores), (found.slopes.T, found.aux)
 
         laid = dataclasses.replace(rows, actions=actions.T, available=available.T)
         data = prepared._replace(markets=laid), given if guess is None else guess

@@ -1,12 +1,11 @@
 """The usual entry game, restated without its terms' names and with room for more terms.
 
-Each coefficient gets a column of its own, and spare columns of zeros fill a multiple of `ROOM`.
-So most changes to a formula compile nothing.
+Each coefficient gets a column of its own, and spare columns of zeros fill the next of a few
+widths. So many changes to a formula compile nothing.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -21,7 +20,7 @@ from diffgames.parameters import recast, replaced
 from diffgames.payoffs.linear import LinearPayoff, frozen, loadings
 from diffgames.results import Fit
 
-ROOM = 12
+NARROWEST, STEP = 12, 8  # the widths; a Hessian's cost grows with their square
 MOST_VALUES = 2_000_000  # in the columns; past this, spare ones cost more than they save
 
 
@@ -42,7 +41,7 @@ def _reads_terms_only_in_sums(game: Any) -> bool:
     if not (implied.is_ours(type(game)) and protocols.is_independent(game)):
         return False
     plain = type(payoff) is LinearPayoff and not (payoff.rivals_by or payoff.centring)
-    return plain and type(game.shock).__module__.startswith("diffgames.") and not game.shock.params
+    return plain and type(game.shock).__module__ == "diffgames.shocks.laws"
 
 
 def with_spare_terms(estimator: Any, markets: Markets) -> Reshaped:
@@ -52,8 +51,8 @@ def with_spare_terms(estimator: Any, markets: Markets) -> Reshaped:
     if not (few and _reads_terms_only_in_sums(game) and markets.terms):
         return same
     terms, owners = loadings(game.payoff)
-    width = -(-terms.shape[1] // ROOM) * ROOM
-    if not 0 < width * markets.actions.size <= MOST_VALUES:
+    width = NARROWEST + STEP * max(0, -(-(terms.shape[1] - NARROWEST) // STEP))
+    if not terms.size or width * markets.actions.size > MOST_VALUES:
         return same
     covariates = np.asarray(markets.covariates)
     columns = np.zeros((*markets.actions.shape, width), covariates.dtype)
@@ -70,7 +69,7 @@ def with_spare_terms(estimator: Any, markets: Markets) -> Reshaped:
         option: {renamed[name]: value for name, value in getattr(estimator, option).items()}
         for option in ("start", "fixed")
     }
-    working = replaced(estimator, game=game.with_payoff(payoff), **given)
+    working = replaced(estimator, game=replaced(game, payoff=payoff), **given)
     return Reshaped(working, wide, lambda fit: _restored(fit, estimator, places))
 
 
@@ -98,11 +97,11 @@ def _roomy(payoff: LinearPayoff, width: int) -> tuple[Roomy, np.ndarray]:
 
 
 def _restored(fit: Fit, estimator: Any, places: np.ndarray) -> Fit:
-    """The fit in the user's own parameters. NumPy compiles nothing."""
+    """The fit in the user's own parameters."""
     each = ("estimates", "influence", "suspects")
-    found = {name: np.asarray(getattr(fit, name))[..., places] for name in each}
+    found = {name: np.take(np.asarray(getattr(fit, name)), places, axis=-1) for name in each}
     found["covariance"] = np.asarray(fit.covariance)[np.ix_(places, places)]
-    found, names = jax.device_put(found), estimator.game.param_names()
+    names = estimator.game.param_names()
     payoff = replaced(estimator.game.payoff, coefficients=found["estimates"])
     fixed = tuple(name for name in names if name in estimator.fixed)
-    return replaced(fit, **found, names=names, fixed=fixed, game=fit.game.with_payoff(payoff))
+    return replaced(fit, **found, names=names, fixed=fixed, game=replaced(fit.game, payoff=payoff))

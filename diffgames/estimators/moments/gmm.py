@@ -25,7 +25,7 @@ from diffgames.numerics.objectives import Moments, Params
 from diffgames.results import Fit
 from diffgames.smoothing import polynomials
 
-MOST_MOMENTS = 60
+MOST_MOMENTS, ROWS_PER_MOMENT = 60, 10
 RIVAL_OPTIMA = (
     Note(
         "The starts disagree: another optimum fits the moments nearly as well, so this may be the "
@@ -107,7 +107,9 @@ class GMM(StructuralEstimator):
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         # A user's function may hold an array with a value for each market.
         own = self.moments is not None or callable(self.instruments)
-        return Reshaped(self, markets) if own else shapes.with_spare_rows(self, markets)
+        # In a small sample the number of rows sets that of the moments, and so the weight's shape.
+        small = markets.n_markets < ROWS_PER_MOMENT * MOST_MOMENTS
+        return Reshaped(self, markets) if own or small else shapes.with_spare_rows(self, markets)
 
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
@@ -124,7 +126,7 @@ class GMM(StructuralEstimator):
 
         def choose(n_markets: int) -> polynomials.Monomials:
             # Many moments bias the estimate and its errors, so the basis stays small.
-            most = min(MOST_MOMENTS, n_markets / 10) / n_residuals
+            most = min(MOST_MOMENTS, n_markets / ROWS_PER_MOMENT) / n_residuals
             terms = polynomials.richest_monomials(size, most, 2)
             for degree in (2, 3):
                 if len(terms) * n_residuals < len(self._unknowns.names):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
 from diffgames.inputs import DataError, as_names, is_concrete, quoted
-from diffgames.parameters import Parametric, recast
+from diffgames.parameters import LinearIndices, Parametric, recast
 from diffgames.sieves import Linear, Sieve
 
 Order = tuple[tuple[str, ...], ...]  # the groups that move together, first to last
@@ -109,18 +109,16 @@ class OrderShares(Parametric):
     def _log_odds(self, market: Market) -> Float[Array, " others"]:
         return self.coefficients @ self.sieve(market)
 
-    def index_names(self) -> tuple[str, ...]:
-        """See `protocols.LinearIndices`."""
-        return self.param_names()
+    def linear_indices(self) -> LinearIndices:
+        """See `protocols.Indexed`."""
 
-    def index_designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
-        """See `protocols.LinearIndices`."""
-        basis = jax.vmap(self.sieve)(rows)
-        return [jnp.kron(own[None], basis) for own in np.eye(len(self.coefficients))]
+        def designs(rows: Market) -> list[Float[Array, "markets coefficients"]]:
+            basis = jax.vmap(self.sieve)(rows)
+            return [jnp.kron(own[None], basis) for own in np.eye(len(self.coefficients))]
 
-    def on_indices(self, column: str) -> "OrderShares":
-        """See `protocols.LinearIndices`."""
-        return recast(self, _OnIndices, column=column)
+        return LinearIndices(
+            self.param_names(), designs, lambda name: recast(self, _OnIndices, column=name)
+        )
 
     def ridge(self, markets: Markets) -> Float[Array, "params params"]:
         """The penalty's matrix: on each index's distance from the mean, so no order is special."""
