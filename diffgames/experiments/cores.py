@@ -19,13 +19,18 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _settings() -> dict[str, Any]:
+    """This thread's. Our programs set their own precision, which JAX's `pinv` can leave changed."""
+    return jax.config.values | {"jax_default_matmul_precision": None}
+
+
 def for_program(lower: Callable[[], Any]) -> int:
     """How many copies of a program to run at once."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1 or count() == 1:
         return 1
     # A setting made in a `with` block holds for its own thread alone.
     with ThreadPoolExecutor(1) as pool:
-        if pool.submit(lambda: dict(jax.config.values)).result() != dict(jax.config.values):
+        if pool.submit(_settings).result() != _settings():
             return 1
     # Two such calls at once can hang JAX 0.10. We make none, but a user's function may.
     if _BATCHED_LAPACK.search((lowered := lower()).as_text()):

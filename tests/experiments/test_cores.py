@@ -26,6 +26,8 @@ def test_one_thread_where_more_could_hang_or_would_lose_a_setting(monkeypatch):
     assert (threads(lapack.inverse), threads(jnp.linalg.inv)) == (4, 1)
     with jax.numpy_rank_promotion("raise"):
         assert threads(lapack.inverse) == 1
+    with jax.default_matmul_precision("float32"):
+        assert threads(lapack.inverse) == 4
 
 
 @pytest.mark.slow
