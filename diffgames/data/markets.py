@@ -330,7 +330,7 @@ class Markets(eqx.Module):
     def _replace(self, **changes: Any) -> Markets:
         if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
             changes["sources"] = None
-        copy = object.__new__(type(self))  # ten times as fast as a module's constructor
+        copy = object.__new__(type(self))  # every fit calls this, and the constructor is slow
         vars(copy).update(vars(self), **changes)
         return copy
 

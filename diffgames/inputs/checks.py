@@ -20,11 +20,6 @@ _MANY_LEVELS = 12  # past this, a message counts terms and does not list them
 AnyArray = np.ndarray | jax.Array
 
 
-def where(condition: AnyArray, values: AnyArray, otherwise: float) -> AnyArray:
-    """`where`, in NumPy unless an argument is traced."""
-    return (np if is_concrete(condition, values) else jnp).where(condition, values, otherwise)
-
-
 def masked(present: AnyArray, values: AnyArray) -> AnyArray:
     """The values with 0 where they are not present, in an array that nobody else will change."""
     frozen = isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
@@ -32,7 +27,7 @@ def masked(present: AnyArray, values: AnyArray) -> AnyArray:
         absent = np.argwhere(~np.asarray(present[0]))
         if not any(values[:, i, k].any() for i, k in absent):
             return values
-    return where(present, values, 0.0)
+    return (np if is_concrete(present, values) else jnp).where(present, values, 0.0)
 
 
 def floats(what: str, values: Any, shape: tuple[int, ...] | None = None) -> AnyArray:

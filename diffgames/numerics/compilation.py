@@ -76,6 +76,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def blank_result(function: Callable[..., Any], *args: Any, fill: float = 0) -> Any:
-    """Zeros in the shape of `function(*args)`. A loop that starts there compiles one copy of it."""
+    """`fill` in the shape of `function(*args)`. A loop that starts there compiles one copy."""
     shapes = jax.eval_shape(function, *args)
     return jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill, leaf.dtype), shapes)
