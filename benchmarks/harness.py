@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -87,3 +88,8 @@ def peer(name):
 def cell(figure):
     """A simulated figure with its simulation error."""
     return "{:.3f} ({:.3f})".format(*figure)
+
+
+def mean(values):
+    """The mean over replications, with its simulation error."""
+    return cell((np.mean(values), np.std(values) / len(values) ** 0.5))

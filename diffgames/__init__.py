@@ -38,8 +38,10 @@ from diffgames.inference.functions import delta_method, projection_interval, wal
 from diffgames.inference.incumbent import incumbent_test
 from diffgames.inference.multiplicity import multiplicity_test
 from diffgames.inference.overidentification import overidentification_test
+from diffgames.inference.posterior import posterior
+from diffgames.inference.response import rival_response
 from diffgames.inference.shares import order_shares, selection_shares
-from diffgames.inference.shock_law import mean_payoff, shock_law
+from diffgames.inference.shock_law import mean_payoff, mean_payoff_band, rival_effect, shock_law
 from diffgames.inference.specification import specification_test
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
@@ -107,13 +109,17 @@ __all__ = [
     "load",
     "marginal_effects",
     "mean_payoff",
+    "mean_payoff_band",
     "monte_carlo",
     "multiplicity_test",
     "nash_equilibria",
     "order_shares",
     "overidentification_test",
     "plot",
+    "posterior",
     "projection_interval",
+    "rival_effect",
+    "rival_response",
     "selection_shares",
     "shock_law",
     "sieves",

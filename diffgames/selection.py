@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from diffgames.data import Market, Markets
 from diffgames.inputs import DataError, as_names, require_known
 from diffgames.parameters import Parametric
+from diffgames.sieves import Linear, Sieve
 
 TIE = 1e-9
 
@@ -100,7 +101,8 @@ class LogitSelection(AbstractSelection):
         features: Any of "pure", "dominated", "joint_profit", "nash_product", "stable" and
             "favours[player]"; or your own, as `{name: function(candidates, market)}`, which may
             also be an item of the list.
-        by: Terms or kept columns with which each weight varies, named `selection.feature:column`.
+        by: Terms or kept columns with which each weight varies, named `selection.feature:column`;
+            or a sieve from `dg.sieves`, for weights that are any smooth function of its columns.
 
     >>> dg.LogitSelection(["joint_profit"], by=["size"]).params
     {'selection.joint_profit': 0.0, 'selection.joint_profit:size': 0.0}
@@ -110,20 +112,21 @@ class LogitSelection(AbstractSelection):
     features: tuple[str, ...] = eqx.field(static=True)
     by: tuple[str, ...] = eqx.field(static=True)
     own: tuple[tuple[str, Feature], ...] = eqx.field(static=True)
+    sieve: Sieve | None
 
     def __init__(
         self,
         features: Sequence[str | Mapping[str, Feature]] | Mapping[str, Feature] = (),
-        by: Sequence[str] = (),
+        by: Sequence[str] | Sieve = (),
     ) -> None:
         items = [features] if isinstance(features, str | Mapping) else list(features)
         own = {name: f for item in items if isinstance(item, Mapping) for name, f in item.items()}
         names = [name for item in items for name in as_names(item)]
         listed = [name for name in names if name not in own and not name.startswith("favours[")]
         require_known("selection feature", listed, [*FEATURES, "favours[player]"])
-        self.features, self.by = tuple(dict.fromkeys(names)), as_names(by)
-        self.own = tuple(own.items())
-        self.weights = jnp.asarray(np.zeros((len(self.features), 1 + len(self.by))))
+        self.features, self.own = tuple(dict.fromkeys(names)), tuple(own.items())
+        self.sieve, self.by = (by, by.columns) if isinstance(by, Sieve) else (None, as_names(by))
+        self.weights = jnp.asarray(np.zeros((len(self.features), len(self._endings()))))
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         index = jnp.zeros(len(candidates.found))
@@ -133,7 +136,7 @@ class LogitSelection(AbstractSelection):
 
     def feature_weights(self, market: Market) -> Float[Array, " features"]:
         """The weight of each feature in this market."""
-        return self.weights @ jnp.array([1.0, *(market.column(name) for name in self.by)])
+        return self.weights @ (self.sieve or Linear(self.by))(market)
 
     def feature(self, name: str, candidates: Candidates, market: Market) -> Array:
         """One feature's value in each slot."""
@@ -144,8 +147,12 @@ class LogitSelection(AbstractSelection):
         return _best(candidates.acting[:, market.players.index(player)], candidates.found)
 
     def param_names(self) -> tuple[str, ...]:
-        endings = ["", *(f":{column}" for column in self.by)]
-        return tuple(f"selection.{name}{ending}" for name in self.features for ending in endings)
+        return tuple(f"selection.{name}{end}" for name in self.features for end in self._endings())
+
+    def _endings(self) -> list[str]:
+        if self.sieve is not None:
+            return [f":{name}" for name in self.sieve.names]
+        return ["", *(f":{column}" for column in self.by)]
 
 
 class BestFor(AbstractSelection):

@@ -1,4 +1,4 @@
-"""Sieves on a market's columns: flexible functions for an order's odds or for instruments.
+"""Sieves on a market's columns: flexible functions for odds, effects of rivals or instruments.
 
 A column is a kept column, a term, or one player's term, written "player.term". Levels, knots and
 scales are read from the markets once, when the sieve is built.
@@ -34,11 +34,12 @@ class Sieve(eqx.Module):
         """Each function's name."""
 
     @abc.abstractmethod
-    def _basis(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]: ...
+    def at(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
+        """The basis at these values of the columns."""
 
     def __call__(self, market: Market) -> Float[Array, " basis"]:
         """The basis in one market."""
-        return self._basis(jnp.array([market.column(name) for name in self.columns], float))
+        return self.at(jnp.array([market.column(name) for name in self.columns], float))
 
 
 class Linear(Sieve):
@@ -48,7 +49,7 @@ class Linear(Sieve):
     def names(self) -> tuple[str, ...]:
         return (INTERCEPT, *self.columns)
 
-    def _basis(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
+    def at(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
         return jnp.concatenate([jnp.ones(1), point])
 
 
@@ -87,7 +88,7 @@ class Cells(Sieve):
     def names(self) -> tuple[str, ...]:
         return tuple(f"cell[{','.join(f'{x:.12g}' for x in cell)}]" for cell in self.cells)
 
-    def _basis(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
+    def at(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
         return sieves.cell_dummies(point, np.array(self.cells))
 
 
@@ -121,7 +122,7 @@ class Spline(Sieve):
         size = math.prod(len(breaks) + self.degree - 1 for breaks in self.breaks)
         return tuple(f"spline[{k}]" for k in range(size))
 
-    def _basis(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
+    def at(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
         pairs = zip(point, self.breaks, strict=True)
         return sieves.tensor_product([sieves.b_splines(x, at, self.degree) for x, at in pairs])
 
@@ -149,7 +150,7 @@ class Polynomial(Sieve):
         powers = itertools.product(range(self.degree + 1), repeat=len(self.columns))
         return tuple(f"power[{','.join(map(str, each))}]" for each in powers)
 
-    def _basis(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
+    def at(self, point: Float[Array, " columns"]) -> Float[Array, " basis"]:
         scaled = (point - np.array(self.centres)) / np.array(self.scales)
         powers = [jnp.stack([x**k for k in range(self.degree + 1)]) for x in scaled]
         return sieves.tensor_product(powers)

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 import diffgames as dg
-from benchmarks.harness import peer, seconds
+from benchmarks.harness import mean, peer, seconds
 from benchmarks.studies.nash import gambit_games
 from diffgames.experiments.designs.procurement import FIRMS, procurement_bids, procurement_entry
 from diffgames.games import drawn
 
 AUCTIONS = 414
+FORMULA = "bid ~ distance + C(large)"
 COLUMNS = dict(auction="auction", firm="firm")
 
 
@@ -32,7 +33,7 @@ def _costs(name, table, formula, **options):
 
 
 def _entry(table):
-    markets = dg.auctions.fit_bids(table, "bid ~ distance + C(large)", **COLUMNS).markets(FIRMS)
+    markets = dg.auctions.fit_bids(table, FORMULA, **COLUMNS).markets(FIRMS)
     return markets, procurement_entry().estimator.fit(markets, 0)
 
 
@@ -46,12 +47,43 @@ def accuracy(tiny):
     if tiny:
         return
     table = procurement_bids(0, AUCTIONS)
-    _costs("four-firm design", table, "bid ~ distance + C(large)")
-    _, fit = _entry(table)
-    print(f"\n{fit}\n")
-    for name, truth in procurement_entry().params.items():
-        gap = (fit[name] - truth) / fit.std_error(name)
-        print(f"{name:24} truth {truth:7.4f}, estimate {gap:5.2f} errors away")
+    _costs("four-firm design", table, FORMULA)
+    coverage(60)
+    resampled()
+
+
+def both_stages(table):
+    bids = dg.auctions.fit_bids(table, FORMULA, **COLUMNS)
+    return dg.auctions.TwoStage(procurement_entry().estimator, bids), bids.markets(FIRMS)
+
+
+def coverage(replications, first=0):
+    """The entry game from fitted profits, and those profits beside the true ones."""
+    design, fits, ratios = procurement_entry(), [], []
+    sampler = jax.jit(design.sampler, static_argnums=1)
+    for seed in range(first, first + replications):
+        estimator, markets = both_stages(procurement_bids(seed, AUCTIONS))
+        true = sampler(jax.random.split(jax.random.key(seed), 3)[0], AUCTIONS)
+        ratios.append(markets.covariates.sum() / true.covariates.sum() - 1)
+        fits.append(estimator.fit(markets, seed))
+    print(f"Fitted profits over true, less 1: {mean(ratios)}, spread {np.std(ratios):.3f}", end="")
+    print(f", first sample {ratios[0]:.3f}; failed {sum(not fit.converged for fit in fits)}")
+    for name, truth in design.params.items():
+        gaps, errors = np.array([(fit[name] - truth, fit.std_error(name)) for fit in fits]).T
+        print(
+            f"  {name:13} bias {gaps.mean():.4f}, spread {gaps.std():.4f}, mean error "
+            f"{np.nanmean(errors):.4f}, coverage {mean(np.abs(gaps) < 1.96 * errors)}"
+        )
+
+
+def resampled(replications=20):
+    """One sample's errors: without the first stage, with it, and by the bootstrap through both."""
+    estimator, markets = both_stages(procurement_bids(0, AUCTIONS))
+    drawn = dg.bootstrap(estimator, markets, key=0, replications=replications)
+    found = {"second stage": estimator.estimator.fit(markets, 0), "both": drawn.fit, "drawn": drawn}
+    for label, result in found.items():
+        print(f"  {label:13} errors {np.round(result.std_errors, 4)}")
+    print(f"  {np.sum(~drawn.converged)} of {replications} resamples failed")
 
 
 def speed(tiny):

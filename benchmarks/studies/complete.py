@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import diffgames as dg
-from benchmarks.harness import in_own_process, reference
+from benchmarks.harness import in_own_process, mean, reference
 from diffgames.estimators.simulated import importance
 from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.entry import entry_markets
@@ -36,15 +36,16 @@ def moments():
     print(TABLE_9)
 
 
-def likelihood():
+def likelihood(counts=(256, 16)):
     design = complete_entry()
-    for draws in (256, 16):
+    for draws in counts:
         estimator = dg.SimulatedLikelihood(design.estimator.game, draws)
         print(f"\nSimulatedLikelihood, {draws} draws")
 
         def flagged(fit):
             return dataclasses.replace(
-                dg.wald(fit, {"rivals": 0.0}), p_value=1.0 - fit.diagnostics["few_draws"]
+                dg.wald(fit, {"rivals": 0.0}),
+                p_value=1.0 - (fit.diagnostics["few_draws"] | fit.diagnostics["too_rare"]),
             )
 
         study = dg.monte_carlo(
@@ -52,7 +53,7 @@ def likelihood():
         )
         print(*[study[label] for label in study.estimators])
         print(
-            f"Share of fits that warn of too few draws: {study.rejection_rate()[0]:.2f}", flush=True
+            f"Share of fits that warn of their draws: {study.rejection_rate()[0]:.2f}", flush=True
         )
 
 
@@ -156,6 +157,21 @@ def quasi_bayes():
         )
 
 
+def small_samples(samples=6):
+    """How far the chains spread around simulated moments at 400 markets, by the weight."""
+    design = complete_entry()
+    for updating in (True, False):
+        estimator = dg.SimulatedMoments(design.estimator.game, updating=updating)
+        bayes, ratios, failed = dg.QuasiBayes(estimator, chains=2, draws=250, warmup=40), [], 0
+        for seed in range(samples):
+            markets = design.draw(seed, 400)
+            fit, chains = estimator.fit(markets, seed), bayes.fit(markets, seed)
+            ratios.append(chains.details.draws.std((0, 1)) / fit.std_errors)
+            failed += not chains.converged
+        spreads = map(mean, np.transpose(ratios))
+        print(f"updating={updating}: spread over error", *spreads, f"failed {failed}", flush=True)
+
+
 def accuracy(tiny):
     probabilities(tiny)
     if not tiny:
@@ -163,6 +179,7 @@ def accuracy(tiny):
         moments()
         likelihood()
         quasi_bayes()
+        small_samples()
 
 
 def timed_round(n_markets, draws):

@@ -8,12 +8,8 @@ import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets
-from benchmarks.harness import cell
+from benchmarks.harness import cell, mean
 from diffgames.estimators import unique
-
-
-def mean(values):
-    return cell((np.mean(values), np.std(values) / len(values) ** 0.5))
 
 
 def fits(estimator, design, n_markets, replications):

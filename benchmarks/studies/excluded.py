@@ -4,12 +4,14 @@ import warnings
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import diffgames as dg
-from benchmarks.harness import in_own_process
+from benchmarks.harness import in_own_process, mean
 from benchmarks.studies.pairwise import pooled, rejections
 from diffgames.experiments.designs import excluded as designs
+from diffgames.experiments.designs.design import unplayed
 from diffgames.numerics.compilation import compiled
 
 DESIGNS = {"uniform": designs.excluded_uniform, "biweight": designs.excluded_biweight}
@@ -85,13 +87,88 @@ def law_gaps(shock, spreads=None):
     return measure
 
 
+def bands(replications, n=5000):
+    """How often the bands of the uniform design hold its shock law and its mean payoffs."""
+    design, deciles, sizes = designs.excluded_uniform(), np.arange(1, 10) / 10, np.array([0.5, 1.0])
+
+    def measure(fit):
+        found = []
+        for player in fit.players:
+            law = dg.shock_law(fit, player)
+            low, high = (np.interp(4 * deciles - 2, law.costs, end) for end in (law.low, law.high))
+            payoffs = dg.mean_payoff_band(fit, player, {"size": sizes})
+            true = design.params[f"{player}.Intercept"] + design.params[f"{player}.size"] * sizes
+            near = np.abs(payoffs.estimates - true) < 1.96 * payoffs.std_errors
+            found.append([*((low <= deciles) & (deciles <= high)), *near, np.mean(high - low)])
+        return [np.mean(found, axis=0)]
+
+    run = replicate(design, design.estimator, n, replications, measure)
+    covered = run.measured * run.converged[:, None]
+    print(f"Bands at n = {n}, failed {np.sum(~run.converged)}; at each decile:")
+    print(" ", *map(mean, covered[:, :9].T), sep="  ")
+    print("  mean payoffs", *map(mean, covered[:, 9:11].T), "; width", mean(covered[:, 11]))
+
+
+def curved_effect(size):
+    """The effect of rivals in `with_curved_effect`."""
+    return -1.3 + 0.5 * jnp.cos(2 * jnp.pi * size)
+
+
+def with_curved_effect():
+    """The uniform design with `size` uniform on [0, 1], on which the effect of rivals depends."""
+    own = {k: x for k, x in designs.excluded_uniform().params.items() if "rivals" not in k}
+
+    def sampler(key, n_markets):
+        for_terms, for_actions = jax.random.split(key)
+        draws = jax.random.uniform(for_terms, (n_markets, 3))
+        terms = dict(Intercept=1.0, size=draws[:, :1], cost=5 * draws[:, 1:])
+        seen = unplayed(designs.PAIR, ("Intercept", "size"), **terms)
+        whole = unplayed(designs.PAIR, **terms, effect=curved_effect(terms["size"]))
+        payoff = dg.LinearPayoff(whole, ["rivals"], rivals_by=["effect"])
+        game = dg.BayesianGame(payoff, designs.Uniform()).with_params(own | {"rivals:effect": 1.0})
+        return seen.with_actions(game.simulate(whole, for_actions).actions)
+
+    grid = unplayed(designs.PAIR, size=np.linspace(0, 1, 101)[:, None].repeat(2, 1))
+    estimator = dg.ExcludedRegressors("cost", rivals_by=dg.sieves.Spline(grid, ["size"], size=5))
+    return dg.designs.Design(sampler, params={}, estimator=estimator)
+
+
+def curved(replications, n=5000):
+    design, sizes = with_curved_effect(), np.linspace(0.1, 0.9, 5)
+    rows, failed, true = [], 0, np.asarray(curved_effect(sizes))
+    for key in jax.random.split(jax.random.key(1), replications):
+        fit = design.estimator.fit(draw(design, key, n))
+        effects = [dg.rival_effect(fit, player, {"size": sizes}) for player in fit.players]
+        rows.append([(each.estimates, each.std_errors) for each in effects])
+        failed += not fit.converged
+    estimates, errors = np.moveaxis(np.array(rows), 2, 0)
+    print(f"A curved effect of rivals, n = {n}; failed {failed} of {replications}")
+    for k, size in enumerate(sizes):
+        gaps = estimates[..., k] - true[k]
+        print(
+            f"  size {size:.1f}: true {true[k]:.3f}, mean {mean(estimates[..., k].mean(1))},",
+            f"spread {gaps.std():.3f},",
+            f"coverage {mean(np.mean(np.abs(gaps) < 1.96 * errors[..., k], 1))}",
+        )
+
+
+def ratios_of_sums(replications):
+    estimator = dg.ExcludedRegressors("cost", method="published", ratio="sums")
+    for name, build in DESIGNS.items():
+        run = replicate(build(), estimator, 5000, replications)
+        report(f"{name} 5000 sums", run, PAPER[name, 5000])
+
+
 def multiplicity(label, design, n, replications):
     study = dg.monte_carlo(
         design,
         n_markets=n,
         replications=replications,
         key=1,
-        test=lambda markets: dg.multiplicity_test(markets),
+        test={
+            "default": lambda markets: dg.multiplicity_test(markets),
+            "equation 25": lambda markets: dg.multiplicity_test(markets, method="published"),
+        },
     )
     rejections(f"multiplicity, {label}, n = {n}:", study)
 
@@ -124,6 +201,9 @@ def accuracy(tiny):
         report(label, replicate(design, design.estimator, 5000, 40))
     for (name, n), paper in PAPER.items():
         report(f"{name} {n} published", replicate(DESIGNS[name](), published, n, 60), paper)
+    ratios_of_sums(300)
+    bands(300)
+    curved(300)
 
 
 def speed(tiny):

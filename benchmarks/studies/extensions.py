@@ -29,12 +29,11 @@ def pooled(run, truth):
     return ", ".join(f"{name} {cell(figure)}" for name, figure in figures.items())
 
 
-def flexible(design, term):
+def flexible(design, term, **options):
     """Maximum likelihood with one unknown law, and each player's `term` fixed at its true size."""
     game = dg.BayesianGame(dg.LinearPayoff(design.draw(0, 10)), dg.FlexibleShock())
-    return dg.MaximumLikelihood(
-        game, fixed={f"{p}.{term}": design.params[f"{p}.{term}"] for p in "AB"}
-    )
+    fixed = {f"{p}.{term}": design.params[f"{p}.{term}"] for p in "AB"}
+    return dg.MaximumLikelihood(game, fixed=fixed, **options)
 
 
 def report(label, design, estimators, n, replications):
@@ -68,12 +67,12 @@ def accuracy(tiny):
         report(label, design, {"flexible law": flexible(design, term)}, n, replications)
 
     design = pairwise.pairwise_1c()
-    report("1C", design, {"flexible law": flexible(design, "w")}, 1200, 40)
+    report("1C", design, {"flexible law": flexible(design, "w", where="unique")}, 1200, 300)
     networks()
 
 
 def networks():
     linear, network = dg.designs.two_player_entry(), dg.designs.nonlinear_entry()
     both = {"network": network.estimator, "linear": linear.estimator}
-    report("Nonlinear payoffs", network, both, 2000, 100)
+    report("Nonlinear payoffs", network, both, 2000, 200)
     report("Linear payoffs", linear, both, 2000, 100)

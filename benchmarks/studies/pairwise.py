@@ -2,7 +2,6 @@
 
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,23 +50,6 @@ def rejections(label, study):
         print(f"{label:14} {name} rejects {rate:.3f} ({error:.3f})  failed {failed}", flush=True)
 
 
-class NormalisedLogit(eqx.Module):
-    """Logit maximum likelihood, with each player's estimates divided by its coefficient on w."""
-
-    likelihood: dg.MaximumLikelihood
-
-    def fit(self, markets, key=None):
-        fit = self.likelihood.fit(markets)
-        units = np.array([fit.names.index(f"{name[0]}.w") for name in fit.names])
-
-        def ratios(estimates):
-            return estimates / estimates[units]
-
-        slopes = jax.jacfwd(ratios)(fit.estimates)
-        changed = ratios(fit.estimates), slopes @ fit.covariance @ slopes.T
-        return eqx.tree_at(lambda each: (each.estimates, each.covariance), fit, changed)
-
-
 def with_omitted_square(design, size):
     """The design with `size * (v^2 - 1)` added to each payoff, which the estimator is not told."""
 
@@ -81,36 +63,87 @@ def with_omitted_square(design, size):
     return dg.designs.Design(sampler, params=design.params)
 
 
-def specification(fits, markets, key):
-    return dg.specification_test(fits["default"], markets, key=key)
+def both_tests(**options):
+    """The two calibrations of the specification test, by label."""
+
+    def test(calibration, fits, markets, key):
+        given = dict(key=key, calibration=calibration, **options)
+        return dg.specification_test(fits["default"], markets, **given)
+
+    suffix = "".join(f", {name}={value}" for name, value in options.items())
+    return {
+        kind + suffix: lambda fits, markets, key, kind=kind: test(kind, fits, markets, key)
+        for kind in ("bootstrap", "asymptotic")
+    }
+
+
+def calibrated(constants):
+    """The choices that give the paper's tables: they are ours, and not in its text."""
+    bandwidth = (constants[0] / 4, constants[1] * 1.06 / 0.9)
+    return dg.PairwiseDifference("w", method="published", bandwidth=bandwidth, trim=0.01)
+
+
+def in_design(name, n, replications):
+    build, constants, paper = DESIGNS[name]
+    cross = dict(method="published", bandwidth=("cv", constants[1] * 1.06 / 0.9), trim=0.01)
+    estimators = {
+        "default": build().estimator,
+        "stated": dg.PairwiseDifference("w", method="published", bandwidth=constants),
+        "calibrated": calibrated(constants),
+    }
+    if name == "1C":
+        estimators["cv"] = dg.PairwiseDifference("w", **cross)
+        estimators["unrefined"] = dg.PairwiseDifference("w", refine=False)
+    options = dict(n_markets=n, replications=replications, key=1, test=both_tests())
+    study = dg.monte_carlo(build(), estimators, **options)
+    for label in estimators:
+        report(f"{name} {label}", study[label], paper)
+    rejections(name, study)
+
+
+def with_generated_income():
+    """One agent who acts on `w` and on the mean of a noisy `income` given `z`."""
+
+    def sampler(key, n_markets):
+        w, z, noise, shock = jax.random.normal(key, (4, n_markets, 1))
+        expected = z + jnp.tanh(z)
+        covariates = jnp.stack([w, expected + 6 * noise], axis=-1)
+        names = dict(players=["A"], terms=["w", "income"], columns={"z": z[:, 0]})
+        return dg.Markets.from_arrays((w + 0.8 * expected > shock).astype(int), covariates, **names)
+
+    estimator = dg.PairwiseDifference("w", generated={"income": "z"})
+    return dg.designs.Design(sampler, params={"A.income": 0.8}, estimator=estimator)
+
+
+def first_stages(replications):
+    test = both_tests() | both_tests(first_stages=False)
+    design = with_generated_income()
+    options = dict(n_markets=1200, replications=replications, key=1, test=test)
+    rejections("generated", dg.monte_carlo(design, {"default": design.estimator}, **options))
+
+
+def power():
+    wrong = with_omitted_square(pairwise_1b(), 0.4)
+    options = dict(n_markets=1200, replications=100, key=1, test=both_tests())
+    study = dg.monte_carlo(wrong, {"default": dg.PairwiseDifference("w")}, **options)
+    rejections("1B + 0.4 v^2", study)
 
 
 def accuracy(tiny):
     warnings.simplefilter("ignore", dg.DiffgamesWarning)  # the tables count the failures
-    n, replications = (300, 3) if tiny else (1200, 500)
-    print(f"n = {n}, both players pooled, simulation errors in brackets")
-    for name, (build, constants, paper) in list(DESIGNS.items())[: 1 if tiny else None]:
-        design, test = build(), None
-        published = dg.PairwiseDifference("w", method="published", bandwidth=constants)
-        estimators = {"published": published}
-        if not tiny:
-            estimators["default"], test = design.estimator, specification
-        if not tiny and name != "1B":
-            game = dg.BayesianGame(dg.LinearPayoff(design.draw(0, 2)))
-            estimators["logit"] = NormalisedLogit(dg.MaximumLikelihood(game))
-        options = dict(n_markets=n, replications=replications, key=1, test=test)
-        study = dg.monte_carlo(design, estimators, **options)
-        for label in estimators:
-            report(f"{name} {label}", study[label], None if label == "logit" else paper)
-        rejections(name, study)
-    if not tiny:
-        wrong = with_omitted_square(pairwise_1b(), 0.4)
-        options = dict(n_markets=n, replications=100, key=1, test=specification)
-        study = dg.monte_carlo(wrong, {"default": dg.PairwiseDifference("w")}, **options)
-        rejections("1B + 0.4 v^2", study)
+    if tiny:
+        study = dg.monte_carlo(
+            pairwise_1a(), calibrated((0.39, 2.37)), n_markets=300, replications=3, key=1
+        )
+        return report("1A calibrated", next(iter(study.estimators.values())))
+    print("n = 1200, both players pooled, simulation errors in brackets")
+    for name in DESIGNS:
+        in_design(name, 1200, 300)
+    power()
+    first_stages(300)
 
 
-def numpy_estimate(actions, w, v, constants=(0.5, 2.35), trim=0.025):
+def numpy_estimate(actions, w, v, constants=(0.5, 2.35), trim=0.025, kept=None):
     """Equations 3 and 5 on whole n-by-n arrays, without standard errors."""
     n, state = len(w), np.concatenate([w, v], axis=1)
 
@@ -125,7 +158,8 @@ def numpy_estimate(actions, w, v, constants=(0.5, 2.35), trim=0.025):
     weights = kernel(state, constants[1])
     beliefs = weights @ actions / weights.sum(1, keepdims=True)
     lower, upper = quantiles(state, trim)
-    kept = np.all((state >= lower) & (state <= upper), axis=1).astype(float)
+    if kept is None:
+        kept = np.all((state >= lower) & (state <= upper), axis=1).astype(float)
     estimates = []
     for own in range(2):
         columns = np.stack([w[:, own], v[:, own], beliefs[:, 1 - own]], axis=1)

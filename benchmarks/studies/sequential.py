@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 import diffgames as dg
-from benchmarks.harness import cell, seconds
+from benchmarks.harness import cell, mean, seconds
 from diffgames.experiments.designs.sequential import PAYOFFS, smooth_share
 from diffgames.experiments.study import Replications
 
@@ -21,11 +21,29 @@ PAPER_SPREAD = {
     ("experiment 2", 1000): (1.153, 1.022, 2.482, 2.241),
     ("experiment 2", 5000): (0.501, 0.357, 1.098, 0.782),
 }
-# At the smaller sizes, and at n = 5000. A fit of experiment 2 takes ten times as long.
-REPLICATIONS = {"experiment 1": (100, 500), "experiment 2": (15, 60)}
+SIZES = {5000: 300, 1000: 200, 500: 200}  # and their replications
+# Table 3's means at those sizes, by the true order and the assumed one.
 PAPER_MEAN = {
-    ("A = B", "A > B"): (2.005, 0.855, -3.069, -0.919),
-    ("A > B", "A = B"): (1.770, 0.993, -0.985, -1.622),
+    ("A = B", "A = B"): (
+        (3.127, 2.151, -5.994, -3.988),
+        (3.416, 2.384, -5.447, -3.588),
+        (3.611, 2.473, -5.953, -4.355),
+    ),
+    ("A = B", "A > B"): (
+        (2.005, 0.855, -3.069, -0.919),
+        (1.971, 0.935, -2.990, -1.146),
+        (1.921, 1.112, -2.836, -1.565),
+    ),
+    ("A > B", "A > B"): (
+        (3.026, 2.006, -6.052, -4.011),
+        (3.190, 2.044, -6.398, -4.079),
+        (3.422, 2.124, -6.855, -4.237),
+    ),
+    ("A > B", "A = B"): (
+        (1.770, 0.993, -0.985, -1.622),
+        (1.880, 1.088, -1.099, -1.725),
+        (2.117, 1.213, -1.199, -1.924),
+    ),
 }
 
 
@@ -41,12 +59,17 @@ def tallied(design):
     """The same design as 64 markets with counts, which gives the same estimates sooner."""
     grid = grid_of(design)
     chances = np.exp(design.game.log_likelihood(grid))
+    return dg.designs.Design(counting(grid, chances), params=design.params)
+
+
+def counting(grid, chances):
+    """A sampler that counts how often each row of the grid is drawn."""
 
     def sampler(key, n):
         drawn = jax.random.choice(key, grid.n_markets, (n,), p=chances / chances.sum())
         return grid.with_counts(jnp.bincount(drawn, length=grid.n_markets))
 
-    return dg.designs.Design(sampler, params=design.params)
+    return sampler
 
 
 def show(title, run, columns, **references):
@@ -71,50 +94,91 @@ def shares_of(run, cells):
     return Replications(cells, special.expit(run.truth[places]), shares, errors, run.status)
 
 
-def accuracy(tiny):
-    experiments = {
-        "experiment 1": dg.designs.sequential_1(),
-        "experiment 2": dg.designs.sequential_2(),
-    }
-    for label, design in list(experiments.items())[: 1 if tiny else 2]:
-        for n in (5000,) if tiny else (5000, 1000, 500):
-            estimators = {"default": design.estimator}
-            if (label, n) == ("experiment 1", 5000) and not tiny:
-                estimators["published"] = dg.SieveMinimumDistance(design.estimator.game, "identity")
-            count = 2 if tiny else REPLICATIONS[label][n == 5000]
-            study = dg.monte_carlo(
-                tallied(design), estimators, n_markets=n, replications=count, key=0
-            )
-            references = {"paper's spread": PAPER_SPREAD[label, n]}
-            references |= {"bound": BOUND} if (label, n) == ("experiment 1", 5000) else {}
-            for name, run in study.estimators.items():
-                show(
-                    f"{label}, n = {n}, {name}",
-                    run,
-                    ("bias", "spread", "rmse", "coverage"),
-                    **references,
-                )
-            if "bound" in references:
-                show(
-                    "Shares",
-                    shares_of(study["default"], ("1,1", "2,2", "1,2", "2,1")),
-                    ("coverage",),
-                )
-    if tiny:
-        return
+def experiment(label, design, n, replications, published=False):
+    estimators = {"default": design.estimator}
+    if published:
+        estimators["published"] = dg.SieveMinimumDistance(design.estimator.game, "identity")
+    study = dg.monte_carlo(
+        tallied(design), estimators, n_markets=n, replications=replications, key=0
+    )
+    references = {"paper's spread": PAPER_SPREAD[label, n]} | (
+        {"bound": BOUND} if published else {}
+    )
+    for name, run in study.estimators.items():
+        columns = ("bias", "spread", "rmse", "coverage")
+        show(f"{label}, n = {n}, {name}", run, columns, **references)
+        places = [run.names.index(each) for each in PAYOFFS]
+        gaps = np.abs(run.estimates - run.truth[None])[:, places]
+        covered = (gaps < 1.96 * run.std_errors[:, places]) & run.converged[:, None]
+        print(f"  all four payoffs cover {mean(covered.mean(1))}", flush=True)
+    if published:
+        show("Shares", shares_of(study["default"], ("1,1", "2,2", "1,2", "2,1")), ("coverage",))
+
+
+def tables_1_and_2():
+    for n, replications in SIZES.items():
+        experiment("experiment 1", dg.designs.sequential_1(), n, replications, n == 5000)
+        experiment("experiment 2", dg.designs.sequential_2(), n, replications)
+
+
+def table_3():
     for orders, means in PAPER_MEAN.items():
         design = dg.designs.sequential_wrong_order(*orders)
-        study = dg.monte_carlo(
-            tallied(design), design.estimator, n_markets=5000, replications=100, key=0
-        )
-        bias = np.round(np.subtract(means, list(PAYOFFS.values())), 3)
-        show(
-            "True {}, assumed {}, n = 5000".format(*orders),
-            study,
-            ("bias", "spread"),
-            **{"paper's bias": bias},
-        )
+        for (n, replications), paper in zip(SIZES.items(), means, strict=True):
+            options = dict(n_markets=n, replications=replications, key=0)
+            study = dg.monte_carlo(tallied(design), design.estimator, **options)
+            bias = {"paper's bias": np.round(np.subtract(paper, list(PAYOFFS.values())), 3)}
+            title = "True {}, assumed {}".format(*orders) + f", n = {n}"
+            show(title, study, ("bias", "spread"), **bias)
 
+
+def favouring(z):
+    """The probability of the equilibrium that favours A, in `varying_selection`."""
+    return 0.5 + 0.35 * np.sin(5 * z)
+
+
+def varying_selection():
+    """Two firms move together, with payoffs `3.5 + x + 0.2 z - 7 rival`, x of -0.2 or 0.2, and z
+    on a grid from 0 to 1. Every market has three equilibria. The two that do not favour A are
+    played equally often."""
+    states = itertools.product((-0.2, 0.2), (-0.2, 0.2), np.linspace(0, 1, 9), (0, 1), (0, 1))
+    a, b, z, *actions = np.array(list(states)).T
+    covariates = np.stack([np.c_[1 + 0 * z, 1 + 0 * z], np.c_[a, b], np.c_[z, z]], axis=-1)
+    names = dict(players=["A", "B"], terms=["Intercept", "x", "z"], common=["Intercept", "z"])
+    grid = dg.Markets.from_arrays(np.transpose(actions), covariates, **names)
+    truth = {"Intercept": 3.5, "x": 1.0, "z": 0.2, "rivals": -7.0}
+    payoff = dg.LinearPayoff(grid, shared=list(truth))
+
+    def game(by):
+        return dg.SequentialGame(payoff, ["A = B"], selection=dg.LogitSelection("favours[A]", by))
+
+    true = game(["odds"]).with_params(truth | {"selection.favours[A]:odds": 1.0})
+    odds = np.log(2) + special.logit(favouring(z))
+    chances = np.exp(true.log_likelihood(grid.with_column("odds", odds)))
+    estimator = dg.SieveMinimumDistance(game(dg.sieves.Spline(grid, ["z"], size=5)))
+    return dg.designs.Design(counting(grid, chances), params=truth, estimator=estimator)
+
+
+def selection(replications, n=10_000):
+    design, z = varying_selection(), np.linspace(0.1, 0.9, 5)
+    options = dict(n_markets=n, replications=replications, key=0)
+    run = dg.monte_carlo(design, {"spline": design.estimator}, **options)["spline"]
+    basis = np.asarray(jax.vmap(design.estimator.game.selection.sieve.at)(z[:, None]))
+    shares = special.expit(run.estimates[run.converged, -basis.shape[1] :] @ basis.T - np.log(2))
+    print(f"\nSelection that varies, n = {n}; failed: {np.sum(~run.converged)} of {replications}")
+    for at, each in zip(z, shares.T, strict=True):
+        print(
+            f"  z = {at:.1f}: true {favouring(at):.3f}, mean {mean(each)}, spread {each.std():.3f}"
+        )
+    print("  rivals:", *(f"{k} {cell(x)}" for k, x in run.statistics("rivals").items()), flush=True)
+
+
+def accuracy(tiny):
+    if tiny:
+        return experiment("experiment 1", dg.designs.sequential_1(), 5000, 2)
+    tables_1_and_2()
+    table_3()
+    selection(300)
     design, z = dg.designs.sequential_smooth(), np.linspace(0.05, 0.95, 10)
     points = design.draw(0, len(z)).with_column("z", z)
     fits = [design.estimator.fit(design.draw(key, 10_000)) for key in range(6)]

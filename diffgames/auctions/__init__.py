@@ -2,5 +2,6 @@
 
 from diffgames.auctions.bids import Bids, fit_bids
 from diffgames.auctions.entry import EntryPayoff
+from diffgames.auctions.stages import TwoStage
 
-__all__ = ["Bids", "EntryPayoff", "fit_bids"]
+__all__ = ["Bids", "EntryPayoff", "TwoStage", "fit_bids"]

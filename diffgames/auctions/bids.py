@@ -1,20 +1,23 @@
 """From a table of bids to costs and entry profits (Bajari, Hong and Ryan, 2010, section 5.2.1)."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffgames.auctions import entry, profits
+from diffgames.auctions import first_stage as first
+from diffgames.auctions.first_stage import FirstStage, Tenders
 from diffgames.auctions.profits import ResidualLaw
 from diffgames.data import Markets
 from diffgames.inputs import as_names, as_positive, checks, limits, require_count
 from diffgames.inputs.errors import DataError, quoted, require_known, warn
-from diffgames.numerics import blocks, compiled
+from diffgames.numerics import compiled
+from diffgames.results import Estimates
 
 Rows = Float[np.ndarray, " rows"]
 
@@ -29,6 +32,8 @@ class Bids:
 
     Attributes:
         coefficients: The bid regression's, by name.
+        regression, r_squared: The same with errors clustered by auction, and the share of the
+            variance of bids that the terms and the auctions' effects explain.
         residuals, law: Its residuals, and their smoothed `grid`, `density` and `survival`.
         costs: What the work would cost each bidder, by equation 18.
         auctions, firms: The labels, in the order of the markets and of `auction` and `firm`.
@@ -51,6 +56,9 @@ class Bids:
     auctions: tuple[Any, ...]
     firms: tuple[str, ...]
     max_margin: float
+    regression: Estimates | None = None
+    r_squared: float = float("nan")
+    tenders: Tenders | None = None
 
     @property
     def markups(self) -> Rows:
@@ -60,10 +68,8 @@ class Bids:
     def expected_profits(self, firms: Sequence[str]) -> Float[Array, "auctions *profiles firms"]:
         """Each of these firms' profit under each profile of their entry, by equation 19 and before
         its cost of bidding. All other firms bid where they did."""
-        rows, fringe = self._rows(firms), ~np.isnan(self.amounts)
-        fringe[rows[rows >= 0]] = False
-        places = _by_auction(self.auction, fringe, len(self.auctions))
-        shares = _profits(
+        rows, places = self._rows(firms), self._fringe(firms)
+        shares = first.profit_shares(
             self.law, self.indices[rows], self.indices[places], places >= 0, self.max_margin
         )
         money = shares * self.estimates[:, None, None] * (rows >= 0)[:, None]
@@ -80,6 +86,24 @@ class Bids:
                 f"max_margin={self.max_margin}. Set it to what the buyer would accept."
             )
         return entry.entry_markets(as_names(firms), entered, money, available=rows >= 0)
+
+    def first_stage(self, firms: Sequence[str]) -> FirstStage:
+        """What `TwoStage` needs to compute these firms' profits again from other auctions."""
+        if self.tenders is None:
+            raise DataError("These bids hold no first stage. Build them with fit_bids.")
+        everyone = _by_auction(self.auction, self.auction >= 0, len(self.auctions))
+        place = np.full(len(self.auction) + 1, -1)
+        place[everyone[everyone >= 0]] = np.nonzero(everyone >= 0)[1]
+        arrays = place[self._rows(firms)], place[self._fringe(firms)], self.estimates
+        own, fringe, estimates = map(jnp.asarray, arrays)
+        grid = np.size(self.law.grid)
+        return FirstStage(self.tenders, own, fringe, estimates, self.max_margin, grid)
+
+    def _fringe(self, firms: Sequence[str]) -> Int[np.ndarray, "auctions others"]:
+        """The rows of all other firms that bid, padded with -1."""
+        rows, fringe = self._rows(firms), ~np.isnan(self.amounts)
+        fringe[rows[rows >= 0]] = False
+        return _by_auction(self.auction, fringe, len(self.auctions))
 
     def _rows(self, firms: Sequence[str]) -> Int[np.ndarray, "auctions firms"]:
         """Each named firm's row in each auction, or -1."""
@@ -100,18 +124,13 @@ class Bids:
         return "\n".join(
             [
                 f"{np.sum(~np.isnan(self.amounts))} bids in {len(self.auctions)} auctions",
-                *(f"  {name!r}: {value:.4f}" for name, value in self.coefficients.items()),
+                *([str(self.regression)] if self.coefficients else []),
+                f"R-squared: {self.r_squared:.4f}",
                 f"Markups: mean {np.nanmean(self.markups):.4f}, median {middle:.4f}, "
                 f"quartiles {low:.4f} and {high:.4f}",
                 f"Margins held at max_margin: {np.sum(margins > 0.999999 * self.max_margin)}",
             ]
         )
-
-
-@compiled
-def _profits(law: ResidualLaw, firms: Array, fringe: Array, bidding: Array, most: float) -> Array:
-    one = functools.partial(profits.expected_profits, law, most=most)
-    return blocks.map_rows(lambda row: one(*row), (firms, fringe, bidding), 256)
 
 
 def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.ndarray, "a places"]:
@@ -124,41 +143,32 @@ def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.n
     return padded
 
 
-def _regression(
-    shares: Rows, terms: np.ndarray, names: list[str], auction: np.ndarray, effects: str
-) -> tuple[dict[str, float], Rows, Rows]:
-    """The coefficients, each row's index, and the residuals of the bids."""
-    made = ~np.isnan(shares)
-    group = np.zeros_like(auction) if effects == "none" else auction
-    size = np.bincount(group, made)[group]
-
-    def within(values: Rows) -> Rows:
-        return values - np.bincount(group, np.where(made, values, 0))[group] / np.maximum(size, 1)
-
-    used = made & (size > 1)  # a lone bid is all fixed effect
-    centred = np.column_stack([np.zeros((len(shares), 0)), *map(within, terms.T)])
-    centred[np.abs(centred) < 1e-12 * np.abs(terms)] = 0
+def _tenders(read: Any, rows: Int[np.ndarray, "auctions places"], effects: str) -> Tenders:
+    """The table by auction, checked to identify the regression."""
+    shares = np.append(read.amounts / read.estimates[read.auction], np.nan)[rows]
+    arrays = np.nan_to_num(shares), read.terms[rows], ~np.isnan(shares)
+    tenders = Tenders(
+        jnp.asarray(arrays[0]), jnp.asarray(arrays[1]), jnp.asarray(arrays[2]), effects
+    )
+    used, centred = map(np.array, _centred(tenders))
+    rounding = 4000 * np.finfo(centred.dtype).eps
+    centred[np.abs(centred) < rounding * np.abs(arrays[1])] = 0
     place = "in the bid regression" if effects == "none" else "once auctions' means are removed"
-    checks.full_rank(centred[used], names, place)
-    slopes = np.linalg.lstsq(centred[used], within(shares)[used])[0]
-    residuals = np.where(used, within(shares) - centred @ slopes, np.nan)
-    if used.sum() < len(names) + 10 or not np.nanstd(residuals) > 1e-10 * np.nanmean(shares):
+    checks.full_rank(centred[used].astype(float), read.names, place)
+    return tenders
+
+
+@compiled
+def _centred(tenders: Tenders) -> tuple[Array, Array]:
+    return tenders.used, tenders.within(tenders.terms, jnp.ones(len(tenders.terms)))
+
+
+def _require_variation(residuals: Rows, shares: Rows, n_terms: int) -> None:
+    if len(residuals) < n_terms + 10 or not np.std(residuals) > 1e-10 * np.nanmean(shares):
         raise DataError(
             "Too few bids face a rival, or they vary too little, to estimate their distribution. "
             "Add auctions, or remove terms."
         )
-    # A few bids tell little of their auction's effect. `noise` is the share of the variance of
-    # their mean that is their own residuals' doing, which a random effect gives back to them.
-    indices, noise = terms @ slopes, np.zeros(len(shares))
-    if effects == "random":
-        means = np.where(used, shares - indices - residuals, np.nan)
-        means -= np.nanmean(means)
-        own = np.nansum(residuals**2) / np.sum(1 - 1 / size[used]) / np.maximum(size, 1)
-        noise = own / (own + max(np.nanmean(means**2 - own), 0.0))
-        residuals += noise * means
-    # Removing a mean shrinks the residuals around it, which would make rivals seem closer.
-    residuals /= np.sqrt(1 - (1 - noise) / np.maximum(size, 2))
-    return dict(zip(names, slopes.tolist(), strict=True)), indices, residuals
 
 
 def fit_bids(
@@ -199,11 +209,13 @@ def fit_bids(
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]
-    coefficients, indices, residuals = _regression(
-        read.amounts / scale, read.terms, read.names, read.auction, auction_effects
-    )
-    known = residuals[~np.isnan(residuals)]
-    law = profits.smoothed(known, grid)
+    rows = _by_auction(read.auction, read.auction >= 0, len(read.auctions))
+    tenders, ones = _tenders(read, rows, auction_effects), jnp.ones(len(rows))
+    found, law = jax.device_get(first.fitted(tenders, ones, grid))
+    used = np.asarray(tenders.used)
+    known, residuals = found.residuals[used], np.full(len(scale), np.nan)
+    _require_variation(known, read.amounts / scale, len(read.names))
+    indices, residuals[rows[used]] = read.terms @ found.slopes, known
 
     # Equation 18 takes each rival's hazard rate at the residual that would tie with this bid.
     rivals = _by_auction(read.auction, ~np.isnan(read.amounts), len(read.auctions))[read.auction]
@@ -214,7 +226,7 @@ def fit_bids(
         return np.asarray(profits.margin(jnp.sum(law.at(ties)[1] * facing, axis=1), max_margin))
 
     margins, made = margins_under(law), ~np.isnan(read.amounts)
-    finer = margins_under(profits.smoothed(known, 2 * grid))
+    finer = margins_under(first.fitted(tenders, ones, 2 * grid)[1])
     if (error := np.abs(margins - finer)[made].sum() / finer[made].sum()) > MOST_GRID_ERROR:
         shares, needed = read.amounts / scale, max(profits.enough(known), 2 * grid)
         remedy = f"or pass grid={needed}" if needed <= LARGEST_GRID else "or drop the outermost"
@@ -224,7 +236,7 @@ def fit_bids(
             f"their estimate. Correct any that are wrong, {remedy}."
         )
     return Bids(
-        coefficients=coefficients,
+        coefficients=dict(zip(read.names, found.slopes.tolist(), strict=True)),
         residuals=residuals,
         law=law,
         amounts=read.amounts,
@@ -236,4 +248,9 @@ def fit_bids(
         auctions=read.auctions,
         firms=read.firms,
         max_margin=max_margin,
+        regression=Estimates(
+            tuple(read.names), jnp.asarray(found.slopes), first.slopes_covariance(tenders)
+        ),
+        r_squared=float(found.r_squared),
+        tenders=tenders,
     )

@@ -36,6 +36,13 @@ def entry_markets(
     )
 
 
+def with_profits(markets: Markets, profits: Float[Array, "auctions profiles firms"]) -> Markets:
+    """The same auctions with other expected profits."""
+    places = np.array([markets.terms.index(term) for term in _terms(markets.players)])
+    covariates = markets.covariates.at[:, :, places].set(jnp.swapaxes(profits[:, 1:], 1, 2))
+    return markets._replace(covariates=covariates)
+
+
 class EntryPayoff(AbstractPayoff):
     """A bidder earns `profit_scale` times its expected profit, less its own `firm.bid_cost`.
 

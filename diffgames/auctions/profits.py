@@ -6,6 +6,7 @@ A bid, as a share of the engineer's estimate, is its bidder's index plus a resid
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -14,6 +15,8 @@ from diffgames.equilibria import profiles
 from diffgames.smoothing import bandwidths
 
 GRID, NODES = 2048, 96
+
+Bids = Float[Array, " bids"]
 
 
 class ResidualLaw(NamedTuple):
@@ -35,32 +38,41 @@ class ResidualLaw(NamedTuple):
         return jnp.interp(shares, 1 - jnp.asarray(self.survival), self.grid)
 
 
-def _kernel(residuals: Float[np.ndarray, " bids"]) -> tuple[Float[np.ndarray, " bids"], float]:
+def _kernel(residuals: Bids, mass: Bids) -> tuple[Bids, Float[Array, ""]]:
     """The centres and the scale of logistic kernels whose mixture has the sample's variance."""
-    count = len(residuals)
-    width = float(bandwidths.silverman(jnp.asarray(residuals[:, None]), jnp.ones(count), count)[0])
-    shrink = 1 / math.sqrt(1 + width**2 / residuals.var())
-    return shrink * residuals, shrink * width * math.sqrt(3) / math.pi
+    given = jax.lax.stop_gradient((residuals[:, None], mass, mass.sum()))
+    width, deviation = bandwidths.silverman(*given), bandwidths.mean_and_deviation(*given[:2])[1]
+    shrink = jax.lax.rsqrt(1 + (width[0] / deviation[0]) ** 2)
+    return shrink * residuals, shrink * width[0] * math.sqrt(3) / math.pi
 
 
 def enough(residuals: Float[np.ndarray, " bids"]) -> int:
     """A size of grid whose step is at most half the kernel's scale."""
-    scale = _kernel(residuals)[1]
+    scale = _kernel(jnp.asarray(residuals), jnp.ones(len(residuals)))[1]
     return 2 ** math.ceil(math.log2(2 * (np.ptp(residuals) / scale + 12)))
 
 
-def smoothed(residuals: Float[np.ndarray, " bids"], nodes: int = GRID) -> ResidualLaw:
+def smoothed(residuals: Bids, mass: Bids, nodes: int = GRID) -> ResidualLaw:
     """A kernel estimate with the sample's variance. A logistic kernel keeps the hazard finite."""
-    count, (points, scale) = len(residuals), _kernel(residuals)
-    grid, step = np.linspace(residuals.min(), points.max() + 12 * scale, nodes, retstep=True)
-    places, scale = np.rint((points - grid[0]) / step).astype(int), max(scale, step)
+    points, scale = _kernel(residuals, mass)
+    both = jax.lax.stop_gradient(jnp.stack([residuals, points], axis=1))
+    (lowest, _), (_, highest) = bandwidths.extremes(both, mass)
+    step = (highest + 12 * scale - lowest) / (nodes - 1)
+    positions, scale = (points - lowest) / step, jnp.maximum(scale, step)
+    places = jnp.clip(jnp.rint(positions).astype(int), 0, nodes - 2)
+    # Each bid goes to its nearest point. `sliding` is 0, and gives that a derivative.
+    sliding = (positions - jax.lax.stop_gradient(positions)) / 2
+    parts = (mass / mass.sum())[None] * jnp.stack([-sliding, jnp.ones_like(sliding), sliding])
+    around = places[None] + np.arange(-1, 2)[:, None]
     # Mass below the lowest bid would earn huge margins, so it is reflected there.
-    shares = np.bincount(nodes + np.append(places, -places), minlength=2 * nodes) / count
-    above = np.exp(-np.logaddexp(0, np.arange(1 - nodes, 2 * nodes) * step / scale))
+    shares = jnp.zeros(2 * nodes).at[nodes + around].add(parts).at[nodes - around].add(parts)
+    above = jax.nn.sigmoid(-np.arange(1 - nodes, 2 * nodes) * step / scale)
+    least = jnp.finfo(above.dtype).eps
     density, survival = (
-        np.convolve(shares, k, "valid") for k in (above * (1 - above) / scale, above)
+        jnp.maximum(jax.scipy.signal.fftconvolve(kernel, shares, "valid"), least)
+        for kernel in (above * (1 - above) / scale, above)
     )
-    return ResidualLaw(grid, density, survival)
+    return ResidualLaw(lowest + step * jnp.arange(nodes), density, survival)
 
 
 def margin(hazard: Float[Array, "..."], most: float) -> Float[Array, "..."]:

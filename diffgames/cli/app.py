@@ -34,6 +34,7 @@ _data, _file, _game, _method, _out = map(
 )
 Text = str | None
 Whole = int | None
+EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
 NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
 
 
@@ -151,6 +152,7 @@ def monte_carlo(
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     no_fallback: Annotated[bool, typer.Option("--no-fallback", help=NO_FALLBACK)] = False,
     quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
+    earlier: Annotated[bool, typer.Option("--earlier", help=EARLIER)] = False,
 ) -> None:
     """Study a design's own estimator by simulation, on all devices."""
     with output.reporting():
@@ -161,7 +163,7 @@ def monte_carlo(
         chosen = getattr(dg.designs, known[name])()
         study = dg.monte_carlo(
             chosen,
-            models.studied(chosen, no_fallback, quadrature),
+            models.studied(chosen, no_fallback, quadrature, earlier),
             n_markets=markets,
             replications=replications,
             key=seed,

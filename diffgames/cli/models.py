@@ -5,6 +5,7 @@ from typing import Any
 
 import diffgames as dg
 from diffgames.estimators import pairings
+from diffgames.experiments.defaults import as_earlier
 from diffgames.games.protocols import Plays, is_independent
 from diffgames.games.quadrature import require_rule
 from diffgames.inputs import DataError, quoted, require_known
@@ -108,9 +109,9 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
     return estimator, markets
 
 
-def studied(design: Any, no_fallback: bool, quadrature: str | None) -> Any:
+def studied(design: Any, no_fallback: bool, quadrature: str | None, earlier: bool) -> Any:
     """A design's own estimator, with the options that `diffgames monte-carlo` can change."""
-    estimator = design.estimator
+    estimator = as_earlier(design.estimator) if earlier else design.estimator
     if no_fallback and hasattr(estimator, "fallback"):
         estimator = replaced(estimator, fallback=False)
     if quadrature is not None and hasattr(getattr(estimator, "game", None), "quadrature"):

@@ -180,6 +180,15 @@ def assemble(
     )
 
 
+def with_first_stage(fit: Fit, markets: Markets, influence: Float[Array, "markets params"]) -> Fit:
+    """The fit with sandwich errors that include this derivative of its estimates in each mass."""
+    influence = fit.influence + markets.scaled_weights[:, None] * influence
+    errors, matrix, *_ = _sandwich(markets, influence)
+    covariance = jnp.where(jnp.isnan(fit.covariance), jnp.nan, matrix)
+    errors += ", with the first stage"
+    return replaced(fit, influence=influence, covariance=covariance, errors=errors)
+
+
 def _blamed(markets: Markets, acting: Float[Array, " players"], status: Array) -> Int[Array, ""]:
     """The status, or the fault in the data that lies behind it."""
     constant = jnp.any((acting == 0) | (markets.n_actions == 2) & (acting == 1))

@@ -70,7 +70,7 @@ class QuasiBayes(AbstractEstimator):
     """The mean of exp(-criterion), under a flat prior, by the No-U-Turn sampler. `fit` needs a key.
 
     The errors are the spread of the draws, corrected by the wrapped estimator's sandwich, so that
-    they allow for weights and clusters.
+    they allow for weights and clusters. `dg.posterior(fit)` gives medians and quantile intervals.
 
     Args:
         estimator: One with a likelihood or an efficient moment criterion.

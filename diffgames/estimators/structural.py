@@ -31,6 +31,11 @@ AT_ZERO = Note(
     "The other errors take it as known.",
     when="zero_deviation",
 )
+SHARES_KNOWN = Note(
+    "The other errors take a share at its boundary as known, and may be too small. Those of "
+    "SieveMinimumDistance, by default, do not.",
+    when="boundary_markets",
+)
 
 
 class StructuralEstimator(AbstractEstimator):
@@ -148,12 +153,17 @@ class StructuralEstimator(AbstractEstimator):
         game, notes = self.game, games.notes(self.game)
         if has(game, protocols.OwnMoments) and not self._solves_the_game():
             notes = (*game.moment_caveats(self._unknowns.names), *notes)
+        if has(game, protocols.Shares) and not self._frees_boundaries():
+            notes += (SHARES_KNOWN,)
         if rule := protocols.assumed_rule(game):
             notes += (rule_warning(self._assumption or rule, protocols.unique_estimator(game)),)
         return notes
 
     def _solves_the_game(self) -> bool:
         return True
+
+    def _frees_boundaries(self) -> bool:
+        return False
 
 
 def _positive(

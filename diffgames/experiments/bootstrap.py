@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
 from diffgames.experiments import replications as runner
-from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
+from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.defaults import defaults_in_force
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import require_level

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.protocols import assumed_rule
+from diffgames.experiments.defaults import RESTORING, hint
 from diffgames.inputs import DataError
 from diffgames.numerics import Status
 from diffgames.results import archive
@@ -16,30 +15,6 @@ from diffgames.results import archive
 KIND, VERSION = "checkpoint", 1
 
 Results = dict[str, np.ndarray]  # each with a row per replication
-
-# Defaults that some releases lack, and the option that gives those releases' results.
-RESTORING = {
-    "fallback": "fallback=False to the estimator (--no-fallback)",
-    "quadrature": 'quadrature="hermite" to each game with a market effect (--quadrature hermite)',
-}
-_BOTH = " and ".join(f"passing {option}" for option in RESTORING.values())
-
-
-def defaults_in_force(part: Any, suffix: str = "") -> list[str]:
-    """Which of `RESTORING` an estimator or a design uses. `suffix` is that of its results."""
-    game = getattr(part, "game", None)
-    if game is None:
-        inner = getattr(part, "estimator", None)
-        return defaults_in_force(inner, suffix) if hasattr(part, "fit") and inner else []
-    found = []
-    if getattr(part, "fallback", False) and assumed_rule(game):
-        found.append(f"fallback{suffix}")
-    adapts = getattr(game, "quadrature", None) == "adaptive" and "market_effect" in game.params
-    # Under complete information, draws and simulated estimators use no quadrature.
-    exact = hasattr(part, "fit") and getattr(game, "shock_per", None) == "action"
-    if adapts and (isinstance(game, BayesianGame) or exact):
-        found.append(f"quadrature{suffix}")
-    return found
 
 
 class Checkpoint(NamedTuple):
@@ -70,8 +45,8 @@ class Checkpoint(NamedTuple):
             shared = min(len(values), len(saved[name]))
             old, new = saved[name][:shared], values[:shared]
             if old.shape != new.shape or not np.allclose(old, new, 1e-5, 1e-9, equal_nan=True):
-                hint = "" if "defaults" in header else f"; to resume it, try {_BOTH}"
-                raise self._foreign(f"its design, data or estimator gives other results{hint}")
+                advice = "" if "defaults" in header else hint(name)
+                raise self._foreign(f"its design, data or estimator gives other results{advice}")
         return saved
 
     def save(self, results: Results) -> None:
@@ -83,12 +58,17 @@ class Checkpoint(NamedTuple):
         """Refuse to mix replications that were made under different defaults."""
         if not isinstance(listed := listed or [], list):
             raise archive.damaged(self.path, KIND)
+        lacking = {}
         for default in self.defaults:
             kind = default.partition(".")[0]
             statuses = saved.get(default.replace("fallback", "status"), np.zeros(0))
             # The fallback changes only replications that stalled.
             if default not in listed and (kind != "fallback" or (statuses == Status.STALLED).any()):
-                raise self._foreign(f"to resume it as it was begun, pass {RESTORING[kind]}")
+                lacking[kind] = RESTORING[kind]
+        if lacking:
+            raise self._foreign(
+                f"to resume it as it was begun, pass {' and '.join(lacking.values())}"
+            )
         if extra := [str(default) for default in listed if default not in self.defaults]:
             option = extra[0].partition(".")[0][:20]
             raise self._foreign(f"to resume it as it was begun, leave {option}= at its default")

@@ -11,7 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets
 from diffgames.experiments import replications as runner
-from diffgames.experiments.checkpoint import Checkpoint, defaults_in_force
+from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.study import Replications, Study
 from diffgames.inputs import DataError, as_key, limits, require_count, warn

@@ -40,7 +40,7 @@ def layout_of(market: Market) -> Layout:
 class Law(NamedTuple):
     """Normal gains: the mean, plus a standard shock each, plus standard `factors` that they share.
 
-    `matters` leaves out the profiles at which an absent player would act.
+    `matters` leaves out the profiles at which a player would take an action that it cannot.
     """
 
     mean: Float[Array, " gains"]

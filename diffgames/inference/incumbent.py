@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import Markets
+from diffgames.data import Markets, subsets
 from diffgames.games.incumbent.entry import Entry
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.residuals import mean_with_error
@@ -98,7 +98,8 @@ def incumbent_test(
     Args:
         markets: Those of the fit.
         direction: Whether quality is "increasing" or "decreasing" in the incumbent's effort.
-        weight: Each market's weight, or a `function(markets)`. It is 0 outside an inference range.
+        weight: Each market's weight, or a `function(markets)`. Markets that the fit left out
+            never count.
         conditional: Whether the share is the one that an entrant expects, as in the paper.
 
     >>> design = dg.designs.incumbent_entry()
@@ -113,7 +114,7 @@ def incumbent_test(
         raise DataError("The test's error needs the fit's own markets. Pass those, with weight=.")
     given = weight(markets) if callable(weight) else weight
     weights = checks.masses("weights", given, fit.n_markets)
-    mean, error = _mean_slope(fit, markets, weights, conditional)
+    mean, error = _mean_slope(fit, _in_range(fit, markets), weights, conditional)
     statistic, sign = mean / error, 1 if direction == "increasing" else -1
     p_value = ndtr(sign * statistic) if variable_costs else 2 * ndtr(-jnp.abs(statistic))
     name = (
@@ -184,11 +185,18 @@ def _require_incumbent(fit: Fit, markets: Markets) -> None:
         raise DataError("This needs the fit of an IncumbentGame, by GMM.")
 
 
+def _in_range(fit: Fit, markets: Markets) -> Markets:
+    """Without those that the fit left out, if there is a row for each that it was given."""
+    if fit.used is not None and markets.n_markets == fit.n_markets:
+        markets = subsets.restricted(markets, fit.used)
+    return subsets.weighed(markets)
+
+
 def _median_after_shift(game: IncumbentGame, markets: Markets, shift: Array) -> Array:
     problem = (at := Entry(game, markets.rows())).problem()
     shifted = problem._replace(gains=problem.gains + at.effect("incumbent_share") * shift)
-    entry = problem.default()
-    changes, mass = shifted.reply(entry) - entry, markets.mass * (at.potential > 0)
+    changes = at.played().mean(lambda entry: shifted.reply(entry) - entry)
+    mass = markets.mass * (at.potential > 0)
     order = jnp.argsort(changes)
     below = jnp.cumsum(mass[order])
     middle = [jnp.searchsorted(below, below[-1] / 2, side=side) for side in ("left", "right")]
@@ -205,6 +213,8 @@ def _mean_after_rise(
 
 @compiled
 def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: float) -> Projected:
+    markets = _in_range(fit, markets)
+
     def at(vector: Array) -> Array:
         return measure(fit.game.with_vector(vector), markets, change)
 

@@ -12,13 +12,14 @@ from diffgames.inputs import DataError, as_positive, is_concrete, warn
 from diffgames.numerics import compiled, linear, sandwich
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.results import TestResult
+from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
 
 FEWEST_MARKETS = 30
 
 
 def multiplicity_test(
-    markets: Markets, where: Where = None, *, smoothing: float = 1.0
+    markets: Markets, where: Where = None, *, smoothing: float = 1.0, method: str = "orthogonal"
 ) -> TestResult:
     """Test that one equilibrium is played in each state. It needs no fit.
 
@@ -31,6 +32,8 @@ def multiplicity_test(
         where: The markets to test: a kept 0/1 column, a mask, or a `function(markets)` that
             returns one. It must not depend on the actions. The default is all.
         smoothing: A factor on the bandwidths.
+        method: "orthogonal" averages the product of two players' residuals. "published" is equation
+            25, on local means, which has the same limit and more smoothing bias.
 
     >>> test = dg.multiplicity_test(markets, where=markets.rows()["size"][:, 0] > 0)
     >>> list(test.parts), bool(0 < test.p_value < 1)
@@ -40,8 +43,9 @@ def multiplicity_test(
         raise DataError("multiplicity_test needs one set of Markets. Use Markets.from_table.")
     if markets.n_players < 2:
         raise DataError("A game of one player has one equilibrium. Give two players or more.")
+    variables.only_published(method)
     inside, smoothing = Subset(where).of(markets), as_positive("smoothing", smoothing)
-    test = _test(subsets.weighed(markets)._replace(recipe=None), inside, smoothing)
+    test = _test(subsets.weighed(markets)._replace(recipe=None), inside, smoothing, method)
     if is_concrete(test):
         if (n := float(test.diagnostics["markets"])) < FEWEST_MARKETS:
             raise DataError(
@@ -58,22 +62,31 @@ def multiplicity_test(
 
 
 @compiled
-def _test(markets: Markets, inside: Float[Array, " markets"], smoothing: float) -> TestResult:
+def _test(
+    markets: Markets, inside: Float[Array, " markets"], smoothing: float, method: str
+) -> TestResult:
     mass, size = markets.mass * inside, variables.size(markets, inside)
     acts = (markets.actions > 0).astype(float)
     state = markets.state()
     continuous = variables.count_continuous(state, mass)
     if state.shape[1] == 0:
         state = jnp.zeros((len(acts), 1))
-    smoother = Smoother.by_rule(state, mass, size, smoothing, continuous)
-    # Equation 25 has the same limit, but an error in one probability moves it at first order.
-    fitted = markets.available * smoother.logit(acts, leave_out=True).value
+    if method == "published":
+        rule = smoothing * bandwidths.silverman(state, mass, size)
+        widths = bandwidths.match_discrete(rule, bandwidths.levels(state, mass))
+        fitted = markets.available * Smoother(state, mass, widths).constant(acts).value
+    else:
+        smoother = Smoother.by_rule(state, mass, size, smoothing, continuous)
+        fitted = markets.available * smoother.logit(acts, leave_out=True).value
     residuals, noise = acts - fitted, fitted * (1 - fitted)
     pairs = np.array(list(itertools.combinations(range(markets.n_players), 2)))
     products = residuals[:, pairs[:, 0]] * residuals[:, pairs[:, 1]]
     means = mass @ products / mass.sum()
     shares = markets.scaled_weights * inside / mass.sum()
     influence = shares[:, None] * (products - means[None])
+    if method == "published":  # an error in one probability moves this at first order
+        both, expected = (each[:, pairs].prod(2) for each in (acts, fitted))
+        means = mass @ (both - expected) / mass.sum()
     covariance = sandwich.covariance(influence, markets.counts, markets.clusters)
     # Where choices are nearly certain the products hardly vary, and the least bias would look
     # significant. The variance that the fitted probabilities imply is a floor.

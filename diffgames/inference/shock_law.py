@@ -1,20 +1,25 @@
-"""What a fit says beyond its coefficients: the shock law, and a mean payoff of any form."""
+"""What a fit says beyond its coefficients: the shock law, and payoffs of any form."""
 
+import math
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.estimators.semiparametric.details import COSTS, IndexDetails
+from diffgames.estimators.semiparametric.details import COSTS, IndexDetails, points_of
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
 from diffgames.games.protocols import parts
-from diffgames.inference.functions import propagate, require_usable
-from diffgames.inputs import DataError, quoted, require_known
+from diffgames.inference import bands
+from diffgames.inference.functions import delta_method, propagate, require_usable
+from diffgames.inputs import DataError, limits, quoted, require_known
 from diffgames.numerics import compiled
 from diffgames.numerics.statistics import normal_critical_value
-from diffgames.results import Fit, ShockLaw
+from diffgames.results import Estimates, Fit, ShockLaw
 from diffgames.shocks.flexible import FlexibleShock, span
+from diffgames.sieves import Linear
+
+MOST_POINTS = 1000
 
 
 def owners(fit: Fit) -> tuple[str, ...]:
@@ -43,7 +48,7 @@ def shock_law(
         player: Whose law, where each has its own.
         at: A value for each term that the law may vary with. Without it all markets are pooled,
             which is right if the law does not vary.
-        level: That of the band, which only a `FlexibleShock` has.
+        level: That of the pointwise band.
 
     >>> flexible = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
     >>> law = dg.shock_law(dg.MaximumLikelihood(flexible, fixed={"cost": -1.0}).fit(markets))
@@ -56,7 +61,11 @@ def shock_law(
     player = fit.players[0] if player is None else player
     require_known("player", [player], fit.players)
     if isinstance(fit.details, IndexDetails):
-        return fit.details.shock_law(player, at)
+        law, place = fit.details.shock_law(player, at), fit.players.index(player)
+        if fit.details.sampling is None:
+            return law
+        point = jnp.zeros(0) if at is None else fit.details.point(place, at)
+        return bands.law_with_band(fit, law, place, point, normal_critical_value(level))
     if at:
         raise DataError("A FlexibleShock does not vary with the terms. Leave out at=.")
     place = own.index(player) if own else 0
@@ -75,10 +84,62 @@ def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Arr
     >>> dg.mean_payoff(fit, "A", {"size": [-0.5, 0.5]}).shape
     (2,)
     """
+    return _excluded(fit, "mean_payoff").mean_payoff(player, at)
+
+
+def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:
+    """`mean_payoff` with errors and pointwise intervals, named like "A[0]" for the first point.
+
+    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
+    >>> dg.mean_payoff_band(fit, "A", {"size": [-0.5, 0.5]}).names
+    ('A[0]', 'A[1]')
+    """
+    details = _excluded(fit, "mean_payoff_band")
+    if details.sampling is None:
+        raise DataError("A fit saved in format 1 lacks what these errors need. Fit it again.")
+    place = details.place_of(player)
+    points = _flat(details.point(place, at))
+    values = details.mean_payoff(player, at).ravel()
+    covariance = bands.payoff_covariance(fit, place, points) + 0 * jnp.outer(values, values)
+    return Estimates(tuple(f"{player}[{k}]" for k in range(len(values))), values, covariance)
+
+
+def rival_effect(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:
+    """The effect of rivals on a player, with errors, at these values of the terms in `rivals_by`,
+    from a fit of `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 1).
+
+    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
+    >>> bool(dg.rival_effect(fit, "A", {}).estimate == fit["A.rivals"])
+    True
+    """
+    details = _excluded(fit, "rival_effect")
+    details.place_of(player)
+    stem = f"{player}.rivals"
+    names = [name for name in fit.names if name == stem or name.startswith(f"{stem}:")]
+    if not names:
+        raise DataError("One player has no rivals. Use mean_payoff.")
+    terms = tuple(name.removeprefix(f"{stem}:") for name in names[1:])
+    sieve = details.effect_sieve or Linear(terms)
+    points = _flat(points_of(at, sieve.columns, "term that the effect varies with named"))
+    basis = jax.vmap(sieve.at)(points)
+
+    def effects(params: dict[str, Array]) -> dict[str, Array]:
+        return {player: basis @ jnp.stack([params[name] for name in names])}
+
+    return delta_method(fit, effects)
+
+
+def _excluded(fit: Fit, asking: str) -> ExcludedDetails:
     require_usable(fit)
     if not isinstance(getattr(fit, "details", None), ExcludedDetails):
-        raise DataError("mean_payoff needs a fit of ExcludedRegressors. Fit with it first.")
-    return fit.details.mean_payoff(player, at)
+        raise DataError(f"{asking} needs a fit of ExcludedRegressors. Fit with it first.")
+    return fit.details
+
+
+def _flat(points: Float[Array, "*points names"]) -> Float[Array, "points names"]:
+    count = math.prod(points.shape[:-1])
+    limits.require_within("points", count, MOST_POINTS, "Ask for fewer at a time.")
+    return points.reshape(count, points.shape[-1])
 
 
 @compiled
@@ -89,4 +150,5 @@ def _band(fit: Fit, points: Float[Array, " points"], place: int, reach: float) -
 
     odds, slopes = log_odds(fit.estimates), jax.jacfwd(log_odds)(fit.estimates)
     errors = jnp.sqrt(jnp.diagonal(propagate(slopes, fit.details.covariance)))
-    return ShockLaw(points, *(jax.nn.sigmoid(odds + side * reach * errors) for side in (0, -1, 1)))
+    law, low, high = (jax.nn.sigmoid(odds + side * reach * errors) for side in (0, -1, 1))
+    return ShockLaw(points, law, low, high, law * (1 - law) * errors)

@@ -16,6 +16,7 @@ from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
 from diffgames.numerics import blocks, linear, memory
 from diffgames.parameters import LinearIndices, recast
+from diffgames.payoffs import unequal
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
@@ -40,6 +41,8 @@ class LinearPayoff(AbstractPayoff):
         rivals: What a player responds to: the "count" of rivals who act, whether "any" or "all"
             of those who can act do, or "each" rival with an effect of its own.
         rivals_by: Terms with which the effect of rivals varies.
+        actions: The number of actions of each player who has fewer than the markets do, such as
+            `{"A": 2}`. The higher ones have no parameters, and are never played.
 
     >>> list(dg.LinearPayoff(markets, shared=["size", "cost", "rivals"]).params)
     ['A.Intercept', 'B.Intercept', 'size', 'cost', 'rivals']
@@ -55,6 +58,7 @@ class LinearPayoff(AbstractPayoff):
     term_places: Places = eqx.field(static=True, repr=False)  # [player, action, term]
     rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, rival or 1, by]
     centring: tuple | None = eqx.field(static=True, repr=False)  # [term, centred term]
+    actions: tuple[int, ...] | None = eqx.field(static=True, repr=False)  # by player, if unequal
 
     def __init__(
         self,
@@ -62,6 +66,8 @@ class LinearPayoff(AbstractPayoff):
         shared: Sequence[str] = (),
         rivals: str = "count",
         rivals_by: Sequence[str] = (),
+        *,
+        actions: Mapping[str, int] | None = None,
     ) -> None:
         if not isinstance(markets, Markets):
             raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
@@ -82,7 +88,10 @@ class LinearPayoff(AbstractPayoff):
                     "Add it to every player's formula."
                 )
         others = players if rivals == "each" else ("",)
-        self.names, self.term_places, self.rival_places = _layout(markets, common, effects, others)
+        self.actions = unequal.counts_of(actions, markets)
+        self.names, self.term_places, self.rival_places = _layout(
+            markets, common, effects, others, self.actions or (n_actions,) * len(players)
+        )
         self.coefficients = jnp.asarray(np.zeros(len(self.names)))
         matrix = centring(markets, np.isin(terms, list(common)))
         self.centring = None if matrix is None else frozen(matrix)
@@ -93,6 +102,13 @@ class LinearPayoff(AbstractPayoff):
         return as_values(self.action_gains(market, beliefs[:, 1:]))
 
     def action_gains(self, market: Market, acting: Gains) -> Gains:
+        gains = self._gains(market, acting)
+        return gains if self.actions is None else unequal.closed(gains, self.actions)
+
+    def action_counts(self) -> tuple[int, ...] | None:
+        return self.actions
+
+    def _gains(self, market: Market, acting: Gains) -> Gains:
         if len(self.players) == 1:
             return self._baseline(market)
         if self.rivals == "each":
@@ -175,6 +191,7 @@ class LinearPayoff(AbstractPayoff):
                     f"have {getattr(markets, what)}. Build it from them, or build them with "
                     "from_table(table, like=fit)."
                 )
+        unequal.require_possible(self.actions, markets)
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
         """With an effect for each pair of players, each derivative holds a matrix per market."""
@@ -311,13 +328,22 @@ def _working_response(
 
 
 def _layout(
-    markets: Markets, common: set[str], effects: list[str], others: tuple[str, ...]
+    markets: Markets,
+    common: set[str],
+    effects: list[str],
+    others: tuple[str, ...],
+    counts: tuple[int, ...],
 ) -> tuple[tuple[str, ...], Places, Places]:
     """The parameters' names, and the places of the terms' and of the rivals' coefficients."""
     players, terms, actions = markets.players, markets.terms, range(markets.n_actions - 1)
     names: dict[str, int] = {}
 
-    def place(player: str, stem: str, label: str, action: int) -> int:
+    def place(player: str, stem: str, label: str, action: int, other: str = "") -> int:
+        having = {each for each, count in zip(players, counts, strict=True) if action + 1 < count}
+        # Rivals who lack an action have no effect on it.
+        rivals = ({other} if other else set(players) - {player}) if stem in effects else having
+        if player not in having or not rivals & having:
+            return -1
         name = label if stem in common else f"{player}.{label}"
         name += f"[{action + 1}]" if markets.n_actions > 2 else ""
         limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
@@ -333,10 +359,10 @@ def _layout(
                 term_places[i, a, k] = place(player, term, term, a)
         for (k, effect), (j, other), a in () if sharing else cells:
             if effect not in common and other != player:
-                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
     for ((k, effect), (j, other), a), (i, player) in itertools.product(cells, enumerate(players)):
         if effect in common and other != player:
-            rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a)
+            rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
     return tuple(names), frozen(term_places), frozen(rival_places)
 
 

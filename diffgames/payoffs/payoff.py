@@ -90,6 +90,10 @@ class AbstractPayoff(Parametric):
         """The parameters known to be effects of rivals in units of the shock."""
         return ()
 
+    def action_counts(self) -> tuple[int, ...] | None:
+        """Each player's number of actions, if the payoff makes sure that some are never played."""
+        return None
+
     def is_multilinear(self) -> bool:
         """Whether `expected` is known to be linear in each rival's beliefs, as a true expectation
         is. Otherwise no shortcut or proof relies on it."""

@@ -4,21 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffgames.data import Markets, subsets
 from diffgames.experiments.study import Study
 from diffgames.games import AbstractGame, protocols
-from diffgames.games.private import problem_in
+from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.protocols import Replies, has
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
-from diffgames.inputs import DataError, as_names, require_known
-from diffgames.report import tables
+from diffgames.inputs import DataError, as_names, limits, require_known
+from diffgames.report import replies, tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
 from diffgames.results import Estimates, Fit
 
@@ -90,36 +89,36 @@ def coefficients(
     return figure
 
 
-def best_replies(game: Fit | AbstractGame, markets: Markets, market: int = 0) -> Figure:
-    """Two players' best replies in one market, with the equilibria where they cross.
+def best_replies(
+    game: Fit | AbstractGame, markets: Markets, market: int | Sequence[int] = 0
+) -> Figure:
+    """Best replies in one market, or a panel for each of several, with the equilibria.
+
+    Two players' replies cross at the equilibria. In an `IncumbentGame` one entrant's reply crosses
+    the diagonal there, as in figures 1 to 4 of Aradillas-Lopez (2022).
 
     >>> dg.plot.best_replies(fit, markets).axes[0].get_xlabel()
     'Probability that A acts'
     """
-    solved = _game(game)
-    if not (has(solved, Replies) and markets.n_players == markets.n_actions == 2):
+    solved, shown = _game(game), np.atleast_1d(market).tolist()
+    entrants = isinstance(solved, IncumbentGame)
+    if not (entrants or (has(solved, Replies) and markets.n_players == markets.n_actions == 2)):
         raise DataError(
-            "best_replies needs two players and two actions, in a BayesianGame or a game with a "
-            "method best_reply(market, beliefs). For other games, use plot.equilibria."
+            "best_replies needs an IncumbentGame, or two players and two actions in a BayesianGame "
+            "or a game with a method best_reply(market, beliefs). For other games, use "
+            "plot.equilibria."
         )
     protocols.check(solved, markets)
-    problem = problem_in(solved, _repeated(markets, market, 1).market(0))
-    roots, found = jax.jit(lambda: problem.search()[:2])()
-    grid = np.linspace(0, 1, 201)
-    replies = np.asarray(jax.jit(jax.vmap(lambda p: problem.best_reply(jnp.full(2, p))))(grid))
-    first, second = map(plain, markets.players)
-    figure, (panel,) = panels(1, (5.0, 5.2))
-    panel.plot(replies[:, 0], grid, label=f"{first}'s best reply", **line(0))
-    panel.plot(grid, replies[:, 1], label=f"{second}'s best reply", **line(1))
-    points = roots[found]
-    stable = np.asarray(jax.jit(jax.vmap(problem.is_stable))(points))
-    for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
-        if mask.any():
-            style: Any = dict(markerfacecolor=fill, label=f"{label} equilibrium", clip_on=False)
-            panel.plot(*points[mask].T, "ko", **style)
-    panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
-    panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    legend(figure, panel)
+    limits.require_within("panels", len(shown), replies.MOST_PANELS, "Name fewer markets.")
+    if not shown:
+        raise DataError("Name at least one market.")
+    rows = [_repeated(markets, each, 1).market(0) for each in shown]
+    figure, axes = panels(len(rows), (5.0, 5.2) if len(rows) == 1 else (3.4, 3.6))
+    for panel, number, row in zip(axes, shown, rows, strict=True):
+        (replies.of_entrants if entrants else replies.of_pair)(panel, solved, row)
+        panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+        panel.set_title(f"Market {number}" * (len(rows) > 1))
+    legend(figure, max(axes, key=lambda panel: len(panel.lines)))
     return figure
 
 
@@ -190,7 +189,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
 
 
 def shock_law(fit: Fit) -> Figure:
-    """The fitted distribution function of the shocks: one per player, or one with its band.
+    """The fitted distribution function of the shocks: one per player or one for all, with bands.
 
     >>> flexible = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
     >>> estimated = dg.MaximumLikelihood(flexible, fixed={"cost": -1.0}).fit(markets)

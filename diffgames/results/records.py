@@ -33,6 +33,7 @@ HOMES = {
     "LawBand": "diffgames.estimators.likelihood.penalised:Band",
     "Chains": "diffgames.estimators.quasi_bayes:Chains",
     "IndexSample": "diffgames.smoothing.single_index:Sample",
+    "Sampling": "diffgames.estimators.semiparametric.details:Sampling",
     "ExcludedDetails": "diffgames.estimators.semiparametric.excluded.solution:ExcludedDetails",
     "PairwiseDetails": "diffgames.estimators.semiparametric.pairwise.estimator:PairwiseDetails",
     "SimulatedLikelihoodDetails": "diffgames.estimators.simulated.likelihood:LikelihoodDetails",
@@ -62,7 +63,13 @@ _FORMAT_1 = {
 # Fields that older files lack, with the values that make the object what it was when saved.
 ADDED: dict[str, dict[str, Any]] = {
     "Fit": {"used": None},
-    "LinearPayoff": {"centring": None},
+    "LinearPayoff": {"centring": None, "actions": None},
+    "PairwiseDetails": {"sampling": None, "first_stages": None},
+    "ExcludedDetails": dict.fromkeys(["gradient", "surprise", "sampling", "effect_sieve"]),
+    "ShockLaw": {"std_errors": None},
+    "LogitSelection": {"sieve": None},
+    "SequentialGame": {"select": "stage"},
+    "IncumbentGame": {"selection": None},
     "Markets": {"sources": None},
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite"},

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 class ShockLaw(eqx.Module):
     """A distribution function on the range where it is identified. Outside it, results are NaN.
 
-    Plot `probabilities` against `costs`. `low` and `high` are a pointwise band, if there is one.
+    Plot `probabilities` against `costs`. `low` and `high` are a pointwise band, and
+    `std_errors` those behind it, if there is one.
 
     >>> law = dg.ShockLaw(jnp.array([-1.0, 1.0]), jnp.array([0.1, 0.9]))
     >>> float(law.cdf(0.0)), float(law.quantile(0.5)), float(law.quantile(0.95))
@@ -19,6 +20,7 @@ class ShockLaw(eqx.Module):
     probabilities: Float[Array, " costs"]
     low: Float[Array, " costs"] | None = None
     high: Float[Array, " costs"] | None = None
+    std_errors: Float[Array, " costs"] | None = None
 
     def cdf(self, cost: ArrayLike) -> Float[Array, "..."]:
         """The probability that the shock is below `cost`."""

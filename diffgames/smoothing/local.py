@@ -71,6 +71,10 @@ class Smoother(eqx.Module):
         """The same smoother, bandwidths included, with other masses."""
         return dataclasses.replace(self, mass=mass)
 
+    def narrowed(self, factor: ArrayLike) -> Self:
+        """The same smoother, with the first variable's bandwidth multiplied by this."""
+        return dataclasses.replace(self, bandwidths=self.bandwidths.at[..., 0].multiply(factor))
+
     def finer(self) -> Self:
         """The same smoother, with twice the nodes and with exact sums for the outermost rows.
 

@@ -85,6 +85,14 @@ def polynomial_basis(
     return jnp.concatenate([ones, standardise(jnp.asarray(products), mass)], axis=1)
 
 
+def bounded_basis(
+    values: Float[Array, "rows variables"], mass: Float[Array, " rows"], most: int, degree: int
+) -> Float[Array, "rows columns"]:
+    """The richest basis on a bounded function of the variables, in which no row dominates."""
+    bounded = jnp.tanh(standardise(values, mass) / 2)
+    return polynomial_basis(bounded, mass, richest_monomials(values.shape[1], most, degree))
+
+
 def orthonormal(
     basis: Float[Array, "rows columns"], mass: Float[Array, " rows"]
 ) -> Float[Array, "rows columns"]:

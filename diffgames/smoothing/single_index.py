@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.numerics import Status, fail_if, linear
+from diffgames.smoothing import polynomials
 from diffgames.smoothing.local import Smoother
 
 Params = Float[Array, " params"]
@@ -27,12 +28,24 @@ Index = Callable[[Params, Choices], Choices]
 
 MOST_STEPS = 30
 TOLERANCE = 0.1  # standard errors
-VARIANCE_FLOOR = 0.005  # keeps markets that look certain from taking all the weight
 # Where best replies are so steep that the players' residuals nearly coincide, the model promises
 # a precision that estimated beliefs cannot deliver. This share of the beliefs' noise is added.
 CAUTION = 0.4
 DAMPING = 0.1  # holds beliefs near the data along a direction that the equilibrium leaves loose
 EQUILIBRIUM_STEPS = 2
+LAW_BASIS = (10, 4)  # the most columns, and the highest degree
+FULLER = 4.0  # the constant of Fuller (1977) that gives the least squared error
+MOST_CORRECTION = 2.0  # standard errors
+
+
+class Tuning(NamedTuple):
+    """How far the steps trust the model."""
+
+    variance_floor: float = 0.005  # keeps markets that look certain from taking all the weight
+    projects: bool = False  # take changes of the law out of the instruments in their own metric
+
+
+PLAIN, REFINED = Tuning(), Tuning(0.001, True)
 
 
 class Sample(NamedTuple):
@@ -71,6 +84,7 @@ class Step(NamedTuple):
     slope: Float[Array, "rows players acting given"]
     residuals: Choices
     leverage: PerParam  # what a residual of 1 on a mass of 1 adds to the estimate
+    regressors: PerParam  # minus the residuals' slopes
 
     @property
     def influence(self) -> Float[Array, "rows params"]:
@@ -124,7 +138,9 @@ def towards_equilibrium(index: Index, params: Params, beliefs: Choices, sample: 
     return jax.lax.fori_loop(0, EQUILIBRIUM_STEPS, step, beliefs)
 
 
-def newton_step(index: Index, params: Params, beliefs: Choices, sample: Sample) -> Step:
+def newton_step(
+    index: Index, params: Params, beliefs: Choices, sample: Sample, tuning: Tuning
+) -> Step:
     """One step on the moment, with the players' residuals weighted by their joint precision."""
     values = index(params, beliefs)
     smoothers = sample.smoothers(values)
@@ -141,20 +157,52 @@ def newton_step(index: Index, params: Params, beliefs: Choices, sample: Sample) 
     residuals = sample.chosen - fitted - through(shocked(params)[..., None])[..., 0]
     gradient = through(centred(jax.jacfwd(index)(params, beliefs)))
     feedback = _feedback(index, params, beliefs, slope, sample.used)
-    instruments = centred(_weighted(gradient, feedback, fitted)) * sample.used[:, :, None, None]
+    noise = fitted * (1 - fitted) + tuning.variance_floor
+    weigh = functools.partial(_weighted, feedback=feedback, variances=noise)
+    if tuning.projects:
+        best = _beyond(gradient, through(_changes_of_law(values, sample)), weigh, sample.mass)
+    else:
+        best = weigh(gradient)
+    instruments = centred(best) * sample.used[:, :, None, None]
 
     regressors = gradient + through(jax.jacfwd(shocked)(params))
     weighted = sample.mass[:, None, None, None] * instruments
     jacobian = weighted.reshape(-1, len(params)).T @ regressors.reshape(-1, len(params))
-    step = Step(params, params, fitted, slope, residuals, instruments @ linear.inverse(jacobian).T)
+    leverage = instruments @ linear.inverse(jacobian).T
+    step = Step(params, params, fitted, slope, residuals, leverage, regressors)
     move, variance = sample.mass @ step.influence, sample.mass @ step.influence**2
     return step._replace(move=move, standardised=jax.lax.stop_gradient(move / jnp.sqrt(variance)))
 
 
-def _weighted(gradient: PerParam, feedback: Square, fitted: Choices) -> PerParam:
+def _changes_of_law(index: Choices, sample: Sample) -> PerParam:
+    """Smooth changes in each player's law, as shifts of each of its indices."""
+    n, players, acting = index.shape
+
+    def basis(given: Array, used: Array) -> Array:
+        return polynomials.bounded_basis(given, sample.mass * used, *LAW_BASIS)
+
+    own = jax.vmap(basis, 1, 1)(jnp.concatenate([index, sample.controls], axis=2), sample.used)
+    places = jnp.eye(players * acting).reshape(1, players, acting, -1, 1)
+    return (places * own[:, :, None, None]).reshape(n, players, acting, -1)
+
+
+def _beyond(
+    gradient: PerParam, nuisance: PerParam, weigh: Callable[[PerParam], PerParam], mass: Array
+) -> PerParam:
+    """The weighted gradient, less its weighted least-squares fit on the nuisance."""
+    size = gradient.shape[-1]
+    weighted = weigh(jnp.concatenate([gradient, nuisance], axis=-1))
+    products = jnp.einsum("npak,npal->kl", mass[:, None, None, None] * nuisance, weighted)
+    gram = products[:, size:]
+    ridge = jnp.finfo(gram.dtype).eps ** 0.5 * jnp.diag(linear.diagonal_scale(gram) ** 2)
+    fitted = weighted[..., size:] @ (linear.inverse(gram + ridge) @ products[:, :size])
+    return weighted[..., :size] - fitted
+
+
+def _weighted(gradient: PerParam, feedback: Square, variances: Choices) -> PerParam:
     """The gradient times the inverse of the residuals' covariance in each row."""
     size, _, n = feedback.shape
-    noise = (fitted * (1 - fitted) + VARIANCE_FLOOR).reshape(n, size).T[None]
+    noise = variances.reshape(n, size).T[None]
     identity = np.eye(size)[:, :, None]
     loadings = identity - feedback
     covariance = jnp.sum((loadings * noise)[:, None] * loadings[None], axis=2)
@@ -179,7 +227,11 @@ class Solved(NamedTuple):
 
 
 def solve(
-    index: Index, believe: Callable[[Params], Choices], start: Params, sample: Sample
+    index: Index,
+    believe: Callable[[Params], Choices],
+    start: Params,
+    sample: Sample,
+    tuning: Tuning = PLAIN,
 ) -> Solved:
     """Step until no parameter moves by `TOLERANCE`. Beliefs may depend on the parameters.
 
@@ -188,7 +240,7 @@ def solve(
 
     def advance(last: Solved) -> Solved:
         beliefs = believe(last.params)
-        step = newton_step(index, last.params, beliefs, sample)
+        step = newton_step(index, last.params, beliefs, sample, tuning)
         # The instruments move with the parameters, which can set up a cycle. Damping ends it.
         new, old = step.standardised, last.step.standardised
         overshot = new @ old < -0.5 * new @ new
@@ -201,6 +253,33 @@ def solve(
 
     chosen, still = sample.chosen, jnp.zeros_like(start)
     slope = jnp.zeros((*chosen.shape, chosen.shape[2] + sample.controls.shape[2]))
-    blank = Step(still, still, chosen, slope, chosen, jnp.zeros((*chosen.shape, len(start))))
+    level = jnp.zeros((*chosen.shape, len(start)))
+    blank = Step(still, still, chosen, slope, chosen, level, level)
     first = Solved(start, blank, chosen, jnp.int32(0), jnp.ones(()))
     return jax.lax.scan(unless_settled, first, length=MOST_STEPS)[0]
+
+
+def tail_correction(index: Index, solved: Solved, sample: Sample, tuning: Tuning) -> Params:
+    """Two terms of order 1 / n that draw in the root's long tail.
+
+    Rivals' actions are both regressors and noise, as in instrumental variables, which Fuller's term
+    allows for. And an error that grows with the estimate skews it, by half its variance times the
+    slope of the log error.
+    """
+    step, mass = solved.step, sample.mass
+
+    def covariance(step: Step) -> Float[Array, "params params"]:
+        return step.influence.T @ (mass[:, None] * step.influence)
+
+    def log_error(move: Params) -> Float[Array, ""]:
+        moved = newton_step(index, solved.params + move, solved.beliefs, sample, tuning)
+        return linear.log_determinant(covariance(moved)) / 2
+
+    errors = jnp.sqrt(jnp.diagonal(covariance(step)))
+    # A difference over one error, as the derivative would follow every wiggle of the smoothers.
+    moves = covariance(step) / errors[:, None] / 2
+    logs = jax.lax.map(jax.checkpoint(log_error), jnp.concatenate([moves, -moves]))
+    skew = errors * jnp.subtract(*jnp.split(logs, 2)) / 2
+    echoes = mass[:, None, None] * jnp.einsum("npal,nl->npa", step.regressors, step.influence)
+    total = FULLER * jnp.einsum("npak,npa->k", step.leverage, echoes) - skew
+    return jnp.clip(total, -MOST_CORRECTION * errors, MOST_CORRECTION * errors)

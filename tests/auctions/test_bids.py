@@ -112,7 +112,8 @@ def test_a_bid_in_the_wrong_units_stretches_the_grid_and_the_named_size_mends_it
         fitted(spoiled)
     bids = fitted(spoiled, grid=int(re.search(r"grid=(\d+)", str(caught[0].message))[1]))
     # The same kernels, summed with no grid, at the middle of the law.
-    points, scale = profits._kernel(bids.residuals[~np.isnan(bids.residuals)])
+    known = bids.residuals[~np.isnan(bids.residuals)]
+    points, scale = map(np.asarray, profits._kernel(known, np.ones(len(known))))
     at = np.quantile(points, [0.25, 0.5, 0.75])
     density = stats.logistic.pdf(at[:, None], points[None], scale).mean(1)
     np.testing.assert_allclose(np.interp(at, *bids.law[:2]), density, rtol=0.02)

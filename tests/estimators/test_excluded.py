@@ -1,8 +1,10 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import diffgames as dg
+from benchmarks.studies.excluded import curved_effect, draw, with_curved_effect
 from diffgames.experiments.designs import excluded as designs
 from diffgames.experiments.designs.design import layout
 
@@ -46,6 +48,18 @@ class TestDefault:
         np.testing.assert_allclose(law.cdf(costs), (costs + 2) / 4, atol=0.05)
         assert law.quantile(0.25) == pytest.approx(-1.0, abs=0.2)
         assert np.isnan(law.cdf(5.0))
+
+    def test_the_errors_of_the_curves_are_their_spread_over_samples(self, uniform):
+        def curves(fit):
+            law, payoffs = dg.shock_law(fit, "A"), dg.mean_payoff_band(fit, "A", {"size": [0.5, 1]})
+            assert np.all((law.low <= law.probabilities) & (law.probabilities <= law.high))
+            errors = np.append(np.interp(0.0, law.costs, law.std_errors), payoffs.std_errors)
+            return np.append(law.cdf(0.0), payoffs.estimates), errors
+
+        design, keys = designs.excluded_uniform(), jax.random.split(jax.random.key(0), 25)
+        samples = (draw(design, key, N) for key in keys)
+        values, errors = zip(*(curves(fitted(each)) for each in samples), strict=True)
+        np.testing.assert_allclose(np.std(values, 0, ddof=1) / np.mean(errors, 0), 1, atol=0.4)
 
     def test_negating_the_excluded_term_flips_its_sign_alone(self, uniform):
         fit, other = fitted(uniform), fitted(uniform.with_term("cost", lambda x: -x, player="B"))
@@ -95,6 +109,24 @@ class TestDefault:
             change = 0.02 * np.clip(own / own.std(), -3, 3)
             up, down = (fitted(uniform.with_counts(1 + side * change)) for side in (1, -1))
             assert (up[name] - down[name]) / 2 == pytest.approx(change @ own, rel=0.15)
+
+    def test_each_player_has_its_own_markets_and_its_own_response(self, uniform):
+        cost = np.asarray(uniform.rows()["cost"])
+        where = {"A": cost[:, 1] < 4.5, "B": cost[:, 0] < 4.5}
+        doubled = dg.ExcludedRegressors(
+            "cost", where=where, rivals=lambda actions: actions.sum() * jnp.array([2.0, 1.0])
+        )
+        fit = doubled.fit(uniform)
+        assert_recovers(fit, designs.excluded_uniform().params | {"A.rivals": -0.65}, 0.15)
+        assert not fit.influence[~(where["A"] | where["B"])].any()
+        np.testing.assert_array_equal(fit.details.sample.used, np.c_[where["A"], where["B"]])
+
+    def test_an_effect_of_rivals_that_is_not_linear(self, tmp_path):
+        design, sizes = with_curved_effect(), np.array([0.1, 0.5, 0.9])
+        design.estimator.fit(design.draw(0, 12_000)).save(tmp_path / "fit.npz")
+        effect = dg.rival_effect(dg.load(tmp_path / "fit.npz"), "B", {"size": sizes})
+        assert effect.std_errors.max() < 0.25
+        assert np.all(np.abs(effect.estimates - curved_effect(sizes)) < 3 * effect.std_errors)
 
     def test_one_player_is_a_binary_choice_with_a_special_regressor(self):
         random = np.random.default_rng(0)
@@ -166,9 +198,20 @@ def test_the_published_estimate_is_equations_14_to_19(small):
         (dict(excluded="cost", rivals="each"), None, "no form of rivals"),
         (dict(excluded="cost", where="west"), None, "keep="),
         (dict(excluded="cost", where=np.zeros(400)), None, "true in some"),
+        (dict(excluded="cost", ratio="sums"), None, "method='published'"),
+        (dict(excluded="cost", where={"A": None}), None, "an entry for 'B'"),
         (dict(excluded="cost", bandwidth=1.0), None, "method='published'"),
     ],
 )
 def test_bad_input_is_refused(small, options, change, message):
     with pytest.raises(dg.DataError, match=message):
         dg.ExcludedRegressors(**options).fit(small.with_term("cost", change) if change else small)
+
+
+def test_a_general_response_is_averaged_over_the_rivals_profiles():
+    markets = designs.excluded_three_players().draw(0, 50)
+    acting = np.random.default_rng(0).uniform(size=(50, 3))
+    estimator = dg.ExcludedRegressors("cost", rivals=lambda actions: jnp.log1p(actions.sum()))
+    p, q = np.roll(acting, 1, axis=1), np.roll(acting, 2, axis=1)
+    expected = (p * (1 - q) + q * (1 - p)) * np.log(2) + p * q * np.log(3)
+    np.testing.assert_allclose(estimator._model(markets).exposure(acting), expected)

@@ -79,6 +79,18 @@ def test_the_published_estimate_is_equation_5_summed_over_pairs(sample):
 
 
 @pytest.mark.slow
+def test_a_rate_and_a_trimming_function_enter_equation_5(sample):
+    def smooth(markets):
+        return jnp.exp(-jnp.sum(markets.state() ** 2, axis=1) / 8)
+
+    actions, (_, w, v) = np.asarray(sample.actions, float), np.asarray(sample.covariates).T
+    fit = dg.PairwiseDifference("w", method="published", rate=(0.3, 0.1), trim=smooth).fit(sample)
+    constants = (0.5 * 400**-0.1, 2.35 * 400**0.1)
+    expected = numpy_estimate(actions, w.T, v.T, constants, kept=np.asarray(smooth(sample)))
+    np.testing.assert_allclose(fit.estimates, expected, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_published_errors_follow_the_mass_through_both_stages(sample):
     # Without trimming, whose edge jumps with the counts. The bandwidths still move a little.
     estimator = dg.PairwiseDifference(
@@ -117,6 +129,9 @@ def test_a_collinear_term_is_named(sample):
         (dict(), None, "needs a unit"),
         (dict(unit="w", kernel="biweight"), None, "method='published'"),
         (dict(unit="w", method="published", kernel="box"), None, "no kernel 'box'"),
+        (dict(unit="w", rate=0.1), None, "method='published'"),
+        (dict(unit="w", method="published", rate=5), None, "between 0 and 1"),
+        (dict(unit="w", method="published", trim=lambda m: m.counts + 1), None, "from 0 to 1"),
         (dict(unit="w", trim=0.5), None, "trim must be"),
         (dict(unit="w", fixed={"A.w": 2.0}), None, "already fixes"),
         (dict(unit="w", beliefs=["B.x"]), None, "keep="),

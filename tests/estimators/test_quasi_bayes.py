@@ -23,6 +23,10 @@ def test_a_skewed_posterior_has_its_known_mean_and_spread(coin, tmp_path):
         np.sqrt(special.polygamma(1, [3, 17]).sum()), rel=0.05
     )
     assert fit.details.mode[0] == pytest.approx(np.log(3 / 17))
+    posterior = dg.posterior(fit)
+    quantiles = special.logit(special.betaincinv(3, 17, [0.05, 0.5, 0.95]))
+    low, high = posterior.conf_int(level=0.9)
+    np.testing.assert_allclose([low, posterior.estimate, high], quantiles, atol=0.08)
     fit.save(tmp_path / "fit.npz")
     np.testing.assert_array_equal(dg.load(tmp_path / "fit.npz").details.draws, fit.details.draws)
 
@@ -49,6 +53,9 @@ def test_errors_allow_for_clusters_and_fixed_parameters(markets, game):
     fit = dg.QuasiBayes(dg.MaximumLikelihood(game, fixed={"size": 1.0})).fit(copies, 0)
     spread = fit.details.draws[:, :, fit.names.index("cost")].std()
     assert fit.std_error("cost") / spread == pytest.approx(np.sqrt(2), rel=0.15)
+    width = np.ptp(dg.posterior(fit).conf_int("cost"))
+    assert width == pytest.approx(2 * 1.96 * fit.std_error("cost"), rel=0.1)
+    assert dg.posterior(fit).conf_int("size") == (1, 1)
     assert fit["size"] == 1 and fit.std_error("size") == 0
 
 
@@ -73,7 +80,6 @@ def test_draws_that_reach_the_edge_of_the_prior_fail_the_fit(coin):
 
 @pytest.mark.slow
 def test_chains_on_simulated_moments_match_integration_on_a_grid():
-    # At this size the criterion is skewed, so the wrapped fit's errors are no yardstick.
     design, key = dg.designs.complete_entry(rivals=-2.0), jax.random.key(0)
     markets = design.draw(0, 300)
     estimator = dg.SimulatedMoments(design.game, 32, fixed={"selection.pure": -1.0})

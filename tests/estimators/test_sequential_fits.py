@@ -1,10 +1,13 @@
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import diffgames as dg
+from benchmarks.studies.sequential import grid_of
 
 pytestmark = pytest.mark.slow
 
@@ -87,3 +90,34 @@ def test_merging_repeated_markets_keeps_each_ones_influence():
     assert fit.converged and fit.n_markets == 2000
     np.testing.assert_allclose(fit.estimates[:4], by_hand.estimates[:4], rtol=1e-6)
     np.testing.assert_allclose(fit.influence[:, :4], by_hand.influence[rows, :4], atol=1e-6)
+
+
+def test_errors_do_not_take_a_share_at_its_boundary_as_known():
+    # With shares this near 0 the ridge decides, but the bound is that of free shares all the same.
+    edge = {name: -30.0 for name in DESIGN.params if name.endswith(("0.5]", "1.5]"))}
+    game = DESIGN.game.with_params(edge)
+    markets = population(game)
+
+    def chances(payoffs, shares):
+        orders = [dg.SequentialGame(game.payoff.with_vector(payoffs), [o]) for o in game.orders]
+        first, second = (jnp.exp(each.log_likelihood(markets)) for each in orders)
+        return shares.repeat(4) * first + (1 - shares.repeat(4)) * second
+
+    point = jnp.asarray(game.payoff.param_vector()), game.order_probabilities(markets)[::4, 0]
+    slopes = np.hstack(jax.jit(jax.jacfwd(chances, (0, 1)))(*point))
+    information = slopes.T @ (slopes / np.asarray(markets.counts)[:, None]) * (5000 / 16) ** 2
+    fit = DESIGN.estimator.fit(markets)
+    assert fit.converged and fit.suspects.sum() >= 4
+    bound = np.sqrt(np.diag(np.linalg.inv(information)))[:4]
+    np.testing.assert_allclose(fit.std_errors[:4], bound, rtol=0.03)
+
+
+def test_reweighting_that_cycles_under_a_wrong_order_gives_way_to_equation_10():
+    design = dg.designs.sequential_wrong_order()
+    grid = grid_of(design)
+    markets = grid.with_counts(5000 / 16 * np.exp(design.game.log_likelihood(grid)))
+    with pytest.warns(dg.DiffgamesWarning, match="did not settle.*wrong order"):
+        fit = design.estimator.fit(markets)
+    # From Nelder and Mead's search on an independent NumPy version of the criterion.
+    assert fit.converged and fit.diagnostics["j_p_value"] < 1e-6
+    np.testing.assert_allclose(fit.estimates, [2.36, -4.27, 1.97, -4.14], atol=0.01)

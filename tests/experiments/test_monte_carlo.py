@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames.experiments.defaults import as_earlier, defaults_in_force
 from diffgames.experiments.study import Replications
 from diffgames.results import archive
 
@@ -163,3 +164,18 @@ def test_two_processes_of_two_devices_match_the_plain_run(design, tmp_path):
             process.kill()
     saved = archive.read(path, "checkpoint", 1)[1]["estimates.0"]
     np.testing.assert_allclose(saved, study(design, replications=21).estimates, rtol=1e-9)
+
+
+def test_each_changed_default_is_recorded_and_has_an_option_that_restores_it():
+    moments = dg.designs.complete_entry().estimator
+    cases = {
+        ("refine",): dg.designs.pairwise_1a().estimator,
+        ("recentre",): dg.designs.nonlinear_entry().estimator,
+        ("revert", "boundary"): dg.designs.sequential_1().estimator,
+        (): moments,
+    }
+    for names, estimator in cases.items():
+        assert tuple(defaults_in_force(estimator)) == names
+        assert not defaults_in_force(as_earlier(estimator))
+    assert defaults_in_force(dg.QuasiBayes(moments)) == ["updating"]
+    assert not defaults_in_force(dg.PairwiseDifference("w", method="published"))

@@ -207,3 +207,65 @@ def test_a_confidence_set_warns_until_its_ranges_have_stopped_growing():
     with pytest.warns(dg.DiffgamesWarning, match="still growing.*points=2048"):
         hasty = width(512)
     assert hasty < 0.8 * width(2048)
+
+
+def with_rule(sample, rule, **params):
+    return dg.IncumbentGame(sample, "share", "potential", selection=rule).with_params(WAVY | params)
+
+
+@pytest.mark.slow
+def test_a_rule_mixes_binomials_and_the_moments_allow_for_it(sample):
+    game, size = with_rule(sample, dg.LogitSelection()), np.asarray(sample.columns["potential"])
+    listed, numbers = game.equilibria(sample), np.arange(6)[:, None]
+    weights = np.asarray(listed.found / listed.count[:, None])
+    laws = stats.binom.pmf(numbers[..., None], size[:, None], listed.strategies[:, :, 0, 1])
+    chances = np.sum(weights * laws, axis=2)
+    np.testing.assert_allclose(game.probabilities(sample), chances.T, atol=1e-12)
+
+    # Each number of entrants, with the share that keeps the quality.
+    quality, residuals = np.asarray(game.quality(sample)), jax.jit(type(game).block_residuals)
+    mean = 0.0
+    for number, chance in enumerate(chances):
+        entered = sample.with_actions(np.full((60, 1), number))
+        rows = entered.with_column("share", expit(quality - 2.5 * number)).rows()
+        mean = mean + chance[:, None] * residuals(game, rows)
+    assert listed.count.max() == 3
+    np.testing.assert_allclose(mean, 0, atol=1e-8)
+
+    highest = with_rule(sample, dg.NearestTo([1.0]))
+    np.testing.assert_allclose(
+        highest.entry_probabilities(sample), game.equilibrium_bounds(sample)[:, 1]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
+def test_where_reaches_every_diagnostic_and_what_follows_from_the_fit():
+    markets = DESIGN.draw(0, 1500)
+    inside = np.asarray(markets.rows()["x1"][:, 0] < 1)
+    estimator = dg.GMM(DESIGN.estimator.game, where=inside)
+
+    def reported(markets):
+        fit = estimator.fit(markets)
+        assert fit.converged
+        rise = dg.incumbent.quality_rise(fit, markets, 0.5)["entry"]
+        after = [dg.incumbent_test(fit, markets).statistic, rise.estimate]
+        after.append(dg.incumbent.belief_shift(fit, markets, 0.1).estimate)
+        names = ("dispersion", "dispersion_z", "hump", "uniqueness", "j_statistic", "share_acting")
+        return np.hstack([*(fit.diagnostics[name] for name in names), *after])
+
+    spoiled = markets.with_actions(np.where(inside[:, None], markets.actions, 0))
+    spoiled = spoiled.with_column("share", np.where(inside, markets.columns["share"], 0.9))
+    np.testing.assert_allclose(reported(spoiled), reported(markets), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_plot_of_an_entrants_reply_is_equation_12_with_its_crossings(sample):
+    game = DESIGN.game.with_params(WAVY)
+    counts = np.asarray(game.equilibria(sample).count)
+    shown = [int(counts.argmax()), int(counts.argmin())]
+    for market, panel in zip(shown, dg.plot.best_replies(game, sample, shown).axes, strict=True):
+        beliefs, replies = panel.lines[0].get_data()
+        expected = expit(equation_12(WAVY, sample, beliefs[:, None])[0])[:, market]
+        np.testing.assert_allclose(replies, expected, atol=1e-10)
+        assert sum(len(line.get_xdata()) for line in panel.lines[2:]) == counts[market]

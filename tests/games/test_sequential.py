@@ -137,3 +137,19 @@ def test_all_orders_of_many_players_are_refused_with_their_count():
     assert len(dg.SequentialGame(dg.LinearPayoff(random_markets(1, 3)), "all").orders) == 13
     with pytest.raises(dg.DataError, match="5 players have 541 orders"):
         dg.SequentialGame(dg.LinearPayoff(random_markets(1, 5)), "all")
+
+
+def test_a_rule_on_a_sieve_has_that_sieves_weight_in_each_market():
+    markets = random_markets(6, 2, columns={"region": [0, 1, 2] * 2})
+    rule = dg.LogitSelection(["stable"], by=dg.sieves.Cells(markets, ["region"]))
+    rule = rule.with_params({"selection.stable:cell[1]": 2.0, "selection.stable:cell[2]": -1.0})
+    assert jax.vmap(rule.feature_weights)(markets.rows())[:, 0].tolist() == [0, 2, -1] * 2
+
+
+def test_the_order_condition_names_a_cell_with_more_shares_than_probabilities():
+    # Thirteen orders need twelve probabilities, and one kind of market gives seven.
+    markets = random_markets(41, 3, columns={"region": np.arange(41) == 0})
+    game = dg.SequentialGame(dg.LinearPayoff(markets), "all", dg.sieves.Cells(markets, ["region"]))
+    with pytest.warns(dg.DiffgamesWarning, match=r"fails in 'cell\[1\]' of 'region'"):
+        game.check_estimable(markets, game.param_names())
+    game.check_estimable(markets.with_column("region", np.arange(41) < 2), game.param_names())

@@ -44,3 +44,15 @@ def test_bad_input_is_refused():
         dg.multiplicity_test(markets, np.arange(N))
     with pytest.raises(dg.DataError, match="one player"):
         dg.multiplicity_test(dg.Markets.from_arrays([[0], [1]], np.ones((2, 1, 1))))
+
+
+def test_the_published_statistic_is_equation_25():
+    markets = excluded_uniform().draw(0, 300)
+    acts, cost = np.asarray(markets.actions, float), np.asarray(markets.rows()["cost"])
+    size, quartiles = markets.rows()["size"][:, 0], np.quantile(cost, [0.25, 0.75], axis=0)
+    scaled = cost / (0.9 * np.minimum(cost.std(0), np.ptp(quartiles, axis=0) / 1.34) * 300**-0.2)
+    weights = np.exp(-np.sum((scaled[:, None] - scaled[None]) ** 2, -1) / 2)
+    weights *= np.equal.outer(size, size)
+    fitted = weights @ acts / weights.sum(1, keepdims=True)
+    part = dg.multiplicity_test(markets, method="published").parts["A, B"]
+    assert part.diagnostics["covariance"] == pytest.approx(np.mean(acts.prod(1) - fitted.prod(1)))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
-from benchmarks.studies.pairwise import with_omitted_square
+from benchmarks.studies.pairwise import with_generated_income, with_omitted_square
 from diffgames.experiments.designs.pairwise import pairwise_1b
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")]
@@ -41,7 +41,7 @@ def test_the_asymptotic_statistic_is_theorem_2_with_the_factor_of_two():
     i, j = np.triu_indices(N, 1)
     terms = residuals[:, i] * residuals[:, j] * kernel(np.asarray(markets.state()), 3.8)[i, j]
     totals, covariance = terms.sum(1), terms @ terms.T
-    test = dg.specification_test(fit, markets, calibration="asymptotic")
+    test = dg.specification_test(fit, markets, calibration="asymptotic", bandwidth=(3.8, 0.9))
     assert test.statistic == pytest.approx(totals @ np.linalg.solve(covariance, totals))
     assert test.parts["B"].statistic == pytest.approx(totals[1] / np.sqrt(covariance[1, 1]))
 
@@ -55,3 +55,18 @@ def test_a_failed_fit_gives_nan_and_wrong_arguments_are_refused(fit):
         dg.specification_test(ESTIMATOR.fit(markets), pairwise_1b().draw(1, N), key=0)
     with pytest.raises(dg.DataError, match="key="):
         dg.specification_test(ESTIMATOR.fit(markets), markets)
+
+
+def test_an_error_in_a_generated_term_is_not_taken_for_a_wrong_model():
+    design = with_generated_income()
+    markets = design.draw(0, 1200)
+    # A smooth error, far larger than any that smoothing leaves.
+    z = markets.columns["z"][:, None]
+    markets = markets.with_term("income", lambda income: income + 2 * np.cos(2 * z))
+    fit = design.estimator.fit(markets)
+    for calibration in ("bootstrap", "asymptotic"):
+        allowed, ignored = (
+            dg.specification_test(fit, markets, key=0, calibration=calibration, first_stages=each)
+            for each in (True, False)
+        )
+        assert ignored.p_value <= 0.01 < allowed.p_value

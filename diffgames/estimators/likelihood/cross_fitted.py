@@ -5,7 +5,7 @@ give the baseline and that offset on the markets they never saw. The effect is t
 the offset applied, so that a small error in the baseline does not move it.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,15 @@ from diffgames.games import AbstractGame, diagnostics, implied, protocols
 from diffgames.games.notes import SLOW_REPLIES, Note, rule_warning
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import as_positive, limits, require_count
-from diffgames.numerics import blocks, linear, minimise, objectives, training, without_derivatives
+from diffgames.numerics import (
+    Optimum,
+    blocks,
+    linear,
+    minimise,
+    objectives,
+    training,
+    without_derivatives,
+)
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import replaced
 from diffgames.payoffs.neural import Network
@@ -33,8 +41,17 @@ Effects = Float[Array, " effects"]
 Offsets = list[Float[Array, "features effects"]]
 
 VALIDATION = 0.2
+RECENTRINGS = 3
 NOTE = Note("Networks: {folds} folds, each trained for {training_steps} steps on average")
 ASSUMED_RULE = rule_warning(SLOW_REPLIES, "MaximumLikelihood, on a LinearPayoff and")
+
+
+class _Slopes(NamedTuple):
+    """One market's probabilities to first order, in units of each choice's standard deviation."""
+
+    in_effects: Float[Array, "players effects"]
+    in_baseline: Float[Array, "players players"]
+    residuals: Float[Array, " players"]
 
 
 class CrossFitted(AbstractEstimator):
@@ -46,6 +63,9 @@ class CrossFitted(AbstractEstimator):
         folds: Into how many parts the markets, or their clusters, are split. Of two ways of
             clustering, the first is used.
         max_steps: The most training steps per network. Training that has not stopped by then fails.
+        recentre: Move each fold's effects and baseline to their best fit along the offset, and take
+            errors from Fisher's information. False leaves them where training stopped, which makes
+            the errors too small.
 
     >>> neural = dg.BayesianGame(dg.NeuralPayoff(markets, shared=["rivals"]))
     >>> crossed = dg.CrossFitted(neural).fit(markets, jax.random.key(0))
@@ -59,6 +79,7 @@ class CrossFitted(AbstractEstimator):
     folds: int = eqx.field(static=True)
     learning_rate: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    recentre: bool = eqx.field(static=True)
     _needs_key: ClassVar[bool] = True
 
     def __init__(
@@ -70,12 +91,14 @@ class CrossFitted(AbstractEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = 20_000,
+        recentre: bool = True,
     ) -> None:
         pairings.require(self, game)
         require_count("folds", folds, 2, most=limits.COPIES)
         require_count("max_steps", max_steps)
         self.game, self.folds, self.max_steps = game, folds, max_steps
         self.learning_rate = as_positive("learning_rate", learning_rate)
+        self.recentre = bool(recentre)
         effects = self.game.payoff.interaction
         self.start = checked_values("start", start, effects)
         self.fixed = checked_values("fixed", fixed, effects)
@@ -111,34 +134,58 @@ class CrossFitted(AbstractEstimator):
             losses, (effects, networks), rows, mass * ~held, mass * held, *schedule
         )
 
+    def _slopes(self, market: Market, effects: Effects, baseline: Array) -> _Slopes:
+        def acting(effects: Effects, baseline: Array) -> tuple[Array, Array]:
+            return (self._problem(market, effects, baseline).default(),) * 2
+
+        slopes, chances = jax.jacfwd(acting, (0, 1), has_aux=True)(effects, baseline)
+        weights = jax.lax.rsqrt(jnp.maximum(chances * (1 - chances), 1e-12))
+        residuals = weights * (market.actions - chances)
+        return _Slopes(weights[:, None] * slopes[0], weights[:, None] * slopes[1], residuals)
+
     def _offsets(
         self, rows: Market, mass: Array, effects: Effects, networks: tuple[Network, ...]
-    ) -> Offsets:
-        """The changes of baseline that best mimic a change in each effect, in Fisher's metric."""
+    ) -> tuple[Offsets, Effects]:
+        """The changes of baseline that best mimic a change in each effect, in Fisher's metric, and
+        the scoring step of the effects with those offsets applied."""
         payoff = self._game_at(effects, networks).payoff
 
-        def regression(market: Market) -> tuple[Array, Array]:
-            def acting(effects: Effects, baseline: Array) -> tuple[Array, Array]:
-                return (self._problem(market, effects, baseline).default(),) * 2
-
-            slopes, chances = jax.jacfwd(acting, (0, 1), has_aux=True)(
-                effects, payoff.baseline(market)
-            )
-            weights = jax.lax.rsqrt(jnp.maximum(chances * (1 - chances), 1e-12))[:, None]
+        def regression(market: Market) -> tuple[Array, Array, Array]:
+            slopes = self._slopes(market, effects, payoff.baseline(market))
             columns = [
-                slopes[1][:, i, None] * own[None]
+                slopes.in_baseline[:, i, None] * own[None]
                 for i, own in enumerate(_features(networks, market))
             ]
-            return weights * jnp.concatenate(columns, axis=1), weights * slopes[0]
+            return jnp.concatenate(columns, axis=1), slopes.in_effects, slopes.residuals
 
-        design, targets = blocks.map_rows(regression, rows)
+        design, targets, residuals = blocks.map_rows(regression, rows)
         weighted = mass[:, None, None] * design
         gram = jnp.einsum("nia,nib->ab", weighted, design)
         # Features are of order 1, so this is a weak prior that tames nearly collinear units.
         solved = linear.inverse(gram + 1e-3 * jnp.eye(len(gram))) @ jnp.einsum(
             "nia,nie->ae", weighted, targets
         )
-        return jnp.split(solved, np.cumsum([1 + net.output.weight.size for net in networks])[:-1])
+        left = targets - design @ solved
+        score = jnp.einsum("n,nie,ni->e", mass, left, residuals)
+        step = linear.inverse(_information(mass, left)) @ score
+        ends = np.cumsum([1 + net.output.weight.size for net in networks])[:-1]
+        return jnp.split(solved, ends), step / jnp.maximum(jnp.linalg.norm(step), 1.0)
+
+    def _recentred(
+        self, rows: Market, mass: Array, model: tuple[Effects, tuple[Network, ...]]
+    ) -> tuple[tuple[Effects, tuple[Network, ...]], Offsets]:
+        """The model at its best fit along the offsets, and the offsets there.
+
+        The loss is nearly level in that direction, so training stops well short of it.
+        """
+
+        def advance(model: Any, _: None) -> tuple[Any, Any]:
+            offsets, step = self._offsets(rows, mass, *model)
+            networks = tuple(map(_shifted, model[1], (-own @ step for own in offsets)))
+            return (model[0] + step, networks), (model, offsets)
+
+        path = jax.lax.scan(advance, model, length=1 + RECENTRINGS * self.recentre)[1]
+        return jax.tree.map(lambda leaf: leaf[-1], path)
 
     def _check(self, markets: Markets) -> None:
         protocols.check(self.game, markets)
@@ -155,8 +202,8 @@ class CrossFitted(AbstractEstimator):
         def learn(fold: Array) -> tuple[training.Trained, Offsets, Array, Array]:
             mass = markets.mass * (folds != fold)
             trained = self._train(rows, mass, held, jax.random.fold_in(for_training, fold))
-            effects, networks = trained.model
-            offsets = self._offsets(rows, mass, effects, networks)
+            (effects, networks), offsets = self._recentred(rows, mass, trained.model)
+            trained = trained._replace(model=(effects, networks))
 
             def predict(market: Market) -> tuple[Array, Array]:
                 pairs = zip(_features(networks, market), offsets, strict=True)
@@ -175,6 +222,18 @@ class CrossFitted(AbstractEstimator):
         problem = self._problem(market, effects, baseline - offset @ effects)
         return problem.log_likelihood(problem.default(), market.actions)
 
+    def _influence(self, rows: Any, mass: Array, optimum: Optimum) -> Float[Array, "markets e"]:
+        if not self.recentre:
+            return objectives.likelihood_influence(optimum.local)
+
+        def left(row: tuple[Market, Array, Array]) -> Float[Array, "players effects"]:
+            market, baseline, offset = row
+            slopes = self._slopes(market, optimum.params, baseline - offset @ optimum.params)
+            return slopes.in_effects - slopes.in_baseline @ offset
+
+        # The Hessian also holds the networks' misfit times the bend that a straight offset misses.
+        return optimum.local.aux @ linear.inverse(_information(mass, blocks.map_rows(left, rows)))
+
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         assert key is not None
         markets = without_derivatives(markets)
@@ -184,7 +243,7 @@ class CrossFitted(AbstractEstimator):
         rows = (scaled.rows(), *unseen)
         optimum = minimise(objectives.likelihood(self._log_likelihood, rows, markets.mass), effects)
         shifts = (weights @ (effects - optimum.params) for weights in offsets)
-        networks = tuple(map(_in_own_units, networks, shifts, centres, scales))
+        networks = tuple(map(_in_own_units, map(_shifted, networks, shifts), centres, scales))
         game = self._game_at(optimum.params, networks)
         status = first_failure(
             fail_if(~jnp.isfinite(trained.loss).all(), Status.NOT_FINITE),
@@ -196,7 +255,7 @@ class CrossFitted(AbstractEstimator):
             title=f"Cross-fitted networks: {game.describe()}",
             names=game.payoff.interaction.names,
             estimates=game.payoff.interaction.coefficients,
-            influence=objectives.likelihood_influence(optimum.local),
+            influence=self._influence(rows, markets.mass, optimum),
             status=status,
             suspects=optimum.suspects,
             objective=optimum.local.value,
@@ -207,6 +266,10 @@ class CrossFitted(AbstractEstimator):
             game=game,
         )
         return diagnostics.attach(fit, markets, markets)
+
+
+def _information(mass: Array, slopes: Float[Array, "markets players effects"]) -> Array:
+    return jnp.einsum("n,nie,nif->ef", mass, slopes, slopes)
 
 
 def _features(networks: tuple[Network, ...], market: Market) -> list[Float[Array, " features"]]:
@@ -224,16 +287,20 @@ def _standardised(
     return markets._replace(covariates=covariates), centres, scales
 
 
-def _in_own_units(network: Network, shift: Array, centres: Array, scales: Array) -> Network:
-    """The network with `shift` added to its output's weights, as a function of the raw terms."""
+def _shifted(network: Network, shift: Float[Array, " features"]) -> Network:
+    """The network with `shift` added to its output's weights, and the last to its constant."""
+    weight, bias = network.output.weight, jnp.asarray(network.output.bias)
+    output = replaced(network.output, weight=weight + shift[None, :-1], bias=bias + shift[-1])
+    return replaced(network, output=output)
+
+
+def _in_own_units(network: Network, centres: Array, scales: Array) -> Network:
+    """The network as a function of the raw terms."""
     centres, scales = (each[np.array(network.inputs)] for each in (centres, scales))
 
     def unscaled(layer: Any) -> eqx.nn.Linear:
         weight = layer.weight.at[:, : len(scales)].divide(scales[None])
         return replaced(layer, weight=weight, bias=layer.bias - weight[:, : len(scales)] @ centres)
 
-    weight, bias = network.output.weight, jnp.asarray(network.output.bias)
-    output = replaced(network.output, weight=weight + shift[None, :-1], bias=bias + shift[-1])
-    return replaced(
-        network, hidden=(unscaled(network.hidden[0]), *network.hidden[1:]), output=unscaled(output)
-    )
+    hidden = (unscaled(network.hidden[0]), *network.hidden[1:])
+    return replaced(network, hidden=hidden, output=unscaled(network.output))

@@ -3,12 +3,13 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import conditions, search, shapes
@@ -18,10 +19,10 @@ from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, implied
+from diffgames.games import AbstractGame, Note, implied
 from diffgames.games.protocols import Shares, has
 from diffgames.inputs import DataError, limits, require_known
-from diffgames.numerics import blank_result, blocks, linear, objectives
+from diffgames.numerics import Local, Status, blank_result, blocks, lapack, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.results import Fit
@@ -33,6 +34,22 @@ Basis = Float[Array, "markets basis"]
 EFFICIENT_ROUNDS = 3
 MOST_FUNCTIONS = 45
 MOST_MOMENTS = 3000
+MOST_MOVE = 5.0  # in standard errors, for the last reweighting to count as settled
+
+REVERTED = Note(
+    "Reweighting by the variance that the game implies did not settle, so this is the estimate "
+    "with identity weights. The usual cause is a wrong model, such as a wrong order of moves, "
+    "which calls common outcomes rare. See the overidentification test.",
+    when="reverted",
+    warns=True,
+)
+
+
+class _Searched(NamedTuple):
+    optimum: Optimum
+    rank: Float[Array, ""]  # of its weight
+    ranks: Float[Array, " starts"]  # how well each start did
+    reverted: Bool[Array, ""]
 
 
 class SieveMinimumDistance(StructuralEstimator):
@@ -46,6 +63,9 @@ class SieveMinimumDistance(StructuralEstimator):
         moments: Your own `function(game, markets)` of shape `[markets, residuals]`, each with mean
             0 given the market's terms.
         starts: How many starting points to try. By default 5 for a sequential game, else 1.
+        revert: Return to the identity weight, and say so, if reweighting fails or cycles.
+        boundary: How the errors treat a share that is estimated at 0 or 1: as "free" to vary like
+            any other, or as "known", which makes them too small.
 
     >>> smd = dg.SieveMinimumDistance(game).fit(markets)
     >>> bool(abs(smd["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
@@ -56,6 +76,8 @@ class SieveMinimumDistance(StructuralEstimator):
     sieve: Sieve | None
     moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    revert: bool = eqx.field(static=True)
+    boundary: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,13 +90,16 @@ class SieveMinimumDistance(StructuralEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
+        revert: bool = True,
+        boundary: str = "free",
     ) -> None:
         super().__init__(game, start, fixed, max_steps, own_moments=moments is not None)
         require_known("weighting", [weighting], ["efficient", "identity"])
         if not isinstance(sieve, Sieve | None):
             raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
         self.weighting, self.sieve, self.moments = weighting, sieve, moments
-        self.starts = self._n_starts(starts)
+        require_known("value of boundary", [boundary], ["free", "known"])
+        self.starts, self.revert, self.boundary = self._n_starts(starts), bool(revert), boundary
 
     def _basis(self, markets: Markets) -> Basis:
         if self.sieve is not None:
@@ -126,8 +151,7 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _search(
         self, markets: Markets, basis: Basis, starts: Float[Array, "starts params"], width: int
-    ) -> tuple[Optimum, Array, Array]:
-        """The optimum, the rank of its weight, and how well each round did."""
+    ) -> _Searched:
         moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
         identity, efficient = (
             conditions.unweighted(basis, markets.mass, width),
@@ -137,23 +161,31 @@ class SieveMinimumDistance(StructuralEstimator):
         def solve(start: Params, weight: Weight) -> Optimum:
             return conditions.optimum_under(weight, moments, start, self.max_steps, ridge)
 
-        def advance(state: tuple[Optimum, Array], task: tuple[Params, Array]) -> tuple[Any, Array]:
+        def advance(state: tuple[Optimum, Optimum, Array], task: tuple[Params, Array]) -> Any:
             # One loop tries each start and then reweights the best, so the search compiles once.
-            (best, _), (start, number) = state, task
+            (best, first, _), (start, number) = state, task
             exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
             if efficient:
                 better = functools.partial(self._efficient_weight, markets, basis, best.params)
                 weight, rank = jax.lax.cond(exploring, lambda: (identity, jnp.zeros(())), better)
             found = solve(jnp.where(exploring, start, best.params), weight)
             keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
-            best = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, found)
-            return (best, rank), search.rank(found)
+            best = _either(keep, best, found)
+            # The weight follows the probabilities, so the move is measured in them.
+            moved = found.local.aux.moments.total - state[0].local.aux.moments.total
+            report = search.rank(found), moved @ weight @ moved
+            return (best, _either(exploring, best, first), rank), report
 
         rounds = self.starts + efficient * EFFICIENT_ROUNDS
         tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
         blank = blank_result(solve, starts[0], identity)
-        (optimum, rank), ranks = jax.lax.scan(advance, (blank, jnp.zeros(())), tasks)
-        return optimum, rank, ranks
+        (last, first, rank), (ranks, moves) = jax.lax.scan(
+            advance, (blank, blank, jnp.zeros(())), tasks
+        )
+        lost = jnp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))
+        reverted = (lost | (moves[-1] > MOST_MOVE**2)) & (first.status == Status.CONVERGED)
+        reverted &= efficient and self.revert
+        return _Searched(_either(reverted, first, last), rank, ranks[: self.starts], reverted)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         starts, basis = self._unknowns.starts(markets, self.starts), self._basis(markets)
@@ -163,14 +195,20 @@ class SieveMinimumDistance(StructuralEstimator):
             "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
         )
         conditions.require_enough_moments(size, starts.shape[1])
-        optimum, rank, ranks = self._search(markets, basis, starts, n_residuals)
-        exact = self.weighting == "efficient" and markets.clusters is None
-        found, notes = overidentification(markets, optimum, exact, rank if exact else None)
-        found |= search.agreement(ranks[: self.starts])
-        solution = Solution(optimum, objectives.moment_influence(optimum.local), found)
+        optimum, rank, ranks, reverted = self._search(markets, basis, starts, n_residuals)
+        found, notes = overidentification(markets, optimum, False)
+        if self.weighting == "efficient" and markets.clusters is None:
+            found = _either(reverted, found, overidentification(markets, optimum, True, rank)[0])
+        found |= search.agreement(ranks) | {"reverted": reverted}
+        frees = self._frees_boundaries() and self._unknowns.ridge(markets) is not None
+        influence = (_unridged_influence if frees else objectives.moment_influence)(optimum.local)
         method = f"Sieve minimum distance, {self.weighting} weights"
-        notes += search.DISAGREEMENT
+        notes += (REVERTED, *search.DISAGREEMENT)
+        solution = Solution(optimum, influence, found)
         return self._assemble(markets, method, solution, notes, **conditions.fields(optimum))
+
+    def _frees_boundaries(self) -> bool:
+        return self.boundary == "free"
 
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         if self.moments is not None:
@@ -179,6 +217,25 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
+
+
+def _either(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def _unridged_influence(local: Local) -> Float[Array, "markets params"]:
+    """`moment_influence` as if no ridge held a share at its boundary.
+
+    The slopes in such a share's log odds all but vanish, so they are taken in units of the ridge.
+    """
+    found, jacobian, weight = local.aux
+    scale = linear.diagonal_scale(local.metric)
+    root = lapack.cholesky(local.metric / jnp.outer(scale, scale))
+    axes = lapack.inverse(root).T / scale[:, None]
+    slopes = jacobian @ axes
+    floor = jnp.finfo(scale.dtype).eps ** 0.5 * jnp.eye(len(scale))
+    inverse = linear.inverse(slopes.T @ weight @ slopes + floor)
+    return -found.each @ (weight @ slopes @ inverse @ axes.T)
 
 
 def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profiles"]:

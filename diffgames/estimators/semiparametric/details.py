@@ -1,29 +1,51 @@
 """What a semiparametric fit holds beyond its estimates, and the shock law that follows from it."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from diffgames.data import Markets
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import compiled
 from diffgames.results import ShockLaw
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Choices, Sample
+from diffgames.smoothing.single_index import Choices, PerParam, Sample
 
 COSTS = 201
 THIN_TAIL = 0.002  # the share of markets at each end of the index that is too sparse to use
 
 
+class Sampling(NamedTuple):
+    """How the markets were sampled, as errors need to know."""
+
+    weights: Float[Array, " markets"]
+    counts: Float[Array, " markets"]
+    clusters: Int[Array, "markets *ways"] | None
+
+    @classmethod
+    def of(cls, markets: Markets) -> "Sampling":
+        """That of these markets."""
+        return cls(markets.scaled_weights, markets.counts, markets.clusters)
+
+
 class IndexDetails(eqx.Module):
-    """Each player's expected payoff in each market, and the choices that it explains."""
+    """Each player's expected payoff in each market, and the choices that it explains.
+
+    `gradient` is the index's in the free parameters, and `surprise` its move if beliefs were
+    replaced by what was chosen. A fit saved in format 1 has no `sampling`, and may lack those.
+    """
 
     index: Choices
     beliefs: Choices
     sample: Sample
+    gradient: PerParam
+    surprise: Choices
+    sampling: Sampling | None
     players: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
@@ -31,14 +53,15 @@ class IndexDetails(eqx.Module):
         """The law of the cost that the player's `index` must exceed for it to act."""
         if self.index.shape[-1] > 1:
             raise DataError("A shock law is one curve only when there are two actions.")
-        i = self._player(player)
-        point = jnp.zeros(0) if at is None else self._point(i, at)
+        i = self.place_of(player)
+        point = jnp.zeros(0) if at is None else self.point(i, at)
         sample = self.sample
         data = jnp.concatenate([self.index[:, i], sample.controls[:, i, : len(point)]], axis=1)
         mass = sample.mass * sample.used[:, i]
         return _law(data, sample.chosen[:, i], mass, sample.size, sample.smoothing, point)
 
-    def _player(self, player: str) -> int:
+    def place_of(self, player: str) -> int:
+        """The player's number, in a single fit."""
         require_known("player", [player], self.players)
         if self.index.ndim != 3:
             raise DataError(
@@ -46,14 +69,21 @@ class IndexDetails(eqx.Module):
             )
         return self.players.index(player)
 
-    def _point(self, player: int, at: Mapping[str, ArrayLike]) -> Float[Array, "*points controls"]:
-        names = self.controls[player]
-        require_known("term that the law varies with named", at, names)
-        if missing := [name for name in names if name not in at]:
-            raise DataError(f"at= needs a value for {quoted(missing)} too.")
-        if not names:
-            return jnp.zeros(0)
-        return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(at[k], float) for k in names)), -1)
+    def point(self, player: int, at: Mapping[str, ArrayLike]) -> Float[Array, "*points controls"]:
+        """The values of the player's controls."""
+        return points_of(at, self.controls[player], "term that the law varies with named")
+
+
+def points_of(
+    at: Mapping[str, ArrayLike], names: tuple[str, ...], what: str
+) -> Float[Array, "*points names"]:
+    """An `at=` argument as an array, checked to hold these names."""
+    require_known(what, at, names)
+    if missing := [name for name in names if name not in at]:
+        raise DataError(f"at= needs a value for {quoted(missing)} too.")
+    if not names:
+        return jnp.zeros(0)
+    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(at[k], float) for k in names)), -1)
 
 
 @compiled

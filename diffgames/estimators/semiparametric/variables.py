@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data.markets import Markets, Variables, variables_of
 from diffgames.games import Note
-from diffgames.inputs import DataError, as_names, is_concrete, require_known, unknown
+from diffgames.inputs import DataError, as_names, as_positive, is_concrete, require_known, unknown
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.single_index import Sample
 
@@ -83,6 +83,13 @@ def per_player(option: str, value: Any) -> PerPlayer:
         f"{option} must be the name of a term, or one for each player in a list or a dict, "
         f"not {value!r}."
     )
+
+
+def pair(option: str, value: Any, meaning: str) -> tuple[float, float]:
+    """An option of two positive numbers."""
+    if isinstance(value, str) or not isinstance(value, Sequence) or len(value) != 2:
+        raise DataError(f"{option} must be two numbers: {meaning}.")
+    return as_positive(f"A {option}", value[0]), as_positive(f"A {option}", value[1])
 
 
 def resolve(option: str, value: PerPlayer, markets: Markets) -> list[tuple[str, ...]]:

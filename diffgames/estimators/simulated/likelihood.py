@@ -17,14 +17,18 @@ from diffgames.games import AbstractGame, Note
 from diffgames.numerics import linear, minimise, objectives, without_derivatives
 from diffgames.results import Fit
 
-MOST_NOISE = 0.3
+MOST_GAP = 1.0  # from the estimate by simulated moments, in standard errors
 RAREST, MORE_DRAWS = 32, 32  # so many markets are simulated again, with so many times the draws
 MOST_SHIFT, MOST_LOSS = 0.5, 2.0  # in standard errors, and in the log-likelihood
 
+NOISE = Note(
+    "Simulation noise is a share of {noise_share} of the curvature, which holds the estimate near "
+    "that of simulated moments. The errors allow for it."
+)
 BIASED = Note(
-    "With {draws} draws the simulated likelihood is biased. Draws should far exceed the square "
-    "root of the number of markets, and noise should add little to its curvature (here a share of "
-    "{noise_share}). Raise draws, or use SimulatedMoments, which has no such bias.",
+    "With {draws} draws the simulated likelihood is biased. Draws should be at least twice the "
+    "square root of the number of markets, and the estimate within an error of that of simulated "
+    "moments (here {moments_gap}). Raise draws, or use SimulatedMoments, which has no such bias.",
     when="few_draws",
     warns=True,
 )
@@ -138,14 +142,17 @@ class SimulatedLikelihood(SimulatedEstimator):
         held = jnp.eye(len(inverse)) - last.information @ inverse
         influence = objectives.likelihood_influence(optimum.local) + last.influence @ held
         noise = 1 - jnp.min(jnp.diagonal(inverse) / jnp.diagonal(linear.inverse(last.information)))
-        few = (noise > MOST_NOISE) | (self.draws**2 < 4 * markets.counts.sum())
         frozen, *given = without_derivatives((self, markets, last.sample, optimum.params))
         change, pull = frozen._rare_changes(*given)
         errors = jnp.sqrt(markets.counts @ (markets.scaled_weights[:, None] * influence) ** 2)
         shift = jnp.max(jnp.abs(inverse @ pull) / errors)
+        # The moments are consistent with any number of draws, so a bias shows as a gap from them.
+        gap = jnp.max(jnp.abs(optimum.params - last.centre - last.step) / errors)
+        few = (gap > MOST_GAP) | (self.draws**2 < 4 * markets.counts.sum())
         found = {"noise_share": jnp.maximum(noise, 0.0), "few_draws": few, "rare_change": change}
-        found |= {"rare_shift": shift, "too_rare": (shift > MOST_SHIFT) | (change < -MOST_LOSS)}
-        fields = dict(method="Simulated likelihood", notes=[BIASED, *RARE])
+        found |= {"moments_gap": gap, "rare_shift": shift}
+        found |= {"too_rare": (shift > MOST_SHIFT) | (change < -MOST_LOSS)}
+        fields = dict(method="Simulated likelihood", notes=[NOISE, BIASED, *RARE])
         kept = dict(details=LikelihoodDetails(last.centre), log_likelihood=-optimum.local.value)
         return Solution(optimum, influence, found), fields | kept
 

@@ -13,7 +13,7 @@ from diffgames.estimators import conditions
 from diffgames.estimators.conditions import overidentification, per_market
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
-from diffgames.estimators.simulated.instruments import Instruments, Survey
+from diffgames.estimators.simulated.instruments import Instruments, Survey, variance
 from diffgames.estimators.simulated.rounds import Round, SimulatedEstimator, observed
 from diffgames.estimators.structural import Criterion
 from diffgames.estimators.unique import Solution
@@ -23,6 +23,8 @@ from diffgames.inputs import DataError
 from diffgames.numerics import Local, linear, minimise, objectives
 from diffgames.numerics.objectives import MomentFit, Moments, Params
 from diffgames.results import Fit
+
+LEAST_VARIANCE = 1e-6  # as a share of each moment's at the estimate
 
 
 class MomentDetails(NamedTuple):
@@ -44,6 +46,8 @@ class SimulatedMoments(SimulatedEstimator):
         rounds: The most proposals to try; 1 keeps the first. By default they go on until the
             estimate moves by less than a quarter of its error.
         normalise: Scale each market's importance weights to a mean of 1. False is equation 12.
+        updating: For `QuasiBayes`: weight the moments by the variance that the game implies at each
+            draw. False keeps the weight of the estimate, under which the draws spread too far.
 
     >>> estimator = dg.SimulatedMoments(dg.CompleteInformationGame(payoff), draws=64)
     >>> jax.eval_shape(estimator.fit, markets, jax.random.key(0)).details.instruments.shape
@@ -52,6 +56,7 @@ class SimulatedMoments(SimulatedEstimator):
 
     instruments: Callable[[Markets], Array] | None = eqx.field(static=True)
     normalise: bool = eqx.field(static=True)
+    updating: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,11 +69,13 @@ class SimulatedMoments(SimulatedEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = 30,
+        updating: bool = True,
     ) -> None:
         super().__init__(game, draws, rounds, start, fixed, max_steps)
         if instruments is not None and not callable(instruments):
             raise DataError("instruments must be a function(markets) -> [markets, instruments].")
         self.instruments, self.normalise = instruments, bool(normalise)
+        self.updating = bool(updating)
 
     def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
         if self.instruments is None:
@@ -80,15 +87,20 @@ class SimulatedMoments(SimulatedEstimator):
         each = jnp.eye(n_profiles)[None, :, 1:, None] * columns[:, None, None]
         return each.reshape(markets.n_markets, n_profiles, count)
 
+    def _probabilities(
+        self, markets: Markets, sample: Sample, params: Params
+    ) -> Float[Array, "markets profiles"]:
+        def simulated(market: Market, sample: Sample) -> Float[Array, " profiles"]:
+            sums = importance.sums(self._game_at(params), market, sample).sum(0)
+            return sums / (sums.sum() if self.normalise else self.draws)
+
+        return importance.over_markets(simulated, markets, self.draws, sample)
+
     def _moments(
         self, markets: Markets, sample: Sample, instruments: Instruments
     ) -> Callable[[Params], Moments]:
         def moments(params: Params) -> Moments:
-            def simulated(market: Market, sample: Sample) -> Float[Array, " profiles"]:
-                sums = importance.sums(self._game_at(params), market, sample).sum(0)
-                return sums / (sums.sum() if self.normalise else self.draws)
-
-            probabilities = importance.over_markets(simulated, markets, self.draws, sample)
+            probabilities = self._probabilities(markets, sample, params)
             each = jnp.einsum("np,npm->nm", observed(markets) - probabilities, instruments)
             return Moments(each, markets.mass @ each)
 
@@ -109,9 +121,24 @@ class SimulatedMoments(SimulatedEstimator):
         return Solution(optimum, objectives.moment_influence(optimum.local), diagnostics), fields
 
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
-        moments = self._moments(markets, sample, fit.details.instruments)
-        covariance = conditions.spread(markets, moments(fit.estimates[self._unknowns.places]))
-        return conditions.quadratic(moments, linear.generalised_inverse(covariance)[0])
+        instruments, estimate = fit.details.instruments, fit.estimates[self._unknowns.places]
+        moments = self._moments(markets, sample, instruments)
+        covariance = conditions.spread(markets, moments(estimate))
+        if not self.updating:
+            return conditions.quadratic(moments, linear.generalised_inverse(covariance)[0])
+        floor = LEAST_VARIANCE * jnp.diag(linear.diagonal_scale(covariance) ** 2)
+
+        def criterion(params: Params) -> Float[Array, ""]:
+            # As payoffs grow, probabilities level off, and so would the criterion; but the moments'
+            # variance then falls too.
+            chances = self._probabilities(markets, sample, params)
+            total = jnp.einsum(
+                "n,np,npm->m", markets.mass, observed(markets) - chances, instruments
+            )
+            shares, mass = chances / chances.sum(1)[:, None], markets.mass * markets.scaled_weights
+            return total @ linear.inverse(variance(instruments, shares, mass) + floor) @ total / 2
+
+        return criterion
 
 
 def _root_finding(

@@ -1,10 +1,11 @@
 """Highway auctions with four large firms, after Bajari, Hong and Ryan (2010, section 5).
 
-Money is in tens of thousands of dollars. The profit scale and the costs of bidding are those of
-the paper's Table 8; the rest is invented, as its data are not public.
+Money is in tens of thousands of dollars. The profit scale, the costs of bidding and the weights of
+selection are those of the paper's Table 8; the rest is invented, as its data are not public.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +18,13 @@ from diffgames.data import Markets
 from diffgames.estimators.simulated.moments import SimulatedMoments
 from diffgames.experiments.designs.design import Design, layout
 from diffgames.games.complete.game import CompleteInformationGame
-from diffgames.inputs import as_key, limits, require_count
+from diffgames.inputs import DataError, as_key, limits, require_count
 from diffgames.numerics import blocks
+from diffgames.selection import LogitSelection
 
 FIRMS, FRINGE = ("A", "B", "C", "D"), 4
 BID_COSTS = (0.2341, 1.4583, 1.6751, 2.4490)
+SELECTION = {"pure": -1.3524, "joint_profit": 6.4365, "dominated": -5.3841, "nash_product": 4.4143}
 LEVELS = np.array([0.90, 0.91, 0.92, 0.92] + [0.98] * FRINGE)  # of a bid, at a distance of 0
 PER_DISTANCE, SPREAD, MAX_MARGIN = 0.2, 0.05, 0.5
 
@@ -60,27 +63,38 @@ def _markets(key: PRNGKeyArray, n_markets: int) -> Markets:
     return entry.entry_markets(FIRMS, nobody, shares * auctions.estimates[:, None, None])
 
 
-def procurement_entry() -> Design:
+def procurement_entry(selection: bool | Mapping[str, float] = False) -> Design:
     """Four firms choose whether to bid against two to four small ones. Profits are the true ones.
 
-    Each equilibrium is played equally often: a few hundred auctions say little about selection.
+    Args:
+        selection: Weights of a `LogitSelection` by feature, or True for those of Table 8; the
+            estimator then estimates them. By default each equilibrium is played equally often.
 
     >>> dg.designs.procurement_entry().params["D.bid_cost"]
     2.449
     """
     payoff = entry.EntryPayoff(layout(_markets))
-    blank = CompleteInformationGame(payoff)
+    if not isinstance(selection, bool | Mapping):
+        raise DataError("selection must be True, False or weights such as {'pure': 1.0}.")
+    weights = SELECTION if selection is True else selection or {}
+    blank = CompleteInformationGame(payoff, selection=LogitSelection(list(weights)))
     costs = {f"{firm}.bid_cost": cost for firm, cost in zip(FIRMS, BID_COSTS, strict=True)}
-    game = blank.with_params(costs | {"profit_scale": 0.0965})
+    odds = {f"selection.{feature}": weight for feature, weight in weights.items()}
+    game = blank.with_params(costs | odds | {"profit_scale": 0.0965})
     return Design(_markets, game, estimator=SimulatedMoments(blank, draws=64))
 
 
 def procurement_bids(
-    key: PRNGKeyArray | int, n_auctions: int = 414, *, entry: bool = True
+    key: PRNGKeyArray | int,
+    n_auctions: int = 414,
+    *,
+    entry: bool = True,
+    selection: bool | Mapping[str, float] = False,
 ) -> dict[str, Any]:
     """A table of bids from that design, for `auctions.fit_bids`, with each bid's true `cost`.
 
-    With `entry=False` all four firms bid in every auction, and no game is solved.
+    With `entry=False` all four firms bid in every auction, and no game is solved. `selection`
+    is that of `procurement_entry`.
 
     >>> list(dg.designs.procurement_bids(jax.random.key(0), 60, entry=False))
     ['auction', 'firm', 'large', 'estimate', 'distance', 'bid', 'cost']
@@ -93,7 +107,8 @@ def procurement_bids(
     enters = everyone = np.ones((n_auctions, len(FIRMS)), bool)
     if entry:
         markets = jax.jit(_markets, static_argnums=1)(for_auctions, n_auctions)
-        enters = np.asarray(procurement_entry().game.simulate(markets, for_entry).actions) > 0  # type: ignore[union-attr]
+        game: Any = procurement_entry(selection).game
+        enters = np.asarray(game.simulate(markets, for_entry).actions) > 0
     bidding = np.hstack([enters, auctions.fringe])
     shares = auctions.indices + SPREAD * np.asarray(jax.random.logistic(for_bids, bidding.shape))
     # Bids come first, and costs are those at which they are best replies: an exact equilibrium.

@@ -103,6 +103,8 @@ class CompleteInformationGame(ComposedGame):
         without = profile - action * market.n_actions ** (actions.shape[1] - 1 - player)
         matters = jnp.all(market.available[None] | (actions[profile] == 0), axis=1)
         mean = jnp.where(matters, table[profile, player] - table[without, player], 0.0)
+        if (counts := self.payoff.action_counts()) is not None:
+            matters &= np.all(actions[profile] < np.array([counts]), axis=1)
         effects = jnp.zeros(0) if self.market_effect is None else self.market_effect[None]
         return Law(mean, jnp.outer(effects, jnp.ones_like(mean)), matters)
 

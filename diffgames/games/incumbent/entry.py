@@ -1,20 +1,45 @@
 """The entrants' problem at a game's parameters, in one market or, with a leading axis, in all."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Market
 from diffgames.equilibria import symmetric
 from diffgames.equilibria.symmetric import Symmetric
+from diffgames.numerics import blocks
+from diffgames.selection import Candidates
 from diffgames.shocks import Normal
 
 PerMarket = Float[Array, "*markets"]
 
 EFFECTS = ("quality", "share.entrants", "incumbent_share", "rivals")
+
+
+class Played(NamedTuple):
+    """The probability of entry in each equilibrium, and how often each is played (equation 6).
+
+    Without a selection rule there is one, which has no leading axis and no weight.
+    """
+
+    entry: Float[Array, "..."]
+    weights: Float[Array, "slots *markets"] | None = None
+
+    def mean(self, function: Callable[[PerMarket], Array] = lambda entry: entry) -> Array:
+        """The mean, over equilibria, of a function of the probability of entry."""
+        if self.weights is None:
+            return function(self.entry)
+        values = jax.vmap(function)(self.entry)
+        return sum(map(jnp.multiply, self.weights, values), jnp.zeros(()))
+
+    def variance(self) -> PerMarket | float:
+        """How much the probability of entry varies with the equilibrium."""
+        return 0.0 if self.weights is None else self.mean(lambda p: (p - self.mean()) ** 2)
 
 
 class Entry(NamedTuple):
@@ -63,17 +88,41 @@ class Entry(NamedTuple):
         )
         return Symmetric(gains, game.shock.cdf, game.shock.density_bound())
 
+    def candidates(self) -> tuple[Candidates, Bool[Array, ""]]:
+        """One market's equilibria, as a selection rule sees them, and whether those are all."""
+        problem = self.problem()
+        roots, found, complete = problem.equilibria()
+        gains = jax.vmap(lambda root: symmetric.binomial_mean(problem.gains, root))(roots)
+        payoffs = self.game.shock.surplus(jnp.stack([0 * gains, gains], axis=1))
+        stable = jax.vmap(jax.grad(problem.reply))(roots) < 1
+        strategies = jnp.stack([1 - roots, roots], axis=-1)[:, None]
+        return Candidates(strategies, found, payoffs[:, None], stable), complete
+
+    def played(self) -> Played:
+        """What the selection rule picks, or else the equilibrium reached from even odds."""
+        if self.game.selection is None:
+            return Played(jnp.where(self.potential == 0, 0.0, self.problem().default()))
+        if self.market.actions.ndim > 1:
+            rows = self.market, jnp.broadcast_to(self.rise, self.potential.shape)
+            each = blocks.map_rows(lambda row: Entry(self.game, *row).played(), rows, 256)
+            return jax.tree.map(jnp.transpose, each)
+        listed, _ = self.candidates()
+        entry = jnp.where(self.potential == 0, 0.0, listed.acting[:, 0])
+        return Played(entry, self.game.selection.probabilities(listed, self.market))
+
     def probability(self) -> PerMarket:
-        """One entrant's, in the equilibrium reached from even odds."""
-        return jnp.where(self.potential == 0, 0.0, self.problem().default())
+        """One entrant's."""
+        return self.played().mean()
 
     def share_if_entering(self) -> PerMarket:
         """The incumbent's share as an entrant expects it (equation 4)."""
-        return symmetric.binomial_mean(self._shares(1, self.potential - 1), self.probability())
+        shares = self._shares(1, self.potential - 1)
+        return self.played().mean(lambda entry: symmetric.binomial_mean(shares, entry))
 
     def share_outright(self) -> PerMarket:
         """The incumbent's expected share."""
-        return symmetric.binomial_mean(self._shares(0, self.potential), self.probability())
+        shares = self._shares(0, self.potential)
+        return self.played().mean(lambda entry: symmetric.binomial_mean(shares, entry))
 
     def counts_at(self, probability: Float[Array, ""]) -> Float[Array, " numbers"]:
         """In one market, the law of the number of entrants when each has this probability."""

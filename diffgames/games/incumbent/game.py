@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
+from diffgames.games.composed import named_rule
 from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.incumbent import moments
 from diffgames.games.incumbent.entry import EFFECTS, Entry
@@ -18,6 +19,8 @@ from diffgames.games.notes import SLOW_REPLIES, Note
 from diffgames.games.protocols import Condition, Given, Plays
 from diffgames.inputs import DataError, is_concrete, limits, quoted, require_count
 from diffgames.numerics import blocks, only_if
+from diffgames.parameters import as_part, replaced
+from diffgames.selection import AbstractSelection
 from diffgames.shocks import Logistic, Normal
 
 NO_LIKELIHOOD = (
@@ -38,6 +41,8 @@ class IncumbentGame(AbstractGame):
         share: The kept column of the incumbent's share, strictly between 0 and 1.
         potential: The kept column of the number of potential entrants, or that number.
         shock, link: `Logistic()`, the default, or `Normal()`.
+        selection: Which equilibrium the entrants play, as if they were one player. By default, the
+            one that slow best replies reach from even odds.
 
     >>> sample = dg.designs.incumbent_entry().draw(0, 100)
     >>> list(dg.IncumbentGame(sample, share="share", potential="potential").params)
@@ -47,6 +52,7 @@ class IncumbentGame(AbstractGame):
     coefficients: Float[Array, " params"]
     shock: Logistic | Normal
     link: Logistic | Normal
+    selection: AbstractSelection | None
     terms: tuple[str, ...] = eqx.field(static=True)
     share: str = eqx.field(static=True)
     potential: str | int = eqx.field(static=True)
@@ -60,7 +66,11 @@ class IncumbentGame(AbstractGame):
         *,
         shock: Logistic | Normal | None = None,
         link: Logistic | Normal | None = None,
+        selection: AbstractSelection | None = None,
     ) -> None:
+        self.selection = selection and as_part(
+            selection, AbstractSelection, "selection", "dg.NearestTo([1.0])"
+        )
         self.shock, self.link = shock or Logistic(), link or Logistic()
         if not all(type(law) in (Logistic, Normal) for law in (self.shock, self.link)):
             raise DataError(
@@ -87,7 +97,7 @@ class IncumbentGame(AbstractGame):
         return over_markets(self, _reading(Entry.quality), markets)
 
     def entry_probabilities(self, markets: Markets) -> Float[Array, " markets"]:
-        """One entrant's probability, in the equilibrium reached from even odds."""
+        """One entrant's probability of entry."""
         return over_markets(self, _reading(Entry.probability), markets)
 
     def expected_share(
@@ -122,7 +132,8 @@ class IncumbentGame(AbstractGame):
 
     def play(self, market: Market) -> Float[Array, " numbers"]:
         """The probability of each number of entrants, given the quality that the market reveals."""
-        return Entry(self, market).counts_at(Entry(self, market).probability())
+        entry = Entry(self, market)
+        return entry.played().mean(entry.counts_at)
 
     def withheld(self) -> dict[type, str]:
         """See `protocols.Withholds`."""
@@ -135,8 +146,8 @@ class IncumbentGame(AbstractGame):
 
     def direct_probabilities(self, market: Market, changed: Market) -> Float[Array, "1 numbers"]:
         """See `protocols.DirectEffects`."""
-        entry = Entry(self, market)
-        return entry.counts_at(Entry(self, changed).problem().reply(entry.probability()))[None]
+        entry, reply = Entry(self, market), Entry(self, changed).problem().reply
+        return entry.played().mean(lambda belief: entry.counts_at(reply(belief)))[None]
 
     def outcome_names(self) -> tuple[str, ...]:
         """See `protocols.Outcomes`."""
@@ -149,12 +160,15 @@ class IncumbentGame(AbstractGame):
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """See `protocols.ListsEquilibria`."""
-        roots, found, complete = Entry(self, market).problem().equilibria()
-        strategies = jnp.stack([1 - roots, roots], axis=-1)[:, None]
+        (strategies, found, *_), complete = Entry(self, market).candidates()
         return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
 
+    def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
+        """See `protocols.Selects`."""
+        return named_rule(self.selection).probabilities(Entry(self, market).candidates()[0], market)
+
     def param_names(self) -> tuple[str, ...]:
-        return (*self.terms, *EFFECTS)
+        return (*self.terms, *EFFECTS, *(self.selection.param_names() if self.selection else ()))
 
     def check_markets(self, markets: Markets) -> None:
         """See `protocols.Checks`."""
@@ -191,7 +205,7 @@ class IncumbentGame(AbstractGame):
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
         """See `protocols.Starts`."""
         found = moments.starts(self, markets, given)
-        return [self.with_vector(vector).with_params(given) for vector in found]
+        return [replaced(self, coefficients=vector).with_params(given) for vector in found]
 
     def default_starts(self) -> int:
         """See `protocols.LocalOptima`."""
@@ -220,7 +234,7 @@ class IncumbentGame(AbstractGame):
 
     def assumed_rule(self) -> str | None:
         """See `protocols.Uniqueness`."""
-        return SLOW_REPLIES
+        return SLOW_REPLIES if self.selection is None else None
 
     def rival_names(self) -> tuple[str, ...]:
         """See `protocols.Interacts`."""

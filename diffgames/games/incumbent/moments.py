@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
-from diffgames.games.incumbent.entry import Entry
+from diffgames.games.incumbent.entry import Entry, Played
 from diffgames.games.notes import MULTIPLICITY, Note
 from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
@@ -62,7 +62,13 @@ def residuals(game: Any, rows: Market) -> Float[Array, "markets 2"]:
     The second is made uncorrelated with the first. It is what identifies `share.entrants`.
     """
     at = Entry(game, rows)
-    return jnp.stack(_excess(at.entrants, at.potential, at.probability()), 1)
+    surprise, excess = _excess(at.entrants, at.potential, (played := at.played()).mean())
+    return jnp.stack([surprise, excess - _between(at.potential, played)], 1)
+
+
+def _between(potential: Array, played: Played) -> Array:
+    """What a mixture of equilibria adds to the variance of a binomial count."""
+    return potential * (potential - 1) * played.variance()
 
 
 def default_conditions(game: Any, markets: Markets) -> list[Condition]:
@@ -190,8 +196,8 @@ def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
     """The diagnostics that need the errors too."""
     at = Entry(game, rows := markets.rows())
     excess, error = mean_with_error(markets, fit, lambda game: residuals(game, rows)[:, 1])
-    entry, potential = at.probability(), at.potential
-    binomial = markets.mass @ (potential * entry * (1 - entry))
+    entry, potential = (played := at.played()).mean(), at.potential
+    binomial = markets.mass @ (potential * entry * (1 - entry) + _between(potential, played))
 
     def guided(vector: Array) -> Array:
         # The measure is flat where it is 0, so a faint slope leads the search off the plateau.

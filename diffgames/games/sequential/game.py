@@ -18,7 +18,7 @@ from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.protocols import Given
-from diffgames.games.sequential import counting
+from diffgames.games.sequential import counting, order_condition
 from diffgames.games.sequential import orders as ordering
 from diffgames.games.sequential.induction import Induction
 from diffgames.games.sequential.orders import Order, OrderShares
@@ -26,9 +26,9 @@ from diffgames.inputs import DataError, as_names, is_concrete, limits, require_k
 from diffgames.numerics import blocks
 from diffgames.parameters import as_part, replaced
 from diffgames.payoffs import AbstractPayoff
-from diffgames.selection import AbstractSelection
+from diffgames.selection import AbstractSelection, Candidates, LogitSelection
 from diffgames.shocks import AbstractShock, Logistic, Normal
-from diffgames.sieves import Sieve
+from diffgames.sieves import Linear, Sieve
 
 MOST_COUNTED = 4  # players; `counting` writes out every profile
 
@@ -45,6 +45,9 @@ class SequentialGame(ComposedGame):
             first when someone moves later. A payoff of your own can read each player's place in
             the order, from 0, as `market["stage"]`.
         players: Their names, needed only with a payoff of your own and `orders="all"`.
+        select: What `selection` chooses among. "stage" takes each group's equilibria when its turn
+            comes, so earlier movers know only the odds. "game" takes the equilibria of the whole
+            game before anyone moves, as in the paper. They differ only if a tie comes later.
 
     >>> sequential = dg.SequentialGame(payoff, orders=["A > B", "B > A"])
     >>> sequential = sequential.with_params({"order[A > B].Intercept": jnp.log(3.0)})
@@ -57,6 +60,7 @@ class SequentialGame(ComposedGame):
     selection: AbstractSelection | None
     shares: OrderShares
     groups: tuple[Order, ...] = eqx.field(static=True)
+    select: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -69,7 +73,10 @@ class SequentialGame(ComposedGame):
         known: str | None = None,
         first_mover: bool = False,
         players: Sequence[str] | None = None,
+        select: str = "stage",
     ) -> None:
+        require_known("value of select", [select], ["stage", "game"])
+        self.select = select
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
         self.selection = selection and as_part(
@@ -97,8 +104,8 @@ class SequentialGame(ComposedGame):
     def equilibria(self, markets: Markets, order: str | None = None) -> Equilibria:
         """The equilibria under one order, or under each order in turn.
 
-        `strategies` are each player's probabilities before anyone has moved. Only the first
-        group's equilibria are listed, so a tie later in an order makes `complete` false.
+        `strategies` are each player's probabilities before anyone has moved. With `select="stage"`
+        only the first group's equilibria are listed, so a later tie makes `complete` false.
         """
         if order is None:
             return super().equilibria(markets)
@@ -106,7 +113,13 @@ class SequentialGame(ComposedGame):
         own = [each for each in self.groups if list(map(set, each)) == wanted]
         require_known("order", [ordering.label(own[0]) if own else order], self.orders)
         alone = SequentialGame(self.payoff, [order], None, self.shock, self.selection)
-        return replaced(alone, first_mover=self.first_mover).equilibria(markets)
+        return replaced(alone, first_mover=self.first_mover, select=self.select).equilibria(markets)
+
+    def order_condition(self, markets: Markets) -> Bool[Array, " markets"]:
+        """Whether each market has at least as many profiles as pairs of an order and an equilibrium
+        (Theorem 3.2). Where not, the shares rest on what `order_by` and `selection` leave out."""
+        pairs = replaced(self, select="game").equilibria(markets).count
+        return markets.n_actions ** markets.available.sum(1) >= pairs
 
     def _induction(self, market: Market, order: Order) -> Induction:
         groups = tuple(tuple(sorted(map(market.players.index, group))) for group in order)
@@ -124,9 +137,30 @@ class SequentialGame(ComposedGame):
             market, table, groups, self.shock, self.selection, self.payoff.is_aggregative()
         )
 
+    def _listed(self, market: Market, order: Order) -> tuple[Candidates, bool]:
+        """The equilibria that `selection` chooses among first, and whether there are no others."""
+        induction = self._induction(market, order)
+        if not self._selects_whole(order):
+            return induction.opening()
+        listed, _, exhaustive = induction.whole()
+        return listed, exhaustive
+
+    def _selects_whole(self, order: Order) -> bool:
+        return self.select == "game" and any(len(group) > 1 for group in order[1:])
+
+    def _play_under(self, market: Market, order: Order) -> Float[Array, "*profiles"]:
+        induction = self._induction(market, order)
+        if self.selection is None or not self._selects_whole(order):
+            return induction.probabilities()
+        listed, paths, _ = induction.whole()
+        return jnp.tensordot(self.selection.probabilities(listed, market), paths, 1)
+
+    def _selection_sieve(self) -> Sieve | None:
+        return self.selection.sieve if isinstance(self.selection, LogitSelection) else None
+
     def play(self, market: Market) -> Float[Array, "*profiles"]:
         shares = self.shares.probabilities(market)
-        each = [self._induction(market, order).probabilities() for order in self.groups]
+        each = [self._play_under(market, order) for order in self.groups]
         return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
@@ -144,7 +178,7 @@ class SequentialGame(ComposedGame):
                 return counting.one_by_one(problem, movers, self.first_mover)
             if problem is not None and len(order) == 1 and self.selection is None:
                 return counting.all_at_once(problem)
-            each = jax.vmap(lambda row: self._induction(row, order).probabilities().ravel())
+            each = jax.vmap(lambda row: self._play_under(row, order).ravel())
             return each(rows).T
 
         shares = self.shares.in_rows(rows)
@@ -154,9 +188,7 @@ class SequentialGame(ComposedGame):
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """See `protocols.ListsEquilibria`."""
-        listed, exhaustive = zip(
-            *(self._induction(market, order).opening() for order in self.groups), strict=True
-        )
+        listed, exhaustive = zip(*(self._listed(market, o) for o in self.groups), strict=True)
         found = jnp.concatenate([each.found for each in listed])
         strategies = jnp.concatenate([each.strategies for each in listed])
         complete = all(exhaustive) & jnp.array([each.found.any() for each in listed]).all()
@@ -165,7 +197,7 @@ class SequentialGame(ComposedGame):
     def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
         """See `protocols.Selects`."""
         rule = named_rule(self.selection)
-        listed = (self._induction(market, order).opening()[0] for order in self.groups)
+        listed = (self._listed(market, order)[0] for order in self.groups)
         return jnp.concatenate([rule.probabilities(each, market) for each in listed])
 
     def check_markets(self, markets: Markets) -> None:
@@ -175,26 +207,10 @@ class SequentialGame(ComposedGame):
         self.shock.check_actions(markets.n_actions)
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """The order condition of section 3: no more unknowns than probabilities."""
-        if not any(name.startswith("order[") for name in free) or not is_concrete(markets):
-            return
-        per_state = markets.n_actions**markets.n_players - 1
-        columns = [np.asarray(column) for column in markets.columns.values()]
-        flat = [
-            np.asarray(x).reshape(markets.n_markets, -1)
-            for x in (markets.covariates, markets.available)
-        ]
-        states = np.column_stack([*flat, *columns])
-        # Most data show enough states in their first rows.
-        for rows in (states[: 20 * len(free)], states):
-            distinct = len(np.unique(rows, axis=0))
-            if distinct * per_state >= len(free):
-                return
-        raise DataError(
-            f"The order condition fails: {distinct} distinct kinds of market give "
-            f"{distinct * per_state} probabilities for {len(free)} parameters. Use fewer orders, "
-            "or an exclusion restriction: a term that moves payoffs but is not in order_by."
-        )
+        """See `protocols.ChecksUnknowns`."""
+        sieve = self._selection_sieve()
+        if (sieve or any(name.startswith("order[") for name in free)) and is_concrete(markets):
+            order_condition.check(markets, free, (self.shares.sieve, sieve or Linear(())))
 
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
         """See `protocols.Starts`."""
@@ -212,13 +228,20 @@ class SequentialGame(ComposedGame):
 
     def share_ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
         """See `protocols.Shares`."""
-        if not (size := self.shares.coefficients.size):
+        ridges = [self.shares.ridge(markets)] if self.shares.coefficients.size else []
+        if isinstance(rule := self.selection, LogitSelection) and rule.sieve is not None:
+            # Where the equilibrium is unique, nothing else holds the rule's weights.
+            ridges.insert(0, ordering.ridge_on(rule.sieve, np.eye(len(rule.features)), markets))
+        if not ridges:
             return None
-        return jnp.pad(self.shares.ridge(markets), (len(self.param_names()) - size, 0))
+        ridge = jax.scipy.linalg.block_diag(*ridges)
+        return jnp.pad(ridge, (len(self.param_names()) - len(ridge), 0))
 
     def share_basis(self, rows: Market) -> Float[Array, "markets columns"] | None:
         """See `protocols.Shares`."""
-        return jax.vmap(self.shares.sieve)(rows) if self.shares.sieve.columns else None
+        sieves = dict.fromkeys([self.shares.sieve, self._selection_sieve()])
+        bases = [jax.vmap(sieve)(rows) for sieve in sieves if sieve and sieve.columns]
+        return jnp.concatenate(bases, axis=1) if bases else None
 
     def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
         """See `protocols.Uniqueness`."""
@@ -262,8 +285,8 @@ class SequentialGame(ComposedGame):
         return (
             Note(f"Mean shares of the orders {', '.join(self.orders)}: {{order_shares}}"),
             Note(
-                "In {boundary_markets} markets an order's share is at the boundary, 0 or 1. Such "
-                "a share has no standard error, and the other errors take it as known.",
+                "In {boundary_markets} markets an order's share is at the boundary, 0 or 1, where "
+                "it has no standard error.",
                 when="boundary_markets",
             ),
             *residuals.CORRELATION,

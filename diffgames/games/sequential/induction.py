@@ -7,18 +7,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Market
 from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, Values, with_action_zero
 from diffgames.games.private import Simultaneous
+from diffgames.inputs import limits
 from diffgames.selection import AbstractSelection, Candidates
 from diffgames.shocks import AbstractShock
+
+MOST_PLANS = 256  # enough for any order of four players with two actions
 
 Group = tuple[int, ...]
 # What is expected after each of a group's profiles: all payoffs, then who takes which action.
 Prospects = Float[Array, "profiles prospects"]
+
+
+class Subgame(NamedTuple):
+    """The equilibria of a subgame: each fixes what every group does after every history."""
+
+    prospects: Float[Array, "slots prospects"]
+    paths: Float[Array, "slots profiles"]  # of the players who have yet to move
+    found: Bool[Array, " slots"]
+    stable: Bool[Array, " slots"]
 
 
 class _Among(AbstractShock):
@@ -64,6 +76,44 @@ class Induction(NamedTuple):
         candidates, _, exhaustive = self._candidates(self.groups[0], prospects)
         return candidates, exhaustive and all(len(group) == 1 for group in self.groups[1:])
 
+    def whole(self) -> tuple[Candidates, Float[Array, "slots *profiles"], bool]:
+        """The perfect Bayesian equilibria, the probability of each profile in each, and whether
+        the search misses none."""
+        proofs: list[bool] = []
+        prospects, paths, found, stable = self._subgame(0, self._endings(True), proofs)
+        n_players = len(self.market.players)
+        strategies = prospects[:, n_players:].reshape(len(found), n_players, -1)
+        paths = paths.reshape(-1, *self.table.shape[:-1])
+        paths = paths.transpose(0, *(1 + np.argsort(self._movers())))
+        return Candidates(strategies, found, prospects[:, :n_players], stable), paths, all(proofs)
+
+    def _subgame(self, stage: int, endings: Prospects, proofs: list[bool]) -> Subgame:
+        """From this group on. Each search adds to `proofs` whether it was exhaustive."""
+        if stage == len(self.groups):
+            return Subgame(endings, jnp.ones((1, 1)), jnp.ones(1, bool), jnp.ones(1, bool))
+        group = self.groups[stage]
+        moves = self.market.n_actions ** len(group)
+        by_move = endings.reshape(moves, -1, endings.shape[1])
+        after = jax.vmap(lambda each: self._subgame(stage + 1, each, proofs))(by_move)
+        slots = after.found.shape[1]
+        remedy = "Use fewer players in the groups that move later, or select='stage'."
+        limits.require_within("combinations of later equilibria", slots**moves, MOST_PLANS, remedy)
+        # No one absent ever acts, so what would follow makes no new equilibrium.
+        actions = profiles.all_profiles(len(group), self.market.n_actions)
+        possible = jnp.all(self.market.available[None, np.array(group)] | (actions == 0), axis=1)
+
+        def given(plan: Int[Array, " moves"]) -> Subgame:
+            later = jax.tree.map(lambda leaf: leaf[np.arange(moves), plan], after)
+            own, plays, exhaustive = self._candidates(group, later.prospects)
+            proofs.append(exhaustive)
+            values = jnp.concatenate([own.payoffs, own.strategies.reshape(len(plays), -1)], axis=1)
+            paths = (plays[:, :, None] * later.paths[None]).reshape(len(plays), -1)
+            found = own.found & jnp.all(later.found & (possible | (plan == 0)))
+            return Subgame(values, paths, found, own.stable & later.stable.all())
+
+        each = jax.vmap(given)(jnp.asarray(profiles.all_profiles(moves, slots)))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), each)
+
     def has_several(self) -> Bool[Array, ""]:
         """Whether some group has several equilibria after some history."""
         return self._anywhere(lambda problem: problem.search()[1].sum() > 1)
@@ -83,18 +133,22 @@ class Induction(NamedTuple):
     def _movers(self) -> list[int]:
         return [player for group in self.groups for player in group]
 
+    def _endings(self, with_actions: bool) -> Prospects:
+        """The prospects at each profile, in the order of the movers."""
+        n_players, n_actions = len(self.market.players), self.market.n_actions
+        prospects = self.table
+        if with_actions:
+            taken = np.eye(n_actions)[profiles.all_profiles(n_players, n_actions)]
+            prospects = jnp.concatenate([prospects, taken.reshape(*prospects.shape[:-1], -1)], -1)
+        return prospects.transpose(*self._movers(), n_players).reshape(-1, prospects.shape[-1])
+
     def _fold(
         self, first: int, with_actions: bool = False
     ) -> tuple[Float[Array, "histories profiles prospects"], list[Float[Array, "histories _"]]]:
         """Solve the groups from the last back to number `first`. Returns the prospects that the
         group before them faces, and each solved group's play after each history."""
-        n_players, n_actions = len(self.market.players), self.market.n_actions
-        prospects = self.table
-        if with_actions or self.selection is not None:
-            taken = np.eye(n_actions)[profiles.all_profiles(n_players, n_actions)]
-            prospects = jnp.concatenate([prospects, taken.reshape(*prospects.shape[:-1], -1)], -1)
-        width = prospects.shape[-1]
-        prospects = prospects.transpose(*self._movers(), n_players)
+        prospects = self._endings(with_actions or self.selection is not None)
+        n_actions, width = self.market.n_actions, prospects.shape[-1]
         plays: list[Array] = []
         for group in reversed(self.groups[first:]):
             prospects = prospects.reshape(-1, n_actions ** len(group), width)

@@ -74,6 +74,15 @@ def parse_all(orders: str | Sequence[str], players: tuple[str, ...]) -> tuple[Or
     return parsed
 
 
+def ridge_on(
+    sieve: Sieve, form: Float[np.ndarray, "indices indices"], markets: Markets
+) -> Float[Array, "params params"]:
+    """The matrix of a faint penalty on a quadratic form in log odds that are linear in a sieve."""
+    basis = jax.vmap(sieve)(markets.rows())
+    gram = basis.T @ (markets.mass[:, None] * basis) / markets.mass.sum()
+    return 2 * RIDGE * basis.shape[1] * jnp.kron(form, gram)
+
+
 class OrderShares(Parametric):
     """A logit over orders on a sieve, with the last order as its base; or a known order."""
 
@@ -122,10 +131,8 @@ class OrderShares(Parametric):
 
     def ridge(self, markets: Markets) -> Float[Array, "params params"]:
         """The penalty's matrix: on each index's distance from the mean, so no order is special."""
-        basis = jax.vmap(self.sieve)(markets.rows())
-        gram = basis.T @ (markets.mass[:, None] * basis) / markets.mass.sum()
         centring = np.eye(len(self.coefficients)) - 1 / len(self.labels)
-        return 2 * RIDGE * basis.shape[1] * jnp.kron(centring, gram)
+        return ridge_on(self.sieve, centring, markets)
 
     def param_names(self) -> tuple[str, ...]:
         others = self.labels[: len(self.coefficients)]

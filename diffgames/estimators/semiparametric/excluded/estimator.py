@@ -10,16 +10,18 @@ from jaxtyping import Array, PRNGKeyArray
 from diffgames.data import Markets, Subset, Where
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.details import Sampling
 from diffgames.estimators.semiparametric.excluded import binning as grids
 from diffgames.estimators.semiparametric.excluded import model as models
 from diffgames.estimators.semiparametric.excluded import orthogonal, published, solution
-from diffgames.estimators.semiparametric.excluded.model import Model
+from diffgames.estimators.semiparametric.excluded.model import Model, Response
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails, Solution
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.inputs import require_known
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
 from diffgames.numerics import Status, fail_if, first_failure
 from diffgames.results import Fit
+from diffgames.sieves import Sieve
 from diffgames.smoothing import kernels
 from diffgames.smoothing.single_index import Sample
 
@@ -35,51 +37,67 @@ class ExcludedRegressors(AbstractEstimator):
         excluded: A continuous term that moves only its own player's payoff, or one for each
             player in a list or a dict. Its coefficient is +1 or -1, and its sign is estimated.
         method: "orthogonal" corrects for smoothing bias. "published" is equations 14 to 19.
-        rivals: What a player responds to: the "count" of rivals who act, "any" or "all".
-        rivals_by: Terms with which the effect of rivals varies.
+        rivals: What a player responds to: the "count" of rivals who act, "any" or "all". Or your
+            own `function(actions)`, which gets a 0 or 1 for each player, with 0 for the one who
+            responds, and returns a number, or one for each player.
+        rivals_by: Terms in which the effect of rivals is linear, or a sieve from `dg.sieves` for
+            any smooth function of them. `dg.rival_effect` evaluates it.
         where: The markets to estimate from, such as those with one equilibrium: a kept 0/1
-            column, a mask, or a `function(markets)` that returns one.
+            column, a mask, or a `function(markets)` that returns one; or a dict of them by player.
         smoothing: A factor on every bandwidth.
         trim: How far from 0 a probability or a divisor must be in equations 18 and 19.
         kernel: As published: "triweight", or any that `PairwiseDifference` takes.
         bandwidth: As published: in standard deviations. The default is by cross-validation.
         binning: False takes the first stage and the densities from exact sums, not from a grid.
+        ratio: As published: equation 19's "mean" of ratios, which has heavy tails, or the ratio of
+            "sums", which has the same limit and trims on the probabilities alone.
 
     >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
     >>> float(fit["A.cost"]), fit.fixed
     (-1.0, ('A.cost', 'B.cost'))
     """
 
-    where: Subset
+    where: Subset | dict[str, Subset]
+    sieve: Sieve | None
     excluded: PerPlayer = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    rivals: str = eqx.field(static=True)
+    rivals: str | Response = eqx.field(static=True)
     rivals_by: tuple[str, ...] = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
     trim: float = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
     bandwidth: float | None = eqx.field(static=True)
     binning: bool = eqx.field(static=True)
+    ratio: str = eqx.field(static=True)
 
     def __init__(
         self,
         excluded: str | Sequence[str] | Mapping[str, str],
         *,
         method: str = "orthogonal",
-        rivals: str = "count",
-        rivals_by: str | Sequence[str] = (),
-        where: Where = None,
+        rivals: str | Response = "count",
+        rivals_by: str | Sequence[str] | Sieve = (),
+        where: Where | Mapping[str, Where] = None,
         smoothing: float = 1.0,
         trim: float = 0.01,
         kernel: str | None = None,
         bandwidth: float | None = None,
         binning: bool = True,
+        ratio: str | None = None,
     ) -> None:
-        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
-        require_known("form of rivals", [rivals], ["count", "any", "all"])
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth, ratio=ratio)
+        if not callable(rivals):
+            require_known("form of rivals", [rivals], ["count", "any", "all"])
+        self.ratio = "mean" if ratio is None else ratio
+        require_known("kind of ratio", [self.ratio], ["mean", "sums"])
         self.excluded = variables.per_player("excluded", excluded)
-        self.method, self.rivals, self.rivals_by = method, rivals, as_names(rivals_by)
-        self.where = Subset(where)
+        self.method, self.rivals = method, rivals
+        self.sieve = rivals_by if isinstance(rivals_by, Sieve) else None
+        self.rivals_by = () if isinstance(rivals_by, Sieve) else as_names(rivals_by)
+        if isinstance(where, Mapping):
+            self.where = {str(player): Subset(own) for player, own in where.items()}
+        else:
+            self.where = Subset(where)
         self.smoothing = as_positive("smoothing", smoothing)
         self.trim = as_tail_share("trim", trim)
         self.kernel = "triweight" if kernel is None else kernel
@@ -88,7 +106,8 @@ class ExcludedRegressors(AbstractEstimator):
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
-        return models.build(markets, self.excluded, self.rivals, self.rivals_by, self.where)
+        by = self.sieve or self.rivals_by
+        return models.build(markets, self.excluded, self.rivals, by, self.where)
 
     def _check(self, markets: Markets) -> None:
         self._model(markets)
@@ -103,7 +122,7 @@ class ExcludedRegressors(AbstractEstimator):
         if self.method == "published":
             options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
             smoother, bandwidth = published.first_stage(model, sample.size, *options)
-            found, influence = published.estimate(model, smoother, self.trim)
+            found, influence = published.estimate(model, smoother, self.trim, self.ratio)
             found = found._replace(diagnostics={"bandwidth": bandwidth})
         else:
             found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
@@ -112,7 +131,7 @@ class ExcludedRegressors(AbstractEstimator):
 
     def _assemble(self, model: Model, sample: Sample, found: Solution, influence: Array) -> Fit:
         markets, mass = model.markets, model.markets.mass * model.inside
-        names, fixed = model.payoff.names, model.sign_names()
+        names, fixed = model.names, model.sign_names()
         left = (markets.counts * (mass > 0)) @ found.kept.astype(float)
         special = model.special(found.signs, found.effects, found.beliefs)
         linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
@@ -150,5 +169,8 @@ class ExcludedRegressors(AbstractEstimator):
                 players=markets.players,
                 controls=model.other_terms(intercept=False),
                 payoffs=found.payoffs,
+                sampling=Sampling.of(markets),
+                **solution.sensitivities(model, found),
+                effect_sieve=self.sieve,
             ),
         )

@@ -1,26 +1,30 @@
 """The model `acts = sign * excluded + effect * exposure + terms @ coefficients > shock`."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import Subset
 from diffgames.data.markets import INTERCEPT, Markets, named_state, stacked
+from diffgames.equilibria import profiles
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.variables import PerPlayer
-from diffgames.inputs import DataError
+from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import linear
 from diffgames.payoffs.linear import LinearPayoff, exposure
+from diffgames.sieves import Sieve
 
 Each = Float[Array, "markets players"]
 Signs = Float[Array, " players"]
 Effects = Float[Array, "players effects"]
 Coefficients = Float[Array, "players terms"]
+# From a profile of 0 and 1, in which the player's own action is 0, to what each player responds to.
+Response = Callable[[Int[Array, " players"]], ArrayLike]
 
 NEEDS = (
     "The method needs, for each player, a continuous term that moves its payoff and no rival's, "
@@ -34,12 +38,40 @@ class Model(NamedTuple):
     markets: Markets
     payoff: LinearPayoff
     excluded_terms: tuple[str, ...]
-    inside: Float[Array, " markets"]  # 1 in the markets to estimate from
+    picked: Each  # 1 in the markets from which to estimate each player's payoff
+    response: Response | None
+    sieve: Sieve | None  # in which the effect of rivals is linear, if not in `rivals_by`
+
+    @property
+    def inside(self) -> Float[Array, " markets"]:
+        """1 in the markets that count for anyone."""
+        return self.picked.max(1)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters."""
+        if self.sieve is None:
+            return self.payoff.names
+        return tuple(
+            each
+            for name in self.payoff.names
+            for each in (
+                [name.removesuffix("rivals") + effect for effect in self.effect_names()]
+                if name in self.payoff.rival_names()
+                else [name]
+            )
+        )
+
+    def effect_names(self) -> tuple[str, ...]:
+        """Those of a player's effects of rivals, without the player's."""
+        if self.sieve is not None:
+            return tuple(f"rivals:{name}" for name in self.sieve.names)
+        return ("rivals", *(f"rivals:{term}" for term in self.payoff.rivals_by))
 
     @property
     def used(self) -> Each:
         """Whose choice counts in which market."""
-        return self.markets.available * self.inside[:, None]
+        return self.markets.available * self.picked
 
     @property
     def acts(self) -> Each:
@@ -67,7 +99,10 @@ class Model(NamedTuple):
         return self._gather(self.other_terms(intercept))
 
     def modifiers(self) -> Float[Array, "markets players effects"]:
-        """What the effect of rivals is linear in: 1, then `rivals_by`. Nothing for one player."""
+        """What the effect of rivals is linear in: the sieve, or 1 and then `rivals_by`."""
+        if self.sieve is not None:
+            basis = jax.vmap(self.sieve)(self.markets.rows())
+            return jnp.repeat(basis[:, None], self.markets.n_players, axis=1)
         by = self._gather([self.payoff.rivals_by] * self.markets.n_players)
         padded = jnp.pad(by, ((0, 0), (0, 0), (1, 0)), constant_values=1.0)
         return padded if self.markets.n_players > 1 else padded[..., :0]
@@ -85,6 +120,8 @@ class Model(NamedTuple):
     def exposure(self, probabilities: Each) -> Each:
         """The expectation of what each player responds to, `phi`."""
         rows, acting = self.markets.rows(), (probabilities * self.markets.available)[..., None]
+        if self.response is not None:
+            return jax.vmap(_expected, (None, 0))(_table(self.response, rows.players), acting)
         return jax.vmap(functools.partial(exposure, self.payoff.rivals))(rows, acting)[..., 0]
 
     def effect(self, effects: Effects) -> Each:
@@ -113,15 +150,15 @@ class Model(NamedTuple):
         return tuple(f"{player}.{term}" for player, term in pairs)
 
     def vector(self, signs: Signs, effects: Effects, coefficients: Coefficients) -> Array:
-        """All parameters, in the order of the payoff's names."""
+        """All parameters, in the order of `names`."""
         found = dict(zip(self.sign_names(), signs, strict=True))
-        by = ["rivals", *(f"rivals:{term}" for term in self.payoff.rivals_by)]
+        by = self.effect_names()
         for i, (player, terms) in enumerate(
             zip(self.markets.players, self.other_terms(), strict=True)
         ):
             for names, values in ((terms, coefficients[i]), (by, effects[i])):
                 found |= {f"{player}.{name}": x for name, x in zip(names, values, strict=False)}
-        return jnp.stack([found[name] for name in self.payoff.names])
+        return jnp.stack([found[name] for name in self.names])
 
     def _gram(self, terms: Array, mass: Array) -> Float[Array, "players terms terms"]:
         """Weighted sums of products of terms that end with `others`, with 1 for its padding."""
@@ -141,9 +178,9 @@ class Model(NamedTuple):
 def build(
     markets: Markets,
     excluded: PerPlayer,
-    rivals: str,
-    rivals_by: tuple[str, ...],
-    where: Subset,
+    rivals: str | Response,
+    rivals_by: tuple[str, ...] | Sieve,
+    where: Subset | dict[str, Subset],
 ) -> Model:
     """The model for these markets, or a `DataError` if they lack what it needs."""
     if markets.n_actions != 2:
@@ -155,9 +192,11 @@ def build(
     if any(len(terms) != 1 for terms in named):
         raise DataError(f"Each player has exactly one excluded term. {NEEDS}")
     terms = tuple(term for (term,) in named)
+    sieve = rivals_by if isinstance(rivals_by, Sieve) else None
+    columns = rivals_by.columns if isinstance(rivals_by, Sieve) else rivals_by
     for i, term in enumerate(terms):
         variables.require_continuous(markets, i, term, "excluded", NEEDS)
-        if term in rivals_by:
+        if term in columns or f"{markets.players[i]}.{term}" in columns:
             raise DataError(
                 f"The effect of rivals cannot vary with the excluded term {term!r}. Remove it "
                 "from rivals_by."
@@ -168,8 +207,52 @@ def build(
                     f"{markets.players[i]}'s excluded term {term!r} is the same column as "
                     f"{markets.players[j]}'s {markets.terms[k]!r}. {NEEDS}"
                 )
-    payoff = LinearPayoff(markets, rivals=rivals, rivals_by=rivals_by)
-    model = Model(markets, payoff, terms, where.of(markets))
+    if sieve is not None:
+        _require_seen(markets, sieve)
+    form, response = ("count", rivals) if callable(rivals) else (rivals, None)
+    payoff = LinearPayoff(markets, rivals=form, rivals_by=() if sieve else columns)
+    model = Model(markets, payoff, terms, _picked(markets, where), response, sieve)
     if not all(model.other_terms()):
         raise DataError("Each player needs a term besides its excluded one. Keep the intercept.")
     return model
+
+
+def _picked(markets: Markets, where: Subset | dict[str, Subset]) -> Each:
+    if isinstance(where, Subset):
+        return jnp.repeat(where.of(markets)[:, None], markets.n_players, axis=1)
+    require_known("player", where, markets.players)
+    if missing := [player for player in markets.players if player not in where]:
+        raise DataError(f"where= needs an entry for {quoted(missing)} too. None means all markets.")
+    return jnp.stack([where[player].of(markets) for player in markets.players], axis=1)
+
+
+def _require_seen(markets: Markets, sieve: Sieve) -> None:
+    """The first stage smooths on terms, so the effect of rivals can vary with nothing else."""
+    if markets.n_players == 1:
+        raise DataError("One player has no rivals, so leave out rivals_by.")
+    terms = [*markets.terms, *named_state(markets._replace(common=()))]
+    if outside := [name for name in sieve.columns if name not in terms]:
+        raise DataError(
+            f"The effect of rivals can vary only with terms, and {quoted(outside)} is none. Add it "
+            "to the formulas."
+        )
+
+
+def _table(response: Response, players: tuple[str, ...]) -> Float[Array, "profiles players"]:
+    """What each player responds to at each profile, `h`, which its own action does not move."""
+    everything = profiles.all_profiles(len(players), 2)
+    values = jax.vmap(lambda actions: jnp.asarray(response(actions), float))(everything)
+    if values.shape[1:] not in ((), (len(players),)):
+        raise DataError(
+            f"rivals= must return one number, or one for each of the {len(players)} players, not "
+            f"shape {list(values.shape[1:])}."
+        )
+    values = jnp.broadcast_to(values.reshape(len(values), -1), everything.shape)
+    without = (
+        np.arange(len(values))[:, None] - everything * 2 ** np.arange(len(players))[None, ::-1]
+    )
+    return jnp.take_along_axis(values, without, axis=0)
+
+
+def _expected(table: Array, acting: Float[Array, "players 1"]) -> Float[Array, " players"]:
+    return profiles.joint(profiles.with_action_zero(acting)).ravel() @ table

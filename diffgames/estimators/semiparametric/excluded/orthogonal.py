@@ -1,6 +1,5 @@
 """The default: Theorems 1 and 3, each with a correction that cancels the smoothers' bias."""
 
-import dataclasses
 import functools
 
 import jax
@@ -76,8 +75,7 @@ def _payoffs(
     surprise = single_index.surprise(index, params, beliefs, sample.chosen)
     smoothers = sample.smoothers(special)
     guess, guessed_payoffs = jax.vmap(_logit_guess, (0, 1), 1)(smoothers, model.acts)
-    narrower = smoothers.bandwidths.at[:, 0].multiply(DENSITY_SMOOTHING)
-    smoothers = dataclasses.replace(smoothers, bandwidths=narrower)
+    smoothers = smoothers.narrowed(DENSITY_SMOOTHING)
     smoothers = smoothers if binning else smoothers.unbinned()
 
     def solve(mass: Mass, smoothers: Smoother = smoothers) -> tuple[Array, tuple[Array, Each]]:

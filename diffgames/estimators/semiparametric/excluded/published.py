@@ -50,19 +50,21 @@ def first_stage(
 
 
 def estimate(
-    model: Model, smoother: Smoother, trim: float
+    model: Model, smoother: Smoother, trim: float, ratio: str
 ) -> tuple[Solution, Float[Array, "markets params"]]:
     """The solution, and how a unit of mass on each market moves all its parameters."""
     mass = model.markets.mass
-    _, influence, solution = influence_by_mass(_solver(model, smoother, trim), mass)
+    _, influence, solution = influence_by_mass(_solver(model, smoother, trim, ratio), mass)
     if smoother.nodes is not None:
         frozen, finer = without_derivatives((model, smoother.finer()))
-        solution = solution._replace(finer=_solver(frozen, finer, trim)(frozen.markets.mass)[0])
+        solution = solution._replace(
+            finer=_solver(frozen, finer, trim, ratio)(frozen.markets.mass)[0]
+        )
     return solution, influence
 
 
 def _solver(
-    model: Model, smoother: Smoother, trim: float
+    model: Model, smoother: Smoother, trim: float, ratio: str
 ) -> Callable[[Mass], tuple[Float[Array, " params"], Solution]]:
     """The parameters and the solution, as a function of the markets' masses."""
     players = tuple(range(model.markets.n_players))
@@ -79,6 +81,12 @@ def _solver(
         if len(players) == 1:
             signs = derivatives.sign_of((mass * kept[:, 0]) @ slopes[:, 0])
             effects = jnp.zeros((1, 0))
+        elif ratio == "sums":
+            weights = (mass[:, None] * kept)[..., None] * np.eye(len(players) - 1)[None, :1]
+            # The determinant has the sign of the excluded term times that of the exposure's slope.
+            along = jnp.sum(weights * found.exposure, axis=(0, 2))
+            signs = derivatives.sign_of(along * jnp.sum(weights * found.determinant, axis=(0, 2)))
+            effects = found.effects(model, signs, weights)
         else:
             exposure, determinant = found.exposure[..., 0], found.determinant[..., 0]
             scaled = determinant * derivatives.deviations(model)[None]
@@ -96,7 +104,8 @@ def _solver(
         middle, reach = bounds.mean(0), jnp.abs(bounds[1] - bounds[0]) / 2
         position = jnp.clip((model.special(signs, effects, beliefs) - middle) / reach, -1, 1)
         smooth_step = (8 + 15 * position - 10 * position**3 + 3 * position**5) / 16
-        density = jnp.stack([weighted.conditional_density(i) for i in players], axis=1)
+        own = (smoother.with_mass(mass * model.picked[:, i]) for i in players)
+        density = jnp.stack([each.conditional_density(i) for i, each in enumerate(own)], axis=1)
         stretch = found.stretch(model, signs, effects)
         payoffs = (model.acts - smooth_step) * stretch / density - middle
         coefficients = model.regress(payoffs, mass)

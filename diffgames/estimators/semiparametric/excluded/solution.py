@@ -1,19 +1,22 @@
 """What both methods find, the checks of their assumptions, and the details of a fit."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.estimators.semiparametric.details import IndexDetails
 from diffgames.estimators.semiparametric.excluded.model import Each, Effects, Model, Signs
 from diffgames.games import Note
 from diffgames.numerics import compiled
+from diffgames.sieves import Sieve
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Sample
+from diffgames.smoothing.single_index import Choices, Sample
 
 NEAR = 0.05  # how near 0 and 1 fitted probabilities must come
 SUPPORT_TAIL = 0.005
@@ -40,10 +43,11 @@ class ExcludedDetails(IndexDetails):
     """The details of an `ExcludedRegressors` fit: its shock laws and mean payoffs."""
 
     payoffs: Each
+    effect_sieve: Sieve | None
 
     def mean_payoff(self, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
-        i = self._player(player)
-        points, sample = self._point(i, at), self.sample
+        i = self.place_of(player)
+        points, sample = self.point(i, at), self.sample
         mass, given = sample.mass * sample.used[:, i], points.shape[-1]
         if given == 0:
             return mass @ self.payoffs[:, i] / mass.sum()
@@ -59,6 +63,29 @@ def _local_mean(smoother: tuple, values: Array, points: Array) -> Float[Array, "
     return jnp.where(
         inside, Smoother.by_rule(*smoother).linear(values, points).value[:, 0], jnp.nan
     )
+
+
+def sensitivities(model: Model, found: Solution) -> dict[str, Array]:
+    """The `gradient` and the `surprise` of `IndexDetails`."""
+
+    def index(effects: Effects, coefficients: Array, beliefs: Each) -> Choices:
+        linear = jnp.sum(model.others() * coefficients[None], axis=2)
+        return (model.special(found.signs, effects, beliefs) + linear)[..., None]
+
+    free = np.flatnonzero([name not in model.sign_names() for name in model.names])
+    point = found.effects, found.coefficients
+    # The vector only lists these, so its transpose lays a direction out as they are.
+    _, laid_out = jax.vjp(lambda *point: model.vector(found.signs, *point), *point)
+
+    def along(direction: Float[Array, " params"]) -> Choices:
+        return jax.jvp(functools.partial(index, beliefs=found.beliefs), point, laid_out(direction))[
+            1
+        ]
+
+    gradient = jax.vmap(along, out_axes=-1)(jnp.eye(len(model.names))[free])
+    change = model.acts - found.beliefs
+    surprise = jax.jvp(lambda beliefs: index(*point, beliefs), (found.beliefs,), (change,))[1]
+    return {"gradient": gradient, "surprise": surprise}
 
 
 def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from diffgames.data.markets import Markets, presence, stacked
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.semiparametric import variables
-from diffgames.estimators.semiparametric.details import IndexDetails
+from diffgames.estimators.semiparametric.details import IndexDetails, Sampling
 from diffgames.estimators.semiparametric.pairwise import model as models
-from diffgames.estimators.semiparametric.pairwise.criterion import Matched, minimise_differences
+from diffgames.estimators.semiparametric.pairwise import published
+from diffgames.estimators.semiparametric.pairwise.criterion import Matched
 from diffgames.estimators.semiparametric.pairwise.model import Columns, Inputs, Model
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.games import Note
@@ -29,11 +30,10 @@ from diffgames.smoothing import bandwidths as rules
 from diffgames.smoothing import kernels, single_index
 from diffgames.smoothing.bandwidths import Mass
 from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Choices, Params, PerParam, Sample
+from diffgames.smoothing.single_index import Choices, Params, Sample
 
 Names = str | Sequence[str]
 
-PUBLISHED_BANDWIDTH = (0.5, 2.35)  # the paper's for design 1B, between those for 1A and 1C
 PUBLISHED_TRIM = 0.025
 MATCHING = 0.5  # the default's bandwidth for matching, as a share of a local line's
 FEWEST_MARKETS_PER_PARAMETER = 5
@@ -56,8 +56,8 @@ class PairwiseDetails(IndexDetails):
     """The details of a `PairwiseDifference` fit, with what `specification_test` needs."""
 
     state: Float[Array, "markets variables"]
-    gradient: PerParam
-    surprise: Choices
+    # How errors in generated terms or in beliefs from signals can move the index and the controls.
+    first_stages: Float[Array, "markets players given columns"] | None
 
 
 class Solution(NamedTuple):
@@ -87,11 +87,15 @@ class PairwiseDifference(AbstractEstimator):
             That mean takes its place.
         smoothing: A factor on every bandwidth.
         trim: The share of each tail of each continuous covariate to leave out of the last stage.
-            The default is 0, and 0.025 as published.
+            The default is 0, and 0.025 as published. There it may also be the paper's trimming
+            function: a `function(markets)` that gives each market a weight from 0 to 1.
         kernel: As published: "gaussian", "biweight" or "triweight", or of order 4 or 6, as in
             "gaussian6".
         bandwidth: As published: the constants for matching and for the first stage, which
-            multiply Silverman's rule.
+            multiply Silverman's rule. The first may be "cv", to cross-validate it.
+        rate: As published: the bandwidths fall with the number of markets to this power, or to one
+            power for each. The default is 1/5.
+        refine: For the default method: sharper instruments, and a correction of long tails.
 
     >>> sample = markets.with_term("cost", lambda cost: -cost)
     >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(sample)
@@ -107,9 +111,12 @@ class PairwiseDifference(AbstractEstimator):
     beliefs: PerPlayer | None = eqx.field(static=True)
     generated: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
     smoothing: float = eqx.field(static=True)
-    trim: float = eqx.field(static=True)
+    trim: float | Callable[[Markets], ArrayLike] = eqx.field(static=True)
     kernel: str = eqx.field(static=True)
     bandwidth: tuple[float, ...] = eqx.field(static=True)
+    cross_validates: bool = eqx.field(static=True)
+    rate: tuple[float, ...] = eqx.field(static=True)
+    refine: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -122,11 +129,16 @@ class PairwiseDifference(AbstractEstimator):
         beliefs: Names | Mapping[str, Names] | None = None,
         generated: Mapping[str, Names] | None = None,
         smoothing: float = 1.0,
-        trim: float | None = None,
+        trim: float | Callable[[Markets], ArrayLike] | None = None,
         kernel: str | None = None,
-        bandwidth: tuple[float, float] | None = None,
+        bandwidth: tuple[float | str, float] | None = None,
+        rate: float | tuple[float, float] | None = None,
+        refine: bool = True,
     ) -> None:
-        variables.only_published(method, kernel=kernel, bandwidth=bandwidth)
+        variables.only_published(method, kernel=kernel, bandwidth=bandwidth, rate=rate)
+        variables.only_published(
+            method, **{"A function in trim=": trim if callable(trim) else None}
+        )
         if payoff is not None:
             payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         if payoff is None or isinstance(payoff, LinearPayoff):
@@ -139,9 +151,7 @@ class PairwiseDifference(AbstractEstimator):
             )
         if not isinstance(generated, Mapping | None):
             raise DataError(f"generated must be a dict by name, not {generated!r}.")
-        bandwidth = PUBLISHED_BANDWIDTH if bandwidth is None else bandwidth
-        if not isinstance(bandwidth, Sequence) or len(bandwidth) != 2:
-            raise DataError("bandwidth must be two numbers: for matching and for the first stage.")
+        self.bandwidth, self.cross_validates, self.rate = published.options(bandwidth, rate)
         if beliefs is not None and not isinstance(beliefs, Mapping):
             beliefs = [as_names(beliefs)]  # type: ignore[list-item]
         if trim is None:
@@ -155,9 +165,9 @@ class PairwiseDifference(AbstractEstimator):
             raise DataError("beliefs= and generated= need at least one name to condition on.")
         self.fixed = checks.named_numbers("fixed", fixed)
         self.smoothing = as_positive("smoothing", smoothing)
-        self.trim = as_tail_share("trim", trim)
+        self.trim = trim if callable(trim) else as_tail_share("trim", trim)
         self.kernel = "gaussian" if kernel is None else kernel
-        self.bandwidth = tuple(as_positive("A bandwidth", each) for each in bandwidth)
+        self.refine = bool(refine)
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
@@ -166,6 +176,8 @@ class PairwiseDifference(AbstractEstimator):
 
     def _check(self, markets: Markets) -> None:
         self._model(markets)
+        if callable(self.trim):
+            published.trimming(self.trim, markets)
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         payoff = self._model(markets).payoff
@@ -174,8 +186,11 @@ class PairwiseDifference(AbstractEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         model, mass = self._model(markets), markets.mass
         state = model.state()
-        kept = rules.interior(state, mass, self.trim)
-        used = (markets.available & kept[:, None]).astype(float)
+        if callable(self.trim):
+            kept = published.trimming(self.trim, markets)
+        else:
+            kept = rules.interior(state, mass, self.trim).astype(float)
+        used = markets.available * kept[:, None]
         method = self._published if self.method == "published" else self._orthogonal
         matched, influence, beliefs, inputs, diagnostics = method(model, state, used)
 
@@ -189,9 +204,11 @@ class PairwiseDifference(AbstractEstimator):
             state=state,
             gradient=jax.jacfwd(index)(params, beliefs),
             surprise=single_index.surprise(index, params, beliefs, model.chosen),
+            sampling=Sampling.of(markets),
+            first_stages=model.first_stage_errors(inputs, params, beliefs),
         )
         needed = FEWEST_MARKETS_PER_PARAMETER * (len(params) / markets.n_players + 1)
-        too_few = jnp.any(markets.counts @ (used * (mass > 0)[:, None]) < needed)
+        too_few = jnp.any(markets.counts @ ((used > 0) & (mass > 0)[:, None]) < needed)
         return assemble(
             markets,
             title=f"Pairwise differences ({self.method}): unknown shock law",
@@ -203,7 +220,7 @@ class PairwiseDifference(AbstractEstimator):
             objective=matched.objective,
             fixed=tuple(model.fixed),
             diagnostics={
-                "trimmed": mass @ (~kept).astype(float) / mass.sum(),
+                "trimmed": mass @ (1 - kept) / mass.sum(),
                 "unit_lowers_payoff": _falls_with(details.index, details.sample),
                 **variables.dimension_diagnostics(
                     variables.count_continuous(state, mass), variables.size(markets)
@@ -219,30 +236,11 @@ class PairwiseDifference(AbstractEstimator):
         return variables.sample(model.markets, model.chosen, inputs.controls, used, self.smoothing)
 
     def _published(self, model: Model, state: Columns, used: Array) -> Solution:
-        """Equations 3 and 5, differentiated in the masses with the rules' weights held still."""
-        markets, kernel = model.markets, kernels.named(self.kernel)
-
-        def smoother(data: Columns, mass: Mass, constant: float) -> Smoother:
-            rule = rules.silverman(data, markets.mass, variables.size(markets))
-            widths = self.smoothing * constant * rule
-            return Smoother(
-                data, mass, rules.match_discrete(widths, rules.levels(data, markets.mass)), kernel
-            )
-
-        def estimate(mass: Mass) -> tuple[Params, tuple[Matched, Choices, Inputs]]:
-            def mean(values: Columns, given: Columns) -> Columns:
-                return smoother(given, mass, self.bandwidth[1]).constant(values).value
-
-            beliefs = mean(model.chosen.reshape(len(mass), -1), state).reshape(model.chosen.shape)
-            inputs = model.inputs(mean, mean)
-            data = jnp.concatenate([beliefs, inputs.controls], axis=2)
-            by_player = jax.vmap(smoother, (1, 1, None))
-            matching = by_player(data, mass[:, None] * used, self.bandwidth[0])
-            matched = _match(model, inputs, beliefs, matching)
-            return matched.params, (matched, beliefs, inputs)
-
-        _, influence, (matched, beliefs, inputs) = influence_by_mass(estimate, markets.mass)
-        return Solution(matched, influence, beliefs, inputs, {})
+        constants = tuple(self.smoothing * each for each in self.bandwidth)
+        rule = published.Rule(
+            kernels.named(self.kernel), constants, self.rate, self.cross_validates
+        )
+        return Solution(*published.estimate(model, state, used, rule))
 
     def _smoother(self, markets: Markets, data: Columns, mass: Mass) -> Smoother:
         by_rule = Smoother.by_rule(data, markets.mass, variables.size(markets), self.smoothing)
@@ -304,9 +302,12 @@ class PairwiseDifference(AbstractEstimator):
             return Smoother.by_rule(data, markets.mass * used, size, MATCHING * self.smoothing)
 
         on_probabilities = jnp.concatenate([first, inputs.controls], axis=2)
-        matched = _match(model, inputs, first, jax.vmap(matching, (1, 1))(on_probabilities, used))
-        solved = single_index.solve(index, believe, matched.params, sample)
+        matched = model.match(inputs, first, jax.vmap(matching, (1, 1))(on_probabilities, used))
+        tuning = single_index.REFINED if self.refine else single_index.PLAIN
+        solved = single_index.solve(index, believe, matched.params, sample, tuning)
         params, step, beliefs, steps, _ = solved
+        if self.refine:
+            params += single_index.tail_correction(index, solved, sample, tuning)
 
         influence = step.influence
         if self.generated or self.beliefs is not None:
@@ -322,13 +323,6 @@ class PairwiseDifference(AbstractEstimator):
         status = first_failure(matched.status, solved.status)
         matched = matched._replace(params=params, objective=squares, status=status)
         return Solution(matched, influence, beliefs, inputs, {"steps": steps})
-
-
-def _match(model: Model, inputs: Inputs, beliefs: Choices, matching: Smoother) -> Matched:
-    def index(params: Params) -> Choices:
-        return model.gains(inputs, params, beliefs)
-
-    return minimise_differences(index, model.start(), matching, model.is_linear)
 
 
 def _falls_with(index: Choices, sample: Sample) -> Float[Array, " players"]:

@@ -1,6 +1,7 @@
 """The index that pairwise differences estimate: a payoff, its normalisation and its inputs."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -11,14 +12,19 @@ from jaxtyping import Array, Float
 
 from diffgames.data.markets import INTERCEPT, Market, Markets, named_state, presence, stacked
 from diffgames.estimators.semiparametric import variables
+from diffgames.estimators.semiparametric.pairwise.criterion import Matched, minimise_differences
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.inputs import DataError, require_known
 from diffgames.payoffs import AbstractPayoff, LinearPayoff
+from diffgames.smoothing import polynomials
+from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Choices, Params
 
 Columns = Float[Array, "markets columns"]
 # (outcomes, what they are conditioned on) -> fitted means
 Regression = Callable[[Columns, Columns], Columns]
+
+FIRST_STAGE_BASIS = (35, 8)  # the most columns, and the highest degree
 
 UNIT_NEEDS = (
     "The unit term sets the scale of the payoff: name a continuous term that raises it, with "
@@ -95,18 +101,13 @@ class Model(NamedTuple):
             if name in markets.terms:
                 k = markets.terms.index(name)
                 fitted = mean(markets.covariates[:, :, k], given(names, **presence(markets)))
-                rows = dataclasses.replace(rows, covariates=rows.covariates.at[:, :, k].set(fitted))
             else:
                 fitted = mean(markets.columns[name][:, None], given(names))[:, 0]
-                rows = dataclasses.replace(rows, columns=rows.columns | {name: fitted})
-        shape = markets.actions.shape
-        controls = [
-            jnp.broadcast_to(rows[name].reshape(shape[0], -1), shape) for name in self.control
-        ]
-        held = jnp.stack(controls, -1) if controls else jnp.zeros((*shape, 0))
+            rows = _with(rows, name, fitted)
+        held = self._controls(rows)
         if self.signals is None:
             return Inputs(rows, held, None)
-        outcomes = self.chosen.reshape(shape[0], -1)
+        outcomes = self.chosen.reshape(markets.n_markets, -1)
         views = {
             names: probability(outcomes, given(names, **presence(markets)))
             for names in dict.fromkeys(self.signals)
@@ -127,6 +128,48 @@ class Model(NamedTuple):
         own = np.arange(self.markets.n_players)
         return by_viewer[:, own, own]
 
+    def match(self, inputs: Inputs, beliefs: Choices, matching: Smoother) -> Matched:
+        """Equation 5 with these beliefs."""
+        index = functools.partial(self.gains, inputs, beliefs=beliefs)
+        return minimise_differences(index, self.start(), matching, self.is_linear)
+
+    def first_stage_errors(
+        self, inputs: Inputs, params: Params, beliefs: Choices
+    ) -> Float[Array, "markets players given columns"] | None:
+        """How the index and the controls move when a generated term, or a belief from signals, is
+        off by each of some smooth functions of what it is conditioned on."""
+
+        def given(inputs: Inputs) -> Float[Array, "markets players given"]:
+            index = self.gains(inputs, params, beliefs)
+            return jnp.concatenate([index, self._controls(inputs.rows)], axis=2)
+
+        def moved(change: Callable[[Array], Inputs], names: tuple[str, ...]) -> Array:
+            slope = jax.jacfwd(lambda shift: given(change(shift)))(0.0)
+            values = stacked(self.markets, variables.named(self.markets, names))
+            basis = polynomials.bounded_basis(values, self.markets.mass, *FIRST_STAGE_BASIS)
+            return slope[..., None] * basis[:, None, None]
+
+        def generated(name: str, shift: Array) -> Inputs:
+            return inputs._replace(rows=_with(inputs.rows, name, inputs.rows[name] + shift))
+
+        def believed(names: tuple[str, ...], shift: Array) -> Inputs:
+            sharing = np.array([own == names for own in signals])[None, :, None, None]
+            return inputs._replace(views=inputs.views + shift * sharing)
+
+        signals = self.signals or []
+        found = [
+            moved(functools.partial(generated, k), names) for k, names in self.generated.items()
+        ]
+        found += [moved(functools.partial(believed, k), k) for k in dict.fromkeys(signals)]
+        return jnp.concatenate(found, axis=3) if found else None
+
+    def _controls(self, rows: Market) -> Float[Array, "markets players controls"]:
+        shape = self.markets.actions.shape
+        controls = [
+            jnp.broadcast_to(rows[name].reshape(shape[0], -1), shape) for name in self.control
+        ]
+        return jnp.stack(controls, -1) if controls else jnp.zeros((*shape, 0))
+
     def _places(self, names: tuple[str, ...]) -> np.ndarray:
         return np.array([self.payoff.param_names().index(name) for name in names], int)
 
@@ -134,6 +177,14 @@ class Model(NamedTuple):
         held = dict.fromkeys(self.absorbed, 0.0) | self.fixed
         vector = jnp.asarray(self.payoff.with_params(held).param_vector())
         return vector.at[self._places(self.free)].set(params)
+
+
+def _with(rows: Market, name: str, values: Array) -> Market:
+    """The rows with other values of a term or a kept column."""
+    if name not in rows.terms:
+        return dataclasses.replace(rows, columns=rows.columns | {name: values})
+    covariates = rows.covariates.at[:, :, rows.terms.index(name)].set(values)
+    return dataclasses.replace(rows, covariates=covariates)
 
 
 def build(

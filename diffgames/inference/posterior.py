@@ -1,0 +1,50 @@
+"""Medians and quantile intervals from the chains of a `QuasiBayes` fit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.estimators.quasi_bayes import Chains
+from diffgames.inference.functions import require_usable
+from diffgames.inputs import DataError
+from diffgames.numerics.statistics import require_level
+from diffgames.results import Estimates, Fit
+
+
+class Posterior(Estimates):
+    """The medians of a `QuasiBayes` fit, with its errors and with quantile intervals."""
+
+    draws: Float[Array, "draws params"]
+    fixed: tuple[str, ...] = eqx.field(static=True)
+
+    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
+        """The quantiles that leave equal shares of the draws on each side."""
+        require_level(level)
+        low, high = jnp.quantile(self.draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+        return self._pick(low, name), self._pick(high, name)
+
+    def __repr__(self) -> str:
+        return f"Medians, with quantile intervals\n\n{Estimates.__repr__(self)}"
+
+
+def posterior(fit: Fit) -> Posterior:
+    """The medians and quantile intervals of a `QuasiBayes` fit (Bajari, Hong and Ryan, Table 8).
+
+    The draws are first stretched about their median to the fit's own errors, so the intervals allow
+    for weights, clusters and first stages as those do.
+
+    >>> bayes = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, jax.random.key(0))
+    >>> low, high = dg.posterior(bayes).conf_int("rivals")
+    >>> bool(low < dg.posterior(bayes)["rivals"] < high)
+    True
+    """
+    require_usable(fit)
+    if not isinstance(getattr(fit, "details", None), Chains):
+        raise DataError("This fit has no chains. Fit with QuasiBayes(estimator) first.")
+    draws = fit.details.draws.reshape(-1, len(fit.names))
+    median, spread = jnp.median(draws, axis=0), jnp.std(draws - draws[:1], axis=0, ddof=1)
+    stretch = fit.std_errors / jnp.where(spread > 0, spread, 1.0)
+    stretched = median[None] + (draws - median[None]) * stretch[None]
+    return Posterior(fit.names, median, fit.covariance, stretched, fit.fixed)

@@ -1,0 +1,58 @@
+"""One market's best replies and equilibria, drawn on a panel."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffgames.data import Market
+from diffgames.games.incumbent.entry import Entry
+from diffgames.games.private import problem_in
+from diffgames.numerics import compiled
+from diffgames.report.figures import GREY, line, plain
+
+MOST_PANELS = 36
+GRID = np.linspace(0, 1, 201)
+
+
+def of_pair(panel: Any, game: Any, market: Market) -> None:
+    """Each of two players' reply to the other."""
+    replies, roots, found, stable = map(np.asarray, _pair(game, market))
+    first, second = map(plain, market.players)
+    panel.plot(replies[:, 0], GRID, label=f"{first}'s best reply", **line(0))
+    panel.plot(GRID, replies[:, 1], label=f"{second}'s best reply", **line(1))
+    _mark(panel, roots[found], stable[found])
+    panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
+
+
+def of_entrants(panel: Any, game: Any, market: Market) -> None:
+    """One entrant's reply to a common belief about the others."""
+    replies, roots, found, stable = map(np.asarray, _entrants(game, market))
+    panel.plot(GRID, replies, label="An entrant's best reply", **line(0))
+    panel.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    _mark(panel, np.c_[roots, roots][found], stable[found])
+    panel.set(xlabel="Probability that each rival enters", ylabel="Probability of entering")
+
+
+@compiled
+def _pair(game: Any, market: Market) -> tuple[Array, ...]:
+    problem = problem_in(game, market)
+    roots, found, _ = problem.search()
+    replies = jax.vmap(lambda belief: problem.best_reply(jnp.full(2, belief)))(GRID)
+    return replies, roots, found, jax.vmap(problem.is_stable)(roots)
+
+
+@compiled
+def _entrants(game: Any, market: Market) -> tuple[Array, ...]:
+    listed, _ = (entry := Entry(game, market)).candidates()
+    replies = jax.vmap(entry.problem().reply)(jnp.asarray(GRID))
+    return replies, listed.acting[:, 0], listed.found, jnp.asarray(listed.stable)
+
+
+def _mark(panel: Any, points: np.ndarray, stable: np.ndarray) -> None:
+    for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
+        if mask.any():
+            style: Any = dict(markerfacecolor=fill, label=f"{label} equilibrium", clip_on=False)
+            panel.plot(*points[mask].T, "ko", **style)
