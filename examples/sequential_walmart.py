@@ -35,4 +35,5 @@ for model in sys.argv[1:] or MODELS:
     midwest, south = markets.columns["MidWest"] == 1, markets.columns["southern"] == 1
     for region, inside in {"Midwest": midwest, "South": south, "Other": ~midwest & ~south}.items():
         print(f"Shares of {game.orders} in {region}:", shares[inside][0].round(3))
-    print()
+    print("When Kmart's probability of entry rises by 10 points, at the mean terms:")
+    print(dg.rival_response(fit, markets, "Kmart", 0.1), end="\n\n")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 import diffgames as dg
-from benchmarks.harness import cell, mean, seconds
+from benchmarks.harness import cell, mean, reference, seconds
 from diffgames.experiments.designs.sequential import PAYOFFS, smooth_share
 from diffgames.experiments.study import Replications
 
@@ -132,6 +132,27 @@ def table_3():
             show(title, study, ("bias", "spread"), **bias)
 
 
+def table_5():
+    """The paper's three models of Walmart and Kmart, by its estimator on a sieve of our choice."""
+    if not (path := reference("data/jia2008_walmart_kmart/XMat_1997.csv")):
+        return
+    terms = "population + SPC + urban + smallstores"
+    formulas = [f"WalMart ~ {terms} + dWMart", f"Kmart ~ {terms} + dKmart"]
+    markets = dg.Markets.from_table(path, formulas, keep=["MidWest", "southern"])
+    regions = dg.sieves.Cells(markets, ["MidWest", "southern"])
+    either = ["WalMart > Kmart", "Kmart > WalMart"]
+    for orders, by in ((["WalMart = Kmart"], None), (either, regions), ("all", regions)):
+        game = dg.SequentialGame(dg.LinearPayoff(markets), orders, by)
+        for estimator in (dg.SieveMinimumDistance(game, "identity"), dg.MaximumLikelihood(game)):
+            fit = estimator.fit(markets)
+            names = ("WalMart.rivals", "Kmart.rivals", "WalMart.population", "Kmart.population")
+            print(f"{orders}, {fit.title}: {fit.message[:40]}")
+            print(" ", *(cell((fit[name], fit.std_error(name))) for name in names), end="")
+            response = dg.rival_response(fit, markets, "Kmart")
+            relative = response["WalMart.relative"], response.std_error("WalMart.relative")
+            print(f"; Walmart's response {cell(relative)}", flush=True)
+
+
 def favouring(z):
     """The probability of the equilibrium that favours A, in `varying_selection`."""
     return 0.5 + 0.35 * np.sin(5 * z)
@@ -179,6 +200,7 @@ def accuracy(tiny):
     tables_1_and_2()
     table_3()
     selection(300)
+    table_5()
     design, z = dg.designs.sequential_smooth(), np.linspace(0.05, 0.95, 10)
     points = design.draw(0, len(z)).with_column("z", z)
     fits = [design.estimator.fit(design.draw(key, 10_000)) for key in range(6)]

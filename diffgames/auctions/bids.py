@@ -23,7 +23,7 @@ Rows = Float[np.ndarray, " rows"]
 
 MOST_FIRMS = 8
 MOST_GRID_ERROR = 0.01  # of the mean margin
-LARGEST_GRID = 2**16  # that a warning suggests: time grows with the square
+LARGEST_GRID = 2**16  # that a warning suggests
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,7 +58,7 @@ class Bids:
     max_margin: float
     regression: Estimates | None = None
     r_squared: float = float("nan")
-    tenders: Tenders | None = None
+    _tenders: Tenders | None = None
 
     @property
     def markups(self) -> Rows:
@@ -87,9 +87,9 @@ class Bids:
             )
         return entry.entry_markets(as_names(firms), entered, money, available=rows >= 0)
 
-    def first_stage(self, firms: Sequence[str]) -> FirstStage:
+    def _first_stage(self, firms: Sequence[str]) -> FirstStage:
         """What `TwoStage` needs to compute these firms' profits again from other auctions."""
-        if self.tenders is None:
+        if self._tenders is None:
             raise DataError("These bids hold no first stage. Build them with fit_bids.")
         everyone = _by_auction(self.auction, self.auction >= 0, len(self.auctions))
         place = np.full(len(self.auction) + 1, -1)
@@ -97,7 +97,7 @@ class Bids:
         arrays = place[self._rows(firms)], place[self._fringe(firms)], self.estimates
         own, fringe, estimates = map(jnp.asarray, arrays)
         grid = np.size(self.law.grid)
-        return FirstStage(self.tenders, own, fringe, estimates, self.max_margin, grid)
+        return FirstStage(self._tenders, own, fringe, estimates, self.max_margin, grid)
 
     def _fringe(self, firms: Sequence[str]) -> Int[np.ndarray, "auctions others"]:
         """The rows of all other firms that bid, padded with -1."""
@@ -143,7 +143,7 @@ def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.n
     return padded
 
 
-def _tenders(read: Any, rows: Int[np.ndarray, "auctions places"], effects: str) -> Tenders:
+def _by_tender(read: Any, rows: Int[np.ndarray, "auctions places"], effects: str) -> Tenders:
     """The table by auction, checked to identify the regression."""
     shares = np.append(read.amounts / read.estimates[read.auction], np.nan)[rows]
     arrays = np.nan_to_num(shares), read.terms[rows], ~np.isnan(shares)
@@ -210,7 +210,7 @@ def fit_bids(
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]
     rows = _by_auction(read.auction, read.auction >= 0, len(read.auctions))
-    tenders, ones = _tenders(read, rows, auction_effects), jnp.ones(len(rows))
+    tenders, ones = _by_tender(read, rows, auction_effects), jnp.ones(len(rows))
     found, law = jax.device_get(first.fitted(tenders, ones, grid))
     used = np.asarray(tenders.used)
     known, residuals = found.residuals[used], np.full(len(scale), np.nan)
@@ -252,5 +252,5 @@ def fit_bids(
             tuple(read.names), jnp.asarray(found.slopes), first.slopes_covariance(tenders)
         ),
         r_squared=float(found.r_squared),
-        tenders=tenders,
+        _tenders=tenders,
     )

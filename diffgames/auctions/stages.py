@@ -45,7 +45,7 @@ class TwoStage(AbstractEstimator):
                 "TwoStage needs an estimator of a game with an EntryPayoff, and the result of "
                 "fit_bids, as in TwoStage(dg.SimulatedMoments(game), bids)."
             )
-        self.estimator, self.first = estimator, bids.first_stage(payoff.players)
+        self.estimator, self.first = estimator, bids._first_stage(payoff.players)
 
     @property
     def _needs_key(self) -> bool:  # type: ignore[override]

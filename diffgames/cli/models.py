@@ -139,7 +139,8 @@ def _game(
         if options["potential"].isdigit():
             options["potential"] = int(options["potential"])
         markets = read([name for name in options.values() if isinstance(name, str)])
-        return markets, dg.IncumbentGame(markets, **options, **_shock(flags))
+        options |= _shock(flags) | {"selection": _selection(flags)}
+        return markets, dg.IncumbentGame(markets, **options)
 
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)

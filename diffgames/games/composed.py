@@ -2,7 +2,9 @@
 
 from typing import Self
 
-from diffgames.data import Markets
+from jaxtyping import Array
+
+from diffgames.data import INTERCEPT, Markets
 from diffgames.games.game import AbstractGame
 from diffgames.games.protocols import Given, parts
 from diffgames.inputs import DataError
@@ -26,6 +28,17 @@ def started(game: ComposedGame, markets: Markets, cdf: Cdf, given: Given) -> Com
     even = [name for rule in parts(game, LogitSelection) for name in rule.param_names()]
     game = game.with_payoff(game.payoff.with_start(markets, cdf, given))
     return game.with_params({name: 0.0 for name in even if name not in given})
+
+
+def with_effects(game: ComposedGame, markets: Markets, effect: Array, given: Given) -> ComposedGame:
+    """The game with this effect of each rival, and intercepts that make up for it on average."""
+    acting = markets.mass @ (markets.actions > 0) / markets.mass.sum()
+    lost, params = effect * (acting.sum() - acting), game.params
+    shifts = {f"{player}.{INTERCEPT}": x for player, x in zip(markets.players, lost, strict=True)}
+    shifts[INTERCEPT] = lost.mean()
+    values = {name: params[name] - shift for name, shift in shifts.items() if name in params}
+    values |= dict.fromkeys(game.payoff.rival_names(), effect)
+    return game.with_params({name: x for name, x in values.items() if name not in given})
 
 
 def named_rule(selection: AbstractSelection | None) -> AbstractSelection:

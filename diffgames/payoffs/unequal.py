@@ -9,7 +9,7 @@ from diffgames.data import Markets
 from diffgames.equilibria.profiles import Gains
 from diffgames.inputs import DataError, is_concrete, require_count, require_known
 
-NEVER = -100.0  # a gain that no shock overcomes
+NEVER = -1000.0  # a gain that no shock overcomes, and whose logit probability is exactly 0
 
 
 def counts_of(given: Mapping[str, int] | None, markets: Markets) -> tuple[int, ...] | None:

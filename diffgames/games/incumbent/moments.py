@@ -85,7 +85,8 @@ def default_conditions(game: Any, markets: Markets) -> list[Condition]:
     for_mean = [one, *terms, quality, size, first, middle, entry, size * entry]
     for_mean += [each * entry for each in (*terms[:6], quality, middle)] + [middle * size]
     for_spread = [one, entry, entry**2, size]
-    variances = _variances(potential, entry)
+    # A rule can mix equilibria, and then the count is not binomial.
+    variances = _variances(potential, entry) if game.selection is None else (None, None)
 
     def basis(columns: list[Array]) -> Float[Array, "markets columns"]:
         # These are nearly collinear, in a way that moves with the parameters. Under a fixed

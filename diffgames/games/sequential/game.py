@@ -14,7 +14,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import counted, residuals
-from diffgames.games.composed import ComposedGame, named_rule, started
+from diffgames.games.composed import ComposedGame, named_rule, started, with_effects
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.protocols import Given
@@ -31,6 +31,7 @@ from diffgames.shocks import AbstractShock, Logistic, Normal
 from diffgames.sieves import Linear, Sieve
 
 MOST_COUNTED = 4  # players; `counting` writes out every profile
+STRONG = 1.5  # times the effect of rivals at which two players can have several equilibria
 
 
 class SequentialGame(ComposedGame):
@@ -220,7 +221,12 @@ class SequentialGame(ComposedGame):
             reset["first_mover"] = 0.0
         # Without interactions all orders look alike, and nothing would move their shares.
         reset |= dict.fromkeys(self.payoff.rival_names(), -1.0)
-        return [game.with_params({name: x for name, x in reset.items() if name not in given})]
+        game = game.with_params({name: x for name, x in reset.items() if name not in given})
+        if self._selection_sieve() is None:
+            return [game]
+        # A search from weak effects stalls where several equilibria begin, short of the rule's use.
+        effect = STRONG / counted.steepest(self.shock)
+        return [game, *(with_effects(game, markets, x, given) for x in (-effect, effect))]
 
     def default_starts(self) -> int:
         """See `protocols.LocalOptima`."""

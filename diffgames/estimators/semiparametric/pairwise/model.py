@@ -199,6 +199,11 @@ def build(
     """The model for these markets, or a `DataError` if they cannot identify it."""
     payoff = LinearPayoff(markets) if payoff is None else payoff
     payoff.check_markets(markets)
+    if payoff.action_counts() is not None:
+        raise DataError(
+            "PairwiseDifference needs the same actions for all players. Pool the higher ones, or "
+            "use MaximumLikelihood."
+        )
     require_known("term or kept column", [*control, *generated], [*markets.terms, *markets.columns])
     signals = None if beliefs is None else variables.resolve("beliefs", beliefs, markets)
     held: dict[str, Array | float] = {}
