@@ -157,7 +157,7 @@ def quasi_bayes():
         )
 
 
-def small_samples(samples=6):
+def small_samples(samples=4):
     """How far the chains spread around simulated moments at 400 markets, by the weight."""
     design = complete_entry()
     for updating in (True, False):

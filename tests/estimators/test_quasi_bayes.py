@@ -83,7 +83,7 @@ def test_chains_on_simulated_moments_match_integration_on_a_grid():
     design, key = dg.designs.complete_entry(rivals=-2.0), jax.random.key(0)
     markets = design.draw(0, 300)
     estimator = dg.SimulatedMoments(design.game, 32, fixed={"selection.pure": -1.0})
-    fit = dg.QuasiBayes(estimator, chains=2, draws=200, warmup=30).fit(markets, key)
+    fit = dg.QuasiBayes(estimator, chains=2, draws=800, warmup=50).fit(markets, key)
     draws, mode = np.reshape(fit.details.draws, (-1, 3))[:, :2], fit.details.mode[:2]
     assert fit.converged and np.abs((draws.mean(0) - mode) / fit.std_errors[:2]).max() < 0.5
 

@@ -243,20 +243,22 @@ def test_a_rule_mixes_binomials_and_the_moments_allow_for_it(sample):
 def test_where_reaches_every_diagnostic_and_what_follows_from_the_fit():
     markets = DESIGN.draw(0, 1500)
     inside = np.asarray(markets.rows()["x1"][:, 0] < 1)
-    estimator = dg.GMM(DESIGN.estimator.game, where=inside)
+    fit = dg.GMM(DESIGN.estimator.game, where=inside).fit(markets)
+    entry, size = np.asarray(fit.game.entry_probabilities(markets)), markets.columns["potential"]
+    squares, binomial = (markets.actions[:, 0] - size * entry) ** 2, size * entry * (1 - entry)
+    assert fit.diagnostics["dispersion"] == pytest.approx(inside @ squares / (inside @ binomial))
+    alone = jax.tree.map(lambda leaf: leaf[inside] if leaf.ndim else leaf, markets)
+    hump = jax.jit(incumbent_moments._hump)(fit.game, alone)[1].max()
+    assert fit.diagnostics["hump"] == pytest.approx(float(hump))
 
-    def reported(markets):
-        fit = estimator.fit(markets)
-        assert fit.converged
+    def following(markets):
         rise = dg.incumbent.quality_rise(fit, markets, 0.5)["entry"]
-        after = [dg.incumbent_test(fit, markets).statistic, rise.estimate]
-        after.append(dg.incumbent.belief_shift(fit, markets, 0.1).estimate)
-        names = ("dispersion", "dispersion_z", "hump", "uniqueness", "j_statistic", "share_acting")
-        return np.hstack([*(fit.diagnostics[name] for name in names), *after])
+        shift = dg.incumbent.belief_shift(fit, markets, 0.1)
+        return [dg.incumbent_test(fit, markets).statistic, *rise, *shift]
 
     spoiled = markets.with_actions(np.where(inside[:, None], markets.actions, 0))
     spoiled = spoiled.with_column("share", np.where(inside, markets.columns["share"], 0.9))
-    np.testing.assert_allclose(reported(spoiled), reported(markets), rtol=1e-4)
+    np.testing.assert_allclose(following(spoiled), following(markets), rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -154,7 +154,7 @@ class Model(NamedTuple):
 
         def believed(names: tuple[str, ...], shift: Array) -> Inputs:
             sharing = np.array([own == names for own in signals])[None, :, None, None]
-            return inputs._replace(views=inputs.views + shift * sharing)
+            return inputs._replace(views=jnp.asarray(inputs.views) + shift * sharing)
 
         signals = self.signals or []
         found = [
