@@ -125,5 +125,10 @@ def fitted(tenders: Tenders, mass: Mass, grid: int) -> tuple[Regressed, Residual
 def slopes_covariance(tenders: Tenders) -> Float[Array, "terms terms"]:
     """The covariance of the slopes, clustered by auction."""
     ones = jnp.ones(len(tenders.shares))
-    _, influence, _ = sandwich.influence_by_mass(lambda m: (tenders.regress(m).slopes, None), ones)
-    return sandwich.covariance(influence, ones, None)
+    both = tenders.within(jnp.concatenate([tenders.shares[..., None], tenders.terms], axis=2), ones)
+    terms, slopes = both[..., 1:], tenders.regress(ones).slopes
+    if not len(slopes):
+        return jnp.zeros((0, 0))
+    scores = jnp.einsum("npk,np->nk", terms, both[..., 0] - terms @ slopes)
+    bread = linear.inverse(jnp.einsum("npk,npl->kl", terms, terms))
+    return sandwich.covariance(scores @ bread, ones, None)
