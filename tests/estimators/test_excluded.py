@@ -54,7 +54,9 @@ class TestDefault:
             law, payoffs = dg.shock_law(fit, "A"), dg.mean_payoff_band(fit, "A", {"size": [0.5, 1]})
             assert np.all((law.low <= law.probabilities) & (law.probabilities <= law.high))
             errors = np.append(np.interp(0.0, law.costs, law.std_errors), payoffs.std_errors)
-            return np.append(law.cdf(0.0), payoffs.estimates), errors
+            # The errors are those of the less smooth curve in the middle of the band.
+            middle = np.interp(0.0, law.costs, (law.low + law.high) / 2)
+            return np.append(middle, payoffs.estimates), errors
 
         design, keys = designs.excluded_uniform(), jax.random.split(jax.random.key(0), 25)
         samples = (draw(design, key, N) for key in keys)
