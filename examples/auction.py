@@ -7,6 +7,7 @@ minute, so it runs only with the argument `entry`.
 import sys
 
 import jax
+import jax.numpy as jnp
 import pandas as pd
 
 import diffgames as dg
@@ -27,6 +28,22 @@ logits = {}
 for label, terms in {"I": "distance", "II": "distance + C(firm)"}.items():
     choices = dg.Markets.from_table(large, f"entered ~ {terms}", cluster="auction")
     logits[label] = dg.MaximumLikelihood(dg.BayesianGame(dg.LinearPayoff(choices))).fit(choices)
+
+
+class GivenTheNumber(dg.AbstractGame):
+    """A conditional logit: given how many bid, the auction's own effect drops out."""
+
+    payoff: dg.LinearPayoff
+
+    def play(self, market):
+        alike = jnp.indices((2,) * len(firms)).sum(0) == market.actions.sum()
+        return jax.nn.softmax(self.payoff.table(market).sum(-1), axis=None, where=alike)
+
+
+by_auction = dg.Markets.from_table(large, "entered ~ distance", market="auction", player="firm")
+within = GivenTheNumber(dg.LinearPayoff(by_auction, shared=["distance", "rivals"]))
+absorbed = {"A.Intercept": 0.0, "rivals": 0.0}
+logits["Auctions' effects"] = dg.MaximumLikelihood(within, fixed=absorbed).fit(by_auction)
 print(dg.table(logits))
 
 print("\nTable 7: margins")

@@ -50,6 +50,7 @@ def accuracy(tiny):
     _costs("four-firm design", table, FORMULA)
     coverage(60)
     resampled()
+    with_selection()
 
 
 def both_stages(table):
@@ -84,6 +85,13 @@ def resampled(replications=20):
     for label, result in found.items():
         print(f"  {label:13} errors {np.round(result.std_errors, 4)}")
     print(f"  {np.sum(~drawn.converged)} of {replications} resamples failed")
+
+
+def with_selection(sizes=(AUCTIONS, 4 * AUCTIONS)):
+    """One fit at each size, from the true profits, with the selection weights of Table 8."""
+    design = procurement_entry(selection=True)
+    for n in sizes:
+        print(design.estimator.fit(design.draw(0, n), 0), flush=True)
 
 
 def speed(tiny):

@@ -133,7 +133,7 @@ def table_3():
 
 
 def table_5():
-    """The paper's three models of Walmart and Kmart, each from one start with effects of -1."""
+    """The paper's three models of Walmart and Kmart. One start means effects of -1."""
     if not (path := reference("data/jia2008_walmart_kmart/XMat_1997.csv")):
         return
     terms = "population + SPC + urban + smallstores"
@@ -144,7 +144,7 @@ def table_5():
     for orders, by in ((["WalMart = Kmart"], None), (either, regions), ("all", regions)):
         game = dg.SequentialGame(dg.LinearPayoff(markets), orders, by)
         published = dg.SieveMinimumDistance(game, "identity", starts=1)
-        for estimator in (published, dg.MaximumLikelihood(game, starts=1)):
+        for estimator in (published, dg.SieveMinimumDistance(game), dg.MaximumLikelihood(game, starts=1)):
             fit = estimator.fit(markets)
             names = ("WalMart.rivals", "Kmart.rivals", "WalMart.population", "Kmart.population")
             print(f"{orders}, {fit.title}: {fit.message[:40]}")

@@ -75,8 +75,11 @@ class Bids:
         money = shares * self.estimates[:, None, None] * (rows >= 0)[:, None]
         return money.reshape(len(rows), *(2,) * rows.shape[1], -1)
 
-    def markets(self, firms: Sequence[str]) -> Markets:
-        """One market per auction for `EntryPayoff`. A firm with no row in one cannot enter it."""
+    def markets(self, firms: Sequence[str], numbered: bool = False) -> Markets:
+        """One market per auction for `EntryPayoff`. A firm with no row in one cannot enter it.
+
+        If they are `numbered`, `TwoStage` takes any of them, in any order.
+        """
         rows = self._rows(firms)
         money = self.expected_profits(firms).reshape(len(rows), -1, rows.shape[1])
         entered = (rows >= 0) & ~np.isnan(self.amounts[rows])
@@ -85,7 +88,9 @@ class Bids:
                 f"In {alone} auctions no other firm bid, so a lone entrant's profit is set by "
                 f"max_margin={self.max_margin}. Set it to what the buyer would accept."
             )
-        return entry.entry_markets(as_names(firms), entered, money, available=rows >= 0)
+        columns = {entry.NUMBER: np.arange(len(rows))} if numbered else None
+        options = dict(available=rows >= 0, columns=columns)
+        return entry.entry_markets(as_names(firms), entered, money, **options)
 
     def _first_stage(self, firms: Sequence[str]) -> FirstStage:
         """What `TwoStage` needs to compute these firms' profits again from other auctions."""

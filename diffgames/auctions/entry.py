@@ -14,6 +14,8 @@ from diffgames.equilibria import profiles
 from diffgames.inputs import DataError
 from diffgames.payoffs import AbstractPayoff, Cdf
 
+NUMBER = "auction_number"  # the kept column with a market's place in `Bids.auctions`
+
 
 def _terms(firms: Sequence[str]) -> list[str]:
     """The term that holds the profits at each profile but the first, such as `profit[A+C]`."""
@@ -36,10 +38,10 @@ def entry_markets(
     )
 
 
-def with_profits(markets: Markets, profits: Float[Array, "auctions profiles firms"]) -> Markets:
-    """The same auctions with other expected profits."""
+def scaled(markets: Markets, factors: Float[Array, "auctions profiles firms"]) -> Markets:
+    """The same auctions with their expected profits multiplied by these."""
     places = np.array([markets.terms.index(term) for term in _terms(markets.players)])
-    covariates = markets.covariates.at[:, :, places].set(jnp.swapaxes(profits[:, 1:], 1, 2))
+    covariates = jnp.asarray(markets.covariates).at[:, :, places].multiply(jnp.swapaxes(factors[:, 1:], 1, 2))
     return markets._replace(covariates=covariates)
 
 

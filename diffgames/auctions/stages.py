@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffgames.auctions import entry
 from diffgames.auctions.bids import Bids
@@ -19,7 +21,8 @@ class TwoStage(AbstractEstimator):
     """An estimator of the entry game, run after the bid regression and the expected profits.
 
     Its errors include their noise. Auctions' weights and counts reach both stages, so
-    `dg.bootstrap` resamples whole auctions through both.
+    `dg.bootstrap` resamples whole auctions through both. The markets' terms count as they are
+    given, and the first stage's noise moves them in proportion.
 
     Args:
         estimator: One of a game with an `EntryPayoff`.
@@ -36,6 +39,7 @@ class TwoStage(AbstractEstimator):
 
     estimator: Any
     first: FirstStage
+    profits: Float[Array, "auctions profiles firms"]  # from all auctions
 
     def __init__(self, estimator: AbstractEstimator, bids: Bids) -> None:
         game = getattr(getattr(estimator, "estimator", estimator), "game", None)
@@ -46,6 +50,8 @@ class TwoStage(AbstractEstimator):
                 "fit_bids, as in TwoStage(dg.SimulatedMoments(game), bids)."
             )
         self.estimator, self.first = estimator, bids._first_stage(payoff.players)
+        profits = bids.expected_profits(payoff.players)
+        self.profits = profits.reshape(len(profits), -1, len(payoff.players))
 
     @property
     def _needs_key(self) -> bool:  # type: ignore[override]
@@ -53,21 +59,36 @@ class TwoStage(AbstractEstimator):
 
     def _check(self, markets: Markets) -> None:
         self.estimator._check(markets)
-        same = markets.actions.shape == self.first.places.shape
-        if same and is_concrete(markets.actions, markets.weights, self.first):
+        numbers, (size, n_firms) = _numbers(markets), self.first.places.shape
+        same = markets.n_players == n_firms
+        same &= entry.NUMBER in markets.columns or markets.n_markets == size
+        if same and is_concrete(markets.actions, markets.weights, numbers, self.first):
             counted = np.asarray(markets.weights) > 0
-            same = np.array_equal(markets.actions[counted], self.first.entered()[counted])
+            numbers, actions = numbers[counted], markets.actions[counted]
+            same = bool(np.isin(numbers, np.arange(size)).all())
+            same = same and np.array_equal(actions, self.first.entered()[np.asarray(numbers)])
         if not same:
-            raise DataError("These are not the auctions of those bids. Use bids.markets(firms).")
+            raise DataError(
+                "These are not the auctions of those bids. Use bids.markets(firms), with "
+                "numbered=True if you then drop or reorder some."
+            )
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self.estimator._explain(markets, fit)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         def estimate(mass: Float[Array, " auctions"]) -> tuple[Array, Fit]:
-            profits = entry.with_profits(markets, self.first.expected_profits(mass))
-            fit = self.estimator._estimate(profits, key)
+            each = jax.ops.segment_sum(mass, numbers, len(self.profits))
+            factors = self.first.expected_profits(each) / jnp.where(earning, self.profits, 1.0)
+            moved = entry.scaled(markets, jnp.where(earning, factors, 1.0)[numbers])
+            fit = self.estimator._estimate(moved, key)
             return fit.estimates, fit
 
+        numbers, earning = _numbers(markets), self.profits > 0
         _, influence, fit = influence_by_mass(estimate, markets.mass)
         return with_first_stage(fit, markets, influence)
+
+
+def _numbers(markets: Markets) -> Int[Array, " markets"]:
+    """Each market's auction."""
+    return jnp.asarray(markets.columns.get(entry.NUMBER, np.arange(markets.n_markets))).astype(int)

@@ -12,13 +12,17 @@ from tests.contract.contract import batched_lapack_calls
 N = 200
 
 
-@pytest.fixture(scope="module")
-def table():
+def near_firms_bid(n):
     """A and B bid where they are near, and the others always."""
-    table = procurement_bids(0, N, entry=False)
+    table = procurement_bids(0, n, entry=False)
     noise = np.random.default_rng(0).logistic(size=len(table["bid"]))
     out = np.isin(table["firm"], ["A", "B"]) & (6 * table["distance"] - 3 > noise)
     return table | {"bid": np.where(out, np.nan, table["bid"])}
+
+
+@pytest.fixture(scope="module")
+def table():
+    return near_firms_bid(N)
 
 
 def fitted(table, **options):

@@ -51,6 +51,9 @@ class Case:
         assert fit.converged, fit.message
         return fit
 
+    def rescaled(self, factor):
+        return self.markets.with_term(self.term, lambda x: factor * x)
+
     def assert_same(self, other, factors=None, exact=False):
         """`other` has this fit's estimates and errors, each times its factor."""
         assert other.converged, other.message
@@ -161,7 +164,7 @@ class Contract:
             return 1 / factor if name.split(".")[-1].split("[")[0] == case.term else 1.0
 
         factors = {name: (case.rescales or own)(name, 1e6) for name in case.fit.names}
-        rescaled = case.markets.with_term(case.term, lambda x: 1e6 * x)
+        rescaled = case.rescaled(1e6)
         case.assert_same(case.estimator.fit(rescaled, case.key), factors)
 
     def test_scaling_all_weights_changes_nothing(self, case):

@@ -165,10 +165,13 @@ class SieveMinimumDistance(StructuralEstimator):
             # One loop tries each start and then reweights the best, so the search compiles once.
             (best, first, _), (start, number) = state, task
             exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
+            # Where equation 10 ran off, its end says nothing of the variance or of the estimate.
+            afresh = (number == self.starts) & (best.status != Status.CONVERGED) & self.revert
+            start = jnp.where(exploring, start, jnp.where(afresh, starts[0], best.params))
             if efficient:
-                better = functools.partial(self._efficient_weight, markets, basis, best.params)
+                better = functools.partial(self._efficient_weight, markets, basis, start)
                 weight, rank = jax.lax.cond(exploring, lambda: (identity, jnp.zeros(())), better)
-            found = solve(jnp.where(exploring, start, best.params), weight)
+            found = solve(start, weight)
             keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
             best = _either(keep, best, found)
             # The weight follows the probabilities, so the move is measured in them.
