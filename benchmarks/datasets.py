@@ -34,6 +34,17 @@ def airlines():
         return markets, dg.BayesianGame(payoff, dg.Normal())
 
 
+def pure_airlines(more=""):
+    """The six airlines under complete information, or None without the data."""
+    if path := reference("data/ciliberto_tamer2009_airlines/CilibertoTamerEconometrica.dta"):
+        players = ["AA", "DL", "UA", "AL", "LCC", "WN"]
+        formula = "airline{player} ~ marketsize + marketdistance + mindistancefromhub{player}"
+        markets = dg.Markets.from_table(path, formula + more, players=players)
+        payoff = dg.LinearPayoff(markets, shared=[*markets.terms[1:], "rivals"])
+        options = dict(selection=dg.Priority(players), pure=True, market_effect=True)
+        return markets, dg.CompleteInformationGame(payoff, "action", **options)
+
+
 # Ordinary specifications on which the likelihood jumps: the file, the formula, how to read it,
 # and which terms are shared besides `rivals`.
 JUMPING = {

@@ -32,6 +32,7 @@ from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.complete.game import CompleteInformationGame
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.sequential.game import SequentialGame
+from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import incumbent
 from diffgames.inference.counterfactual import counterfactual, marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
@@ -43,6 +44,7 @@ from diffgames.inference.response import rival_response
 from diffgames.inference.shares import order_shares, selection_shares
 from diffgames.inference.shock_law import mean_payoff, mean_payoff_band, rival_effect, shock_law
 from diffgames.inference.specification import specification_test
+from diffgames.inference.thresholds import entry_thresholds
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
 from diffgames.numerics import versions as _versions
@@ -51,7 +53,14 @@ from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
 from diffgames.results import Estimates, ShockLaw, TestResult
 from diffgames.results.fit import Fit, load
-from diffgames.selection import AbstractSelection, BestFor, LogitSelection, NearestTo
+from diffgames.selection import (
+    AbstractSelection,
+    BestFor,
+    LogitSelection,
+    MostProfitable,
+    NearestTo,
+    Priority,
+)
 from diffgames.shocks import AbstractShock, FlexibleShock, Logistic, Normal
 
 __version__ = "0.1.0"
@@ -83,10 +92,12 @@ __all__ = [
     "Market",
     "Markets",
     "MaximumLikelihood",
+    "MostProfitable",
     "NearestTo",
     "NeuralPayoff",
     "Normal",
     "PairwiseDifference",
+    "Priority",
     "PseudoLikelihood",
     "QuasiBayes",
     "SequentialGame",
@@ -96,6 +107,7 @@ __all__ = [
     "SimulatedMoments",
     "Status",
     "Study",
+    "SymmetricEntryGame",
     "Table",
     "TestResult",
     "auctions",
@@ -103,6 +115,7 @@ __all__ = [
     "counterfactual",
     "delta_method",
     "designs",
+    "entry_thresholds",
     "fixed_point",
     "incumbent",
     "incumbent_test",

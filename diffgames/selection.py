@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Market, Markets
-from diffgames.inputs import DataError, as_names, require_known
+from diffgames.inputs import DataError, as_names, quoted, require_known
 from diffgames.parameters import Parametric
 from diffgames.sieves import Linear, Sieve
 
@@ -45,6 +45,11 @@ def _best(scores: Float[Array, " slots"], among: Bool[Array, " slots"]) -> Bool[
     """Those among the marked slots that tie for the highest score."""
     top = jnp.max(jnp.where(among, scores, -jnp.inf))
     return among & (scores >= top - TIE * jnp.max(jnp.where(among, jnp.abs(scores), 0.0)))
+
+
+def _pure_if_any(candidates: Candidates) -> Bool[Array, " slots"]:
+    pure = candidates.found & candidates.pure
+    return jnp.where(pure.any(), pure, candidates.found)
 
 
 def _evenly(chosen: Bool[Array, " slots"]) -> Float[Array, " slots"]:
@@ -165,13 +170,63 @@ class BestFor(AbstractSelection):
     player: str = eqx.field(static=True)
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
-        pure = candidates.found & candidates.pure
-        among = jnp.where(pure.any(), pure, candidates.found)
+        among = _pure_if_any(candidates)
         return _evenly(_best(candidates.payoffs[:, market.players.index(self.player)], among))
 
     def check_markets(self, markets: Markets) -> None:
         """Refuse markets that lack the player."""
         require_known("player", [self.player], markets.players)
+
+
+class Priority(AbstractSelection):
+    """Play the equilibria in which the first of these players acts, if any; among those, the ones
+    in which the second does; and so on. If none is pure, the likelier action counts.
+
+    >>> rule = dg.Priority(["B", "A"])
+    >>> game = dg.CompleteInformationGame(payoff, "action", rule, pure=True)
+    >>> print(game.with_params({"rivals": -1.0}).probabilities(markets)[0].ravel().round(3))
+    [0.25  0.421 0.304 0.025]
+    """
+
+    players: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, players: Sequence[str]) -> None:
+        self.players = as_names(players)
+        if repeated := {name: None for name in self.players if self.players.count(name) > 1}:
+            raise DataError(f"The priority repeats {quoted(repeated)}. Name each player once.")
+
+    def ranks(self, players: Sequence[str]) -> tuple[int, ...]:
+        """The place of each of the markets' players, from 0."""
+        require_known("player", self.players, players)
+        if omitted := [name for name in players if name not in self.players]:
+            raise DataError(f"The priority omits {quoted(omitted)}. Name every player, in order.")
+        return tuple(self.players.index(name) for name in players)
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        among = _pure_if_any(candidates)
+        for player in np.argsort(self.ranks(market.players)):
+            among = _best(candidates.acting[:, player], among)
+        return _evenly(among)
+
+    def check_markets(self, markets: Markets) -> None:
+        """Refuse markets with other players."""
+        self.ranks(markets.players)
+
+
+class MostProfitable(AbstractSelection):
+    """A `Priority` by each player's profit from acting alone in that market, its shock included.
+
+    >>> game = dg.CompleteInformationGame(payoff, "action", dg.MostProfitable(), pure=True)
+    >>> print(game.with_params({"rivals": -1.0}).probabilities(markets)[0].ravel().round(3))
+    [0.25  0.362 0.362 0.025]
+    """
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        raise DataError(
+            "MostProfitable ranks players by their shocks, so it needs "
+            "CompleteInformationGame(payoff, 'action', pure=True). In other games use Priority, or "
+            "LogitSelection(['joint_profit'])."
+        )
 
 
 class NearestTo(AbstractSelection):

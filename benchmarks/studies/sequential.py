@@ -144,7 +144,11 @@ def table_5():
     for orders, by in ((["WalMart = Kmart"], None), (either, regions), ("all", regions)):
         game = dg.SequentialGame(dg.LinearPayoff(markets), orders, by)
         published = dg.SieveMinimumDistance(game, "identity", starts=1)
-        for estimator in (published, dg.SieveMinimumDistance(game), dg.MaximumLikelihood(game, starts=1)):
+        for estimator in (
+            published,
+            dg.SieveMinimumDistance(game),
+            dg.MaximumLikelihood(game, starts=1),
+        ):
             fit = estimator.fit(markets)
             names = ("WalMart.rivals", "Kmart.rivals", "WalMart.population", "Kmart.population")
             print(f"{orders}, {fit.title}: {fit.message[:40]}")

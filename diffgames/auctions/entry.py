@@ -41,8 +41,8 @@ def entry_markets(
 def scaled(markets: Markets, factors: Float[Array, "auctions profiles firms"]) -> Markets:
     """The same auctions with their expected profits multiplied by these."""
     places = np.array([markets.terms.index(term) for term in _terms(markets.players)])
-    covariates = jnp.asarray(markets.covariates).at[:, :, places].multiply(jnp.swapaxes(factors[:, 1:], 1, 2))
-    return markets._replace(covariates=covariates)
+    each = jnp.ones(markets.covariates.shape).at[:, :, places].set(factors[:, 1:].swapaxes(1, 2))
+    return markets._replace(covariates=markets.covariates * each)
 
 
 class EntryPayoff(AbstractPayoff):

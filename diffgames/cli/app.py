@@ -68,10 +68,10 @@ def fit(
     weights: Annotated[Text, _data("The column of sampling weights.")] = None,
     counts: Annotated[Text, _data("The column that says how often a market occurs.")] = None,
     missing: Annotated[Text, _data("drop (default) or raise.")] = None,
-    game: Annotated[Text, _game("bayesian (default), complete, sequential or incumbent.")] = None,
+    game: Annotated[Text, _game(f"One of {', '.join(models.GAMES)}; by default the first.")] = None,
     shock: Annotated[Text, _game("logistic (default), normal or flexible.")] = None,
     shared: Annotated[Text, _game("a,b: terms, and rivals, with one coefficient for all.")] = None,
-    rivals: Annotated[Text, _game("count (default), any, all or each.")] = None,
+    rivals: Annotated[Text, _game("count (default), any, all, each or log.")] = None,
     rivals_by: Annotated[Text, _game("Terms with which the effect of rivals varies.")] = None,
     market_effect: Annotated[
         bool, _game("Add an unobserved market effect.", "--market-effect")
@@ -81,6 +81,15 @@ def fit(
     selection: Annotated[Text, _game("Features of a logit selection rule, or equal.")] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
+    priority: Annotated[
+        Text, _game("A,B: play the equilibria in which these act, in order.")
+    ] = None,
+    most_profitable: Annotated[
+        bool, _game("--pure: the most profitable players act.", "--most-profitable")
+    ] = False,
+    pure: Annotated[
+        bool, _game("complete: only pure equilibria, for many players.", "--pure")
+    ] = False,
     shock_per: Annotated[Text, _game("complete: profile (default) or action.")] = None,
     orders: Annotated[Text, _game("sequential: 'A > B,B > A', or all (default).")] = None,
     order_by: Annotated[Text, _game("sequential: columns that move the order's odds.")] = None,
@@ -89,9 +98,16 @@ def fit(
     ] = False,
     share: Annotated[Text, _game("incumbent: the column of its share.")] = None,
     potential: Annotated[Text, _game("incumbent: potential entrants, a column or number.")] = None,
+    most: Annotated[Whole, _game("symmetric: pool larger numbers of firms with this one.")] = None,
+    size: Annotated[Text, _game("symmetric: the terms that sum to the market's size.")] = None,
+    costs: Annotated[Text, _game("symmetric: with --size, the terms of fixed cost.")] = None,
     estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
+    bounds: Annotated[
+        Text, _method("name=low:high,...: bounds, of which one may be blank.")
+    ] = None,
+    outcome: Annotated[Text, _method("likelihood: profile (default), or count alone.")] = None,
     max_steps: Annotated[Whole, _method("The optimiser's most steps.")] = None,
     where: Annotated[
         Text, _method("likelihood and gmm: a 0/1 column of the markets to use, or unique.")
@@ -113,23 +129,35 @@ def fit(
         Text, _file("a,b: what marks a missing label; '' for blanks.")
     ] = None,
     header_row: Annotated[Whole, _file("The row of the column names, from 1.")] = None,
+    thresholds: Annotated[Text, _out("symmetric: print entry thresholds of this column.")] = None,
     json: Annotated[bool, _out("Print JSON instead of the summary.", "--json")] = False,
     save: Annotated[Text, _out("Save the fit to this file.")] = None,
     table: Annotated[Text, _out("Write a table: .tex, .md, .html, .csv or .txt.")] = None,
     plot: Annotated[Text, _out("Plot the estimates: .png, .pdf or .svg.")] = None,
 ) -> None:
     """Estimate a game from a data file. Exits 1 if the fit fails, and 2 on bad input."""
-    own = ("file", "formula", "seed", "json", "save", "table", "plot", "own")
+    own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
     given = {name: value for name, value in locals().items() if name not in own}
     with output.reporting():
         targets = [os.path.realpath(path) for path in (file, save, table, plot) if path]
         if len(set(targets)) < len(targets):
             raise DataError("An output would overwrite the data or another output. Rename it.")
         chosen, markets = models.build(file, formula, given)
+        if thresholds and not isinstance(getattr(chosen, "game", None), dg.SymmetricEntryGame):
+            raise DataError("--thresholds needs --game symmetric. Leave it out.")
         if models.is_light(chosen, markets):
             compile_hastily()
         result = chosen.fit(markets, seed)
-        print(output.fit_as_json(result) if json else result, flush=True)
+        found: list[Any] = []
+        # A wrong name must not cost the fit.
+        named = not thresholds or output.attempt(
+            lambda name: found.append(dg.entry_thresholds(result, markets, name)), thresholds
+        )
+        print(
+            *([output.fit_as_json(result, *found)] if json else [result, *found]),
+            sep="\n\n",
+            flush=True,
+        )
         writers = [
             (save, result.save),
             (table, lambda path: tables.table(result).save(path)),
@@ -137,7 +165,7 @@ def fit(
         ]
         # One failed write must not cost the others.
         written = [output.attempt(write, path) for path, write in writers if path]
-    if not all(written):
+    if not (named and all(written)):
         raise typer.Exit(output.BAD_INPUT)
     raise typer.Exit(0 if result.converged else output.NOT_CONVERGED)
 

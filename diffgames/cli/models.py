@@ -12,9 +12,9 @@ from diffgames.inputs import DataError, quoted, require_known
 from diffgames.parameters import replaced
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
-GAMES = ("bayesian", "complete", "sequential", "incumbent")
+GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric")
 WITH_A_GAME = {
-    "likelihood": ("MaximumLikelihood", ("covariance", "where", "no_fallback")),
+    "likelihood": ("MaximumLikelihood", ("covariance", "outcome", "where", "no_fallback")),
     "two-step": ("PseudoLikelihood", ("degree",)),
     "npl": ("PseudoLikelihood", ("degree",)),
     "gmm": ("GMM", ("weighting", "degree", "where", "no_fallback")),
@@ -64,6 +64,17 @@ class Flags:
         except ValueError:
             raise DataError(f"Write --{name} as name=value pairs, such as rivals=-1.") from None
 
+    def bounds(self) -> dict[str, Any]:
+        """`--bounds` as a keyword argument, if it was given."""
+        found = {}
+        try:
+            for name, _, ends in (item.rpartition("=") for item in self.listed("bounds")):
+                low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+                found[name.strip()] = low, high
+        except ValueError:
+            raise DataError("Write --bounds as name=low:high, such as rivals=:0.") from None
+        return {"bounds": found} if found else {}
+
 
 def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, dg.Markets]:
     """The estimator and the markets that the flags describe."""
@@ -88,7 +99,8 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         if not (terms := flags.listed(flag)):
             raise DataError(f"--estimator {method} needs --{flag}: a term, or one per player.")
         markets, use = read([]), f"--estimator {method}, which takes no game"
-        estimator = getattr(dg, name)(**{flag: terms[0] if len(terms) == 1 else terms})
+        options = flags.bounds() if method == "pairwise" else {}
+        estimator = getattr(dg, name)(**{flag: terms[0] if len(terms) == 1 else terms}, **options)
     else:
         kind = flags.left.pop("game", "bayesian")
         require_known("game", [kind], GAMES)
@@ -101,7 +113,7 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
         if options.pop("no_fallback", False):
             options["fallback"] = False
-        options |= {"start": flags.values("start"), "fixed": flags.values("fixed")}
+        options |= {"start": flags.values("start"), "fixed": flags.values("fixed")} | flags.bounds()
         estimator, use = getattr(dg, name)(game, **options), f"--game {kind} --estimator {method}"
     if flags.left:
         unused = quoted("--" + name.replace("_", "-") for name in flags.left)
@@ -142,6 +154,10 @@ def _game(
         options |= _shock(flags) | {"selection": _selection(flags)}
         return markets, dg.IncumbentGame(markets, **options)
 
+    if kind == "symmetric":
+        markets, parts = read([]), {name: flags.listed(name) for name in ("size", "costs")}
+        return markets, dg.SymmetricEntryGame(markets, flags.left.pop("most", None), **parts)
+
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)
     shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
@@ -155,24 +171,34 @@ def _game(
         options = _shock(flags) | flags.take("first_mover")
         options["orders"] = "all" if orders in ([], ["all"]) else orders
         return markets, dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
-    if flags.left.pop("shock", "normal") != "normal":
-        raise DataError("--game complete has normal shocks. Leave out --shock.")
-    options = flags.take("shock_per", "market_effect", "nodes", "quadrature")
-    if method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]:
+    options = flags.take("shock_per", "market_effect", "nodes", "quadrature", "pure")
+    if "pure" in options:
+        options |= _shock(flags, "normal")
+    elif flags.left.pop("shock", "normal") != "normal":
+        raise DataError("--game complete has normal shocks. Leave out --shock, or add --pure.")
+    if "pure" in options or (method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]):
         options.setdefault("shock_per", "action")
     return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
 
 
-def _shock(flags: Flags) -> dict[str, Any]:
-    name = flags.left.pop("shock", "logistic")
+def _shock(flags: Flags, default: str = "logistic") -> dict[str, Any]:
+    name = flags.left.pop("shock", default)
     require_known("shock", [name], SHOCKS)
     return {"shock": getattr(dg, SHOCKS[name])()}
 
 
 def _selection(flags: Flags) -> Any:
-    rules = [flag for flag in ("selection", "best_for", "nearest_to") if flag in flags.left]
+    known = ("selection", "best_for", "nearest_to", "priority", "most_profitable")
+    rules = [flag for flag in known if flag in flags.left]
     if len(rules) > 1:
-        raise DataError("Give only one of --selection, --best-for and --nearest-to.")
+        raise DataError(
+            "Give only one of --selection, --best-for, --nearest-to, --priority and "
+            "--most-profitable."
+        )
+    if rules == ["priority"]:
+        return dg.Priority(flags.listed("priority"))
+    if flags.left.pop("most_profitable", False):
+        return dg.MostProfitable()
     if rules == ["best_for"]:
         return dg.BestFor(flags.left.pop("best_for"))
     if rules == ["nearest_to"]:

@@ -1,6 +1,7 @@
 """What the commands print, and how they end."""
 
 import contextlib
+import itertools
 import json
 import math
 import sys
@@ -13,7 +14,7 @@ import typer
 from diffgames.experiments.study import Study
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
-from diffgames.results import Fit
+from diffgames.results import Estimates, Fit
 from diffgames.results.text import printable
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
@@ -42,25 +43,35 @@ def finite(value: Any) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def fit_as_json(fit: Fit) -> str:
-    """The fit as `--json` prints it."""
-    rows = zip(fit.names, fit.estimates.tolist(), fit.std_errors.tolist(), strict=True)
-    params = {
+def _by_name(found: Estimates) -> dict[str, dict[str, float | None]]:
+    rows = zip(found.names, found.estimates.tolist(), found.std_errors.tolist(), strict=True)
+    return {
         name: {"estimate": finite(estimate), "std_error": finite(error)}
         for name, estimate, error in rows
-        if name not in fit.hidden
+        if name not in getattr(found, "hidden", ())
     }
+
+
+def fit_as_json(fit: Fit, thresholds: Any = None) -> str:
+    """The fit as `--json` prints it."""
     report = {
         "converged": bool(fit.converged),
         "status": Status(int(fit.status)).name.lower(),
         "n_markets": int(fit.diagnostics["rows"]),
         "log_likelihood": finite(fit.log_likelihood),
-        "params": params,
+        "params": _by_name(fit),
     }
     if (total := float(fit.diagnostics["occurrences"])) != report["n_markets"]:
         report["n_with_counts"] = total
     if set_aside := float(fit.diagnostics.get("set_aside", 0)):
         report["set_aside"] = round(set_aside)
+    if "at_bound" in fit.diagnostics:
+        report["at_bound"] = list(itertools.compress(fit.names, fit.diagnostics["at_bound"]))
+    if none := float(fit.diagnostics.get("no_pure_equilibrium", 0)):
+        report["no_pure_equilibrium"] = finite(none)
+    if thresholds is not None:
+        report["thresholds"] = _by_name(thresholds)
+        report["proportional_p_value"] = thresholds.test and finite(thresholds.test.p_value)
     return json.dumps(report, indent=2)
 
 
@@ -82,7 +93,7 @@ def study_as_json(design: str, study: Study) -> str:
 
 
 def attempt(write: Callable[[str], None], path: str) -> bool:
-    """Write a file, and say whether that worked."""
+    """Write a file, or make another output, and say whether that worked."""
     try:
         write(path)
     except DataError as error:

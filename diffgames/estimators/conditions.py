@@ -14,6 +14,7 @@ from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
 from diffgames.inputs import DataError
 from diffgames.numerics import Optimum, blank_result, linear, minimise, objectives, sandwich
+from diffgames.numerics.boxes import Box
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -73,13 +74,14 @@ def optimum_under(
     start: Params,
     max_steps: int,
     ridge: search.Ridge,
+    box: Box | None,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
     if isinstance(moments, Projection) and moments.is_large():
         criterion = search.with_ridge(moments.criterion(weight), ridge)
-        return moments.completed(minimise(criterion, start, max_steps))
+        return moments.completed(minimise(criterion, start, max_steps, box=box))
     criterion = objectives.moment_criterion(moments, lambda _: weight)
-    return minimise(search.with_ridge(criterion, ridge), start, max_steps)
+    return minimise(search.with_ridge(criterion, ridge), start, max_steps, box=box)
 
 
 def weighted_optimum(
@@ -89,7 +91,8 @@ def weighted_optimum(
     start: Params,
     weighting: str,
     max_steps: int,
-    ridge: search.Ridge = None,
+    ridge: search.Ridge,
+    box: Box | None,
 ) -> Optimum:
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
@@ -98,7 +101,7 @@ def weighted_optimum(
         return linear.generalised_inverse(covariance)[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
-        optimum = optimum_under(weight, moments, previous.params, max_steps, ridge)
+        optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)
         move = optimum.params - previous.params
         distance = move @ optimum.local.metric @ move
         steps = previous.steps + optimum.steps
@@ -111,7 +114,8 @@ def weighted_optimum(
 
     settled = 1e-14 if jnp.finfo(start.dtype).bits == 64 else 1e-5
     blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
-    first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), jnp.zeros(len(start), bool))
+    none = jnp.zeros(len(start), bool)
+    first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), none, box and none)
     rounds = jnp.arange(ROUNDS[weighting])
     (optimum, _, distance), _ = jax.lax.scan(advance, (first, weight, jnp.zeros(())), rounds)
     if weighting == "iterated":
@@ -119,7 +123,7 @@ def weighted_optimum(
         return optimum._replace(status=first_failure(optimum.status, unsettled))
     if weighting == "continuous":
         criterion = objectives.moment_criterion(moments, efficient)
-        last = minimise(search.with_ridge(criterion, ridge), optimum.params, max_steps)
+        last = minimise(search.with_ridge(criterion, ridge), optimum.params, max_steps, box=box)
         failed = optimum.status != Status.CONVERGED
         return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
     return optimum
@@ -149,6 +153,8 @@ def overidentification(
         gain = slope @ linear.inverse(jacobian.T @ weight @ jacobian) @ slope
         statistic = found.total @ weight @ found.total - gain
     degrees = rank - len(optimum.params)
+    if efficient and optimum.held is not None:
+        degrees += optimum.held.sum()
     units = markets.occurrences.sum()
     if markets.clusters is not None:
         units = sandwich.count_clusters(markets.counts, markets.clusters)

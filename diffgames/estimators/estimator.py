@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
-from diffgames.estimators import centred
+from diffgames.estimators import bounds, centred
 from diffgames.estimators.shapes import Reshaped
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_key, is_concrete, warn
@@ -133,6 +133,7 @@ def assemble(
     influence: Float[Array, "markets free"],
     status: Int[ArrayLike, ""],
     fixed: Sequence[str] = (),
+    limits: bounds.Limits = (),
     suspects: Bool[Array, " free"] | None = None,
     covariance: tuple[str, Float[Array, "free free"]] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
@@ -151,6 +152,12 @@ def assemble(
     acting = jnp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
     notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
+    if limits:
+        diagnostics["at_bound"] = at_bound = bounds.reached(limits, names, estimates)
+        known, notes = at_bound[free], [*notes, bounds.AT_BOUND]
+        influence = jnp.where(known[None], 0.0, influence)
+        if covariance is not None:
+            covariance = covariance[0], jnp.where(known[:, None] | known[None], 0.0, covariance[1])
     if covariance is None:
         errors, matrix, found, remarks = _sandwich(markets, influence)
         diagnostics, notes = diagnostics | found, notes + remarks
@@ -160,6 +167,7 @@ def assemble(
     finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
     status = _blamed(markets, acting, first_failure(status, fail_if(~finite, Status.NOT_FINITE)))
     marked = jnp.zeros(len(names), bool).at[free].set(False if suspects is None else suspects)
+    marked = marked | (at_bound & (status == Status.CONVERGED)) if limits else marked
     matrix = jnp.where(status == Status.CONVERGED, matrix, jnp.nan)
     blank: dict[str, Any] = dict(log_likelihood=None, game=None, details=None, hidden=())
     return Fit(

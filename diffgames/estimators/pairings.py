@@ -48,7 +48,9 @@ def require(asking: Any, game: Any, own_moments: bool = False) -> None:
     if estimator in names or (own_moments and not reason):
         return
     needs, withheld = NEEDS[estimator], protocols.withheld(game)
-    reason = reason or " ".join(why for p, why in withheld.items() if p in needs or not names)
+    reason = reason or " ".join(
+        why for p, why in withheld.items() if why and (p in needs or not names)
+    )
     remedy = f" Use {' or '.join(names)}." if names else ""
     kind = type(game).__name__
     raise DataError(f"{estimator} cannot take this {kind}. {reason or LACKING[needs[0]]}{remedy}")

@@ -14,7 +14,7 @@ from diffgames.data import Markets
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
-from diffgames.inputs import DataError, as_positive, limits, require_count
+from diffgames.inputs import DataError, as_positive, limits, quoted, require_count
 from diffgames.numerics import Status, fail_if, first_failure, lapack, linear, without_derivatives
 from diffgames.parameters import free_places, replaced
 from diffgames.results import Fit
@@ -108,6 +108,12 @@ class QuasiBayes(AbstractEstimator):
             raise DataError(
                 "QuasiBayes needs an efficient criterion, or the spread of its draws means "
                 "nothing. Leave the estimator's weighting at its default."
+            )
+        if limits_of := getattr(estimator, "bounds", ()):
+            raise DataError(
+                "QuasiBayes draws from a flat prior that knows no bounds. Hold "
+                f"{quoted(name for name, *_ in limits_of)} with fixed=, or lift the bounds with "
+                "bounds={name: (None, None)}."
             )
         if not Unknowns(estimator.game, {}, estimator.fixed).names:
             raise DataError("Every parameter is fixed, so QuasiBayes has none to draw. Free one.")

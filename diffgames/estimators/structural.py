@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
+from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
@@ -44,6 +45,7 @@ class StructuralEstimator(AbstractEstimator):
     game: Any
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
+    bounds: Limits = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     # What it takes to happen in markets with several equilibria, if not what the game plays.
     _assumption: ClassVar[str | None] = None
@@ -53,6 +55,7 @@ class StructuralEstimator(AbstractEstimator):
         game: AbstractGame,
         start: Values,
         fixed: Values,
+        bounds: Bounds,
         max_steps: int,
         own_moments: bool = False,
     ) -> None:
@@ -61,10 +64,13 @@ class StructuralEstimator(AbstractEstimator):
         self.game, self.max_steps = game, max_steps
         self.start = checked_values("start", start, game)
         self.fixed = checked_values("fixed", fixed, game)
+        own = game.param_bounds() if has(game, protocols.Bounded) else None
+        self.bounds = checked(bounds, self.start, self.fixed, own)
+        require_named(bounds, game.param_names())
 
     @property
     def _unknowns(self) -> Unknowns:
-        return Unknowns(self.game, self.start, self.fixed)
+        return Unknowns(self.game, self.start, self.fixed, self.bounds)
 
     def _game_at(self, params: Any) -> Any:
         return self._unknowns.game_at(params)
@@ -127,6 +133,7 @@ class StructuralEstimator(AbstractEstimator):
             status=self._status(markets, optimum.status),
             suspects=optimum.suspects,
             fixed=tuple(self.fixed),
+            limits=self.bounds,
             diagnostics={"steps": optimum.steps, **found, **diagnostics},
             notes=(*notes, *self._notes()),
             game=game,

@@ -1,17 +1,20 @@
 """A game's free parameters as a vector, and where a search for them starts."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import Markets
-from diffgames.estimators import search
+from diffgames.estimators import bounds, search
 from diffgames.games import protocols
 from diffgames.games.protocols import has
 from diffgames.inputs import checks, require_known
+from diffgames.numerics.boxes import Box
 from diffgames.parameters import Parametric
 from diffgames.payoffs import AbstractPayoff
 
@@ -21,11 +24,12 @@ FIRST_DEVIATION = 0.5  # at 0, any criterion is level in a standard deviation
 
 
 class Unknowns(NamedTuple):
-    """A game, with the values that the user gave to start from and to hold."""
+    """A game, with the values that the user gave to start from, to hold and to keep within."""
 
     game: Any
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
+    limits: bounds.Limits = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -43,6 +47,12 @@ class Unknowns(NamedTuple):
         named = self.game.deviation_names() if has(self.game, protocols.Deviations) else ()
         return np.array([name in named for name in self.names], bool)
 
+    @property
+    def box(self) -> Box | None:
+        """Their bounds, if any has one."""
+        folded = list(itertools.compress(self.names, self.deviations))
+        return bounds.box_of(self.limits, self.names, folded)
+
     def game_at(self, params: Float[Array, " params"]) -> Any:
         """The game with these free parameters and the fixed ones."""
         if not self.fixed:
@@ -54,6 +64,10 @@ class Unknowns(NamedTuple):
         self, markets: Markets, number: int, unit: Array | float = 1.0
     ) -> Float[Array, "starts params"]:
         """The game's own, and then others with effects of rivals on the scale of `unit`."""
+        found, box = self._starts(markets, number, unit), self.box
+        return found if box is None else jax.vmap(box.clip)(found)
+
+    def _starts(self, markets: Markets, number: int, unit: Array | float) -> Array:
         given, names = self.start | self.fixed, self.names
         game = self.game.with_params(given) if given else self.game
         own = game.starting_games(markets, given) if has(game, protocols.Starts) else [game]

@@ -67,7 +67,7 @@ class Replications:
             "spread": _root(_mean(centred**2 * len(centred) / max(len(centred) - 1, 1))),
             "rmse": _root(_mean(errors[good] ** 2)),
             "median_error": _median(np.abs(errors[good])),
-            "mean_std_error": _mean(self.std_errors[good, k]),
+            "mean_std_error": _mean(self.std_errors[good & ~np.isnan(self.std_errors[:, k]), k]),
             "coverage": _mean(covered + 0 * self.truth[k]),
             "failed": _mean(1.0 * ~good),
         }

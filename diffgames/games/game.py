@@ -133,6 +133,8 @@ def over_markets(
     readable = eqx.is_inexact_array(result) and is_concrete(result)
     if readable and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):
         implied.require_valid(game, markets)
+        if protocols.has(game, protocols.Costly):
+            game.require_solvable(markets)
         warn(
             f"The equilibrium was not solved in {gaps} markets, whose results are NaN. Check "
             "the parameters and covariates for NaN, and that the payoff is smooth."
@@ -142,4 +144,5 @@ def over_markets(
 
 @compiled
 def _compiled(game: AbstractGame, function: Any, rows: Market, extras: tuple[Array, ...]) -> Any:
-    return blocks.map_rows(lambda row: function(game, row[0], *row[1]), (rows, extras))
+    size = implied.block_size(game, rows)
+    return blocks.map_rows(lambda row: function(game, row[0], *row[1]), (rows, extras), size)

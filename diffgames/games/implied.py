@@ -71,6 +71,11 @@ def require_valid(game: Plays, markets: Markets, when: str = "") -> None:
             raise DataError(f"{type(game).__name__}.play {fault.format(where=where)}")
 
 
+def block_size(game: Plays, rows: Market) -> int:
+    """How many markets to work on at once."""
+    return game.markets_at_once(rows) if protocols.has(game, protocols.Costly) else blocks.BLOCK
+
+
 def marginals(game: Plays, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
     """`by_player` and `by_count`, from one solution of the game."""
     if protocols.has(game, protocols.Marginals):
@@ -102,12 +107,14 @@ def by_profiles(game: Plays, rows: Market) -> Float[Array, "profiles markets"]:
     return jax.vmap(lambda market: by_profile(game, market).ravel(), out_axes=1)(rows)
 
 
-def happened(rows: Market) -> Bool[Array, "profiles markets"]:
-    """Which profile was played."""
+def happened(rows: Market, size: int) -> Bool[Array, "profiles markets"]:
+    """Which of so many profiles was played. A game of like firms pools the last with all after."""
     n_players = len(rows.players)
     limits.require_few_profiles(n_players, rows.n_actions)
     played = rows.actions @ rows.n_actions ** np.arange(n_players, dtype=np.int32)[::-1]
-    return jnp.arange(rows.n_actions**n_players)[:, None] == played[None]
+    if size < rows.n_actions**n_players:
+        played = jnp.minimum(played, size - 1)
+    return jnp.arange(size)[:, None] == played[None]
 
 
 def log_likelihoods(game: Plays, rows: Market) -> Float[Array, " markets"]:
@@ -115,8 +122,18 @@ def log_likelihoods(game: Plays, rows: Market) -> Float[Array, " markets"]:
     if protocols.has(game, protocols.Blocks):
         return game.block_log_likelihoods(rows)
     if protocols.has(game, protocols.Profiles):
-        return jnp.log(jnp.sum(game.block_probabilities(rows) * happened(rows), axis=0))
+        chances = game.block_probabilities(rows)
+        return jnp.log(jnp.sum(chances * happened(rows, len(chances)), axis=0))
     return jax.vmap(lambda market: log_likelihood(game, market))(rows)
+
+
+def count_log_likelihoods(game: Plays, rows: Market) -> Float[Array, " markets"]:
+    """The log probability of the number who acted, in a block of markets."""
+    if protocols.has(game, protocols.Counts):
+        return game.count_log_likelihoods(rows)
+    numbers = jax.vmap(lambda market: by_count(game, market))(rows)
+    acted = jax.nn.one_hot(jnp.sum(rows.actions > 0, axis=1), numbers.shape[1])
+    return jnp.log(jnp.sum(numbers * acted, axis=1))
 
 
 def residual(game: Plays, market: Market) -> Float[Array, " residuals"]:

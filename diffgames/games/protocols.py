@@ -93,6 +93,21 @@ class Profiles(Protocol):
         """`play` in each market, flattened."""
 
 
+class Counts(Protocol):
+    def count_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """The log probability of the number who acted in each market."""
+
+
+class Costly(Protocol):
+    """A game whose markets take much memory, and some of whose parameters are out of reach."""
+
+    def markets_at_once(self, rows: Market) -> int:
+        """How many markets to `play` side by side."""
+
+    def require_solvable(self, markets: Markets) -> None:
+        """Raise a `DataError` if that is why results are NaN."""
+
+
 class Guesses(Protocol):
     def guessed_log_likelihoods(
         self, rows: Market, guess: Float[Array, "players markets"]
@@ -154,6 +169,11 @@ class LocalOptima(Protocol):
 class Deviations(Protocol):
     def deviation_names(self) -> tuple[str, ...]:
         """The standard deviations among the parameters: their sign does not matter."""
+
+
+class Bounded(Protocol):
+    def param_bounds(self) -> Mapping[str, tuple[float | None, float | None]]:
+        """The bounds that the model itself implies. An estimator's `bounds=` replaces them."""
 
 
 class Shares(Protocol):
@@ -247,7 +267,7 @@ class Networks(Protocol):
     networks: Any
 
 
-OF_SEVERAL_METHODS = (OwnMoments, Uniqueness, Shares, Diagnoses, Outcomes)
+OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Shares, Diagnoses, Outcomes)
 
 
 def members(protocol: type) -> list[str]:

@@ -67,6 +67,18 @@ def adapted(
     return deviation * points, weights / weights.sum(0, keepdims=True)
 
 
+def rule_of(
+    game: Any, gains: Float[Array, "choices *markets"], available: Bool[Array, "choices *markets"]
+) -> Rule:
+    """Values of a game's market effect and their weights, given the gains at even odds."""
+    deviation = jnp.asarray(game.market_effect)
+    if game.quadrature == "adaptive" and game.nodes >= FEWEST_ADAPTED:
+        return adapted(game.nodes, deviation, gains, available)
+    shape = (game.nodes, *[1] * (gains.ndim - 1))
+    points, weights = (jnp.reshape(x, shape) for x in hermite(game.nodes))
+    return deviation * points, weights
+
+
 def check(game: Any, finer: Any, markets: Markets) -> dict[str, Array]:
     """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
 

@@ -214,17 +214,21 @@ def with_errors(
     return values, propagate(jacobian, fit.covariance) + unknown_errors, rest
 
 
-def _average(function: Callable[..., Array], markets: Markets, *per_market: Array) -> Array:
-    each = blocks.map_rows(
-        lambda row: function(*row), (subsets.weighed(markets).rows(), *per_market)
-    )
+def _average(
+    game: AbstractGame, function: Callable[..., Array], markets: Markets, *per_market: Array
+) -> Array:
+    rows = subsets.weighed(markets).rows()
+    size = implied.block_size(game, rows)
+    each = blocks.map_rows(lambda row: function(*row), (rows, *per_market), size)
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)
 
 
 @compiled
 def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array, Array, Array]:
     def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array]]:
-        before, after = (_average(lambda row: _outcomes(game, row), m) for m in (markets, changed))
+        before, after = (
+            _average(game, lambda row: _outcomes(game, row), m) for m in (markets, changed)
+        )
         return after - before, (before, after)
 
     _, covariance, (before, after) = with_errors(fit, change)
@@ -257,7 +261,7 @@ def _slopes(
             return jax.jacfwd(acting)(jnp.zeros(len(directions)))
 
         direction, player = np.array(picks).T
-        total, direct = _average(slopes, markets, rates)[:, player, direction]
+        total, direct = _average(game, slopes, markets, rates)[:, player, direction]
         return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
 
     return with_errors(fit, effects)[:2]

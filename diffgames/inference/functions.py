@@ -75,7 +75,12 @@ def delta_method(fit: Estimates, function: OfParams) -> Estimates:
         return found, found
 
     jacobian, estimates = jax.jacfwd(values, has_aux=True)(jnp.asarray(fit.estimates))
-    return Estimates(tuple(names), estimates, propagate(jacobian, fit.covariance))
+    covariance = propagate(jacobian, fit.covariance)
+    if (at_bound := getattr(fit, "diagnostics", {}).get("at_bound")) is not None:
+        # What rests on those alone would seem to be known exactly.
+        blind = jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(covariance) == 0)
+        covariance = jnp.where(blind[:, None] | blind[None], jnp.nan, covariance)
+    return Estimates(tuple(names), estimates, covariance)
 
 
 def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestResult:
@@ -96,7 +101,8 @@ def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestRes
     if is_concrete(singular) and singular:
         raise DataError(
             f"The restrictions on {quoted(gaps.names)} have a singular covariance: some repeat "
-            "others, or concern only fixed parameters. Remove those."
+            "others, or concern only fixed parameters or those at a bound. "
+            "Remove those."
         )
     statistic = jnp.where(singular, jnp.nan, gaps.estimates @ weight @ gaps.estimates)
     degrees = jnp.asarray(float(len(gaps.names)))

@@ -29,6 +29,17 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], Any]) -> Any:
     return jax.lax.while_loop(lambda state: state[0], once, (jnp.asarray(needed), zeros))[1]
 
 
+@jax.custom_batching.custom_vmap
+def for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, or under `vmap` whether any member raised it. A `cond` on that stays a branch."""
+    return flag
+
+
+@for_any_member.def_vmap
+def _for_any_member_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return for_any_member(flags.any()), False
+
+
 def is_mapped(*trees: Any) -> bool:
     """Whether the innermost transformation of any of these values is a `vmap`."""
     traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))

@@ -26,6 +26,29 @@ def without_derivatives(tree: Any) -> Any:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
+def by_gradient(function: Callable[..., Any], point: Any, *rest: Any) -> Any:
+    """`function(point, *rest)`, a number, whose gradient in `point` is worked out at once.
+
+    Reverse mode through an enclosing loop or branch then stores that gradient and nothing else.
+    """
+    return _by_gradient(point, rest, function=function)
+
+
+@eqx.filter_custom_jvp
+def _by_gradient(point: Any, rest: Any, *, function: Callable[..., Any]) -> Any:
+    return function(point, *rest)
+
+
+@_by_gradient.def_jvp
+def _by_gradient_jvp(primals: Any, tangents: Any, *, function: Callable[..., Any]) -> Any:
+    (point, rest), changes = primals, tangents[0]
+    moving = jax.tree.map(lambda _, change: change is not None, point, changes)
+    own, still = eqx.partition(point, moving)
+    value, slopes = jax.value_and_grad(lambda x: function(eqx.combine(x, still), *rest))(own)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True)
+    return value, sum((jnp.sum(slope * change) for slope, change in pairs), jnp.zeros_like(value))
+
+
 class _Explicit(eqx.Module):
     constants: list[Any]
     program: Any = eqx.field(static=True)

@@ -12,6 +12,8 @@ from diffgames.numerics.optimiser import Local, Objective
 
 Params = Float[Array, " params"]
 
+LOCAL = 5.0  # the longest step, in standard errors, whose change of gradient measures a curvature
+
 
 def likelihood(
     log_likelihood: Callable[[Params, Any], Float[Array, ""]],
@@ -50,6 +52,44 @@ def block_likelihood(
         return Local(value, gradient, hessian, metric, scores)
 
     return objective
+
+
+def first_order(
+    log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
+    rows: PyTree,
+    mass: Float[Array, " rows"],
+) -> Objective:
+    """A `block_likelihood` with no second derivatives, whose first guess is `no_secants`.
+
+    Its curvature is the scores' outer product, and a correction that each step's change of gradient
+    updates (Bunch, Gay and Welsch, 1993), so that a wrong model is not much slower.
+    """
+
+    def objective(params: Params, guess: tuple[Params, Params, Array]) -> Local:
+        def on_block(rows: PyTree, mass: Array) -> tuple[PyTree, None]:
+            scores, each = jax.jacfwd(lambda x: (log_likelihoods(x, rows),) * 2, has_aux=True)(
+                params
+            )
+            return (-mass @ each, -mass @ scores, scores.T @ (mass[:, None] * scores)), None
+
+        (value, gradient, metric), _ = blocks.sum_blocks(on_block, rows, mass)
+        step, change, correction = params - guess[0], gradient - guess[1], guess[2]
+        pushed = (metric + correction) @ step
+        seen, expected = step @ change, step @ pushed
+        update = jnp.outer(change, change) / seen - jnp.outer(pushed, pushed) / expected
+        # A long step averages over curvatures that no longer hold.
+        useful = (seen > 0) & (expected > 0) & (expected < LOCAL**2)
+        correction = jnp.where(useful, correction + update, 0.0)
+        return Local(
+            value, gradient, metric + correction, metric, None, (params, gradient, correction)
+        )
+
+    return objective
+
+
+def no_secants(start: Params) -> tuple[Params, Params, Float[Array, "params params"]]:
+    """The guess with which a search of a `first_order` objective begins."""
+    return start, jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
 
 
 def binary_scoring(

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import lapack, linear
+from diffgames.numerics import boxes, lapack, linear
+from diffgames.numerics.boxes import Box, Held
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -52,13 +53,18 @@ class Local(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Where the search ended. `suspects` marks the parameters that a failure is about."""
+    """Where the search ended. `suspects` marks the parameters that a failure is about.
+
+    Those that are `held` at a bound are `boxes.pinned` in both curvatures, so that whatever follows
+    from their inverses takes them as fixed.
+    """
 
     params: Float[Array, " params"]
     local: Local
     status: Int[Array, ""]
     steps: Int[Array, ""]
     suspects: Bool[Array, " params"]
+    held: Held | None = None
 
 
 Objective = Callable[..., Local]  # of the parameters, and of a guess if it returns one
@@ -71,37 +77,44 @@ def minimise(
     max_steps: int = MAX_STEPS,
     exact: bool = True,
     guess: Any = None,
+    box: Box | None = None,
+    proven: Bool[Array, ""] | None = None,
 ) -> Optimum:
     """Minimise from `start`. The result is differentiable in all that `objective` closes over.
 
     It has converged when the next Newton step is below 1e-7 standard errors, the Hessian is
     positive definite, and the curvature has stopped changing. The last rules out separation.
     Pass `exact=False` if the objective's `hessian` is an approximation, and a first `guess` if it
-    takes one.
+    takes one. The objective is never evaluated outside the `box`. A start that another search has
+    `proven` to be an optimum need not be evaluated twice.
     """
 
     def at(point: tuple[Array, Any]) -> Local:
         return objective(point[0]) if guess is None else objective(*point)
 
-    first = (start, guess)
+    first = (start if box is None else box.clip(start), guess)
     if start.size == 0:
         local = at(first)
         status = fail_if(~jnp.isfinite(local.value), Status.NOT_FINITE)
         return Optimum(start, local, status, jnp.int32(0), jnp.zeros(0, bool))
-    return sealed(_optimum, explicit(at, first), first, max_steps=max_steps, exact=exact)
+    return sealed(
+        _optimum, explicit(at, first), (*first, proven), max_steps=max_steps, exact=exact, box=box
+    )
 
 
 @eqx.filter_custom_jvp
-def _optimum(objective: _Guessing, start: Any, *, max_steps: int, exact: bool) -> Optimum:
-    return _search(objective, start, max_steps)
+def _optimum(
+    objective: _Guessing, start: Any, *, max_steps: int, exact: bool, box: Box | None
+) -> Optimum:
+    return _search(objective, start, max_steps, box)
 
 
 @_optimum.def_jvp
 def _optimum_jvp(
-    primals: Any, tangents: Any, *, max_steps: int, exact: bool
+    primals: Any, tangents: Any, *, max_steps: int, exact: bool, box: Box | None
 ) -> tuple[Optimum, Optimum]:
     (objective, start), (change, _) = primals, tangents
-    optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact)
+    optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact, box=box)
     params, guess = optimum.params, jax.lax.stop_gradient(optimum.local.guess)
     still: Any = Optimum(None, None, None, None, None)  # type: ignore[arg-type]
     if not jax.tree.leaves(change):
@@ -111,8 +124,13 @@ def _optimum_jvp(
     hessian = optimum.local.hessian
     if not exact:
         hessian = jax.jacfwd(lambda x: objective((x, guess)).gradient)(params)
+        hessian = boxes.pinned(hessian, optimum.held)
     moved = -linear.inverse(hessian) @ shift
-    _, local = eqx.filter_jvp(lambda f, x: f((x, guess)), (objective, params), (change, moved))
+
+    def near(objective: _Guessing, params: Array) -> Local:
+        return _pinned(objective((params, guess)), optimum.held)
+
+    _, local = eqx.filter_jvp(near, (objective, params), (change, moved))
     return optimum, still._replace(params=moved, local=local)
 
 
@@ -134,6 +152,7 @@ class _Proposal(NamedTuple):
     length: Float[Array, ""]
     radius: Float[Array, ""]
     decrement: Float[Array, ""]  # the squared length of a full Newton step, in standard errors
+    held: Held | None = None
 
 
 class _State(NamedTuple):
@@ -142,32 +161,65 @@ class _State(NamedTuple):
     trials: Int[Array, ""]  # the first is the start itself
 
 
-def _search(objective: _Guessing, start: tuple[Array, Any], max_steps: int) -> Optimum:
+def _search(
+    objective: _Guessing, start: tuple[Array, Any, Any], max_steps: int, box: Box | None
+) -> Optimum:
     def advance(state: _State) -> _State:
-        step = state.proposal.step
-        trial = objective((state.best.params + step, state.best.local.guess))
+        point, last = _reach(state.best.params, state.proposal, box)
+        step, trial = last.step, objective((point, state.best.local.guess))
         accept, quality = _judge(state.best.local, step, trial)
-        moved = _move(state.best, step, trial)
+        moved = _move(state.best, point, step, trial)
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, state.best)
-        radius = _resize(state.proposal, accept, quality)
-        return _State(best, _propose(best, radius, state.trials == 0), state.trials + 1)
+        radius = _resize(last, accept, quality)
+        return _State(best, _propose_within(box, best, radius, state.trials == 0), state.trials + 1)
 
     def unfinished(state: _State) -> Array:
         room = state.proposal.radius > NO_ROOM * jnp.sqrt(jnp.minimum(state.proposal.decrement, 1))
         going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
         return (state.trials == 0) | (going & (state.trials < max_steps))
 
-    return _read_off(jax.lax.while_loop(unfinished, advance, _begin(objective, *start)), max_steps)
+    end = jax.lax.while_loop(unfinished, advance, _begin(objective, *start, box))
+    if box is None:
+        return _read_off(end, max_steps)
+    held, local = end.proposal.held, end.best.local
+    found = _read_off(end._replace(best=_without(end.best, held)), max_steps)
+    local = _pinned(local._replace(value=found.local.value), held)
+    return found._replace(params=box.clip(found.params), local=local, held=held)
 
 
-def _begin(objective: _Guessing, start: Array, guess: Any) -> _State:
+def _reach(params: Array, proposal: _Proposal, box: Box | None) -> tuple[Array, _Proposal]:
+    """The point to try, and the proposal as far as the box lets it go."""
+    if box is None:
+        return params + proposal.step, proposal
+    point, share = box.cut(params, proposal.step)
+    return point, proposal._replace(step=point - params, length=share * proposal.length)
+
+
+def _pinned(local: Local, held: Held | None) -> Local:
+    hessian, metric = (boxes.pinned(each, held) for each in (local.hessian, local.metric))
+    return local._replace(hessian=hessian, metric=metric)
+
+
+def _without(best: _Best, held: Any) -> _Best:
+    """The problem in the parameters that are not held. The others sit at an optimum."""
+    local, memory = best.local, boxes.apart(best.memory, held)
+    either = held[:, None] | held[None]
+    hessian, metric = (jnp.where(either, memory, each) for each in (local.hessian, local.metric))
+    gradient = jnp.where(held, 0.0, local.gradient)
+    local = local._replace(gradient=gradient, hessian=hessian, metric=metric)
+    return best._replace(local=local, memory=memory)
+
+
+def _begin(objective: _Guessing, start: Array, guess: Any, proven: Any, box: Box | None) -> _State:
     """A step of 0 from a value of infinity, so that the loop holds the one copy of `objective`."""
     zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
     local = blank_result(objective, (start, guess))._replace(value=zero + jnp.inf, guess=guess)
-    unmarked = jnp.zeros(len(start), bool)
-    best = _Best(start, local, memory=local.metric, accepted=none, collapses=none, fading=unmarked)
+    unmarked, accepted = jnp.zeros(len(start), bool), none if proven is None else jnp.int32(proven)
+    best = _Best(
+        start, local, memory=local.metric, accepted=accepted, collapses=none, fading=unmarked
+    )
     still = _Proposal(step=jnp.zeros_like(start), length=zero, radius=zero, decrement=zero)
-    return _State(best, still, trials=none)
+    return _State(best, still._replace(held=box and unmarked), trials=none)
 
 
 def _judge(old: Local, step: Array, trial: Local) -> tuple[Bool[Array, ""], Float[Array, ""]]:
@@ -181,7 +233,7 @@ def _judge(old: Local, step: Array, trial: Local) -> tuple[Bool[Array, ""], Floa
     return finite & (trial.value <= old.value + noise), quality
 
 
-def _move(best: _Best, step: Array, trial: Local) -> _Best:
+def _move(best: _Best, point: Array, step: Array, trial: Local) -> _Best:
     """The best point if the trial is accepted, watching for the curvature to fall away."""
     along = step @ best.local.hessian @ step
     collapsed = (along > 0) & (step @ trial.hessian @ step < FADING * along)
@@ -190,7 +242,7 @@ def _move(best: _Best, step: Array, trial: Local) -> _Best:
     fading = (before > 0) & (after < FADING * before)
     collapses = jnp.where(collapsed | fading.any(), best.collapses + 1, 0)
     memory = best.memory + (trial.metric - best.memory) / (best.accepted + 1)
-    return _Best(best.params + step, trial, memory, best.accepted + 1, collapses, fading)
+    return _Best(point, trial, memory, best.accepted + 1, collapses, fading)
 
 
 def _resize(last: _Proposal, accept: Array, quality: Array) -> Float[Array, ""]:
@@ -199,6 +251,18 @@ def _resize(last: _Proposal, accept: Array, quality: Array) -> Float[Array, ""]:
     grown = jnp.where(quality > GOOD, grown, last.radius)
     accepted = jnp.where(quality < POOR, AFTER_POOR * last.length, grown)
     return jnp.where(accept, accepted, AFTER_REFUSED * last.length)
+
+
+def _propose_within(box: Box | None, best: _Best, radius: Array, is_first: Array) -> _Proposal:
+    if box is None:
+        return _propose(best, radius, is_first)
+
+    def holding(held: Held) -> tuple[Array, _Proposal]:
+        proposal = _propose(_without(best, held), radius, is_first)
+        return jnp.where(held, 0.0, proposal.step), proposal
+
+    held, (step, proposal) = box.holding(best.params, -best.local.gradient, holding)
+    return proposal._replace(step=step, held=held)
 
 
 def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:

@@ -16,11 +16,11 @@ from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
 from diffgames.numerics import blocks, linear, memory
 from diffgames.parameters import LinearIndices, recast
-from diffgames.payoffs import unequal
+from diffgames.payoffs import crowding, unequal
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
-RIVALS = ("count", "any", "all", "each")
+RIVALS = ("count", "any", "all", "each", "log")
 BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 markets ask for 34 GB
 
 # Where each coefficient is in the parameter vector, or -1 where there is none. Nested tuples.
@@ -39,7 +39,8 @@ class LinearPayoff(AbstractPayoff):
         shared: Terms, and "rivals", whose coefficient is the same for all players. Sharing
             "rivals" shares its `rivals:term` effects too.
         rivals: What a player responds to: the "count" of rivals who act, whether "any" or "all"
-            of those who can act do, or "each" rival with an effect of its own.
+            of those who can act do, "each" rival with an effect of its own, or the "log" of 1 plus
+            their count.
         rivals_by: Terms with which the effect of rivals varies.
         actions: The number of actions of each player who has fewer than the markets do, such as
             `{"A": 2}`. The higher ones have no parameters, and are never played.
@@ -113,7 +114,7 @@ class LinearPayoff(AbstractPayoff):
             return self._baseline(market)
         if self.rivals == "each":
             return self._baseline(market) + jnp.sum(self._effects(market) * acting.T[None], axis=-1)
-        crowd = exposure(self.rivals, market, acting)
+        crowd = crowding.exposure(self.rivals, market, acting)
         return self._baseline(market) + self._effects(market)[..., 0] * crowd
 
     def _gather(self, places: Places) -> Float[Array, "..."]:
@@ -155,7 +156,17 @@ class LinearPayoff(AbstractPayoff):
     def counted_gains(self, market: Market) -> tuple[Each, Each]:
         if self.rivals == "each" or len(self.players) == 1:
             return super().counted_gains(market)
-        return self._alone(market), self._effects(market)[:, 0, 0]
+        effects = self._effects(market)[:, 0, 0]
+        return self._alone(market), np.log(2) * effects if self.rivals == "log" else effects
+
+    def gains_by_count(self, market: Market) -> Float[Array, "players rivals"] | None:
+        if self.rivals == "each" or len(self.players) == 1:
+            return super().gains_by_count(market)
+        crowd = crowding.by_count(self.rivals, market)
+        return self._alone(market)[:, None] + self._effects(market)[:, 0] * crowd
+
+    def has_one_effect(self) -> bool:
+        return self.rivals != "each" and not self.rivals_by and len(self.rival_names()) <= 1
 
     def _alone(self, market: Market) -> Each:
         return self._baseline(market)[:, 0]
@@ -294,19 +305,6 @@ def loadings(
     found = np.full((len(places), coefficients.max(initial=-1) + 1), -1)
     found[indices, coefficients] = terms
     return np.maximum(found, 0), found >= 0
-
-
-def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
-    """The expectation of what each player responds to, under this form of `rivals`."""
-    if len(acting) == 2:
-        return acting[::-1]
-    if rivals == "count":
-        return acting.sum(0, keepdims=True) - acting
-    others = (~np.eye(len(acting), dtype=bool) & market.available[None])[:, :, None]
-    if rivals == "any":
-        return 1 - jnp.prod(jnp.where(others, 1 - acting[None], 1.0), axis=1)
-    everyone = jnp.prod(jnp.where(others, acting[None], 1.0), axis=1)
-    return jnp.where(others.any(1), everyone, 0.0)
 
 
 def _working_response(

@@ -121,3 +121,16 @@ class AbstractPayoff(Parametric):
             self.action_gains(market, share * everybody)[:, 0] for share in (0.0, 1.0)
         )
         return alone, (crowded - alone) / max(len(everybody) - 1, 1)
+
+    def gains_by_count(self, market: Market) -> Float[Array, "players rivals"] | None:
+        """With two actions, the gain from acting when 0, 1, ... rivals do, if it does not matter
+        which. A game with `pure=True` then takes many more players."""
+        size = len(market.players)
+        if size > 2 and not self.is_aggregative():
+            return None
+        alone, effects = self.counted_gains(market)
+        return alone[:, None] + effects[:, None] * jnp.arange(size)[None]
+
+    def has_one_effect(self) -> bool:
+        """Whether one monotone effect of the number of rivals serves all players and markets."""
+        return False

@@ -13,6 +13,7 @@ from diffgames.games import AbstractGame, protocols
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.protocols import Replies, has
 from diffgames.games.sequential.game import SequentialGame
+from diffgames.inference import thresholds
 from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
@@ -25,6 +26,7 @@ __all__ = [
     "best_replies",
     "calibration",
     "coefficients",
+    "entry_thresholds",
     "equilibria",
     "order_probabilities",
     "sampling_distributions",
@@ -179,7 +181,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
         left.plot(*np.reshape(means, (-1, 2)).T, label=plain(player), markersize=5, **marks(k))
     left.set(xlabel="Predicted probability of acting", ylabel="Observed share acting")
     places = np.arange(len(numbers))
-    shares = np.bincount(counts, mass, len(numbers)) / mass.sum()
+    shares = np.bincount(np.minimum(counts, len(numbers) - 1), mass, len(numbers)) / mass.sum()
     right.bar(places - 0.2, shares, 0.4, color=GREY, label="Observed")
     right.bar(places + 0.2, numbers, 0.4, color=COLOURS[4], label="Predicted")
     right.set(xlabel="Number who act", ylabel="Share of markets", xticks=places)
@@ -258,6 +260,32 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
     label = over or ", ".join(columns) or "All markets"
     panel.set(xlabel=plain(label), ylabel="Probability of the order", ylim=(-0.03, 1.03))
     legend(figure, panel)
+    return figure
+
+
+def entry_thresholds(
+    fit: Fit | thresholds.Thresholds, markets: Markets | None = None, variable: str | None = None
+) -> Figure:
+    """Entry thresholds and those per firm, with 95% intervals, from `dg.entry_thresholds` or from
+    its arguments.
+
+    >>> towns = dg.designs.like_firms().draw(0, 400)
+    >>> ordered = dg.MaximumLikelihood(dg.SymmetricEntryGame(towns)).fit(towns)
+    >>> dg.plot.entry_thresholds(ordered, towns, "people").axes[1].get_ylabel()
+    'people per firm'
+    """
+    given: Any = fit, markets, variable
+    found = fit if isinstance(fit, thresholds.Thresholds) else thresholds.entry_thresholds(*given)
+    found._require_one("A plot")
+    figure, axes = panels(2)
+    for panel, kind, ending in zip(axes, ("threshold", "per_firm"), ("", " per firm"), strict=True):
+        names = [name for name in found.names if name.startswith(kind)]
+        firms = np.arange(1, len(names) + 1)
+        panel.vlines(
+            firms, *np.transpose([found.conf_int(name) for name in names]), color=COLOURS[0]
+        )
+        panel.plot(firms, [found[name] for name in names], **marks(0))
+        panel.set(xlabel="Number of firms", ylabel=plain(found.variable) + ending, xticks=firms)
     return figure
 
 

@@ -13,7 +13,7 @@ from diffgames.games import Note
 from diffgames.inputs import is_concrete
 from diffgames.numerics import Status
 from diffgames.results import storage, summary
-from diffgames.results.estimates import Estimates
+from diffgames.results.estimates import Estimates, standard_errors
 
 
 class Fit(Estimates):
@@ -59,6 +59,12 @@ class Fit(Estimates):
         if is_concrete(self.status):
             return jnp.asarray(np.asarray(self.status) == Status.CONVERGED)
         return self.status == Status.CONVERGED
+
+    @property
+    def std_errors(self) -> Float[Array, "*batch params"]:
+        """The standard errors, in the order of `names`. An estimate at its bound has NaN."""
+        errors, at_bound = standard_errors(self.covariance), self.diagnostics.get("at_bound")
+        return errors if at_bound is None else jnp.where(at_bound, jnp.nan, errors)
 
     @property
     def message(self) -> str:

@@ -14,6 +14,7 @@ HOMES = {
     "CompleteInformationGame": "diffgames.games.complete.game:CompleteInformationGame",
     "IncumbentGame": "diffgames.games.incumbent.game:IncumbentGame",
     "SequentialGame": "diffgames.games.sequential.game:SequentialGame",
+    "SymmetricEntryGame": "diffgames.games.symmetric.game:SymmetricEntryGame",
     "LinearPayoff": "diffgames.payoffs.linear:LinearPayoff",
     "NeuralPayoff": "diffgames.payoffs.neural:NeuralPayoff",
     "Network": "diffgames.payoffs.neural:Network",
@@ -24,6 +25,8 @@ HOMES = {
     "FlexibleShock": "diffgames.shocks.flexible:FlexibleShock",
     "LogitSelection": "diffgames.selection:LogitSelection",
     "BestFor": "diffgames.selection:BestFor",
+    "Priority": "diffgames.selection:Priority",
+    "MostProfitable": "diffgames.selection:MostProfitable",
     "NearestTo": "diffgames.selection:NearestTo",
     "OrderShares": "diffgames.games.sequential.orders:OrderShares",
     "LinearSieve": "diffgames.sieves:Linear",
@@ -72,7 +75,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "IncumbentGame": {"selection": None},
     "Markets": {"sources": None},
     "BayesianGame": {"quadrature": "hermite"},
-    "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite"},
+    "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite", "pure": False, "shock": None},
 }
 
 

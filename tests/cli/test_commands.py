@@ -126,3 +126,18 @@ def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows
     assert report["converged"] and report["n_markets"] == rows == len(
         pd.read_csv(reference / "data" / path)
     )
+
+
+def test_like_firms_with_bounds_and_thresholds(file):
+    towns = dg.designs.like_firms().draw(0, 400)
+    table = pd.DataFrame(np.asarray(towns.covariates[:, 0]), columns=towns.terms)
+    table.assign(n=towns.actions[:, 0]).drop(columns="Intercept").to_csv(file, index=False)
+    flags = ["fit", file, "-f", "n ~ people + income", "--game", "symmetric", "--most", 2, "--json"]
+    result = run(*flags, "--bounds", "income=:0.1,people=0:", "--thresholds", "people")
+    report = json.loads(result.stdout)
+    assert report["at_bound"] == ["income"] and 0 < report["proportional_p_value"] < 1
+    assert report["params"]["income"] == {"estimate": 0.1, "std_error": None}
+    assert report["thresholds"]["threshold[2]"]["estimate"] == pytest.approx(2, abs=0.3)
+    misnamed = run(*flags, "--bounds", "income=:0.1,people=0:", "--thresholds", "peple")
+    assert misnamed.exit_code == 2 and json.loads(misnamed.stdout)["converged"]
+    assert "name=low:high" in run(*flags, "--bounds", "income=0").stderr

@@ -52,3 +52,13 @@ def test_estimators_without_a_game_take_a_term_per_player(file, method, flag, ki
     assert type(models.build(file, FORMULAS, flags)[0]) is kind
     with pytest.raises(dg.DataError, match="takes no game"):
         models.build(file, FORMULAS, flags | {"game": "complete"})
+
+
+def test_the_flags_of_pure_equilibria(file):
+    flags = dict(game="complete", pure=True, shock="logistic", rivals="log", outcome="count")
+    estimator, _ = models.build(file, FORMULAS, flags | {"priority": "B,A"})
+    game = estimator.game
+    assert (estimator.outcome, game.pure, game.payoff.rivals) == ("count", True, "log")
+    assert game.selection.players == ("B", "A") and type(game.shock) is dg.Logistic
+    estimator, _ = models.build(file, FORMULAS, flags | {"most_profitable": True})
+    assert type(estimator.game.selection) is dg.MostProfitable

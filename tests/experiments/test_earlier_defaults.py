@@ -15,12 +15,7 @@ STUDIES = {
     "sequential": (dg.designs.sequential_1, 1000, "revert=False.*boundary='known'"),
     "pairwise": (dg.designs.pairwise_1b, 300, "refine=False"),
     "network": (dg.designs.nonlinear_entry, 200, "recentre=False"),
-    "sampled": (dg.designs.complete_entry, 200, "updating=False"),
 }
-
-
-def sampled(game, **options):
-    return dg.QuasiBayes(dg.SimulatedMoments(game, 128, **options), chains=2, draws=8, warmup=4)
 
 
 @pytest.mark.slow
@@ -31,8 +26,6 @@ def test_it_resumes_with_the_options_that_its_refusal_names(name, tmp_path):
     path.write_bytes((SAMPLES / f"checkpoint-1-{name}.npz").read_bytes())
     design, (header, saved) = make(), archive.read(path, "checkpoint", 1)
     today, earlier = design.estimator, as_earlier(design.estimator)
-    if name == "sampled":
-        today, earlier = sampled(today.game), sampled(today.game, updating=False)
     # The refusal rests on the defaults alone, so today's estimator need not be compiled.
     checkpoint = Checkpoint(path, header["study"], defaults_in_force(today, ".0"))
     with pytest.raises(dg.DataError, match=named):

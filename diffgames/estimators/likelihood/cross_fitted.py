@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import pairings
+from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, diagnostics, implied, protocols
@@ -24,6 +25,7 @@ from diffgames.inputs import as_positive, limits, require_count
 from diffgames.numerics import (
     Optimum,
     blocks,
+    boxes,
     linear,
     minimise,
     objectives,
@@ -76,6 +78,7 @@ class CrossFitted(AbstractEstimator):
     game: Any
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
+    bounds: Limits = eqx.field(static=True)
     folds: int = eqx.field(static=True)
     learning_rate: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -92,6 +95,7 @@ class CrossFitted(AbstractEstimator):
         fixed: Values = None,
         max_steps: int = 20_000,
         recentre: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         pairings.require(self, game)
         require_count("folds", folds, 2, most=limits.COPIES)
@@ -102,10 +106,12 @@ class CrossFitted(AbstractEstimator):
         effects = self.game.payoff.interaction
         self.start = checked_values("start", start, effects)
         self.fixed = checked_values("fixed", fixed, effects)
+        self.bounds = checked(bounds, self.start, self.fixed)
+        require_named(bounds, effects.param_names())
 
     @property
     def _effects(self) -> Unknowns:
-        return Unknowns(self.game.payoff.interaction, self.start, self.fixed)
+        return Unknowns(self.game.payoff.interaction, self.start, self.fixed, self.bounds)
 
     def _game_at(self, effects: Effects, networks: tuple[Network, ...]) -> Any:
         parts = dict(interaction=self._effects.game_at(effects), networks=networks)
@@ -232,7 +238,8 @@ class CrossFitted(AbstractEstimator):
             return slopes.in_effects - slopes.in_baseline @ offset
 
         # The Hessian also holds the networks' misfit times the bend that a straight offset misses.
-        return optimum.local.aux @ linear.inverse(_information(mass, blocks.map_rows(left, rows)))
+        information = _information(mass, blocks.map_rows(left, rows))
+        return optimum.local.aux @ linear.inverse(boxes.pinned(information, optimum.held))
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         assert key is not None
@@ -241,7 +248,8 @@ class CrossFitted(AbstractEstimator):
         trained, offsets, unseen = self._learn(scaled, key)
         effects, networks = jax.tree.map(lambda leaf: leaf[-1], trained.model)
         rows = (scaled.rows(), *unseen)
-        optimum = minimise(objectives.likelihood(self._log_likelihood, rows, markets.mass), effects)
+        objective = objectives.likelihood(self._log_likelihood, rows, markets.mass)
+        optimum = minimise(objective, effects, box=self._effects.box)
         shifts = (weights @ (effects - optimum.params) for weights in offsets)
         networks = tuple(map(_in_own_units, map(_shifted, networks, shifts), centres, scales))
         game = self._game_at(optimum.params, networks)
@@ -261,6 +269,7 @@ class CrossFitted(AbstractEstimator):
             objective=optimum.local.value,
             log_likelihood=-optimum.local.value,
             fixed=tuple(self.fixed),
+            limits=self.bounds,
             diagnostics={"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()},
             notes=(NOTE, *diagnostics.notes(game), ASSUMED_RULE),
             game=game,

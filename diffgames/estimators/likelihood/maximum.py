@@ -10,18 +10,37 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import search, shapes, unique
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.likelihood import penalised, spare
 from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, implied
-from diffgames.games.protocols import Guesses, LogOdds, has
+from diffgames.games import AbstractGame, Note, implied
+from diffgames.games.protocols import Costly, Guesses, LogOdds, Outcomes, has
 from diffgames.inputs import DataError, require_known
-from diffgames.numerics import MAX_STEPS, Optimum, linear, minimise, objectives
+from diffgames.numerics import (
+    MAX_STEPS,
+    Optimum,
+    Status,
+    linear,
+    minimise,
+    objectives,
+    without_derivatives,
+)
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import replaced
 from diffgames.results import Fit
+
+FIRST_ORDER_STEPS = 40
+
+SEVERAL_COUNTS = Note(
+    "In {several_counts} markets rivals do not lower every profit, so equilibria may differ in the "
+    "number who act, and this likelihood rests on the selection rule after all. To keep the "
+    "effects negative, pass bounds={name: (None, 0.0)}.",
+    when="several_counts",
+    warns=True,
+)
 
 
 class MaximumLikelihood(StructuralEstimator):
@@ -32,11 +51,14 @@ class MaximumLikelihood(StructuralEstimator):
         starts: How many starting points to try. By default 5 for a sequential game, else 1.
         start: Starting values for some parameters. The rest come from the data.
         fixed: Parameters to hold at these values.
+        bounds: `{name: (low, high)}`, with None for no bound. An estimate at one has no error.
         where: The markets that count: a kept 0/1 column, a mask, or a `function(markets)` that
             returns one. It must not depend on the actions. "unique" takes those with one
             equilibrium at and near the estimate, and so assumes no selection rule.
         fallback: Go on with `where="unique"`, and say so, if no selection rule was named and the
             search stalls on a jump between equilibria.
+        outcome: "profile" uses who acted. "count" uses only how many did (Berry, 1992), and so
+            needs no selection rule where all equilibria have the same number.
 
     >>> fit = dg.MaximumLikelihood(game, fixed={"size": 1.0}).fit(markets)
     >>> bool(fit.converged), float(fit.std_error("size"))
@@ -47,6 +69,7 @@ class MaximumLikelihood(StructuralEstimator):
     starts: int = eqx.field(static=True)
     where: Subset
     fallback: bool = eqx.field(static=True)
+    outcome: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,11 +82,16 @@ class MaximumLikelihood(StructuralEstimator):
         max_steps: int = MAX_STEPS,
         where: Where = None,
         fallback: bool = True,
+        bounds: Bounds = None,
+        outcome: str = "profile",
     ) -> None:
-        super().__init__(game, start, fixed, max_steps)
+        super().__init__(game, start, fixed, bounds, max_steps)
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
         self.covariance, self.starts = covariance, self._n_starts(starts)
         self.where, self.fallback = Subset(where), bool(fallback)
+        require_known("outcome", [outcome], ["profile", "count"])
+        # A game of like firms has no other outcome than their number.
+        self.outcome = "profile" if has(game, Outcomes) else outcome
         part, payoff = penalised.part_of(game)
         if part is not None:
             part.check_scale(payoff, self.fixed)
@@ -81,10 +109,16 @@ class MaximumLikelihood(StructuralEstimator):
 
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         rows = shapes.with_spare_rows(self, markets)
+        if self.bounds:
+            return rows
         return rows.then(spare.with_spare_terms(rows.estimator, rows.markets))
 
     def _log_likelihoods(self, params: Params, rows: Market) -> Float[Array, " markets"]:
-        return implied.log_likelihoods(self._game_at(params), rows)
+        return self._logs(self._game_at(params), rows)
+
+    def _logs(self, game: Any, rows: Market) -> Float[Array, " markets"]:
+        counting = self.outcome == "count"
+        return (implied.count_log_likelihoods if counting else implied.log_likelihoods)(game, rows)
 
     def _likelihood(self, markets: Markets, scoring: bool) -> tuple[Likelihood, bool]:
         """Minus the log-likelihood, and whether its Hessian is exact, which `scoring` waives."""
@@ -94,7 +128,7 @@ class MaximumLikelihood(StructuralEstimator):
 
         def logs(game: Any, rows: Market, guess: Array | None) -> tuple[Array, Array | None]:
             if guess is None:
-                return implied.log_likelihoods(game, rows), None
+                return self._logs(game, rows), None
             each, following = game.guessed_log_likelihoods(rows, guess.T)
             return each, following.T
 
@@ -104,17 +138,34 @@ class MaximumLikelihood(StructuralEstimator):
             return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass)), False
         return likelihood(self._unknowns, logs, rows, mass), True
 
+    def _approach(self, markets: Markets, start: Params) -> Optimum:
+        """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
+        own, data, start = without_derivatives((self, markets, start))
+        objective = objectives.first_order(own._log_likelihoods, data.rows(), data.mass)
+        steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
+        return minimise(objective, start, steps, False, guess, self._unknowns.box)
+
     def _solve(self, markets: Markets, ridge: search.Ridge, penalty: Any) -> unique.Solution:
+        whole = self.outcome == "profile"
         # Through a penalised spline, the Hessian is slow.
-        (objective, influence), exact = self._likelihood(markets, scoring=penalty is not None)
+        (objective, influence), exact = self._likelihood(markets, whole and penalty is not None)
         objective, options = search.with_ridge(objective, ridge), (self.max_steps, exact)
         objective = search.with_ridge(objective, spare.ridge(self._unknowns))
-        guess = jnp.zeros(markets.actions.shape) if has(self.game, Guesses) else None
+        guess = jnp.zeros(markets.actions.shape) if whole and has(self.game, Guesses) else None
+
+        box = self._unknowns.box
 
         def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
             if penalty is not None:
                 return penalised.descend(penalty, self._unknowns, objective, start, *options)
-            optimum = minimise(objective, start, *options, guess)
+            if has(self.game, Costly):
+                near = self._approach(markets, start)
+                optimum = minimise(
+                    objective, near.params, *options, guess, box, near.status == Status.CONVERGED
+                )
+                optimum = optimum._replace(steps=near.steps + optimum.steps)
+            else:
+                optimum = minimise(objective, start, *options, guess, box)
             return optimum, search.rank(optimum), {}
 
         starts = self._unknowns.starts(markets, self.starts, penalty.unit if penalty else 1.0)
@@ -140,9 +191,13 @@ class MaximumLikelihood(StructuralEstimator):
 
         unknowns, ridge = self._unknowns, self._unknowns.ridge(markets)
         solution, usage = unique.solve_where(unknowns, self.where, markets, solve, self.fallback)
-        optimum, notes = solution.optimum, search.DISAGREEMENT if solution.diagnostics else ()
+        optimum = solution.optimum
+        notes: tuple[Note, ...] = search.DISAGREEMENT if solution.diagnostics else ()
         fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
-        fit = self._assemble(markets, "Maximum likelihood", solution, notes, usage, **fields)
+        method = "Maximum likelihood"
+        if self.outcome == "count":
+            method, notes = f"{method} of the count", (*notes, SEVERAL_COUNTS)
+        fit = self._assemble(markets, method, solution, notes, usage, **fields)
         return fit if penalty is None else penalised.reported(fit, penalty, unknowns, optimum)

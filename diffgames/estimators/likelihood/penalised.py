@@ -13,7 +13,15 @@ from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
 from diffgames.games.protocols import Penalised, having, parts
 from diffgames.inputs import DataError
-from diffgames.numerics import Objective, Optimum, Status, linear, minimise, without_derivatives
+from diffgames.numerics import (
+    Objective,
+    Optimum,
+    Status,
+    boxes,
+    linear,
+    minimise,
+    without_derivatives,
+)
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
 
@@ -47,7 +55,12 @@ def _roughness(penalty: Any, unknowns: Unknowns) -> Float[np.ndarray, "params pa
 
 
 def descend(
-    penalty: Any, unknowns: Unknowns, objective: Objective, start: Array, *options: Any
+    penalty: Any,
+    unknowns: Unknowns,
+    objective: Objective,
+    start: Array,
+    max_steps: int,
+    exact: bool,
 ) -> tuple[Optimum, Float[Array, ""], dict[str, Array]]:
     """`minimise` at each weight in turn. Returns the optimum whose marginal likelihood is highest,
     minus the log of that, and its weight."""
@@ -55,11 +68,14 @@ def descend(
     rank = np.linalg.matrix_rank(roughness)
 
     def at(start: Array, weight: Array) -> tuple[Array, Any]:
-        optimum = minimise(search.with_ridge(objective, weight * roughness), start, *options)
+        smoothed = search.with_ridge(objective, weight * roughness)
+        optimum = minimise(smoothed, start, max_steps, exact, box=unknowns.box)
         converged = optimum.status == Status.CONVERGED
         # Laplace's approximation, with the penalty as a normal prior.
         local = without_derivatives(optimum.local)
         badness = local.value + (linear.log_determinant(local.hessian) - rank * jnp.log(weight)) / 2
+        if optimum.held is not None:
+            badness -= optimum.held.sum() * np.log(boxes.STIFF) / 2
         found = optimum, jnp.where(converged, badness, jnp.inf), {"penalty": weight}
         return jnp.where(converged, optimum.params, start), found
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.equilibria import layer
 from diffgames.estimators import shapes
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
@@ -18,7 +19,7 @@ from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.private import problem_in
 from diffgames.inputs import limits, require_count
-from diffgames.numerics import blank_result, linear, sandwich, without_derivatives
+from diffgames.numerics import blank_result, boxes, linear, sandwich, without_derivatives
 from diffgames.numerics.objectives import Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -59,8 +60,9 @@ class PseudoLikelihood(StructuralEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
+        bounds: Bounds = None,
     ) -> None:
-        super().__init__(game, start, fixed, max_steps)
+        super().__init__(game, start, fixed, bounds, max_steps)
         require_count("steps", 1 if steps is None else steps, most=limits.COPIES)
         require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
         self.steps, self.degree = steps, degree
@@ -103,7 +105,7 @@ class PseudoLikelihood(StructuralEstimator):
     ) -> tuple[Optimum, Beliefs]:
         """The best parameters given the beliefs, and the replies at those parameters."""
         objective = likelihood(self._unknowns, _replying, rows, mass, beliefs).objective
-        optimum = minimise(objective, params, self.max_steps)
+        optimum = minimise(objective, params, self.max_steps, box=self._unknowns.box)
         replies = jax.vmap(self._reply, in_axes=(None, 0, 0))(optimum.params, rows, beliefs)
         return optimum, replies
 
@@ -150,13 +152,17 @@ class PseudoLikelihood(StructuralEstimator):
             logs, scores = jax.vmap(score, in_axes=(None, 0, 0))(params, rows, beliefs)
             return mass @ scores, (mass @ logs, scores)
 
-        params = optimum.params
+        def newton(params: Params) -> Params:
+            moved = params + unit @ total_score(params)[0]
+            return moved if held is None else jnp.where(held, optimum.params, moved)
+
+        params, held = optimum.params, optimum.held
         if params.size:
             unit = linear.inverse(optimum.local.hessian)
-            params = layer.implicit(lambda x: x + unit @ total_score(x)[0], params)
+            params = layer.implicit(newton, params)
         jacobian, (log_likelihood, scores) = jax.jacfwd(total_score, has_aux=True)(params)
         local = optimum.local._replace(value=-log_likelihood)
-        influence = -scores @ linear.inverse(jacobian).T
+        influence = -scores @ linear.inverse(boxes.pinned(jacobian, held)).T
         return optimum._replace(params=params, local=local), influence, rounds
 
     def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import conditions, search, shapes, unique
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
@@ -84,8 +85,9 @@ class GMM(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
         fallback: bool = True,
+        bounds: Bounds = None,
     ) -> None:
-        super().__init__(game, start, fixed, max_steps, own_moments=moments is not None)
+        super().__init__(game, start, fixed, bounds, max_steps, own_moments=moments is not None)
         require_known("weighting", [weighting], conditions.ROUNDS)
         if sum(option is not None for option in (moments, instruments, degree)) > 1:
             raise DataError("Give only one of moments, instruments and degree.")
@@ -202,7 +204,14 @@ class GMM(StructuralEstimator):
             if self.first_weight == "identity":
                 weight = jnp.eye(len(weight)) / seen.counts.sum()
             return conditions.weighted_optimum(
-                seen, moments, weight, start, self.weighting, self.max_steps, ridge
+                seen,
+                moments,
+                weight,
+                start,
+                self.weighting,
+                self.max_steps,
+                ridge,
+                self._unknowns.box,
             )
 
         agreement: dict[str, Array] = {}

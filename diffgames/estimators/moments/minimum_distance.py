@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import conditions, search, shapes
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
@@ -63,7 +64,8 @@ class SieveMinimumDistance(StructuralEstimator):
         moments: Your own `function(game, markets)` of shape `[markets, residuals]`, each with mean
             0 given the market's terms.
         starts: How many starting points to try. By default 5 for a sequential game, else 1.
-        revert: Return to the identity weight, and say so, if reweighting fails or cycles.
+        revert: Return to the identity weight, and say so, if reweighting fails or cycles; and
+            reweight from the start if the search under that weight fails.
         boundary: How the errors treat a share that is estimated at 0 or 1: as "free" to vary like
             any other, or as "known", which makes them too small.
 
@@ -92,8 +94,9 @@ class SieveMinimumDistance(StructuralEstimator):
         max_steps: int = MAX_STEPS,
         revert: bool = True,
         boundary: str = "free",
+        bounds: Bounds = None,
     ) -> None:
-        super().__init__(game, start, fixed, max_steps, own_moments=moments is not None)
+        super().__init__(game, start, fixed, bounds, max_steps, own_moments=moments is not None)
         require_known("weighting", [weighting], ["efficient", "identity"])
         if not isinstance(sieve, Sieve | None):
             raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
@@ -130,7 +133,7 @@ class SieveMinimumDistance(StructuralEstimator):
             return linear.generalised_inverse(conditions.spread(markets, found))
         # The game gives the conditional variance, which rare profiles would estimate poorly.
         floor = 1 / markets.counts.sum()
-        happened = implied.happened(markets.rows())[1:].T
+        happened = implied.happened(markets.rows(), residuals.shape[1] + 1)[1:].T
         chances = (happened - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
         mass = (markets.mass * markets.scaled_weights)[:, None]
         products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
@@ -159,7 +162,9 @@ class SieveMinimumDistance(StructuralEstimator):
         )
 
         def solve(start: Params, weight: Weight) -> Optimum:
-            return conditions.optimum_under(weight, moments, start, self.max_steps, ridge)
+            return conditions.optimum_under(
+                weight, moments, start, self.max_steps, ridge, self._unknowns.box
+            )
 
         def advance(state: tuple[Optimum, Optimum, Array], task: tuple[Params, Array]) -> Any:
             # One loop tries each start and then reweights the best, so the search compiles once.
@@ -245,6 +250,7 @@ def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profi
     """Equation 9: each profile's indicator less its probability. The first is implied."""
 
     def of_block(rows: Market) -> Float[Array, "markets profiles"]:
-        return (implied.happened(rows) - implied.by_profiles(game, rows))[1:].T
+        chances = implied.by_profiles(game, rows)
+        return (implied.happened(rows, len(chances)) - chances)[1:].T
 
     return blocks.map_blocks(of_block, rows)

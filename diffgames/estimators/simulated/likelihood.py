@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.rounds import Params, Round, SimulatedEstimator, observed
@@ -14,7 +15,7 @@ from diffgames.estimators.structural import Criterion
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note
-from diffgames.numerics import linear, minimise, objectives, without_derivatives
+from diffgames.numerics import Optimum, boxes, linear, minimise, objectives, without_derivatives
 from diffgames.results import Fit
 
 MOST_GAP = 1.0  # from the estimate by simulated moments, in standard errors
@@ -77,8 +78,9 @@ class SimulatedLikelihood(SimulatedEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = 30,
+        bounds: Bounds = None,
     ) -> None:
-        super().__init__(game, draws, rounds, start, fixed, max_steps)
+        super().__init__(game, draws, rounds, start, fixed, bounds, max_steps)
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Sample]) -> Float[Array, ""]:
         sums = importance.sums(self._game_at(params), *row).sum(0)
@@ -135,7 +137,9 @@ class SimulatedLikelihood(SimulatedEstimator):
     def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
         rows, block = (markets.rows(), last.sample), importance.block_size(markets, self.draws)
         objective = objectives.likelihood(self._log_likelihood, rows, markets.mass, block=block)
-        optimum = minimise(objective, last.centre, self.max_steps)
+        optimum = minimise(objective, last.centre, self.max_steps, box=self._unknowns.box)
+        if optimum.held is not None:
+            last = _holding(last, optimum)
         # Few draws bend the likelihood around their proposal. The estimate stays near it to that
         # extent, and so inherits the errors of the moments that placed it.
         inverse = linear.inverse(optimum.local.hessian)
@@ -155,6 +159,15 @@ class SimulatedLikelihood(SimulatedEstimator):
         fields = dict(method="Simulated likelihood", notes=[NOISE, BIASED, *RARE])
         kept = dict(details=LikelihoodDetails(last.centre), log_likelihood=-optimum.local.value)
         return Solution(optimum, influence, found), fields | kept
+
+
+def _holding(last: Round, optimum: Optimum) -> Round:
+    """The round as if the parameters at a bound had been fixed there."""
+    held: Any = optimum.held
+    information = boxes.pinned(last.information, held)
+    influence = last.influence @ last.information @ linear.inverse(information)
+    centre, step = jnp.where(held, optimum.params, last.centre), jnp.where(held, 0.0, last.step)
+    return last._replace(centre=centre, step=step, information=information, influence=influence)
 
 
 def _log_chance(sums: Float[Array, " profiles"], market: Market, draws: int) -> Float[Array, ""]:

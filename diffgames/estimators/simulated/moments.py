@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import conditions
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import overidentification, per_market
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
@@ -70,8 +71,9 @@ class SimulatedMoments(SimulatedEstimator):
         fixed: Values = None,
         max_steps: int = 30,
         updating: bool = True,
+        bounds: Bounds = None,
     ) -> None:
-        super().__init__(game, draws, rounds, start, fixed, max_steps)
+        super().__init__(game, draws, rounds, start, fixed, bounds, max_steps)
         if instruments is not None and not callable(instruments):
             raise DataError("instruments must be a function(markets) -> [markets, instruments].")
         self.instruments, self.normalise = instruments, bool(normalise)
@@ -108,11 +110,14 @@ class SimulatedMoments(SimulatedEstimator):
 
     def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
         moments = self._moments(markets, last.sample, last.instruments)
+        box = self._unknowns.box
         if self.instruments is None:
-            optimum = minimise(_root_finding(moments, last.weight), last.centre, self.max_steps)
+            root = _root_finding(moments, last.weight)
+            # At a bound the moments do not vanish, so that Hessian is not exact.
+            optimum = minimise(root, last.centre, self.max_steps, box is None, box=box)
         else:
             optimum = conditions.weighted_optimum(
-                markets, moments, last.weight, last.centre, "two-step", self.max_steps
+                markets, moments, last.weight, last.centre, "two-step", self.max_steps, None, box
             )
         diagnostics, notes = overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
+from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated import instruments as optimal
 from diffgames.estimators.simulated.importance import Sample
@@ -20,7 +21,7 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import Note, drawn
 from diffgames.inputs import DataError, require_count
-from diffgames.numerics import blank_result, lapack, linear, minimise, objectives
+from diffgames.numerics import blank_result, boxes, lapack, linear, minimise, objectives
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.objectives import Params
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -80,9 +81,10 @@ class SimulatedEstimator(StructuralEstimator):
         rounds: int | None,
         start: Values,
         fixed: Values,
+        bounds: Bounds,
         max_steps: int,
     ) -> None:
-        super().__init__(game, start, fixed, max_steps)
+        super().__init__(game, start, fixed, bounds, max_steps)
         name = type(self).__name__
         require_count("draws", draws, 8)
         if rounds is not None:
@@ -157,7 +159,7 @@ class SimulatedEstimator(StructuralEstimator):
         levers = jax.vmap(jax.jacfwd(self._levers), (None, 0))(centre, markets.rows())
         reach = jnp.einsum("n,nlk,nlj->kj", mass / mass.sum(), levers, levers)
         information, scores = jacobian.T @ weight @ jacobian, moments @ (weight @ jacobian)
-        step, whole = _bounded_step(information, mass @ scores, reach)
+        step, whole = self._step(centre, information, mass @ scores, reach)
         covariance, _ = linear.generalised_inverse(information)
         errors = jnp.sqrt(jnp.diagonal(covariance))
         # A step that is small beside a huge error may still be too far for the weights.
@@ -175,10 +177,22 @@ class SimulatedEstimator(StructuralEstimator):
             whole & near & jnp.all(jnp.abs(step) <= SETTLED * errors + 1e-9 * jnp.abs(centre)),
         )
 
+    def _step(
+        self, centre: Params, information: Array, slope: Params, reach: Array
+    ) -> tuple[Params, Bool[Array, ""]]:
+        def holding(held: Array) -> tuple[Params, Array]:
+            own, far = (boxes.apart(each, held) for each in (information, reach))
+            step, whole = _bounded_step(own, jnp.where(held, 0.0, slope), far)
+            return jnp.where(held, 0.0, step), whole
+
+        if (box := self._unknowns.box) is None:
+            return _bounded_step(information, slope, reach)
+        return box.holding(centre, slope, holding)[1]
+
     def _recentre(self, markets: Markets, key: PRNGKeyArray) -> tuple[Round, Int[Array, ""]]:
         """Move the proposal until the estimate stays put. Every round reuses the same shocks."""
         keys, start = jax.random.split(key, markets.n_markets), self._first_params(markets)
-        folds = self._unknowns.deviations
+        folds, box = self._unknowns.deviations, self._unknowns.box
 
         def unfinished(state: tuple[Round, Array, Array]) -> Array:
             last, _, count = state
@@ -188,6 +202,7 @@ class SimulatedEstimator(StructuralEstimator):
         def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
             last, share, count = state
             centre = last.centre + share * last.step
+            centre = centre if box is None else box.clip(centre)
             new = self._round(markets, keys, jnp.where(folds, jnp.abs(centre), centre))
             # A parameter that turns back has overshot, so its next step is shorter.
             turned = new.step * last.step < -0.5 * last.step**2

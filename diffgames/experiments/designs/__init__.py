@@ -2,7 +2,12 @@
 
 from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.design import Design
-from diffgames.experiments.designs.entry import five_player_entry, two_player_entry
+from diffgames.experiments.designs.entry import (
+    five_player_entry,
+    like_firms,
+    many_firm_entry,
+    two_player_entry,
+)
 from diffgames.experiments.designs.excluded import (
     excluded_biweight,
     excluded_heteroskedastic,
@@ -39,6 +44,8 @@ __all__ = [
     "incumbent_boundary",
     "incumbent_entry",
     "incumbent_wrong_beliefs",
+    "like_firms",
+    "many_firm_entry",
     "market_effect_entry",
     "nonlinear_entry",
     "pairwise_1a",

@@ -110,20 +110,9 @@ class BayesianGame(ComposedGame):
             return self._selected(market, outcome, None)
         choices = jnp.repeat(market.available, market.n_actions - 1)
         gains = self.belief_problem(market).gains_at(choices / market.n_actions)
-        effects, chances = self._effects(gains.ravel(), choices)
+        effects, chances = integration.rule_of(self, gains.ravel(), choices)
         weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
         return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
-
-    def _effects(
-        self, gains: Float[Array, "choices *markets"], available: Bool[Array, "choices *markets"]
-    ) -> integration.Rule:
-        """Values of the market effect and their weights, given the gains at even odds."""
-        deviation = jnp.asarray(self.market_effect)
-        if self.quadrature == "adaptive" and self.nodes >= integration.FEWEST_ADAPTED:
-            return integration.adapted(self.nodes, deviation, gains, available)
-        shape = (self.nodes, *[1] * (gains.ndim - 1))
-        points, weights = (jnp.reshape(x, shape) for x in integration.hermite(self.nodes))
-        return deviation * points, weights
 
     def _selected(
         self, market: Market, outcome: Outcome, effect: Array | None
@@ -178,7 +167,8 @@ class BayesianGame(ComposedGame):
             return counted.log_likelihoods(self.payoff, self.shock, rows)
         if (problem := self._counted(rows)) is None:
             return jax.vmap(self._log_likelihood)(rows)
-        effects, chances = self._effects(problem.gains(problem.available / 2), problem.available)
+        gains = problem.gains(problem.available / 2)
+        effects, chances = integration.rule_of(self, gains, problem.available)
         # Each node is one more copy of the markets.
         alone = (problem.alone[:, None] + effects[None]).reshape(len(problem.alone), -1)
         *same, actions = (jnp.tile(x, self.nodes) for x in (*problem[1:3], rows.actions.T))

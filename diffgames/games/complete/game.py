@@ -15,10 +15,22 @@ from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair
+from diffgames.games.complete.pure import methods
+from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
+from diffgames.games.game import over_markets
 from diffgames.games.notes import Note
-from diffgames.games.protocols import Draws, Given, Plays
+from diffgames.games.protocols import (
+    Costly,
+    Counts,
+    Draws,
+    Given,
+    Marginals,
+    Plays,
+    Profiles,
+    Reviews,
+)
 from diffgames.inputs import DataError, limits, require_count, require_known
 from diffgames.numerics import blocks, sealed, without_derivatives
 from diffgames.parameters import as_part, market_effect_of, replaced
@@ -39,9 +51,10 @@ NO_WEIGHTS = (
     "importance weights exist only under shock_per='profile'."
 )
 TOO_MANY = (
-    "Exact probabilities need two players, two actions and shock_per='action'. "
-    "Use SimulatedMoments with shock_per='profile'."
+    "Exact probabilities need two players, two actions and shock_per='action', or two actions "
+    "and pure=True. Otherwise use SimulatedMoments with shock_per='profile'."
 )
+ONLY_PURE: dict[type, str] = dict.fromkeys([Marginals, Profiles, Counts, Costly, Reviews], "")
 
 
 class CompleteInformationGame(ComposedGame):
@@ -60,6 +73,10 @@ class CompleteInformationGame(ComposedGame):
             the selection rule has no closed form there. A fit checks them against finer ones.
         quadrature: "adaptive" takes two players' market effect in closed form. "hermite" sums it
             over a Gauss-Hermite rule, which is inexact for a large effect.
+        pure: Play only pure equilibria, with two actions and `shock_per="action"`. Probabilities
+            are then exact for many players. With effects of mixed signs there may be none:
+            `probabilities` then sum to less than 1, and all else is conditional on there being one.
+        shock: With `pure`, the shocks' law: `Normal()`, the default, `Logistic()` or your own.
 
     >>> rule = dg.LogitSelection(["pure"])
     >>> game = dg.CompleteInformationGame(payoff, shock_per="action", selection=rule)
@@ -69,6 +86,8 @@ class CompleteInformationGame(ComposedGame):
 
     selection: AbstractSelection
     market_effect: Float[Array, ""] | None
+    shock: AbstractShock | None
+    pure: bool = eqx.field(static=True)
     shock_per: str = eqx.field(static=True)
     draws: int | None = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
@@ -84,6 +103,8 @@ class CompleteInformationGame(ComposedGame):
         draws: int | None = None,
         nodes: int = 32,
         quadrature: str = "adaptive",
+        pure: bool = False,
+        shock: AbstractShock | None = None,
     ) -> None:
         integration.require_rule(nodes, quadrature)
         self.nodes, self.quadrature = nodes, quadrature
@@ -94,7 +115,38 @@ class CompleteInformationGame(ComposedGame):
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.selection = as_part(rule, AbstractSelection, "selection", "dg.BestFor(player)")
         self.market_effect = market_effect_of(market_effect)
-        self.shock_per, self.draws = shock_per, draws
+        self.shock_per, self.draws, self.pure = shock_per, draws, bool(pure)
+        law = as_part(shock or Normal(), AbstractShock, "shock", "dg.Logistic()")
+        self.shock = law if pure else None
+        if not pure and type(law) is not Normal:
+            raise DataError("Shocks that are not normal need shock_per='action' and pure=True.")
+        if pure and shock_per != "action":
+            raise DataError("pure=True needs one shock for each player. Pass shock_per='action'.")
+        if pure:
+            purely.require_rule(self.selection)
+
+    def probability_bounds(
+        self, markets: Markets
+    ) -> tuple[Float[Array, "markets *profiles"], Float[Array, "markets *profiles"]]:
+        """Each profile's least and greatest probability over all rules that select a pure
+        equilibrium: that it is the only one, and that it is one (Ciliberto and Tamer, 2009)."""
+        both = over_markets(self._if_pure("probability_bounds"), purely.bounds, markets)
+        return both[:, 0], both[:, 1]
+
+    def no_equilibrium_probability(self, markets: Markets) -> Float[Array, " markets"]:
+        """The probability that no pure equilibrium exists. It is 0 if all effects have one sign."""
+        game = self._if_pure("no_equilibrium_probability")
+        return over_markets(game, purely.without_equilibrium, markets)
+
+    def _if_pure(self, method: str) -> "CompleteInformationGame":
+        if not self.pure:
+            raise DataError(f"{method} needs a game with shock_per='action' and pure=True.")
+        return self
+
+    def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
+        """The log probability of what happened in each market."""
+        function = _pure_log_likelihood if self.pure else implied.log_likelihood
+        return over_markets(self, function, markets)
 
     def law_of_gains(self, market: Market) -> Law:
         """The law of the gains, if each has its own shock."""
@@ -123,10 +175,12 @@ class CompleteInformationGame(ComposedGame):
 
     def withheld(self) -> dict[type, str]:
         """See `protocols.Withholds`."""
+        if self.pure:
+            return {Draws: NO_WEIGHTS}
         if self.shock_per == "profile":
-            return {Plays: INEXACT}
+            return {Plays: INEXACT} | ONLY_PURE
         size = len(getattr(self.payoff, "players", "ab")), getattr(self.payoff, "n_actions", 2)
-        return {Draws: NO_WEIGHTS} | ({} if size == (2, 2) else {Plays: TOO_MANY})
+        return {Draws: NO_WEIGHTS} | ONLY_PURE | ({} if size == (2, 2) else {Plays: TOO_MANY})
 
     def _is_exact(self, market: Market | Markets) -> bool:
         return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
@@ -166,6 +220,9 @@ class CompleteInformationGame(ComposedGame):
         return sums / sums.sum()
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
+        if self.pure:
+            flat = methods.of_profiles(purely.problem_of(self, market))
+            return flat.reshape((2,) * len(market.players))
         if self._is_exact(market):
             given = (self.selection, market, self.nodes)
             return self._over_effects(lambda x, sd: pair.probabilities(x, sd, *given), market)
@@ -178,6 +235,8 @@ class CompleteInformationGame(ComposedGame):
 
     def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
         """See `protocols.Simulates`."""
+        if self.pure:
+            return purely.draw(self, market, key)
         for_shocks, for_play = jax.random.split(key)
         law = self.law_of_gains(market)
         shocks = jax.random.normal(for_shocks, (self._count_shocks(law, market), 1))
@@ -188,16 +247,23 @@ class CompleteInformationGame(ComposedGame):
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """Those of the game in which every shock is 0."""
+        if self.pure:
+            return purely.equilibria(self, market)
         return nash_equilibria(drawn.table_of(self.law_of_gains(market).mean, market))
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Blocks`."""
+        if self.pure:
+            return purely.log_of(purely.over(self, methods.of_profile, rows))
         if not self._is_exact(rows):
             raise DataError(TOO_MANY)
         return jax.vmap(lambda market: implied.log_likelihood(self, market))(rows)
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
         """See `protocols.Residuals`."""
+        if self.pure:
+            size = self.markets_at_once(rows)
+            return blocks.map_rows(lambda market: implied.residual(self, market), rows, size)
         if not self._is_exact(rows):
             raise DataError(TOO_MANY)
 
@@ -206,9 +272,37 @@ class CompleteInformationGame(ComposedGame):
 
         return blocks.map_rows(residual, rows).reshape(-1, 4)[:, 1:]
 
+    def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
+        """See `protocols.Marginals`."""
+        acting, numbers = methods.marginals(purely.problem_of(self, market))
+        return profiles.with_action_zero(acting[:, None]), numbers
+
+    def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
+        """See `protocols.Profiles`."""
+        chances = purely.over(self, lambda problem, _: methods.of_profiles(problem), rows, True).T
+        return chances / chances.sum(0, keepdims=True)
+
+    def count_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
+        """See `protocols.Counts`."""
+        return purely.log_of(purely.over(self, methods.of_count, rows, True))
+
+    def markets_at_once(self, rows: Market) -> int:
+        """See `protocols.Costly`."""
+        return purely.block_size(self, rows, True)
+
+    def require_solvable(self, markets: Markets) -> None:
+        """See `protocols.Costly`."""
+        purely.require_served(self, markets)
+
+    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """See `protocols.Reviews`."""
+        return purely.review(self, markets, fit)
+
     def check_markets(self, markets: Markets) -> None:
         """See `protocols.Checks`."""
-        require_solvable((markets.n_actions,) * markets.n_players)
+        if self.pure:
+            return purely.check(self, markets)
+        return require_solvable((markets.n_actions,) * markets.n_players)
 
     def deviation_names(self) -> tuple[str, ...]:
         """See `protocols.Deviations`."""
@@ -216,7 +310,9 @@ class CompleteInformationGame(ComposedGame):
 
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
         """See `protocols.Starts`."""
-        return [started(self, markets, _nearest_private(markets.n_actions).cdf, given)]
+        return [
+            started(self, markets, (self.shock or _nearest_private(markets.n_actions)).cdf, given)
+        ]
 
     def private_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Draws`."""
@@ -224,6 +320,8 @@ class CompleteInformationGame(ComposedGame):
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
         """See `protocols.Diagnoses`."""
+        if self.pure:
+            return purely.diagnose(self, markets)
         if not self._is_exact(markets):
             return {}  # a simulated estimator counts them in its own draws
         chances = blocks.map_rows(
@@ -237,10 +335,16 @@ class CompleteInformationGame(ComposedGame):
     def summary_notes(self) -> tuple[Note, ...]:
         """See `protocols.Diagnoses`."""
         several = Note("Share of games with several equilibria: {several_equilibria}")
-        return (*integration.NOTES, several)
+        return (*integration.NOTES, several, *purely.NOTES * self.pure)
 
     def describe(self) -> str:
+        if self.pure:
+            return f"complete-information game, pure equilibria, {type(self.shock).__name__} shocks"
         return f"complete-information game, a shock per {self.shock_per}"
+
+
+def _pure_log_likelihood(game: CompleteInformationGame, market: Market) -> Float[Array, ""]:
+    return purely.log_of(methods.of_profile(purely.problem_of(game, market), market.actions > 0))
 
 
 def _nearest_private(n_actions: int) -> AbstractShock:

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffgames.data import Market
 from diffgames.numerics import bivariate
-from diffgames.selection import AbstractSelection, BestFor, Candidates, LogitSelection
+from diffgames.selection import AbstractSelection, BestFor, Candidates, LogitSelection, Priority
 from diffgames.shocks import Normal
 
 Cells = tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]
@@ -119,7 +119,7 @@ def _split(first: _Player, second: _Player, common: Array | None, nodes: int) ->
 def _cutter(selection: AbstractSelection) -> Callable[..., Cells]:
     if type(selection) is LogitSelection and not selection.own:
         return _split if {"joint_profit", "nash_product"} & set(selection.features) else _whole
-    return _whole if type(selection) is BestFor else _grid
+    return _whole if type(selection) in (BestFor, Priority) else _grid
 
 
 def needs_nodes(selection: AbstractSelection) -> bool:

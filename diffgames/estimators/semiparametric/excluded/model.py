@@ -16,7 +16,8 @@ from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import linear
-from diffgames.payoffs.linear import LinearPayoff, exposure
+from diffgames.payoffs.crowding import exposure
+from diffgames.payoffs.linear import LinearPayoff
 from diffgames.sieves import Sieve
 
 Each = Float[Array, "markets players"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffgames.data.markets import Markets, presence, stacked
+from diffgames.estimators.bounds import Bounds, Limits, box_of, checked, nearest, require_named
 from diffgames.estimators.estimator import AbstractEstimator, assemble
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.details import IndexDetails, Sampling
@@ -80,6 +81,7 @@ class PairwiseDifference(AbstractEstimator):
         payoff: A `LinearPayoff` with options, or your own, which must fix its own scale and
             takes no `unit`. Its values are where the search starts.
         fixed: Parameters to hold at these values, such as a known effect of rivals.
+        bounds: `{name: (low, high)}`. The estimate moves inside them by the fewest standard errors.
         control: Terms or kept columns with which the shock law may vary.
         beliefs: The terms that beliefs about rivals use, or a dict of them by player. The default
             is all. A name is a term, one player's as in "B.cost", or a kept column.
@@ -105,6 +107,7 @@ class PairwiseDifference(AbstractEstimator):
 
     payoff: AbstractPayoff | None
     fixed: dict[str, Float[Array, ""]]
+    bounds: Limits = eqx.field(static=True)
     unit: PerPlayer | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
     control: tuple[str, ...] = eqx.field(static=True)
@@ -134,6 +137,7 @@ class PairwiseDifference(AbstractEstimator):
         bandwidth: tuple[float | str, float] | None = None,
         rate: float | tuple[float, float] | None = None,
         refine: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         variables.only_published(method, kernel=kernel, bandwidth=bandwidth, rate=rate)
         variables.only_published(
@@ -164,6 +168,7 @@ class PairwiseDifference(AbstractEstimator):
         if not all(given for _, given in (*self.generated, *(self.beliefs or ()))):
             raise DataError("beliefs= and generated= need at least one name to condition on.")
         self.fixed = checks.named_numbers("fixed", fixed)
+        self.bounds = checked(bounds, {}, self.fixed)
         self.smoothing = as_positive("smoothing", smoothing)
         self.trim = trim if callable(trim) else as_tail_share("trim", trim)
         self.kernel = "gaussian" if kernel is None else kernel
@@ -175,7 +180,7 @@ class PairwiseDifference(AbstractEstimator):
         return models.build(markets, self.payoff, *options)
 
     def _check(self, markets: Markets) -> None:
-        self._model(markets)
+        require_named(self.bounds, self._model(markets).free)
         if callable(self.trim):
             published.trimming(self.trim, markets)
 
@@ -193,6 +198,10 @@ class PairwiseDifference(AbstractEstimator):
         used = markets.available * kept[:, None]
         method = self._published if self.method == "published" else self._orthogonal
         matched, influence, beliefs, inputs, diagnostics = method(model, state, used)
+        if box := box_of(self.bounds, model.free):
+            inside, influence = nearest(box, matched.params, influence, markets)
+            status = first_failure(matched.status, inside.status)
+            matched = matched._replace(params=inside.params, status=status)
 
         params, index = matched.params, functools.partial(model.gains, inputs)
         details = PairwiseDetails(
@@ -219,6 +228,7 @@ class PairwiseDifference(AbstractEstimator):
             suspects=matched.suspects,
             objective=matched.objective,
             fixed=tuple(model.fixed),
+            limits=self.bounds,
             diagnostics={
                 "trimmed": mass @ (1 - kept) / mass.sum(),
                 "unit_lowers_payoff": _falls_with(details.index, details.sample),

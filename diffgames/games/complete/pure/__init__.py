@@ -1,0 +1,1 @@
+"""Many binary players with one shock each, who play only pure equilibria."""

@@ -1,0 +1,220 @@
+"""A `CompleteInformationGame` with `pure=True`, from its markets to their problems."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from diffgames.data import Market, Markets
+from diffgames.equilibria.listing import Equilibria
+from diffgames.games import quadrature as integration
+from diffgames.games.complete.pure import complements, draws, methods, regions, substitutes
+from diffgames.games.complete.pure.problem import Problem, Rule
+from diffgames.games.notes import Note
+from diffgames.inputs import DataError, is_concrete, limits
+from diffgames.numerics import Status, blocks, compiled
+from diffgames.parameters import replaced
+from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
+
+MOST_PLAYERS = 40
+MOST_LISTED = 12  # players whose equilibria are listed
+# A block's markets times nodes, which keeps it in the cache, and its most regions and profiles.
+CELLS, REGIONS, PROFILES = 2048, 4_000_000, 32_768
+
+_LIMITS = (
+    f"Effects of rivals that are all positive take up to {complements.MOST_PLAYERS} players. Mixed "
+    "signs take 6, and effects that depend on who the rival is take 5, or one fewer under "
+    "MostProfitable."
+)
+_REMEDY = (
+    "Share one effect of the count of rivals, with LinearPayoff(markets, shared=['rivals']); keep "
+    "effects negative, with bounds={name: (None, 0.0)}; or pool the small players."
+)
+NOTES = (
+    Note(
+        "Probability that a market has no pure equilibrium: {no_pure_equilibrium}. The fit is "
+        "conditional on there being one.",
+        when="no_pure_equilibrium",
+    ),
+    Note(
+        f"The search may have met signs for which there are too many players. {_LIMITS} {_REMEDY}",
+        when="beyond_limits",
+        warns=True,
+    ),
+)
+
+
+def require_rule(selection: AbstractSelection) -> None:
+    """Refuse a rule that has no exact probabilities here."""
+    equal = type(selection) is LogitSelection and not selection.features
+    if not (equal or type(selection) in (Priority, MostProfitable)):
+        raise DataError(
+            "With pure=True, selection is dg.Priority(players), dg.MostProfitable(), or left out "
+            "for each pure equilibrium equally often. Other rules need pure=False."
+        )
+
+
+def _rule(game: Any, market: Market) -> Rule:
+    if isinstance(game.selection, Priority):
+        return Rule("priority", game.selection.ranks(market.players))
+    return Rule("profit" if isinstance(game.selection, MostProfitable) else "equal", (), game.nodes)
+
+
+def _gains_by_profile(game: Any, market: Market) -> Float[Array, "players situations"]:
+    table = game.payoff.table(market)
+    own = (jnp.moveaxis(table[..., i], i, 0) for i in range(len(market.players)))
+    return jnp.stack([(each[1] - each[0]).ravel() for each in own])
+
+
+def problem_of(game: Any, market: Market) -> Problem:
+    """One market's game."""
+    gains = game.payoff.gains_by_count(market)
+    counted, effects, weights = gains is not None, jnp.zeros(1), jnp.ones(1)
+    gains = gains if counted else _gains_by_profile(game, market)
+    if game.market_effect is not None:
+        effects, weights = integration.rule_of(game, gains.mean(1), market.available)
+    form = counted, counted and game.payoff.has_one_effect(), _rule(game, market)
+    return Problem(gains, effects, weights, market.available, game.shock, *form)
+
+
+def _shapes(game: Any, rows: Market) -> Problem:
+    """A problem without its values, from one market or many."""
+    first = jax.tree.map(lambda x: x[0], rows) if rows.actions.ndim > 1 else rows
+    return problem_of(game, first)
+
+
+def _outline(game: Any, rows: Market) -> tuple[Problem, list[Any]]:
+    """The shapes of a market's problem, and the methods that it may need."""
+    problem = jax.eval_shape(_shapes, game, rows)
+    return problem, methods.possible(problem.size, problem.counted, problem.one_effect)
+
+
+def block_size(game: Any, rows: Market, every_profile: bool) -> int:
+    """How many markets to work on at once."""
+    problem, possible = _outline(game, rows)
+    size, nodes = problem.size, problem.effects.shape[0]
+    most = [CELLS // nodes]
+    if regions in possible and methods.serves(regions, problem):
+        spread = 8 * nodes if problem.rule.kind == "profit" else 1
+        most.append(REGIONS // (spread * regions.count(size, problem.counted, Rule("equal"))))
+    if every_profile:
+        most.append(PROFILES // min(2**size * nodes, max(methods.WIDEST, min(2**size, PROFILES))))
+    return max(1, min(most))
+
+
+def over(
+    game: Any, function: Callable[..., Array], rows: Market, every_profile: bool = False
+) -> Array:
+    """`function(problem, who acted)` in each market."""
+
+    def one(market: Market) -> Array:
+        return function(problem_of(game, market), market.actions > 0)
+
+    return blocks.map_rows(one, rows, block_size(game, rows, every_profile))
+
+
+def log_of(chances: Array) -> Array:
+    """A floor keeps rounding, or a bounded law, from putting NaN in every derivative."""
+    floor = jnp.finfo(chances.dtype).tiny ** 0.4
+    return jnp.log(jnp.where(chances < floor, floor, chances))
+
+
+def _only(problem: Problem) -> Problem:
+    return replaced(problem, rule=Rule("only"))
+
+
+def bounds(game: Any, market: Market) -> Float[Array, "2 *profiles"]:
+    """The probability that each profile is the only pure equilibrium, and that it is one."""
+    problem = problem_of(game, market)
+    both = jnp.stack([methods.of_profiles(_only(problem)), problem.upper()])
+    return both.reshape(2, *(2,) * problem.size)
+
+
+def without_equilibrium(game: Any, market: Market) -> Float[Array, ""]:
+    """The probability that the market has no pure equilibrium."""
+    return methods.without_equilibrium(problem_of(game, market))
+
+
+def draw(game: Any, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+    """One draw of the actions."""
+    deviation = jnp.zeros(()) if game.market_effect is None else game.market_effect
+    return draws.actions(problem_of(game, market), deviation, key)
+
+
+def equilibria(game: Any, market: Market) -> Equilibria:
+    """The pure equilibria when every shock is 0, with a slot for each profile."""
+    size = len(market.players)
+    limits.require_within("players", size, MOST_LISTED, "List the equilibria of a smaller game.")
+    acts, ways = draws.listed(problem_of(game, market), jnp.zeros(size))
+    order = jnp.argsort(-ways)
+    strategies = jax.nn.one_hot(1 * acts[order], 2) * ways[order][:, None, None]
+    return Equilibria(strategies, ways[order] > 0, jnp.bool_(True))
+
+
+def check(game: Any, markets: Markets) -> None:
+    """Refuse markets for which no method could serve."""
+    if markets.n_actions != 2:
+        raise DataError(
+            f"pure=True needs two actions, and these markets have {markets.n_actions}. Recode the "
+            "action as 0 and 1: I(stores > 0) on the left of a formula does that."
+        )
+    limits.require_within("players", markets.n_players, MOST_PLAYERS, "Pool the small ones.")
+    counted = jax.eval_shape(game.payoff.gains_by_count, markets.market(0)) is not None
+    rule = _rule(game, markets.market(0))
+    if not counted and regions.count(markets.n_players, False, rule) > regions.MOST_REGIONS:
+        raise DataError(
+            f"{markets.n_players} players are too many for this payoff. {_LIMITS} Use "
+            "LinearPayoff with rivals='count' or 'log', give your own payoff a method "
+            "gains_by_count(market), or pool the small players."
+        )
+
+
+@compiled
+def _count_unserved(game: Any, rows: Market) -> Int[Array, ""]:
+    def unserved(market: Market) -> Array:
+        problem = problem_of(game, market)
+        marks = methods.needed(problem).items()
+        return jnp.any(
+            jnp.array([own & (not methods.serves(each, problem)) for each, own in marks])
+        )
+
+    return blocks.map_rows(unserved, rows).sum()
+
+
+def require_served(game: Any, markets: Markets) -> None:
+    """Refuse parameters whose signs need a method that cannot take so many players."""
+    if is_concrete(count := _count_unserved(game, markets.rows())) and count:
+        raise DataError(
+            f"In {count} markets, {markets.n_players} players are too many for the signs of these "
+            f"effects. {_LIMITS} {_REMEDY}"
+        )
+
+
+def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
+    """The numbers behind `NOTES`, and the markets in which the number who act may not be unique."""
+
+    def each(problem: Problem, acts: Array) -> Array:
+        # Given what was played, so that no list of profiles is needed. The mean is the same.
+        alone, played = (methods.of_profile(x, acts) for x in (_only(problem), problem))
+        several = jnp.clip(1 - jnp.exp(log_of(alone) - log_of(played)), 0.0, 1.0)
+        unsettled = ~methods.needed(problem).get(substitutes, jnp.bool_(False))
+        return jnp.stack([several, methods.without_equilibrium(problem), unsettled])
+
+    several, none, unsettled = over(game, each, markets.rows()).T
+    share = markets.mass / markets.mass.sum()
+    found = {"several_equilibria": share @ several, "no_pure_equilibrium": share @ none}
+    found["several_counts"] = markets.occurrences @ unsettled
+    if game.market_effect is None and not isinstance(game.selection, MostProfitable):
+        return found
+    return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets)
+
+
+def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
+    """Whether a failure may be due to a limit on the players."""
+    problem, possible = _outline(game, markets.rows())
+    limited = not all(methods.serves(method, problem) for method in possible)
+    stuck = np.array([Status.STALLED, Status.UNSOLVED, Status.TOO_MANY_STEPS])
+    return {"beyond_limits": limited & jnp.isin(fit.status, stuck)}

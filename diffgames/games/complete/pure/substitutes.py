@@ -1,0 +1,211 @@
+"""Exact probabilities, at a polynomial cost, where more rivals lower every gain (Berry, 1992).
+
+All pure equilibria then have the same number of entrants, n. Call a firm marginal if it profits
+among n firms and not among n + 1. Equilibria differ only in which marginal firms enter, and each
+rule gives the places to those that rank highest: by priority, by profit, or by lot. So a profile
+is played if no entrant is marginal, or else if some cut in the ranking has the last marginal
+entrant at it, the other marginal entrants above it, and the marginal outsiders below. Given the
+cut, firms are independent.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffgames.games.complete.pure.problem import (
+    Acts,
+    Problem,
+    every_profile,
+    per_player,
+    unit_rule,
+)
+
+Each = Float[Array, "players nodes"]
+AtCuts = Float[Array, "players cuts nodes"]
+
+
+class _Factors(NamedTuple):
+    """A firm's probability of doing its part in a profile."""
+
+    plain: Float[Array, " nodes"]  # where no entrant is marginal
+    clear: Float[Array, "cuts nodes"]  # on its own side of each cut
+    last: Float[Array, "cuts nodes"]  # as the entrant at the cut, times that cut's weight
+
+
+def _thresholds(problem: Problem, number: Int[Array, ""]) -> tuple[Array, Array]:
+    """Each firm's gain as one of `number` firms, and as one more."""
+    counts = jnp.full(problem.size, number)
+    return problem.at_counts(counts - 1), problem.at_counts(counts)
+
+
+def _sides(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[Each, Each]:
+    """The probability that each firm's action is a best reply, and that it is not marginal too."""
+    high, low = _thresholds(problem, number)
+    return problem.prefers(acts, jnp.where(acts, high, low)), problem.prefers(
+        acts, jnp.where(acts, low, high)
+    )
+
+
+def _factors(problem: Problem, acts: Acts, number: Int[Array, ""]) -> list[_Factors]:
+    """A list, as derivatives through an axis of players are several times slower."""
+    best, firm = map(jnp.unstack, _sides(problem, acts, number))
+    if problem.rule.kind == "profit":
+        clear, last = map(jnp.unstack, _by_profit(problem, acts, number))
+    found = []
+    for i, entrant in enumerate(jnp.asarray(acts)):
+        if problem.rule.kind == "profit":
+            own = clear[i], entrant * last[i]
+        else:
+            (above, at), marginal = _cuts(problem, i), (best[i] - firm[i])[None]
+            share = jnp.where(entrant, above, 1 - above)
+            own = firm[i][None] + share[:, None] * marginal, (entrant * at)[:, None] * marginal
+        found.append(_Factors(jnp.where(entrant, firm[i], best[i]), *own))
+    return found
+
+
+def _cuts(problem: Problem, player: int) -> tuple[np.ndarray, np.ndarray]:
+    """The probability that a firm ranks above each cut, and that it is at it."""
+    if problem.rule.kind != "priority":  # by lot, under which the integrand is a polynomial
+        return unit_rule((problem.size + 1) // 2)
+    rank, cuts = problem.rule.ranks[player], np.arange(problem.size)
+    return 1.0 * (cuts > rank), np.eye(problem.size)[rank]
+
+
+def _by_profit(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[AtCuts, AtCuts]:
+    """`clear` and `last` for cuts in the profit of acting alone.
+
+    Firms are marginal over different ranges of it, whose ends cut the integral into smooth parts.
+    """
+    (high, low), alone = _thresholds(problem, number), problem.gains[:, 0]
+    ends = jnp.stack([alone - high, alone - low])
+    if problem.one_effect:  # one effect for all, and so one range
+        sorted_ends = ends[:, 0]
+        places, size = jnp.indices(ends.shape)[0], 2
+    else:
+        places = jnp.argsort(jnp.argsort(ends.ravel())).reshape(ends.shape)
+        sorted_ends, size = jax.nn.one_hot(places.ravel(), places.size).T @ ends.ravel(), 4
+    points, weights = unit_rule(max(problem.rule.nodes // size, 1))
+    lengths = jnp.diff(sorted_ends)[:, None]
+    cuts, spans = (sorted_ends[:-1, None] + lengths * points[None]).ravel(), lengths * weights[None]
+    # By place and not by value, so that ties leave the derivative whole.
+    piece = np.repeat(np.arange(len(lengths)), len(points))[None]
+    before, after = piece < places[0][:, None], piece >= places[1][:, None]
+    gains = jnp.where(after, low[:, None], alone[:, None] - cuts[None])
+    gains = jnp.where(before, high[:, None], gains)
+    inside = jnp.where(before | after, 0.0, spans.reshape(1, -1))
+    return problem.prefers(acts, gains), inside[..., None] * problem.density(gains)
+
+
+def _product(values: Array) -> Array:
+    """Over the players. Written out, it has cheap derivatives."""
+    return functools.reduce(jnp.multiply, jnp.unstack(values))
+
+
+def _played(firms: list[_Factors]) -> Float[Array, "... nodes"]:
+    plain, clear, last = firms[0]
+    for own in firms[1:]:
+        plain, clear, last = (
+            plain * own.plain,
+            clear * own.clear,
+            last * own.clear + clear * own.last,
+        )
+    return functools.reduce(jnp.add, jnp.unstack(last, axis=-2), plain)
+
+
+def _under_priority(problem: Problem, acts: Acts) -> Float[Array, " nodes"]:
+    """The sum over cuts in one pass: once a marginal firm stays out, no later one enters."""
+    best, firm = map(jnp.unstack, _sides(problem, acts, jnp.sum(acts)))
+    acts, room, full = jnp.asarray(acts), jnp.ones(1), jnp.zeros(1)
+    for i in np.argsort(problem.rule.ranks):
+        stays_out = room * firm[i], full * best[i] + room * (best[i] - firm[i])
+        room = jnp.where(acts[i], room * best[i], stays_out[0])
+        full = jnp.where(acts[i], full * firm[i], stays_out[1])
+    return room + full
+
+
+def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
+    """The probability of one profile."""
+    if problem.rule.kind == "priority":
+        return _under_priority(problem, acts) @ problem.weights
+    if problem.rule.kind != "only":
+        return _played(_factors(problem, acts, jnp.sum(acts))) @ problem.weights
+    best, firm = _sides(problem, acts, jnp.sum(acts))
+    entrant = per_player(acts, best)
+    either = _product(jnp.where(entrant, firm, best)) + _product(jnp.where(entrant, best, firm))
+    return (either - _product(firm)) @ problem.weights
+
+
+def _at_each_number(problem: Problem, acts: bool) -> list[_Factors]:
+    """The factors of firms that all take this action, with the numbers as a first axis."""
+    everyone = np.full(problem.size, acts)
+    each = jax.vmap(functools.partial(_factors, problem, everyone))
+    return each(jnp.arange(problem.size + 1))
+
+
+def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
+    """The probability of every profile."""
+    acts = every_profile(problem.size)
+    if problem.rule.kind == "only":
+        return jax.vmap(functools.partial(of_profile, problem))(acts)
+
+    outs, withins = (_at_each_number(problem, acting) for acting in (False, True))
+    places = acts.sum(1)[None] + (problem.size + 1) * acts.T
+
+    def chosen(i: int) -> _Factors:
+        return jax.tree.map(lambda *both: jnp.concatenate(both)[places[i]], outs[i], withins[i])
+
+    return _played([chosen(i) for i in range(problem.size)]) @ problem.weights
+
+
+def _one_more(law: Array) -> Array:
+    """A law over numbers of firms, along the first axis, after one more has entered."""
+    return jnp.concatenate([jnp.zeros_like(law[:1]), law[:-1]])
+
+
+def marginals(problem: Problem) -> Float[Array, " players+numbers"]:
+    """Each firm's probability of entry and then that of each number, with no list of profiles.
+
+    A polynomial sums the profiles by their number of entrants. Its slope in a factor on one firm's
+    entry is that firm's probability.
+    """
+
+    def numbers(tilts: Float[Array, " players"]) -> tuple[Array, Array]:
+        def add(sums: _Factors, firm: tuple[Array, _Factors, _Factors]) -> tuple[_Factors, None]:
+            out, within = jax.tree.map(lambda leaf: leaf[None], firm[1:])
+            more = jax.tree.map(lambda law: firm[0] * _one_more(law), sums)
+            plain = sums.plain * out.plain + more.plain * within.plain
+            clear = sums.clear * out.clear + more.clear * within.clear
+            last = sums.last * out.clear + more.last * within.clear + more.clear * within.last
+            return _Factors(plain, clear, last), None
+
+        none = jax.tree.map(lambda leaf: jnp.zeros((problem.size + 1, *leaf.shape[1:])), out)
+        first = _Factors(none.plain.at[0].set(1.0), none.clear.at[0].set(1.0), none.last)
+        sums, _ = jax.lax.scan(add, first, (tilts, out, within))
+        found = jnp.diagonal((sums.plain + sums.last.sum(-2)) @ problem.weights)
+        return found.sum(), found
+
+    sides = (_at_each_number(problem, acting) for acting in (False, True))
+    out, within = (jax.tree.map(lambda *firms: jnp.stack(firms), *side) for side in sides)
+    return jnp.concatenate(jax.grad(numbers, has_aux=True)(jnp.ones(problem.size)))
+
+
+def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
+    """The probability of this number of entrants, which no rule affects.
+
+    At least n enter if at least n firms would profit among n.
+    """
+    number, everyone = jnp.sum(acts), np.ones(problem.size, bool)
+    gains = jnp.stack(_thresholds(problem, number), axis=1)
+    enters, stays = problem.prefers(everyone, gains), problem.prefers(~everyone, gains)
+    law = jnp.zeros((problem.size + 1, *enters.shape[1:])).at[0].set(1.0)
+    for firm in range(problem.size):
+        law = law * stays[firm][None] + _one_more(law) * enters[firm][None]
+    enough = (jnp.arange(len(law))[:, None] >= number + np.arange(2)[None])[..., None]
+    above, below = jnp.where(enough, law, 0.0).sum(0), jnp.where(enough, 0.0, law).sum(0)
+    # The smaller tails keep the digits.
+    each = jnp.where(above[0] < below[1], above[0] - above[1], below[1] - below[0])
+    return each @ problem.weights

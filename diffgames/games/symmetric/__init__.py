@@ -1,0 +1,1 @@
+"""Like firms, of which only the number is seen."""

@@ -1,0 +1,73 @@
+"""Bounds on parameters. One that the objective presses against its bound is `held` there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffgames.numerics import linear
+from diffgames.numerics.compilation import blank_result
+
+Params = Float[Array, " params"]
+Held = Bool[Array, " params"]
+Square = Float[Array, "params params"]
+
+STIFF = 1e18  # times its own curvature, for a parameter that nothing is to move
+
+
+class Box(NamedTuple):
+    """Each parameter's least and greatest value. They are tuples, so a box can be static."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    def clip(self, params: Params) -> Params:
+        """The nearest point inside."""
+        return jnp.clip(params, np.array(self.low), np.array(self.high))
+
+    def leaves(self, params: Params, direction: Params) -> Held:
+        """Which parameters are at a bound and would cross it."""
+        down, up = params <= np.array(self.low), params >= np.array(self.high)
+        return (down & (direction < 0)) | (up & (direction > 0))
+
+    def holding(
+        self, params: Params, downhill: Params, propose: Callable[[Held], tuple[Params, Any]]
+    ) -> tuple[Held, tuple[Params, Any]]:
+        """The parameters to hold, and the step that `propose` then takes, with its other results.
+
+        More are held until the step crosses no bound at once. A step downhill always keeps one
+        that ought to leave its bound, so the search cannot end early.
+        """
+
+        def again(state: Any) -> Any:
+            held = state[0] | state[1]
+            step, rest = propose(held)
+            return held, ~held & self.leaves(params, step), jnp.bool_(False), (step, rest)
+
+        held = self.leaves(params, downhill)
+        first = held, held, jnp.bool_(True), blank_result(propose, held)
+        held, _, _, found = jax.lax.while_loop(lambda s: s[2] | s[1].any(), again, first)
+        return held, found
+
+    def cut(self, params: Params, step: Params) -> tuple[Params, Float[Array, ""]]:
+        """The step's end, or exactly where it first meets a bound, and its share up to there."""
+        wall = jnp.where(step < 0, np.array(self.low), np.array(self.high))
+        shares = jnp.where(step == 0, jnp.inf, (wall - params) / step)
+        share = jnp.minimum(shares.min(), 1.0)
+        return self.clip(jnp.where(shares <= share, wall, params + share * step)), share
+
+
+def apart(matrix: Square, held: Held | None, factor: float = 1.0) -> Square:
+    """The matrix with the held parameters cut off from all others."""
+    if held is None:
+        return matrix
+    own = jnp.diag(factor * linear.diagonal_scale(matrix) ** 2)
+    return jnp.where(held[:, None] | held[None], own, matrix)
+
+
+def pinned(curvature: Square, held: Held | None) -> Square:
+    """The curvature whose inverse is that of the others alone, and all but 0 for those held."""
+    return apart(curvature, held, STIFF)

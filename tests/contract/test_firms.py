@@ -1,0 +1,33 @@
+import diffgames as dg
+from tests.contract.contract import Case, Contract, over
+
+
+def firms(seed):
+    return dg.designs.many_firm_entry(-0.8, 3).draw(seed, 400)
+
+
+def pure(markets):
+    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
+    rule = dg.Priority(["B", "A", "C"])
+    return dg.MaximumLikelihood(
+        dg.CompleteInformationGame(payoff, "action", rule, pure=True, market_effect=True)
+    )
+
+
+def count(markets):
+    payoff = dg.LinearPayoff(markets, [*markets.terms, "rivals"])
+    game = dg.CompleteInformationGame(payoff, "action", pure=True)
+    return dg.MaximumLikelihood(game, outcome="count", bounds={"rivals": (None, 0.0)})
+
+
+def towns(seed):
+    return dg.designs.like_firms().draw(seed, 400)
+
+
+@over(
+    Case("pure", firms, pure, "cost"),
+    Case("count", firms, count, "cost"),
+    Case("like firms", towns, lambda m: dg.MaximumLikelihood(dg.SymmetricEntryGame(m)), "income"),
+)
+class TestFirms(Contract):
+    pass
