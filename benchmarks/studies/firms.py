@@ -9,20 +9,20 @@ from benchmarks import datasets
 from benchmarks.harness import in_rotation, mean, seconds
 
 
-def coverage(rivals, replications=200):
+def coverage(rivals, replications):
     design = dg.designs.many_firm_entry(rivals)
     print(dg.monte_carlo(design, n_markets=2000, replications=replications, key=0), flush=True)
 
 
 def proportional(replications):
-    """The test of proportional thresholds, in a design where they are."""
+    """The test of proportional thresholds, which they are at an income of 0."""
     design = dg.designs.like_firms()
-    markets = design.draw(0, 10_000)  # thresholds are proportional at its mean income, about 0
 
-    def test(fit):
-        return dg.entry_thresholds(fit, markets, "people").test
+    def test(fit, markets):
+        return dg.entry_thresholds(fit, markets.with_term("income", lambda _: 0.0), "people").test
 
-    print(dg.monte_carlo(design, n_markets=400, replications=replications, key=0, test=test))
+    options = dict(n_markets=400, replications=replications, key=0, test=test)
+    print(dg.monte_carlo(design, design.estimator, **options))
 
 
 def accuracy(tiny):
@@ -32,8 +32,8 @@ def accuracy(tiny):
     for more in ("", " + marketpresence{player}"):
         if found := datasets.pure_airlines(more):
             print(dg.MaximumLikelihood(found[1]).fit(found[0]), flush=True)
-    coverage(-0.5)
-    coverage(0.3)
+    coverage(-0.5, 600)
+    coverage(0.3, 200)
 
 
 def frequency_simulator(markets, seed, draws=100):

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import diffgames as dg
-from diffgames.cli import cache, models, output
+from diffgames.cli import cache, models, output, programs
+from diffgames.estimators.estimator import fit_by
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics.compilation import compile_hastily
 from diffgames.report import figures, plots, tables
@@ -147,7 +148,7 @@ def fit(
             raise DataError("--thresholds needs --game symmetric. Leave it out.")
         if models.is_light(chosen, markets):
             compile_hastily()
-        result = chosen.fit(markets, seed)
+        result = fit_by(programs.reusing, chosen, markets, seed)
         found: list[Any] = []
         # A wrong name must not cost the fit.
         named = not thresholds or output.attempt(

@@ -1,7 +1,8 @@
 """What all estimators share: the compiled `fit`, and the way from an estimate to a `Fit`."""
 
 import abc
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -33,6 +34,13 @@ FEW_CLUSTERS = 30
 
 def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None = None) -> Fit:
     """Estimate from `markets`. This is a pure function: it works under `jit`, `vmap` and `grad`."""
+    return fit_by(operator.call, estimator, markets, key)
+
+
+def fit_by(
+    run: Callable[..., Fit], estimator: "AbstractEstimator", markets: Markets, key: Any
+) -> Fit:
+    """`estimator.fit`, where `run(function, *arguments)` makes a top-level compiled call."""
     if not isinstance(markets, Markets):
         raise DataError("fit needs Markets. Build them with Markets.from_table(table, formulas).")
     if markets.actions.ndim != 2:
@@ -50,7 +58,7 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     bare = markets._replace(recipe=None)
     if at_top_level(estimator, bare, key):
         working, shaped, restore = estimator._in_common_shape(bare)
-        fit = restore(_compiled(working, shaped, key))
+        fit = restore(run(_compiled, working, shaped, key))
     else:
         mapped = is_mapped(estimator, bare, key)
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -271,3 +273,22 @@ def test_the_plot_of_an_entrants_reply_is_equation_12_with_its_crossings(sample)
         expected = expit(equation_12(WAVY, sample, beliefs[:, None])[0])[:, market]
         np.testing.assert_allclose(replies, expected, atol=1e-10)
         assert sum(len(line.get_xdata()) for line in panel.lines[2:]) == counts[market]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
+def test_gmm_with_a_rule_recovers_the_truth_where_states_are_few():
+    # Each distinct state, with each number of entrants as often as the game expects it.
+    states = itertools.product((-1, 1), (-1, 1), (-1.0, 1.0, 3.0), range(2, 6), range(6))
+    *x, quality, potential, entrants = np.array([row for row in states if row[4] <= row[3]]).T
+    columns = {"share": expit(quality - 2.5 * entrants), "potential": potential}
+    terms = np.stack([np.ones_like(quality), *x], axis=1)[:, None]
+    grid = dg.Markets.from_arrays(
+        entrants[:, None], terms, players=["entrants"], terms=list(TRUTH)[:3], columns=columns
+    )
+    true = with_rule(grid, dg.NearestTo([1.0]))
+    chances = np.asarray(true.probabilities(grid))[np.arange(len(entrants)), entrants.astype(int)]
+    blank = true.with_vector(0 * true.param_vector())
+    fit = dg.GMM(blank).fit(grid.with_counts(np.round(1e5 * chances)))
+    assert fit.converged and fit.diagnostics["multiple_equilibria"] > 1e6
+    np.testing.assert_allclose(fit.estimates, true.param_vector(), rtol=0.01)
