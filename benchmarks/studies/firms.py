@@ -32,7 +32,7 @@ def accuracy(tiny):
     for more in ("", " + marketpresence{player}"):
         if found := datasets.pure_airlines(more):
             print(dg.MaximumLikelihood(found[1]).fit(found[0]), flush=True)
-    coverage(-0.5, 600)
+    coverage(-0.5, 200)
     coverage(0.3, 200)
 
 

@@ -17,7 +17,7 @@ from diffgames.data import Markets, subsets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note, protocols
 from diffgames.inputs import DataError
-from diffgames.numerics import Optimum, blank_result, linear, sandwich
+from diffgames.numerics import Optimum, blank_result, boxes, linear, sandwich
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.selection import AbstractSelection
@@ -185,6 +185,7 @@ def _several_near(
     weighted = part.scaled_weights[:, None] * solution.influence
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
+    covariance = boxes.apart(covariance, solution.optimum.held)
     rivals = np.isin(unknowns.names, protocols.rival_names(unknowns.game))
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
     # The other parameters follow by their regression on these, so that the fit stays good.

@@ -158,6 +158,14 @@ class Cauchy(dg.AbstractShock):
         return 0.5 + jnp.arctan(cost - self.shift) / jnp.pi
 
 
+def test_a_law_that_is_not_symmetric():
+    law = dg.FlexibleShock().with_params({"shock.log_slope[2]": 1.0})
+    market = first(every_outcome([1.5, -2.0]))
+    acting = np.asarray(law.cdf(jnp.array([1.5, -2.0])))
+    expected = np.outer(*np.stack([1 - acting, acting], axis=1))
+    np.testing.assert_allclose(game_of(market, 0.0, shock=law).probabilities(market)[0], expected)
+
+
 @SLOW
 def test_a_law_of_ones_own_the_log_of_rivals_and_an_absent_firm():
     random, alone = np.random.default_rng(0), np.array([0.5, 1.0, 0.2, 2.0])
@@ -228,6 +236,14 @@ def test_the_log_of_rivals_with_private_shocks():
     chances = np.prod(np.where(acts, acting, 1 - acting), axis=1)
     gains = chances @ brute.gains(np.asarray(markets.covariates)[0, :, 0], -2.0, np.log1p)
     np.testing.assert_allclose(acting, special.expit(gains), atol=1e-10)
+
+
+def test_the_log_of_rivals_in_the_normal_form_that_other_games_read():
+    market = every_outcome([0.4, -0.2, 0.1])._replace(n_actions=3)
+    payoff = dg.LinearPayoff(market, ["x", "rivals"], "log")
+    table = payoff.with_params({"rivals[1]": -1.0, "rivals[2]": -3.0}).table(market.market(0))
+    np.testing.assert_allclose(table[2, 2, 1], [-3 * np.log(2), -3 * np.log(2), 0])
+    np.testing.assert_allclose(table[1, 1, 1], -np.log(3))
 
 
 def test_the_log_of_one_rival_rescales_its_effect(markets, fit):

@@ -44,7 +44,7 @@ ABSENT = -30.0  # a mean gain that no shock overcomes
 
 INEXACT = (
     "With a shock per profile it has no exact probabilities; two players with two actions have "
-    "them under shock_per='action'."
+    "them under shock_per='action', and so do many with pure=True."
 )
 NO_WEIGHTS = (
     "With one shock per action the effect of rivals moves the support of the payoffs, so "
@@ -71,8 +71,9 @@ class CompleteInformationGame(ComposedGame):
             1,024, or 256 in games of more than 8 profiles.
         nodes: The size of the rules that exact probabilities need where both players respond, if
             the selection rule has no closed form there. A fit checks them against finer ones.
-        quadrature: "adaptive" takes two players' market effect in closed form. "hermite" sums it
-            over a Gauss-Hermite rule, which is inexact for a large effect.
+        quadrature: "adaptive" takes two players' market effect in closed form, or with `pure` puts
+            `nodes` where it tips the players. "hermite" sums it over a Gauss-Hermite rule, which is
+            inexact for a large effect.
         pure: Play only pure equilibria, with two actions and `shock_per="action"`. Probabilities
             are then exact for many players. With effects of mixed signs there may be none:
             `probabilities` then sum to less than 1, and all else is conditional on there being one.

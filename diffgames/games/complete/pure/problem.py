@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.equilibria import profiles
-from diffgames.shocks import AbstractShock
+from diffgames.shocks import AbstractShock, Logistic, Normal
 
 Acts = Bool[ArrayLike, " players"]
 
@@ -57,7 +57,7 @@ class Problem(eqx.Module):
         """The probability, at each node, that this is each player's best action at these gains."""
         shifted = gains[..., None] + self.effects.reshape(*[1] * gains.ndim, -1)
         acts, available = (per_player(each, shifted) for each in (acts, self.available))
-        if self.shock.is_elementwise():  # those laws are symmetric, so both tails keep their digits
+        if type(self.shock) in (Logistic, Normal):  # symmetric, so both tails keep their digits
             chance = self.shock.cdf(jnp.where(acts, shifted, -shifted))
         else:
             flat = jax.vmap(self.shock.cdf, 1, 1)(shifted.reshape(self.size, -1))
