@@ -25,4 +25,5 @@ game = dg.CompleteInformationGame(
     payoff, "action", dg.Priority(airlines), pure=True, market_effect=True
 )
 fit = dg.MaximumLikelihood(game, outcome="count" if counting else "profile").fit(routes)
-print(fit, "Without American:", dg.counterfactual(fit, routes, routes.without("AA")), sep="\n\n")
+print(fit)
+print("\nWithout American:", dg.counterfactual(fit, routes, routes.without("AA")), sep="\n")

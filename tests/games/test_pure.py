@@ -198,6 +198,15 @@ def test_the_polynomial_forms_equal_the_list_of_regions(rule):
     np.testing.assert_allclose(counts, marginals[4:], atol=1e-9)
 
 
+@pytest.mark.parametrize("rule", ["equal", pytest.param("profit", marks=SLOW)])
+def test_the_law_of_the_count_under_complements_sums_the_profiles(rule):
+    markets = every_outcome([-0.9, -0.6, -1.2, -0.3, -1.5])
+    game, numbers = game_of(markets, 0.6, rule), np.sum(markets.actions, axis=1)
+    expected = np.bincount(numbers, game.probabilities(first(markets)).ravel())
+    found = jax.jit(type(game).count_log_likelihoods)(game, markets.rows())
+    np.testing.assert_allclose(np.exp(found), expected[numbers])
+
+
 @SLOW
 @pytest.mark.parametrize("effect", [-0.3, 0.3])
 def test_ten_firms_match_brute_force(effect):

@@ -21,7 +21,8 @@ MOST_PLAYERS = 10  # the work nearly triples with each
 DENSE = 20_000  # pairs of sums up to which products with 0/1 matrices beat indexing
 
 # Firms that keep their action when the first number of their group have switched, but not when the
-# second have. With -1 they never switch within the chain.
+# second have. With -1 they never switch within the chain, and a first number of the group's size
+# puts no condition.
 Block = tuple[int, int]
 Needs = tuple[tuple[Block, int], ...]  # how many firms each block has yet to get
 
@@ -34,7 +35,7 @@ class _Plan(NamedTuple):
 
     blocks: Float[np.ndarray, "switched blocks"]  # each as a difference of the `keeps`
     stages: list[Int[np.ndarray, "3 terms"]]  # each term's sum, earlier sum and block
-    lengths: Float[np.ndarray, "chains lengths"]  # the last stage has a sum for each chain
+    chains: list[tuple[int, ...]]  # the last stage has a sum for each
 
 
 def _chains(last: int, most: int) -> Iterator[tuple[int, ...]]:
@@ -46,12 +47,15 @@ def _chains(last: int, most: int) -> Iterator[tuple[int, ...]]:
 
 def _needs(chain: tuple[int, ...], size: int) -> Needs:
     switching = [((low, high - 1), high - low) for low, high in itertools.pairwise(chain)]
-    return tuple(each for each in (*switching, ((chain[-1], -1), size - chain[-1])) if each[1])
+    first, rest = ((size, chain[0] - 1), chain[0]), ((chain[-1], -1), size - chain[-1])
+    return tuple(each for each in (first, *switching, rest) if each[1])
 
 
 @functools.cache
-def _plan(size: int, most: int) -> _Plan:
-    chains, stages = list(_chains(0, most)), []
+def _plan(size: int, most: int, anywhere: bool = False) -> _Plan:
+    """Chains start where nobody has switched, unless they may start `anywhere`."""
+    chains = [chain for first in range(1 + size * anywhere) for chain in _chains(first, most)]
+    stages = []
     sums = [_needs(chain, size) for chain in chains]
     blocks: dict[Block, int] = {}
     for _ in range(size):
@@ -64,18 +68,22 @@ def _plan(size: int, most: int) -> _Plan:
                 terms.append((place, before, blocks.setdefault(block, len(blocks))))
         sums = list(earlier)
         stages.append(np.array(terms).T)
-    (low, high), picks = np.array(list(blocks)).T, np.eye(size, size + 1)
-    lengths = np.eye(most // 2 + 1)[[len(chain) - 1 for chain in chains]]
-    return _Plan(picks[:, low] - picks[:, high], stages[::-1], lengths)
+    (low, high), picks = np.array(list(blocks)).T, np.eye(size + anywhere, size + 2)
+    return _Plan(picks[:, low] - picks[:, high], stages[::-1], chains)
 
 
 def _by_length(keeps: Float[Array, "firms switched ..."], most: int) -> Float[Array, "lengths ..."]:
     """The probability that the group keeps its actions and a chain holds too, summed over the
     chains of each length in which at most so many switch."""
-    size, sums = len(keeps), jnp.ones((*keeps.shape[2:], 1))
-    if not size:
-        return jnp.moveaxis(sums, -1, 0)
-    plan, firms = _plan(size, most), jnp.unstack(jnp.moveaxis(keeps[:, :size], 1, -1))
+    if not len(keeps):
+        return jnp.ones((1, *keeps.shape[2:]))
+    plan = _plan(len(keeps), most)
+    lengths = np.eye(most // 2 + 1)[[len(chain) - 1 for chain in plan.chains]]
+    return jnp.moveaxis(_by_chain(keeps[:, : len(keeps)], plan) @ lengths, -1, 0)
+
+
+def _by_chain(keeps: Float[Array, "firms switched ..."], plan: _Plan) -> Float[Array, "... chains"]:
+    sums, firms = jnp.ones((*keeps.shape[2:], 1)), jnp.unstack(jnp.moveaxis(keeps, 1, -1))
     for own, (place, before, block) in zip(firms, plan.stages, strict=True):
         chances, width = own @ plan.blocks[:, block], place[-1] + 1
         if width * sums.shape[-1] <= DENSE:
@@ -83,7 +91,7 @@ def _by_length(keeps: Float[Array, "firms switched ..."], most: int) -> Float[Ar
         else:
             terms = sums[..., before] * chances
             sums = jnp.zeros((*terms.shape[:-1], width)).at[..., place].add(terms)
-    return jnp.moveaxis(sums @ plan.lengths, -1, 0)
+    return sums
 
 
 def _keeps(problem: Problem, acts: Acts, number: Int[Array, ""] | int) -> Array:
@@ -93,15 +101,18 @@ def _keeps(problem: Problem, acts: Acts, number: Int[Array, ""] | int) -> Array:
     return problem.prefers(acts, problem.at_counts(counts))
 
 
+def _weight(problem: Problem, above: int, below: int) -> float:
+    """That of a chain with so many equilibria above and below the one that is played."""
+    sign = (-1.0) ** (above + below)
+    if problem.rule.kind == "equal":  # 1 / (1 + k) is the integral of (1 - t)^k
+        return sign / (1 + above + below)
+    return sign * (problem.rule.kind == "only" or below == 0)
+
+
 def _combined(problem: Problem, above: Array, below: Array) -> Array:
     """The rule's probability, from the sums by length of the outsiders and of the entrants."""
-    lengths = np.arange(len(above))[:, None] + np.arange(len(below))[None]
-    weights = (-1.0) ** lengths
-    if problem.rule.kind == "equal":  # 1 / (1 + k) is the integral of (1 - t)^k
-        weights = weights / (1 + lengths)
-    elif problem.rule.kind != "only":
-        weights = weights * (np.arange(len(below)) == 0)[None]
-    terms = (w * above[a] * below[b] for (a, b), w in np.ndenumerate(weights) if w)
+    weights = {pair: _weight(problem, *pair) for pair in np.ndindex(len(above), len(below))}
+    terms = (w * above[a] * below[b] for (a, b), w in weights.items() if w)
     return functools.reduce(jnp.add, terms) @ problem.weights
 
 
@@ -128,3 +139,15 @@ def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
 
     found = [_combined(problem, group(False, n), group(True, n)) for n in range(size + 1)]
     return jnp.concatenate(found)[np.argsort(np.argsort(acts.sum(1), kind="stable"))]
+
+
+def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
+    """The probability of this number of entrants, from the chains through it."""
+    size = problem.size
+    plan, weights = _plan(size, size, True), []
+    for chain in plan.chains:
+        own = {n: _weight(problem, len(chain) - 1 - k, k) for k, n in enumerate(chain)}
+        weights.append([own.get(number, 0.0) for number in range(size + 1)])
+    stays_out = problem.prefers(np.zeros(size, bool), problem.gains)
+    keeps = jnp.concatenate([stays_out, jnp.ones_like(stays_out[:, :1])], axis=1)
+    return problem.weights @ _by_chain(keeps, plan) @ jnp.array(weights)[:, jnp.sum(acts)]

@@ -106,8 +106,8 @@ def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
 
     def work(method: Any) -> Array:
         def chance(problem: Problem, acts: Acts) -> Array:
-            if method is substitutes:
-                return substitutes.of_count(problem, acts)
+            if method is not regions:
+                return method.of_count(problem, acts)
             numbers = _summed(method, problem)[problem.size :]
             return numbers @ jax.nn.one_hot(jnp.sum(acts), len(numbers)) / numbers.sum()
 
