@@ -54,6 +54,15 @@ def block_likelihood(
     return objective
 
 
+class Secants(NamedTuple):
+    """What a `first_order` objective keeps of the last point."""
+
+    params: Params
+    gradient: Params
+    correction: Float[Array, "params params"]
+    peaks: Params  # the most information that each parameter has had
+
+
 def first_order(
     log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
     rows: PyTree,
@@ -65,7 +74,7 @@ def first_order(
     updates (Bunch, Gay and Welsch, 1993), so that a wrong model is not much slower.
     """
 
-    def objective(params: Params, guess: tuple[Params, Params, Array]) -> Local:
+    def objective(params: Params, guess: Secants) -> Local:
         def on_block(rows: PyTree, mass: Array) -> tuple[PyTree, None]:
             scores, each = jax.jacfwd(lambda x: (log_likelihoods(x, rows),) * 2, has_aux=True)(
                 params
@@ -73,23 +82,27 @@ def first_order(
             return (-mass @ each, -mass @ scores, scores.T @ (mass[:, None] * scores)), None
 
         (value, gradient, metric), _ = blocks.sum_blocks(on_block, rows, mass)
-        step, change, correction = params - guess[0], gradient - guess[1], guess[2]
+        step, change, correction = (
+            params - guess.params,
+            gradient - guess.gradient,
+            guess.correction,
+        )
         pushed = (metric + correction) @ step
         seen, expected = step @ change, step @ pushed
         update = jnp.outer(change, change) / seen - jnp.outer(pushed, pushed) / expected
         # A long step averages over curvatures that no longer hold.
         useful = (seen > 0) & (expected > 0) & (expected < LOCAL**2)
         correction = jnp.where(useful, correction + update, 0.0)
-        return Local(
-            value, gradient, metric + correction, metric, None, (params, gradient, correction)
-        )
+        kept = Secants(params, gradient, correction, jnp.maximum(guess.peaks, metric.diagonal()))
+        return Local(value, gradient, metric + correction, metric, None, kept)
 
     return objective
 
 
-def no_secants(start: Params) -> tuple[Params, Params, Float[Array, "params params"]]:
+def no_secants(start: Params) -> Secants:
     """The guess with which a search of a `first_order` objective begins."""
-    return start, jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
+    zeros = jnp.zeros_like(start)
+    return Secants(start, zeros, jnp.diag(zeros), zeros)
 
 
 def binary_scoring(

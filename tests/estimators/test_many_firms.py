@@ -44,6 +44,15 @@ def test_likelihood_and_moments_find_either_sign_from_0(rivals, tmp_path):
     )
 
 
+@pytest.mark.parametrize("share", [0.02, 0.2, 1.0])
+def test_a_term_that_predicts_entry_perfectly_fails_the_fit(share):
+    game, markets, _ = three_firms(-0.8)
+    marked = markets.actions * (np.random.default_rng(0).uniform(size=(1000, 3)) < share)
+    with pytest.warns(dg.DiffgamesWarning, match="No finite estimate"):
+        fit = dg.MaximumLikelihood(game).fit(markets.with_term("cost", lambda _: marked))
+    assert fit.status == dg.Status.SEPARATION
+
+
 def test_quasi_bayes_agrees_with_the_likelihood():
     game, markets, _ = three_firms(-0.8)
     estimator = dg.MaximumLikelihood(game)

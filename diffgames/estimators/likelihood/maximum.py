@@ -33,6 +33,7 @@ from diffgames.parameters import replaced
 from diffgames.results import Fit
 
 FIRST_ORDER_STEPS = 40
+FADED = 1e-6  # the share of a parameter's information below which those steps are not trusted
 
 SEVERAL_COUNTS = Note(
     "In {several_counts} markets rivals do not lower every profit, so equilibria may differ in the "
@@ -143,7 +144,12 @@ class MaximumLikelihood(StructuralEstimator):
         own, data, start = without_derivatives((self, markets, start))
         objective = objectives.first_order(own._log_likelihoods, data.rows(), data.mass)
         steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
-        return minimise(objective, start, steps, False, guess, self._unknowns.box)
+        found = minimise(objective, start, steps, False, guess, self._unknowns.box)
+        # Under separation it can leap to where all slopes round to 0, and no test could see that.
+        faded = found.local.metric.diagonal() < FADED * found.local.guess.peaks
+        lost = jnp.any(faded & ~self._unknowns.deviations)
+        status = jnp.where(lost, jnp.int32(Status.SEPARATION), found.status)
+        return found._replace(params=jnp.where(lost, start, found.params), status=status)
 
     def _solve(self, markets: Markets, ridge: search.Ridge, penalty: Any) -> unique.Solution:
         whole = self.outcome == "profile"
