@@ -43,7 +43,7 @@ def frequency_simulator(markets, seed, draws=100):
     own, common = random.normal(size=(n, draws, size)), random.normal(size=(n, draws, 1))
 
     def objective(params):
-        rivals = min(params[-2], 0.0)
+        rivals = -abs(params[-2])  # a clip at 0 would leave a flat half, in which the search ends
         alone = (params[:size] + terms @ params[size:-2])[:, None] + own + params[-1] * common
         # Berry's count: at least k enter if at least k firms profit among k.
         number = sum((alone + rivals * k > 0).sum(2) > k for k in range(size))[..., None]
@@ -72,6 +72,7 @@ def against_script():
         f"Airlines: script / ours {result.nfev * one / ours:.0f} ({ours:.2f} s, first call "
         f"{first:.0f} s; {result.nfev} evaluations of {one * 1e3:.0f} ms)"
     )
+    result.x[-2:] = -abs(result.x[-2]), abs(result.x[-1])
     gaps = np.abs(result.x - estimates) / fit.std_errors
     print(
         f"  {result.message} `rivals` {result.x[-2]:.3f}; up to {gaps.max():.1f} errors from ours"
