@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 
 import diffgames as dg
 from benchmarks.harness import reference
@@ -43,6 +44,20 @@ def pure_airlines(more=""):
         payoff = dg.LinearPayoff(markets, shared=[*markets.terms[1:], "rivals"])
         options = dict(selection=dg.Priority(players), pure=True, market_effect=True)
         return markets, dg.CompleteInformationGame(payoff, "action", **options)
+
+
+def two_airlines(eight=False):
+    """Kline and Tamer's routes and the game of Chen, Christensen and Tamer, or None."""
+    if path := reference("data/kline_tamer2016_airlines/airlines.csv"):
+        table, terms = pd.read_csv(path), ["size", "presence_OA", "presence_LCC"]
+        table[terms] = 1 * (table[terms] > table[terms].median())
+        formula = "{player} ~ size + presence_{player}"
+        markets = dg.Markets.from_table(table, formula, players=["OA", "LCC"], keep=terms)
+        rule = dg.LogitSelection(["favours[OA]"], dg.sieves.Cells(markets, terms) if eight else ())
+        options = dict(pure=True, market_effect=True)
+        return markets, dg.CompleteInformationGame(
+            dg.LinearPayoff(markets), "action", rule, **options
+        )
 
 
 # Ordinary specifications on which the likelihood jumps: the file, the formula, how to read it,

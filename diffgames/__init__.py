@@ -37,6 +37,8 @@ from diffgames.inference import incumbent
 from diffgames.inference.counterfactual import counterfactual, marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
 from diffgames.inference.incumbent import incumbent_test
+from diffgames.inference.intervals.profile import profile_intervals
+from diffgames.inference.intervals.sets import confidence_set
 from diffgames.inference.multiplicity import multiplicity_test
 from diffgames.inference.overidentification import overidentification_test
 from diffgames.inference.posterior import posterior
@@ -53,6 +55,7 @@ from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
 from diffgames.results import Estimates, ShockLaw, TestResult
 from diffgames.results.fit import Fit, load
+from diffgames.results.intervals import Intervals
 from diffgames.selection import (
     AbstractSelection,
     BestFor,
@@ -86,6 +89,7 @@ __all__ = [
     "Fit",
     "FlexibleShock",
     "IncumbentGame",
+    "Intervals",
     "LinearPayoff",
     "Logistic",
     "LogitSelection",
@@ -112,6 +116,7 @@ __all__ = [
     "TestResult",
     "auctions",
     "bootstrap",
+    "confidence_set",
     "counterfactual",
     "delta_method",
     "designs",
@@ -130,6 +135,7 @@ __all__ = [
     "overidentification_test",
     "plot",
     "posterior",
+    "profile_intervals",
     "projection_interval",
     "rival_effect",
     "rival_response",

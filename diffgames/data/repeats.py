@@ -12,10 +12,12 @@ from diffgames.inputs import is_concrete
 SIZES = (64, 512)  # padded to one of these, so that new samples seldom compile again
 
 
-def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | None:
+def merged(
+    markets: Markets, sizes: tuple[int, ...] = SIZES
+) -> tuple[Markets, Int[np.ndarray, " markets"]] | None:
     """The distinct markets and each old market's place among them, if that saves much work."""
     n = markets.n_markets
-    if n < 16 * SIZES[0] or markets.clusters is not None or not is_concrete(markets):
+    if n < 16 * sizes[0] or markets.clusters is not None or not is_concrete(markets):
         return None
     parts = (*jax.tree.leaves(markets.rows()), markets.weights)
     rows = np.ascontiguousarray(
@@ -23,7 +25,7 @@ def merged(markets: Markets) -> tuple[Markets, Int[np.ndarray, " markets"]] | No
     )
     as_bytes = rows.view(f"V{rows[0].nbytes}").ravel()
     _, firsts, places = np.unique(as_bytes, return_index=True, return_inverse=True)
-    size = next((size for size in SIZES if len(firsts) <= size <= n / 4), None)
+    size = next((size for size in sizes if len(firsts) <= size <= n / 4), None)
     if size is None:
         return None
     few = subsets.taken(markets, np.resize(firsts, size))

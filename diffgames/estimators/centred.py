@@ -27,7 +27,7 @@ def working(estimator: Any) -> tuple[Any, Callable[[Fit], Fit]]:
     changes = matrix != np.eye(len(matrix))
     moved = np.flatnonzero(changes.any(0) | changes.any(1))
     names, matrix = [payoff.names[k] for k in moved], matrix[np.ix_(moved, moved)]
-    if set(names) & {*inner.fixed, *(name for name, *_ in inner.bounds)}:
+    if set(names) & {*inner.fixed, *(name for name, *_ in getattr(inner, "bounds", ()))}:
         return unchanged
 
     start = inner.start

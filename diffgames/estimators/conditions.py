@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Markets
 from diffgames.estimators import search
+from diffgames.estimators.inversion import Testable
 from diffgames.estimators.projection import Projection
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
@@ -68,6 +69,23 @@ def spread(markets: Markets, found: Moments) -> Weight:
     return sandwich.covariance(weighted, markets.counts, markets.clusters)
 
 
+def _efficient(markets: Markets, found: Moments) -> tuple[Weight, Array]:
+    """The inverse of the model's covariance, or else of the observed one, and its rank."""
+    covariance = spread(markets, found) if found.covariance is None else found.covariance
+    return linear.generalised_inverse(covariance)
+
+
+def continuously_updated(
+    markets: Markets, moments: Callable[[Params], Moments], ridge: search.Ridge
+) -> Testable:
+    """Stock and Wright's (2000) criterion, whose law at the truth needs no identification."""
+    criterion = objectives.moment_criterion(moments, lambda found: _efficient(markets, found)[0])
+    return Testable(
+        search.with_ridge(criterion, ridge),
+        lambda local: {"rank": _efficient(markets, local.aux.moments)[1]},
+    )
+
+
 def optimum_under(
     weight: Weight,
     moments: Callable[[Params], Moments],
@@ -97,8 +115,7 @@ def weighted_optimum(
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def efficient(found: Moments) -> Weight:
-        covariance = spread(markets, found) if found.covariance is None else found.covariance
-        return linear.generalised_inverse(covariance)[0]
+        return _efficient(markets, found)[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
         optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)

@@ -72,6 +72,10 @@ class StructuralEstimator(AbstractEstimator):
     def _unknowns(self) -> Unknowns:
         return Unknowns(self.game, self.start, self.fixed, self.bounds)
 
+    def unknowns(self) -> Unknowns:
+        """See `inversion.Inverts`."""
+        return self._unknowns
+
     def _game_at(self, params: Any) -> Any:
         return self._unknowns.game_at(params)
 

@@ -1,10 +1,8 @@
 """Runs replications in chunks, over all devices of all processes, with progress and checkpoints."""
 
-import contextlib
 import functools
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +15,7 @@ from diffgames.experiments import cores, processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.inputs import DataError, limits, require_count, warn
 from diffgames.numerics import blank_result, compiled
+from diffgames.results.progress import bar
 
 
 class Names(eqx.Module):
@@ -55,7 +54,7 @@ def run(
     chunk_size = min(chunk_size, devices * width * SLOTS)
     compute = functools.partial(_compute, replicate, key, width)
 
-    with _progress(label, replications, progress) as show:
+    with bar(label, replications, progress) as show:
         first, names = compute(0, min(chunk_size, replications))
         chunks = [first if checkpoint is None else _resume(checkpoint, first)]
         done = saved = _length(chunks[0])
@@ -193,18 +192,3 @@ def _chunk(
         on_device, mesh=mesh, in_specs=(whole, whole, dealt), out_specs=whole, check_vma=False
     )
     return spread(arrays, key_data, numbers)
-
-
-@contextlib.contextmanager
-def _progress(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error, by default only where that is a terminal."""
-    if not (sys.stderr.isatty() if wanted is None else wanted) or jax.process_index() > 0:
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.update(task, completed=done)

@@ -153,6 +153,19 @@ class Uniqueness(Protocol):
         """What `play` does there, to follow "the fit assumes"; None if the user chose a rule."""
 
 
+class Events(Protocol):
+    """A game that bounds the probabilities of `games.events`, as `confidence_set` needs."""
+
+    def without_selection(self) -> Any:
+        """The game without the parameters of a selection rule."""
+
+    def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
+        """Each event's least and greatest probability over all selection rules."""
+
+    def require_bounds(self, markets: Markets, negative: bool) -> None:
+        """Refuse markets that it cannot bound, given whether all effects are kept `negative`."""
+
+
 # These help the search.
 
 
@@ -267,7 +280,7 @@ class Networks(Protocol):
     networks: Any
 
 
-OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Shares, Diagnoses, Outcomes)
+OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Events, Shares, Diagnoses, Outcomes)
 
 
 def members(protocol: type) -> list[str]:

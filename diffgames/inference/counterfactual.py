@@ -211,7 +211,7 @@ def with_errors(
 
     jacobian, (values, rest) = jax.jacfwd(at, has_aux=True)(fit.estimates)
     unknown_errors = 0.0 if known <= set(fit.names) else jnp.nan
-    return values, propagate(jacobian, fit.covariance) + unknown_errors, rest
+    return values, propagate(jacobian, fit) + unknown_errors, rest
 
 
 def _average(

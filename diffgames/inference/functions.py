@@ -1,12 +1,13 @@
 """Inference on functions of the parameters: the delta method, Wald tests and projections."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known, unknown, warn
 from diffgames.numerics import compiled, linear, projection, statistics
@@ -33,11 +34,13 @@ def require_usable(fit: Estimates) -> None:
         warn(f"The fit did not converge, so what follows from it has no errors. {fit.message}")
 
 
-def _flattened(fit: Estimates, function: OfParams, vector: Array) -> tuple[Array, tuple[str, ...]]:
+def _flattened(
+    known: tuple[str, ...], function: OfParams, vector: Array
+) -> tuple[Array, tuple[str, ...]]:
     """The function's values as one vector, and their names."""
     if not callable(function):
         raise DataError("Give a function of the parameters, such as lambda p: p['rivals'].")
-    found = function(_Params(zip(fit.names, vector, strict=True)))
+    found = function(_Params(zip(known, vector, strict=True)))
     parts = dict(found) if isinstance(found, Mapping) else {"value": found}
     arrays = {name: jnp.asarray(part, float) for name, part in parts.items()}
     names = tuple(
@@ -50,14 +53,27 @@ def _flattened(fit: Estimates, function: OfParams, vector: Array) -> tuple[Array
     return jnp.concatenate([array.ravel() for array in arrays.values()]), names
 
 
-def propagate(
-    jacobian: Float[Array, "values params"], covariance: Float[Array, "params params"]
-) -> Float[Array, "values values"]:
+def single_value(names: tuple[str, ...], function: OfParams, vector: Array) -> Float[Array, ""]:
+    """The function at the parameters with these names, where it must give one number."""
+    found, _ = _flattened(names, function, vector)
+    if found.size != 1:
+        raise DataError(f"The function returns {found.size} numbers. Project one at a time.")
+    return found[0]
+
+
+def _at_bound(fit: Any) -> Bool[Array, " params"] | None:
+    return getattr(fit, "diagnostics", {}).get("at_bound")
+
+
+def propagate(jacobian: Float[Array, "values params"], fit: Any) -> Float[Array, "values values"]:
     """The covariance of the values. A parameter with no error spoils only those that use it."""
-    unknowns = jnp.isnan(jnp.diagonal(covariance))
+    unknowns = jnp.isnan(jnp.diagonal(covariance := fit.covariance))
     spoiled = jnp.any((jacobian != 0) & unknowns[None], axis=1)
-    known = jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance)
-    return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, jacobian @ known @ jacobian.T)
+    found = jacobian @ jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance) @ jacobian.T
+    if (at_bound := _at_bound(fit)) is not None:
+        # What rests on those alone would seem to be known exactly.
+        spoiled |= jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(found) == 0)
+    return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, found)
 
 
 def delta_method(fit: Estimates, function: OfParams) -> Estimates:
@@ -71,16 +87,11 @@ def delta_method(fit: Estimates, function: OfParams) -> Estimates:
     names: list[str] = []
 
     def values(vector: Array) -> tuple[Array, Array]:
-        found, names[:] = _flattened(fit, function, vector)
+        found, names[:] = _flattened(fit.names, function, vector)
         return found, found
 
     jacobian, estimates = jax.jacfwd(values, has_aux=True)(jnp.asarray(fit.estimates))
-    covariance = propagate(jacobian, fit.covariance)
-    if (at_bound := getattr(fit, "diagnostics", {}).get("at_bound")) is not None:
-        # What rests on those alone would seem to be known exactly.
-        blind = jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(covariance) == 0)
-        covariance = jnp.where(blind[:, None] | blind[None], jnp.nan, covariance)
-    return Estimates(tuple(names), estimates, covariance)
+    return Estimates(tuple(names), estimates, propagate(jacobian, fit))
 
 
 def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestResult:
@@ -126,11 +137,10 @@ def projection_interval(
     free = free_places(fit)
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
-    def value(vector: Array) -> Array:
-        found, _ = _flattened(fit, of_params, vector)
-        if found.size != 1:
-            raise DataError(f"The function returns {found.size} numbers. Project one at a time.")
-        return found[0]
-
+    value = functools.partial(single_value, fit.names, of_params)
     search = compiled(lambda centre, spread: projection.project(value, centre, spread, free, level))
-    return search(fit.estimates, fit.covariance)
+    low, high = search(fit.estimates, fit.covariance)
+    if _at_bound(fit) is None:
+        return low, high
+    blind = (low == high) & jnp.isnan(delta_method(fit, of_params).covariance[0, 0])
+    return jnp.where(blind, jnp.nan, low), jnp.where(blind, jnp.nan, high)

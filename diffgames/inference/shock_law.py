@@ -149,6 +149,6 @@ def _band(fit: Fit, points: Float[Array, " points"], place: int, reach: float) -
         return jax.vmap(lambda x: law.log_odds(jnp.full(len(law.log_slopes), x))[place])(points)
 
     odds, slopes = log_odds(fit.estimates), jax.jacfwd(log_odds)(fit.estimates)
-    errors = jnp.sqrt(jnp.diagonal(propagate(slopes, fit.details.covariance)))
+    errors = jnp.sqrt(jnp.diagonal(propagate(slopes, fit.details)))
     law, low, high = (jax.nn.sigmoid(odds + side * reach * errors) for side in (0, -1, 1))
     return ShockLaw(points, law, low, high, law * (1 - law) * errors)

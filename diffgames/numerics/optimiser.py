@@ -102,6 +102,19 @@ def minimise(
     )
 
 
+def descend(
+    objective: Objective, start: Array, max_steps: Any, box: Box | None, enough: float
+) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
+    """The lowest point that the same steps reach, and what one more would promise to gain.
+
+    It stops when that is below `enough`, and judges nothing, so it suits a flat objective too.
+    """
+    first = start if box is None else box.clip(start), None, None
+    end = _steps(lambda point: objective(point[0]), first, max_steps, box, 2 * enough)
+    gain = jnp.where(end.best.accepted > 0, end.proposal.decrement / 2, jnp.inf)
+    return end.best.params, end.best.local, gain
+
+
 @eqx.filter_custom_jvp
 def _optimum(
     objective: _Guessing, start: Any, *, max_steps: int, exact: bool, box: Box | None
@@ -161,9 +174,9 @@ class _State(NamedTuple):
     trials: Int[Array, ""]  # the first is the start itself
 
 
-def _search(
-    objective: _Guessing, start: tuple[Array, Any, Any], max_steps: int, box: Box | None
-) -> Optimum:
+def _steps(
+    objective: _Guessing, start: Any, max_steps: Any, box: Box | None, enough: float | None = None
+) -> _State:
     def advance(state: _State) -> _State:
         point, last = _reach(state.best.params, state.proposal, box)
         step, trial = last.step, objective((point, state.best.local.guess))
@@ -176,9 +189,16 @@ def _search(
     def unfinished(state: _State) -> Array:
         room = state.proposal.radius > NO_ROOM * jnp.sqrt(jnp.minimum(state.proposal.decrement, 1))
         going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
+        if enough is not None:
+            going &= state.proposal.decrement > enough
         return (state.trials == 0) | (going & (state.trials < max_steps))
 
-    end = jax.lax.while_loop(unfinished, advance, _begin(objective, *start, box))
+    point, guess, proven = start
+    return jax.lax.while_loop(unfinished, advance, _begin(objective, point, guess, proven, box))
+
+
+def _search(objective: _Guessing, start: Any, max_steps: int, box: Box | None) -> Optimum:
+    end = _steps(objective, start, max_steps, box)
     if box is None:
         return _read_off(end, max_steps)
     held, local = end.proposal.held, end.best.local

@@ -28,6 +28,13 @@ def covariance(
     return sums.T @ sums
 
 
+def variances(
+    influence: Float[Array, "rows params"], counts: Float[Array, " rows"], clusters: Clusters | None
+) -> Float[Array, " params"]:
+    """The diagonal of `covariance`, where each column is mended on its own."""
+    return jax.vmap(lambda own: covariance(own[:, None], counts, clusters)[0, 0], 1)(influence)
+
+
 def in_two_ways(
     influence: Float[Array, "rows params"], counts: Float[Array, " rows"], clusters: Clusters
 ) -> tuple[Square, Bool[Array, ""]]:

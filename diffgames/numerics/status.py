@@ -50,7 +50,8 @@ MESSAGES = {
     ),
     Status.FLAT: (
         "The objective is flat along {suspects}, so these are not identified: the data cannot "
-        "tell them apart. Fix one with fixed=, or add a term that moves one player's payoff only."
+        "tell them apart. Fix one with fixed=, or add a term that moves one player's payoff only. "
+        "dg.profile_intervals gives the values that the data allow."
     ),
     Status.SEPARATION: (
         "No finite estimate exists: the fit keeps improving as {suspects} runs off to infinity, "
@@ -71,12 +72,13 @@ MESSAGES = {
     Status.UNSETTLED: (
         "The estimator's rounds did not settle on one estimate. The data may barely identify it. "
         "Take a fixed number of rounds where the estimator allows that, raise draws= where it "
-        "simulates, or use another estimator."
+        "simulates, or use another estimator. For GMM, dg.profile_intervals needs no estimate."
     ),
     Status.NOT_IDENTIFIED: (
         "The rank condition fails at the estimate: the data cannot tell {suspects} apart. Fix one "
         "with fixed=, use a smaller model, such as one with fewer orders, or add an exclusion "
-        "restriction: a term that moves one player's payoff and nothing else."
+        "restriction: a term that moves one player's payoff and nothing else. "
+        "dg.profile_intervals gives the values that the data allow."
     ),
     Status.TOO_FEW_MARKETS: (
         "Trimming left too few markets to estimate from. Trim less, widen the bandwidths, or use "

@@ -91,8 +91,8 @@ class Fit(Estimates):
         return summary.as_html(self) if self._is_one() else None
 
 
-def load(path: str | os.PathLike[str], classes: Sequence[type] = ()) -> Fit:
-    """Open a saved fit. Nothing in the file is executed.
+def load(path: str | os.PathLike[str], classes: Sequence[type] = ()) -> Any:
+    """Open a saved `Fit` or `Intervals`. Nothing in the file is executed.
 
     Args:
         classes: Your own classes in its game. Without them it opens with `game` set to None.

@@ -9,6 +9,9 @@ from typing import Any
 # Modules are named and not imported, as most lie above this one and some are slow to load.
 HOMES = {
     "Fit": "diffgames.results.fit:Fit",
+    "Intervals": "diffgames.results.intervals:Intervals",
+    "Profile": "diffgames.results.intervals:Profile",
+    "Region": "diffgames.results.intervals:Region",
     "Note": "diffgames.games.notes:Note",
     "BayesianGame": "diffgames.games.bayesian.game:BayesianGame",
     "CompleteInformationGame": "diffgames.games.complete.game:CompleteInformationGame",

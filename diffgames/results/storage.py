@@ -136,13 +136,21 @@ def save(fit: Any, path: archive.PathLike) -> None:
     archive.write(path, KIND, VERSION, {"fit": _encode(fit, arrays)}, arrays)
 
 
+def save_intervals(intervals: Any, path: archive.PathLike) -> None:
+    """Write `Intervals`, in the same container."""
+    arrays: dict[str, np.ndarray] = {}
+    archive.write(path, KIND, VERSION, {"intervals": _encode(intervals, arrays)}, arrays)
+
+
 def load(path: archive.PathLike, expected: Any, classes: Any) -> Any:
-    """Read a fit, and see that it is whole."""
+    """Read a fit or intervals, and see that it is whole."""
     classes = list(classes) if isinstance(classes, list | tuple | set) else [classes]
     if not all(isinstance(kind, type) for kind in classes):
         raise DataError("classes must list the classes themselves, as in classes=[MyGame].")
     header, arrays = archive.read(path, KIND, VERSION)
     try:
+        if "intervals" in header:
+            return _whole_intervals(_decode(header["intervals"], arrays, {}))
         fit = _decode(header["fit"], arrays, {kind.__name__: kind for kind in classes})
         if not isinstance(fit, expected):
             raise ValueError
@@ -150,6 +158,17 @@ def load(path: archive.PathLike, expected: Any, classes: Any) -> Any:
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
         raise archive.damaged(path, KIND) from None
     return fit
+
+
+def _whole_intervals(found: Any) -> Any:
+    if type(found) is not records.class_of("Intervals") or len(found.names) > limits.PARAMETERS:
+        raise ValueError
+    if any(own.pieces.shape[1:] != (2,) or own.curve.shape[1:] != (3,) for own in found.profiles):
+        raise ValueError
+    if sum(len(own.pieces) for own in found.profiles) > _BLANKS * len(found.names):
+        raise ValueError
+    found.summary()
+    return found
 
 
 def _require_printable(fit: Any) -> None:

@@ -60,10 +60,16 @@ class Case:
         loose = self.keyed and not exact
         for name in set(self.fit.names) - set(self.fit.hidden):
             factor, error = (factors or {}).get(name, 1.0), float(self.fit.std_error(name))
-            reach = (1.0 if loose else self.tolerance) * error + 1e-12
+            reach = (1.0 if loose else self.tolerance) * np.nan_to_num(error) + 1e-12
             assert other[name] / factor == pytest.approx(self.fit[name], abs=reach), name
             relative = 0.5 if loose else 10 * self.tolerance
-            assert other.std_error(name) / factor == pytest.approx(error, rel=relative), name
+            expected = pytest.approx(error, rel=relative, nan_ok=at_bound(self.fit, name))
+            assert other.std_error(name) / factor == expected, name
+
+
+def at_bound(fit, name):
+    """Such an estimate has an error of NaN, and must agree exactly."""
+    return "at_bound" in fit.diagnostics and fit.diagnostics["at_bound"][fit.names.index(name)]
 
 
 def rows(markets, index):
@@ -186,7 +192,9 @@ class Contract:
         assert found.summary().splitlines()[1][:12] == expected.summary().splitlines()[1][:12]
         shown = np.array([name not in expected.hidden for name in expected.names])
         reach = 1.0 if case.keyed else case.tolerance
-        gap = np.abs(found.estimates - expected.estimates) - reach * expected.std_errors
+        gap = np.abs(found.estimates - expected.estimates) - reach * np.nan_to_num(
+            expected.std_errors
+        )
         assert np.all(gap[shown] <= 1e-12)
         relative = min(10 * reach, 0.5)
         np.testing.assert_allclose(found.std_errors[shown], expected.std_errors[shown], relative)
@@ -207,7 +215,7 @@ class Contract:
         reach = 1.0 if case.keyed or case.leaves_one_out else case.tolerance
         assert counted.converged and other.converged
         shown = [k for k, name in enumerate(other.names) if name not in other.hidden]
-        gap = np.abs(counted.estimates - other.estimates) - reach * other.std_errors
+        gap = np.abs(counted.estimates - other.estimates) - reach * np.nan_to_num(other.std_errors)
         assert np.all(gap[np.array(shown)] <= 1e-12)
         np.testing.assert_allclose(
             counted.std_errors[np.array(shown)],

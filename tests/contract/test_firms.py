@@ -24,7 +24,25 @@ def towns(seed):
     return dg.designs.like_firms().draw(seed, 400)
 
 
+def sized(markets):
+    game = dg.SymmetricEntryGame(markets, size=["people"])
+    return dg.MaximumLikelihood(game)
+
+
+def pair(seed):
+    return dg.designs.many_firm_entry(-1.5, 2).draw(seed, 400)
+
+
+def favoured(markets):
+    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
+    rule = dg.LogitSelection(["favours[A]"])
+    game = dg.CompleteInformationGame(payoff, "action", rule, pure=True)
+    return dg.MaximumLikelihood(game, bounds={"size": (None, 0.2)})
+
+
 @over(
+    Case("a share and a bound that binds", pair, favoured, "cost"),
+    Case("size", towns, sized, "income"),
     Case("pure", firms, pure, "cost"),
     Case("count", firms, count, "cost"),
     Case("like firms", towns, lambda m: dg.MaximumLikelihood(dg.SymmetricEntryGame(m)), "income"),

@@ -10,6 +10,7 @@ import pytest
 from scipy import special
 
 import diffgames as dg
+from diffgames.games import events
 from diffgames.games.complete.pure import play, regions, substitutes
 from tests.games import brute
 
@@ -283,9 +284,12 @@ def test_bad_input():
         "ranks players by their shocks": lambda: dg.BayesianGame(
             payoff, selection=dg.MostProfitable()
         ).probabilities(markets),
-        "6 players are too many.*rivals='count'": lambda: game_of(
-            of_size(6), np.ones((6, 6))
-        ).log_likelihood(of_size(6)),
+        "11 players are too many.*rivals='count'": lambda: game_of(
+            of_size(11), np.ones((11, 11))
+        ).log_likelihood(of_size(11)),
+        "needs two players": lambda: pure(dg.LogitSelection(["favours[F0]"])).probabilities(
+            markets
+        ),
         "11 players are too many.*bounds=": lambda: game_of(of_size(11), 0.5).log_likelihood(
             of_size(11)
         ),
@@ -294,3 +298,60 @@ def test_bad_input():
     for message, call in refusals.items():
         with pytest.raises(dg.DataError, match=message):
             call()
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("size", "rule", "effect", "by_rival"),
+    [(7, (3, 0, 4, 1, 2, 6, 5), 0.7, False), (6, "profit", None, False), (6, "equal", 0.7, True)],
+)
+def test_the_simulator_matches_brute_force(size, rule, effect, by_rival):
+    random = np.random.default_rng(size)
+    effects = random.uniform(0.2, 1.0, size) * SIGNS["mixed"](np.arange(size))
+    alone = 0.5 * random.normal(size=size) - effects * (size - 1) / 2
+    if by_rival:
+        alone, effects = 1 + random.normal(size=size) / 2, random.normal(-0.4, 0.8, (size, size))
+    markets = every_outcome(alone)
+    game = game_of(markets, effects, rule, effect)
+    costs = random.normal(size=(DRAWS, size)) + (effect or 0) * random.normal(size=(DRAWS, 1))
+    chosen, _, _, none = brute.played(brute.gains(alone, effects), costs, rule)
+    assert none > 0.03
+    assert float(game.no_equilibrium_probability(first(markets))[0]) == pytest.approx(
+        none, abs=0.02
+    )
+    assert_simulated(np.exp(game.log_likelihood(markets)), chosen / (1 - none), DRAWS / 2)
+
+
+def test_a_share_of_two_players_mixes_their_priorities():
+    market = first(every_outcome([0.4, 0.9]))
+    for effects in ([-1.2, -0.7], [0.5, 1.1], [0.5, -1.1]):
+        one, two = (game_of(market, np.array(effects), ranks, 3.0) for ranks in [(0, 1), (1, 0)])
+        rule = dg.LogitSelection(["favours[F0]"])
+        game = dg.CompleteInformationGame(one.payoff, "action", rule, pure=True, market_effect=True)
+        game = game.with_params({"market_effect": 3.0, "selection.favours[F0]": np.log(3)})
+        random = np.random.default_rng(0)
+        costs = random.normal(size=(DRAWS, 2)) + 3 * random.normal(size=(DRAWS, 1))
+        table = brute.gains(np.array([0.4, 0.9]), np.array(effects))
+        favoured, _, _, none = brute.played(table, costs, (0, 1))
+        even = brute.played(table, costs, "equal")[0]
+        assert_simulated(game.probabilities(market), (favoured + even) / 2)
+        assert_simulated(one.probabilities(market), favoured)
+        assert_simulated(two.no_equilibrium_probability(market), none)
+        assert_draws_follow(game, market)
+
+
+@pytest.mark.parametrize("size", [2, 3, pytest.param(4, marks=SLOW)])
+def test_bounds_on_sets_of_profiles_match_brute_force(size):
+    random = np.random.default_rng(size)
+    for sign in SIGNS.values():
+        effects = random.uniform(0.5, 1.5, size) * sign(np.arange(size))
+        alone = 0.5 * random.normal(size=size) - effects * (size - 1) / 2
+        markets = every_outcome(alone)
+        acts = np.asarray(markets.actions) > 0
+        costs = random.normal(size=(DRAWS, size)) + 0.7 * random.normal(size=(DRAWS, 1))
+        holds = np.all((brute.gains(alone, effects)[None] > costs[:, None]) == acts[None], axis=2)
+        holds, marks = 1 * holds[holds.any(1)], events.marks(acts).T
+        game = game_of(markets, effects, "equal", 0.7)
+        lower, upper = jax.jit(type(game).event_bounds)(game, first(markets).rows())[0]
+        assert_simulated(lower, np.mean(holds @ ~marks == 0, axis=0), len(holds))
+        assert_simulated(upper, np.mean(holds @ marks > 0, axis=0), len(holds))

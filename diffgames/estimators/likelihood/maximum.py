@@ -11,6 +11,7 @@ from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import search, shapes, unique
 from diffgames.estimators.bounds import Bounds
+from diffgames.estimators.inversion import Testable
 from diffgames.estimators.likelihood import penalised, spare
 from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
 from diffgames.estimators.shapes import Reshaped
@@ -21,11 +22,13 @@ from diffgames.games.protocols import Costly, Guesses, LogOdds, Outcomes, has
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics import (
     MAX_STEPS,
+    Local,
     Optimum,
     Status,
     linear,
     minimise,
     objectives,
+    sandwich,
     without_derivatives,
 )
 from diffgames.numerics.objectives import Params
@@ -103,6 +106,22 @@ class MaximumLikelihood(StructuralEstimator):
             raise DataError("This criterion is penalised. Use MaximumLikelihood alone.")
         markets = markets if fit.used is None else restricted(markets, fit.used)
         return lambda params: -markets.mass @ self._log_likelihoods(params, markets.rows())
+
+    def testable(self, markets: Markets, used: unique.Mask | None) -> Testable:
+        """See `inversion.Inverts`."""
+        if penalised.part_of(self.game)[0] is not None:
+            raise DataError("A penalised likelihood has no likelihood ratio. Use dg.bootstrap.")
+        markets = markets if used is None else restricted(markets, used)
+        (objective, influence), _ = self._likelihood(markets, False)
+
+        def reports(local: Local) -> dict[str, Array]:
+            if self.covariance == "hessian":
+                return {}
+            scores = influence(local._replace(hessian=jnp.eye(len(local.gradient))))
+            weighted = markets.scaled_weights[:, None] * scores
+            return {"spread": sandwich.covariance(weighted, markets.counts, markets.clusters)}
+
+        return Testable(search.with_ridge(objective, self._unknowns.ridge(markets)), reports)
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)

@@ -14,6 +14,7 @@ from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
+from diffgames.estimators.inversion import Testable
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
@@ -30,7 +31,8 @@ MOST_MOMENTS, ROWS_PER_MOMENT = 60, 10
 RIVAL_OPTIMA = (
     Note(
         "The starts disagree: another optimum fits the moments nearly as well, so this may be the "
-        "wrong one, and its errors do not allow for that. Use more markets, or fix a parameter.",
+        "wrong one, and its errors do not allow for that. "
+        "dg.profile_intervals does. Or use more markets, or fix a parameter.",
         when="other_optima",
         warns=True,
     ),
@@ -194,6 +196,12 @@ class GMM(StructuralEstimator):
         seen, picked = self._seen(markets, fit.used)
         moments, _ = self._conditions(seen, fit.estimates[self._unknowns.places], picked)
         return conditions.quadratic(moments, fit.details["weight"])
+
+    def testable(self, markets: Markets, used: unique.Mask | None) -> Testable:
+        """See `inversion.Inverts`."""
+        seen, picked = self._seen(markets, used)
+        moments, _ = self._conditions(seen, jnp.zeros(len(self._unknowns.names)), picked)
+        return conditions.continuously_updated(seen, moments, self._unknowns.ridge(markets))
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
         (seen, picked), ridge = self._seen(markets, used), self._unknowns.ridge(markets)

@@ -15,6 +15,7 @@ from diffgames.data import Market, Markets
 from diffgames.estimators import conditions, search, shapes
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
+from diffgames.estimators.inversion import Testable
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
@@ -131,15 +132,19 @@ class SieveMinimumDistance(StructuralEstimator):
         if self.moments is not None:
             found = instrumented(residuals, basis, markets.mass)
             return linear.generalised_inverse(conditions.spread(markets, found))
-        # The game gives the conditional variance, which rare profiles would estimate poorly.
-        floor = 1 / markets.counts.sum()
-        happened = implied.happened(markets.rows(), residuals.shape[1] + 1)[1:].T
-        chances = (happened - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
-        mass = (markets.mass * markets.scaled_weights)[:, None]
-        products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-        own = (products.T @ (mass * basis)).reshape(-1, basis.shape[1], basis.shape[1])
-        covariance = jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
-        return linear.generalised_inverse(covariance)
+        return linear.generalised_inverse(_implied_covariance(markets, basis, residuals))
+
+    def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
+        """See `inversion.Inverts`."""
+        basis = self._basis(markets)
+
+        def moments(params: Params) -> Moments:
+            found = instrumented(residuals := self._residuals(params, markets), basis, markets.mass)
+            if self.moments is not None or markets.clusters is not None:
+                return found
+            return found._replace(covariance=_implied_covariance(markets, basis, residuals))
+
+        return conditions.continuously_updated(markets, moments, self._unknowns.ridge(markets))
 
     def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
         """What `fit` minimised, as a function of the free parameters."""
@@ -225,6 +230,17 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
+
+
+def _implied_covariance(markets: Markets, basis: Basis, residuals: Array) -> Weight:
+    """From the game's conditional variance, which rare profiles would estimate poorly."""
+    floor = 1 / markets.counts.sum()
+    happened = implied.happened(markets.rows(), residuals.shape[1] + 1)[1:].T
+    chances = (happened - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
+    mass = (markets.mass * markets.scaled_weights)[:, None]
+    products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    own = (products.T @ (mass * basis)).reshape(-1, basis.shape[1], basis.shape[1])
+    return jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
 
 
 def _either(condition: Bool[Array, ""], first: Any, second: Any) -> Any:

@@ -15,13 +15,14 @@ from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import counted, implied, private, residuals
 from diffgames.games import quadrature as integration
-from diffgames.games.bayesian import uniqueness
+from diffgames.games.bayesian import events, uniqueness
 from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.private import Simultaneous
 from diffgames.games.protocols import Given, Replies
+from diffgames.inputs import DataError
 from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
@@ -108,11 +109,14 @@ class BayesianGame(ComposedGame):
         """The weight of each equilibrium that may be played, and `outcome` in each."""
         if self.market_effect is None:
             return self._selected(market, outcome, None)
-        choices = jnp.repeat(market.available, market.n_actions - 1)
-        gains = self.belief_problem(market).gains_at(choices / market.n_actions)
-        effects, chances = integration.rule_of(self, gains.ravel(), choices)
+        effects, chances = self._rule(market)
         weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
         return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
+
+    def _rule(self, market: Market) -> integration.Rule:
+        choices = jnp.repeat(market.available, market.n_actions - 1)
+        gains = self.belief_problem(market).gains_at(choices / market.n_actions)
+        return integration.rule_of(self, gains.ravel(), choices)
 
     def _selected(
         self, market: Market, outcome: Outcome, effect: Array | None
@@ -223,6 +227,31 @@ class BayesianGame(ComposedGame):
         """See `protocols.Selects`."""
         candidates, _ = self.belief_problem(market).candidates()
         return named_rule(self.selection).probabilities(candidates, market)
+
+    def without_selection(self) -> "BayesianGame":
+        """See `protocols.Events`."""
+        return replaced(self, selection=None)
+
+    def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
+        """See `protocols.Events`."""
+
+        def bounds(market: Market) -> Array:
+            if self.market_effect is None:
+                return events.bounds(self.belief_problem(market))
+            effects, chances = self._rule(market)
+            each = jax.vmap(lambda x: events.bounds(self.belief_problem(market, x)))(effects)
+            return jnp.tensordot(chances, each, axes=1)
+
+        return blocks.map_rows(bounds, rows, 512 if self.market_effect is None else 16)
+
+    def require_bounds(self, markets: Markets, negative: bool) -> None:
+        """See `protocols.Events`."""
+        if markets.n_players != 2 or self.shock.peaked_log_density(jnp.zeros(2)) is None:
+            raise DataError(
+                "With private shocks, a list of equilibria is sure to be whole only for two players "
+                'with logistic or normal shocks. MaximumLikelihood(game, where="unique") assumes no '
+                "selection rule either."
+            )
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         return uniqueness.is_proved(self.payoff, self.shock, market)

@@ -15,7 +15,7 @@ from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair
-from diffgames.games.complete.pure import methods
+from diffgames.games.complete.pure import events, methods
 from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
@@ -25,6 +25,7 @@ from diffgames.games.protocols import (
     Costly,
     Counts,
     Draws,
+    Events,
     Given,
     Marginals,
     Plays,
@@ -40,7 +41,6 @@ from diffgames.shocks import AbstractShock, Logistic, Normal
 
 CHUNK = 16  # draws in memory at once, for each market
 DIFFERENCE = 0.15  # in standard deviations of a shock
-ABSENT = -30.0  # a mean gain that no shock overcomes
 
 INEXACT = (
     "With a shock per profile it has no exact probabilities; two players with two actions have "
@@ -54,7 +54,9 @@ TOO_MANY = (
     "Exact probabilities need two players, two actions and shock_per='action', or two actions "
     "and pure=True. Otherwise use SimulatedMoments with shock_per='profile'."
 )
-ONLY_PURE: dict[type, str] = dict.fromkeys([Marginals, Profiles, Counts, Costly, Reviews], "")
+ONLY_PURE: dict[type, str] = dict.fromkeys([Marginals, Profiles, Counts, Costly, Reviews], "") | {
+    Events: "Its bounds are over pure equilibria. Pass shock_per='action' and pure=True."
+}
 
 
 class CompleteInformationGame(ComposedGame):
@@ -68,7 +70,8 @@ class CompleteInformationGame(ComposedGame):
         market_effect: Add a normal shock that is common to all who act in a market. Its standard
             deviation is the parameter `market_effect`.
         draws: The fixed, evenly spread games behind probabilities that are not exact. By default
-            1,024, or 256 in games of more than 8 profiles.
+            1,024, or 256 in games of more than 8 profiles. With `pure` they serve the mixed signs
+            of many players; once given, they serve every sign of such a game.
         nodes: The size of the rules that exact probabilities need where both players respond, if
             the selection rule has no closed form there. A fit checks them against finer ones.
         quadrature: "adaptive" takes two players' market effect in closed form, or with `pure` puts
@@ -192,7 +195,7 @@ class CompleteInformationGame(ComposedGame):
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
 
         def shifted(effect: Array | float, common: Array | None = None) -> Array:
-            absent = ABSENT if common is None else ABSENT * jnp.sqrt(1 + common**2)
+            absent = pair.ABSENT * (1.0 if common is None else jnp.sqrt(1 + common**2))
             return function(jnp.where(market.available[:, None], gains + effect, absent), common)
 
         if self.market_effect is None or self.quadrature == "adaptive":
@@ -286,6 +289,18 @@ class CompleteInformationGame(ComposedGame):
     def count_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Counts`."""
         return purely.log_of(purely.over(self, methods.of_count, rows, True))
+
+    def without_selection(self) -> "CompleteInformationGame":
+        """See `protocols.Events`."""
+        return replaced(self, selection=LogitSelection(), draws=None)
+
+    def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
+        """See `protocols.Events`."""
+        return purely.over(self, lambda problem, _: events.bounds(problem), rows)
+
+    def require_bounds(self, markets: Markets, negative: bool) -> None:
+        """See `protocols.Events`."""
+        purely.require_bounds(self, markets, negative)
 
     def markets_at_once(self, rows: Market) -> int:
         """See `protocols.Costly`."""

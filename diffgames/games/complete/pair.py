@@ -23,6 +23,8 @@ from diffgames.numerics import bivariate
 from diffgames.selection import AbstractSelection, BestFor, Candidates, LogitSelection, Priority
 from diffgames.shocks import Normal
 
+ABSENT = -30.0  # a mean gain that no shock overcomes
+
 Cells = tuple[Float[Array, " cells"], Float[Array, " cells"], Float[Array, " cells"]]
 
 
@@ -67,10 +69,6 @@ class _Player(NamedTuple):
         shock = (_density(start) - _density(stop)) / jnp.where(clear, mass, 1.0)
         mean = (self.best + self.centre + self.scale * shock) / jnp.where(clear, self.width, 1.0)
         return mass, jnp.where(clear, mean, jnp.add(low, high) / 2)
-
-    def reply(self) -> Float[Array, "2 2"]:
-        """What it does, when it responds, at each of its rival's actions."""
-        return jnp.where(self.follows, np.eye(2), 1 - np.eye(2))
 
 
 def _grid(first: _Player, second: _Player, common: Array | None, size: int) -> Cells:
@@ -151,12 +149,19 @@ def _players(gains: Float[Array, "players rival"], common: Array | None) -> list
     return [_Player(best[i], width[i], follows[i], scale=scale) for i in range(2)]
 
 
-def _regions(first: _Player, second: _Player, common: Array | None) -> Float[Array, "3 3"]:
+def regions(gains: Float[Array, "players rival"], common: Array | None) -> Float[Array, "3 3"]:
     """The probability that each player never acts, responds or always acts."""
+    first, second = _players(gains, common)
     if common is None:
         return jnp.outer(first.regions(), second.regions())
     cuts = [[-player.best, player.width - player.best] for player in (first, second)]
     return bivariate.rectangles(jnp.array(cuts), common)
+
+
+def settled(chances: Float[Array, "3 3"], gains: Float[Array, "players rival"]) -> Array:
+    """Each profile's probability from the `regions` in which at most one player responds."""
+    first, second = (jnp.where(own[1] >= own[0], np.eye(2), 1 - np.eye(2)) for own in gains)
+    return chances[::2, ::2] + first * chances[1, ::2][None] + second * chances[::2, 1][:, None]
 
 
 def probabilities(
@@ -176,18 +181,13 @@ def probabilities(
         one, two, mixed = (shares[e] * jnp.outer(*mixtures[e]) for e in range(3))
         return one + two + mixed
 
-    regions = _regions(first, second, common)
+    chances = regions(gains, common)
     mass, *shares = _cutter(selection)(first, second, common, nodes)
     if common is not None:
         # What the strips miss of the square is played at its middle, so pure play is exact.
-        mass = jnp.append(mass, regions[1, 1] - mass.sum())
+        mass = jnp.append(mass, chances[1, 1] - mass.sum())
         shares = [jnp.append(each, 0.5) for each in shares]
-    return (
-        regions[::2, ::2]
-        + first.reply() * regions[1, ::2][None]
-        + second.reply() * regions[::2, 1][:, None]
-        + jnp.sum(mass[:, None, None] * jax.vmap(played)(*shares), axis=0)
-    )
+    return settled(chances, gains) + jnp.sum(mass[:, None, None] * jax.vmap(played)(*shares), 0)
 
 
 def multiplicity(
@@ -195,4 +195,4 @@ def multiplicity(
 ) -> Float[Array, ""]:
     """The probability that there are several equilibria."""
     first, second = _players(gains, common)
-    return jnp.where(first.follows == second.follows, _regions(first, second, common)[1, 1], 0.0)
+    return jnp.where(first.follows == second.follows, regions(gains, common)[1, 1], 0.0)

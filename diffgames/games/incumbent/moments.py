@@ -30,7 +30,8 @@ NOTES = (
     Note(
         "`share.entrants` is weakly identified: over its values, the count's excess variance peaks "
         "at only {hump} standard errors (below 0, no value makes the count binomial). Estimates "
-        "may be biased and their errors too small. Use more markets, or fix it with fixed=.",
+        "may be biased and their errors too small. dg.profile_intervals stays valid. Or use more "
+        "markets, or fix it with fixed=.",
         when="low_hump",
         warns=True,
     ),
@@ -38,7 +39,8 @@ NOTES = (
 MEAN_ALONE = Note(
     "Moments of the count's mean alone, such as the published ones, barely identify "
     "`share.entrants`, and their 95% intervals can miss more often than not. Unless yours also "
-    "restrict its variance, compare with the default moments, or fix it with fixed=.",
+    "restrict its variance, use dg.profile_intervals or the default moments, or fix it with "
+    "fixed=.",
     warns=True,
 )
 LOWEST_HUMP = 4.0

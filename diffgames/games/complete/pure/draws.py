@@ -6,23 +6,12 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.games.complete.pure.problem import Problem, every_profile
+from diffgames.games.complete.pure.problem import Problem, every_profile, places_of
 
 Each = Float[Array, " players"]
 Listed = tuple[Bool[Array, "listed players"], Float[Array, " listed"]]
 
 MOST_TRIES = 10_000
-REACH, HALVINGS = 40.0, 60  # of the search for a quantile, in its inverse hyperbolic sine
-
-
-def _quantiles(problem: Problem, shares: Each) -> Each:
-    """By bisection, as a user's law has only a distribution function."""
-
-    def halve(k: Array, point: Each) -> Each:
-        step = REACH * 0.5 ** (k + 1.0)
-        return point + jnp.where(problem.shock.cdf(jnp.sinh(point)) < shares, step, -step)
-
-    return jnp.sinh(jax.lax.fori_loop(0, HALVINGS, halve, jnp.zeros_like(shares)))
 
 
 def _by_number(wants: Bool[Array, "players rivals"], ranks: Int[Array, " players"]) -> Listed:
@@ -49,18 +38,19 @@ def _wants(problem: Problem, costs: Each) -> Bool[Array, "players situations"]:
 
 def _attempt(problem: Problem, deviation: Array, key: PRNGKeyArray) -> Int[Array, " players"]:
     for_shocks, for_effect, for_ranks, for_play = jax.random.split(key, 4)
-    costs = _quantiles(problem, jax.random.uniform(for_shocks, (problem.size,)))
+    costs = problem.quantiles(jax.random.uniform(for_shocks, (problem.size,)))
     costs -= deviation * jax.random.normal(for_effect)
     if problem.rule.kind == "priority":
         ranks = jnp.array(problem.rule.ranks)
     elif problem.rule.kind == "profit":
-        ranks = jnp.argsort(jnp.argsort(costs - problem.gains[:, 0]))
+        ranks = places_of(costs - problem.gains[:, 0])
     else:
         ranks = jax.random.permutation(for_ranks, problem.size)
-    acts, ways = (
-        _by_number(_wants(problem, costs), ranks) if problem.counted else listed(problem, costs)
-    )
-    for ranked in acts.T[jnp.argsort(ranks)] if problem.rule.kind != "equal" else ():
+    short = problem.counted and problem.shares is None
+    acts, ways = _by_number(_wants(problem, costs), ranks) if short else listed(problem, costs)
+    if problem.shares is not None:
+        ways = jnp.where(ways.sum() > 1, ways * problem.shares, ways)
+    for ranked in acts.T[jnp.argsort(ranks)] if problem.rule.kind in ("priority", "profit") else ():
         ways = jnp.where(jnp.any(ranked & (ways > 0)), ranked * ways, ways)
     played = acts[jax.random.categorical(for_play, jnp.log(ways))].astype(jnp.int32)
     return jnp.where(jnp.any(ways > 0), played, -1)

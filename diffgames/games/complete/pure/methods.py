@@ -9,43 +9,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.games.complete.pure import complements, regions, substitutes
+from diffgames.games.complete.pure import complements, pairs, regions, simulator, substitutes
 from diffgames.games.complete.pure.problem import Acts, Problem, every_profile
 from diffgames.numerics import branches, custom_rules
 from diffgames.parameters import replaced
 
 MOST_LISTED = 7  # players whose marginals are cheaper from all profiles than from a polynomial
+MIXED = pairs, regions, simulator  # whose games may have no pure equilibrium
 WIDEST = 4096  # profiles times nodes that are worked on at once
 
 
-def possible(size: int, counted: bool, one_effect: bool) -> list[Any]:
+def _for_mixed(problem: Problem) -> Any:
+    listed = regions.count(problem.size, problem.counted, problem.rule) <= regions.MOST_REGIONS
+    return regions if listed else simulator
+
+
+def possible(problem: Problem) -> list[Any]:
     """The methods that some parameters would need."""
-    if not counted:
-        return [regions]
-    return [substitutes] if size == 1 else [substitutes, complements, *[regions] * (not one_effect)]
+    if problem.size == 2 and problem.rule.kind != "profit":
+        return [pairs]
+    if problem.counted and (problem.one_effect or problem.size == 1):
+        return [substitutes, complements][: problem.size]
+    mixed = _for_mixed(problem)
+    alone = not problem.counted or (mixed is simulator and problem.rule.always)
+    return [mixed] if alone else [substitutes, complements, mixed]
 
 
 def serves(method: Any, problem: Problem) -> bool:
     """Whether the method can take so many players."""
-    if method is regions:
-        return regions.count(problem.size, problem.counted, problem.rule) <= regions.MOST_REGIONS
-    return method is substitutes or problem.size <= complements.MOST_PLAYERS
+    return method in (pairs, substitutes, regions) or problem.size <= method.MOST_PLAYERS
 
 
 def needed(problem: Problem) -> dict[Any, Bool[Array, ""]]:
     """For each possible method, whether it is this market's."""
-    if not problem.counted:
-        return {regions: jnp.bool_(True)}
+    if len(methods := possible(problem)) == 1:
+        return {methods[0]: jnp.bool_(True)}
+    falls, rises = signs(problem)
+    return dict(zip(methods, (falls, rises, ~falls & ~rises), strict=False))
+
+
+def signs(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the count of rivals lowers every gain, and whether it raises every gain."""
     steps = jnp.diff(jax.lax.stop_gradient(problem.gains), axis=1)
     steps = jnp.where(problem.available[:, None], steps, 0.0)
-    falls = ~jnp.any(steps > 0)
-    rises = ~falls & (problem.one_effect | ~jnp.any(steps < 0))
-    marks = {substitutes: falls, complements: rises, regions: ~falls & ~rises}
-    return {each: marks[each] for each in possible(problem.size, True, problem.one_effect)}
+    falls = problem.counted & ~jnp.any(steps > 0)
+    return falls, problem.counted & ~falls & (problem.one_effect | ~jnp.any(steps < 0))
 
 
-def _by_method(problem: Problem, shape: tuple[int, ...], work: Callable[[Any], Array]) -> Array:
+def by_method(problem: Problem, shape: tuple[int, ...], work: Callable[[Any], Array]) -> Array:
     """`work(method)` with this market's, or NaN if that cannot take it. No other is run."""
+    if len(only := possible(problem)) == 1 and serves(only[0], problem):
+        return work(only[0])
     found = jnp.full(shape, jnp.nan)
     for method, own in needed(problem).items():
         if serves(method, problem):
@@ -66,10 +80,16 @@ def _at_all_nodes(function: Callable[[Problem], Array], problem: Problem) -> Arr
     return jax.lax.map(jax.checkpoint(lambda node: at(node[0][None], node[1][None])), rule).sum(0)
 
 
+def _of_all(method: Any, problem: Problem) -> Float[Array, " profiles"]:
+    if method is simulator:  # which draws the market effect too
+        return simulator.of_profiles(problem)
+    return _at_all_nodes(method.of_profiles, problem)
+
+
 def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     """The probability that each profile is played."""
     shape = (len(every_profile(problem.size)),)
-    found = _by_method(problem, shape, lambda method: _at_all_nodes(method.of_profiles, problem))
+    found = by_method(problem, shape, lambda method: _of_all(method, problem))
     return jnp.where(found < 0, 0.0, found)  # rounding, in a sum with both signs
 
 
@@ -77,26 +97,29 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     """The probability of one profile, given that a pure equilibrium exists."""
 
     def work(method: Any) -> Array:
+        if method is pairs:
+            return pairs.given_one(problem, acts)
+
         def chance(problem: Problem, acts: Acts) -> Array:
-            exists = 1 - regions.without_equilibrium(problem) if method is regions else 1.0
+            exists = method.with_equilibrium(problem) if method in MIXED else 1.0
             return method.of_profile(problem, acts) / exists
 
         return custom_rules.by_gradient(chance, problem, acts)
 
-    return _by_method(problem, (), work)
+    return by_method(problem, (), work)
 
 
 def _summed(method: Any, problem: Problem) -> Float[Array, " players+numbers"]:
     if method is substitutes and problem.size > MOST_LISTED:
         return _at_all_nodes(substitutes.marginals, problem)
     acts = every_profile(problem.size)
-    chances = _at_all_nodes(method.of_profiles, problem)
+    chances = _of_all(method, problem)
     return chances @ np.hstack([acts, np.eye(problem.size + 1)[acts.sum(1)]])
 
 
 def marginals(problem: Problem) -> tuple[Float[Array, " players"], Float[Array, " numbers"]]:
     """Each player's probability of acting and each number's, given that an equilibrium exists."""
-    found = _by_method(problem, (2 * problem.size + 1,), lambda method: _summed(method, problem))
+    found = by_method(problem, (2 * problem.size + 1,), lambda method: _summed(method, problem))
     found = found / found[problem.size :].sum()
     return found[: problem.size], found[problem.size :]
 
@@ -106,20 +129,20 @@ def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
 
     def work(method: Any) -> Array:
         def chance(problem: Problem, acts: Acts) -> Array:
-            if method is not regions:
+            if method not in MIXED:
                 return method.of_count(problem, acts)
             numbers = _summed(method, problem)[problem.size :]
             return numbers @ jax.nn.one_hot(jnp.sum(acts), len(numbers)) / numbers.sum()
 
         return custom_rules.by_gradient(chance, problem, acts)
 
-    return _by_method(problem, (), work)
+    return by_method(problem, (), work)
 
 
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:
     """The probability that no pure equilibrium exists."""
 
     def work(method: Any) -> Array:
-        return regions.without_equilibrium(problem) if method is regions else jnp.zeros(())
+        return method.without_equilibrium(problem) if method in MIXED else jnp.zeros(())
 
-    return _by_method(replaced(problem, rule=problem.rule._replace(kind="equal")), (), work)
+    return by_method(problem, (), work)

@@ -6,38 +6,51 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import quadrature as integration
-from diffgames.games.complete.pure import complements, draws, methods, regions, substitutes
+from diffgames.games.complete.pure import draws, methods, pairs, regions, simulator
 from diffgames.games.complete.pure.problem import Problem, Rule
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, is_concrete, limits
 from diffgames.numerics import Status, blocks, compiled
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
+from diffgames.shocks import Normal
 
 MOST_PLAYERS = 40
 MOST_LISTED = 12  # players whose equilibria are listed
 # A block's markets times nodes, which keeps it in the cache, and its most regions and profiles.
 CELLS, REGIONS, PROFILES = 2048, 4_000_000, 32_768
+NOISY = 0.25  # the simulator's error, in standard errors
 
 _LIMITS = (
-    f"Effects of rivals that are all positive take up to {complements.MOST_PLAYERS} players. Mixed "
-    "signs take 6, and effects that depend on who the rival is take 5, or one fewer under "
-    "MostProfitable."
+    f"More than {simulator.MOST_PLAYERS} players need a payoff that the count of rivals lowers."
 )
-_REMEDY = (
-    "Share one effect of the count of rivals, with LinearPayoff(markets, shared=['rivals']); keep "
-    "effects negative, with bounds={name: (None, 0.0)}; or pool the small players."
-)
+_REMEDY = "Keep the effects negative, with bounds={name: (None, 0.0)}, or pool the small players."
 NOTES = (
     Note(
         "Probability that a market has no pure equilibrium: {no_pure_equilibrium}. The fit is "
         "conditional on there being one.",
         when="no_pure_equilibrium",
+    ),
+    Note(
+        "These signs are simulated. Four times the draws would move an estimate by up to "
+        "{simulation_shift} standard errors.",
+        when="simulation_shift",
+    ),
+    Note(
+        "The simulation is too coarse at this estimate. Raise the game's draws= and fit again.",
+        when="coarse_simulation",
+        warns=True,
+    ),
+    Note(
+        "The criterion has a small step where the effects' signs come to differ, as only mixed "
+        f"signs are simulated. Give the game draws={simulator.DRAWS}, which simulates all alike.",
+        when="met_simulator",
+        warns=True,
     ),
     Note(
         f"The search may have met signs for which there are too many players. {_LIMITS} {_REMEDY}",
@@ -47,20 +60,34 @@ NOTES = (
 )
 
 
+def _is_by_shares(selection: AbstractSelection) -> bool:
+    return type(selection) is LogitSelection and bool(selection.features)
+
+
 def require_rule(selection: AbstractSelection) -> None:
     """Refuse a rule that has no exact probabilities here."""
-    equal = type(selection) is LogitSelection and not selection.features
-    if not (equal or type(selection) in (Priority, MostProfitable)):
+    logit = type(selection) is LogitSelection and not selection.own
+    favours = logit and all(name.startswith("favours[") for name in selection.features)
+    if not (favours or type(selection) in (Priority, MostProfitable)):
         raise DataError(
-            "With pure=True, selection is dg.Priority(players), dg.MostProfitable(), or left out "
-            "for each pure equilibrium equally often. Other rules need pure=False."
+            "With pure=True, selection is dg.Priority(players), dg.MostProfitable(), for two players "
+            "dg.LogitSelection(['favours[player]']), or left out for each pure equilibrium equally "
+            "often. Other rules need pure=False."
         )
 
 
 def _rule(game: Any, market: Market) -> Rule:
+    sizes = game.nodes, game.draws or simulator.DRAWS, game.draws is not None
     if isinstance(game.selection, Priority):
-        return Rule("priority", game.selection.ranks(market.players))
-    return Rule("profit" if isinstance(game.selection, MostProfitable) else "equal", (), game.nodes)
+        return Rule("priority", game.selection.ranks(market.players), *sizes)
+    if _is_by_shares(game.selection):
+        if len(market.players) != 2:
+            raise DataError(
+                "With pure=True, a LogitSelection needs two players. Use dg.Priority(players), or "
+                "assume no rule with dg.confidence_set."
+            )
+        return Rule("shares", (), *sizes)
+    return Rule("profit" if isinstance(game.selection, MostProfitable) else "equal", (), *sizes)
 
 
 def _gains_by_profile(game: Any, market: Market) -> Float[Array, "players situations"]:
@@ -74,10 +101,15 @@ def problem_of(game: Any, market: Market) -> Problem:
     gains = game.payoff.gains_by_count(market)
     counted, effects, weights = gains is not None, jnp.zeros(1), jnp.ones(1)
     gains = gains if counted else _gains_by_profile(game, market)
-    if game.market_effect is not None:
+    rule, normal = _rule(game, market), type(game.shock) is Normal and game.quadrature == "adaptive"
+    closed = game.market_effect if normal and len(gains) == 2 and rule.kind != "profit" else None
+    if game.market_effect is not None and closed is None:
         effects, weights = integration.rule_of(game, gains.mean(1), market.available)
-    form = counted, counted and game.payoff.has_one_effect(), _rule(game, market)
-    return Problem(gains, effects, weights, market.available, game.shock, *form)
+    form = counted, counted and game.payoff.has_one_effect(), rule
+    problem = Problem(gains, effects, weights, market.available, game.shock, *form, closed)
+    if rule.kind != "shares":
+        return problem
+    return replaced(problem, shares=pairs.shares_under(game.selection, problem, market))
 
 
 def _shapes(game: Any, rows: Market) -> Problem:
@@ -89,7 +121,7 @@ def _shapes(game: Any, rows: Market) -> Problem:
 def _outline(game: Any, rows: Market) -> tuple[Problem, list[Any]]:
     """The shapes of a market's problem, and the methods that it may need."""
     problem = jax.eval_shape(_shapes, game, rows)
-    return problem, methods.possible(problem.size, problem.counted, problem.one_effect)
+    return problem, methods.possible(problem)
 
 
 def block_size(game: Any, rows: Market, every_profile: bool) -> int:
@@ -97,7 +129,9 @@ def block_size(game: Any, rows: Market, every_profile: bool) -> int:
     problem, possible = _outline(game, rows)
     size, nodes = problem.size, problem.effects.shape[0]
     most = [CELLS // nodes]
-    if regions in possible and methods.serves(regions, problem):
+    if simulator in possible and methods.serves(simulator, problem):
+        most.append(simulator.WIDEST // (2**size * 4 * problem.rule.draws))
+    if regions in possible:
         spread = 8 * nodes if problem.rule.kind == "profit" else 1
         most.append(REGIONS // (spread * regions.count(size, problem.counted, Rule("equal"))))
     if every_profile:
@@ -122,14 +156,11 @@ def log_of(chances: Array) -> Array:
     return jnp.log(jnp.where(chances < floor, floor, chances))
 
 
-def _only(problem: Problem) -> Problem:
-    return replaced(problem, rule=Rule("only"))
-
-
 def bounds(game: Any, market: Market) -> Float[Array, "2 *profiles"]:
     """The probability that each profile is the only pure equilibrium, and that it is one."""
     problem = problem_of(game, market)
-    both = jnp.stack([methods.of_profiles(_only(problem)), problem.upper()])
+    upper = problem.upper() if problem.deviation is None else pairs.upper(problem)
+    both = jnp.stack([methods.of_profiles(problem.under("only")), upper])
     return both.reshape(2, *(2,) * problem.size)
 
 
@@ -163,12 +194,25 @@ def check(game: Any, markets: Markets) -> None:
         )
     limits.require_within("players", markets.n_players, MOST_PLAYERS, "Pool the small ones.")
     counted = jax.eval_shape(game.payoff.gains_by_count, markets.market(0)) is not None
-    rule = _rule(game, markets.market(0))
-    if not counted and regions.count(markets.n_players, False, rule) > regions.MOST_REGIONS:
+    _rule(game, markets.market(0))  # a priority checks its players
+    if not counted and markets.n_players > simulator.MOST_PLAYERS:
         raise DataError(
             f"{markets.n_players} players are too many for this payoff. {_LIMITS} Use "
             "LinearPayoff with rivals='count' or 'log', give your own payoff a method "
             "gains_by_count(market), or pool the small players."
+        )
+
+
+def require_bounds(game: Any, markets: Markets, negative: bool) -> None:
+    """Refuse a game that some effects within their bounds would leave without exact bounds."""
+    problem, possible = _outline(game, markets.rows())
+    limits.require_within("players", problem.size, MOST_LISTED, "Pool the small ones.")
+    exact = all(method is not simulator and methods.serves(method, problem) for method in possible)
+    if not (exact or (negative and problem.counted)):
+        raise DataError(
+            "Bounds on sets of profiles are exact for up to 6 players at any signs, 5 if effects "
+            "depend on who the rival is, and 10 with one shared effect. With more, let the count of "
+            "rivals lower every payoff: bounds={name: (None, 0.0)} for each effect."
         )
 
 
@@ -198,9 +242,9 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
 
     def each(problem: Problem, acts: Array) -> Array:
         # Given what was played, so that no list of profiles is needed. The mean is the same.
-        alone, played = (methods.of_profile(x, acts) for x in (_only(problem), problem))
+        alone, played = (methods.of_profile(x, acts) for x in (problem.under("only"), problem))
         several = jnp.clip(1 - jnp.exp(log_of(alone) - log_of(played)), 0.0, 1.0)
-        unsettled = ~methods.needed(problem).get(substitutes, jnp.bool_(False))
+        unsettled = ~methods.signs(problem)[0]
         return jnp.stack([several, methods.without_equilibrium(problem), unsettled])
 
     several, none, unsettled = over(game, each, markets.rows()).T
@@ -209,12 +253,42 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
     found["several_counts"] = markets.occurrences @ unsettled
     if game.market_effect is None and not isinstance(game.selection, MostProfitable):
         return found
+    if (simulated := _simulated(game, markets)) is not None:  # which `review` checks
+        markets = markets._replace(counts=jnp.where(simulated, 0, markets.counts))
     return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets)
 
 
+def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
+    """Which markets are simulated, in a game where some could be."""
+    problem, possible = _outline(game, markets.rows())
+    if simulator not in possible or not methods.serves(simulator, problem):
+        return None
+    return over(game, lambda problem, _: methods.needed(problem)[simulator], markets.rows())
+
+
+def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
+    """The largest move of an estimate under a finer simulator, in standard errors.
+
+    To first order, an error in a market's log-likelihood acts as a change in its weight.
+    """
+    finer = replaced(game, nodes=2 * game.nodes, draws=4 * (game.draws or simulator.DRAWS))
+    gaps = finer.block_log_likelihoods(markets.rows()) - game.block_log_likelihoods(markets.rows())
+    moves = jnp.where(markets.mass > 0, markets.counts * gaps, 0.0) @ fit.influence
+    variances = markets.counts @ fit.influence**2
+    return jnp.max(jnp.abs(moves) / jnp.sqrt(jnp.where(variances > 0, variances, jnp.inf)))
+
+
 def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
-    """Whether a failure may be due to a limit on the players."""
+    """The simulator's error, and whether a failure may be due to a change of method."""
     problem, possible = _outline(game, markets.rows())
     limited = not all(methods.serves(method, problem) for method in possible)
-    stuck = np.array([Status.STALLED, Status.UNSOLVED, Status.TOO_MANY_STEPS])
-    return {"beyond_limits": limited & jnp.isin(fit.status, stuck)}
+    stuck = jnp.isin(fit.status, np.array([Status.STALLED, Status.UNSOLVED, Status.TOO_MANY_STEPS]))
+    found = {"beyond_limits": limited & stuck}
+    if (simulated := _simulated(game, markets)) is None:
+        return found
+    wanted = simulated.any() & (fit.status == Status.CONVERGED)
+    shift = jax.lax.cond(wanted, lambda: _shift(game, markets, fit), lambda: jnp.zeros(()))
+    stepped = stuck & (len(possible) > 1)
+    return found | dict(
+        simulation_shift=shift, coarse_simulation=shift > NOISY, met_simulator=stepped
+    )

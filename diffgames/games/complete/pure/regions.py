@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from diffgames.games.complete.pure.problem import Acts, Problem, Rule, every_profile, unit_rule
+from diffgames.games.complete.pure.problem import (
+    Acts,
+    Problem,
+    Rule,
+    every_profile,
+    places_of,
+    unit_rule,
+)
 
 MOST_REGIONS = 1_500_000
 
@@ -27,20 +34,16 @@ def count(size: int, counted: bool, rule: Rule) -> int:
     return intervals**size * (math.factorial(size) if rule.kind == "profit" else 1)
 
 
-def _places(values: Float[Array, "... size"]) -> Int[Array, "... size"]:
-    """Each value's place from the lowest. Ties keep their order."""
-    return jnp.argsort(jnp.argsort(values, axis=-1), axis=-1)
-
-
 def _best_replies(problem: Problem) -> Bool[Array, "players intervals profiles"]:
     """Whether each player's action is its best. In interval k it acts at its k highest gains."""
-    faced = jnp.take_along_axis(_places(-problem.gains), problem.situations().T, axis=1)
+    faced = jnp.take_along_axis(places_of(-problem.gains), problem.situations().T, axis=1)
     acts = faced[:, None] < np.arange(problem.gains.shape[1] + 1)[None, :, None]
     return acts == every_profile(problem.size).T[:, None]
 
 
-def _masses(problem: Problem) -> Float[Array, "players intervals nodes"]:
-    order = jax.nn.one_hot(_places(-problem.gains), problem.gains.shape[1])
+def masses(problem: Problem) -> Float[Array, "players intervals nodes"]:
+    """The probability of each player's intervals."""
+    order = jax.nn.one_hot(places_of(-problem.gains), problem.gains.shape[1])
     falling = jnp.sum(order * problem.gains[..., None], axis=1)
     acts = problem.prefers(np.ones(problem.size, bool), falling)
     never = problem.prefers(np.zeros(problem.size, bool), falling[:, :1])
@@ -64,11 +67,11 @@ def _crossed(combine: Callable[[Array, Array], Array], each: Array) -> Float[Arr
 def _total(problem: Problem, share: Callable[[list[Array]], Array]) -> Float[Array, ""]:
     """The mean of `share(equilibria)`, which gets their words. Two halves make it one product."""
     halves = slice(problem.size // 2), slice(problem.size // 2, None)
-    sets, masses = _packed(_best_replies(problem)), _masses(problem)
+    sets, own = _packed(_best_replies(problem)), masses(problem)
     first, second = (_crossed(jnp.bitwise_and, sets[half]) for half in halves)
-    left, right = (_crossed(jnp.multiply, masses[half]) for half in halves)
+    left, right = (_crossed(jnp.multiply, own[half]) for half in halves)
     shares = share([one[:, None] & two[None] for one, two in zip(first.T, second.T, strict=True)])
-    return jnp.sum(left * (shares.astype(masses.dtype) @ right), axis=0) @ problem.weights
+    return jnp.sum(left * (shares.astype(own.dtype) @ right), axis=0) @ problem.weights
 
 
 def _among(words: list[Array], marks: Bool[ArrayLike, " profiles"]) -> Array:
@@ -80,6 +83,16 @@ def _among(words: list[Array], marks: Bool[ArrayLike, " profiles"]) -> Array:
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:
     """The probability that no pure equilibrium exists."""
     return _total(problem, lambda words: _among(words, np.ones(2**problem.size, bool)) == 0)
+
+
+def with_equilibrium(problem: Problem) -> Float[Array, ""]:
+    """The probability that one does."""
+    return 1 - without_equilibrium(problem)
+
+
+def with_some(problem: Problem, marks: Bool[ArrayLike, " profiles"]) -> Float[Array, ""]:
+    """The probability that one of these profiles is an equilibrium."""
+    return _total(problem, lambda words: _among(words, marks) > 0)
 
 
 def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
@@ -147,7 +160,7 @@ def _profit_cells(
     changes, and the player's own interval in each piece."""
     alone, everyone = problem.gains[:, :1], np.ones(problem.size, bool)
     ends = alone - problem.gains
-    places = _places(ends.ravel())
+    places = places_of(ends.ravel())
     rising = jax.nn.one_hot(places, len(places)).T @ ends.ravel()
     (points, weights), lengths = unit_rule(max(problem.rule.nodes // 4, 1)), jnp.diff(rising)
     profits = rising[:-1, None] + lengths[:, None] * points[None]

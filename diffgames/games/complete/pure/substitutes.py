@@ -21,6 +21,7 @@ from diffgames.games.complete.pure.problem import (
     Problem,
     every_profile,
     per_player,
+    places_of,
     unit_rule,
 )
 
@@ -86,7 +87,7 @@ def _by_profit(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[At
         sorted_ends = ends[:, 0]
         places, size = jnp.indices(ends.shape)[0], 2
     else:
-        places = jnp.argsort(jnp.argsort(ends.ravel())).reshape(ends.shape)
+        places = places_of(ends.ravel()).reshape(ends.shape)
         sorted_ends, size = jax.nn.one_hot(places.ravel(), places.size).T @ ends.ravel(), 4
     points, weights = unit_rule(max(problem.rule.nodes // size, 1))
     lengths = jnp.diff(sorted_ends)[:, None]
@@ -191,6 +192,39 @@ def marginals(problem: Problem) -> Float[Array, " players+numbers"]:
     sides = (_at_each_number(problem, acting) for acting in (False, True))
     out, within = (jax.tree.map(lambda *firms: jnp.stack(firms), *side) for side in sides)
     return jnp.concatenate(jax.grad(numbers, has_aux=True)(jnp.ones(problem.size)))
+
+
+def _laws(enters: Float[Array, "firms ..."]) -> list[Float[Array, "numbers ..."]]:
+    """The law of the number who enter among the first 0, 1, ... of these independent firms."""
+    laws = [jnp.ones((1, *enters.shape[1:]))]
+    for own in enters[:, None]:
+        moved, none = laws[-1] * own, jnp.zeros_like(own)
+        laws.append(jnp.concatenate([laws[-1] - moved, none]) + jnp.concatenate([none, moved]))
+    return laws
+
+
+def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[Array, "2 players"]]:
+    """The law of the count, and each firm's probability of entering in every equilibrium and in one.
+
+    Take a firm that profits among n firms at most. It can be left out if at least n others profit
+    among n, and it can enter unless at least n + 1 others profit among n + 1.
+    """
+    size = problem.size
+    profits = problem.prefers(np.ones(size, bool), problem.gains)
+    before, after = _laws(profits), _laws(profits[::-1])[::-1]
+
+    def enough(first: Array, second: Array) -> Float[Array, "levels nodes"]:
+        """The probability that at least n of two groups profit among n, for n from 1."""
+        totals = np.add.outer(np.arange(len(first)), np.arange(len(second)))
+        marks = (totals[..., None] > np.arange(size))[..., None]
+        return jnp.sum(first * jnp.where(marks, second[None], 0.0).sum(1), axis=0)
+
+    tails = enough(before[-1], after[-1]) @ problem.weights
+    others = jnp.stack([enough(before[i], after[i + 1]) for i in range(size)])
+    at_most = -jnp.diff(profits, axis=1, append=0.0)
+    crowded = jnp.stack([others, jnp.roll(others.at[:, 0].set(0.0), -1, axis=1)])
+    entry = jnp.sum(at_most[None] * (1 - crowded), axis=2) @ problem.weights
+    return -jnp.diff(tails, prepend=1.0, append=0.0), entry
 
 
 def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:

@@ -1,0 +1,29 @@
+"""What `profile_intervals` asks of an estimator: a criterion that can be tested at any point."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from jaxtyping import Array, Bool
+
+from diffgames.data import Markets
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.numerics import Local, Objective
+
+
+class Testable(NamedTuple):
+    """Half a test's criterion in the free parameters, and what its law depends on at a point.
+
+    A likelihood `reports` the "spread" of its score, unless the Hessian is to stand for that.
+    Moments report their "rank".
+    """
+
+    objective: Objective
+    reports: Callable[[Local], dict[str, Array]]
+
+
+class Inverts(Protocol):
+    def unknowns(self) -> Unknowns:
+        """Its game, and what is free in it."""
+
+    def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
+        """The criterion on the markets that a fit used."""

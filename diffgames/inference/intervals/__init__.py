@@ -1,0 +1,1 @@
+"""Confidence sets that invert a test."""

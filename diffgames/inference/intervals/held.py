@@ -1,0 +1,178 @@
+"""The compiled step of every search: a criterion's lowest point with some quantities held.
+
+A stiff spring holds each. Wherever that leaves a quantity, no point with the same value is lower.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.data import Markets
+from diffgames.estimators.inversion import Inverts
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.inference.functions import OfParams, single_value
+from diffgames.inputs import DataError, as_names, quoted, require_known
+from diffgames.numerics import Local, compiled
+from diffgames.numerics.optimiser import descend
+from diffgames.parameters import replaced
+
+Names = str | Sequence[str] | Mapping[str, OfParams | str] | None
+
+ENOUGH = 2e-4  # a gain in half the criterion that is not worth a step
+FADED = 1e-3  # the share of its ordinary information at which a parameter has run off
+SETTLED = 0.03  # the same, where kinks or the limit on steps ended the search
+
+
+class Quantities(eqx.Module):
+    """What the sets are for. A parameter is a row of `picks`, so other names compile nothing."""
+
+    picks: Float[np.ndarray, "names params"]
+    branches: Int[np.ndarray, " names"]  # 0 for a parameter, or its place among `functions` from 1
+    functions: tuple[OfParams, ...] = eqx.field(static=True)
+
+    def expand(self, unknowns: Unknowns, place: Array, params: Array, order: int) -> list[Array]:
+        """One quantity and so many orders of its derivatives in the free parameters."""
+
+        def value(function: OfParams | None, params: Array) -> Array:
+            params = jnp.where(unknowns.deviations & (params < 0), -params, params)
+            if function is None:
+                return jnp.asarray(self.picks)[place] @ params
+            game = unknowns.game_at(params)
+            return single_value(game.param_names(), function, jnp.asarray(game.param_vector()))
+
+        def derivatives(function: OfParams | None) -> list[Array]:
+            own = functools.partial(value, function)
+            return [each(params) for each in (own, jax.grad(own), jax.hessian(own))[: order + 1]]
+
+        each = [functools.partial(derivatives, function) for function in (None, *self.functions)]
+        return jax.lax.switch(jnp.asarray(self.branches)[place], each)
+
+
+def quantities_of(names: Names, unknowns: Unknowns) -> tuple[tuple[str, ...], Quantities]:
+    """The labels and the quantities that the user asked for."""
+    if callable(names):
+        raise DataError("Give a function its label, as in {'ratio': lambda p: p['x'] / p['y']}.")
+    listed = unknowns.names if names is None else as_names(names)
+    asked = dict(names) if isinstance(names, Mapping) else {name: name for name in listed}
+    if not asked or not unknowns.names:
+        raise DataError("Name at least one free parameter, or a function of the parameters.")
+    plain = [each for each in asked.values() if not callable(each)]
+    require_known("parameter", plain, unknowns.game.param_names())
+    if held := [name for name in plain if name in unknowns.fixed]:
+        raise DataError(f"{quoted(held)} is fixed, so it has no interval. Leave it out.")
+    is_function = np.array([callable(each) for each in asked.values()])
+    picks = np.array([[1.0 * (each == name) for name in unknowns.names] for each in asked.values()])
+    functions = tuple(each for each in asked.values() if callable(each))
+    return tuple(asked), Quantities(picks, np.cumsum(is_function) * is_function, functions)
+
+
+class Point(NamedTuple):
+    """Where a descent ended. The `criterion` is infinite if it could not begin."""
+
+    params: Float[np.ndarray, " params"]
+    values: Float[np.ndarray, " names"]
+    criterion: float
+    settled: bool
+    hessian: Float[np.ndarray, "params params"]
+    metric: Float[np.ndarray, "params params"]
+    reports: dict[str, Any]
+
+
+class Problem(eqx.Module):
+    """A criterion on some markets, and the quantities whose sets are wanted."""
+
+    owner: Inverts
+    markets: Markets
+    used: Bool[Array, " markets"] | None
+    quantities: Quantities
+    # An ordinary point, and the information that each parameter has at such points.
+    ordinary: Float[np.ndarray, " params"] | None = None
+    information: Float[np.ndarray, " params"] | None = None
+
+    def scaled_by(self, starts: Float[np.ndarray, "starts params"]) -> "Problem":
+        """The problem, knowing what is ordinary from these starts."""
+        blank = replaced(self, ordinary=starts[0], information=np.zeros_like(starts[0]))
+        each = np.array([np.diag(blank.lowest(start, {}, 1).metric) for start in starts])
+        least = np.where(each > 1e-9 * np.nanmax(each, axis=0, initial=0.0), each, np.inf).min(0)
+        return replaced(blank, information=np.where(np.isfinite(least), least, 0.0))
+
+    def revived(self, point: Point, share: float = 0.5) -> Float[np.ndarray, " params"]:
+        """A start, with the parameters that ran off brought this share of the way back.
+
+        The log odds of a share at 0 or 1 has no slope, and so would stay there for good.
+        """
+        faded = np.diag(point.metric) < FADED * np.asarray(self.information)
+        return np.where(
+            faded, (1 - share) * point.params + share * np.asarray(self.ordinary), point.params
+        )
+
+    def lowest(
+        self, start: np.ndarray, springs: Mapping[int, tuple[float, float]], steps: int
+    ) -> Point:
+        """Descend, where `springs` gives a target and a slack for up to two quantities' places."""
+        held = np.array([(place, *spring) for place, spring in springs.items()]).reshape(-1, 3)
+        held = np.vstack([held, np.tile([0.0, 0.0, np.inf], (2 - len(held), 1))])
+        # At 0 a standard deviation has no slope, and so would never leave.
+        start = np.where(self.owner.unknowns().deviations & (np.abs(start) < 0.05), 0.05, start)
+        found = jax.device_get(_lowest(self, start, held, np.asarray(steps)))
+        usable = np.isfinite(found.criterion + found.values.sum())
+        criterion = float(found.criterion) if usable else np.inf
+        return found._replace(criterion=criterion, settled=bool(usable and found.settled))
+
+    def slopes(self, params: np.ndarray) -> Float[np.ndarray, "names params"]:
+        """The quantities' gradients."""
+        return np.asarray(_expanded(self, params, 1)[1])
+
+    def starts(self, number: int) -> Float[np.ndarray, "starts params"]:
+        """The game's own starting points, and others with each sign of the effects of rivals."""
+        return np.asarray(_starts(self, number))
+
+
+@compiled
+def _starts(problem: Problem, number: int) -> Array:
+    return problem.owner.unknowns().starts(problem.markets, number)
+
+
+@compiled
+def _expanded(problem: Problem, params: Array, order: int) -> list[Array]:
+    expand: Callable[[Array], list[Array]] = functools.partial(
+        problem.quantities.expand, problem.owner.unknowns(), params=params, order=order
+    )
+    return jax.lax.map(expand, jnp.arange(len(problem.quantities.picks)))
+
+
+@compiled
+def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps: Array) -> Point:
+    unknowns, test = problem.owner.unknowns(), problem.owner.testable(problem.markets, problem.used)
+
+    def objective(params: Array) -> Local:
+        def pull(spring: Array) -> tuple[Array, ...]:
+            place, target, slack = spring
+            value, slope, bend = problem.quantities.expand(unknowns, place.astype(int), params, 2)
+            miss, slope = (value - target) / slack, slope / slack
+            stiffness = jnp.outer(slope, slope)
+            return miss**2 / 2, miss * slope, stiffness + miss * bend / slack, stiffness
+
+        def if_any(spring: Array) -> tuple[Array, ...]:
+            none = tuple(jnp.zeros_like(each) for each in own[:4])
+            return jax.lax.cond(jnp.isfinite(spring[2]), pull, lambda _: none, spring)
+
+        own = test.objective(params)
+        added = zip(own[:4], jax.lax.map(if_any, springs), strict=True)
+        value, gradient, hessian, metric = (part + more.sum(0) for part, more in added)
+        # Steps are measured by the information, and would be boundless where that has faded.
+        floor = jnp.diag(jnp.maximum(FADED / 10 * problem.information - own.metric.diagonal(), 0.0))
+        return Local(value, gradient, hessian + floor, metric + floor, own)
+
+    params, local, gain = descend(objective, start, steps, unknowns.box, ENOUGH)
+    own, (values,) = local.aux, _expanded(problem, params, 0)
+    criterion, settled = jnp.where(jnp.isfinite(gain), 2 * own.value, jnp.inf), gain < SETTLED
+    return Point._make(
+        [params, values, criterion, settled, own.hessian, own.metric, test.reports(own)]
+    )

@@ -1,0 +1,133 @@
+"""The test that, in every cell, each event's frequency lies between the means of its bounds.
+
+Its critical value is simulated from the inequalities' joint normal law, without those that are
+clearly slack (Andrews and Soares, 2010). Taking it where the statistic is least with a quantity held
+tests that quantity alone (Bugni, Canay and Shi, 2017).
+"""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.data import Market, Markets
+from diffgames.equilibria import profiles
+from diffgames.estimators.inversion import Testable
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import events
+from diffgames.numerics import Local, blocks, sandwich
+
+POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
+DRAWS = 2000
+RAMP = 3.0  # how fast a slack inequality leaves the law; at once, it would make the test jump
+
+Each = Float[Array, "cells inequalities"]
+
+
+def statistic(slack: Float[Array, "*batch all"], power: int) -> Float[Array, "*batch"]:
+    """The squared norm of the violations, from the inequalities' slack in standard errors."""
+    return (((slack * (slack < 0)) ** power).sum(-1) + 1e-30) ** (2 / power)
+
+
+def _happened(rows: Market) -> Float[Array, "markets events"]:
+    size = len(rows.players)
+    marks = jnp.asarray(events.marks(profiles.all_profiles(size, 2) > 0).T, float)
+    return marks[rows.actions @ 2 ** np.arange(size)[::-1]]
+
+
+class Inequalities(eqx.Module):
+    """A game's bounds as a criterion. See `inversion.Inverts`."""
+
+    free: Unknowns
+    cells: Float[Array, "markets cells"]
+    power: int = eqx.field(static=True)
+
+    def unknowns(self) -> Unknowns:
+        """See `inversion.Inverts`."""
+        return self.free
+
+    def _slack(self, markets: Markets, params: Array) -> tuple[Each, tuple[Each, Array]]:
+        """Each inequality's slack in standard errors, and each market's own, lower bounds first."""
+        rows, counts = markets.rows(), markets.counts
+        bounds = self.free.game_at(params).event_bounds(rows)
+        gaps = (_happened(rows)[:, None] - bounds) * np.array([1.0, -1.0])[None, :, None]
+        gaps, bounds = (each.reshape(len(counts), -1) for each in (gaps, bounds))
+        weights = markets.scaled_weights[:, None] * self.cells
+        total = (counts[:, None] * weights).T @ gaps
+        # A rare event's own variance is too small just when it misleads. So half is the variance
+        # that its bound implies, and one market's worth is added.
+        modelled = (bounds * (1 - bounds) - gaps**2) / 2
+        own = (counts[:, None] * weights**2).T @ (modelled + gaps**2)
+        if markets.clusters is not None:
+            own = jnp.maximum(own + _between(markets, weights, gaps, total), 0.0)
+        slack = total * jax.lax.rsqrt(own + 1)
+        return slack, (slack, gaps)
+
+    def testable(self, markets: Markets, used: None) -> Testable:
+        """See `inversion.Inverts`."""
+
+        def half(slack: Array) -> Array:
+            return statistic(slack, self.power) / 2
+
+        def objective(params: Array) -> Local:
+            expand = jax.jacfwd(functools.partial(self._slack, markets), has_aux=True)
+            slopes, (slack, gaps) = expand(params)
+            slopes, flat = slopes.reshape(slack.size, -1), slack.ravel()
+            # The bounds' own curvature is left out, as Gauss and Newton do.
+            pull, bend = jax.linearize(jax.grad(half), flat)
+            hessian = jax.vmap(bend)(slopes.T) @ slopes
+            return Local(half(flat), pull @ slopes, hessian, slopes.T @ slopes, (slack, gaps))
+
+        return Testable(objective, lambda local: dict(slack=local.aux[0], gaps=local.aux[1]))
+
+
+def _between(markets: Markets, weights: Array, gaps: Array, total: Each) -> Each:
+    """What dependence within clusters adds to the variance of each total."""
+
+    def of_cell(cell: tuple[Array, Array]) -> Array:
+        own, total = cell[0][:, None], cell[1][None]
+        each = own * (gaps - total / jnp.maximum(markets.counts @ own, 1e-30)[None])
+        joint = sandwich.variances(each, markets.counts, markets.clusters)
+        return joint - markets.counts @ each**2
+
+    return blocks.map_rows(of_cell, (weights.T, total), 1)
+
+
+@functools.cache
+def _normals(size: int) -> Float[np.ndarray, "draws size"]:
+    return np.random.default_rng(0).standard_normal((DRAWS, size), np.float32)
+
+
+def critical_value(
+    test: Inequalities, markets: Markets, reports: dict[str, np.ndarray], level: float, select: bool
+) -> float:
+    """The statistic's quantile at a point where the bounds hold."""
+    counts, slack = np.asarray(markets.counts), reports["slack"]
+    units = (
+        counts.sum()
+        if markets.clusters is None
+        else sandwich.count_clusters(counts, markets.clusters)
+    )
+    shifts = select * RAMP * np.maximum(slack - math.sqrt(math.log(max(float(units), 3.0))), 0.0)
+    cell, inequality = np.nonzero(shifts < 4.5)  # the rest would almost never count
+    weights = np.asarray(markets.scaled_weights)[:, None] * np.asarray(test.cells)
+    means = (
+        (counts[:, None] * weights).T
+        @ reports["gaps"]
+        / np.maximum(counts @ weights, 1e-30)[:, None]
+    )
+    each = weights.T[cell] * (reports["gaps"].T[inequality] - means[cell, inequality][:, None])
+    if markets.clusters is None:
+        each = (each * np.sqrt(counts)).astype(np.float32)
+        covariance = (each @ each.T).astype(float)
+    else:
+        covariance = np.asarray(sandwich.covariance(each.T, counts, markets.clusters))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0) + 1e-6)
+    # A Cholesky root moves smoothly with the point, and so does the critical value.
+    root = np.linalg.cholesky(covariance / np.outer(scale, scale) + 1e-3 * np.eye(len(scale)))
+    draws = _normals(slack.size)[:, cell * slack.shape[1] + inequality] @ root.T.astype(np.float32)
+    return float(np.quantile(statistic(draws + shifts[cell, inequality], test.power), level))

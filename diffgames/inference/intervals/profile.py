@@ -1,0 +1,155 @@
+"""Intervals from an estimator's own criterion, which hold when it identifies little."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffgames.data import Markets, repeats, subsets
+from diffgames.estimators.inversion import Inverts
+from diffgames.estimators.likelihood.maximum import MaximumLikelihood
+from diffgames.games import protocols
+from diffgames.inference.intervals import inverting
+from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
+from diffgames.inference.intervals.search import Cutoff
+from diffgames.inputs.errors import DataError, DiffgamesWarning
+from diffgames.numerics import Status
+from diffgames.numerics.statistics import chi_squared_critical_value, chi_squared_p_value
+from diffgames.results import Fit, summary, text
+from diffgames.results.intervals import Intervals
+
+DISTINCT = (8, 32, 128, 512)  # the sizes to which a likelihood's distinct markets are padded
+FLAT = 1e-7  # an eigenvalue of the scaled information that counts as none
+
+
+def profile_intervals(
+    estimator: Any,
+    markets: Markets,
+    names: Names = None,
+    level: float = 0.95,
+    *,
+    starts: int = 3,
+    joint: bool = False,
+    progress: bool | None = None,
+) -> Intervals:
+    """The values of each parameter, or function of them, that the estimator's test does not reject.
+
+    A likelihood's is the profile likelihood ratio, scaled as its errors are robust or clustered. It
+    holds on a ridge and at a bound too (Chen, Christensen and Tamer, 2018, procedure 3). That of
+    `GMM` and `SieveMinimumDistance` is the continuously updated criterion (Stock and Wright, 2000).
+
+    Args:
+        names: Parameters, or a dict from each label to a `function(params)`. By default, all.
+        starts: How many other starting points each end is tried from.
+        joint: With two names, find their joint region too, for `plot.region`.
+        progress: Whether to show a bar. By default, only on a terminal.
+
+    >>> ratio = {"ratio": lambda params: params["rivals"] / params["size"]}
+    >>> low, high = dg.profile_intervals(dg.MaximumLikelihood(game), markets, ratio).conf_int()
+    >>> bool(low < fit["rivals"] / fit["size"] < high)
+    True
+    """
+    if not protocols.has(estimator, Inverts):
+        raise DataError(
+            "profile_intervals needs the estimator itself: MaximumLikelihood(game), GMM(game) or "
+            f"SieveMinimumDistance(game), not {type(estimator).__name__}. For others, use bootstrap."
+        )
+    owner: Any = estimator
+    unknowns, options = owner.unknowns(), inverting.Options(level, starts, joint, progress)
+    labels, quantities = quantities_of(names, unknowns)
+    options.check(markets, labels)
+    with warnings.catch_warnings():  # the fit may well fail, and is only a start
+        warnings.simplefilter("ignore", DiffgamesWarning)
+        fit = owner.fit(fewer := _shortened(owner, markets))
+    if int(fit.status) == Status.BAD_DATA:
+        raise DataError(fit.message)
+    problem = Problem(owner, subsets.weighed(fewer)._replace(recipe=None), fit.used, quantities)
+    test = functools.partial(_of_moments if fit.log_likelihood is None else _of_likelihood, level)
+    found = inverting.invert(problem, test, [np.asarray(fit.estimates)[unknowns.places]], options)
+    empty = not any(walker.pieces for walker in found.walkers)
+    method = (
+        "Continuously updated criterion" if fit.log_likelihood is None else "Profile likelihood"
+    )
+    notes = (
+        _on_moments(found.best, empty) if fit.log_likelihood is None else _on_likelihood(found, fit)
+    )
+    # What the fit assumes, these assume too.
+    assumed = [line for line in summary.notes(fit, True) if "profile_intervals" not in line]
+    return inverting.report(
+        found,
+        labels,
+        () if empty else notes,
+        [*notes * empty, *assumed],
+        title=f"{method}: {unknowns.game.describe()}",
+        level=float(level),
+        n_markets=int(np.count_nonzero(markets.mass)),
+        empty=empty,
+        best_fit=False,
+    )
+
+
+def _shortened(estimator: Any, markets: Markets) -> Markets:
+    """A likelihood's markets with their repeats merged, unless `where=` could tell those apart."""
+    if not isinstance(estimator, MaximumLikelihood) or not estimator.where.is_all():
+        return markets
+    return (repeats.merged(markets, DISTINCT) or [markets])[0]
+
+
+def _of_moments(level: float, best: Point, slopes: Float[np.ndarray, "held params"]) -> Cutoff:
+    degrees = max(round(float(best.reports["rank"])) - len(best.params), 0) + len(slopes)
+    critical = chi_squared_critical_value(level, degrees)
+    return Cutoff(0.0, 1.0, lambda _: critical)
+
+
+def _of_likelihood(level: float, best: Point, slopes: Float[np.ndarray, "held params"]) -> Cutoff:
+    critical = chi_squared_critical_value(level, len(slopes))
+    return Cutoff(best.criterion, _inflation(best, slopes), lambda _: critical)
+
+
+def _inflation(best: Point, slopes: Float[np.ndarray, "held params"]) -> float:
+    """The sandwich variance of the quantities over the Hessian's (Rao and Scott, 1984).
+
+    On a ridge the scores' outer product stands for the Hessian, so only weights and clusters count.
+    A quantity that moves along the ridge, and a pair, take the largest ratio that could apply.
+    """
+    if "spread" not in best.reports:
+        return 1.0
+    scale = np.sqrt(np.diag(best.metric))
+    scale = np.where(scale > 0, scale, 1.0)
+    sizes, axes = np.linalg.eigh(best.metric / np.outer(scale, scale))
+    known = sizes > FLAT
+    white = axes[:, known] / np.sqrt(sizes[known]) / scale[:, None]
+    hessian, spread = (white.T @ each @ white for each in (best.hessian, best.reports["spread"]))
+    curvatures = np.linalg.eigvalsh(hessian)
+    if not (known.all() and curvatures[0] > 0.02 and curvatures[-1] < 50):
+        hessian = np.eye(len(hessian))
+    scaled = slopes / scale
+    along = np.linalg.norm(scaled @ axes[:, ~known]) >= 1e-3 * np.linalg.norm(scaled)
+    paths = np.eye(len(hessian)) if along else np.linalg.solve(hessian, (slopes @ white).T)
+    ratios = np.linalg.eigvals(np.linalg.pinv(paths.T @ hessian @ paths) @ paths.T @ spread @ paths)
+    return float(ratios.real.max(initial=0.0)) or 1.0
+
+
+def _on_likelihood(found: inverting.Found, fit: Fit) -> list[str]:
+    notes = [f"Highest log-likelihood: {-found.best.criterion / 2:.3f}."]
+    if fit.converged and -found.best.criterion / 2 > np.asarray(fit.log_likelihood) + 0.01:
+        notes.append("That is above the fit's, which is a local maximum. Raise its starts=.")
+    if "spread" in found.best.reports:
+        units = ", ".join(text.brief(walker.cutoff.unit) for walker in found.walkers)
+        notes.append(
+            f"The ratio is divided by {units}, as errors are {summary.kind_of_errors(fit)}."
+        )
+    return notes
+
+
+def _on_moments(best: Point, empty: bool) -> list[str]:
+    degrees = round(float(best.reports["rank"])) - len(best.params)
+    if degrees <= 0 and not empty:
+        return []
+    p_value = float(chi_squared_p_value(best.criterion, max(degrees, 1)))
+    least = f"Least criterion: {best.criterion:.2f} on {degrees} degrees of freedom, p-value {p_value:.3g}."
+    if empty:
+        return [f"The moments reject every value of the parameters. {least} Change the model."]
+    return [least + " The sets are short partly because the model fits poorly." * (p_value < 0.1)]

@@ -1,0 +1,156 @@
+"""Confidence sets that assume no rule for selecting among equilibria."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from diffgames.data import Markets, subsets
+from diffgames.estimators import bounds as bounding
+from diffgames.estimators.estimator import FEW_CLUSTERS
+from diffgames.estimators.unknowns import Unknowns, Values, checked_values
+from diffgames.games import AbstractGame, events, protocols
+from diffgames.games.protocols import Events
+from diffgames.inference.intervals import inequalities, inverting
+from diffgames.inference.intervals.cells import Given, cells_of
+from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
+from diffgames.inference.intervals.search import Cutoff
+from diffgames.inputs import DataError, require_known
+from diffgames.numerics import Status, sandwich
+from diffgames.numerics.status import MESSAGES
+from diffgames.results.intervals import Intervals
+
+HOPELESS = 4.0  # times the best point's critical value, past which no other is simulated
+NAMED = 3  # of the inequalities that fail most
+
+
+def confidence_set(
+    game: AbstractGame,
+    markets: Markets,
+    names: Names = None,
+    level: float = 0.95,
+    *,
+    cells: Given = None,
+    best_fit: bool = False,
+    statistic: str = "sum",
+    select: bool = True,
+    start: Values = None,
+    fixed: Values = None,
+    bounds: bounding.Bounds = None,
+    starts: int = 2,
+    joint: bool = False,
+    progress: bool | None = None,
+) -> Intervals:
+    """The values of each parameter, or function of them, that some selection rule could explain.
+
+    The game is a `CompleteInformationGame` with `pure=True`, or a `BayesianGame` of two players. Its
+    own rule is ignored. For an `IncumbentGame`, see `dg.incumbent.confidence_set`.
+
+    Args:
+        names, level, starts, joint, progress: As in `profile_intervals`.
+        cells: A kept column or a number for each market, whose values are the cells; instruments of
+            shape `[markets, columns]`, none negative; or a `function(markets)` that gives either.
+            They must not depend on the actions. By default they come from the terms.
+        best_fit: Measure the statistic from its least value, as Ciliberto and Tamer (2009) do. The
+            result is then never without values, and is no confidence set if `empty` is true.
+        statistic: The "sum" of the squared violations, or a smooth "max" of them.
+        select: Leave clearly slack inequalities out of the critical value.
+        start, fixed, bounds: As in an estimator.
+
+    >>> dg.confidence_set(game, markets, ["rivals"]).conf_int("rivals")[0] < -1.5
+    True
+    """
+    free = _unknowns(game, start, fixed, bounds)
+    labels, quantities = quantities_of(names, free)
+    options = inverting.Options(level, starts, joint, progress)
+    options.check(markets, labels)
+    require_known("statistic", [statistic], inequalities.POWERS)
+    markets = subsets.weighed(markets)
+    _check(free, markets)
+    groups = cells_of(markets, cells)
+    test = inequalities.Inequalities(
+        free, jnp.asarray(groups.weights), inequalities.POWERS[statistic]
+    )
+
+    def critical(point: Point) -> float:
+        if "critical" not in (reports := point.reports):
+            reports["critical"] = inequalities.critical_value(test, markets, reports, level, select)
+            del reports["gaps"]  # as large as the data
+        return reports["critical"]
+
+    def cutoff(best: Point, slopes: np.ndarray) -> Cutoff:
+        base, usual = best.criterion * best_fit, critical(best)
+        far = base + HOPELESS * usual + 10
+        return Cutoff(base, 1.0, lambda point: usual if point.criterion > far else critical(point))
+
+    problem = Problem(test, markets._replace(recipe=None), None, quantities)
+    found = inverting.invert(problem, cutoff, [], options)
+    best, size = found.best, len(groups.names)
+    empty = best.criterion > critical(best) and (best_fit or not found.walkers[0].pieces)
+    notes = [
+        f"{best.reports['slack'].size} inequalities in {size} cells. Least statistic: "
+        f"{best.criterion:.1f}, against a critical value of {critical(best):.1f}."
+    ]
+    warnings = [_rejection(best, groups.names, markets.players, best_fit)] * empty
+    if markets.clusters is not None:
+        few = int(sandwich.count_clusters(markets.occurrences, markets.clusters)) < FEW_CLUSTERS
+        warnings += [
+            "With so few clusters the sets are unreliable. Cluster at a finer level."
+        ] * few
+    return inverting.report(
+        found,
+        labels,
+        notes,
+        warnings,
+        title=f"No selection rule: {free.game.describe()}",
+        level=float(level),
+        n_markets=int(np.count_nonzero(markets.mass)),
+        empty=bool(empty),
+        best_fit=bool(best_fit),
+    )
+
+
+def _unknowns(game: Any, start: Values, fixed: Values, bounds: bounding.Bounds) -> Unknowns:
+    if not protocols.has(game, Events):
+        raise DataError(
+            "confidence_set needs a CompleteInformationGame with pure=True, or a BayesianGame of two "
+            "players. An IncumbentGame has dg.incumbent.confidence_set. "
+            + protocols.withheld(game).get(Events, "")
+        )
+    game = game.without_selection()
+    start, fixed = checked_values("start", start, game), checked_values("fixed", fixed, game)
+    limits = bounding.checked(bounds, start, fixed)
+    bounding.require_named(bounds, game.param_names())
+    return Unknowns(game, start, fixed, limits)
+
+
+def _check(free: Unknowns, markets: Markets) -> None:
+    if markets.n_actions != 2:
+        raise DataError("confidence_set needs two actions. Recode them as I(action > 0) does.")
+    if not subsets.is_usable(markets):
+        raise DataError(MESSAGES[Status.BAD_DATA])
+    protocols.check(free.game, markets)
+    for part in protocols.having(free.game, protocols.ChecksUnknowns):
+        part.check_estimable(markets, free.names)
+    highest = {name: high for name, _, high in free.limits} | free.fixed
+    effects = [highest.get(name, math.inf) for name in protocols.rival_names(free.game)]
+    free.game.require_bounds(markets, bool(effects) and max(effects) <= 0)
+
+
+def _rejection(best: Point, cells: Sequence[str], players: Sequence[str], best_fit: bool) -> str:
+    slack, names = best.reports["slack"], events.names(players)
+    worst = np.column_stack(np.unravel_index(np.argsort(slack, axis=None)[:NAMED], slack.shape))
+    failures = "; ".join(
+        f"{names[k % len(names)]} is too {('rare', 'common')[k // len(names)]} in {cells[cell]}, by "
+        f"{-slack[cell, k]:.1f} standard errors"
+        for cell, k in worst.tolist()
+        if slack[cell, k] < 0
+    )
+    advice = (
+        "So these values only fit best, and are no confidence sets."
+        if best_fit
+        else "Enrich the payoff, or pass best_fit=True for the values that fit best."
+    )
+    return f"The data reject every value of the parameters. At the best one, {failures}. {advice}"
