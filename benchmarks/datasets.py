@@ -108,3 +108,27 @@ def coin(rivals=-5.0):
     truth = dg.BayesianGame(payoff, selection=dg.LogitSelection(["stable"]))
     truth = truth.with_params(params | {"selection.stable": 50.0})
     return dg.designs.Design(_own_x, truth), dg.BayesianGame(payoff)
+
+
+def _least_profitable(key, n):
+    """Each firm's payoff is .5 + x - rivals. Of the marginal firms, the least profitable enter."""
+    x, shocks = jax.random.normal(key, (2, n, 3))
+    profits = 0.5 + x + shocks
+    number = sum(jnp.sum(profits > k, axis=1) > k for k in range(3))[:, None]
+    scores = jnp.where(
+        profits > number, jnp.inf, jnp.where(profits > number - 1, -profits, -jnp.inf)
+    )
+    actions = jnp.argsort(jnp.argsort(-scores, axis=1), axis=1) < number
+    names = dict(players=["A", "B", "C"], terms=["Intercept", "x"], common=["Intercept"])
+    return dg.Markets.from_arrays(1 * actions, jnp.stack([jnp.ones_like(x), x], -1), **names)
+
+
+def three_firms():
+    """Designs that differ only in the selection rule, and the game that names none."""
+    truth = {"Intercept": 0.5, "x": 1.0, "rivals": -1.0}
+    payoff = dg.LinearPayoff(_least_profitable(jax.random.key(0), 2), list(truth))
+    rules = {"equal": None, "priority": dg.Priority(["A", "B", "C"])}
+    games = {k: dg.CompleteInformationGame(payoff, "action", rules[k], pure=True) for k in rules}
+    designs = {k: dg.designs.Design(_least_profitable, games[k].with_params(truth)) for k in rules}
+    designs["least profitable"] = dg.designs.Design(_least_profitable, params=truth)
+    return designs, games["equal"]

@@ -30,12 +30,14 @@ def _flag(panel: str) -> Callable[..., Any]:
     )
 
 
-_data, _file, _game, _method, _out = map(
-    _flag, ("Data", "Ambiguous files", "Game", "Estimator", "Output")
+_data, _file, _game, _method, _sets, _out = map(
+    _flag, ("Data", "Ambiguous files", "Game", "Estimator", "Intervals", "Output")
 )
 Text = str | None
 Whole = int | None
 EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
+PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
+CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
 NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
 
 
@@ -119,8 +121,15 @@ def fit(
     degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
     unit: Annotated[Text, _method("pairwise: the term(s) whose coefficient is 1.")] = None,
     excluded: Annotated[Text, _method("excluded: the term(s) in one payoff only.")] = None,
-    draws: Annotated[Whole, _method("msm and msl: simulated games per market.")] = None,
+    draws: Annotated[Whole, _method("msm, msl and --pure: simulated games per market.")] = None,
     seed: Annotated[int, _method("The seed of any random draws (default 0).")] = 0,
+    profile: Annotated[Text, _sets(PROFILE)] = None,
+    confidence_set: Annotated[Text, _sets(CONFIDENCE_SET)] = None,
+    level: Annotated[float | None, _sets("Their level (default 0.95).")] = None,
+    cells: Annotated[Text, _sets("--confidence-set: a column whose values are the cells.")] = None,
+    best_fit: Annotated[
+        bool, _sets("--confidence-set: the values that fit best.", "--best-fit")
+    ] = False,
     encoding: Annotated[Text, _file("Such as cp1252.")] = None,
     separator: Annotated[Text, _file("One character, or tab.")] = None,
     decimal: Annotated[Text, _file("The decimal mark: . or ,")] = None,
@@ -143,6 +152,14 @@ def fit(
         targets = [os.path.realpath(path) for path in (file, save, table, plot) if path]
         if len(set(targets)) < len(targets):
             raise DataError("An output would overwrite the data or another output. Rename it.")
+        if profile or confidence_set:
+            if thresholds:
+                raise DataError(
+                    "--thresholds needs a fit. Run it without --profile or --confidence-set."
+                )
+            sets = models.searched(file, formula, given)
+            print(output.intervals_as_json(sets) if json else sets, flush=True)
+            _finish(sets, save, table, plot, True)
         chosen, markets = models.build(file, formula, given)
         if thresholds and not isinstance(getattr(chosen, "game", None), dg.SymmetricEntryGame):
             raise DataError("--thresholds needs --game symmetric. Leave it out.")
@@ -159,16 +176,25 @@ def fit(
             sep="\n\n",
             flush=True,
         )
-        writers = [
-            (save, result.save),
-            (table, lambda path: tables.table(result).save(path)),
-            (plot, lambda path: figures.save(plots.coefficients(result), path)),
-        ]
-        # One failed write must not cost the others.
-        written = [output.attempt(write, path) for path, write in writers if path]
-    if not (named and all(written)):
+        _finish(result, save, table, plot, named)
+
+
+def _finish(result: Any, save: Text, table: Text, plot: Text, sound: bool) -> None:
+    """Write the files that were asked for, and exit."""
+    writers = [
+        (save, result.save),
+        (table, lambda path: tables.table(result).save(path)),
+        (plot, lambda path: figures.save(_figure(result), path)),
+    ]
+    # One failed write must not cost the others.
+    written = [output.attempt(write, path) for path, write in writers if path]
+    if not (sound and all(written)):
         raise typer.Exit(output.BAD_INPUT)
     raise typer.Exit(0 if result.converged else output.NOT_CONVERGED)
+
+
+def _figure(result: Any) -> figures.Figure:
+    return (plots.profile if isinstance(result, dg.Intervals) else plots.coefficients)(result)
 
 
 @app.command("monte-carlo")
@@ -182,6 +208,8 @@ def monte_carlo(
     no_fallback: Annotated[bool, typer.Option("--no-fallback", help=NO_FALLBACK)] = False,
     quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
     earlier: Annotated[bool, typer.Option("--earlier", help=EARLIER)] = False,
+    profile: Annotated[Text, typer.Option(help="a,b or all: study their profiles too.")] = None,
+    confidence_set: Annotated[Text, typer.Option(help="The same, with no selection rule.")] = None,
 ) -> None:
     """Study a design's own estimator by simulation, on all devices."""
     with output.reporting():
@@ -190,9 +218,11 @@ def monte_carlo(
         name = design.lower().replace("_", "-")
         require_known("design", [name], known)
         chosen = getattr(dg.designs, known[name])()
+        estimator = models.studied(chosen, no_fallback, quadrature, earlier)
         study = dg.monte_carlo(
             chosen,
-            models.studied(chosen, no_fallback, quadrature, earlier),
+            estimator,
+            intervals=models.searches(estimator, profile, confidence_set),
             n_markets=markets,
             replications=replications,
             key=seed,

@@ -1,5 +1,6 @@
 """From the flags of `diffgames fit` to markets, a game and an estimator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -75,25 +76,69 @@ class Flags:
             raise DataError("Write --bounds as name=low:high, such as rivals=:0.") from None
         return {"bounds": found} if found else {}
 
+    def unknowns(self) -> dict[str, Any]:
+        """`--start`, `--fixed` and `--bounds` as keyword arguments."""
+        return {"start": self.values("start"), "fixed": self.values("fixed")} | self.bounds()
+
+    def require_used(self, use: str) -> None:
+        """Refuse the flags that nothing took."""
+        if self.left:
+            unused = quoted("--" + name.replace("_", "-") for name in self.left)
+            raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
+
+
+def _names(listed: str) -> list[str] | None:
+    return None if listed == "all" else Flags({"names": listed}).listed("names")
+
+
+def searches(estimator: Any, profile: str | None, confidence_set: str | None) -> dict[str, Any]:
+    """The functions of markets that `--profile` and `--confidence-set` ask for."""
+    found = {}
+    if profile:
+        found["profile"] = functools.partial(dg.profile_intervals, estimator, names=_names(profile))
+    if confidence_set:
+        game: Any = getattr(estimator, "game", None)
+        names = _names(confidence_set)
+        found["confidence set"] = functools.partial(dg.confidence_set, game, names=names)
+    return found
+
+
+def searched(file: str, formulas: list[str], given: dict[str, Any]) -> dg.Intervals:
+    """The sets that the flags describe."""
+    flags = Flags(given)
+    asked, options = flags.take("profile", "confidence_set"), flags.take("level")
+    if len(asked) > 1:
+        raise DataError("Give only one of --profile and --confidence-set.")
+    if "profile" in asked:
+        return dg.profile_intervals(
+            *build(file, formulas, flags.left), _names(asked["profile"]), **options
+        )
+    options |= flags.take("cells", "best_fit") | flags.unknowns()
+    kind = flags.left.pop("game", "bayesian")
+    require_known("game", [kind], GAMES)
+    kept = [options["cells"]] if "cells" in options else []
+    markets, game = _game(kind, None, flags, lambda keep: _read(file, formulas, flags, keep + kept))
+    flags.require_used("--confidence-set")
+    return dg.confidence_set(game, markets, _names(asked["confidence_set"]), **options)
+
+
+def _read(file: str, formulas: list[str], flags: Flags, keep: list[str]) -> dg.Markets:
+    layout = dict(players=flags.listed("players") or None, market=flags.listed("market") or None)
+    options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
+    options["cluster"] = flags.listed("cluster") or None
+    if "missing_values" in flags.left:
+        options["missing_values"] = flags.listed("missing_values")
+    if flags.left.get("where", "unique") != "unique":
+        keep = [*keep, flags.left["where"]]
+    return dg.Markets.from_table(file, formulas, keep=keep, **options)
+
 
 def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, dg.Markets]:
     """The estimator and the markets that the flags describe."""
     flags = Flags(given)
     method = flags.left.pop("estimator", None)
     require_known("estimator", [method] if method else [], ESTIMATORS)
-
-    def read(keep: list[str]) -> dg.Markets:
-        layout = dict(
-            players=flags.listed("players") or None, market=flags.listed("market") or None
-        )
-        options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
-        options["cluster"] = flags.listed("cluster") or None
-        if "missing_values" in flags.left:
-            options["missing_values"] = flags.listed("missing_values")
-        if flags.left.get("where", "unique") != "unique":
-            keep = [*keep, flags.left["where"]]
-        return dg.Markets.from_table(file, formulas, keep=keep, **options)
-
+    read = functools.partial(_read, file, formulas, flags)
     if method in WITHOUT_A_GAME:
         name, flag = WITHOUT_A_GAME[method]
         if not (terms := flags.listed(flag)):
@@ -113,11 +158,9 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
         if options.pop("no_fallback", False):
             options["fallback"] = False
-        options |= {"start": flags.values("start"), "fixed": flags.values("fixed")} | flags.bounds()
+        options |= flags.unknowns()
         estimator, use = getattr(dg, name)(game, **options), f"--game {kind} --estimator {method}"
-    if flags.left:
-        unused = quoted("--" + name.replace("_", "-") for name in flags.left)
-        raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
+    flags.require_used(use)
     return estimator, markets
 
 
@@ -173,7 +216,7 @@ def _game(
         return markets, dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
     options = flags.take("shock_per", "market_effect", "nodes", "quadrature", "pure")
     if "pure" in options:
-        options |= _shock(flags, "normal")
+        options |= _shock(flags, "normal") | flags.take("draws")
     elif flags.left.pop("shock", "normal") != "normal":
         raise DataError("--game complete has normal shocks. Leave out --shock, or add --pure.")
     if "pure" in options or (method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]):

@@ -15,6 +15,7 @@ from diffgames.experiments.study import Study
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
 from diffgames.results import Estimates, Fit
+from diffgames.results.intervals import Intervals
 from diffgames.results.text import printable
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
@@ -75,20 +76,39 @@ def fit_as_json(fit: Fit, thresholds: Any = None) -> str:
     return json.dumps(report, indent=2)
 
 
+def intervals_as_json(found: Intervals) -> str:
+    """The sets as `--json` prints them. An end that is infinite is null."""
+    sets = {
+        name: {
+            "best": finite(own.best),
+            "pieces": [[finite(end) for end in piece] for piece in found.pieces(name)],
+        }
+        for name, own in zip(found.names, found.profiles, strict=True)
+    }
+    facts = ("converged", "empty", "best_fit", "level", "n_markets", "message")
+    return json.dumps({fact: getattr(found, fact) for fact in facts} | {"sets": sets}, indent=2)
+
+
+def _figures(run: Any) -> dict[str, dict[str, float | None]]:
+    params: dict[str, dict[str, float | None]] = {}
+    for name, truth in zip(run.names, run.truth, strict=True):
+        params[name] = {"truth": finite(truth)}
+        for statistic, (value, error) in run.statistics(name).items():
+            params[name] |= {statistic: finite(value), f"{statistic}_sim_error": finite(error)}
+    return params
+
+
 def study_as_json(design: str, study: Study) -> str:
     """The study as `--json` prints it."""
-    params: dict[str, dict[str, float | None]] = {}
-    for name, truth in zip(study.names, study.truth, strict=True):
-        params[name] = {"truth": finite(truth)}
-        for statistic, (value, error) in study.statistics(name).items():
-            params[name] |= {statistic: finite(value), f"{statistic}_sim_error": finite(error)}
     report = {
         "design": design,
         "n_markets": study.n_markets,
         "replications": study.replications,
         "failed": int((~study.converged).sum()),
-        "params": params,
+        "params": _figures(study),
     }
+    if study.intervals:
+        report["intervals"] = {label: _figures(sets) for label, sets in study.intervals.items()}
     return json.dumps(report, indent=2)
 
 

@@ -18,7 +18,7 @@ Limits = tuple[tuple[str, float, float], ...]  # the same, as a static field hol
 
 AT_BOUND = Note(
     "An estimate at its bound has no standard error and no Wald interval. The other errors take it "
-    "as known, and may be too small. For a likelihood or moments, dg.profile_intervals holds there.",
+    "as known, and may be too small. dg.profile_intervals stays valid at a bound.",
     when="at_bound",
 )
 

@@ -14,7 +14,7 @@ from diffgames.estimators.projection import Projection
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
 from diffgames.inputs import DataError
-from diffgames.numerics import Optimum, blank_result, linear, minimise, objectives, sandwich
+from diffgames.numerics import Local, Optimum, blank_result, linear, minimise, objectives, sandwich
 from diffgames.numerics.boxes import Box
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
@@ -80,8 +80,19 @@ def continuously_updated(
 ) -> Testable:
     """Stock and Wright's (2000) criterion, whose law at the truth needs no identification."""
     criterion = objectives.moment_criterion(moments, lambda found: _efficient(markets, found)[0])
+
+    def objective(params: Params) -> Local:
+        # Where probabilities round to 0 or 1, the weight can drop a moment that is far from 0.
+        found, _, weight = (local := criterion(params)).aux
+        observed = spread(markets, found)
+        covariance = observed if found.covariance is None else found.covariance
+        ignored = (found.total - covariance @ weight @ found.total) / linear.diagonal_scale(
+            observed
+        )
+        return local._replace(value=jnp.where(jnp.abs(ignored).max() < 1, local.value, jnp.nan))
+
     return Testable(
-        search.with_ridge(criterion, ridge),
+        search.with_ridge(objective, ridge),
         lambda local: {"rank": _efficient(markets, local.aux.moments)[1]},
     )
 

@@ -19,6 +19,8 @@ class Testable(NamedTuple):
 
     objective: Objective
     reports: Callable[[Local], dict[str, Array]]
+    exact: bool = True  # whether the Hessian is
+    enough: float = 2e-4  # a gain that is not worth a step
 
 
 class Inverts(Protocol):

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets
 from diffgames.experiments import replications as runner
+from diffgames.experiments import sets
 from diffgames.experiments.checkpoint import Checkpoint
 from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.designs.design import Design
@@ -18,8 +19,10 @@ from diffgames.experiments.study import Replications, Study
 from diffgames.inputs import DataError, as_key, limits, require_count, warn
 from diffgames.results import Fit, TestResult
 from diffgames.results.archive import PathLike
+from diffgames.results.intervals import Intervals
 
 Test = Callable[..., TestResult]
+Search = Callable[[Markets], Intervals]
 
 
 def monte_carlo(
@@ -33,6 +36,7 @@ def monte_carlo(
     checkpoint: PathLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    intervals: Search | Mapping[str, Search] | None = None,
 ) -> Study:
     """Draw samples from a design and fit each, on all devices.
 
@@ -43,6 +47,8 @@ def monte_carlo(
         checkpoint: A file from which a killed study resumes, or a finished one grows.
         chunk_size: The most replications between updates. Results do not depend on it.
         progress: Whether to show a bar. By default, only on a terminal.
+        intervals: A `function(markets)` that returns `Intervals`, or a dict of them. Searches are
+            not compiled whole, so such a study takes its replications in turn, on one device.
 
     >>> test = lambda fit: dg.wald(fit, {"rivals": 0.0})
     >>> options = dict(n_markets=400, replications=20, key=jax.random.key(0), test=test)
@@ -56,32 +62,50 @@ def monte_carlo(
         )
     require_count("n_markets", n_markets, most=limits.MARKETS)
     key = as_key(key, "monte_carlo")
-    if estimator is None and test is None:
+    if estimator is None and test is None and intervals is None:
         estimator = design.estimator
     estimators = _labelled(estimator)
-    tests = dict(test) if isinstance(test, Mapping) else {} if test is None else {"test": test}
-    if not (estimators or tests) or not all(hasattr(each, "fit") for each in estimators.values()):
+    tests, searches = _named(test, "test"), _named(intervals, "intervals")
+    if not all(map(callable, searches.values())):
+        raise DataError(
+            "intervals= needs a function: lambda markets: dg.confidence_set(game, markets)."
+        )
+    if not (estimators or tests or searches) or not all(
+        hasattr(each, "fit") for each in estimators.values()
+    ):
         raise DataError("monte_carlo needs an estimator, such as dg.MaximumLikelihood(game).")
     several = isinstance(estimator, Mapping | Sequence)
     labels, each, tried = tuple(estimators), tuple(estimators.values()), tuple(tests.values())
-    replicate = _Replicate(design, each, labels, tried, several, int(n_markets))
+    replicate = _Replicate(
+        design, each, labels, tried, tuple(searches.values()), several, int(n_markets)
+    )
     facts = {
         "keys": jax.random.key_data(key).tolist(),
         "sample sizes": int(n_markets),
         "true parameters": design.params,
-        "estimators and tests": [*estimators, *tests],
+        "estimators and tests": [*estimators, *tests, *searches],
     }
     defaults = defaults_in_force(design)
     for number, one in enumerate(each):
         defaults += defaults_in_force(one, f".{number}")
     saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
     results, layouts = runner.run(
-        replicate, key, replications, "Monte Carlo", chunk_size, saved, progress
+        replicate, key, replications, "Monte Carlo", chunk_size, saved, progress, not searches
     )
 
     runs = _gathered(design, labels, layouts, results)
     p_values = {label: results[f"p_value.{number}"] for number, label in enumerate(tests)}
-    return Study(int(n_markets), replications, runs, p_values)
+    found = {}
+    for number, (label, names) in enumerate(zip(searches, layouts[len(labels) :], strict=True)):
+        truth = np.array([design.params.get(name, np.nan) for name in names])
+        found[label] = sets.Sets(
+            names, truth, *(results[f"{k}.{number}"] for k in ("pieces", "converged"))
+        )
+    return Study(int(n_markets), replications, runs, p_values, found)
+
+
+def _named(given: Any, label: str) -> dict[str, Any]:
+    return dict(given) if isinstance(given, Mapping) else {} if given is None else {label: given}
 
 
 def _gathered(
@@ -120,6 +144,7 @@ class _Replicate(eqx.Module):
     estimators: tuple[Any, ...]
     labels: tuple[str, ...] = eqx.field(static=True)
     tests: tuple[Test, ...] = eqx.field(static=True)
+    searches: tuple[Search, ...] = eqx.field(static=True)
     several: bool = eqx.field(static=True)
     n_markets: int = eqx.field(static=True)
 
@@ -127,7 +152,7 @@ class _Replicate(eqx.Module):
         for_sample, for_fit, for_test = jax.random.split(key, 3)
         markets = self.design.draw(for_sample, self.n_markets)
         fits = [estimator.fit(markets, for_fit) for estimator in self.estimators]
-        results, layouts = {}, []
+        results, layouts = dict[str, Any](), list[Any]()
         for number, fit in enumerate(fits):
             shown = np.flatnonzero([name not in fit.hidden for name in fit.names])
             layouts.append((tuple(fit.names[k] for k in shown), fit.fixed))
@@ -137,6 +162,10 @@ class _Replicate(eqx.Module):
         given = dict(zip(self.labels, fits, strict=True)) if self.several else [*fits, None][0]
         for number, test in enumerate(self.tests):
             results[f"p_value.{number}"] = _apply(test, given, markets, for_test).p_value
+        for number, search in enumerate(self.searches):
+            arrays = sets.as_arrays(found := search(markets))
+            results |= {f"{name}.{number}": values for name, values in arrays.items()}
+            layouts.append(found.names)
         return results, runner.Names(tuple(layouts))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from diffgames.experiments import cores, processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.inputs import DataError, limits, require_count, warn
+from diffgames.inputs.errors import DiffgamesWarning
 from diffgames.numerics import blank_result, compiled
 from diffgames.results.progress import bar
 
@@ -41,18 +43,20 @@ def run(
     chunk_size: int | None,
     checkpoint: Checkpoint | None,
     progress: bool | None,
+    traced: bool = True,
 ) -> tuple[Results, Any]:
-    """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs."""
+    """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs.
+
+    What cannot be `traced` runs one replication after another, from Python.
+    """
     require_count("replications", replications, most=limits.REPLICATIONS)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
-    devices = jax.device_count()
-    # Processes may differ in memory, yet all must run one program.
-    width = processes.smallest(_width(replicate, key, -(-(chunk_size or replications) // devices)))
-    if chunk_size is None:
-        chunk_size = devices * width * -(-replications // (100 * devices * width))
-    chunk_size = min(chunk_size, devices * width * SLOTS)
-    compute = functools.partial(_compute, replicate, key, width)
+    compute, chunk_size = (
+        _planned(replicate, key, replications, chunk_size)
+        if traced
+        else (functools.partial(_in_python, replicate, key), chunk_size or 1)
+    )
 
     with bar(label, replications, progress) as show:
         first, names = compute(0, min(chunk_size, replications))
@@ -62,7 +66,7 @@ def run(
         spans = [
             (at, min(at + chunk_size, replications)) for at in range(done, replications, chunk_size)
         ]
-        threads = _threads(replicate, key) if len(spans) > 1 else 1
+        threads = _threads(replicate, key) if traced and len(spans) > 1 else 1
         try:
             show(done)
             for chunk, _ in cores.in_order(lambda span: compute(*span), spans, threads):
@@ -75,6 +79,31 @@ def run(
             if checkpoint is not None and done > saved:
                 _save(checkpoint, _joined(chunks))
     return {name: values[:replications] for name, values in _joined(chunks).items()}, names.value
+
+
+def _planned(
+    replicate: Replicate, key: PRNGKeyArray, replications: int, chunk_size: int | None
+) -> tuple[Callable[[int, int], tuple[Results, Names]], int]:
+    """What computes a range of replications, and the longest range."""
+    devices = jax.device_count()
+    # Processes may differ in memory, yet all must run one program.
+    width = processes.smallest(_width(replicate, key, -(-(chunk_size or replications) // devices)))
+    if chunk_size is None:
+        chunk_size = devices * width * -(-replications // (100 * devices * width))
+    return functools.partial(_compute, replicate, key, width), min(
+        chunk_size, devices * width * SLOTS
+    )
+
+
+def _in_python(
+    replicate: Replicate, key: PRNGKeyArray, begin: int, end: int
+) -> tuple[Results, Names]:
+    with warnings.catch_warnings():  # the study counts the failures
+        warnings.simplefilter("ignore", DiffgamesWarning)
+        each = [replicate(jax.random.fold_in(key, number)) for number in range(begin, end)]
+    return _joined(
+        [{name: np.asarray(x)[None] for name, x in own.items()} for own, _ in each]
+    ), each[0][1]
 
 
 def _length(results: Results) -> int:

@@ -2,38 +2,19 @@
 
 import collections
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from diffgames.experiments.figures import Figure, cell, mean, median, root
+from diffgames.experiments.sets import Sets
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import normal_critical_value, require_level
 from diffgames.results import text
 
-Figure = tuple[float, float]  # a statistic and its simulation error
 STATISTICS = ("bias", "spread", "rmse", "median_error", "mean_std_error", "coverage", "failed")
-
-
-def _mean(values: Float[np.ndarray, " draws"]) -> Figure:
-    if len(values) < 2:
-        return (float(values[0]) if len(values) else math.nan), math.nan
-    return float(values.mean()), float(values.std(ddof=1) / math.sqrt(len(values)))
-
-
-def _root(figure: Figure) -> Figure:
-    root = math.sqrt(figure[0])
-    return root, figure[1] / (2 * root) if root else 0.0
-
-
-def _median(values: Float[np.ndarray, " draws"]) -> Figure:
-    if not len(values):
-        return math.nan, math.nan
-    reach = min(1 / math.sqrt(len(values)), 0.5)  # two errors of the median's rank
-    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
-    return float(middle), float(high - low) / 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -61,15 +42,15 @@ class Replications:
         k, good = self.names.index(name), self.converged
         estimates, errors = self.estimates[good, k], self.estimates[:, k] - self.truth[k]
         covered = good & (np.abs(errors) <= normal_critical_value(level) * self.std_errors[:, k])
-        centred = estimates - _mean(estimates)[0]
+        centred = estimates - mean(estimates)[0]
         return {
-            "bias": _mean(errors[good]),
-            "spread": _root(_mean(centred**2 * len(centred) / max(len(centred) - 1, 1))),
-            "rmse": _root(_mean(errors[good] ** 2)),
-            "median_error": _median(np.abs(errors[good])),
-            "mean_std_error": _mean(self.std_errors[good & ~np.isnan(self.std_errors[:, k]), k]),
-            "coverage": _mean(covered + 0 * self.truth[k]),
-            "failed": _mean(1.0 * ~good),
+            "bias": mean(errors[good]),
+            "spread": root(mean(centred**2 * len(centred) / max(len(centred) - 1, 1))),
+            "rmse": root(mean(errors[good] ** 2)),
+            "median_error": median(np.abs(errors[good])),
+            "mean_std_error": mean(self.std_errors[good & ~np.isnan(self.std_errors[:, k]), k]),
+            "coverage": mean(covered + 0 * self.truth[k]),
+            "failed": mean(1.0 * ~good),
         }
 
     def __repr__(self) -> str:
@@ -78,23 +59,16 @@ class Replications:
             if name not in self.fixed:
                 figures = self.statistics(name)
                 rows.append(
-                    [name, text.number(truth), *(_cell(figures[s]) for s in STATISTICS[:-1])]
+                    [name, text.number(truth), *(cell(figures[s]) for s in STATISTICS[:-1])]
                 )
         header = ["", "truth", "bias", "spread", "RMSE", "median |error|", "mean s.e.", "95% cover"]
         causes = collections.Counter(Status(code).name for code in self.status[~self.converged])
         failed = f"Failed: {(~self.converged).sum()} of {len(self.status)}"
-        failed += f", a share of {_cell(_mean(1.0 * ~self.converged))}"
+        failed += f", a share of {cell(mean(1.0 * ~self.converged))}"
         if causes:
             failed += ": " + ", ".join(f"{count} {cause}" for cause, count in causes.items())
             failed += ". Coverage counts them as misses; the other columns leave them out."
         return f"{text.grid(header, rows)}\n{failed}"
-
-
-def _cell(figure: Figure) -> str:
-    value, error = figure
-    if 1e-4 <= error < 1e4 or error == 0:
-        return f"{value:.4f} ({error:.4f})"
-    return f"{text.number(value)} ({text.brief(error) if math.isfinite(error) else '.'})"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -103,6 +77,7 @@ class Study:
 
     `study[label]` is one estimator's `names`, `truth`, `estimates`, `std_errors`, `status`,
     `converged` and `statistics(name)`. With a single estimator, the study has them itself.
+    `study.intervals[label]` has `pieces`, `statistics(name)` and `coverage(name, low, high)`.
 
     >>> study = dg.monte_carlo(design, design.estimator, n_markets=400, replications=20, key=0)
     >>> study.estimates.shape, list(study.statistics("rivals"))[:3]
@@ -113,6 +88,7 @@ class Study:
     replications: int
     estimators: dict[str, Replications]
     p_values: dict[str, Float[np.ndarray, " replications"]]
+    intervals: dict[str, Sets] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, label: str) -> Replications:
         require_known("estimator", [label], self.estimators)
@@ -129,7 +105,7 @@ class Study:
         test = _only("test", self.p_values) if test is None else test
         require_known("test", [test], self.p_values)
         p_values = self.p_values[test]
-        return _mean(1.0 * (p_values[~np.isnan(p_values)] <= level))
+        return mean(1.0 * (p_values[~np.isnan(p_values)] <= level))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table of the statistics. Simulation errors are in the columns `*_sim_error`."""
@@ -138,10 +114,10 @@ class Study:
         rows = []
         for label, run in self.estimators.items():
             for name, truth in zip(run.names, run.truth, strict=True):
-                row = {"estimator": label, "name": name, "truth": truth}
-                for statistic, (value, error) in run.statistics(name, level).items():
-                    row |= {statistic: value, f"{statistic}_sim_error": error}
-                rows.append(row)
+                rows.append(_row(label, name, truth, run.statistics(name, level)))
+        for label, sets in self.intervals.items():
+            for name, truth in zip(sets.names, sets.truth, strict=True):
+                rows.append(_row(label, name, truth, sets.statistics(name)))
         return pd.DataFrame(rows).set_index(["estimator", "name"]) if rows else pd.DataFrame()
 
     def summary(self) -> str:
@@ -150,10 +126,11 @@ class Study:
             f"{self.replications} replications of {self.n_markets} markets. "
             "Simulation errors are in parentheses."
         ]
-        parts += [f"{text.printable(label)}\n{run!r}" for label, run in self.estimators.items()]
+        runs = *self.estimators.items(), *self.intervals.items()
+        parts += [f"{text.printable(label)}\n{run!r}" for label, run in runs]
         rows = []
         for test, values in self.p_values.items():
-            rates = (_cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1))
+            rates = (cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1))
             rows.append([test, *rates, str(np.isnan(values).sum())])
         if rows:
             parts.append(text.grid(["Rejection rate", "at 1%", "at 5%", "at 10%", "failed"], rows))
@@ -161,6 +138,13 @@ class Study:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _row(label: str, name: str, truth: float, statistics: dict[str, Figure]) -> dict[str, Any]:
+    row = {"estimator": label, "name": name, "truth": truth}
+    for statistic, (value, error) in statistics.items():
+        row |= {statistic: value, f"{statistic}_sim_error": error}
+    return row
 
 
 def _only(kind: str, labelled: dict[str, Any]) -> str:

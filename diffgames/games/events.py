@@ -14,7 +14,8 @@ MOST_SINGLE = 3  # players; with more, most profiles are too rare to say anythin
 Acts = Bool[np.ndarray, "profiles players"]
 
 
-def _singles(size: int) -> Acts:
+def singles(size: int) -> Acts:
+    """The profiles that are events by themselves."""
     profiles = (
         np.indices((2,) * size).reshape(size, -1).T if size <= MOST_SINGLE else np.ones((0, size))
     )
@@ -25,13 +26,13 @@ def marks(acts: Acts) -> Bool[np.ndarray, "events profiles"]:
     """Which of these profiles belong to each event."""
     size = acts.shape[1]
     numbers = acts.sum(1)[None] == np.arange(size + 1)[:, None]
-    return np.vstack([numbers, acts.T, np.all(_singles(size)[:, None] == acts[None], axis=2)])
+    return np.vstack([numbers, acts.T, np.all(singles(size)[:, None] == acts[None], axis=2)])
 
 
 def names(players: Sequence[str]) -> list[str]:
     """Each event in words."""
     size = len(players)
-    alone = (" and ".join(np.array(players)[acts]) for acts in _singles(size))
+    alone = (" and ".join(np.array(players)[acts]) for acts in singles(size))
     return [
         *(f"count[{number}]" for number in range(size + 1)),
         *(f"{player} acting" for player in players),

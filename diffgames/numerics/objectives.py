@@ -82,21 +82,23 @@ def first_order(
             return (-mass @ each, -mass @ scores, scores.T @ (mass[:, None] * scores)), None
 
         (value, gradient, metric), _ = blocks.sum_blocks(on_block, rows, mass)
-        step, change, correction = (
-            params - guess.params,
-            gradient - guess.gradient,
-            guess.correction,
-        )
-        pushed = (metric + correction) @ step
-        seen, expected = step @ change, step @ pushed
-        update = jnp.outer(change, change) / seen - jnp.outer(pushed, pushed) / expected
-        # A long step averages over curvatures that no longer hold.
-        useful = (seen > 0) & (expected > 0) & (expected < LOCAL**2)
-        correction = jnp.where(useful, correction + update, 0.0)
-        kept = Secants(params, gradient, correction, jnp.maximum(guess.peaks, metric.diagonal()))
-        return Local(value, gradient, metric + correction, metric, None, kept)
+        return with_secants(Local(value, gradient, metric, metric), params, guess)
 
     return objective
+
+
+def with_secants(local: Local, params: Params, guess: Secants) -> Local:
+    """An approximate Hessian, corrected by the last step's change of gradient."""
+    step, change = params - guess.params, local.gradient - guess.gradient
+    pushed = (local.hessian + guess.correction) @ step
+    seen, expected = step @ change, step @ pushed
+    update = jnp.outer(change, change) / seen - jnp.outer(pushed, pushed) / expected
+    # A long step averages over curvatures that no longer hold.
+    useful = (seen > 0) & (expected > 0) & (expected < LOCAL**2)
+    correction = jnp.where(useful, guess.correction + update, 0.0)
+    peaks = jnp.maximum(guess.peaks, local.metric.diagonal())
+    kept = Secants(params, local.gradient, correction, peaks)
+    return local._replace(hessian=local.hessian + correction, guess=kept)
 
 
 def no_secants(start: Params) -> Secants:

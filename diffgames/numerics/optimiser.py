@@ -103,14 +103,14 @@ def minimise(
 
 
 def descend(
-    objective: Objective, start: Array, max_steps: Any, box: Box | None, enough: float
+    objective: Objective, start: Array, max_steps: Any, box: Box | None, enough: float, guess: Any
 ) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
     """The lowest point that the same steps reach, and what one more would promise to gain.
 
     It stops when that is below `enough`, and judges nothing, so it suits a flat objective too.
     """
-    first = start if box is None else box.clip(start), None, None
-    end = _steps(lambda point: objective(point[0]), first, max_steps, box, 2 * enough)
+    first = start if box is None else box.clip(start), guess, None
+    end = _steps(lambda point: objective(*point), first, max_steps, box, 2 * enough)
     gain = jnp.where(end.best.accepted > 0, end.proposal.decrement / 2, jnp.inf)
     return end.best.params, end.best.local, gain
 

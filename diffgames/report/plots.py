@@ -18,9 +18,11 @@ from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
 from diffgames.inputs import DataError, as_names, limits, require_known
-from diffgames.report import replies, tables
+from diffgames.report import replies, sets, tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
-from diffgames.results import Estimates, Fit
+from diffgames.report.sets import profile, region
+from diffgames.results import Fit
+from diffgames.results.intervals import Intervals
 
 __all__ = [
     "best_replies",
@@ -29,6 +31,8 @@ __all__ = [
     "entry_thresholds",
     "equilibria",
     "order_probabilities",
+    "profile",
+    "region",
     "sampling_distributions",
     "shock_law",
     "traces",
@@ -58,12 +62,12 @@ def _moved(markets: Markets, name: str, values: Any) -> Markets:
 
 
 def coefficients(
-    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+    fits: tables.Results,
     names: Sequence[str] | Mapping[str, str] | None = None,
     *,
     level: float = 0.95,
 ) -> Figure:
-    """Estimates with their intervals, across fits.
+    """Estimates with their intervals, across fits. An arrow marks a set that has no end.
 
     >>> len(dg.plot.coefficients([fit], ["size", "rivals"]).axes[0].get_yticks())
     2
@@ -72,15 +76,22 @@ def coefficients(
     shown = tables.chosen_names(columns, names)
     figure, (panel,) = panels(1, (6.5, 1.3 + len(shown) * (0.2 + 0.12 * len(columns))))
     panel.axvline(0, color=GREY, linewidth=0.8)
+    pieces = []
     for k, (label, fit) in enumerate(columns.items()):
         present = [(row, name) for row, name in enumerate(shown) if name in fit.names]
         rows = np.array([row for row, _ in present]) + 0.7 * ((k + 0.5) / len(columns) - 0.5)
-        low, high = np.reshape([fit.conf_int(name, level) for _, name in present], (-1, 2)).T
-        label += " (not converged)" * (isinstance(fit, Fit) and not fit.converged)
-        panel.hlines(rows, low, high, color=marks(k)["color"])
-        panel.plot(
-            [fit[name] for _, name in present], rows, label=plain(label), markersize=5, **marks(k)
-        )
+        ends = np.reshape([fit.conf_int(name, level) for _, name in present], (-1, 2))
+        label += " (not converged)" * (isinstance(fit, Fit | Intervals) and not fit.converged)
+        if isinstance(fit, Intervals):
+            label += " (all rejected)" * fit.empty + " (best fit)" * fit.best_fit
+            points = [fit.profile(name).best for _, name in present]
+            for row, (_, name) in zip(rows, present, strict=True):
+                pieces += [(row, piece, marks(k)["color"]) for piece in fit.pieces(name)]
+        else:
+            points = [float(fit[name]) for _, name in present]
+            panel.hlines(rows, *ends.T, color=marks(k)["color"])
+        panel.plot(points, rows, label=plain(label), markersize=5, **marks(k))
+    sets.draw_pieces(panel, pieces)
     panel.set_yticks(range(len(shown)), [plain(label) for label in shown.values()])
     panel.set(
         xlabel=f"Estimate and {100 * level:g}% interval",

@@ -11,6 +11,10 @@ from typing import Any
 
 from diffgames.inputs import DataError, as_names, require_count, require_known
 from diffgames.results import Estimates, archive, summary, text
+from diffgames.results.intervals import Intervals
+
+Result = Estimates | Intervals
+Results = Result | Sequence[Result] | Mapping[str, Result]
 
 STARS = (0.1, 0.05, 0.01)
 SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
@@ -37,7 +41,7 @@ class Table:
     \\toprule
     """
 
-    fits: dict[str, Estimates]
+    fits: dict[str, Result]
     names: dict[str, str]  # each parameter's label
     stars: bool
     digits: int
@@ -70,6 +74,9 @@ class Table:
 
         def figure(cell: str) -> str:
             found = re.fullmatch(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)
+            if re.fullmatch(r"\[[-+\d.einf, \[\]or]+\]", cell):
+                sets = re.sub(r"e([-+]\d+)", lambda e: rf"{{\times}}10^{{{int(e[1])}}}", cell)
+                return "$" + sets.replace(" or ", r" \cup ").replace("inf", r"\infty") + "$"
             if found is None:
                 return words(cell)
             power = rf"{{\times}}10^{{{int(found[3])}}}" if found[3] else ""
@@ -107,19 +114,19 @@ class Table:
             formula = cell.lstrip()[:1] in tuple("=+-@") and not re.fullmatch(r"-[\d.e+-]+", cell)
             return "'" * formula + text.printable(cell)
 
-        parts = ["", " std. error", " stars"][: 2 + self.stars]
-        rows: list[list[Any]] = [["name", *(inert(f + part) for f in self.fits for part in parts)]]
+        errors = ["", " std. error", " stars"][: 2 + self.stars]
+        sets = ["", " lower", " upper", " pieces"]
+        parts = {f: sets if isinstance(fit, Intervals) else errors for f, fit in self.fits.items()}
+        rows: list[list[Any]] = [["name", *(inert(f + part) for f in parts for part in parts[f])]]
         for name, label in self.names.items():
             rows.append([inert(label)])
-            for fit in self.fits.values():
-                cells: list[Any] = ["", "", ""]
-                if name in fit.names:
-                    error = float(fit.std_error(name))
-                    shown = "" if math.isnan(error) else error
-                    cells = [float(fit[name]), shown, _stars(fit, name)]
-                rows[-1] += cells[: len(parts)]
+            for fit, own in zip(self.fits.values(), parts.values(), strict=True):
+                rows[-1] += _in_full(fit, name)[: len(own)]
         for label, *facts in self._facts():
-            rows.append([label, *(c for f in facts for c in [inert(f), "", ""][: len(parts)])])
+            pairs = zip(facts, parts.values(), strict=True)
+            rows.append(
+                [label, *(c for f, own in pairs for c in [inert(f), "", "", ""][: len(own)])]
+            )
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows(rows)
         return output.getvalue()
@@ -142,6 +149,10 @@ class Table:
                     estimates.append("")
                     errors.append("")
                     continue
+                if isinstance(fit, Intervals):
+                    estimates.append(self._number(fit.profile(name).best))
+                    errors.append(fit.as_text(name, self.digits))
+                    continue
                 estimates.append(self._number(fit[name]) + _stars(fit, name) * self.stars)
                 errors.append(f"({summary.held(fit, name) or self._number(fit.std_error(name))})")
             rows += [estimates, errors]
@@ -150,11 +161,17 @@ class Table:
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
         order = ["Markets", "With their counts", "Log-likelihood", "J statistic", "J p-value"]
-        order += ["Errors", "Converged"]
+        order += ["Errors", "Sets", "Converged"]
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
 
-    def _facts_of(self, fit: Any, shown: Estimates) -> dict[str, str]:
+    def _facts_of(self, fit: Any, shown: Result) -> dict[str, str]:
+        if isinstance(fit, Intervals):
+            sets = (
+                f"{100 * fit.level:g}%" + " best fit" * fit.best_fit + ", all rejected" * fit.empty
+            )
+            converged = "yes" if fit.converged else "NO"
+            return {"Markets": str(fit.n_markets), "Sets": sets, "Converged": converged}
         if not hasattr(fit, "diagnostics"):
             return {}
         rows, total = summary.sizes(fit)
@@ -177,13 +194,29 @@ class Table:
 
     def _legend(self) -> str:
         marks = ", ".join(f"{'*' * (k + 1)} p < {level}" for k, level in enumerate(STARS))
-        return "Standard errors in parentheses." + f" {marks}." * self.stars
+        sets = any(isinstance(fit, Intervals) for fit in self.fits.values())
+        return (
+            "Standard errors in parentheses."
+            + " Sets in brackets." * sets
+            + f" {marks}." * self.stars
+        )
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+
+def _in_full(fit: Result, name: str) -> list[Any]:
+    """A name's cells in a CSV file."""
+    if name not in fit.names:
+        return [""] * 4
+    if isinstance(fit, Intervals):
+        ends = ("" if math.isnan(end) else end for end in fit.conf_int(name))
+        return [fit.profile(name).best, *ends, len(fit.pieces(name))]
+    error = float(fit.std_error(name))
+    return [float(fit[name]), "" if math.isnan(error) else error, _stars(fit, name)]
 
 
 def _stars(fit: Estimates, name: str) -> str:
@@ -200,16 +233,15 @@ def format_of(path: archive.PathLike) -> str:
     return SUFFIXES[Path(path).suffix.lower()]
 
 
-def labelled(
-    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
-) -> dict[str, Estimates]:
+def labelled(fits: Results) -> dict[str, Result]:
     """Fits under their labels. Those of a list are their methods, numbered if two are alike."""
     listed: Any = list(fits.values()) if isinstance(fits, Mapping) else fits
     listed = list(listed) if isinstance(listed, Sequence) else [listed]
-    if not listed or not all(isinstance(fit, Estimates) for fit in listed):
+    if not listed or not all(isinstance(fit, Result) for fit in listed):
         raise DataError("Give a fit, a list of fits, or a dict from labels to fits.")
     for fit in listed:
-        fit._require_one("A table or plot")
+        if isinstance(fit, Estimates):
+            fit._require_one("A table or plot")
     if isinstance(fits, Mapping):
         return {str(label): fit for label, fit in fits.items()}
     methods = [getattr(fit, "title", type(fit).__name__).partition(":")[0] for fit in listed]
@@ -219,7 +251,7 @@ def labelled(
 
 
 def chosen_names(
-    fits: Mapping[str, Estimates], names: Sequence[str] | Mapping[str, str] | None
+    fits: Mapping[str, Result], names: Sequence[str] | Mapping[str, str] | None
 ) -> dict[str, str]:
     """The parameters to show, with their labels."""
     shown = [n for fit in fits.values() for n in fit.names if n not in getattr(fit, "hidden", ())]
@@ -228,7 +260,7 @@ def chosen_names(
 
 
 def table(
-    fits: Estimates | Sequence[Estimates] | Mapping[str, Estimates],
+    fits: Results,
     *,
     names: Sequence[str] | Mapping[str, str] | None = None,
     stars: bool = False,
@@ -237,7 +269,7 @@ def table(
     """Put fits side by side, with their errors and fit statistics.
 
     Args:
-        fits: A list of fits or bootstraps, or a dict from each column's label to one.
+        fits: A list of fits, bootstraps or intervals, or a dict from each column's label to one.
         names: The parameters to show, in order, or a dict from each to its label.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
 

@@ -10,7 +10,7 @@ from diffgames.games import events
 from diffgames.games.private import Simultaneous
 
 NEAR = 0.01  # a belief that misses its best reply by this much is held to have no weight
-GRID = np.linspace(0.0, 1.0, 129)
+GRID = np.linspace(0.0, 1.0, 65)
 
 
 def bounds(problem: Simultaneous) -> Float[Array, "2 events"]:

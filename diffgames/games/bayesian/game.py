@@ -248,9 +248,9 @@ class BayesianGame(ComposedGame):
         """See `protocols.Events`."""
         if markets.n_players != 2 or self.shock.peaked_log_density(jnp.zeros(2)) is None:
             raise DataError(
-                "With private shocks, a list of equilibria is sure to be whole only for two players "
-                'with logistic or normal shocks. MaximumLikelihood(game, where="unique") assumes no '
-                "selection rule either."
+                "With private shocks, a list of equilibria is sure to be whole only for two "
+                'players with logistic or normal shocks. MaximumLikelihood(game, where="unique") '
+                "assumes no selection rule either."
             )
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:

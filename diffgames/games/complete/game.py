@@ -296,7 +296,8 @@ class CompleteInformationGame(ComposedGame):
 
     def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
         """See `protocols.Events`."""
-        return purely.over(self, lambda problem, _: events.bounds(problem), rows)
+        size = max(purely.block_size(self, rows, False) // 8, 1)  # they come with all their slopes
+        return blocks.map_rows(lambda row: events.bounds(purely.problem_of(self, row)), rows, size)
 
     def require_bounds(self, markets: Markets, negative: bool) -> None:
         """See `protocols.Events`."""

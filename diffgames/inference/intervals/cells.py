@@ -1,5 +1,6 @@
 """The groups of markets within which inequalities are summed. They may overlap."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ def _binned(name: str, values: np.ndarray, mass: np.ndarray, bins: int) -> dict[
     ends = np.concatenate([[-np.inf], cuts, [np.inf]])
     return {
         f"markets with {name} in ({low:.3g}, {high:.3g}]": (low < values) & (values <= high)
-        for low, high in zip(ends[:-1], ends[1:], strict=True)
+        for low, high in itertools.pairwise(ends)
         if len(cuts)
     }
 
@@ -55,7 +56,7 @@ def _from_terms(markets: Markets, mass: np.ndarray) -> Cells:
             if state.size
             else Cells(np.ones((len(mass), 1)), ["all markets"])
         )
-    cells, bins = {}, int(np.clip(size // FEWEST, 2, BINS))
+    cells, bins = dict[str, np.ndarray](), int(np.clip(size // FEWEST, 2, BINS))
     covariates, available = np.asarray(markets.covariates), np.asarray(markets.available)
     for k, term in enumerate(markets.terms):
         users = np.flatnonzero([own[k] for own in markets.uses] if term != INTERCEPT else [])
@@ -81,7 +82,7 @@ def cells_of(markets: Markets, given: Given) -> Cells:
     if values.shape[:1] != mass.shape or values.ndim > 2 or (values.ndim == 2 and values.min() < 0):
         raise DataError(
             f"cells must be a number for each of the {len(mass)} markets, or instruments of shape "
-            f"[{len(mass)}, columns]. An instrument cannot be negative, as that turns an inequality."
+            f"[{len(mass)}, columns]. None may be negative, as that would turn an inequality."
         )
     if values.ndim == 1:
         return _by_value(values[:, None], mass)

@@ -18,15 +18,14 @@ from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.inference.functions import OfParams, single_value
 from diffgames.inputs import DataError, as_names, quoted, require_known
-from diffgames.numerics import Local, compiled
+from diffgames.numerics import Local, compiled, objectives
 from diffgames.numerics.optimiser import descend
 from diffgames.parameters import replaced
 
 Names = str | Sequence[str] | Mapping[str, OfParams | str] | None
 
-ENOUGH = 2e-4  # a gain in half the criterion that is not worth a step
 FADED = 1e-3  # the share of its ordinary information at which a parameter has run off
-SETTLED = 0.03  # the same, where kinks or the limit on steps ended the search
+SETTLED = 0.03  # a gain in half the criterion that a descent may leave, as at a kink
 
 
 class Quantities(eqx.Module):
@@ -151,7 +150,7 @@ def _expanded(problem: Problem, params: Array, order: int) -> list[Array]:
 def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps: Array) -> Point:
     unknowns, test = problem.owner.unknowns(), problem.owner.testable(problem.markets, problem.used)
 
-    def objective(params: Array) -> Local:
+    def objective(params: Array, guess: Any) -> Local:
         def pull(spring: Array) -> tuple[Array, ...]:
             place, target, slack = spring
             value, slope, bend = problem.quantities.expand(unknowns, place.astype(int), params, 2)
@@ -164,13 +163,17 @@ def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps:
             return jax.lax.cond(jnp.isfinite(spring[2]), pull, lambda _: none, spring)
 
         own = test.objective(params)
+        own = own if test.exact else objectives.with_secants(own, params, guess)
         added = zip(own[:4], jax.lax.map(if_any, springs), strict=True)
         value, gradient, hessian, metric = (part + more.sum(0) for part, more in added)
         # Steps are measured by the information, and would be boundless where that has faded.
-        floor = jnp.diag(jnp.maximum(FADED / 10 * problem.information - own.metric.diagonal(), 0.0))
-        return Local(value, gradient, hessian + floor, metric + floor, own)
+        floor = jnp.diag(
+            jnp.maximum(FADED / 10 * jnp.asarray(problem.information) - own.metric.diagonal(), 0.0)
+        )
+        return Local(value, gradient, hessian + floor, metric + floor, own, own.guess)
 
-    params, local, gain = descend(objective, start, steps, unknowns.box, ENOUGH)
+    guess = None if test.exact else objectives.no_secants(start)
+    params, local, gain = descend(objective, start, steps, unknowns.box, test.enough, guess)
     own, (values,) = local.aux, _expanded(problem, params, 0)
     criterion, settled = jnp.where(jnp.isfinite(gain), 2 * own.value, jnp.inf), gain < SETTLED
     return Point._make(

@@ -1,8 +1,8 @@
 """The test that, in every cell, each event's frequency lies between the means of its bounds.
 
 Its critical value is simulated from the inequalities' joint normal law, without those that are
-clearly slack (Andrews and Soares, 2010). Taking it where the statistic is least with a quantity held
-tests that quantity alone (Bugni, Canay and Shi, 2017).
+clearly slack (Andrews and Soares, 2010). Taking it where the statistic is least with a quantity
+held tests that quantity alone (Bugni, Canay and Shi, 2017).
 """
 
 import functools
@@ -22,7 +22,7 @@ from diffgames.games import events
 from diffgames.numerics import Local, blocks, sandwich
 
 POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
-DRAWS = 2000
+DRAWS, ENOUGH = 2000, 0.02
 RAMP = 3.0  # how fast a slack inequality leaves the law; at once, it would make the test jump
 
 Each = Float[Array, "cells inequalities"]
@@ -67,7 +67,7 @@ class Inequalities(eqx.Module):
         slack = total * jax.lax.rsqrt(own + 1)
         return slack, (slack, gaps)
 
-    def testable(self, markets: Markets, used: None) -> Testable:
+    def testable(self, markets: Markets, used: Array | None) -> Testable:
         """See `inversion.Inverts`."""
 
         def half(slack: Array) -> Array:
@@ -82,7 +82,10 @@ class Inequalities(eqx.Module):
             hessian = jax.vmap(bend)(slopes.T) @ slopes
             return Local(half(flat), pull @ slopes, hessian, slopes.T @ slopes, (slack, gaps))
 
-        return Testable(objective, lambda local: dict(slack=local.aux[0], gaps=local.aux[1]))
+        def reports(local: Local) -> dict[str, Array]:
+            return dict(zip(("slack", "gaps"), local.aux, strict=True))
+
+        return Testable(objective, reports, False, ENOUGH / self.power)
 
 
 def _between(markets: Markets, weights: Array, gaps: Array, total: Each) -> Each:
@@ -110,7 +113,7 @@ def critical_value(
     units = (
         counts.sum()
         if markets.clusters is None
-        else sandwich.count_clusters(counts, markets.clusters)
+        else sandwich.count_clusters(markets.counts, markets.clusters)
     )
     shifts = select * RAMP * np.maximum(slack - math.sqrt(math.log(max(float(units), 3.0))), 0.0)
     cell, inequality = np.nonzero(shifts < 4.5)  # the rest would almost never count
@@ -125,7 +128,7 @@ def critical_value(
         each = (each * np.sqrt(counts)).astype(np.float32)
         covariance = (each @ each.T).astype(float)
     else:
-        covariance = np.asarray(sandwich.covariance(each.T, counts, markets.clusters))
+        covariance = np.asarray(sandwich.covariance(each.T, markets.counts, markets.clusters))
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0) + 1e-6)
     # A Cholesky root moves smoothly with the point, and so does the critical value.
     root = np.linalg.cholesky(covariance / np.outer(scale, scale) + 1e-3 * np.eye(len(scale)))

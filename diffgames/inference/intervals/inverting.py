@@ -87,9 +87,11 @@ def invert(problem: Problem, test: Test, first: Sequence[np.ndarray], options: O
                 if not any([walker.extend() for walker in walkers]):
                     break
             lowest = min(known, key=lambda point: point.criterion)
-            if lowest.criterion > best.criterion - BETTER:
+            if lowest.criterion > best.criterion - BETTER or walkers[0].cutoff.base == 0:
                 break
             known.append(problem.lowest(problem.revived(lowest), {}, search.FIRST_STEPS))
+        for walker in walkers:
+            walker.best = best = lowest
         region, done = None, itertools.count(2 + size)
         if options.joint and all(walker.pieces for walker in walkers):
             region = search.region(walkers, test(best, slopes), lambda: show(next(done)))

@@ -54,7 +54,7 @@ def profile_intervals(
     if not protocols.has(estimator, Inverts):
         raise DataError(
             "profile_intervals needs the estimator itself: MaximumLikelihood(game), GMM(game) or "
-            f"SieveMinimumDistance(game), not {type(estimator).__name__}. For others, use bootstrap."
+            f"SieveMinimumDistance(game), not {type(estimator).__name__}. Or use dg.bootstrap."
         )
     owner: Any = estimator
     unknowns, options = owner.unknowns(), inverting.Options(level, starts, joint, progress)
@@ -149,7 +149,8 @@ def _on_moments(best: Point, empty: bool) -> list[str]:
     if degrees <= 0 and not empty:
         return []
     p_value = float(chi_squared_p_value(best.criterion, max(degrees, 1)))
-    least = f"Least criterion: {best.criterion:.2f} on {degrees} degrees of freedom, p-value {p_value:.3g}."
+    least = f"Least criterion: {best.criterion:.2f} on {degrees} degrees of freedom, "
+    least += f"p-value {p_value:.3g}."
     if empty:
         return [f"The moments reject every value of the parameters. {least} Change the model."]
     return [least + " The sets are short partly because the model fits poorly." * (p_value < 0.1)]

@@ -18,9 +18,11 @@ from diffgames.results.intervals import Profile, Region
 STEPS, FIRST_STEPS = 30, 200  # of a descent with a quantity held, and of a free one
 CLOSE = 2e-3  # to the critical value, in the root of the statistic
 SLACK = 0.02  # a spring's, as a share of the distance that it is to pull
-GROWTH, MOST_PROBES, MOST_PIECES = 3.0, 60, 6
+GROWTH = 3.0  # of the distance, from one probe of a walk to the next
+MOST_PROBES, MOST_RESTARTS, MOST_TRIED = 60, 4, 200  # in a walk, at an end, and for a quantity
 FAR = 100.0  # an end is infinite past so many times the best value's size and the first step
 BEYOND = (0.3, 2.0, 10.0)  # where to look past an end, in half widths
+WALL = 10.0  # an excess behind which only another start could find a piece
 SIDE = 17  # points, on the grid of a joint region
 
 
@@ -105,14 +107,12 @@ class Walker:
     def extend(self) -> bool:
         """Walk from every known point that lies in no piece, and say whether any did."""
         extended = False
-        for _ in range(MOST_PIECES):
-            if (seed := self._uncovered()) is None:
-                return extended
+        while (seed := self._uncovered()) is not None and len(self.tried) < MOST_TRIED:
             ends, extended = (self._end(seed, -1), self._end(seed, 1)), True
             self._join(*ends)
             for side, end in zip((-1, 1), ends, strict=True):
                 self._look_beyond(end, side, abs(end.value - self.value(seed)))
-        if (seed := self._uncovered()) is not None:  # a ragged criterion, whose hull must do
+        if seed is not None:  # a ragged criterion, whose hull must do
             values = [self.value(point) for point in self.known if self.excess(point) < 0]
             self._join(_End(min(values), False), _End(max(values), False))
         return extended
@@ -160,7 +160,7 @@ class Walker:
 
     def _end(self, inside: Point, side: int) -> _End:
         """The first end on this side that no other start gets past."""
-        for _ in range(MOST_PIECES):
+        for _ in range(MOST_RESTARTS):
             end, last = self._walk(inside, side)
             if last is None or end.value in self.limits:
                 return end
@@ -205,36 +205,44 @@ class Walker:
     def _cross(self, inside: Point, value: float, outside: Point) -> tuple[Point, bool | None]:
         """The end between two points, and whether it is sure; or else a point that passed it."""
         value = self.value(outside) if math.isfinite(outside.criterion) else value
-        streak, span = 0, abs(value - self.value(inside))
+        streak, span, last = 0, abs(value - self.value(inside)), (inside, outside)
         for _ in range(MOST_PROBES // 2):
-            here, low, high = self.value(inside), -self.excess(inside), self.excess(outside)
-            closed = abs(value - here) < 1e-3 * min(span, self.step)
-            if closed or streak > 1:  # the rejection came from further away, and may not hold
-                outside, streak = self._toward(value, inside), 1
+            here = self.value(inside)
+            closed = abs(value - here) < 5e-3 * min(span, self.step)
+            if closed or streak > 2:  # the rejection came from further away, and may not hold
+                outside, streak = self._toward(value, inside), 0
                 if self.excess(outside) <= CLOSE:
                     return outside, None
                 if closed:
                     return inside, outside.settled
-                high = self.excess(outside)
-            share = np.clip(low / (low + high), 0.02, 0.98) if streak == 0 else 0.5
-            if streak != 0 and high < 10 * low and low < 10 * high:
-                share = low / (low + high)
-            point = self._toward(target := here + share * (value - here), inside)
+            share = (self._secant(*last) - here) / (value - here)
+            target = here + (share if 0.001 < share < 0.999 else 0.5) * (value - here)
+            point = self._toward(target, inside)
             if abs(self.excess(point)) <= CLOSE and point.settled:
                 return point, True
+            last = min(last, key=lambda each: abs(self.excess(each))), point
             if self.excess(point) <= 0:
-                inside, streak = point, max(streak, 0) + 1
+                inside, streak = point, streak + 1
             else:
-                outside, streak = point, min(streak, 0) - 1
+                outside, streak = point, 0
                 value = self.value(point) if math.isfinite(point.criterion) else target
         return inside, False
+
+    def _secant(self, first: Point, second: Point) -> float:
+        """Where the line through two points meets the critical value; NaN if nowhere."""
+        rise, run = self.excess(second) - self.excess(first), self.value(second) - self.value(first)
+        return (
+            self.value(first) - self.excess(first) * run / rise
+            if 0 < abs(rise) < math.inf
+            else math.nan
+        )
 
     def _look_beyond(self, end: _End, side: int, half: float) -> None:
         if (point := self.edges.pop(side, None)) is None:
             return
         for distance in BEYOND:
             point = self._toward(end.value + side * distance * max(half, self.step), point)
-            if self.excess(point) <= 0 or math.isinf(point.criterion):
+            if not 0 < self.excess(point) < WALL:
                 return
 
 
@@ -261,7 +269,8 @@ def region(walkers: Sequence[Walker], cutoff: Cutoff, advance: Callable[[], None
         ends = np.array([walker.pieces[0][0].value, walker.pieces[-1][1].value]) - centre
         ends = np.where(np.isinf(ends), np.sign(ends) * 20 * walker.step, ends)
         ends += np.array([-0.25, 0.25]) * max(np.ptp(ends), walker.step)
-        axes.append(np.linspace(*np.clip(centre + ends, *walker.limits), SIDE))
+        low, high = np.clip(centre + ends, *walker.limits)
+        axes.append(np.linspace(low, high, SIDE))
     grid, spacing = (
         np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1),
         np.ptp(axes, axis=1) / SIDE,

@@ -45,8 +45,8 @@ def confidence_set(
 ) -> Intervals:
     """The values of each parameter, or function of them, that some selection rule could explain.
 
-    The game is a `CompleteInformationGame` with `pure=True`, or a `BayesianGame` of two players. Its
-    own rule is ignored. For an `IncumbentGame`, see `dg.incumbent.confidence_set`.
+    The game is a `CompleteInformationGame` with `pure=True`, or a `BayesianGame` of two players.
+    Its own rule is ignored. For an `IncumbentGame`, see `dg.incumbent.confidence_set`.
 
     Args:
         names, level, starts, joint, progress: As in `profile_intervals`.
@@ -115,8 +115,8 @@ def confidence_set(
 def _unknowns(game: Any, start: Values, fixed: Values, bounds: bounding.Bounds) -> Unknowns:
     if not protocols.has(game, Events):
         raise DataError(
-            "confidence_set needs a CompleteInformationGame with pure=True, or a BayesianGame of two "
-            "players. An IncumbentGame has dg.incumbent.confidence_set. "
+            "confidence_set needs a CompleteInformationGame with pure=True, or a BayesianGame of "
+            "two players. An IncumbentGame has dg.incumbent.confidence_set. "
             + protocols.withheld(game).get(Events, "")
         )
     game = game.without_selection()
@@ -143,8 +143,8 @@ def _rejection(best: Point, cells: Sequence[str], players: Sequence[str], best_f
     slack, names = best.reports["slack"], events.names(players)
     worst = np.column_stack(np.unravel_index(np.argsort(slack, axis=None)[:NAMED], slack.shape))
     failures = "; ".join(
-        f"{names[k % len(names)]} is too {('rare', 'common')[k // len(names)]} in {cells[cell]}, by "
-        f"{-slack[cell, k]:.1f} standard errors"
+        f"{names[k % len(names)]} is too {('rare', 'common')[k // len(names)]} in {cells[cell]}, "
+        f"by {-slack[cell, k]:.1f} standard errors"
         for cell, k in worst.tolist()
         if slack[cell, k] < 0
     )

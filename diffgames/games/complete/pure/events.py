@@ -22,9 +22,8 @@ def _of_two(problem: Problem, marks: np.ndarray) -> Bounds:
 def _of_substitutes(problem: Problem, marks: np.ndarray) -> Bounds:
     numbers, entry = substitutes.bounds_on_entry(problem)
     found = [jnp.stack([numbers, numbers]), entry]
-    if len(singles := marks[2 * problem.size + 1 :]):
-        both = jnp.stack([substitutes.of_profiles(problem.under("only")), problem.upper()])
-        found.append(both @ singles.T)
+    if len(singles := events.singles(problem.size)):
+        found.append(substitutes.bounds_on_profiles(problem, singles))
     return jnp.hstack(found)
 
 

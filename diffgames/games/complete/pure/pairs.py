@@ -3,6 +3,8 @@
 Only where both respond to each other, and alike, are there two equilibria.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -49,7 +51,7 @@ def upper(problem: Problem) -> Profiles:
 
 def of_profiles(problem: Problem) -> Profiles:
     """The probability of every profile."""
-    shares = {"equal": 0.5, "only": 0.0, "shares": problem.shares}.get(problem.rule.kind)
+    shares: Any = {"equal": 0.5, "only": 0.0, "shares": problem.shares}.get(problem.rule.kind)
     if problem.rule.kind == "priority":
         shares = every_profile(2)[:, problem.rule.ranks.index(0)]
     only, responding = _parts(problem)

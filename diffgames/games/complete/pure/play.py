@@ -66,13 +66,14 @@ def _is_by_shares(selection: AbstractSelection) -> bool:
 
 def require_rule(selection: AbstractSelection) -> None:
     """Refuse a rule that has no exact probabilities here."""
-    logit = type(selection) is LogitSelection and not selection.own
-    favours = logit and all(name.startswith("favours[") for name in selection.features)
+    favours = type(selection) is LogitSelection and all(
+        name.startswith("favours[") and not selection.own for name in selection.features
+    )
     if not (favours or type(selection) in (Priority, MostProfitable)):
         raise DataError(
-            "With pure=True, selection is dg.Priority(players), dg.MostProfitable(), for two players "
-            "dg.LogitSelection(['favours[player]']), or left out for each pure equilibrium equally "
-            "often. Other rules need pure=False."
+            "With pure=True, selection is dg.Priority(players), dg.MostProfitable(), for two "
+            "players dg.LogitSelection(['favours[player]']), or left out for each pure equilibrium "
+            "equally often. Other rules need pure=False."
         )
 
 
@@ -211,8 +212,8 @@ def require_bounds(game: Any, markets: Markets, negative: bool) -> None:
     if not (exact or (negative and problem.counted)):
         raise DataError(
             "Bounds on sets of profiles are exact for up to 6 players at any signs, 5 if effects "
-            "depend on who the rival is, and 10 with one shared effect. With more, let the count of "
-            "rivals lower every payoff: bounds={name: (None, 0.0)} for each effect."
+            "depend on who the rival is, and 10 with one shared effect. With more, let the count "
+            "of rivals lower every payoff: bounds={name: (None, 0.0)} for each effect."
         )
 
 

@@ -135,9 +135,25 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     if problem.rule.kind != "only":
         return _played(_factors(problem, acts, jnp.sum(acts))) @ problem.weights
     best, firm = _sides(problem, acts, jnp.sum(acts))
-    entrant = per_player(acts, best)
+    return _alone(per_player(acts, best), best, firm) @ problem.weights
+
+
+def _alone(entrant: Acts, best: Array, firm: Array) -> Array:
+    """The probability of an equilibrium in which no entrant is marginal, or no outsider is."""
     either = _product(jnp.where(entrant, firm, best)) + _product(jnp.where(entrant, best, firm))
-    return (either - _product(firm)) @ problem.weights
+    return either - _product(firm)
+
+
+def bounds_on_profiles(problem: Problem, acts: np.ndarray) -> Float[Array, "2 profiles"]:
+    """The probability that each of these, in which some enter and some do not, is the only
+    equilibrium, and that it is one."""
+    profits, entrant = (
+        problem.prefers(np.ones(problem.size, bool), problem.gains),
+        acts.T[..., None],
+    )
+    high, low = (jnp.stack([profits[:, n + k] for n in acts.sum(1)], axis=1) for k in (-1, 0))
+    best, firm = jnp.where(entrant, high, 1 - low), jnp.where(entrant, low, 1 - high)
+    return jnp.stack([_alone(entrant, best, firm), _product(best)]) @ problem.weights
 
 
 def _at_each_number(problem: Problem, acts: bool) -> list[_Factors]:
@@ -204,7 +220,7 @@ def _laws(enters: Float[Array, "firms ..."]) -> list[Float[Array, "numbers ..."]
 
 
 def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[Array, "2 players"]]:
-    """The law of the count, and each firm's probability of entering in every equilibrium and in one.
+    """The count's law, and each firm's probability of entering in every equilibrium and in one.
 
     Take a firm that profits among n firms at most. It can be left out if at least n others profit
     among n, and it can enter unless at least n + 1 others profit among n + 1.
