@@ -9,7 +9,7 @@ import pytest
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 # The cluster script must start JAX itself, so the tests of studies run it in new processes.
 IN_PROCESS = [path for path in EXAMPLES if path.stem != "cluster_study"]
-ARGUMENTS = {"sequential_walmart": ["sequential"]}
+ARGUMENTS = {"sequential_walmart": ["sequential"], "airlines_no_rule": ["quick"]}
 
 
 @pytest.mark.slow

@@ -108,13 +108,13 @@ def accuracy(tiny):
         return study(design, search, 400, 2)
     two_airlines()
     incumbent(230, 200)
-    incumbent(5000, 12)
+    incumbent(5000, 8)
     ridge(300)
     for rule in datasets.three_firms()[0]:
         three_firms(rule, 200)
-    three_firms("least profitable", 20, TESTS)
-    sizes(400)
-    coin(60)
+    three_firms("least profitable", 15, TESTS)
+    sizes(300)
+    coin(40)
 
 
 def simulated_bounds(markets, params, draws=100):
@@ -146,14 +146,12 @@ def speed(tiny):
     if not (found := datasets.pure_airlines()):
         return
     markets, game = found
-    search = functools.partial(dg.confidence_set, game, markets, "rivals", best_fit=True)
-    first = seconds(search)
-    ours, estimator = seconds(search), dg.MaximumLikelihood(game)
-    print(search())
+    ours = seconds(lambda: print(dg.confidence_set(game, markets, "rivals", best_fit=True)))
+    estimator = dg.MaximumLikelihood(game)
     fit = jax.block_until_ready(estimator.fit(markets))
     one = seconds(lambda: estimator.fit(markets), 3)
     theirs = 10_000 * seconds(simulated_bounds(markets, np.asarray(fit.estimates)), 5)
     print(
-        f"Airlines: {ours:.0f} s, first call {first:.0f} s; {ours / one:.0f} likelihood fits; "
+        f"Airlines: {ours:.0f} s with compilation; {ours / one:.0f} likelihood fits; "
         f"10,000 simulations / ours {theirs / ours:.0f} ({theirs / 10:.0f} ms each)"
     )

@@ -20,7 +20,7 @@ class Testable(NamedTuple):
     objective: Objective
     reports: Callable[[Local], dict[str, Array]]
     exact: bool = True  # whether the Hessian is
-    enough: float = 2e-4  # a gain that is not worth a step
+    enough: Callable[[Array], Array | float] = lambda _: 2e-4  # a gain not worth a step, by value
 
 
 class Inverts(Protocol):

@@ -165,6 +165,9 @@ class Events(Protocol):
     def require_bounds(self, markets: Markets, negative: bool) -> None:
         """Refuse markets that it cannot bound, given whether all effects are kept `negative`."""
 
+    def with_finer_nodes(self, markets: Markets) -> Any:
+        """The game with twice the `nodes` for its `market_effect`; None if its bounds use none."""
+
 
 # These help the search.
 

@@ -103,14 +103,19 @@ def minimise(
 
 
 def descend(
-    objective: Objective, start: Array, max_steps: Any, box: Box | None, enough: float, guess: Any
+    objective: Objective,
+    start: Array,
+    max_steps: Any,
+    box: Box | None,
+    enough: Callable[[Array], Any],
+    guess: Any,
 ) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
     """The lowest point that the same steps reach, and what one more would promise to gain.
 
-    It stops when that is below `enough`, and judges nothing, so it suits a flat objective too.
+    It stops when that is below `enough(value)`, and judges nothing, so it suits a flat objective too.
     """
     first = start if box is None else box.clip(start), guess, None
-    end = _steps(lambda point: objective(*point), first, max_steps, box, 2 * enough)
+    end = _steps(lambda point: objective(*point), first, max_steps, box, enough)
     gain = jnp.where(end.best.accepted > 0, end.proposal.decrement / 2, jnp.inf)
     return end.best.params, end.best.local, gain
 
@@ -175,7 +180,7 @@ class _State(NamedTuple):
 
 
 def _steps(
-    objective: _Guessing, start: Any, max_steps: Any, box: Box | None, enough: float | None = None
+    objective: _Guessing, start: Any, max_steps: Any, box: Box | None, enough: Any = None
 ) -> _State:
     def advance(state: _State) -> _State:
         point, last = _reach(state.best.params, state.proposal, box)
@@ -190,7 +195,7 @@ def _steps(
         room = state.proposal.radius > NO_ROOM * jnp.sqrt(jnp.minimum(state.proposal.decrement, 1))
         going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
         if enough is not None:
-            going &= state.proposal.decrement > enough
+            going &= state.proposal.decrement > 2 * enough(state.best.local.value)
         return (state.trials == 0) | (going & (state.trials < max_steps))
 
     point, guess, proven = start

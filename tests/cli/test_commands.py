@@ -141,3 +141,31 @@ def test_like_firms_with_bounds_and_thresholds(file):
     misnamed = run(*flags, "--bounds", "income=:0.1,people=0:", "--thresholds", "peple")
     assert misnamed.exit_code == 2 and json.loads(misnamed.stdout)["converged"]
     assert "name=low:high" in run(*flags, "--bounds", "income=0").stderr
+
+
+def test_a_profile_takes_the_place_of_the_fit(file, tmp_path):
+    saved, plot = tmp_path / "sets.npz", tmp_path / "profile.png"
+    flags = "--profile", "y.Intercept", "--level", 0.9, "--json", "--save", saved, "--plot", plot
+    result = run("fit", file, "-f", "y ~ x", *flags)
+    report = json.loads(result.stdout)
+    ((low, high),) = report["sets"]["y.Intercept"]["pieces"]
+    lost = [np.log(27 / 256) - x + 4 * np.logaddexp(0, x) for x in (low, high)]
+    np.testing.assert_allclose(2 * np.array(lost), 2.7055, atol=0.01)
+    assert result.exit_code == 0 and dg.load(saved).conf_int() == (low, high) and plot.exists()
+    assert run("fit", file, "-f", "y ~ x", "--level", 0.9).exit_code == 2
+
+
+@pytest.mark.slow
+def test_a_confidence_set_and_a_study_of_profiles(tmp_path):
+    (path := tmp_path / "d.csv").write_text("A,B,n\n0,0,200\n0,1,300\n1,0,400\n1,1,100\n")
+    flags = ["fit", path, "-f", "{player} ~ 1", "--players", "A,B", "--counts", "n", "--json"]
+    flags += ["--game", "complete", "--pure", "--shared", "rivals", "--confidence-set", "rivals"]
+    report = json.loads(run(*flags).stdout)
+    ((low, high),) = report["sets"]["rivals"]["pieces"]
+    assert report["converged"] and not report["empty"] and low < high < 0
+    assert "no meaning" in run(*flags, "--estimator", "gmm").stderr
+    options = "--markets", 400, "--replications", 2, "--profile", "rivals", "--json"
+    study = json.loads(run("monte-carlo", "two-player-entry", *options).stdout)
+    errors = study["params"]["rivals"]["mean_std_error"]
+    width = study["intervals"]["profile"]["rivals"]["median_width"]
+    assert width == pytest.approx(2 * 1.96 * errors, rel=0.1)

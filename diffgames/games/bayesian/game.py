@@ -253,6 +253,10 @@ class BayesianGame(ComposedGame):
                 "assumes no selection rule either."
             )
 
+    def with_finer_nodes(self, markets: Markets) -> "BayesianGame | None":
+        """See `protocols.Events`."""
+        return None if self.market_effect is None else replaced(self, nodes=2 * self.nodes + 1)
+
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         return uniqueness.is_proved(self.payoff, self.shock, market)
 
@@ -318,9 +322,8 @@ class BayesianGame(ComposedGame):
             found["missed_equilibria"] = count(
                 lambda market: self.belief_problem(market).is_short()
             )
-        if self.market_effect is None:
+        if (finer := self.with_finer_nodes(markets)) is None:
             return found
-        finer = replaced(self, nodes=2 * self.nodes + 1)
         return found | integration.check(self, finer, markets)
 
     def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:

@@ -303,6 +303,10 @@ class CompleteInformationGame(ComposedGame):
         """See `protocols.Events`."""
         purely.require_bounds(self, markets, negative)
 
+    def with_finer_nodes(self, markets: Markets) -> "CompleteInformationGame | None":
+        """See `protocols.Events`."""
+        return replaced(self, nodes=2 * self.nodes) if purely.has_nodes(self, markets) else None
+
     def markets_at_once(self, rows: Market) -> int:
         """See `protocols.Costly`."""
         return purely.block_size(self, rows, True)

@@ -175,7 +175,10 @@ def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps:
     guess = None if test.exact else objectives.no_secants(start)
     params, local, gain = descend(objective, start, steps, unknowns.box, test.enough, guess)
     own, (values,) = local.aux, _expanded(problem, params, 0)
-    criterion, settled = jnp.where(jnp.isfinite(gain), 2 * own.value, jnp.inf), gain < SETTLED
+    criterion, settled = (
+        jnp.where(jnp.isfinite(gain), 2 * own.value, jnp.inf),
+        gain < SETTLED + 3 * test.enough(own.value),
+    )
     return Point._make(
         [params, values, criterion, settled, own.hessian, own.metric, test.reports(own)]
     )

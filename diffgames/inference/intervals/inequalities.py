@@ -19,7 +19,7 @@ from diffgames.equilibria import profiles
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import events
-from diffgames.numerics import Local, blocks, sandwich
+from diffgames.numerics import Local, blocks, compiled, sandwich
 
 POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
 DRAWS, ENOUGH = 2000, 0.02
@@ -67,6 +67,11 @@ class Inequalities(eqx.Module):
         slack = total * jax.lax.rsqrt(own + 1)
         return slack, (slack, gaps)
 
+    @compiled
+    def criterion(self, markets: Markets, params: Array) -> Float[Array, ""]:
+        """The statistic alone."""
+        return statistic(self._slack(markets, params)[0].ravel(), self.power)
+
     def testable(self, markets: Markets, used: Array | None) -> Testable:
         """See `inversion.Inverts`."""
 
@@ -85,7 +90,7 @@ class Inequalities(eqx.Module):
         def reports(local: Local) -> dict[str, Array]:
             return dict(zip(("slack", "gaps"), local.aux, strict=True))
 
-        return Testable(objective, reports, False, ENOUGH / self.power)
+        return Testable(objective, reports, False, lambda value: ENOUGH / self.power + value / 1e4)
 
 
 def _between(markets: Markets, weights: Array, gaps: Array, total: Each) -> Each:

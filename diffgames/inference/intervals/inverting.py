@@ -16,7 +16,7 @@ from diffgames.numerics import at_top_level, statistics
 from diffgames.results import progress
 from diffgames.results.intervals import Intervals, Profile
 
-BETTER = 0.01  # a fall in the criterion that shows the first optimum to have been a local one
+BETTER = 0.004  # the share of the critical value by which a new optimum restarts the search
 MOST_ROUNDS = 4
 
 # From the best point, and the gradients of the quantities that are tested together.
@@ -87,10 +87,12 @@ def invert(problem: Problem, test: Test, first: Sequence[np.ndarray], options: O
                 if not any([walker.extend() for walker in walkers]):
                     break
             lowest = min(known, key=lambda point: point.criterion)
-            if lowest.criterion > best.criterion - BETTER or walkers[0].cutoff.base == 0:
+            base, unit, critical = walkers[0].cutoff
+            if base == 0 or lowest.criterion > base - BETTER * unit * critical(best):
                 break
             known.append(problem.lowest(problem.revived(lowest), {}, search.FIRST_STEPS))
         for walker in walkers:
+            walker.find_gaps()
             walker.best = best = lowest
         region, done = None, itertools.count(2 + size)
         if options.joint and all(walker.pieces for walker in walkers):

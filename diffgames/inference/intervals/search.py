@@ -22,6 +22,7 @@ GROWTH = 3.0  # of the distance, from one probe of a walk to the next
 MOST_PROBES, MOST_RESTARTS, MOST_TRIED = 60, 4, 200  # in a walk, at an end, and for a quantity
 FAR = 100.0  # an end is infinite past so many times the best value's size and the first step
 BEYOND = (0.3, 2.0, 10.0)  # where to look past an end, in half widths
+HUMP, MOST_CLIMBS = 0.01, 8  # a hump's least share of the way to rejection, and probes for it
 WALL = 10.0  # an excess behind which only another start could find a piece
 SIDE = 17  # points, on the grid of a joint region
 
@@ -91,6 +92,9 @@ class Walker:
         self.problem, self.place, self.cutoff, self.step = problem, place, cutoff, step
         self.known, self.starts, self.best = known, starts, min(known, key=_criterion)
         self.tried, self.pieces = [self.best], list[tuple[_End, _End]]()
+        # A search crawls along a curved function's level if the spring is too stiff.
+        self.shortest = step * (1e-3 if problem.quantities.picks[place].any() else 0.03)
+        self.path: list[Point] = []  # the walks' accepted points
         self.limits, self.edges = _limits(problem, place), dict[int, Point]()
 
     def value(self, point: Point) -> float:
@@ -116,6 +120,46 @@ class Walker:
             values = [self.value(point) for point in self.known if self.excess(point) < 0]
             self._join(_End(min(values), False), _End(max(values), False))
         return extended
+
+    def find_gaps(self) -> None:
+        """A walk may step over a gap. So climb each hump along it, and cut where that rejects."""
+        path = sorted({self.value(point): point for point in self.path}.values(), key=self.value)
+        room = max(_room(self.cutoff, self.best, self.best), self.cutoff.unit)
+        heights = [point.criterion / room for point in path]
+        for k in range(1, len(path) - 1):
+            hump = heights[k] - max(min(heights[:k]), min(heights[k + 1 :])) > HUMP
+            if hump and heights[k] >= max(heights[k - 1], heights[k + 1]):
+                self._climb(*path[k - 1 : k + 2])
+
+    def _climb(self, left: Point, top: Point, right: Point) -> None:
+        for _ in range(MOST_CLIMBS):
+            far = max(left, right, key=lambda point: abs(self.value(point) - self.value(top)))
+            target = (self.value(far) + self.value(top)) / 2
+            if not self._covers(point := self._toward(target, top)):
+                return
+            if self.excess(point) > CLOSE:
+                starts = (self.problem.revived(far), *self.starts)
+                again = (
+                    self._probe(target, start, abs(target - self.value(top))) for start in starts
+                )
+                if not any(self.excess(each) <= CLOSE for each in again):
+                    self._cut(point, *sorted((top, far), key=self.value))
+                return
+            rise = self.excess(top) - min(self.excess(left), self.excess(right))
+            four = sorted((left, top, right, point), key=self.value)
+            k = 1 + (self.excess(four[2]) > self.excess(four[1]))
+            if abs(self.excess(point) - self.excess(top)) < rise / 4 < -self.excess(top) / 8:
+                return  # a broad, low hump
+            left, top, right = four[k - 1 : k + 2]
+
+    def _cut(self, rejected: Point, left: Point, right: Point) -> None:
+        value = self.value(rejected)
+        (below, first), (above, second) = (self._cross(x, value, rejected) for x in (left, right))
+        for k, (low, high) in enumerate(self.pieces):
+            if None not in (first, second) and low.value < value < high.value:
+                ends = _End(self.value(below), bool(first)), _End(self.value(above), bool(second))
+                self.pieces[k : k + 1] = (low, ends[0]), (ends[1], high)
+                return
 
     def profile(self) -> Profile:
         """What was found."""
@@ -149,7 +193,7 @@ class Walker:
         self.pieces = sorted([*apart, (low, high)])
 
     def _probe(self, target: float, start: np.ndarray, distance: float) -> Point:
-        spring = float(np.clip(target, *self.limits)), SLACK * max(distance, 0.1 * self.step)
+        spring = float(np.clip(target, *self.limits)), SLACK * max(distance, self.shortest)
         point = self.problem.lowest(start, {self.place: spring}, STEPS)
         self.tried.append(point)
         self.known.append(point)
@@ -164,9 +208,10 @@ class Walker:
             end, last = self._walk(inside, side)
             if last is None or end.value in self.limits:
                 return end
-            target = end.value + side * 0.02 * (abs(end.value - self.value(inside)) + self.step)
-            others = (self._probe(target, start, self.step) for start in self.starts)
-            further = (p for p in others if side * (self.value(p) - end.value) > 0.01 * self.step)
+            half = max(abs(end.value - self.value(inside)), 0.1 * self.step)
+            target = end.value + side * 0.03 * half
+            others = (self._probe(target, start, min(half, self.step)) for start in self.starts)
+            further = (p for p in others if side * (self.value(p) - end.value) > 0.01 * half)
             if (found := next((p for p in further if self.excess(p) < 0), None)) is None:
                 self.edges[side] = last
                 return end
@@ -178,6 +223,7 @@ class Walker:
         centre, reach = self.value(self.best), self.step * max(-self.excess(inside), 0.1)
         for _ in range(MOST_PROBES):
             here = self.value(inside)
+            self.path.append(inside)
             if self._covers(inside):
                 return _End(here, True), None
             if side * (here - centre) > FAR * (abs(centre) + self.step):
@@ -196,10 +242,12 @@ class Walker:
             limit = self.limits[side > 0]
             if abs(self.value(point) - limit) < 1e-3 * self.step:
                 return _End(limit, True), point
-            if abs(self.excess(point)) <= CLOSE or moved < 1e-4 * min(self.step, reach):
+            stuck = moved < 1e-3 * reach and reach <= self.step  # at the end of a function's range
+            if abs(self.excess(point)) <= CLOSE or stuck:
                 return _End(self.value(point), point.settled), point
-            left = -self.excess(point) * moved / rise if rise > 0 else math.inf
-            inside, reach = point, min(left, max(GROWTH * moved, reach))
+            left = -self.excess(point) * moved / rise if min(rise, moved) > 0 else math.inf
+            # A spring that fell short was too weak, and a nearer target stiffens it.
+            inside, reach = point, min(left, GROWTH * moved if moved > reach / 2 else reach / 10)
         return _End(self.value(inside), False), inside
 
     def _cross(self, inside: Point, value: float, outside: Point) -> tuple[Point, bool | None]:

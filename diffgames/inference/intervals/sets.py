@@ -16,13 +16,17 @@ from diffgames.games.protocols import Events
 from diffgames.inference.intervals import inequalities, inverting
 from diffgames.inference.intervals.cells import Given, cells_of
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
-from diffgames.inference.intervals.search import Cutoff
+from diffgames.inference.intervals.search import CLOSE, Cutoff
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics import Status, sandwich
 from diffgames.numerics.status import MESSAGES
+from diffgames.parameters import replaced
 from diffgames.results.intervals import Intervals
 
 HOPELESS = 4.0  # times the best point's critical value, past which no other is simulated
+EFFECT = "market_effect"
+NODES_PER_UNIT = 8  # of its deviation; past that, a search would fit the quadrature's errors
+COARSE = 0.05  # the share of the critical value by which finer nodes may move the statistic
 NAMED = 3  # of the inequalities that fail most
 
 
@@ -69,6 +73,9 @@ def confidence_set(
     require_known("statistic", [statistic], inequalities.POWERS)
     markets = subsets.weighed(markets)
     _check(free, markets)
+    finer = free.game.with_finer_nodes(markets)
+    if capped := finer is not None and EFFECT not in (*(bounds or ()), *free.fixed):
+        free = free._replace(limits=(*free.limits, (EFFECT, 0.0, free.game.nodes / NODES_PER_UNIT)))
     groups = cells_of(markets, cells)
     test = inequalities.Inequalities(
         free, jnp.asarray(groups.weights), inequalities.POWERS[statistic]
@@ -94,6 +101,8 @@ def confidence_set(
         f"{best.criterion:.1f}, against a critical value of {critical(best):.1f}."
     ]
     warnings = [_rejection(best, groups.names, markets.players, best_fit)] * empty
+    if finer is not None:
+        warnings += _on_nodes(found, problem, finer, capped, critical(best))
     if markets.clusters is not None:
         few = int(sandwich.count_clusters(markets.occurrences, markets.clusters)) < FEW_CLUSTERS
         warnings += [
@@ -137,6 +146,26 @@ def _check(free: Unknowns, markets: Markets) -> None:
     highest = {name: high for name, _, high in free.limits} | free.fixed
     effects = [highest.get(name, math.inf) for name in protocols.rival_names(free.game)]
     free.game.require_bounds(markets, bool(effects) and max(effects) <= 0)
+
+
+def _on_nodes(
+    found: inverting.Found, problem: Problem, finer: Any, capped: bool, critical: float
+) -> list[str]:
+    """Whether the quadrature is too coarse, at the kept point that has the largest market effect."""
+    test: Any = problem.owner
+    walker, free, lines = found.walkers[0], test.free, []
+    kept = [found.best, *(point for point in walker.known if walker.excess(point) <= CLOSE)]
+    point = max(kept, key=lambda point: abs(free.game_at(point.params).params[EFFECT]))
+    largest = abs(free.game_at(point.params).params[EFFECT])
+    if capped and largest > 0.999 * free.game.nodes / NODES_PER_UNIT:
+        lines.append(
+            f"The search met a limit of {largest:.3g} on {EFFECT!r}, the most that {free.game.nodes} "
+            "nodes can integrate, so all of this assumes that bound. To lift it, raise nodes=."
+        )
+    test = replaced(test, free=free._replace(game=finer))
+    if abs(test.criterion(problem.markets, point.params) - point.criterion) > COARSE * critical:
+        lines.append("The quadrature is too coarse for these sets. Raise the game's nodes=.")
+    return lines
 
 
 def _rejection(best: Point, cells: Sequence[str], players: Sequence[str], best_fit: bool) -> str:

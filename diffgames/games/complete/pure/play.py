@@ -125,6 +125,11 @@ def _outline(game: Any, rows: Market) -> tuple[Problem, list[Any]]:
     return problem, methods.possible(problem)
 
 
+def has_nodes(game: Any, markets: Markets) -> bool:
+    """Whether a market effect is integrated out on nodes."""
+    return _outline(game, markets.rows())[0].effects.shape[0] > 1
+
+
 def block_size(game: Any, rows: Market, every_profile: bool) -> int:
     """How many markets to work on at once."""
     problem, possible = _outline(game, rows)
@@ -252,7 +257,7 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
     share = markets.mass / markets.mass.sum()
     found = {"several_equilibria": share @ several, "no_pure_equilibrium": share @ none}
     found["several_counts"] = markets.occurrences @ unsettled
-    if game.market_effect is None and not isinstance(game.selection, MostProfitable):
+    if not (has_nodes(game, markets) or isinstance(game.selection, MostProfitable)):
         return found
     if (simulated := _simulated(game, markets)) is not None:  # which `review` checks
         markets = markets._replace(counts=jnp.where(simulated, 0, markets.counts))
