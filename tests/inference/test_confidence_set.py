@@ -51,6 +51,17 @@ def test_with_very_many_markets_the_set_is_the_identified_one():
     np.testing.assert_allclose([low, high], expected, atol=2e-3)
 
 
+def test_a_joint_region_spans_each_set():
+    markets = pair([1000, 3000, 4000, 2000])
+    found = dg.confidence_set(
+        pure(markets, ["rivals"]), markets, ["A.Intercept", "rivals"], joint=True
+    )
+    *axes, excess = found.region
+    for k, (name, values) in enumerate(zip(found.names, axes, strict=True)):
+        kept = values[np.any(excess <= 0, axis=1 - k)]
+        np.testing.assert_allclose(kept[[0, -1]], found.conf_int(name), atol=2 * np.diff(values)[0])
+
+
 def test_a_rejection_names_its_cause_and_the_best_fit_says_what_it_is():
     markets = pair([100, 50, 750, 100])
     with pytest.warns(dg.DiffgamesWarning, match="reject every.*too (rare|common).*best_fit=True"):
@@ -137,12 +148,10 @@ def test_bayesian_bounds_hold_every_equilibrium_and_do_not_jump():
 
 @SLOW
 def test_where_the_equilibrium_is_unique_the_set_holds_the_likelihoods_estimate(game, markets, fit):
-    found = dg.confidence_set(game, markets, ["size", "rivals"], joint=True)
-    for name in found.names:
-        low, high = found.conf_int(name)
-        assert low < fit.conf_int(name)[0] and fit.conf_int(name)[1] < high
-        assert high - low < 20 * fit.std_error(name)
-    assert np.nanmin(found.region.excess) < 0 < np.nanmax(found.region.excess)
+    # Logistic shocks leave one equilibrium for any effect under 4.
+    low, high = dg.confidence_set(game, markets, "size", bounds={"rivals": (-3.9, 3.9)}).conf_int()
+    assert low < fit.conf_int("size")[0] and fit.conf_int("size")[1] < high
+    assert high - low < 20 * fit.std_error("size")
 
 
 def test_bad_input(three):

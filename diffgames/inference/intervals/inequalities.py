@@ -60,11 +60,10 @@ class Inequalities(eqx.Module):
         total = (counts[:, None] * weights).T @ gaps
         # A rare event's own variance is too small just when it misleads. So half is the variance
         # that its bound implies, and one market's worth is added.
-        modelled = (bounds * (1 - bounds) - gaps**2) / 2
-        own = (counts[:, None] * weights**2).T @ (modelled + gaps**2)
+        variance = 1 + (counts[:, None] * weights**2).T @ (bounds * (1 - bounds) + gaps**2) / 2
         if markets.clusters is not None:
-            own = jnp.maximum(own + _between(markets, weights, gaps, total), 0.0)
-        slack = total * jax.lax.rsqrt(own + 1)
+            variance *= _design_effects(markets, weights, gaps, total)
+        slack = total * jax.lax.rsqrt(variance)
         return slack, (slack, gaps)
 
     @compiled
@@ -93,14 +92,14 @@ class Inequalities(eqx.Module):
         return Testable(objective, reports, False, lambda value: ENOUGH / self.power + value / 1e4)
 
 
-def _between(markets: Markets, weights: Array, gaps: Array, total: Each) -> Each:
-    """What dependence within clusters adds to the variance of each total."""
+def _design_effects(markets: Markets, weights: Array, gaps: Array, total: Each) -> Each:
+    """How many times dependence within clusters multiplies the variance of each total."""
 
     def of_cell(cell: tuple[Array, Array]) -> Array:
         own, total = cell[0][:, None], cell[1][None]
         each = own * (gaps - total / jnp.maximum(markets.counts @ own, 1e-30)[None])
         joint = sandwich.variances(each, markets.counts, markets.clusters)
-        return joint - markets.counts @ each**2
+        return (1 + joint) / (1 + markets.counts @ each**2)
 
     return blocks.map_rows(of_cell, (weights.T, total), 1)
 
