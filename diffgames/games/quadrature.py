@@ -79,12 +79,12 @@ def rule_of(
     return deviation * points, weights
 
 
-def check(game: Any, finer: Any, markets: Markets) -> dict[str, Array]:
+def check(game: Any, finer: Any, markets: Markets, among: Any = True) -> dict[str, Array]:
     """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
 
     def gap(rows: Market, mass: Array) -> tuple[Array, None]:
         each = finer.block_log_likelihoods(rows) - game.block_log_likelihoods(rows)
         return mass @ jnp.where(mass > 0, each, 0.0), None
 
-    error = jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass)[0])
+    error = jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass * among)[0])
     return {"quadrature_error": error, "coarse_quadrature": error > COARSE}

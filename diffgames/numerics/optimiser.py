@@ -112,7 +112,7 @@ def descend(
 ) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
     """The lowest point that the same steps reach, and what one more would promise to gain.
 
-    It stops when that is below `enough(value)`, and judges nothing, so it suits a flat objective too.
+    It stops when that is below `enough(value)`. It judges nothing, so a flat objective will do.
     """
     first = start if box is None else box.clip(start), guess, None
     end = _steps(lambda point: objective(*point), first, max_steps, box, enough)

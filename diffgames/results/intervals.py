@@ -109,10 +109,8 @@ class Intervals(eqx.Module):
 
     def summary(self) -> str:
         """The sets, with what the reader should know about them."""
-        lines = (*self._heading(), "", text.grid(HEADER, self._rows()), "", *self.notes)
-        return "\n".join(
-            each if each is lines[3] else text.printable(each) for each in lines
-        ).rstrip()
+        above, below = ("\n".join(map(text.printable, x)) for x in (self._heading(), self.notes))
+        return f"{above}\n\n{text.grid(HEADER, self._rows())}\n\n{below}".rstrip()
 
     def _heading(self) -> tuple[str, str]:
         kind = "The values that fit best" if self.best_fit else "Confidence sets"

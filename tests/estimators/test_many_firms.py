@@ -112,3 +112,24 @@ def test_the_six_airlines(reference):
     assert fit.converged and fit.log_likelihood == pytest.approx(-9426.944, abs=1e-3)
     expected = [0.1288, 0.5369, -0.3205, -0.5034, 1.2818]
     np.testing.assert_allclose(fit.estimates[6:], expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_simulated_fit_finds_mixed_signs_and_reports_its_noise():
+    markets = dg.designs.many_firm_entry(n_firms=7).draw(0, 150)
+    payoff = dg.LinearPayoff(markets, ["Intercept", "size", "cost"])
+    game = dg.CompleteInformationGame(payoff, "action", pure=True, draws=16)
+    known = {f"{firm}.rivals": -0.5 for firm in markets.players[1:]}
+    known |= {"Intercept": 0.5, "size": 0.5, "cost": -1.0}
+    markets = game.with_params(known | {"A.rivals": 0.4}).simulate(markets, 0)
+    fit = dg.MaximumLikelihood(game, fixed=known).fit(markets)
+    assert fit.converged and abs(fit["A.rivals"] - 0.4) < 3 * fit.std_error("A.rivals")
+    finer = dg.CompleteInformationGame(payoff, "action", pure=True, draws=64)
+    grid = fit["A.rivals"] + fit.std_error("A.rivals") * np.array([-1.0, 0.0, 1.0])
+    low, middle, high = (
+        float(finer.with_params(known | {"A.rivals": x}).log_likelihood(markets).sum())
+        for x in grid
+    )
+    moved = abs((high - low) / (2 * (low + high - 2 * middle)))
+    assert fit.diagnostics["simulation_shift"] > 0 and "simulated" in fit.summary()
+    assert float(fit.diagnostics["simulation_shift"]) == pytest.approx(moved, abs=0.15)

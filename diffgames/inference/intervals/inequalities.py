@@ -1,8 +1,7 @@
 """The test that, in every cell, each event's frequency lies between the means of its bounds.
 
 Its critical value is simulated from the inequalities' joint normal law, without those that are
-clearly slack (Andrews and Soares, 2010). Taking it where the statistic is least with a quantity
-held tests that quantity alone (Bugni, Canay and Shi, 2017).
+clearly slack (Andrews and Soares, 2010).
 """
 
 import functools

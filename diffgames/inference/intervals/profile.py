@@ -63,7 +63,7 @@ def profile_intervals(
     with warnings.catch_warnings():  # the fit may well fail, and is only a start
         warnings.simplefilter("ignore", DiffgamesWarning)
         fit = owner.fit(fewer := _shortened(owner, markets))
-    if int(fit.status) == Status.BAD_DATA:
+    if int(fit.status) in (Status.BAD_DATA, Status.FEW_UNIQUE):
         raise DataError(fit.message)
     problem = Problem(owner, subsets.weighed(fewer)._replace(recipe=None), fit.used, quantities)
     test = functools.partial(_of_moments if fit.log_likelihood is None else _of_likelihood, level)
@@ -84,7 +84,7 @@ def profile_intervals(
         [*notes * empty, *assumed],
         title=f"{method}: {unknowns.game.describe()}",
         level=float(level),
-        n_markets=int(np.count_nonzero(markets.mass)),
+        n_markets=round(float(fit.diagnostics["occurrences"])),
         empty=empty,
         best_fit=False,
     )
@@ -109,7 +109,7 @@ def _of_likelihood(level: float, best: Point, slopes: Float[np.ndarray, "held pa
 
 
 def _inflation(best: Point, slopes: Float[np.ndarray, "held params"]) -> float:
-    """The sandwich variance of the quantities over the Hessian's (Rao and Scott, 1984).
+    """The sandwich variance of the quantities over the Hessian's.
 
     On a ridge the scores' outer product stands for the Hessian, so only weights and clusters count.
     A quantity that moves along the ridge, and a pair, take the largest ratio that could apply.

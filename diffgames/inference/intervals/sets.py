@@ -81,16 +81,17 @@ def confidence_set(
         free, jnp.asarray(groups.weights), inequalities.POWERS[statistic]
     )
 
-    def critical(point: Point) -> float:
+    def critical(point: Point, enough: float | None = None) -> float:
         if "critical" not in (reports := point.reports):
-            reports["critical"] = inequalities.critical_value(test, markets, reports, level, select)
+            given = test, markets, reports, level, select
+            reports["critical"] = inequalities.critical_value(*given) if enough is None else enough
             del reports["gaps"]  # as large as the data
         return reports["critical"]
 
     def cutoff(best: Point, slopes: np.ndarray) -> Cutoff:
         base, usual = best.criterion * best_fit, critical(best)
         far = base + HOPELESS * usual + 10
-        return Cutoff(base, 1.0, lambda point: usual if point.criterion > far else critical(point))
+        return Cutoff(base, 1.0, lambda x: critical(x, usual if x.criterion > far else None))
 
     problem = Problem(test, markets._replace(recipe=None), None, quantities)
     found = inverting.invert(problem, cutoff, [], options)
@@ -115,7 +116,7 @@ def confidence_set(
         warnings,
         title=f"No selection rule: {free.game.describe()}",
         level=float(level),
-        n_markets=int(np.count_nonzero(markets.mass)),
+        n_markets=round(float(markets.occurrences.sum())),
         empty=bool(empty),
         best_fit=bool(best_fit),
     )
@@ -151,7 +152,7 @@ def _check(free: Unknowns, markets: Markets) -> None:
 def _on_nodes(
     found: inverting.Found, problem: Problem, finer: Any, capped: bool, critical: float
 ) -> list[str]:
-    """Whether the quadrature is too coarse, at the kept point that has the largest market effect."""
+    """Whether the quadrature is too coarse, at the kept point with the largest market effect."""
     test: Any = problem.owner
     walker, free, lines = found.walkers[0], test.free, []
     kept = [found.best, *(point for point in walker.known if walker.excess(point) <= CLOSE)]
@@ -159,8 +160,8 @@ def _on_nodes(
     largest = abs(free.game_at(point.params).params[EFFECT])
     if capped and largest > 0.999 * free.game.nodes / NODES_PER_UNIT:
         lines.append(
-            f"The search met a limit of {largest:.3g} on {EFFECT!r}, the most that {free.game.nodes} "
-            "nodes can integrate, so all of this assumes that bound. To lift it, raise nodes=."
+            f"The search met a limit of {largest:.3g} on {EFFECT!r}, the most that its nodes "
+            "can integrate, so all of this assumes that bound. To lift it, raise nodes=."
         )
     test = replaced(test, free=free._replace(game=finer))
     if abs(test.criterion(problem.markets, point.params) - point.criterion) > COARSE * critical:

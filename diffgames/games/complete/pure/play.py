@@ -259,9 +259,9 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
     found["several_counts"] = markets.occurrences @ unsettled
     if not (has_nodes(game, markets) or isinstance(game.selection, MostProfitable)):
         return found
-    if (simulated := _simulated(game, markets)) is not None:  # which `review` checks
-        markets = markets._replace(counts=jnp.where(simulated, 0, markets.counts))
-    return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets)
+    simulated = _simulated(game, markets)  # those are for `review` to check
+    exact = True if simulated is None else ~simulated
+    return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets, exact)
 
 
 def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
