@@ -256,7 +256,8 @@ class Walker:
         streak, span, last = 0, abs(value - self.value(inside)), (inside, outside)
         for _ in range(MOST_PROBES // 2):
             here = self.value(inside)
-            closed = abs(value - here) < 5e-3 * min(span, self.step)
+            scale = min(max(span, abs(here - self.value(self.best))), self.step)
+            closed = abs(value - here) < 3e-3 * scale
             if closed or streak > 2:  # the rejection came from further away, and may not hold
                 outside, streak = self._toward(value, inside), 0
                 if self.excess(outside) <= CLOSE:
