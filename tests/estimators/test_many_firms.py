@@ -1,5 +1,7 @@
 """Fits of games with pure equilibria."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -122,7 +124,11 @@ def test_a_simulated_fit_finds_mixed_signs_and_reports_its_noise():
     known = {f"{firm}.rivals": -0.5 for firm in markets.players[1:]}
     known |= {"Intercept": 0.5, "size": 0.5, "cost": -1.0}
     markets = game.with_params(known | {"A.rivals": 0.4}).simulate(markets, 0)
-    fit = dg.MaximumLikelihood(game, fixed=known).fit(markets)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        fit = dg.MaximumLikelihood(game, fixed=known).fit(markets)
+    warned = any("simulation is too coarse" in str(each.message) for each in raised)
+    assert warned == (fit.diagnostics["simulation_shift"] > 0.25)
     assert fit.converged and abs(fit["A.rivals"] - 0.4) < 3 * fit.std_error("A.rivals")
     finer = dg.CompleteInformationGame(payoff, "action", pure=True, draws=64)
     grid = fit["A.rivals"] + fit.std_error("A.rivals") * np.array([-1.0, 0.0, 1.0])

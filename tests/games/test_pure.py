@@ -310,7 +310,7 @@ def test_the_simulator_matches_brute_force(size, rule, effect, by_rival):
     effects = random.uniform(0.2, 1.0, size) * SIGNS["mixed"](np.arange(size))
     alone = 0.5 * random.normal(size=size) - effects * (size - 1) / 2
     if by_rival:
-        alone, effects = 1 + random.normal(size=size) / 2, random.normal(-0.4, 0.8, (size, size))
+        effects = effects[:, None] * random.uniform(0.2, 1.5, (size, size))
     markets = every_outcome(alone)
     game = game_of(markets, effects, rule, effect)
     costs = random.normal(size=(DRAWS, size)) + (effect or 0) * random.normal(size=(DRAWS, 1))

@@ -85,7 +85,7 @@ def three():
 def test_counts_are_repeats_and_copies_in_a_cluster_add_little(three):
     search, markets = three
     plain = search(markets, "rivals").conf_int()
-    assert plain[0] < -1 < plain[1] < plain[0] + 1
+    assert plain[0] < -1 < plain[1] < 0
     counts = np.repeat([2, 0], 300)
     repeated = jax.tree.map(lambda x: x[np.arange(600) // 2] if x.ndim else x, markets)
     counted = markets.with_counts(counts).with_weights(np.full(600, 3.0))

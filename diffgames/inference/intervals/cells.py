@@ -1,13 +1,14 @@
 """The groups of markets within which inequalities are summed. They may overlap."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffgames.data import INTERCEPT, Markets
+from diffgames.data.markets import named_state
 from diffgames.inputs import DataError, checks, limits
 
 Given = str | ArrayLike | Callable[[Markets], ArrayLike] | None
@@ -24,10 +25,14 @@ class Cells(NamedTuple):
     names: list[str]
 
 
-def _by_value(values: Float[np.ndarray, "markets columns"], mass: np.ndarray) -> Cells:
+def _by_value(
+    values: Float[np.ndarray, "markets columns"], mass: np.ndarray, columns: Sequence[str]
+) -> Cells:
     distinct = np.unique(values[mass > 0], axis=0)
     limits.require_within("cells", len(distinct), MOST_CELLS, "Group the values into fewer.")
-    names = [f"the cell {', '.join(f'{x:g}' for x in row)}" for row in distinct]
+    names = [
+        "markets with " + " and ".join(map("{} = {:g}".format, columns, row)) for row in distinct
+    ]
     return Cells(1.0 * np.all(values[:, None] == distinct[None], axis=2), names)
 
 
@@ -52,7 +57,7 @@ def _from_terms(markets: Markets, mass: np.ndarray) -> Cells:
     state, size = np.asarray(markets.state()), float(np.sum(markets.occurrences))
     if len(np.unique(state[mass > 0], axis=0)) <= max(min(MOST_STATES, size / FEWEST), 1):
         return (
-            _by_value(state, mass)
+            _by_value(state, mass, list(named_state(markets)))
             if state.size
             else Cells(np.ones((len(mass), 1)), ["all markets"])
         )
@@ -85,7 +90,7 @@ def cells_of(markets: Markets, given: Given) -> Cells:
             f"[{len(mass)}, columns]. None may be negative, as that would turn an inequality."
         )
     if values.ndim == 1:
-        return _by_value(values[:, None], mass)
+        return _by_value(values[:, None], mass, ["cell"])
     limits.require_within("instruments", values.shape[1], MOST_CELLS, "Use fewer.")
     largest = values.max(0, keepdims=True)
     names = [f"the markets of instrument {k}" for k in range(values.shape[1])]

@@ -58,11 +58,12 @@ class Inequalities(eqx.Module):
         weights = markets.scaled_weights[:, None] * self.cells
         total = (counts[:, None] * weights).T @ gaps
         # A rare event's own variance is too small just when it misleads. So half is the variance
-        # that its bound implies, and one market's worth is added.
-        variance = 1 + (counts[:, None] * weights**2).T @ (bounds * (1 - bounds) + gaps**2) / 2
-        if markets.clusters is not None:
-            variance *= _design_effects(markets, weights, gaps, total)
-        slack = total * jax.lax.rsqrt(variance)
+        # that its bound implies, and one independent unit's worth is added.
+        variance = (counts[:, None] * weights**2).T @ (bounds * (1 - bounds) + gaps**2) / 2
+        effects = (
+            1.0 if markets.clusters is None else _design_effects(markets, weights, gaps, total)
+        )
+        slack = total * jax.lax.rsqrt(effects * (variance + effects))
         return slack, (slack, gaps)
 
     @compiled

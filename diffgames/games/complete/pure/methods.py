@@ -99,11 +99,7 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     def work(method: Any) -> Array:
         if method is pairs:
             return pairs.given_one(problem, acts)
-
-        def chance(problem: Problem, acts: Acts) -> Array:
-            exists = method.with_equilibrium(problem) if method in MIXED else 1.0
-            return method.of_profile(problem, acts) / exists
-
+        chance = method.given_one if method in MIXED else method.of_profile
         return custom_rules.by_gradient(chance, problem, acts)
 
     return by_method(problem, (), work)

@@ -15,7 +15,7 @@ from diffgames.games.complete.pure import draws, methods, pairs, regions, simula
 from diffgames.games.complete.pure.problem import Problem, Rule
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, is_concrete, limits
-from diffgames.numerics import Status, blocks, compiled
+from diffgames.numerics import Status, blocks, compiled, linear, only_if, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
 from diffgames.shocks import Normal
@@ -273,15 +273,19 @@ def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
 
 
 def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
-    """The largest move of an estimate under a finer simulator, in standard errors.
-
-    To first order, an error in a market's log-likelihood acts as a change in its weight.
-    """
+    """The largest move of an estimate under a finer simulator, in standard errors: one Newton step
+    on the change in the log-likelihood."""
     finer = replaced(game, nodes=2 * game.nodes, draws=4 * (game.draws or simulator.DRAWS))
-    gaps = finer.block_log_likelihoods(markets.rows()) - game.block_log_likelihoods(markets.rows())
-    moves = jnp.where(markets.mass > 0, markets.counts * gaps, 0.0) @ fit.influence
-    variances = markets.counts @ fit.influence**2
-    return jnp.max(jnp.abs(moves) / jnp.sqrt(jnp.where(variances > 0, variances, jnp.inf)))
+
+    def change(vector: Array) -> Float[Array, ""]:
+        new, old = (
+            x.with_vector(vector).block_log_likelihoods(markets.rows()) for x in (finer, game)
+        )
+        return markets.mass @ (new - old)
+
+    covariance = fit.influence.T @ (markets.counts[:, None] * fit.influence)
+    moves = covariance @ jax.grad(change)(jnp.asarray(game.param_vector()))
+    return jnp.max(jnp.abs(moves) / linear.diagonal_scale(covariance))
 
 
 def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
@@ -293,7 +297,7 @@ def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
     if (simulated := _simulated(game, markets)) is None:
         return found
     wanted = simulated.any() & (fit.status == Status.CONVERGED)
-    shift = jax.lax.cond(wanted, lambda: _shift(game, markets, fit), lambda: jnp.zeros(()))
+    shift = only_if(wanted, lambda: _shift(*without_derivatives((game, markets, fit))))
     stepped = stuck & (len(possible) > 1)
     return found | dict(
         simulation_shift=shift, coarse_simulation=shift > NOISY, met_simulator=stepped

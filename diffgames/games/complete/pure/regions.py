@@ -85,9 +85,9 @@ def without_equilibrium(problem: Problem) -> Float[Array, ""]:
     return _total(problem, lambda words: _among(words, np.ones(2**problem.size, bool)) == 0)
 
 
-def with_equilibrium(problem: Problem) -> Float[Array, ""]:
-    """The probability that one does."""
-    return 1 - without_equilibrium(problem)
+def given_one(problem: Problem, acts: Acts) -> Float[Array, ""]:
+    """The probability of one profile, given that a pure equilibrium exists."""
+    return of_profile(problem, acts) / (1 - without_equilibrium(problem))
 
 
 def with_some(problem: Problem, marks: Bool[ArrayLike, " profiles"]) -> Float[Array, ""]:

@@ -113,11 +113,14 @@ def _shares(
     return share, functools.reduce(jnp.multiply, jnp.unstack(holds))
 
 
-def _played(problem: Problem, places: Array, each: int) -> Float[Array, " chosen"]:
+def _played(
+    problem: Problem, places: Array, each: int, seed: Array | int = 0
+) -> Float[Array, " chosen"]:
     """The probability of the profiles at these places, from so many draws for each."""
     holds = problem.upper_at_nodes()[places] * problem.weights[None]
     upper, size = holds.sum(1), len(places) * each
-    points = jnp.asarray((drawn.sobol(problem.size + 1, size).T + 0.5) / 2**32).clip(max=1 - 1e-7)
+    scramble = jax.random.bits(jax.random.key(seed), (1, problem.size + 1), jnp.uint32)
+    points = (((drawn.sobol(problem.size + 1, size).T ^ scramble) >> 9).astype(float) + 0.5) / 2**23
     # The market effect is drawn from a normal law with its moments where the profile holds, and
     # reweighted to its true law there.
     mean = holds @ problem.effects / (upper + TINY)
@@ -140,26 +143,26 @@ def _played(problem: Problem, places: Array, each: int) -> Float[Array, " chosen
     return upper * (found + (1 - found) ** 8 / (2 * problem.rule.draws))
 
 
-def _of_all(problem: Problem, fewest: int) -> Float[Array, " profiles"]:
+def _of_all(problem: Problem, fewest: int, seed: Array | int = 0) -> Float[Array, " profiles"]:
     each = max(4 * problem.rule.draws >> problem.size, fewest)
-    return _played(problem, jnp.arange(2**problem.size), each)
+    return _played(problem, jnp.arange(2**problem.size), each, seed)
 
 
-def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
-    """The probability of one profile."""
-    place = jnp.asarray(acts) @ 2 ** np.arange(problem.size)[::-1]
-    return _played(problem, place[None], problem.rule.draws)[0]
+def given_one(problem: Problem, acts: Acts) -> Float[Array, ""]:
+    """The probability of one profile, given that a pure equilibrium exists.
+
+    Each profile has its own draws, so that their errors cancel over the markets. Those of a sum
+    cancel too, so it needs few for each profile.
+    """
+    place = jnp.asarray(acts) @ 2 ** np.arange(problem.size, dtype=np.int32)[::-1]
+    exists = _of_all(problem.under("equal"), 1, place).sum()
+    return _played(problem, place[None], problem.rule.draws, place)[0] / exists
 
 
 def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     """The probability of every profile."""
     found = _of_all(problem, max(problem.rule.draws // 32, 1))
     return found / jnp.maximum(found.sum(), 1.0)
-
-
-def with_equilibrium(problem: Problem) -> Float[Array, ""]:
-    """The probability that a pure equilibrium exists. A sum needs few draws for each profile."""
-    return _of_all(problem.under("equal"), 1).sum()
 
 
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:

@@ -223,22 +223,24 @@ def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[A
     """The count's law, and each firm's probability of entering in every equilibrium and in one.
 
     Take a firm that profits among n firms at most. It can be left out if at least n others profit
-    among n, and it can enter unless at least n + 1 others profit among n + 1.
+    among n, and it can enter unless at least n others profit among n + 1.
     """
     size = problem.size
     profits = problem.prefers(np.ones(size, bool), problem.gains)
     before, after = _laws(profits), _laws(profits[::-1])[::-1]
 
-    def enough(first: Array, second: Array) -> Float[Array, "levels nodes"]:
-        """The probability that at least n of two groups profit among n, for n from 1."""
+    def enough(first: Array, second: Array, fewer: int = 0) -> Float[Array, "levels nodes"]:
+        """The probability that `fewer` short of n in two groups, or more, profit among n."""
         totals = np.add.outer(np.arange(len(first)), np.arange(len(second)))
-        marks = (totals[..., None] > np.arange(size))[..., None]
+        marks = (totals[..., None] + fewer > np.arange(size))[..., None]
         return jnp.sum(first * jnp.where(marks, second[None], 0.0).sum(1), axis=0)
 
     tails = enough(before[-1], after[-1]) @ problem.weights
-    others = jnp.stack([enough(before[i], after[i + 1]) for i in range(size)])
+    left_out, kept_out = (
+        jnp.stack([enough(before[i], after[i + 1], fewer) for i in range(size)]) for fewer in (0, 1)
+    )
     at_most = -jnp.diff(profits, axis=1, append=0.0)
-    crowded = jnp.stack([others, jnp.roll(others.at[:, 0].set(0.0), -1, axis=1)])
+    crowded = jnp.stack([left_out, jnp.roll(kept_out.at[:, 0].set(0.0), -1, axis=1)])
     entry = jnp.sum(at_most[None] * (1 - crowded), axis=2) @ problem.weights
     return -jnp.diff(tails, prepend=1.0, append=0.0), entry
 
