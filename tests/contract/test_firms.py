@@ -30,14 +30,15 @@ def sized(markets):
 
 
 def pair(seed):
-    return dg.designs.many_firm_entry(-1.5, 2).draw(seed, 400)
+    design = dg.designs.many_firm_entry(-2.0, 2)
+    return design.game.with_params({"market_effect": 0.0}).simulate(design.draw(seed, 400), seed)
 
 
 def favoured(markets):
     payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
     rule = dg.LogitSelection(["favours[A]"])
     game = dg.CompleteInformationGame(payoff, "action", rule, pure=True)
-    return dg.MaximumLikelihood(game, bounds={"size": (None, 0.2)})
+    return dg.MaximumLikelihood(game, bounds={"size": (None, 0.3)})
 
 
 @over(

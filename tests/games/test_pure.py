@@ -231,6 +231,16 @@ def test_slopes_match_finite_differences_at_either_sign_and_at_0(rule):
         np.testing.assert_allclose(total(point)[1], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("shock", [dg.Normal(), dg.Logistic()])
+def test_two_players_have_the_right_slope_at_an_effect_of_0(shock):
+    markets = every_outcome([0.4, -0.2])
+    game, mix = game_of(markets, np.zeros(2), "equal", 0.6, shock=shock), np.arange(4.0) ** 2
+    total = jax.jit(jax.value_and_grad(lambda x: mix @ game.with_vector(x).log_likelihood(markets)))
+    point = np.array([0.0, 0.0, 1.0, 0.6])
+    expected = [(total(point + h)[0] - total(point - h)[0]) / 2e-7 for h in 1e-7 * np.eye(4)]
+    np.testing.assert_allclose(total(point)[1], expected, atol=1e-5)
+
+
 def test_the_equilibria_without_shocks():
     market = first(every_outcome([0.5, 0.5, -0.5]))
     listed = game_of(market, -1.0).equilibria(market)

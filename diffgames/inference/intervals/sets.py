@@ -63,7 +63,8 @@ def confidence_set(
         select: Leave clearly slack inequalities out of the critical value.
         start, fixed, bounds: As in an estimator.
 
-    >>> dg.confidence_set(game, markets, ["rivals"]).conf_int("rivals")[0] < -1.5
+    >>> found = dg.confidence_set(game, markets, ["size"], bounds={"rivals": (-3.9, 3.9)})
+    >>> found.conf_int("size")[0] < 1 < found.conf_int("size")[1]
     True
     """
     free = _unknowns(game, start, fixed, bounds)

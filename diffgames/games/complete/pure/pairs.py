@@ -13,6 +13,7 @@ from diffgames.data import Market
 from diffgames.games.complete import pair
 from diffgames.games.complete.pure import regions
 from diffgames.games.complete.pure.problem import Acts, Problem, every_profile
+from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, Candidates
 
 Profiles = Float[Array, " 4"]
@@ -34,7 +35,8 @@ def shares_under(selection: AbstractSelection, problem: Problem, market: Market)
 def _parts(problem: Problem) -> tuple[Profiles, Float[Array, ""]]:
     """The probability that each profile is the only equilibrium, and that both players respond."""
     if problem.deviation is None:
-        first, second = regions.masses(problem)
+        # Reversed, so that an effect of 0 counts as following, as it does everywhere here.
+        first, second = regions.masses(replaced(problem, gains=problem.gains[:, ::-1]))
         chances = (first * problem.weights[None]) @ second.T
     else:
         absent = pair.ABSENT * jnp.sqrt(1 + problem.deviation**2)
