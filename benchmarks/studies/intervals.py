@@ -112,9 +112,9 @@ def accuracy(tiny):
     ridge(300)
     for rule in datasets.three_firms()[0]:
         three_firms(rule, 200)
-    three_firms("least profitable", 15, TESTS)
-    sizes(300)
-    coin(40)
+    three_firms("least profitable", 10, TESTS)
+    sizes(200)
+    coin(20)
 
 
 def simulated_bounds(markets, params, draws=100):
