@@ -146,6 +146,24 @@ def test_bayesian_bounds_hold_every_equilibrium_and_do_not_jump():
         np.testing.assert_allclose([lower, upper], [each.min(1), each.max(1)], atol=2e-3)
 
 
+def test_a_search_goes_on_where_every_inequality_is_slack():
+    blank = dg.BayesianGame(dg.LinearPayoff(pair(np.ones(4)), ["Intercept", "rivals"]))
+    even = dg.BayesianGame(blank.payoff, selection=dg.LogitSelection())
+    seen = even.with_params({"Intercept": 3.0, "rivals": -6.0}).probabilities(pair(np.ones(4)))[0]
+    markets, grid = pair(1e8 * np.ravel(seen)), np.linspace(-14, -4, 2001)
+    shares = events.marks(PROFILES > 0) @ np.ravel(seen)
+
+    def holds(effect):
+        game = blank.with_params({"Intercept": 3.0, "rivals": effect})
+        lower, upper = game.event_bounds(markets.rows())[0]
+        return jnp.all((lower <= shares) & (shares <= upper))
+
+    expected = grid[np.asarray(jax.jit(jax.vmap(holds))(grid))][[0, -1]]
+    found = dg.confidence_set(blank, markets, fixed={"Intercept": 3.0})
+    assert expected[1] - expected[0] > 0.2
+    np.testing.assert_allclose(found.conf_int(), expected, atol=0.01)
+
+
 @SLOW
 def test_where_the_equilibrium_is_unique_the_set_holds_the_likelihoods_estimate(game, markets, fit):
     # Logistic shocks leave one equilibrium for any effect under 4.

@@ -19,6 +19,7 @@ from diffgames.estimators.inversion import Testable
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import events
 from diffgames.numerics import Local, blocks, compiled, sandwich
+from diffgames.numerics.statistics import chi_squared_critical_value
 
 POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
 DRAWS, ENOUGH = 2000, 0.02
@@ -137,4 +138,6 @@ def critical_value(
     # A Cholesky root moves smoothly with the point, and so does the critical value.
     root = np.linalg.cholesky(covariance / np.outer(scale, scale) + 1e-3 * np.eye(len(scale)))
     draws = _normals(slack.size)[:, cell * slack.shape[1] + inequality] @ root.T.astype(np.float32)
-    return float(np.quantile(statistic(draws + shifts[cell, inequality], test.power), level))
+    found = float(np.quantile(statistic(draws + shifts[cell, inequality], test.power), level))
+    # Where every inequality is slack, a critical value of 0 would put the point on the set's edge.
+    return max(found, chi_squared_critical_value(level, 1) / 2)

@@ -227,7 +227,7 @@ class Walker:
             if self._covers(inside):
                 return _End(here, True), None
             if side * (here - centre) > FAR * (abs(centre) + self.step):
-                return _End(side * math.inf, True), None
+                return _End(self.limits[side > 0], True), None
             point = self._toward(here + side * reach, inside)
             if self.excess(point) > CLOSE:
                 point, sure = self._cross(
