@@ -329,6 +329,10 @@ def test_the_simulator_matches_brute_force(size, rule, effect, by_rival):
     assert float(game.no_equilibrium_probability(first(markets))[0]) == pytest.approx(
         none, abs=0.02
     )
+    total = game.probabilities(first(markets)).sum() + game.no_equilibrium_probability(
+        first(markets)
+    )
+    assert float(total[0]) == pytest.approx(1)
     assert_simulated(np.exp(game.log_likelihood(markets)), chosen / (1 - none), DRAWS / 2)
 
 

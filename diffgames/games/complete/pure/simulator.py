@@ -159,12 +159,21 @@ def given_one(problem: Problem, acts: Acts) -> Float[Array, ""]:
     return _played(problem, place[None], problem.rule.draws, place)[0] / exists
 
 
+def _closely(problem: Problem) -> Float[Array, " profiles"]:
+    return _of_all(
+        problem, max(problem.rule.draws // 32, 16 * problem.rule.draws >> problem.size, 1)
+    )
+
+
 def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     """The probability of every profile."""
-    found = _of_all(problem, max(problem.rule.draws // 32, 1))
-    return found / jnp.maximum(found.sum(), 1.0)
+    found = _closely(problem)
+    if problem.rule.kind == "only":
+        return found
+    exists = found.sum() if problem.rule.kind == "equal" else 1 - without_equilibrium(problem)
+    return found * jnp.minimum(exists, 1.0) / found.sum()
 
 
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:
-    """What `of_profiles` leaves."""
-    return jnp.maximum(1 - of_profiles(problem).sum(), 0.0)
+    """The probability that no pure equilibrium exists. Shares by lot give it with least noise."""
+    return jnp.maximum(1 - _closely(problem.under("equal")).sum(), 0.0)
