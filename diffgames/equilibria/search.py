@@ -58,7 +58,9 @@ def round_trip_roots(
     # The reply lies inside [0, 1], even where it rounds to an end.
     above = (gaps > 0).at[0].set(True).at[-1].set(False)
     changes = above[:-1] != above[1:]
-    (pieces,) = jnp.nonzero(changes, size=slots, fill_value=jnp.argmax(changes))
+    # JAX 0.12.1 cannot lower `nonzero` with a traced fill under two `vmap`s.
+    pieces = jnp.argsort(~changes)[:slots]
+    pieces = jnp.where(changes[pieces], pieces, pieces[0])
     roots = jax.vmap(lambda k: crossing(gap, cuts[k], cuts[k + 1], ~above[k]))(pieces)
     return roots, (jnp.arange(slots) < changes.sum()) & jnp.isfinite(gaps).all()
 
