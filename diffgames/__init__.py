@@ -1,4 +1,4 @@
-"""Estimate static discrete games with differentiable equilibria."""
+"""Estimate discrete games, static and dynamic, with differentiable equilibria."""
 
 import os
 
@@ -14,6 +14,7 @@ from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria
 from diffgames.estimators.likelihood.cross_fitted import CrossFitted
+from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.estimators.likelihood.pseudo import PseudoLikelihood
 from diffgames.estimators.moments.gmm import GMM
@@ -30,6 +31,8 @@ from diffgames.experiments.study import Study
 from diffgames.games import AbstractGame
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.complete.game import CompleteInformationGame
+from diffgames.games.dynamic.game import DynamicGame
+from diffgames.games.dynamic.states import States
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.games.symmetric.game import SymmetricEntryGame
@@ -83,6 +86,8 @@ __all__ = [
     "CrossFitted",
     "DataError",
     "DiffgamesWarning",
+    "DynamicGame",
+    "EfficientPseudoLikelihood",
     "Equilibria",
     "Estimates",
     "ExcludedRegressors",
@@ -109,6 +114,7 @@ __all__ = [
     "SieveMinimumDistance",
     "SimulatedLikelihood",
     "SimulatedMoments",
+    "States",
     "Status",
     "Study",
     "SymmetricEntryGame",

@@ -13,6 +13,16 @@ from jaxtyping import Array, ArrayLike, Float
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
 
 
+class Known(eqx.Module):
+    """Arrays that a part holds as data, so that they are no parameters."""
+
+    value: Any
+
+
+def _is_known(node: Any) -> bool:
+    return type(node) is Known
+
+
 def _is_parameter(leaf: Any) -> bool:
     return eqx.is_inexact_array(leaf) or isinstance(leaf, float)
 
@@ -73,7 +83,7 @@ class Parametric(eqx.Module):
             if field.metadata.get("static"):
                 continue
             leaves = jax.tree.leaves_with_path(
-                getattr(self, field.name), is_leaf=lambda node: isinstance(node, Parametric)
+                getattr(self, field.name), is_leaf=lambda x: isinstance(x, Parametric | Known)
             )
             for path, leaf in leaves:
                 if isinstance(leaf, Parametric):
@@ -88,13 +98,13 @@ class Parametric(eqx.Module):
 
     def param_vector(self) -> Float[Array, " params"]:
         """The parameters' values, in the order of `param_names`."""
-        leaves = [leaf for leaf in jax.tree.leaves(self) if _is_parameter(leaf)]
+        leaves = [leaf for leaf in jax.tree.leaves(self, _is_known) if _is_parameter(leaf)]
         xp: Any = np if is_concrete(leaves) else jnp  # NumPy compiles nothing
         return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
 
     def with_vector(self, vector: Float[Array | np.ndarray, " params"]) -> Self:
         """A copy with all parameters replaced, in the order of `param_names`."""
-        leaves, structure = jax.tree.flatten(self)
+        leaves, structure = jax.tree.flatten(self, _is_known)
         start = 0
         for position, leaf in enumerate(leaves):
             if _is_parameter(leaf):

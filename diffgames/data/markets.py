@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from diffgames.data.history import History, previous_actions
 from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known, unknown
 from diffgames.tables.sources import Sources
 
@@ -23,7 +24,8 @@ Variables = dict[str, Float[Array, " markets"]]
 class Market(eqx.Module):
     """One market, as a payoff or a selection rule sees it.
 
-    `market["size"]` is a term, one value per player, or a kept column, one value in all.
+    `market["size"]` is a term, one value per player, or a kept column, one value in all. In a
+    panel, `previous` holds last period's actions.
 
     >>> market = markets.market(0)
     >>> market["size"].shape
@@ -38,6 +40,7 @@ class Market(eqx.Module):
     terms: tuple[str, ...] = eqx.field(static=True)
     uses: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     n_actions: int = eqx.field(static=True)
+    previous: Int[Array, " players"] | None = None
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         if name in self.terms:
@@ -65,7 +68,8 @@ class Markets(eqx.Module):
     """What the players did in each market, and the covariates of their payoffs.
 
     Build it with `from_table` or `from_arrays`. `available` says who can act where, `uses` which
-    terms are in each player's payoff, and `common` which terms are the same for all players.
+    terms are in each player's payoff, and `common` which terms are the same for all players. In a
+    panel, a row is a market in one period, and `previous` holds the actions of the period before.
 
     >>> table = {"A": [0, 1, 1, 0], "B": [1, 1, 0, 0], "size": [1.0, 3.0, 2.5, 0.5]}
     >>> small = dg.Markets.from_table(table, ["A ~ size", "B ~ size"])
@@ -90,6 +94,8 @@ class Markets(eqx.Module):
     # JSON, so that it compares by value and new data of the same form compile nothing.
     recipe: str | None = eqx.field(static=True, default=None)
     sources: Sources | None = None
+    previous: Int[Array, "markets players"] | None = None
+    history: History | None = None
 
     @classmethod
     def from_table(
@@ -107,6 +113,8 @@ class Markets(eqx.Module):
         keep: Sequence[str] = (),
         missing: str = "drop",
         like: Any = None,
+        period: str | None = None,
+        previous: str | Mapping[str, str] | None = None,
         **reading: Any,
     ) -> Markets:
         """Build markets from a file, a pandas, polars or pyarrow table, or a dict of columns.
@@ -121,6 +129,9 @@ class Markets(eqx.Module):
             keep: Other numeric columns to carry along in `columns`.
             missing: "drop" drops a market with a missing value and warns; "raise" refuses it.
             like: A fit or markets whose formulas, category levels and scaling to reuse.
+            period: With `market`, makes the table a panel, which is clustered by market.
+            previous: The columns of last period's actions, named as in `available`. Without them
+                those come from the period before, and a row that has none is only an initial state.
             reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
@@ -129,10 +140,15 @@ class Markets(eqx.Module):
 
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
-        built = assemble.build(table, formulas, layout | carried, missing, like, reading)
+        options = layout | carried | dict(period=period, previous=previous)
+        built = assemble.build(table, formulas, options, missing, like, reading)
         dropped = jnp.asarray(np.int32(built.n_dropped))
         markets = cls.from_arrays(**built.arrays)
-        return markets._replace(recipe=built.recipe, n_dropped=dropped, sources=built.sources)
+        markets = markets._replace(recipe=built.recipe, n_dropped=dropped, sources=built.sources)
+        if built.history is None:
+            return markets
+        panel = markets._replace(history=History(*map(jnp.asarray, built.history)))
+        return taken(panel, np.flatnonzero(np.asarray(built.rows)))
 
     @classmethod
     def from_arrays(
@@ -150,6 +166,7 @@ class Markets(eqx.Module):
         weights: Float[ArrayLike, " markets"] | None = None,
         counts: Float[ArrayLike, " markets"] | None = None,
         clusters: Int[ArrayLike, "markets *ways"] | None = None,
+        previous: Int[ArrayLike, "markets players"] | None = None,
     ) -> Markets:
         """Build markets from arrays. This works under `jit` and `vmap`.
 
@@ -160,6 +177,7 @@ class Markets(eqx.Module):
             uses: The terms of each player that does not use them all.
             common: Terms that are equal for all players, which keeps first stages small.
             clusters: A label per market, or two columns of them to cluster in two ways.
+            previous: Last period's actions, which a `DynamicGame` needs.
         """
         covariates = checks.floats("covariates", covariates)
         if covariates.ndim != 3 or 0 in covariates.shape[:2]:
@@ -181,6 +199,8 @@ class Markets(eqx.Module):
         present: Any = np.array(mask, bool)[None]
         if not (everywhere := is_concrete(can_act) and bool(can_act.all())):
             present = can_act[:, :, None] & present
+        if previous is not None:
+            previous = previous_actions(previous, players, actions.shape, n_actions)
         return cls(
             actions=jnp.asarray(actions),
             covariates=jnp.asarray(checks.masked(present, covariates)),
@@ -199,6 +219,7 @@ class Markets(eqx.Module):
             common=tuple(term for term in terms if term in as_names(common)),
             n_actions=n_actions,
             has_absences=not everywhere,
+            previous=previous,  # type: ignore[arg-type]
         )
 
     @property
@@ -280,8 +301,14 @@ class Markets(eqx.Module):
         term = self.terms.index(name)
         users = [own[term] for own in self.uses]
         new, differs = self._applied(name, function, self.covariates[:, :, term], users, player)
+        covariates, history = self.covariates.at[:, :, term].set(new), self.history
+        if history is not None:
+            earlier = jnp.where(jnp.isnan(history.covariates), self.covariates, history.covariates)
+            moved, _ = self._applied(name, function, earlier[:, :, term], users, player)
+            history = history.moved(self.covariates, covariates, earlier.at[:, :, term].set(moved))
         return self._replace(
-            covariates=self.covariates.at[:, :, term].set(new),
+            covariates=covariates,
+            history=history,
             common=tuple(each for each in self.common if each != name or not differs),
         )
 
@@ -295,7 +322,15 @@ class Markets(eqx.Module):
             new, differs = self._applied(name, function, old, users, player)
             if not is_concrete(new):
                 raise changes.traced(name)
-            return self._replace(**changes.moved(self, name, np.asarray(new), differs))
+            moved = self._replace(**changes.moved(self, name, np.asarray(new), differs))
+            if self.history is None:
+                return moved
+            # The earlier columns are not kept. Where one had moved, its terms now fit no state.
+            earlier = jnp.where(
+                moved.covariates == self.covariates, self.history.covariates, np.inf
+            )
+            history = self.history.moved(self.covariates, moved.covariates, earlier)
+            return moved._replace(history=history)
 
     def _applied(
         self,
@@ -336,6 +371,14 @@ class Markets(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"
+
+
+def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
+    """These rows, in NumPy, which compiles nothing."""
+    few = jax.tree.map(lambda x: np.asarray(x)[rows] if x.ndim else x, markets)
+    if few.clusters is not None:  # each must stay below the number of rows
+        few = few._replace(clusters=checks.codes(few.clusters, len(rows)))
+    return jax.tree.map(jnp.asarray, few)
 
 
 def variables_of(markets: Markets, term: str) -> Variables:

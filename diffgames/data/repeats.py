@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from diffgames.data import subsets
-from diffgames.data.markets import Markets
+from diffgames.data.markets import Markets, taken
 from diffgames.inputs import is_concrete
 
 SIZES = (64, 512)  # padded to one of these, so that new samples seldom compile again
@@ -28,6 +27,6 @@ def merged(
     size = next((size for size in sizes if len(firsts) <= size <= n / 4), None)
     if size is None:
         return None
-    few = subsets.taken(markets, np.resize(firsts, size))
+    few = taken(markets, np.resize(firsts, size))
     counts = np.bincount(places, np.asarray(markets.counts), size)
     return few._replace(counts=jnp.asarray(counts)), places

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffgames.data.markets import Markets
 from diffgames.inputs import DataError, checks, is_concrete
@@ -58,7 +58,7 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
         keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.where(keeps, leaf, jnp.asarray(leaf)[jnp.argmax(used)][None])
 
-    names = ("actions", "covariates", "available", "columns")
+    names = ("actions", "covariates", "available", "columns", "previous", "history")
     copied = {name: jax.tree.map(filled, getattr(markets, name)) for name in names}
     return markets._replace(**copied, counts=markets.counts * used, sources=None)
 
@@ -70,13 +70,9 @@ def weighed(markets: Markets) -> Markets:
     return restricted(markets, markets.weights != 0)
 
 
-def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
-    """These rows, in NumPy, which compiles nothing."""
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[rows]) if x.ndim else x, markets)
-
-
 def is_usable(markets: Markets) -> Bool[Array, ""]:
     """Whether every number is finite and every action valid, which a trace cannot refuse."""
     finite = [jnp.isfinite(part).all() for part in (markets.covariates, markets.mass)]
-    signs = [(part >= 0).all() for part in (markets.actions, markets.weights, markets.counts)]
+    counted = markets.actions, markets.weights, markets.counts, markets.previous
+    signs = [(part >= 0).all() for part in counted if part is not None]
     return jnp.stack(finite + signs).all()

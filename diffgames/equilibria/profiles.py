@@ -48,6 +48,14 @@ def number_acting(probabilities: Float[Array, "*profiles"]) -> Float[Array, " nu
     return probabilities.ravel() @ np.eye(probabilities.ndim + 1)[acting]
 
 
+def independent_counts(out: Float[Array, "cases players"]) -> Float[Array, "cases numbers"]:
+    """The same where players act independently, from each one's probability of action 0."""
+    numbers = jnp.zeros((len(out), out.shape[1] + 1)).at[:, 0].set(1.0)
+    for own in out.T[:, :, None]:
+        numbers = own * numbers + (1 - own) * jnp.roll(numbers, 1, axis=1)
+    return numbers
+
+
 def action_values(
     table: Float[Array, "*profiles players"], strategies: Float[Array, "players actions"]
 ) -> Float[Array, "players actions"]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffgames.numerics import linear
+from diffgames.numerics import krylov, linear
 
 Vector = Float[Array, " unknowns"]
 Map = Callable[[Vector], Vector]
@@ -82,4 +82,25 @@ class Aggregative(NamedTuple):
         ).is_stable()
 
 
-System = type[Dense] | type[Aggregative]
+class Krylov(NamedTuple):
+    """A large map, by products with its Jacobian alone. Its points may have any shape."""
+
+    along: Map
+    point: Vector
+
+    @classmethod
+    def at(cls, function: Map, point: Vector) -> tuple[Vector, Self]:
+        """The map's value and its linearisation."""
+        value, along = jax.linearize(function, point)
+        return value, cls(along, point)
+
+    def solve(self, vector: Vector, damping: Array | float = 0.0) -> tuple[Vector, Bool[Array, ""]]:
+        """As `Dense.solve`. Products show no eigenvalue's sign, so the flag is always true."""
+        return krylov.solve(lambda x: (1 + damping) * x - self.along(x), vector), jnp.bool_(True)
+
+    def is_stable(self) -> Bool[Array, ""]:
+        """As `Dense.is_stable`, by the outermost eigenvalues."""
+        return Dense(krylov.compressed(self.along, self.point)).is_stable()
+
+
+System = type[Dense] | type[Aggregative] | type[Krylov]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.inversion import Testable
+from diffgames.estimators.pooled.moments import PooledMoments
 from diffgames.estimators.projection import Projection
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
@@ -106,7 +107,7 @@ def optimum_under(
     box: Box | None,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
-    if isinstance(moments, Projection) and moments.is_large():
+    if isinstance(moments, Projection | PooledMoments) and moments.is_large():
         criterion = search.with_ridge(moments.criterion(weight), ridge)
         return moments.completed(minimise(criterion, start, max_steps, box=box))
     criterion = objectives.moment_criterion(moments, lambda _: weight)
@@ -180,7 +181,7 @@ def overidentification(
         slope = jacobian.T @ weight @ found.total
         gain = slope @ linear.inverse(jacobian.T @ weight @ jacobian) @ slope
         statistic = found.total @ weight @ found.total - gain
-    degrees = rank - len(optimum.params)
+    degrees = rank - jacobian.shape[1]
     if efficient and optimum.held is not None:
         degrees += optimum.held.sum()
     units = markets.occurrences.sum()

@@ -69,7 +69,9 @@ class Indices(NamedTuple):
         among_all = {name: k for k, name in enumerate(game.param_names())}
         among_free = {name: k for k, name in enumerate(unknowns.names)}
         # A user's game may change a market's terms, and a user's part may read its coefficients.
-        for field, part in vars(game).items() if implied.is_ours(type(game)) else ():
+        # A game with states reads the terms of states that no row is in.
+        by_row = implied.is_ours(type(game)) and not protocols.has(game, protocols.Pooled)
+        for field, part in vars(game).items() if by_row else ():
             ours = type(part).__module__.startswith("diffgames.")
             if not (ours and protocols.has(part, protocols.Indexed)):
                 continue

@@ -4,7 +4,16 @@ from typing import Any
 
 from diffgames.games import protocols
 from diffgames.games.game import require_game
-from diffgames.games.protocols import Draws, Networks, OwnMoments, Plays, Replies, has, having
+from diffgames.games.protocols import (
+    Draws,
+    Networks,
+    OwnMoments,
+    Plays,
+    Pooled,
+    Replies,
+    has,
+    having,
+)
 from diffgames.inputs import DataError
 
 # Each estimator needs any one of these.
@@ -12,7 +21,8 @@ NEEDS: dict[str, tuple[type, ...]] = {
     "MaximumLikelihood": (Plays,),
     "GMM": (Plays, OwnMoments),
     "SieveMinimumDistance": (Plays,),
-    "PseudoLikelihood": (Replies,),
+    "PseudoLikelihood": (Replies, Pooled),
+    "EfficientPseudoLikelihood": (Replies, Pooled),
     "SimulatedMoments": (Draws,),
     "SimulatedLikelihood": (Draws,),
     "CrossFitted": (Networks,),
@@ -36,7 +46,11 @@ def suited(game: Any) -> tuple[list[str], str]:
         )
     for part in having(game, protocols.Penalised):
         return ["MaximumLikelihood"], f"A {type(part).__name__} needs a penalised likelihood."
-    return [name for name, needs in NEEDS.items() if any(has(game, p) for p in needs)], ""
+    names = [name for name, needs in NEEDS.items() if any(has(game, p) for p in needs)]
+    if has(game, Pooled):
+        names.remove("SieveMinimumDistance")
+        return names, "It solves each market on its own, and this game's rows are periods."
+    return names, ""
 
 
 def require(asking: Any, game: Any, own_moments: bool = False) -> None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from diffgames.data import Markets, Subset, repeats
-from diffgames.games import implied
+from diffgames.games import implied, protocols
 from diffgames.parameters import replaced
 from diffgames.results import Fit
 
@@ -40,9 +40,16 @@ def size_for(n_markets: int) -> int:
     return next(size << doublings for size in SIZES if size << doublings >= n_markets)
 
 
+def with_room(estimator: Any, markets: Markets) -> Reshaped:
+    """The estimator whose game has room for the kinds of these markets, if it is `Pooled`."""
+    if protocols.has(estimator.game, protocols.Pooled):
+        estimator = replaced(estimator, game=estimator.game.sized_for(markets))
+    return Reshaped(estimator, markets)
+
+
 def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
     """The markets, and then copies of the last with a weight of 0."""
-    n = markets.n_markets
+    n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
     # A game of the user's own may not heed weights in what it reports.
     if not implied.is_ours(type(estimator.game)) or markets.covariates.size > MOST_VALUES:

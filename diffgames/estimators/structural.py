@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,14 +13,17 @@ from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.iterated import Options, two_step
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, implied, protocols
 from diffgames.games import diagnostics as games
 from diffgames.games.notes import Note, rule_warning
 from diffgames.games.protocols import has
-from diffgames.inputs import limits, require_count
+from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import Optimum, Status
+from diffgames.parameters import replaced
 from diffgames.payoffs.linear import Centred
 from diffgames.results import Fit
 
@@ -88,7 +91,28 @@ class StructuralEstimator(AbstractEstimator):
         """The variables of instruments and first stages, centred where the payoff's are."""
         for payoff in protocols.parts(self.game, Centred):
             markets = markets._replace(covariates=markets.covariates @ np.array(payoff.centring))
+        if has(self.game, protocols.Pooled):
+            return jnp.concatenate([markets.state(), markets.previous], axis=1)  # type: ignore[list-item]
         return markets.state()
+
+    def _options(self, degree: int | None = None) -> Options:
+        return Options(self._state, degree, self.max_steps)
+
+    def _require_no_stage(self, what: str) -> None:
+        if has(self.game, protocols.Pooled) and self.game.staged_names():
+            raise DataError(
+                f"{what} would ignore the error in the estimated transition. Give States a "
+                "transition=, or use the fit's sandwich errors or dg.bootstrap."
+            )
+
+    def _following(self, markets: Markets) -> Self:
+        """The estimator whose game follows the equilibrium in the data, if it is `Pooled`."""
+        if not has(self.game, protocols.Pooled):
+            return self
+        self._require_no_stage("A profile or a quasi-posterior")
+        cells = Cells.of(self._unknowns, markets)
+        first, line = two_step(cells, self._options())
+        return replaced(self, game=cells.anchored(first.params, line.gains).whole.game)
 
     def _n_starts(self, starts: int | None) -> int:
         require_count("starts", 1 if starts is None else starts, most=limits.COPIES)
@@ -151,6 +175,14 @@ class StructuralEstimator(AbstractEstimator):
             own = jnp.where(zero, 1 / jnp.diagonal(optimum.local.hessian), fit.covariance[places])
             fit = dataclasses.replace(fit, covariance=fit.covariance.at[places].set(own))
         return games.attach(fit, markets, counted, usage and usage.several)
+
+    def _assemble_found(
+        self, markets: Markets, method: str, found: Found, *more: Any, **fields: Any
+    ) -> Fit:
+        """`_assemble`, for the game that was `found`. The summary leaves out its first stage."""
+        hidden = found.game.staged_names() if has(found.game, protocols.Pooled) else ()
+        own = replaced(self, game=found.game)
+        return own._assemble(markets, method, found.solution, *more, hidden=hidden, **fields)
 
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""

@@ -93,6 +93,11 @@ def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets
     rules = protocols.parts(unknowns.game, AbstractSelection)
     if not where.means_unique(markets):
         where.of(markets)
+    elif protocols.has(unknowns.game, protocols.Pooled):
+        raise DataError(
+            'where="unique" needs a static game. A dynamic one follows the equilibrium in the '
+            "data, and so assumes no selection rule. Leave it out."
+        )
     elif not protocols.has(unknowns.game, protocols.Uniqueness):
         raise DataError(
             'where="unique" needs private shocks: under complete information every market has '
@@ -111,6 +116,12 @@ def picked(where: subsets.Subset, markets: Markets) -> Mask:
     return (subsets.Subset(None) if where.means_unique(markets) else where).of(markets) > 0
 
 
+def picking(where: subsets.Subset, markets: Markets) -> Usage:
+    """The usage of an estimator that sets no market aside by itself."""
+    chosen = picked(where, markets)
+    return Usage(chosen, None, {"set_aside": markets.occurrences @ ~chosen}, (PICKED,))
+
+
 def solve_where(
     unknowns: Unknowns,
     where: subsets.Subset,
@@ -124,8 +135,7 @@ def solve_where(
     """
     asked, chosen = where.means_unique(markets), picked(where, markets)
     if not asked and (fallback is None or not protocols.assumed_rule(unknowns.game)):
-        left_out = {"set_aside": markets.occurrences @ ~chosen}
-        return solve(None), Usage(chosen, None, left_out, (PICKED,))
+        return solve(None), picking(where, markets)
 
     def one_round(plan: Float[Array, " markets+1"]) -> _Round:
         used, margin = plan[:-1] > 0, plan[-1]

@@ -69,7 +69,8 @@ def bootstrap(
     """Fit again on resampled markets. The last three options are those of `monte_carlo`.
 
     Args:
-        by: "market" or "cluster". By default, clusters where the markets have them.
+        by: "market" or "cluster". By default, clusters where the markets have them. A panel's
+            market is drawn with all its periods.
 
     >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
     >>> bool(0.5 < result.std_error("rivals") / fit.std_error("rivals") < 2)
@@ -118,7 +119,10 @@ def bootstrap(
 def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.ndarray]:
     """The unit that each market is drawn with, and how often each unit is in the sample."""
     counts = np.asarray(markets.counts)
-    if by == "market":
+    if by == "market" and markets.history is not None:
+        units = np.asarray(markets.history.market)
+        sizes = 1.0 * (np.bincount(units, counts) > 0)
+    elif by == "market":
         units, sizes = np.arange(len(counts)), counts
     elif markets.clusters is None:
         raise DataError("These markets have no clusters. Build them with cluster=column.")

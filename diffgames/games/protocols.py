@@ -44,6 +44,45 @@ class BeliefProblems(Protocol):
         """`Replies` as a `Simultaneous` on the game's payoff and shock, which is faster."""
 
 
+class Pooled(Protocol):
+    """A game that is solved once for all the rows that play it, each in one of its states."""
+
+    def sized_for(self, markets: Markets) -> Any:
+        """The game with room for the kinds of these markets, if they can be read."""
+
+    def pools(self, rows: Market) -> Any:
+        """The rows as `Pools`."""
+
+    def pool_problem(self, market: Market) -> Any:
+        """The `pools.Problem` of markets of this one's kind."""
+
+    def state_rows(self, market: Market) -> Market:
+        """Such a market in each state."""
+
+    def pool_equilibrium(self, market: Market) -> Any:
+        """The `gains` of the equilibrium that it plays, with no derivatives; NaN if it has none."""
+
+    def anchored(self, pools: Any, gains: Float[Array, "kinds states players 1"] | None) -> Any:
+        """The game that plays the equilibria nearest these gains; with None, its default ones."""
+
+    def first_stage(self, markets: Markets) -> Any:
+        """The `pools.Stage` of its last parameters, which come from the data alone."""
+
+    def given(self, values: Float[Array, " staged"]) -> Any:
+        """The game that takes those values as known, and so has no such parameters."""
+
+    def staged_names(self) -> tuple[str, ...]:
+        """Their names."""
+
+
+class Evolves(Protocol):
+    def outlook(
+        self, markets: Markets, periods: int, start: str
+    ) -> tuple[dict[str, Float[Array, ""]], Float[Array, ""]]:
+        """What a counterfactual reports of a game over time, and the share of the way from the
+        estimate that its equilibrium lasts."""
+
+
 class Draws(Protocol):
     """A game whose normal forms can be drawn, solved once and reweighted."""
 
@@ -283,7 +322,7 @@ class Networks(Protocol):
     networks: Any
 
 
-OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Events, Shares, Diagnoses, Outcomes)
+OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Events, Shares, Diagnoses, Outcomes, Pooled)
 
 
 def members(protocol: type) -> list[str]:

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     NOT_MIXED = 13
     BOUNDARY = 14
     FEW_UNIQUE = 15
+    UNSTABLE = 16
+    OFF_STATES = 17
 
 
 # "{suspects}" stands for the parameters that `Fit.suspects` marks.
@@ -100,6 +102,15 @@ MESSAGES = {
         "Most markets have several equilibria at or near the estimate, and the rest cannot carry "
         "the fit. Use a model that fits better, or an estimator that solves for no equilibrium, "
         "such as PseudoLikelihood(game, steps=1) for a BayesianGame."
+    ),
+    Status.UNSTABLE: (
+        "NPL's iteration is unstable here, even when damped, so it cannot reach the equilibrium "
+        "that the data come from. Use EfficientPseudoLikelihood, which can."
+    ),
+    Status.OFF_STATES: (
+        "Some rows are in none of the game's states, make a move that its transition lacks, or "
+        "have more distinct fixed terms than it has room for. Build States from these markets, or "
+        "give it values=, transition= or kinds=."
     ),
 }
 # What STALLED says instead, where markets that count have several equilibria.

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from diffgames.data import Markets, subsets
+from diffgames.data import Markets
+from diffgames.data.markets import taken
 from diffgames.experiments.study import Study
 from diffgames.games import AbstractGame, protocols
 from diffgames.games.incumbent.game import IncumbentGame
@@ -49,7 +50,7 @@ def _game(source: Fit | AbstractGame) -> Any:
 def _repeated(markets: Markets, market: int, times: int) -> Markets:
     if not -markets.n_markets <= market < markets.n_markets:
         raise DataError(f"There is no market {market}. Choose from 0 to {markets.n_markets - 1}.")
-    return subsets.taken(markets, np.full(times, market))
+    return taken(markets, np.full(times, market))
 
 
 def _moved(markets: Markets, name: str, values: Any) -> Markets:
@@ -242,7 +243,7 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
     kinds, firsts = np.unique(states, axis=0, return_index=True)
     by_kind = over is None and len(kinds) <= 30
     if by_kind:
-        places, points = np.arange(len(kinds)), subsets.taken(markets, firsts)
+        places, points = np.arange(len(kinds)), taken(markets, firsts)
     else:
         over = over or columns[0]
         values = np.asarray(rows.column(over))

@@ -18,6 +18,12 @@ HOMES = {
     "IncumbentGame": "diffgames.games.incumbent.game:IncumbentGame",
     "SequentialGame": "diffgames.games.sequential.game:SequentialGame",
     "SymmetricEntryGame": "diffgames.games.symmetric.game:SymmetricEntryGame",
+    "DynamicGame": "diffgames.games.dynamic.game:DynamicGame",
+    "States": "diffgames.games.dynamic.states:States",
+    "Grid": "diffgames.games.dynamic.grid:Grid",
+    "Anchor": "diffgames.games.dynamic.anchors:Anchor",
+    "Markov": "diffgames.equilibria.markov.problem:Markov",
+    "Known": "diffgames.parameters:Known",
     "LinearPayoff": "diffgames.payoffs.linear:LinearPayoff",
     "NeuralPayoff": "diffgames.payoffs.neural:NeuralPayoff",
     "Network": "diffgames.payoffs.neural:Network",
@@ -50,6 +56,7 @@ HOMES = {
     "ShockLaw": "diffgames.results.shock_law:ShockLaw",
     "Equilibria": "diffgames.equilibria.listing:Equilibria",
     "Markets": "diffgames.data.markets:Markets",
+    "History": "diffgames.data.history:History",
     "Sources": "diffgames.tables.sources:Sources",
 }
 
@@ -76,7 +83,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "LogitSelection": {"sieve": None},
     "SequentialGame": {"select": "stage"},
     "IncumbentGame": {"selection": None},
-    "Markets": {"sources": None},
+    "Markets": dict.fromkeys(["sources", "previous", "history"]),
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite", "pure": False, "shock": None},
 }

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known, warn
-from diffgames.tables import changes, files, formulas, frames, layouts, levels, recipes
+from diffgames.tables import changes, files, formulas, frames, layouts, levels, panels, recipes
 from diffgames.tables.changes import Part
 from diffgames.tables.labelled import Column
 from diffgames.tables.layouts import Block, Layout
@@ -26,6 +26,8 @@ class Built(NamedTuple):
     recipe: str
     sources: Sources | None
     n_dropped: int
+    history: tuple[np.ndarray, ...] | None
+    rows: Bool[np.ndarray, " markets"] | None  # of a panel: those that are not only initial states
 
 
 def build(
@@ -65,7 +67,14 @@ def build(
         if len(layout.players) > 1:  # one player's column may be a count of entrants
             checks.no_gap(actions, layout.players)
     sources = changes.sources_of(parts, layout.players, available)
-    return Built(arrays, json.dumps(recipe), sources, n_dropped)
+    past: dict[str, Any] = {}
+    rows = None
+    if any(map(recipe.get, recipes.PANEL)):
+        past, rows = panels.linked(table, layout, recipe, kept, arrays["covariates"])
+        arrays["previous"] = np.where(rows[:, None], past["previous"], 0.0)
+    if "history" in past:
+        arrays.setdefault("clusters", past["history"][1])
+    return Built(arrays, json.dumps(recipe), sources, n_dropped, past.get("history"), rows)
 
 
 def _opened(

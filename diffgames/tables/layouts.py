@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from pandas.api.types import union_categoricals
 
 from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known
-from diffgames.tables import formulas, levels, recipes
+from diffgames.tables import formulas, levels, periods, recipes
 from diffgames.tables.formulas import design
 from diffgames.tables.formulas.factors import PLACEHOLDER
 from diffgames.tables.formulas.learned import Learned
@@ -37,7 +37,8 @@ class Block(NamedTuple):
 class Layout:
     """A table's blocks, each row's market, and the markets where a column is missing.
 
-    `learned` holds what the left sides took from the data, such as a median.
+    `learned` holds what the left sides took from the data, such as a median. In a panel, a market
+    here is one in one period, and `periods` says which market and which period.
     """
 
     players: tuple[str, ...]
@@ -45,6 +46,8 @@ class Layout:
     blocks: list[Block] = field(default_factory=list)
     gaps: list[tuple[str, Int[np.ndarray, " missing"]]] = field(default_factory=list)
     learned: dict[str, Learned] = field(default_factory=dict)
+    periods: Int[np.ndarray, "2 markets"] | None = None
+    has_actions: bool = True
 
     @property
     def n_markets(self) -> int:
@@ -76,8 +79,8 @@ class _Seat(NamedTuple):
 
 def columns_read(recipe: Recipe) -> set[str]:
     """The names of the columns that the recipe asks for."""
-    options = ("market", "keep", "player", *recipes.SAMPLING)
-    names = {name for option in options for name in as_names(recipe[option])}
+    options = ("market", "keep", "player", "period", *recipes.SAMPLING)
+    names = {name for option in options for name in as_names(recipe.get(option))}
     for text in recipe["formulas"]:
         names |= {name for side in formulas.split(text) for name in formulas.variables(side)}
     players = recipe["players"] or [""]
@@ -90,7 +93,10 @@ def arrange(table: Table, recipe: Recipe) -> Layout:
     texts, players = recipe["formulas"], tuple(recipe["players"])
     sides = [formulas.split(text) for text in texts]
     templated = any(PLACEHOLDER in text for text in texts)
-    long = bool(recipe["market"]) or recipe["player"] is not None
+    panel = recipe.get("period") is not None
+    if panel and not recipe["market"]:
+        raise DataError("A panel needs market= too: the column that names each row's market.")
+    long = (bool(recipe["market"]) and not panel) or recipe["player"] is not None
     if (templated or long) and (len(texts) > 1 or (templated and long)):
         raise DataError(
             "A template with {player}, or a long table, takes one formula for all players, and "
@@ -122,6 +128,8 @@ def arrange(table: Table, recipe: Recipe) -> Layout:
             layout.players = named
         pairs = zip(layout.players, sides, strict=True)
         groups = [[_Seat(name, left, everything)] for name, (left, _) in pairs]
+    if panel:
+        layout.periods = _periods(table, layout, recipe)
     checks.labels("players", layout.players, len(layout.players), "")
     checks.no_collisions(layout.players, ())
     states = recipe.get("states", [None] * len(sides))
@@ -136,6 +144,12 @@ def _filled(template: str, player: str) -> str:
     if template.count(PLACEHOLDER) * len(player) > limits.FORMULA:
         raise DataError(f"The player's name {player!r} is too long for a column. Shorten it.")
     return template.replace(PLACEHOLDER, player)
+
+
+def column_of(option: str | dict[str, str] | None, player: str) -> str | None:
+    """A player's column, from a template or from a dict by player."""
+    template = option.get(player) if isinstance(option, dict) else option
+    return None if template is None else _filled(template, player)
 
 
 def _action_variable(left: str) -> str:
@@ -154,21 +168,47 @@ def _action_column(left: str, player: str) -> str:
     return _filled(_action_variable(left), player)
 
 
-def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
-    if not recipe["market"] or recipe["player"] is None:
-        raise DataError("A long table needs both market= and player=, each the name of a column.")
-    ids = {name: table.identifiers(name) for name in (*recipe["market"], recipe["player"])}
+def _identifiers(table: Table, names: list[str]) -> dict[str, pd.Categorical]:
+    ids = {name: table.identifiers(name) for name in names}
     for name, values in ids.items():
         if (values.codes < 0).any():
             raise DataError(
                 f"Column {name!r} is missing in {table.row(int(np.argmax(values.codes < 0)))}, so "
-                "that row belongs to no market or player. Fill it in or drop the row."
+                "that row belongs to no market, period or player. Fill it in or drop the row."
                 + table.hint_on_marks([name])
             )
         levels.check_spelling(name, values.categories, is_term=False)
-    keys = pd.DataFrame({name: ids[name].codes for name in recipe["market"]})
-    market = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    who = ids[recipe["player"]].remove_unused_categories()
+    return ids
+
+
+def _grouped(table: Table, names: list[str], sort: bool = False) -> Int[np.ndarray, " rows"]:
+    """A number for each combination of these columns."""
+    keys = pd.DataFrame({name: ids.codes for name, ids in _identifiers(table, names).items()})
+    return keys.groupby(list(keys), sort=sort).ngroup().to_numpy()
+
+
+def _periods(table: Table, layout: Layout, recipe: Recipe) -> Int[np.ndarray, "2 markets"]:
+    """Each market and period. Markets are numbered by name, whatever the order of the rows."""
+    _identifiers(table, [recipe["period"]])
+    each = _grouped(table, recipe["market"], True), periods.numbered(table, recipe["period"])
+    first_rows = np.unique(layout.market_of_row, return_index=True)[1]
+    found = np.stack(each)[:, first_rows]
+    if (twice := pd.DataFrame(found.T).duplicated()).any():
+        raise DataError(
+            f"The market and period of {table.row(int(first_rows[np.argmax(twice)]))} occur twice. "
+            "Drop one row, name more columns in market=, or pass player= if each row is a player's."
+        )
+    return found
+
+
+def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
+    if not recipe["market"] or recipe["player"] is None:
+        raise DataError(
+            "A long table needs both market= and player=, each the name of a column. A wide panel "
+            "needs market= and period=."
+        )
+    market = _grouped(table, [*recipe["market"], *as_names(recipe.get("period"))])
+    who = _identifiers(table, [recipe["player"]])[recipe["player"]].remove_unused_categories()
     remedy = f"Check that {recipe['player']!r} names players and is not an identifier of rows."
     limits.require_within("players", len(who.categories), limits.PLAYERS, remedy)
     found = _as_listed(who, recipe["players"])
@@ -184,9 +224,10 @@ def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
         require_known("player", players, found)
     if (twice := pd.Series(market * len(found) + who.codes).duplicated()).any():
         row = int(np.argmax(twice))
+        place, more = (" and period", "") if recipe.get("period") else ("", ", such as the year")
         raise DataError(
-            f"{who[row]} has a second row in one market, at {table.row(row)}. Drop it, or name "
-            "more columns in market=, such as the year."
+            f"{who[row]} has a second row in one market{place}, at {table.row(row)}. Drop it, or "
+            f"name more columns in market={more}."
         )
     rows = {name: np.flatnonzero(who.codes == code) for code, name in enumerate(found)}
     return Layout(players, market), {name: rows.get(name, np.zeros(0, int)) for name in players}
@@ -210,10 +251,8 @@ def _where_available(
 ) -> _Seat:
     if isinstance(available, dict):
         require_known("player", available, layout.players)
-        available = available.get(seat.player)
-    if available is None:
+    if (name := column_of(available, seat.player)) is None:
         return seat
-    name = _filled(available, seat.player)
     flags = table.numbers(name)[seat.rows]
     if not np.isin(flags[~np.isnan(flags)], (0, 1)).all():
         raise DataError(f"Column {name!r} says who can act, so it must hold 0 and 1. Recode it.")
@@ -234,6 +273,7 @@ def _actions(
     variable, name = _action_variable(seat.left), _action_column(seat.left, seat.player)
     learned, factor = recipes.action_state(recipe, key), design.action_factor(seat.left)
     if learned is not None and not table.has(name):
+        layout.has_actions = False
         return np.zeros(len(table.frame))
     if factor.is_column:
         return table.numbers(name)

@@ -14,6 +14,7 @@ from diffgames.tables.sources import LoadedRecipe
 
 Recipe = dict[str, Any]
 SAMPLING = ("cluster", "weights", "counts")
+PANEL = ("period", "previous")  # only a panel's recipe has these
 WAYS = 2  # of clustering
 
 
@@ -22,10 +23,13 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
     options = options | {
         name: list(_names(name, options[name])) for name in ("keep", "market", "players")
     }
-    if not isinstance(options["available"], str | Mapping | None):
-        raise DataError("available must name a column, or be a dict from player to column.")
-    if isinstance(options["available"], Mapping):
-        options["available"] = {str(who): str(name) for who, name in options["available"].items()}
+    for option in ("available", "previous"):
+        if not isinstance(options[option], str | Mapping | None):
+            raise DataError(f"{option} must name a column, or be a dict from player to column.")
+        if isinstance(options[option], Mapping):
+            options[option] = {str(who): str(name) for who, name in options[option].items()}
+    if not isinstance(options["period"], str | None):
+        raise DataError("period must be the name of one column.")
     if not isinstance(options["player"], str | None):
         raise DataError("player must be the name of one column. For a list, use players=.")
     formulas = list(_names("formulas", given))
@@ -33,7 +37,8 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
         if not formulas:
             raise DataError("Give a formula for each player, such as 'WalMart ~ population'.")
         limits.require_within("players", len(formulas), limits.PLAYERS, "Pool the small ones.")
-        return options | {"formulas": formulas}
+        used = {name: x for name, x in options.items() if x is not None or name not in PANEL}
+        return used | {"formulas": formulas}
     if getattr(like, "recipe", None) is None:
         raise DataError(
             "like= needs a fit or markets that were built by from_table. For others, use "
@@ -126,8 +131,11 @@ def _is_whole(recipe: Recipe) -> bool:
     def optional(value: Any) -> bool:
         return value is None or names([value], 1)
 
-    available, cluster = recipe["available"], recipe["cluster"]
-    by_player = isinstance(available, dict) and names(list(available.values()), limits.PLAYERS)
+    def by_player(value: Any) -> bool:
+        listed = isinstance(value, dict) and names(list(value.values()), limits.PLAYERS)
+        return listed or optional(value)
+
+    cluster = recipe["cluster"]
     return (
         names(recipe["formulas"], limits.PLAYERS, 1)
         and names(recipe["players"], limits.PLAYERS, 1)
@@ -135,7 +143,9 @@ def _is_whole(recipe: Recipe) -> bool:
         and names(recipe.get("missing_values") or [], limits.TERMS)
         and all(optional(recipe[name]) for name in ("player", "weights", "counts"))
         and (optional(cluster) or names(cluster, WAYS, WAYS))
-        and (optional(available) or by_player)
+        and by_player(recipe["available"])
+        and by_player(recipe.get("previous"))
+        and optional(recipe.get("period"))
         and isinstance(recipe["states"], list)
         and len(recipe["states"]) == len(recipe["formulas"])
         and isinstance(recipe.get("actions", {}), dict)

@@ -14,11 +14,13 @@ from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.likelihood import penalised, spare
 from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
+from diffgames.estimators.pooled import solved
+from diffgames.estimators.pooled.cells import Cells, Found
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
-from diffgames.games.protocols import Costly, Guesses, LogOdds, Outcomes, has
+from diffgames.games.protocols import Costly, Guesses, LogOdds, Outcomes, Pooled, has
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics import (
     MAX_STEPS,
@@ -96,6 +98,13 @@ class MaximumLikelihood(StructuralEstimator):
         require_known("outcome", [outcome], ["profile", "count"])
         # A game of like firms has no other outcome than their number.
         self.outcome = "profile" if has(game, Outcomes) else outcome
+        if has(game, Pooled) and outcome == "count":
+            raise DataError(
+                "A dynamic game's state says who acted, so there is no likelihood of the count "
+                "alone. Leave out outcome=."
+            )
+        if covariance == "hessian":
+            self._require_no_stage('covariance="hessian"')
         part, payoff = penalised.part_of(game)
         if part is not None:
             part.check_scale(payoff, self.fixed)
@@ -105,14 +114,15 @@ class MaximumLikelihood(StructuralEstimator):
         if "penalty" in fit.diagnostics:
             raise DataError("This criterion is penalised. Use MaximumLikelihood alone.")
         markets = markets if fit.used is None else restricted(markets, fit.used)
-        return lambda params: -markets.mass @ self._log_likelihoods(params, markets.rows())
+        own = self._following(markets)
+        return lambda params: -markets.mass @ own._log_likelihoods(params, markets.rows())
 
     def testable(self, markets: Markets, used: unique.Mask | None) -> Testable:
         """See `inversion.Inverts`."""
         if penalised.part_of(self.game)[0] is not None:
             raise DataError("A penalised likelihood has no likelihood ratio. Use dg.bootstrap.")
         markets = markets if used is None else restricted(markets, used)
-        (objective, influence), _ = self._likelihood(markets, False)
+        (objective, influence), _ = self._following(markets)._likelihood(markets, False)
 
         def reports(local: Local) -> dict[str, Array]:
             if self.covariance == "hessian":
@@ -214,8 +224,15 @@ class MaximumLikelihood(StructuralEstimator):
         def solve(used: unique.Mask | None) -> unique.Solution:
             return self._solve(unique.restated(markets, used, self.where), ridge, penalty)
 
-        unknowns, ridge = self._unknowns, self._unknowns.ridge(markets)
-        solution, usage = unique.solve_where(unknowns, self.where, markets, solve, self.fallback)
+        unknowns, ridge, game = self._unknowns, self._unknowns.ridge(markets), self.game
+        if has(game, Pooled):
+            cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
+            solution, game = solved.maximum(cells, self._options(), self.starts)
+            usage = unique.picking(self.where, markets)
+        else:
+            solution, usage = unique.solve_where(
+                unknowns, self.where, markets, solve, self.fallback
+            )
         optimum = solution.optimum
         notes: tuple[Note, ...] = search.DISAGREEMENT if solution.diagnostics else ()
         fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
@@ -224,5 +241,5 @@ class MaximumLikelihood(StructuralEstimator):
         method = "Maximum likelihood"
         if self.outcome == "count":
             method, notes = f"{method} of the count", (*notes, SEVERAL_COUNTS)
-        fit = self._assemble(markets, method, solution, notes, usage, **fields)
+        fit = self._assemble_found(markets, method, Found(solution, game), notes, usage, **fields)
         return fit if penalty is None else penalised.reported(fit, penalty, unknowns, optimum)

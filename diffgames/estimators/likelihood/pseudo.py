@@ -12,22 +12,22 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import layer
 from diffgames.estimators import shapes
 from diffgames.estimators.bounds import Bounds
-from diffgames.estimators.likelihood.indexed import likelihood
+from diffgames.estimators.likelihood import replies
+from diffgames.estimators.likelihood.replies import Beliefs
+from diffgames.estimators.pooled import iterated
+from diffgames.estimators.pooled.cells import Cells, Found
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.private import problem_in
+from diffgames.games.protocols import Pooled, has
 from diffgames.inputs import limits, require_count
 from diffgames.numerics import blank_result, boxes, linear, sandwich, without_derivatives
 from diffgames.numerics.objectives import Params
-from diffgames.numerics.optimiser import MAX_STEPS, Optimum, minimise
+from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results import Fit
-from diffgames.smoothing import polynomials
-from diffgames.smoothing.series_logit import series_logit
-
-Beliefs = Float[Array, "markets unknowns"]  # each player's probability of each action but 0
 
 MAX_ROUNDS = 500
 
@@ -36,10 +36,11 @@ class PseudoLikelihood(StructuralEstimator):
     """Fit best replies to estimated beliefs, without solving the game or selecting an equilibrium.
 
     The first beliefs are each player's logit on a polynomial in all players' terms. Each further
-    step replaces them by the fitted replies. Errors account for the estimated beliefs.
+    step replaces them by the fitted replies. Errors account for the estimated beliefs. In a dynamic
+    game, each state's own frequencies take over from the logit as its observations grow.
 
     Args:
-        steps: 1 is the two-step estimator. None iterates until no belief moves by 1e-10 (NPL).
+        steps: 1 is the two-step estimator. None iterates until the beliefs stop moving (NPL).
         degree: The degree of the first stage's polynomial. By default it follows the data's shape.
 
     >>> two_step = dg.PseudoLikelihood(game, steps=1).fit(markets)
@@ -70,54 +71,31 @@ class PseudoLikelihood(StructuralEstimator):
     def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
         return shapes.with_spare_rows(self, markets)
 
-    def _reply(self, params: Params, market: Market, beliefs: Array) -> Array:
-        return problem_in(self._game_at(params), market).best_reply(beliefs)
-
-    def _log_likelihood(self, params: Params, row: tuple[Market, Array]) -> Float[Array, ""]:
-        return _log_likelihood(self._game_at(params), *row)
-
     def _first_stage(self, markets: Markets, mass: Array) -> tuple[Beliefs, Bool[Array, ""]]:
-        state, n = self._state(markets), markets.n_markets
-
-        def choose(n: int) -> polynomials.Monomials:
-            if self.degree is not None:
-                return polynomials.monomials(state.shape[1], self.degree)
-            # Cubic terms come in only when there are many markets for each.
-            most = min(max(min(70, n / 5), n / 200), 250)
-            cubic = len(polynomials.monomials(min(state.shape[1], 12), 3)) <= max(10, n / 200)
-            return polynomials.richest_monomials(state.shape[1], most, 3 if cubic else 2)
-
-        terms, earned = polynomials.for_rows(choose, markets.weights > 0)
-        basis = polynomials.polynomial_basis(state, markets.mass, terms) * earned[None]
-
-        def one_player(own: tuple[Array, Array]) -> tuple[Array, Array]:
-            actions, available = own
-            fitted, solved = series_logit(
-                basis, actions, mass * available, markets.n_actions, 1 + state.shape[1], earned
-            )
-            return available[:, None] * fitted[:, 1:], solved
-
-        beliefs, solved = jax.lax.map(one_player, (markets.actions.T, markets.available.T))
-        return jnp.swapaxes(beliefs, 0, 1).reshape(n, -1), solved.all()
+        return replies.first_beliefs(markets, self._state(markets), mass, self.degree)
 
     def _round(
         self, rows: Market, mass: Array, params: Params, beliefs: Beliefs
     ) -> tuple[Optimum, Beliefs]:
-        """The best parameters given the beliefs, and the replies at those parameters."""
-        objective = likelihood(self._unknowns, _replying, rows, mass, beliefs).objective
-        optimum = minimise(objective, params, self.max_steps, box=self._unknowns.box)
-        replies = jax.vmap(self._reply, in_axes=(None, 0, 0))(optimum.params, rows, beliefs)
-        return optimum, replies
+        return replies.one_round(self._unknowns, rows, mass, params, beliefs, self.max_steps)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        if self.steps is None:
-            method, (optimum, influence, rounds) = "NPL", self._iterate(markets)
+        method = {None: "NPL", 1: "Two-step"}.get(self.steps, f"{self.steps}-step")
+        if has(self.game, Pooled):
+            cells, options = Cells.of(self._unknowns, markets), self._options(self.degree)
+            if self.steps is None:
+                found = iterated.nested(cells, options)
+            else:
+                found = iterated.in_steps(cells, options, self.steps)
         else:
-            method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
-            rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
-        solution, value = Solution(optimum, influence, {"rounds": rounds}), optimum.local.value
-        return self._assemble(
-            markets, f"{method} pseudo-likelihood", solution, log_likelihood=-value
+            if self.steps is None:
+                optimum, influence, rounds = self._iterate(markets)
+            else:
+                rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
+            found = Found(Solution(optimum, influence, {"rounds": rounds}), self.game)
+        value = found.solution.optimum.local.value
+        return self._assemble_found(
+            markets, f"{method} pseudo-likelihood", found, log_likelihood=-value
         )
 
     def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
@@ -146,7 +124,9 @@ class PseudoLikelihood(StructuralEstimator):
             # In the limit the beliefs are an equilibrium, so they move with the parameters.
             problem = problem_in(self._game_at(params), market)
             root = layer.implicit(problem.best_reply, beliefs, problem.system)
-            return jax.value_and_grad(self._log_likelihood)(params, (market, root))
+            return jax.value_and_grad(
+                lambda params: replies.log_likelihood(self._game_at(params), market, root)
+            )(params)
 
         def total_score(params: Params) -> tuple[Params, tuple[Array, Array]]:
             logs, scores = jax.vmap(score, in_axes=(None, 0, 0))(params, rows, beliefs)
@@ -172,8 +152,8 @@ class PseudoLikelihood(StructuralEstimator):
 
         def advance(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Any:
             previous, beliefs, last, share, rounds = state
-            optimum, replies = self._round(rows, mass, previous.params, beliefs)
-            gap = jnp.where(mass[:, None] > 0, replies - beliefs, 0.0)
+            optimum, replied = self._round(rows, mass, previous.params, beliefs)
+            gap = jnp.where(mass[:, None] > 0, replied - beliefs, 0.0)
             # Full replies overshoot when there are many rivals, and then cycle. Part of one has the
             # same limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
             change = last - gap
@@ -197,11 +177,3 @@ class PseudoLikelihood(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return False
-
-
-def _log_likelihood(game: AbstractGame, market: Market, beliefs: Array) -> Float[Array, ""]:
-    return problem_in(game, market).log_likelihood(beliefs, market.actions)
-
-
-def _replying(game: AbstractGame, rows: Market, beliefs: Beliefs) -> tuple[Array, None]:
-    return jax.vmap(lambda *row: _log_likelihood(game, *row))(rows, beliefs), None

@@ -40,6 +40,8 @@ def _reads_terms_only_in_sums(game: Any) -> bool:
     payoff = getattr(game, "payoff", None)
     if not (implied.is_ours(type(game)) and protocols.is_independent(game)):
         return False
+    if protocols.has(game, protocols.Pooled):
+        return False
     plain = type(payoff) is LinearPayoff and not (payoff.rivals_by or payoff.centring)
     return plain and type(game.shock).__module__ == "diffgames.shocks.laws"
 

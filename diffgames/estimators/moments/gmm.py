@@ -15,15 +15,19 @@ from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
+from diffgames.estimators.pooled import iterated, solved
+from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.moments import PooledMoments, instrumented_total
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
-from diffgames.games.protocols import Condition, OwnMoments, has, is_independent
+from diffgames.games.protocols import Condition, OwnMoments, Pooled, has, is_independent
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
 from diffgames.numerics import MAX_STEPS, Optimum, objectives
 from diffgames.numerics.objectives import Moments, Params
+from diffgames.parameters import replaced
 from diffgames.results import Fit
 from diffgames.smoothing import polynomials
 
@@ -113,7 +117,7 @@ class GMM(StructuralEstimator):
         own = self.moments is not None or callable(self.instruments)
         # In a small sample the number of rows sets that of the moments, and so the weight's shape.
         small = markets.n_markets < ROWS_PER_MOMENT * MOST_MOMENTS
-        return Reshaped(self, markets) if own or small else shapes.with_spare_rows(self, markets)
+        return (shapes.with_room if own or small else shapes.with_spare_rows)(self, markets)
 
     def _instruments(self, markets: Markets, n_residuals: int) -> Float[Array, "markets columns"]:
         if callable(self.instruments):
@@ -194,20 +198,56 @@ class GMM(StructuralEstimator):
     def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
         """What `fit` minimised, as a function of the free parameters."""
         seen, picked = self._seen(markets, fit.used)
-        moments, _ = self._conditions(seen, fit.estimates[self._unknowns.places], picked)
+        own = self._following(unique.restated(markets, None, self.where))
+        moments, _ = own._conditions(seen, fit.estimates[self._unknowns.places], picked)
         return conditions.quadratic(moments, fit.details["weight"])
 
     def testable(self, markets: Markets, used: unique.Mask | None) -> Testable:
         """See `inversion.Inverts`."""
         seen, picked = self._seen(markets, used)
-        moments, _ = self._conditions(seen, jnp.zeros(len(self._unknowns.names)), picked)
+        own = self._following(unique.restated(markets, None, self.where))
+        moments, _ = own._conditions(seen, jnp.zeros(len(self._unknowns.names)), picked)
         return conditions.continuously_updated(seen, moments, self._unknowns.ridge(markets))
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
-        (seen, picked), ridge = self._seen(markets, used), self._unknowns.ridge(markets)
+        seen, picked = self._seen(markets, used)
+        starts = self._unknowns.starts(seen, self.starts)
+        stated = functools.partial(self._conditions, seen, picked=picked)
+        solution = self._search(seen, stated, starts, self._unknowns.ridge(markets))
+        mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
+        return solution._replace(influence=mean_weight * solution.influence)
 
+    def _solve_pooled(self, markets: Markets) -> Found:
+        """From the two-step estimate, following the equilibrium in the data."""
+        cells = Cells.of(self._unknowns, markets)
+        first, line = iterated.two_step(cells, self._options())
+        cells = cells.anchored(first.params, line.gains)
+        own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
+
+        def given(cells: Cells, params: Params) -> Float[Array, " moments"]:
+            each = self.moments(cells.unknowns.game_at(params), markets)  # type: ignore[misc]
+            return markets.mass @ per_market("moments", each, markets)
+
+        def stated(start: Params) -> tuple[PooledMoments, Weight]:
+            by_row, weight = own._conditions(markets, start, jnp.ones(markets.n_markets, bool))
+            if isinstance(by_row, Projection):
+                total = instrumented_total(cells, by_row.instruments)
+                return PooledMoments(cells, total, by_row), weight
+            return PooledMoments(cells, given, by_row), weight
+
+        starts = solved.starts_near(cells, first.params, self.starts)
+        solution = own._search(markets, stated, jax.lax.stop_gradient(starts), None)
+        return cells.found(solution, cells.played(solution.optimum.params))
+
+    def _search(
+        self,
+        seen: Markets,
+        stated: Callable[[Params], tuple[Callable[[Params], Moments], Weight]],
+        starts: Float[Array, "starts params"],
+        ridge: search.Ridge,
+    ) -> unique.Solution:
         def descend(start: Params) -> Optimum:
-            moments, weight = self._conditions(seen, start, picked)
+            moments, weight = stated(start)
             conditions.require_enough_moments(len(weight), len(start))
             if self.first_weight == "identity":
                 weight = jnp.eye(len(weight)) / seen.counts.sum()
@@ -224,24 +264,28 @@ class GMM(StructuralEstimator):
 
         agreement: dict[str, Array] = {}
         if self.starts == 1:
-            optimum = descend(self._unknowns.starts(seen, 1)[0])
+            optimum = descend(starts[0])
         else:
-            optima = jax.lax.map(descend, self._unknowns.starts(seen, self.starts))
-            optimum, agreement = search.best_converged(optima)
-        mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
-        influence = mean_weight * objectives.moment_influence(optimum.local)
+            optimum, agreement = search.best_converged(jax.lax.map(descend, starts))
+        influence = objectives.moment_influence(optimum.local)
         return unique.Solution(optimum, influence, agreement)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        solve, fallback = functools.partial(self._solve, markets), self.fallback
-        (optimum, influence, agreement), usage = unique.solve_where(
-            self._unknowns, self.where, markets, solve, None if self.moments else fallback
-        )
-        seen, _ = self._seen(markets, usage.used)
+        if has(self.game, Pooled):
+            seen = unique.restated(markets, None, self.where)
+            (solution, game), usage = self._solve_pooled(seen), unique.picking(self.where, markets)
+        else:
+            solve, fallback = functools.partial(self._solve, markets), self.fallback
+            solution, usage = unique.solve_where(
+                self._unknowns, self.where, markets, solve, None if self.moments else fallback
+            )
+            seen, game = self._seen(markets, usage.used)[0], self.game
+        optimum, influence, agreement = solution
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")
         solution = unique.Solution(optimum, influence, found | agreement)
         notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
-        return self._assemble(markets, f"GMM, {self.weighting}", solution, notes, usage, **fields)
+        method = f"GMM, {self.weighting}"
+        return self._assemble_found(markets, method, Found(solution, game), notes, usage, **fields)
 
     def _solves_the_game(self) -> bool:
         return self.moments is None

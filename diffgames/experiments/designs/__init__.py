@@ -2,6 +2,7 @@
 
 from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.design import Design
+from diffgames.experiments.designs.dynamic import dynamic_duopoly, dynamic_entry
 from diffgames.experiments.designs.entry import (
     five_player_entry,
     like_firms,
@@ -34,6 +35,8 @@ from diffgames.experiments.designs.sequential import (
 __all__ = [
     "Design",
     "complete_entry",
+    "dynamic_duopoly",
+    "dynamic_entry",
     "excluded_biweight",
     "excluded_heteroskedastic",
     "excluded_three_players",

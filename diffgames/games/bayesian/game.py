@@ -147,10 +147,7 @@ class BayesianGame(ComposedGame):
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
         """See `protocols.Marginals`."""
         weights, plays = self._mixture(market, _replies)
-        numbers = jnp.zeros((len(weights), len(market.players) + 1)).at[:, 0].set(1.0)
-        for out in plays[:, :, 0].T[:, :, None]:
-            numbers = out * numbers + (1 - out) * jnp.roll(numbers, 1, axis=1)
-        return _mean(weights, plays), weights @ numbers
+        return _mean(weights, plays), weights @ profiles.independent_counts(plays[:, :, 0])
 
     def _log_likelihood(self, market: Market) -> Float[Array, ""]:
         weights, each = self._mixture(

@@ -1,0 +1,1 @@
+"""Markov perfect equilibria of games with two actions: the condition, and ways to solve it."""

@@ -1,0 +1,141 @@
+"""Ways to a Markov perfect equilibrium. Only `attached` has derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.equilibria import layer, listing, search
+from diffgames.equilibria.markov.problem import Gains, Markov
+from diffgames.equilibria.systems import Krylov
+from diffgames.numerics import krylov
+
+MOST_REPLIES, MOST_STEPS = 2000, 500
+NEAR = 1e-4  # the gap in probabilities at which slow replies hand over to Newton's steps
+# A stride stays on its branch if no probability moves far and each step is a fraction of the last.
+FARTHEST, CONTRACTION = 0.25, 0.4
+SHORTEST = 1e-4  # a stride that must be shorter has met the end of its branch
+SOLVED = {64: 1e-7, 32: 1e-3}  # a last step, after which the error is of the order of its square
+
+
+class Reached(NamedTuple):
+    """An equilibrium, or NaN if the branch ended after only this `share` of the way."""
+
+    gains: Gains
+    share: Float[Array, ""]
+
+
+def slow_replies(problem: Markov, like: Gains) -> Gains:
+    """Nearly the equilibrium to which damped best replies lead from even odds."""
+    problem = jax.lax.stop_gradient(problem)
+    free = problem._replace(available=jnp.ones_like(problem.available))
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        acting, _, last, share, rounds = state
+        gains = free.gains_of(acting)
+        reply = problem.reply(gains, problem.inverse(gains))
+        gap = free.acting(reply) - acting
+        overshot = jnp.sum(gap * last) < -0.5 * jnp.sum(last**2)
+        share = jnp.where(overshot & (rounds > 0), jnp.maximum(share / 2, 0.02), share)
+        return acting + share * gap, reply, gap, share, rounds + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (jnp.abs(state[2]).max() > NEAR) & (state[4] < MOST_REPLIES)
+
+    even = jnp.full(problem.shape, 0.5, like.dtype)
+    first = even, even, even, jnp.full((), 0.5, like.dtype), jnp.int32(0)
+    return jax.lax.while_loop(unfinished, advance, first)[1].reshape(like.shape)
+
+
+class _Path(NamedTuple):
+    share: Float[Array, ""]  # of the way, up to which the branch is known
+    known: Gains
+    stride: Float[Array, ""]
+    trial: Gains
+    last: Float[Array, ""]  # how far the last step moved a probability
+    offset: Gains
+    steps: Int[Array, ""]
+
+
+def follow(origin: Markov, gains: Gains, target: Markov) -> Reached:
+    """Follow an equilibrium along the line between two games, by Newton's steps.
+
+    The `gains` need only be near one: what they miss it by fades on the way. It may be unstable.
+    """
+    origin, gains, target = jax.lax.stop_gradient((origin, gains, target))
+    solved = SOLVED[jnp.finfo(gains.dtype).bits]
+
+    def advance(path: _Path) -> _Path:
+        first = path.steps == 0
+        aim = jnp.where(first, 0.0, jnp.minimum(path.share + path.stride, 1.0))
+        problem = jax.tree.map(lambda old, new: new + (1 - aim) * (old - new), origin, target)
+        inverse = problem.inverse(path.trial)
+        reply, along = jax.linearize(lambda x: problem.reply(x, inverse), path.trial)
+        offset = jnp.where(first, path.trial - reply, path.offset)
+        miss = jnp.where(first, 0.0, reply + (1 - aim) * offset - path.trial)
+        step = krylov.least_residual(lambda x: x - along(x), miss, 100 * solved)
+        trial = path.trial + step
+        moved, gone = (
+            jnp.abs(problem.acting(trial) - problem.acting(x)).max()
+            for x in (path.trial, path.known)
+        )
+        sound = (gone <= FARTHEST) & (moved <= jnp.maximum(CONTRACTION * path.last, solved))
+        enough = jnp.where(aim == 1, solved, 1e-2)
+        arrived = sound & (jnp.abs(step) <= enough * (1 + jnp.abs(trial))).all()
+        # The longest stride that would have kept within `FARTHEST`, with some room.
+        fitting = (aim - path.share) * 0.8 * FARTHEST / jnp.where(gone > 0, gone, 0.0)
+        shorter = jnp.fmin(jnp.maximum(fitting, path.stride / 16), (aim - path.share) / 2)
+        longer = jnp.where(first, 1.0, jnp.minimum(fitting, 2 * path.stride))
+        return _Path(
+            share=jnp.where(arrived, aim, path.share),
+            known=jnp.where(arrived, trial, path.known),
+            stride=jnp.where(arrived, longer, jnp.where(sound, path.stride, shorter)),
+            trial=jnp.where(sound, trial, path.known),
+            last=jnp.where(sound & ~arrived, moved, jnp.inf),
+            offset=offset,
+            steps=path.steps + 1,
+        )
+
+    def unfinished(path: _Path) -> Array:
+        going = (path.stride > SHORTEST) & jnp.isfinite(path.offset).all()
+        return going & (path.share < 1) & (path.steps < MOST_STEPS)
+
+    zero = jnp.zeros((), gains.dtype)
+    start = _Path(zero, gains, zero + 1, gains, zero + jnp.inf, jnp.zeros_like(gains), jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, advance, start)
+    return Reached(jnp.where(end.share == 1, end.known, jnp.nan), end.share)
+
+
+def attached(problem: Markov, gains: Gains, inverse: Array) -> Gains:
+    """An equilibrium with the implicit function theorem's derivatives. It suits any `Problem`."""
+    return layer.implicit(lambda x: problem.reply(x, inverse), gains, Krylov)
+
+
+def is_stable(problem: Markov, gains: Gains) -> Bool[Array, ""]:
+    """Whether slow best replies return to this equilibrium."""
+    problem, gains = jax.lax.stop_gradient((problem, gains))
+    inverse = problem.inverse(gains)
+    return Krylov.at(lambda x: problem.reply(x, inverse), gains)[1].is_stable()
+
+
+def all_found(
+    problem: Markov, played: Gains, starts: int
+) -> tuple[Float[Array, "slots states players"], Bool[Array, " slots"]]:
+    """The distinct equilibria that are reached from the one `played` and from scattered gains.
+
+    They come in the order of the first player's gain in the first state.
+    """
+    points, last, size = problem.shape
+    random, own = np.random.default_rng(0), 2 * np.tile(problem.last, (points, 1)) - 1
+    # A start favours some players, makes some of them persist, and adds noise by state.
+    levels, habits = random.normal(size=(2, starts, 1, size))
+    noise = random.normal(size=(starts, points * last, size)) * random.uniform(size=(starts, 1, 1))
+    scatter = jnp.asarray(levels + np.abs(habits) * own + noise, played.dtype)
+    tried = jnp.concatenate([played.reshape(scatter[:1].shape), scatter])
+    ends = jax.lax.map(lambda gains: follow(problem, gains, problem).gains, tried)
+    flat = ends.reshape(len(ends), -1)
+    slots = min(search.SLOTS, len(ends))
+    gains, found = listing.distinct(flat, jnp.isfinite(flat).all(1), slots, 1e-4)
+    return gains.reshape(-1, *ends.shape[1:]), found

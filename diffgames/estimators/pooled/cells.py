@@ -1,0 +1,145 @@
+"""A sample as counts by kind, state, player and action, and the likelihood of those counts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from diffgames.data import Market, Markets
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import pools as pooling
+from diffgames.games.pools import Counts, Gains, Pools, Problem, Stage
+from diffgames.games.protocols import Pooled, has
+from diffgames.numerics import Local, Optimum, Status, fail_if, first_failure, without_derivatives
+from diffgames.numerics.objectives import Params
+
+Slopes = Float[Array, "*kinds params states players acting"]
+
+
+class Expansion(NamedTuple):
+    """Gains, and their derivatives in the free parameters."""
+
+    gains: Gains
+    slopes: Slopes
+
+    def moved(self, step: Params) -> "Expansion":
+        """The same line, a step further."""
+        return self._replace(gains=self.gains + jnp.einsum("kp...,p->k...", self.slopes, step))
+
+
+class Found(NamedTuple):
+    """A solution in all free parameters, and the game that plays the equilibrium behind it."""
+
+    solution: Solution
+    game: Any
+
+
+class Cells(NamedTuple):
+    """The counts, and the first `stage` of those parameters that come from the data alone."""
+
+    whole: Unknowns
+    markets: Markets
+    pools: Pools
+    stage: Stage
+    counts: Counts
+
+    @classmethod
+    def of(cls, unknowns: Unknowns, markets: Markets) -> Self:
+        """The cells of these markets, in a game that is `Pooled` or that `Replies`."""
+        pools = pooling.pools_of(unknowns.game, markets.rows())
+        counts = pools.totals(markets.mass[:, None, None] * pooling.chosen(markets))
+        stage = Stage(jnp.zeros(0), jnp.zeros((markets.n_markets, 0)), jnp.bool_(True))
+        if has(unknowns.game, Pooled):
+            stage = unknowns.game.first_stage(markets)
+        return cls(unknowns, markets, pools, stage, counts)
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """What is left to search for, given the first stage."""
+        if not len(self.stage.values):
+            return self.whole
+        game = self.whole.game.given(self.stage.values)
+        start = {name: x for name, x in self.whole.start.items() if name in game.param_names()}
+        return self.whole._replace(game=game, start=start)
+
+    @property
+    def occupied(self) -> Bool[Array, "kinds 1 1 1"]:
+        """The kinds that have any count."""
+        return self.counts.sum((1, 2, 3), keepdims=True) > 0
+
+    def varied(self, staged: Float[Array, " staged"], counts: Counts) -> Self:
+        """With other values of all that an estimate depends on."""
+        return self._replace(stage=self.stage._replace(values=staged), counts=counts)
+
+    def map(self, function: Callable[..., Any], *per_kind: Any) -> Any:
+        """`function(problem_at, *per_kind)` for each kind, where `problem_at(params)` is its own."""
+        unknowns = self.unknowns
+
+        def of_kind(market: Market, *own: Any) -> Any:
+            def problem_at(params: Params) -> Problem:
+                return pooling.problem_of(unknowns.game_at(params), market)
+
+            return function(problem_at, *own)
+
+        return self.pools.map(of_kind, *per_kind)
+
+    def bent(self, params: Params, gains: Gains) -> tuple[Float[Array, ""], Gains, Array]:
+        """Minus the log-likelihood of these gains, and two derivatives in each player's own."""
+
+        def of_kind(problem_at: Any, gains: Gains, counts: Array) -> tuple[Array, Gains, Array]:
+            logs = problem_at(params).log_probabilities
+            loss = jax.value_and_grad(lambda gains: -jnp.sum(counts * logs(gains)))
+            (value, slope), along = jax.linearize(loss, gains)
+            units = jnp.eye(gains.shape[-1], dtype=gains.dtype)
+            bends = [along(jnp.broadcast_to(unit, gains.shape))[1] for unit in units]
+            return value, slope, jnp.stack(bends, axis=-1)
+
+        values, slope, bends = self.map(of_kind, gains, self.counts)
+        return values.sum(), slope, bends
+
+    def local(self, params: Params, line: Expansion) -> Local:
+        """Minus the log-likelihood, as if the gains were linear in the parameters."""
+        value, slope, bends = self.bent(params, line.gains)
+        weighted = jnp.sum(line.slopes[..., None, :] * bends[:, None], axis=-1)
+        hessian = jnp.einsum("kpsia,kqsia->pq", weighted, line.slopes)
+        return Local(value, jnp.einsum("kpsia,ksia->p", line.slopes, slope), hessian, hessian)
+
+    def anchored(self, params: Params, gains: Gains | None) -> Self:
+        """With a game that follows the equilibria nearest these gains from these parameters."""
+        game = self.whole.game_at(jnp.concatenate([params, self.stage.values]))
+        game = without_derivatives(game).anchored(self.pools, gains)
+        # Only the anchor is new: the values stay the user's, as a start may read them.
+        game = game.with_vector(jnp.asarray(self.whole.game.param_vector()))
+        return self._replace(whole=self.whole._replace(game=game))
+
+    def played(self, params: Params) -> Gains:
+        """The equilibria of a `Pooled` game, with no derivatives."""
+        game = self.unknowns.game_at(params)
+        return self.pools.map(lambda market: game.pool_equilibrium(market).gains)
+
+    def influence(
+        self, by_staged: Float[Array, "params staged"], by_count: Float[Array, "params *counts"]
+    ) -> Float[Array, "markets params"]:
+        """An estimate's derivative in each row's mass, from those in what `varied` takes."""
+        own = self.pools.of_rows(jnp.moveaxis(by_count, 0, -1))
+        direct = jnp.sum(pooling.chosen(self.markets)[..., None] * own, axis=(1, 2))
+        return direct + self.stage.influence @ by_staged.T
+
+    def found(self, solution: Solution, gains: Gains) -> Found:
+        """A solution in what was searched for, joined by the first stage."""
+        optimum, stage = solution.optimum, self.stage
+        if not has(self.whole.game, Pooled):
+            return Found(solution, self.whole.game)
+        described = stage.covered & jnp.all(self.pools.placed | (self.markets.mass == 0))
+        unmarked = jnp.zeros(len(stage.values), bool)
+        joined: Optimum = optimum._replace(
+            params=jnp.concatenate([optimum.params, stage.values]),
+            status=first_failure(fail_if(~described, Status.OFF_STATES), optimum.status),
+            suspects=jnp.concatenate([optimum.suspects & described, unmarked]),
+        )
+        influence = jnp.concatenate([solution.influence, stage.influence], axis=1)
+        game = self.anchored(optimum.params, gains).whole.game
+        return Found(solution._replace(optimum=joined, influence=influence), game)

@@ -1,0 +1,86 @@
+"""From a root of an estimator's equations to its derivatives, in the data and in each row's mass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.equilibria import layer
+from diffgames.equilibria.markov.paths import attached
+from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.unique import Solution
+from diffgames.games.pools import Gains
+from diffgames.numerics import Optimum, Status, boxes, fail_if, first_failure, lapack, linear
+from diffgames.numerics.objectives import Params
+
+# From the cells, the parameters and an equilibrium at them: minus a log-likelihood, and its slope.
+Equations = Callable[[Cells, Params, Gains], tuple[Float[Array, ""], Params]]
+
+
+def likelihood(cells: Cells, params: Params, gains: Gains) -> tuple[Float[Array, ""], Params]:
+    """The likelihood equations, in which the equilibrium moves with the parameters."""
+
+    def of_kind(problem_at: Any, gains: Gains, counts: Array) -> tuple[Array, Params]:
+        def loss(params: Params) -> Float[Array, ""]:
+            problem = problem_at(params)
+            root = attached(problem, gains, problem.inverse(gains))
+            return -jnp.sum(counts * problem.log_probabilities(root))
+
+        return jax.value_and_grad(loss)(params)
+
+    values, slopes = cells.map(of_kind, gains, cells.counts)
+    return values.sum(), slopes.sum(0)
+
+
+def pseudo_likelihood(
+    cells: Cells, params: Params, gains: Gains
+) -> tuple[Float[Array, ""], Params]:
+    """NPL's equations: the score at given beliefs, which in the limit are an equilibrium."""
+
+    def of_kind(problem_at: Any, gains: Gains, counts: Array) -> tuple[Array, Params]:
+        inverse = problem_at(params).inverse(gains)
+        root = attached(problem_at(params), gains, inverse)
+
+        def loss(params: Params) -> Float[Array, ""]:
+            problem = problem_at(params)
+            return -jnp.sum(counts * problem.log_probabilities(problem.reply(root, inverse)))
+
+        return jax.value_and_grad(loss)(params)
+
+    values, slopes = cells.map(of_kind, gains, cells.counts)
+    return values.sum(), slopes.sum(0)
+
+
+def concluded(
+    cells: Cells, equations: Equations, optimum: Optimum, gains: Gains, found: dict[str, Array]
+) -> Found:
+    """The solution at this root, which was reached without derivatives."""
+
+    def slope(params: Params, *data: Array) -> tuple[Params, Array]:
+        value, slope = equations(cells.varied(*data), params, gains)
+        return slope, value
+
+    def newton(params: Params) -> Params:
+        moved = params - unit @ slope(params, *data)[0]
+        return moved if held is None else jnp.where(held, optimum.params, moved)
+
+    params, held, data = optimum.params, optimum.held, (cells.stage.values, cells.counts)
+    if not params.size:
+        local = optimum.local._replace(value=slope(params, *data)[1])
+        none = jnp.zeros((cells.markets.n_markets, 0))
+        return cells.found(Solution(optimum._replace(local=local), none, found), gains)
+    unit = linear.inverse(optimum.local.hessian)
+    params = layer.implicit(newton, params)
+    (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
+    jacobian = boxes.pinned(jacobian, held)
+    influence = -cells.influence(*shifts) @ linear.inverse(jacobian).T
+    status = optimum.status
+    if equations is likelihood:  # a root of these may be a saddle
+        scale = linear.diagonal_scale(jacobian)
+        root = lapack.cholesky(jax.lax.stop_gradient(jacobian / jnp.outer(scale, scale)))
+        status = first_failure(status, fail_if(jnp.isnan(root).any(), Status.STALLED))
+    local = optimum.local._replace(value=value, hessian=jacobian)
+    optimum = optimum._replace(params=params, local=local, status=status)
+    return cells.found(Solution(optimum, influence, found), gains)

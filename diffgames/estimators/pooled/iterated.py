@@ -1,0 +1,103 @@
+"""Pseudo-likelihoods on counts: a fixed number of steps, NPL and EPL."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffgames.estimators.pooled import equations, rounds
+from diffgames.estimators.pooled.beliefs import Variables, first_gains
+from diffgames.estimators.pooled.cells import Cells, Expansion, Found
+from diffgames.estimators.search import CLEARLY_WORSE
+from diffgames.estimators.unique import Solution
+from diffgames.games.pools import Gains
+from diffgames.numerics import (
+    Optimum,
+    Status,
+    fail_if,
+    first_failure,
+    only_if,
+    without_derivatives,
+)
+from diffgames.numerics.objectives import Params
+
+
+class Options(NamedTuple):
+    """The variables and degree of the first beliefs' polynomial, and each optimiser's steps."""
+
+    variables: Variables
+    degree: int | None
+    max_steps: int
+
+
+def two_step(cells: Cells, options: Options) -> tuple[Optimum, Expansion]:
+    """The start of every search, and the replies there. It has no derivatives.
+
+    Its beliefs converge to the data's whatever the logit, so by default that is linear.
+    """
+    cells = without_derivatives(cells)
+    gains, _ = first_gains(cells, options.variables, options.degree or 1)
+    start = cells.unknowns.starts(cells.markets, 1)[0]
+    return rounds.replying(cells, start, gains, options.max_steps)
+
+
+def in_steps(cells: Cells, options: Options, steps: int) -> Found:
+    """So many of NPL's rounds. The errors follow the counts through the beliefs and each round."""
+
+    def estimate(*data: Array) -> tuple[Params, tuple[Optimum, Gains]]:
+        def step(carry: tuple[Params, Gains], _: None) -> tuple[Any, Optimum]:
+            optimum, line = rounds.replying(own, *carry, options.max_steps)
+            return (optimum.params, line.gains), optimum
+
+        own = cells.varied(*data)
+        gains, solved = first_gains(own, options.variables, options.degree)
+        (params, gains), path = jax.lax.scan(step, (start, gains), length=steps)
+        status = first_failure(path.status, fail_if(~solved, Status.TOO_MANY_STEPS))
+        last = jax.tree.map(lambda leaf: leaf[-1], path)
+        return params, (last._replace(status=status, suspects=path.suspects.any(0)), gains)
+
+    start = cells.unknowns.starts(cells.markets, 1)[0]
+    shifts, (optimum, gains) = jax.jacrev(estimate, (0, 1), has_aux=True)(
+        cells.stage.values, cells.counts
+    )
+    solution = Solution(optimum, cells.influence(*shifts), {"rounds": jnp.int32(steps)})
+    return cells.found(solution, gains)
+
+
+def nested(cells: Cells, options: Options) -> Found:
+    """NPL. It fails as unstable if its rounds cycle, or if they leave the data's equilibrium."""
+    frozen = without_derivatives(cells)
+    first, line = two_step(frozen, options)
+    end = rounds.settle(frozen, rounds.best_reply, first.params, line.gains, options.max_steps)
+    # Rounds that were driven off may settle elsewhere, at an estimate that is not consistent.
+    worse = end.optimum.local.value > first.local.value + CLEARLY_WORSE
+    repelled = only_if(worse, lambda: rounds.repels(frozen, first, line))
+    unstable = fail_if(repelled | ~end.is_still, Status.UNSTABLE)
+    optimum = after(first, end.optimum, first_failure(end.optimum.status, unstable))
+    found = {"rounds": end.rounds + 1}
+    return equations.concluded(cells, equations.pseudo_likelihood, optimum, end.line.gains, found)
+
+
+def efficient(cells: Cells, first: Optimum, gains: Gains, max_steps: int) -> Found:
+    """EPL, from a consistent estimate and the gains there."""
+    frozen, first, gains = without_derivatives((cells, first, gains))
+    end = rounds.settle(frozen, rounds.newton_step, first.params, gains, max_steps)
+    status = end.optimum.status
+    status = jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
+    optimum = after(
+        first, end.optimum, first_failure(status, fail_if(~end.is_still, Status.UNSETTLED))
+    )
+    found = {"rounds": end.rounds}
+    return equations.concluded(cells, equations.likelihood, optimum, end.line.gains, found)
+
+
+def after(first: Optimum, last: Optimum, status: Array) -> Optimum:
+    """The last optimum, unless the `first` had shown that no estimate can be had."""
+    hopeless = jnp.isin(first.status, np.array([Status.NOT_FINITE, Status.SEPARATION]))
+    return last._replace(
+        params=jnp.where(hopeless, first.params, last.params),
+        status=jnp.where(hopeless, first.status, status),
+        suspects=jnp.where(hopeless, first.suspects, last.suspects),
+    )

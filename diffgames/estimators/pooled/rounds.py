@@ -1,0 +1,160 @@
+"""Rounds that take the gains a step nearer an equilibrium, and the parameters to an optimum.
+
+NPL's step is a best reply (Aguirregabiria and Mira, 2007), and EPL's is Newton's (Dearing and
+Blevins, 2025). Both are taken as functions of the parameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.equilibria.systems import Dense
+from diffgames.estimators.pooled.cells import Cells, Expansion, Slopes
+from diffgames.games import pools as pooling
+from diffgames.games.pools import Gains
+from diffgames.numerics import Optimum, Status, blank_result, boxes, krylov, linear, minimise
+from diffgames.numerics.objectives import Params
+
+MOST_ROUNDS = 500
+SETTLED = {64: 1e-9, 32: 1e-4}
+# What is left of a linear system's residual after a round. The next round goes on from there.
+INEXACT = 1e-3
+
+Step = Callable[[Cells, Params, Expansion], Expansion]
+
+
+def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
+    gains, along = jax.linearize(function, params)
+    return Expansion(gains, jax.vmap(along)(jnp.eye(len(params), dtype=params.dtype)))
+
+
+def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
+    """The gains if everyone else, and each player itself in later periods, plays as before."""
+
+    def of_kind(problem_at: Any, gains: Gains) -> Expansion:
+        inverse = problem_at(params).inverse(gains)
+        return _expanded(lambda params: problem_at(params).reply(gains, inverse), params)
+
+    return cells.map(of_kind, last.gains)
+
+
+def newton_step(
+    cells: Cells, params: Params, last: Expansion, tolerance: float = INEXACT
+) -> Expansion:
+    """One Newton step to an equilibrium. The `last` slopes are a guess, which saves products."""
+
+    def of_kind(problem_at: Any, gains: Gains, guess: Slopes) -> Expansion:
+        problem = problem_at(params)
+        inverse = problem.inverse(gains)
+        reply, along = jax.linearize(lambda gains: problem.reply(gains, inverse), gains)
+        direct = _expanded(lambda params: problem_at(params).reply(gains, inverse), params).slopes
+
+        def solved(right: Gains, guess: Gains) -> Gains:
+            miss = right - guess + along(guess)
+            return guess + krylov.least_residual(lambda x: x - along(x), miss, tolerance)
+
+        rights = jnp.concatenate([(reply - gains)[None], direct])
+        found = jax.vmap(solved)(rights, jnp.concatenate([0 * gains[None], guess]))
+        return Expansion(gains + found[0], found[1:])
+
+    return cells.map(of_kind, *last)
+
+
+def along_line(
+    cells: Cells, params: Params, line: Expansion, max_steps: int
+) -> tuple[Optimum, Expansion]:
+    """The best parameters if the gains are linear in them, and the gains there."""
+    origin = jax.lax.stop_gradient(params)
+    optimum = minimise(
+        lambda trial: cells.local(origin, line.moved(trial - origin)),
+        origin,
+        max_steps,
+        box=cells.unknowns.box,
+    )
+    return optimum, line.moved(optimum.params - origin)
+
+
+def replying(
+    cells: Cells, start: Params, gains: Gains, max_steps: int
+) -> tuple[Optimum, Expansion]:
+    """The pseudo-likelihood's optimum at these gains, and the replies there. It has derivatives."""
+    start, held = jax.lax.stop_gradient(start), Expansion(gains, jnp.zeros(0))
+    if pooling.is_linear(cells.whole.game):
+        return along_line(cells, start, best_reply(cells, start, held), max_steps)
+    optimum = minimise(
+        lambda trial: cells.local(trial, best_reply(cells, trial, held)),
+        start,
+        max_steps,
+        exact=False,
+        box=cells.unknowns.box,
+    )
+    return optimum, best_reply(cells, optimum.params, held)
+
+
+class Settled(NamedTuple):
+    """Where the rounds ended."""
+
+    optimum: Optimum
+    line: Expansion
+    gap: Gains  # from the gains that the last round was given to those that it returned
+    share: Float[Array, ""]  # of that gap, which was taken
+    rounds: Int[Array, ""]
+
+    @property
+    def is_still(self) -> Bool[Array, ""]:
+        """Whether the last round moved no gain."""
+        tolerance = SETTLED[jnp.finfo(self.gap.dtype).bits]
+        return jnp.all(jnp.abs(self.gap) <= tolerance * (1 + jnp.abs(self.line.gains)))
+
+
+def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: int) -> Settled:
+    """Repeat rounds until the gains stop moving, or one fails. It has no derivatives."""
+
+    def one_round(params: Params, line: Expansion) -> tuple[Optimum, Expansion]:
+        return along_line(cells, params, step(cells, params, line), max_steps)
+
+    def advance(last: Settled) -> Settled:
+        optimum, line = one_round(last.optimum.params, last.line)
+        gap = jnp.where(cells.occupied, line.gains - last.line.gains, 0.0)
+        # Under strong competition whole steps overshoot, and then cycle. Part of one has the same
+        # limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
+        change = last.gap - gap
+        secant = last.share * jnp.sum(last.gap * change) / jnp.sum(change**2)
+        share = jnp.where((last.rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
+        line = line._replace(gains=last.line.gains + share * gap)
+        optimum = optimum._replace(steps=last.optimum.steps + optimum.steps)
+        return Settled(optimum, line, gap, share, last.rounds + 1)
+
+    def unfinished(last: Settled) -> Bool[Array, ""]:
+        going = (last.optimum.status == Status.CONVERGED) & ~last.is_still
+        return (last.rounds == 0) | going & (last.rounds < MOST_ROUNDS)
+
+    line = Expansion(gains, jnp.zeros((len(gains), len(params), *gains.shape[1:]), gains.dtype))
+    blank = blank_result(lambda: along_line(cells, params, line, max_steps)[0])
+    first = Settled(
+        blank._replace(params=params), line, 0 * gains, jnp.ones((), gains.dtype), jnp.int32(0)
+    )
+    return jax.lax.while_loop(unfinished, advance, first)
+
+
+def repels(cells: Cells, optimum: Optimum, line: Expansion) -> Bool[Array, ""]:
+    """Whether NPL's rounds lead away from these replies however much they are damped.
+
+    A round's Jacobian is the best reply's, less the part that the parameters absorb.
+    """
+    params, bends = optimum.params, cells.bent(optimum.params, line.gains)[2]
+    inverses = cells.map(lambda problem_at, gains: problem_at(params).inverse(gains), line.gains)
+    absorbing = linear.inverse(boxes.pinned(cells.local(params, line).hessian, optimum.held))
+
+    def replied(problem_at: Any, gains: Gains, inverse: Any, change: Gains) -> Gains:
+        return jax.jvp(lambda x: problem_at(params).reply(x, inverse), (gains,), (change,))[1]
+
+    def along(change: Gains) -> Gains:
+        moved = Expansion(cells.map(replied, line.gains, inverses, change), line.slopes)
+        pull = jnp.einsum("kpsia,ksiab,ksib->p", line.slopes, bends, moved.gains)
+        return cells.occupied * moved.moved(-absorbing @ pull).gains
+
+    return ~Dense(krylov.compressed(along, line.gains)).is_stable()

@@ -1,0 +1,82 @@
+"""Dynamic games. Each market is seen for one period, in a state drawn from the stationary law."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from diffgames.data import Markets
+from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
+from diffgames.estimators.likelihood.maximum import MaximumLikelihood
+from diffgames.experiments.designs.design import Design, Sampler
+from diffgames.games.dynamic.game import DynamicGame
+from diffgames.games.dynamic.states import States
+from diffgames.inputs import limits, require_count, require_known
+from diffgames.payoffs import LinearPayoff
+from diffgames.shocks import Normal
+
+SLOTS = {"i": 4, "ii": 3, "iii": 2}  # of five; the other two swap the firms
+
+
+def _empty(firms: int, **terms: np.ndarray | float) -> Markets:
+    """Markets with these common terms, in which nobody acts or has acted."""
+    values = np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, terms.values())))
+    nobody = np.zeros((len(values), firms), int)
+    return Markets.from_arrays(
+        nobody,
+        np.repeat(values[:, None], firms, axis=1),
+        players=[str(k + 1) for k in range(firms)],
+        terms=[*terms],
+        common=[*terms],
+        n_actions=2,
+        previous=nobody,
+    )
+
+
+def _in_the_long_run(game: DynamicGame, like: Markets) -> Sampler:
+    def sampler(key: PRNGKeyArray, n_markets: int) -> Markets:
+        every = game.every_state(like)
+        drawn = jax.random.choice(key, every.n_markets, (n_markets,), p=game.stationary_law(every))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[drawn] if leaf.ndim else leaf, every)
+
+    return sampler
+
+
+@functools.cache
+def dynamic_entry(entry: float = -1.0, rivals: float = -1.0, firms: int = 5) -> Design:
+    """Aguirregabiria and Mira's (2007) firms, with intercepts from -1.9 up in steps of 0.1.
+
+    A market's `size` runs from 1 to 5, and moves a step each way with probability 0.2. Rivals enter
+    as the log of 1 plus their count, and the discount is 0.95.
+
+    >>> dg.designs.dynamic_entry(firms=2).params
+    {'1.Intercept': -1.9, '2.Intercept': -1.8, 'size': 1.0, 'rivals': -1.0, 'entry': -1.0}
+    """
+    require_count("firms", firms, 2, most=limits.COPIES)
+    like = _empty(firms, Intercept=1.0, size=np.arange(1.0, 6.0))
+    moves = 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
+    states = States(like, ["size"], moves + np.diag(1 - moves.sum(1)))
+    blank = DynamicGame(LinearPayoff(like, ["size", "rivals"], rivals="log"), states, 0.95)
+    truth = {f"{firm}.Intercept": (k - 19) / 10 for k, firm in enumerate(like.players)}
+    game = blank.with_params(truth | {"size": 1.0, "rivals": rivals, "entry": entry})
+    return Design(_in_the_long_run(game, like), game, estimator=MaximumLikelihood(blank))
+
+
+@functools.cache
+def dynamic_duopoly(equilibrium: str = "i") -> Design:
+    """Pesendorfer and Schmidt-Dengler's (2008) two firms, in one of their equilibria.
+
+    Best replies lead away from "ii" and "iii".
+
+    >>> dg.designs.dynamic_duopoly("ii").params
+    {'Intercept': 1.2, 'rivals': -2.4, 'entry': -0.2}
+    """
+    require_known("equilibrium", [equilibrium], SLOTS)
+    like = _empty(2, Intercept=1.0)
+    payoff = LinearPayoff(like, ["Intercept", "rivals"])
+    blank = DynamicGame(payoff, States(like), 0.9, Normal(), scrap=0.1)
+    game = blank.with_params({"Intercept": 1.2, "rivals": -2.4, "entry": -0.2})
+    game = game.with_equilibrium(like, SLOTS[equilibrium])
+    return Design(_in_the_long_run(game, like), game, estimator=EfficientPseudoLikelihood(blank))

@@ -1,0 +1,1 @@
+"""Entry and exit over time, with private shocks."""

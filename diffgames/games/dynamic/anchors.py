@@ -1,0 +1,30 @@
+"""Which equilibrium a dynamic game plays: the one that continues an equilibrium of its choosing."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.equilibria.markov import paths
+from diffgames.equilibria.markov.problem import Markov
+from diffgames.games.dynamic import kinds
+
+
+class Anchor(NamedTuple):
+    """Some kinds of market, their problems at some parameters, and an equilibrium of each."""
+
+    marks: kinds.Marks
+    problems: Markov
+    gains: Float[Array, "kinds states players 1"]
+
+
+def played(anchor: Anchor | None, marks: kinds.Marks, problem: Markov) -> paths.Reached:
+    """One kind's equilibrium, followed from the anchor's nearest kind. No derivatives."""
+    if anchor is None:
+        points, last, size = problem.shape
+        like = jnp.zeros((points * last, size, 1))
+        return paths.follow(problem, paths.slow_replies(problem, like), problem)
+    place = kinds.nearest(anchor.marks, marks) if len(anchor.gains) > 1 else 0
+    origin, gains = jax.tree.map(lambda leaf: leaf[place], (anchor.problems, anchor.gains))
+    return paths.follow(origin, gains, problem)

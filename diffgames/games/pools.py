@@ -1,0 +1,117 @@
+"""Rows grouped by the game that they play and by their state in it.
+
+A likelihood needs only the counts of each action in those cells, so its cost does not grow with
+the rows. A static game is the case of one row to a kind, and one state.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.data import Market, Markets
+from diffgames.equilibria.profiles import as_values
+from diffgames.games import implied
+from diffgames.games.private import Simultaneous, problem_in
+from diffgames.games.protocols import Pooled, has
+from diffgames.numerics import blocks
+from diffgames.payoffs.linear import Centred, LinearPayoff
+
+Gains = Float[Array, "*kinds states players acting"]  # of each action but 0, over action 0
+Counts = Float[Array, "kinds states players actions"]
+
+
+class Problem(Protocol):
+    """One kind's equilibrium condition: `gains = reply(gains, inverse(gains))`."""
+
+    def inverse(self, gains: Gains) -> Any:
+        """The costly part of a reply, which the payoff's parameters do not move."""
+
+    def reply(self, gains: Gains, inverse: Any) -> Gains:
+        """The gains that follow if all play by these."""
+
+    def log_probabilities(self, gains: Gains) -> Float[Array, "states players actions"]:
+        """Of each action, for a player who can act."""
+
+
+class Stage(NamedTuple):
+    """Parameters that come from the data alone, and their derivatives in each row's mass."""
+
+    values: Float[Array, " staged"]
+    influence: Float[Array, "markets staged"]
+    covered: Bool[Array, ""]  # whether they can describe every row
+
+
+class Pools(NamedTuple):
+    """Each row's kind and state, and one market of each kind."""
+
+    examples: Market
+    kind: Int[Array, " markets"]
+    state: Int[Array, " markets"]
+    placed: Bool[Array, " markets"]  # false for a row that has no state, or no room for its kind
+    n_states: int
+    at_once: int
+
+    @property
+    def n_kinds(self) -> int:
+        """How many there is room for."""
+        return len(self.examples.actions)
+
+    def map(self, function: Callable[..., Any], *per_kind: Any) -> Any:
+        """`function(example, *per_kind)` for each kind."""
+        given = self.examples, *per_kind
+        if self.n_kinds > 1:
+            return blocks.map_rows(lambda own: function(*own), given, self.at_once)
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], given)))
+
+    def totals(self, values: Float[Array, "markets ..."]) -> Float[Array, "kinds states ..."]:
+        """The sums over each cell's rows."""
+        cells, size = self.kind * self.n_states + self.state, self.n_kinds * self.n_states
+        sums = jax.ops.segment_sum(values, cells, size)
+        return sums.reshape(self.n_kinds, self.n_states, *values.shape[1:])
+
+    def of_rows(self, values: Float[Array, "kinds states ..."]) -> Float[Array, "markets ..."]:
+        """Each row's value; NaN if it is not placed."""
+        marks = jnp.where(self.placed, 0.0, jnp.nan).reshape(-1, *[1] * (values.ndim - 2))
+        return values[self.kind, self.state] + marks
+
+
+def chosen(markets: Markets | Market) -> Float[Array, "markets players actions"]:
+    """1 for the action that was taken, by a player who could act."""
+    return jax.nn.one_hot(markets.actions, markets.n_actions) * markets.available[:, :, None]
+
+
+def is_linear(game: Any) -> bool:
+    """Whether a reply is known to be linear in the parameters, and to read only a market's terms."""
+    return implied.is_ours(type(game)) and type(game.payoff) in (LinearPayoff, Centred)
+
+
+def pools_of(game: Any, rows: Market) -> Pools:
+    """The pools of a game that is `Pooled`, or that `Replies`."""
+    if has(game, Pooled):
+        return game.pools(rows)
+    each = jnp.arange(len(rows.actions))
+    return Pools(rows, each, 0 * each, each >= 0, 1, blocks.BLOCK)
+
+
+def problem_of(game: Any, market: Market) -> Problem:
+    """The same for one kind's problem."""
+    return game.pool_problem(market) if has(game, Pooled) else _Static(problem_in(game, market))
+
+
+class _Static(NamedTuple):
+    """A `Simultaneous` as a `Problem` with one state."""
+
+    problem: Simultaneous
+
+    def inverse(self, gains: Gains) -> None:
+        return None
+
+    def reply(self, gains: Gains, inverse: None) -> Gains:
+        beliefs = self.problem._replace(gains=lambda _: gains[0]).best_reply(gains.ravel())
+        return self.problem.gains_at(beliefs)[None]
+
+    def log_probabilities(self, gains: Gains) -> Float[Array, "1 players actions"]:
+        return self.problem.shock.log_choice_probabilities(as_values(gains[0]))[None]
