@@ -37,7 +37,8 @@ from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import incumbent
-from diffgames.inference.counterfactual import counterfactual, marginal_effects
+from diffgames.inference.counterfactual import counterfactual
+from diffgames.inference.effects import marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
 from diffgames.inference.incumbent import incumbent_test
 from diffgames.inference.intervals.profile import profile_intervals

@@ -17,7 +17,7 @@ from diffgames.report import figures, plots, tables
 from diffgames.results import text
 
 app = typer.Typer(
-    help="Estimate static discrete games.",
+    help="Estimate discrete games, static and dynamic.",
     add_completion=False,
     pretty_exceptions_enable=False,
     no_args_is_help=True,
@@ -38,6 +38,7 @@ Whole = int | None
 EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
+TRANSITION = "dynamic: a file whose last columns hold the moves' probabilities or counts."
 NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
 
 
@@ -64,8 +65,10 @@ def fit(
         list[str], _data("'action ~ terms': one per player, or one for all.", "--formula", "-f")
     ],
     players: Annotated[Text, _data("A,B: who fills {player} in the formula.")] = None,
-    market: Annotated[Text, _data("In a long table, the column(s) that name the market.")] = None,
+    market: Annotated[Text, _data("In a long table or a panel: the market's column(s).")] = None,
     player: Annotated[Text, _data("In a long table, the column that names the player.")] = None,
+    period: Annotated[Text, _data("In a panel, the column of the period.")] = None,
+    previous: Annotated[Text, _data("A column, with {player}: last period's action.")] = None,
     available: Annotated[Text, _data("A 0/1 column, with {player}: who can act where.")] = None,
     cluster: Annotated[Text, _data("The column to cluster errors by, or a,b for two ways.")] = None,
     weights: Annotated[Text, _data("The column of sampling weights.")] = None,
@@ -104,6 +107,16 @@ def fit(
     most: Annotated[Whole, _game("symmetric: pool larger numbers of firms with this one.")] = None,
     size: Annotated[Text, _game("symmetric: the terms that sum to the market's size.")] = None,
     costs: Annotated[Text, _game("symmetric: with --size, the terms of fixed cost.")] = None,
+    discount: Annotated[float | None, _game("dynamic: the weight of the next period.")] = None,
+    moving: Annotated[Text, _game("dynamic: the terms that change over time.")] = None,
+    bins: Annotated[Text, _game("dynamic: name=number,...: bins of continuous ones.")] = None,
+    values: Annotated[Text, _game("dynamic: name=a:b:c,...: values, if not all are seen.")] = None,
+    transition: Annotated[Text, _game(TRANSITION)] = None,
+    by_profile: Annotated[
+        bool, _game("dynamic: estimate a transition for each profile.", "--by-profile")
+    ] = False,
+    entry: Annotated[Text, _game("dynamic: the entry cost is shared (default) or each.")] = None,
+    scrap: Annotated[float | None, _game("dynamic: the known payoff for leaving.")] = None,
     estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
@@ -149,7 +162,7 @@ def fit(
     own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
     given = {name: value for name, value in locals().items() if name not in own}
     with output.reporting():
-        targets = [os.path.realpath(path) for path in (file, save, table, plot) if path]
+        targets = [os.path.realpath(path) for path in (file, transition, save, table, plot) if path]
         if len(set(targets)) < len(targets):
             raise DataError("An output would overwrite the data or another output. Rename it.")
         if profile or confidence_set:

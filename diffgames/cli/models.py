@@ -5,19 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import diffgames as dg
+from diffgames.cli import dynamic
+from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
 from diffgames.experiments.defaults import as_earlier
-from diffgames.games.protocols import Plays, is_independent
+from diffgames.games.protocols import Plays, Pooled, has, is_independent
 from diffgames.games.quadrature import require_rule
-from diffgames.inputs import DataError, quoted, require_known
+from diffgames.inputs import DataError, require_known
 from diffgames.parameters import replaced
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
-GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric")
+GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric", "dynamic")
 WITH_A_GAME = {
     "likelihood": ("MaximumLikelihood", ("covariance", "outcome", "where", "no_fallback")),
     "two-step": ("PseudoLikelihood", ("degree",)),
     "npl": ("PseudoLikelihood", ("degree",)),
+    "epl": ("EfficientPseudoLikelihood", ("degree",)),
     "gmm": ("GMM", ("weighting", "degree", "where", "no_fallback")),
     "msm": ("SimulatedMoments", ("draws",)),
     "msl": ("SimulatedLikelihood", ("draws",)),
@@ -28,63 +31,8 @@ WITHOUT_A_GAME = {
     "excluded": ("ExcludedRegressors", "excluded"),
 }
 ESTIMATORS = (*WITH_A_GAME, *WITHOUT_A_GAME)
-TABLE = ("player", "available", "weights", "counts", "missing")
+TABLE = ("player", "period", "previous", "available", "weights", "counts", "missing")
 READING = ("encoding", "separator", "decimal", "thousands", "sheet", "header_row")
-
-
-class Flags:
-    """The flags that were given. Each is taken once, and one that is left over is an error."""
-
-    def __init__(self, values: dict[str, Any]) -> None:
-        self.left = {
-            name: value
-            for name, value in values.items()
-            if value is not None and value is not False and value not in ([], ())
-        }
-
-    def take(self, *names: str) -> dict[str, Any]:
-        """Those of these flags that were given, as keyword arguments."""
-        return {name: self.left.pop(name) for name in names if name in self.left}
-
-    def listed(self, name: str) -> list[str]:
-        """A flag's comma-separated items. A comma inside brackets belongs to its item."""
-        items, depth = [""], 0
-        for character in self.left.pop(name, ""):
-            depth += (character in "([") - (character in ")]")
-            if character == "," and depth == 0:
-                items.append("")
-            else:
-                items[-1] += character
-        return [item.strip() for item in items if item.strip()]
-
-    def values(self, name: str) -> dict[str, float]:
-        """A flag's `name=value` items."""
-        pairs = [item.rpartition("=") for item in self.listed(name)]
-        try:
-            return {key.strip(): float(value) for key, _, value in pairs}
-        except ValueError:
-            raise DataError(f"Write --{name} as name=value pairs, such as rivals=-1.") from None
-
-    def bounds(self) -> dict[str, Any]:
-        """`--bounds` as a keyword argument, if it was given."""
-        found = {}
-        try:
-            for name, _, ends in (item.rpartition("=") for item in self.listed("bounds")):
-                low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-                found[name.strip()] = low, high
-        except ValueError:
-            raise DataError("Write --bounds as name=low:high, such as rivals=:0.") from None
-        return {"bounds": found} if found else {}
-
-    def unknowns(self) -> dict[str, Any]:
-        """`--start`, `--fixed` and `--bounds` as keyword arguments."""
-        return {"start": self.values("start"), "fixed": self.values("fixed")} | self.bounds()
-
-    def require_used(self, use: str) -> None:
-        """Refuse the flags that nothing took."""
-        if self.left:
-            unused = quoted("--" + name.replace("_", "-") for name in self.left)
-            raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
 
 
 def _names(listed: str) -> list[str] | None:
@@ -177,7 +125,10 @@ def studied(design: Any, no_fallback: bool, quadrature: str | None, earlier: boo
 
 def is_light(estimator: Any, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
-    return is_independent(getattr(estimator, "game", None)) and markets.covariates.size <= 100_000
+    game = getattr(estimator, "game", None)
+    if has(game, Pooled):  # its cost follows the states, not the rows
+        return max(game.states.kinds) * game.states.n_states**2 <= 100_000  # type: ignore[attr-defined]
+    return is_independent(game) and markets.covariates.size <= 100_000
 
 
 def _game(
@@ -205,6 +156,8 @@ def _game(
     markets = read(by)
     shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
     payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
+    if kind == "dynamic":
+        return markets, dynamic.game(markets, payoff, _shock(flags)["shock"], flags)
     selection = _selection(flags)
     if kind == "bayesian":
         options = _shock(flags) | flags.take("market_effect", "nodes", "quadrature")

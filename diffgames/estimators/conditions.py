@@ -17,7 +17,7 @@ from diffgames.games import Note
 from diffgames.inputs import DataError
 from diffgames.numerics import Local, Optimum, blank_result, linear, minimise, objectives, sandwich
 from diffgames.numerics.boxes import Box
-from diffgames.numerics.objectives import Moments, Params
+from diffgames.numerics.objectives import MomentFit, Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.numerics.status import Status, fail_if, first_failure
 
@@ -142,7 +142,11 @@ def weighted_optimum(
         return jax.lax.cond(going, lambda: solve(previous, weight), lambda: state), None
 
     settled = 1e-14 if jnp.finfo(start.dtype).bits == 64 else 1e-5
-    blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
+    if isinstance(moments, PooledMoments):  # tracing the derivatives of its rows takes seconds
+        blank = blank_result(moments.criterion(weight), start)
+        blank = blank._replace(aux=MomentFit(blank_result(moments, start), *blank.aux[1:]))
+    else:
+        blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
     none = jnp.zeros(len(start), bool)
     first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), none, box and none)
     rounds = jnp.arange(ROUNDS[weighting])

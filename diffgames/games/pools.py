@@ -84,7 +84,7 @@ def chosen(markets: Markets | Market) -> Float[Array, "markets players actions"]
 
 
 def is_linear(game: Any) -> bool:
-    """Whether a reply is known to be linear in the parameters, and to read only a market's terms."""
+    """Whether a reply is known to be linear in the parameters, and to read only the terms."""
     return implied.is_ours(type(game)) and type(game.payoff) in (LinearPayoff, Centred)
 
 

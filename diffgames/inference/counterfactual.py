@@ -1,21 +1,28 @@
-"""What changes when markets do: counterfactuals and marginal effects, with the game solved again.
+"""What changes when markets or parameters do, with the game solved again.
 
 Errors reflect the uncertainty in the parameters, and take the given markets as fixed.
 """
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.data import INTERCEPT, Market, Markets, subsets
+from diffgames.data import Market, Markets, subsets
 from diffgames.games import AbstractGame, implied, protocols
-from diffgames.inference.functions import propagate, require_usable
-from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
+from diffgames.inference.functions import propagate, require_usable, single_value
+from diffgames.inputs import (
+    DataError,
+    checks,
+    is_concrete,
+    limits,
+    require_count,
+    require_known,
+    warn,
+)
 from diffgames.numerics import blocks, compiled
 from diffgames.results import Estimates, Fit, summary, text
 
@@ -36,23 +43,135 @@ class Counterfactual(Estimates):
         return text.grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)
 
 
-def counterfactual(fit: Fit, markets: Markets, changed_markets: Markets) -> Counterfactual:
+Changes = Mapping[str, ArrayLike | Callable[[dict[str, Array]], ArrayLike]]
+
+PERIODS = 10
+
+
+def counterfactual(
+    fit: Fit,
+    markets: Markets,
+    changed_markets: Markets | None = None,
+    *,
+    params: Changes | None = None,
+    periods: int | None = None,
+    start: str | None = None,
+) -> Counterfactual:
     """The change in each player's probability of acting, and in that of each number acting.
 
-    The first are named as the players are, and the second "count[0]", "count[1]" and so on.
+    The first are named as the players are, and the second "count[0]", "count[1]" and so on. A
+    dynamic game follows its fitted equilibrium. It adds "long_run.firms", "long_run.entry_rate",
+    "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
+
+    Args:
+        params: New values by name. Each is a number, or a `function(params)` of the estimates.
+        periods: The length of a dynamic game's path; 10 by default.
+        start: That path starts in each market's "last" state, the default, or in its "first".
 
     >>> alone = dg.counterfactual(fit, markets, markets.without("A"))
     >>> alone.names, bool(alone["B"] > 0)
     (('A', 'B', 'count[0]', 'count[1]', 'count[2]'), True)
+    >>> bool(dg.counterfactual(fit, markets, params={"rivals": 0.0})["count[2]"] > 0)
+    True
     """
-    game = game_of(fit, markets, changed_markets)
-    before, after, covariance, several = _compare(fit, markets, changed_markets)
+    if changed_markets is None and not params:
+        raise DataError("Say what changes: give changed markets, or params={name: value}.")
+    changed = markets if changed_markets is None else changed_markets
+    game, changes = game_of(fit, markets, changed), _checked(params, fit)
+    if protocols.has(game, protocols.Evolves):
+        return _over_time(fit, markets, changed_markets, changes, periods, start or "last")
+    if (periods, start) != (None, None):
+        raise DataError("periods and start describe a dynamic game's path. Leave them out.")
+    before, after, covariance, several = _compare(fit, markets, changed, changes)
     if is_concrete(several) and several > 0:
         warn(
             f"{several:.0f} of the changed markets have several equilibria, so the result depends "
             "on which is played. Compare fits with different selection= rules."
         )
+    if changes and is_concrete(after) and np.isnan(after).any() and not np.isnan(before).any():
+        warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
     return Counterfactual(_outcome_names(game, markets), after - before, covariance, before, after)
+
+
+def _checked(params: Changes | None, fit: Fit) -> Changes:
+    if not isinstance(params, Mapping | None):
+        raise DataError("params must be a dict from name to value, such as {'rivals': 0.0}.")
+    rules = {name: x for name, x in (params or {}).items() if callable(x)}
+    numbers = {name: x for name, x in (params or {}).items() if name not in rules}
+    require_known("parameter", params or {}, fit.game.param_names())
+    return rules | checks.named_numbers("params", numbers)
+
+
+def _changed(game: Any, changes: Changes) -> Any:
+    known, vector = game.param_names(), game.param_vector()
+    values = {n: single_value(known, x, vector) if callable(x) else x for n, x in changes.items()}
+    return game.with_params(values) if values else game
+
+
+def _over_time(
+    fit: Fit,
+    markets: Markets,
+    changed: Markets | None,
+    changes: Changes,
+    periods: int | None,
+    start: str,
+) -> Counterfactual:
+    require_count("periods", periods := PERIODS if periods is None else periods, most=limits.COPIES)
+    require_known("start", [start], ["last", "first"])
+    samples = [subsets.weighed(each) for each in (markets, changed) if each is not None]
+    with jax.ensure_compile_time_eval():
+        games = [fit.game.sized_for(each) for each in samples]
+    bare = [each._replace(recipe=None) for each in samples]
+    result, share = _outlooks(fit, games, bare, changes, periods, start)
+    if is_concrete(share) and share < 1:
+        warn(
+            f"The fitted equilibrium vanishes {100 * share:.0f}% of the way to the change, so the "
+            "result is NaN. Try a smaller change, or choose among the changed game's own "
+            "equilibria with its methods equilibria and with_equilibrium."
+        )
+    return result
+
+
+@compiled
+def _outlooks(
+    fit: Fit, games: list[Any], samples: list[Markets], changes: Changes, periods: int, start: str
+) -> tuple[Counterfactual, Array]:
+    """Each of the `games` has room for the kinds of its sample."""
+    names: list[str] = []
+
+    def outlook(place: int, vector: Array) -> tuple[Array, Array]:
+        found, share = games[place].with_vector(vector).outlook(samples[place], periods, start)
+        names[:] = found
+        return jnp.stack(list(found.values())), share
+
+    def change(game: Any) -> tuple[Array, tuple[Array, Array]]:
+        vectors = jnp.stack([game.param_vector(), _changed(game, changes).param_vector()])
+        if len(samples) == 1:  # one copy of the solver compiles in half the time
+            levels, shares = jax.lax.map(lambda vector: outlook(0, vector), vectors)
+        else:
+            levels, shares = map(jnp.stack, zip(*map(outlook, (0, 1), vectors), strict=True))
+        return levels[1] - levels[0], (levels, shares.min())
+
+    moved, covariance, (levels, share) = with_errors(fit, change)
+    return Counterfactual(tuple(names), moved, covariance, levels[0], levels[1]), share
+
+
+@compiled
+def _compare(
+    fit: Fit, markets: Markets, changed: Markets, changes: Changes
+) -> tuple[Array, Array, Array, Array]:
+    def outcomes(game: AbstractGame, markets: Markets) -> Array:
+        return average(game, lambda row: _outcomes(game, row), markets)
+
+    def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array]]:
+        before, after = outcomes(game, markets), outcomes(_changed(game, changes), changed)
+        return after - before, (before, after)
+
+    _, covariance, (before, after) = with_errors(fit, change)
+    game, changed = _changed(fit.game, changes), subsets.weighed(changed)
+    known = protocols.has(game, protocols.Uniqueness)
+    several = changed.occurrences @ game.has_several(changed) if known else jnp.zeros(())
+    return before, after, covariance, several
 
 
 def _outcome_names(game: AbstractGame, markets: Markets) -> tuple[str, ...]:
@@ -68,115 +187,6 @@ def _outcomes(game: AbstractGame, market: Market) -> Float[Array, " outcomes"]:
         return game.outcome_values(market)
     each, counts = implied.marginals(game, market)
     return jnp.append(each[:, 1:], counts)
-
-
-def _direct(game: AbstractGame, market: Market, changed: Market) -> Float[Array, "players actions"]:
-    """The game's own, or else each player's probabilities when only its own terms change."""
-    if protocols.has(game, protocols.DirectEffects):
-        return game.direct_probabilities(market, changed)
-
-    def alone(player: Array) -> Array:
-        own = (jnp.arange(len(market.players)) == player)[:, None]
-        covariates = jnp.where(own, changed.covariates, market.covariates)
-        return implied.by_player(game, dataclasses.replace(market, covariates=covariates))
-
-    return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
-
-
-def marginal_effects(
-    fit: Fit, markets: Markets, terms: Sequence[str] | None = None, *, player: str | None = None
-) -> Estimates:
-    """Average derivatives of each player's probability of acting, named `player.term`.
-
-    Each is the sum of `player.term.direct`, which holds the rivals' behaviour fixed, and
-    `player.term.through_rivals`. A term that is common to the market moves for all who have it.
-    Any other moves for one player: the one whose probability it is, or else `player`.
-
-    A column of the table moves every term that uses it, such as its square or an interaction.
-    By default, terms that share a column give way to that column.
-
-    >>> effects = dg.marginal_effects(fit, markets, ["size"])
-    >>> bool(effects["A.size.direct"] > effects["A.size"] > 0)
-    True
-    """
-    game_of(fit, markets)
-    require_known("player", as_names(player), markets.players)
-    moves = _named(markets, as_names(terms)) if as_names(terms) else _by_default(markets)
-    owners = np.array([k for k, move in enumerate(moves) for _ in move.terms], int)
-    everyone = np.eye(markets.n_players)
-    directions: list[np.ndarray] = []
-    picks, names = [], []
-    for k, move in enumerate(moves):
-        for i, name in enumerate(markets.players):
-            mover = i if player is None else markets.players.index(player)
-            who = np.array(move.users) * (
-                1.0 if player is None and move.common else everyone[mover]
-            )
-            if not who.any():
-                continue
-            direction = np.outer(who, owners == k)
-            if not (directions and np.array_equal(direction, directions[-1])):
-                directions.append(direction)
-            picks.append((len(directions) - 1, i))
-            names += [f"{name}.{move.name}{part}" for part in ("", ".direct", ".through_rivals")]
-    if not picks:
-        raise DataError("No player has any of these terms. Name a term of the payoff.")
-    places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
-    slopes = np.concatenate([move.slopes for move in moves], axis=2)
-    bare = markets._replace(recipe=None)
-    return Estimates(
-        tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
-    )
-
-
-class _Move(NamedTuple):
-    """A term or a column: who has it, and how fast each of its terms changes with it."""
-
-    name: str
-    users: tuple[bool, ...]
-    common: bool
-    terms: tuple[str, ...]
-    slopes: Float[np.ndarray, "markets players terms"]
-
-
-def _named(markets: Markets, names: tuple[str, ...]) -> list[_Move]:
-    spreading = markets.sources.spreading(markets.terms) if markets.sources else ()
-    require_known("term", names, dict.fromkeys([*markets.terms, *spreading]))
-    return [_move(markets, name) for name in names]
-
-
-def _by_default(markets: Markets) -> list[_Move]:
-    """Every term that can move on its own, and the columns that the others share."""
-    sources = markets.sources
-    names: dict[str, None] = {}
-    shared = {} if sources is None else {name: sources.terms_of(name) for name in sources.numeric}
-    for term in markets.terms:
-        columns = [name for name, own in shared.items() if term in own]
-        tied = any(len(shared[name]) > 1 for name in columns)
-        names |= dict.fromkeys(columns if tied else [term])
-    moves = []
-    for name in names:
-        try:
-            moves += [_move(markets, name)] * (name != INTERCEPT)
-        except DataError as error:
-            if not is_concrete(markets):
-                raise
-            warn(f"{name!r} is left out of the marginal effects. {error}")
-    return moves
-
-
-def _move(markets: Markets, name: str) -> _Move:
-    sources = markets.sources
-    if sources and name in sources.spreading(markets.terms):
-        from diffgames.tables import changes  # pandas and formulaic are slow to import
-
-        users, terms = sources.readers[sources.names.index(name)], sources.terms_of(name)
-        return _Move(name, users, name in sources.common, terms, changes.slopes(markets, name))
-    if sources:
-        sources.warn_of_held(name)
-    users = tuple(own[markets.terms.index(name)] for own in markets.uses)
-    ones = np.ones((markets.n_markets, markets.n_players, 1))
-    return _Move(name, users, name in markets.common, (name,), ones)
 
 
 def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
@@ -198,6 +208,15 @@ def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
     return fit.game
 
 
+def require_static(game: AbstractGame, user: str) -> None:
+    """Refuse a game whose terms take only the values of its states."""
+    if protocols.has(game, protocols.Evolves):
+        raise DataError(
+            f"{user} needs a static game. In a dynamic one, change a parameter or a fixed term "
+            "with dg.counterfactual, or compare game.choice_probabilities(game.every_state(panel))."
+        )
+
+
 def with_errors(
     fit: Fit, function: Callable[[Any], tuple[Array, Any]]
 ) -> tuple[Float[Array, " values"], Float[Array, "values values"], Any]:
@@ -214,54 +233,11 @@ def with_errors(
     return values, propagate(jacobian, fit) + unknown_errors, rest
 
 
-def _average(
+def average(
     game: AbstractGame, function: Callable[..., Array], markets: Markets, *per_market: Array
 ) -> Array:
+    """The mean of `function(market, *per_market)`, by the markets' mass."""
     rows = subsets.weighed(markets).rows()
     size = implied.block_size(game, rows)
     each = blocks.map_rows(lambda row: function(*row), (rows, *per_market), size)
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)
-
-
-@compiled
-def _compare(fit: Fit, markets: Markets, changed: Markets) -> tuple[Array, Array, Array, Array]:
-    def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array]]:
-        before, after = (
-            _average(game, lambda row: _outcomes(game, row), m) for m in (markets, changed)
-        )
-        return after - before, (before, after)
-
-    _, covariance, (before, after) = with_errors(fit, change)
-    known, changed = protocols.has(fit.game, protocols.Uniqueness), subsets.weighed(changed)
-    several = changed.occurrences @ fit.game.has_several(changed) if known else jnp.zeros(())
-    return before, after, covariance, several
-
-
-@compiled
-def _slopes(
-    fit: Fit,
-    markets: Markets,
-    directions: Float[Array, "directions players moves"],
-    rates: Float[Array, "markets players moves"],
-    places: Int[Array, " moves"],
-    picks: tuple[tuple[int, int], ...],
-) -> tuple[Array, Array]:
-    """Each move changes the term at its place, at its rate. A direction is a set of moves."""
-    to_terms = jax.nn.one_hot(places, len(markets.terms))
-
-    def effects(game: AbstractGame) -> tuple[Array, None]:
-        def slopes(market: Market, rate: Array) -> Float[Array, "2 players directions"]:
-            def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 players"]:
-                moves = jnp.tensordot(steps, directions, axes=1) * rate
-                shift = moves @ to_terms * market.available[:, None]
-                moved = dataclasses.replace(market, covariates=market.covariates + shift)
-                both = implied.by_player(game, moved), _direct(game, market, moved)
-                return 1 - jnp.stack(both)[:, :, 0]
-
-            return jax.jacfwd(acting)(jnp.zeros(len(directions)))
-
-        direction, player = np.array(picks).T
-        total, direct = _average(game, slopes, markets, rates)[:, player, direction]
-        return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
-
-    return with_errors(fit, effects)[:2]

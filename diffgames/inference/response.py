@@ -12,7 +12,7 @@ from diffgames.data import Market, Markets, subsets
 from diffgames.equilibria import profiles, search
 from diffgames.equilibria.profiles import Values
 from diffgames.games import implied, protocols
-from diffgames.inference.counterfactual import Counterfactual, game_of, with_errors
+from diffgames.inference.counterfactual import Counterfactual, game_of, require_static, with_errors
 from diffgames.inputs import DataError, checks, is_concrete, require_known, warn
 from diffgames.numerics import blocks, compiled, without_derivatives
 from diffgames.parameters import replaced
@@ -67,7 +67,7 @@ def rival_response(
     >>> response.names, bool(response["A"] < 0)
     (('A', 'A.relative'), True)
     """
-    game = game_of(fit, markets)
+    require_static(game := game_of(fit, markets), "rival_response")
     require_known("player", [rival], markets.players)
     if markets.n_players < 2 or not isinstance(getattr(game, "payoff", None), AbstractPayoff):
         raise DataError(

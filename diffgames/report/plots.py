@@ -21,6 +21,7 @@ from diffgames.inference.shock_law import shock_law as fitted_law
 from diffgames.inputs import DataError, as_names, limits, require_known
 from diffgames.report import replies, sets, tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
+from diffgames.report.paths import paths
 from diffgames.report.sets import profile, region
 from diffgames.results import Fit
 from diffgames.results.intervals import Intervals
@@ -32,6 +33,7 @@ __all__ = [
     "entry_thresholds",
     "equilibria",
     "order_probabilities",
+    "paths",
     "profile",
     "region",
     "sampling_distributions",

@@ -17,7 +17,7 @@ from diffgames.estimators.conditions import Weight, overidentification, per_mark
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.pooled import iterated, solved
 from diffgames.estimators.pooled.cells import Cells, Found
-from diffgames.estimators.pooled.moments import PooledMoments, instrumented_total
+from diffgames.estimators.pooled.moments import PooledMoments
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
@@ -224,16 +224,17 @@ class GMM(StructuralEstimator):
         cells = cells.anchored(first.params, line.gains)
         own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
 
-        def given(cells: Cells, params: Params) -> Float[Array, " moments"]:
-            each = self.moments(cells.unknowns.game_at(params), markets)  # type: ignore[misc]
-            return markets.mass @ per_market("moments", each, markets)
+        def given(game: Any) -> Float[Array, "markets moments"]:
+            return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]
 
         def stated(start: Params) -> tuple[PooledMoments, Weight]:
-            by_row, weight = own._conditions(markets, start, jnp.ones(markets.n_markets, bool))
-            if isinstance(by_row, Projection):
-                total = instrumented_total(cells, by_row.instruments)
-                return PooledMoments(cells, total, by_row), weight
-            return PooledMoments(cells, given, by_row), weight
+            # Under the model a market's residuals are uncorrelated over time, so the weight is the
+            # model's. Entry is rare, and a weight from the clusters' own sums would bias it badly.
+            apart, every = markets._replace(clusters=None), jnp.ones(markets.n_markets, bool)
+            found, weight = own._conditions(apart, start, every)
+            if isinstance(found, Projection):
+                return PooledMoments.projected(cells, found), weight
+            return PooledMoments.given(cells, given), weight
 
         starts = solved.starts_near(cells, first.params, self.starts)
         solution = own._search(markets, stated, jax.lax.stop_gradient(starts), None)
@@ -281,7 +282,9 @@ class GMM(StructuralEstimator):
             )
             seen, game = self._seen(markets, usage.used)[0], self.game
         optimum, influence, agreement = solution
-        found, notes = overidentification(seen, optimum, self.weighting != "one-step")
+        ignores_clusters = seen.clusters is not None and has(game, Pooled) and not self.moments
+        efficient = self.weighting != "one-step" and not ignores_clusters
+        found, notes = overidentification(seen, optimum, efficient)
         solution = unique.Solution(optimum, influence, found | agreement)
         notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
         method = f"GMM, {self.weighting}"

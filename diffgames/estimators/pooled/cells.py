@@ -75,7 +75,7 @@ class Cells(NamedTuple):
         return self._replace(stage=self.stage._replace(values=staged), counts=counts)
 
     def map(self, function: Callable[..., Any], *per_kind: Any) -> Any:
-        """`function(problem_at, *per_kind)` for each kind, where `problem_at(params)` is its own."""
+        """`function(problem_at, *per_kind)` by kind, whose problem is `problem_at(params)`."""
         unknowns = self.unknowns
 
         def of_kind(market: Market, *own: Any) -> Any:

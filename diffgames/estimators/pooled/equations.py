@@ -1,4 +1,4 @@
-"""From a root of an estimator's equations to its derivatives, in the data and in each row's mass."""
+"""From a root of an estimator's equations to its derivatives in the data."""
 
 from collections.abc import Callable
 from typing import Any

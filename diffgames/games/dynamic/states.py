@@ -212,14 +212,14 @@ def _transition(given: Any, points: int, size: int) -> Float[Array, "#profiles p
         )
     matrices = matrices.reshape(-1, points, points)
     sums = matrices.sum(2, keepdims=True)
-    if is_concrete(matrices):
-        if (wrong := ~(np.abs(sums[..., 0] - 1) < 1e-6) | (matrices < 0).any(2)).any():
-            place = tuple(np.argwhere(wrong)[0])
-            raise DataError(
-                f"Row {place[1] + 1} of the transition sums to {sums[place][0]:.7g}, with a least "
-                f"entry of {matrices[place].min():g}. Each row must hold the probabilities of the "
-                "next point: divide it by its sum, or transpose the matrix."
-            )
+    wrong = ~(abs(sums[..., 0] - 1) < 1e-6) | (matrices < 0).any(2)
+    if is_concrete(wrong) and wrong.any():
+        place = tuple(np.argwhere(wrong)[0])
+        raise DataError(
+            f"Row {place[1] + 1} of the transition sums to {sums[place][0]:.7g}, with a least "
+            f"entry of {matrices[place].min():g}. Each row must hold the probabilities of the "
+            "next point: divide it by its sum, or transpose the matrix."
+        )
     return jnp.asarray(matrices / sums)
 
 

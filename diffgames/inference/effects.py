@@ -1,0 +1,156 @@
+"""Marginal effects: average derivatives of the probabilities, with the game solved again."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffgames.data import INTERCEPT, Market, Markets
+from diffgames.games import AbstractGame, implied, protocols
+from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
+from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
+from diffgames.numerics import compiled
+from diffgames.results import Estimates, Fit
+
+
+def _direct(game: AbstractGame, market: Market, changed: Market) -> Float[Array, "players actions"]:
+    """The game's own, or else each player's probabilities when only its own terms change."""
+    if protocols.has(game, protocols.DirectEffects):
+        return game.direct_probabilities(market, changed)
+
+    def alone(player: Array) -> Array:
+        own = (jnp.arange(len(market.players)) == player)[:, None]
+        covariates = jnp.where(own, changed.covariates, market.covariates)
+        return implied.by_player(game, dataclasses.replace(market, covariates=covariates))
+
+    return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
+
+
+def marginal_effects(
+    fit: Fit, markets: Markets, terms: Sequence[str] | None = None, *, player: str | None = None
+) -> Estimates:
+    """Average derivatives of each player's probability of acting, named `player.term`.
+
+    Each is the sum of `player.term.direct`, which holds the rivals' behaviour fixed, and
+    `player.term.through_rivals`. A term that is common to the market moves for all who have it.
+    Any other moves for one player: the one whose probability it is, or else `player`.
+
+    A column of the table moves every term that uses it, such as its square or an interaction.
+    By default, terms that share a column give way to that column.
+
+    >>> effects = dg.marginal_effects(fit, markets, ["size"])
+    >>> bool(effects["A.size.direct"] > effects["A.size"] > 0)
+    True
+    """
+    require_static(game_of(fit, markets), "marginal_effects")
+    require_known("player", as_names(player), markets.players)
+    moves = _named(markets, as_names(terms)) if as_names(terms) else _by_default(markets)
+    owners = np.array([k for k, move in enumerate(moves) for _ in move.terms], int)
+    everyone = np.eye(markets.n_players)
+    directions: list[np.ndarray] = []
+    picks, names = [], []
+    for k, move in enumerate(moves):
+        for i, name in enumerate(markets.players):
+            mover = i if player is None else markets.players.index(player)
+            who = np.array(move.users) * (
+                1.0 if player is None and move.common else everyone[mover]
+            )
+            if not who.any():
+                continue
+            direction = np.outer(who, owners == k)
+            if not (directions and np.array_equal(direction, directions[-1])):
+                directions.append(direction)
+            picks.append((len(directions) - 1, i))
+            names += [f"{name}.{move.name}{part}" for part in ("", ".direct", ".through_rivals")]
+    if not picks:
+        raise DataError("No player has any of these terms. Name a term of the payoff.")
+    places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
+    slopes = np.concatenate([move.slopes for move in moves], axis=2)
+    bare = markets._replace(recipe=None)
+    return Estimates(
+        tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
+    )
+
+
+class _Move(NamedTuple):
+    """A term or a column: who has it, and how fast each of its terms changes with it."""
+
+    name: str
+    users: tuple[bool, ...]
+    common: bool
+    terms: tuple[str, ...]
+    slopes: Float[np.ndarray, "markets players terms"]
+
+
+def _named(markets: Markets, names: tuple[str, ...]) -> list[_Move]:
+    spreading = markets.sources.spreading(markets.terms) if markets.sources else ()
+    require_known("term", names, dict.fromkeys([*markets.terms, *spreading]))
+    return [_move(markets, name) for name in names]
+
+
+def _by_default(markets: Markets) -> list[_Move]:
+    """Every term that can move on its own, and the columns that the others share."""
+    sources = markets.sources
+    names: dict[str, None] = {}
+    shared = {} if sources is None else {name: sources.terms_of(name) for name in sources.numeric}
+    for term in markets.terms:
+        columns = [name for name, own in shared.items() if term in own]
+        tied = any(len(shared[name]) > 1 for name in columns)
+        names |= dict.fromkeys(columns if tied else [term])
+    moves = []
+    for name in names:
+        try:
+            moves += [_move(markets, name)] * (name != INTERCEPT)
+        except DataError as error:
+            if not is_concrete(markets):
+                raise
+            warn(f"{name!r} is left out of the marginal effects. {error}")
+    return moves
+
+
+def _move(markets: Markets, name: str) -> _Move:
+    sources = markets.sources
+    if sources and name in sources.spreading(markets.terms):
+        from diffgames.tables import changes  # pandas and formulaic are slow to import
+
+        users, terms = sources.readers[sources.names.index(name)], sources.terms_of(name)
+        return _Move(name, users, name in sources.common, terms, changes.slopes(markets, name))
+    if sources:
+        sources.warn_of_held(name)
+    users = tuple(own[markets.terms.index(name)] for own in markets.uses)
+    ones = np.ones((markets.n_markets, markets.n_players, 1))
+    return _Move(name, users, name in markets.common, (name,), ones)
+
+
+@compiled
+def _slopes(
+    fit: Fit,
+    markets: Markets,
+    directions: Float[Array, "directions players moves"],
+    rates: Float[Array, "markets players moves"],
+    places: Int[Array, " moves"],
+    picks: tuple[tuple[int, int], ...],
+) -> tuple[Array, Array]:
+    """Each move changes the term at its place, at its rate. A direction is a set of moves."""
+    to_terms = jax.nn.one_hot(places, len(markets.terms))
+
+    def effects(game: AbstractGame) -> tuple[Array, None]:
+        def slopes(market: Market, rate: Array) -> Float[Array, "2 players directions"]:
+            def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 players"]:
+                moves = jnp.tensordot(steps, directions, axes=1) * rate
+                shift = moves @ to_terms * market.available[:, None]
+                moved = dataclasses.replace(market, covariates=market.covariates + shift)
+                both = implied.by_player(game, moved), _direct(game, market, moved)
+                return 1 - jnp.stack(both)[:, :, 0]
+
+            return jax.jacfwd(acting)(jnp.zeros(len(directions)))
+
+        direction, player = np.array(picks).T
+        total, direct = average(game, slopes, markets, rates)[:, player, direction]
+        return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
+
+    return with_errors(fit, effects)[:2]
