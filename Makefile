@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 
 NEWEST_PYTHON ?= python3.13
 OLDEST_PYTHON ?= python3.11
-PYTEST = pytest -n 2 --dist loadfile
+PYTEST = pytest -n 2 --dist worksteal
 QUICK = $(PYTEST) -m "not slow" tests
 
 .PHONY: demo test test-quick test-newest test-oldest lint

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import diffgames as dg
@@ -44,6 +45,37 @@ def pure_airlines(more=""):
         payoff = dg.LinearPayoff(markets, shared=[*markets.terms[1:], "rivals"])
         options = dict(selection=dg.Priority(players), pure=True, market_effect=True)
         return markets, dg.CompleteInformationGame(payoff, "action", **options)
+
+
+def clubs(estimated=False):
+    """The wholesale clubs' panel and game, or None without the data."""
+    if folder := reference("data/dearing_blevins2025_wholesale_clubs"):
+        panel = dg.Markets.from_table(
+            folder / "clubstore_county.csv",
+            "active{player} ~ pop",
+            players=["1", "2", "3"],
+            market="market",
+            period="year",
+            previous="lactive{player}",
+        )
+        moves = pd.read_csv(folder / "size_transition_counts.csv", index_col=0).to_numpy()
+        states = dg.States(panel, ["pop"], None if estimated else moves / moves.sum(1)[:, None])
+        payoff = dg.LinearPayoff(panel, shared=["pop", "rivals"], rivals="log")
+        return panel, dg.DynamicGame(payoff, states, discount=0.95)
+
+
+def buses():
+    """Rust's fourth group, in which action 1 keeps the engine, or None without the data."""
+    if path := reference("data/rust1987_buses/buses.csv"):
+        table = pd.read_csv(path).query("group == 4").eval("keep = 1 - replace")
+        panel = dg.Markets.from_table(
+            table, "keep ~ I(state / 1000)", market="bus", period="period"
+        )
+        keeping = sum(p * np.eye(90, k=k) for k, p in enumerate([0.3919, 0.5953, 0.0128]))
+        keeping[:, -1] += 1 - keeping.sum(1)
+        transition = [np.tile(keeping[0], (90, 1)), keeping]
+        states = dg.States(panel, ["state"], transition, values=range(90))
+        return panel, dg.DynamicGame(dg.LinearPayoff(panel), states, discount=0.9999)
 
 
 def two_airlines(eight=False):

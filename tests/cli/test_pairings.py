@@ -9,6 +9,7 @@ FORMULAS = ["A ~ size + cost_a", "B ~ size + cost_b"]
 EXACT = {"likelihood": dg.MaximumLikelihood, "gmm": dg.GMM, "smd": dg.SieveMinimumDistance}
 SIMULATED = {"msm": dg.SimulatedMoments, "msl": dg.SimulatedLikelihood}
 BELIEFS = {"two-step": dg.PseudoLikelihood, "npl": dg.PseudoLikelihood}
+BELIEFS["epl"] = dg.EfficientPseudoLikelihood
 WORKING = {
     "bayesian": (dg.BayesianGame, {None: dg.MaximumLikelihood} | EXACT | BELIEFS),
     "complete": (dg.CompleteInformationGame, {None: dg.SimulatedMoments} | EXACT | SIMULATED),
@@ -62,3 +63,19 @@ def test_the_flags_of_pure_equilibria(file):
     assert game.selection.players == ("B", "A") and type(game.shock) is dg.Logistic
     estimator, _ = models.build(file, FORMULAS, flags | {"most_profitable": True})
     assert type(estimator.game.selection) is dg.MostProfitable
+
+
+def test_the_flags_of_a_dynamic_game(tmp_path):
+    random, file, moves = np.random.default_rng(0), tmp_path / "panel.csv", tmp_path / "moves.csv"
+    table = pd.DataFrame(random.integers(2, size=(60, 3)), columns=["A", "B", "size"])
+    table.assign(town=np.arange(60) // 3, year=np.arange(60) % 3).to_csv(file, index=False)
+    moves.write_text("from,to_0,to_1,to_2\n0,3,1,0\n1,1,1,2\n2,0,0,5\n")
+    flags = dict(game="dynamic", market="town", period="year", moving="size", values="size=0:1:2")
+    flags |= dict(transition=str(moves), entry="each", scrap=0.5, estimator="epl")
+    with pytest.raises(dg.DataError, match="--discount"):
+        models.build(str(file), ["A ~ size", "B ~ size"], flags)
+    estimator, panel = models.build(str(file), ["A ~ size", "B ~ size"], flags | {"discount": 0.0})
+    assert type(estimator) is dg.EfficientPseudoLikelihood and panel.n_markets == 40
+    assert estimator.game.param_names()[-2:] == ("A.entry", "B.entry")
+    expected = [[0.75, 0.25, 0], [0.25, 0.25, 0.5], [0, 0, 1]]
+    np.testing.assert_allclose(estimator.game.states.transition[0], expected)

@@ -1,7 +1,4 @@
-"""What every estimator promises. A file `test_<estimator>.py` here subclasses `Contract` to join.
-
-One file per family lets the test runner spread them over cores.
-"""
+"""What every estimator promises. A test file here subclasses `Contract` to join."""
 
 import dataclasses
 import functools
@@ -82,6 +79,7 @@ def reversed_players(markets):
         actions=markets.actions[:, ::-1],
         covariates=markets.covariates[:, ::-1],
         available=markets.available[:, ::-1],
+        previous=None if markets.previous is None else markets.previous[:, ::-1],
         players=markets.players[::-1],
         uses=markets.uses[::-1],
     )
@@ -99,9 +97,8 @@ def over(*cases):
 
 
 @pytest.mark.slow
-@pytest.mark.xla_defaults
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
-class Contract:
+class Promises:
     def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):
         first, other = case.fit, case.draw(1)
         monkeypatch.setattr(type(case.estimator), "_estimate", None)
@@ -222,3 +219,8 @@ class Contract:
             other.std_errors[np.array(shown)],
             rtol=min(10 * reach, 0.5),
         )
+
+
+@pytest.mark.xla_defaults
+class Contract(Promises):
+    """The promises under XLA's default flags."""

@@ -14,9 +14,10 @@ PAYOFF = dg.LinearPayoff(PAIR, ["size", "cost", "rivals"])
 
 EXACT = {"MaximumLikelihood", "GMM", "SieveMinimumDistance"}
 SIMULATED = {"SimulatedMoments", "SimulatedLikelihood"}
-ESTIMATORS = sorted(EXACT | SIMULATED | {"PseudoLikelihood", "CrossFitted"})
+BELIEFS = {"PseudoLikelihood", "EfficientPseudoLikelihood"}
+ESTIMATORS = sorted(EXACT | SIMULATED | BELIEFS | {"CrossFitted"})
 GAMES = {
-    "private": (dg.BayesianGame(PAYOFF), PAIR, EXACT | {"PseudoLikelihood"}),
+    "private": (dg.BayesianGame(PAYOFF), PAIR, EXACT | BELIEFS),
     "market effect": (dg.BayesianGame(PAYOFF, market_effect=True), PAIR, EXACT),
     "selection": (dg.BayesianGame(PAYOFF, selection=dg.LogitSelection(["stable"])), PAIR, EXACT),
     "flexible": (dg.BayesianGame(PAYOFF, dg.FlexibleShock()), PAIR, {"MaximumLikelihood"}),

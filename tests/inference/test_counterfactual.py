@@ -34,3 +34,14 @@ def test_marginal_effects_match_finite_differences_and_the_logit_slope(fit, mark
         direct = fit[term] * np.mean(p * (1 - p))
         found = [effects[f"A.{term}{part}"] for part in ("", ".direct", ".through_rivals")]
         np.testing.assert_allclose(found, [total, direct, total - direct], rtol=1e-6)
+
+
+def test_without_rivals_each_player_follows_a_plain_logit(fit, markets):
+    found = dg.counterfactual(fit, markets, params={"rivals": 0.0, "size": lambda p: 2 * p["size"]})
+    slopes = np.array([fit["B.Intercept"], 2 * fit["size"], fit["cost"]])
+    assert found.after[1] == pytest.approx(expit(markets.covariates[:, 1] @ slopes).mean())
+    assert found.std_error("B") > 0
+    with pytest.raises(dg.DataError, match="Say what changes"):
+        dg.counterfactual(fit, markets)
+    with pytest.raises(dg.DataError, match="dynamic"):
+        dg.counterfactual(fit, markets, params={"rivals": 0.0}, periods=3)

@@ -123,7 +123,8 @@ def is_stable(problem: Markov, gains: Gains) -> Bool[Array, ""]:
 def all_found(
     problem: Markov, played: Gains, starts: int
 ) -> tuple[Float[Array, "slots states players"], Bool[Array, " slots"]]:
-    """The distinct equilibria that are reached from the one `played` and from scattered gains.
+    """The distinct equilibria that are reached from the one `played`, from scattered gains, and
+    from halfway between any two of those.
 
     They come in the order of the first player's gain in the first state.
     """
@@ -134,8 +135,18 @@ def all_found(
     noise = random.normal(size=(starts, points * last, size)) * random.uniform(size=(starts, 1, 1))
     scatter = jnp.asarray(levels + np.abs(habits) * own + noise, played.dtype)
     tried = jnp.concatenate([played.reshape(scatter[:1].shape), scatter])
-    ends = jax.lax.map(lambda gains: follow(problem, gains, problem).gains, tried)
-    flat = ends.reshape(len(ends), -1)
-    slots = min(search.SLOTS, len(ends))
-    gains, found = listing.distinct(flat, jnp.isfinite(flat).all(1), slots, 1e-4)
-    return gains.reshape(-1, *ends.shape[1:]), found
+    slots = min(search.SLOTS, len(tried))
+    # An equilibrium that few starts reach often lies between two others.
+    pairs = np.transpose(np.triu_indices(slots, 1))
+
+    def reach(gains: Gains) -> Gains:
+        return follow(problem, gains, problem).gains
+
+    def distinct(ends: Array) -> tuple[Array, Array]:
+        flat = ends.reshape(len(ends), -1)
+        gains, found = listing.distinct(flat, jnp.isfinite(flat).all(1), slots, 1e-4)
+        return gains.reshape(-1, *ends.shape[1:]), found
+
+    gains, found = distinct(ends := jax.lax.map(reach, tried))
+    between = jnp.where(found[pairs].all(1)[:, None, None], gains[pairs].mean(1), jnp.nan)
+    return distinct(jnp.concatenate([ends, jax.lax.map(reach, between)]))

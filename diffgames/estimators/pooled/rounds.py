@@ -41,9 +41,7 @@ def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
     return cells.map(of_kind, last.gains)
 
 
-def newton_step(
-    cells: Cells, params: Params, last: Expansion, tolerance: float = INEXACT
-) -> Expansion:
+def newton_step(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """One Newton step to an equilibrium. The `last` slopes are a guess, which saves products."""
 
     def of_kind(problem_at: Any, gains: Gains, guess: Slopes) -> Expansion:
@@ -54,7 +52,7 @@ def newton_step(
 
         def solved(right: Gains, guess: Gains) -> Gains:
             miss = right - guess + along(guess)
-            return guess + krylov.least_residual(lambda x: x - along(x), miss, tolerance)
+            return guess + krylov.least_residual(lambda x: x - along(x), miss, INEXACT)
 
         rights = jnp.concatenate([(reply - gains)[None], direct])
         found = jax.vmap(solved)(rights, jnp.concatenate([0 * gains[None], guess]))
@@ -64,7 +62,7 @@ def newton_step(
 
 
 def along_line(
-    cells: Cells, params: Params, line: Expansion, max_steps: int
+    cells: Cells, params: Params, line: Expansion, max_steps: int, proven: Array | None = None
 ) -> tuple[Optimum, Expansion]:
     """The best parameters if the gains are linear in them, and the gains there."""
     origin = jax.lax.stop_gradient(params)
@@ -73,6 +71,7 @@ def along_line(
         origin,
         max_steps,
         box=cells.unknowns.box,
+        proven=proven,
     )
     return optimum, line.moved(optimum.params - origin)
 
@@ -106,24 +105,23 @@ class Settled(NamedTuple):
     @property
     def is_still(self) -> Bool[Array, ""]:
         """Whether the last round moved no gain."""
-        tolerance = SETTLED[jnp.finfo(self.gap.dtype).bits]
-        return jnp.all(jnp.abs(self.gap) <= tolerance * (1 + jnp.abs(self.line.gains)))
+        gap, gains = self.gap, self.line.gains
+        return jnp.all(jnp.abs(gap) <= SETTLED[jnp.finfo(gap.dtype).bits] * (1 + jnp.abs(gains)))
 
 
 def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: int) -> Settled:
     """Repeat rounds until the gains stop moving, or one fails. It has no derivatives."""
 
-    def one_round(params: Params, line: Expansion) -> tuple[Optimum, Expansion]:
-        return along_line(cells, params, step(cells, params, line), max_steps)
-
     def advance(last: Settled) -> Settled:
-        optimum, line = one_round(last.optimum.params, last.line)
+        params = last.optimum.params
+        line = step(cells, params, last.line)
+        optimum, line = along_line(cells, params, line, max_steps, last.rounds > 0)
         gap = jnp.where(cells.occupied, line.gains - last.line.gains, 0.0)
         # Under strong competition whole steps overshoot, and then cycle. Part of one has the same
         # limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
         change = last.gap - gap
         secant = last.share * jnp.sum(last.gap * change) / jnp.sum(change**2)
-        share = jnp.where((last.rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
+        share = jnp.where(secant > 0, jnp.clip(secant, 0.1, 1.0), 1.0)
         line = line._replace(gains=last.line.gains + share * gap)
         optimum = optimum._replace(steps=last.optimum.steps + optimum.steps)
         return Settled(optimum, line, gap, share, last.rounds + 1)
@@ -134,9 +132,7 @@ def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: in
 
     line = Expansion(gains, jnp.zeros((len(gains), len(params), *gains.shape[1:]), gains.dtype))
     blank = blank_result(lambda: along_line(cells, params, line, max_steps)[0])
-    first = Settled(
-        blank._replace(params=params), line, 0 * gains, jnp.ones((), gains.dtype), jnp.int32(0)
-    )
+    first = Settled(blank._replace(params=params), line, 0 * gains, jnp.ones(()), jnp.int32(0))
     return jax.lax.while_loop(unfinished, advance, first)
 
 

@@ -17,13 +17,14 @@ from diffgames.numerics import (
     Optimum,
     Status,
     blank_result,
-    krylov,
     minimise,
     objectives,
     only_if,
     without_derivatives,
 )
 from diffgames.numerics.objectives import Params, Secants
+
+SHORT = 0.3  # a change of the gains for which their slopes say where the equilibrium has gone
 
 
 class _Guess(NamedTuple):
@@ -48,9 +49,12 @@ def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Found:
     first, line = iterated.two_step(frozen, options)
 
     def objective(params: Params, guess: _Guess) -> Local:
-        gains = frozen.anchored(guess.secants.params, guess.line.gains).played(params)
-        exact = 100 * krylov.EXACT[jnp.finfo(gains.dtype).bits]
-        line = rounds.newton_step(frozen, params, guess.line._replace(gains=gains), exact)
+        last = guess.secants.params
+        ahead = guess.line.moved(params - last).gains
+        short = jnp.any(guess.line.slopes != 0) & (jnp.abs(ahead - guess.line.gains).max() < SHORT)
+        origin = jnp.where(short, params, last), jnp.where(short, ahead, guess.line.gains)
+        gains = frozen.anchored(*origin).played(params)
+        line = rounds.newton_step(frozen, params, guess.line._replace(gains=gains))
         local = objectives.with_secants(frozen.local(params, line), params, guess.secants)
         return local._replace(guess=_Guess(line, local.guess))
 

@@ -1,0 +1,52 @@
+import jax.numpy as jnp
+import numpy as np
+
+import diffgames as dg
+from tests.contract.contract import Case, Contract, Promises, over
+
+ROWS = 144  # the smallest common shape, so fewer rows compile nothing more
+MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
+TRUTH = {"A.Intercept": 0.2, "B.Intercept": -0.2, "size": 0.5, "cost": -1.0, "rivals": -1.0}
+
+
+def game(markets):
+    """`cost` is fixed and continuous, so each row is a kind of its own."""
+    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
+    return dg.DynamicGame(payoff, dg.States(markets, ["size"], MOVES, kinds=ROWS), 0.8)
+
+
+def panel(seed):
+    random = np.random.default_rng(seed)
+    size, cost = random.integers(2, size=(ROWS, 1)), random.normal(size=(ROWS, 2))
+    markets = dg.Markets.from_arrays(
+        np.zeros((ROWS, 2), int),
+        jnp.stack(jnp.broadcast_arrays(1.0, size, cost), axis=2),
+        players=["A", "B"],
+        terms=["Intercept", "size", "cost"],
+        common=["Intercept", "size"],
+        n_actions=2,
+        previous=random.integers(2, size=(ROWS, 2)),
+    )
+    return game(markets).with_params(TRUTH | {"entry": -1.0}).simulate(markets, seed)
+
+
+def static(markets):
+    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
+    return dg.EfficientPseudoLikelihood(dg.BayesianGame(payoff))
+
+
+@over(Case("dynamic EPL", panel, lambda m: dg.EfficientPseudoLikelihood(game(m)), "cost"))
+class TestEfficient(Contract):
+    pass
+
+
+# These share their solvers with that case, and meet XLA's defaults in their fits to real data.
+@over(
+    Case("dynamic likelihood", panel, lambda m: dg.MaximumLikelihood(game(m)), "cost"),
+    Case("dynamic NPL", panel, lambda m: dg.PseudoLikelihood(game(m)), "cost"),
+    Case("dynamic two-step", panel, lambda m: dg.PseudoLikelihood(game(m), 1), "cost"),
+    Case("dynamic GMM", panel, lambda m: dg.GMM(game(m)), "cost"),
+    Case("static EPL", lambda k: dg.designs.two_player_entry().draw(k, ROWS), static, "cost"),
+)
+class TestDynamic(Promises):
+    pass

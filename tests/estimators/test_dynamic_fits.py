@@ -1,0 +1,123 @@
+"""Dynamic games' estimators against published estimates, plain scripts and finite differences."""
+
+import jax
+import numpy as np
+import pytest
+
+import diffgames as dg
+from benchmarks import datasets, dynamic_scripts
+
+pytestmark = pytest.mark.slow
+
+EFFICIENT = [-0.1364, -0.1299, -0.1971, 0.1056, -0.1368, -8.8555], -1639.130
+NESTED = [-0.1346, -0.1286, -0.1967, 0.1055, -0.1385, -8.8616], -1639.152
+
+
+@pytest.mark.parametrize(
+    ("kind", "published"),
+    [
+        (dg.EfficientPseudoLikelihood, EFFICIENT),
+        (dg.MaximumLikelihood, EFFICIENT),
+        (dg.PseudoLikelihood, NESTED),
+    ],
+)
+def test_the_wholesale_clubs(reference, kind, published):
+    panel, game = datasets.clubs()
+    fit = kind(game).fit(panel)
+    assert fit.converged and fit.diagnostics["unseen_states"] == 8
+    np.testing.assert_allclose(fit.estimates, published[0], atol=5.1e-5)
+    assert fit.log_likelihood == pytest.approx(published[1], abs=5.1e-4)
+    if published is EFFICIENT:  # the reference scales its variances by 1610 / 1609
+        errors = [0.0299, 0.0307, 0.0290, 0.0085, 0.0294, 0.1702]
+        np.testing.assert_allclose(fit.std_errors * (1610 / 1609) ** 0.5, errors, atol=5.1e-5)
+
+
+def test_the_clubs_without_competition(reference, tmp_path):
+    panel, game = datasets.clubs()
+    dg.EfficientPseudoLikelihood(game).fit(panel).save(tmp_path / "clubs.npz")
+    fit = dg.load(tmp_path / "clubs.npz")
+    result = dg.counterfactual(fit, panel, params={"rivals": 0.0}, periods=12, start="first")
+    for name, levels, digits in [
+        ("path.mean", [0.3510, 0.4000], 4),
+        ("long_run.firms", [2.031, 2.871], 3),
+    ]:
+        place = result.names.index(name)
+        assert [round(float(x[place]), digits) for x in (result.before, result.after)] == levels
+        assert 0 < result.std_error(name) < result[name]
+
+
+def test_rusts_buses(reference):
+    panel, game = datasets.buses()
+    fit = dg.EfficientPseudoLikelihood(game, fixed={"entry": 0.0}).fit(panel)
+    np.testing.assert_allclose(fit.estimates[:2], [10.0750, -2.2930], atol=2e-4)
+    assert fit.converged and fit.log_likelihood == pytest.approx(-163.584, abs=5e-4)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    design = dg.designs.dynamic_entry(firms=2)
+    return design.game.simulate_panel(design.draw(0, 400), 0, 6)
+
+
+def game_on(panel, discount=0.95):
+    """With an estimated transition."""
+    payoff = dg.LinearPayoff(panel, ["size", "rivals"], rivals="log")
+    return dg.DynamicGame(payoff, dg.States(panel, ["size"]), discount)
+
+
+@pytest.mark.parametrize(
+    ("kind", "script"),
+    [
+        (dg.PseudoLikelihood, dynamic_scripts.npl),
+        (dg.EfficientPseudoLikelihood, dynamic_scripts.epl),
+    ],
+)
+def test_estimates_equal_those_of_plain_scripts(panel, kind, script):
+    fit = kind(game := game_on(panel)).fit(panel)
+    model = dynamic_scripts.Model(2, np.asarray(game.states.transition[0]))
+    np.testing.assert_allclose(fit.estimates[:5], script(model, panel), atol=1e-6)
+    assert "transition" not in fit.summary() and fit.errors.startswith("clustered")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        dg.EfficientPseudoLikelihood,
+        dg.PseudoLikelihood,
+        lambda game: dg.PseudoLikelihood(game, 2),
+        lambda game: dg.GMM(game, "one-step", moments=exactly_five),
+    ],
+)
+def test_the_influence_follows_a_market_through_the_estimated_transition(panel, kind):
+    estimator, step = kind(game_on(panel)), 1e-3 * np.random.default_rng(0).normal(size=2400)
+    fit, up, down = (estimator.fit(panel.with_counts(2 + k * step)) for k in (0, 1, -1))
+    assert fit.converged
+    expected = (up.estimates - down.estimates) / 2
+    np.testing.assert_allclose(step @ fit.influence, expected, rtol=2e-3, atol=1e-9)
+
+
+def exactly_five(game, markets):
+    residuals = game.block_residuals(markets.rows())
+    shared = markets.covariates[:, :, 1], markets.previous, markets.previous[:, ::-1]
+    return jax.numpy.column_stack([residuals, *((residuals * x).sum(1) for x in shared)])
+
+
+def test_with_no_future_and_no_entry_cost_it_is_the_static_game(panel):
+    game = game_on(panel, 0.0)
+    fit = dg.EfficientPseudoLikelihood(game, fixed={"entry": 0.0}).fit(panel)
+    static = dg.MaximumLikelihood(dg.BayesianGame(game.payoff)).fit(panel)
+    assert fit.converged and fit.log_likelihood == pytest.approx(static.log_likelihood, abs=1e-8)
+    np.testing.assert_allclose(fit.estimates[:4], static.estimates, atol=1e-6)
+    np.testing.assert_allclose(fit.std_errors[:4], static.std_errors, rtol=1e-5)
+
+
+def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_says_so():
+    design = dg.designs.dynamic_duopoly("ii")
+    markets = design.draw(0, 8000)
+    fit = design.estimator.fit(markets)
+    assert fit.converged and abs(fit["rivals"] + 2.4) < 3 * fit.std_error("rivals") < 0.2
+    with pytest.warns(dg.DiffgamesWarning, match="EfficientPseudoLikelihood"):
+        assert dg.PseudoLikelihood(design.estimator.game).fit(markets).status == dg.Status.UNSTABLE
+    # Weak competition has one equilibrium, which is symmetric, so this one ends on the way there.
+    with pytest.warns(dg.DiffgamesWarning, match="vanishes"):
+        assert np.isnan(dg.counterfactual(fit, markets, params={"rivals": 0.0})["1"])
