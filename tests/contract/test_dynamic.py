@@ -4,7 +4,7 @@ import numpy as np
 import diffgames as dg
 from tests.contract.contract import Case, Contract, Promises, over
 
-ROWS = 144  # the smallest common shape, so fewer rows compile nothing more
+ROWS = 140  # so few that four fifths of them compile nothing more
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 TRUTH = {"A.Intercept": 0.2, "B.Intercept": -0.2, "size": 0.5, "cost": -1.0, "rivals": -1.0}
 

@@ -88,6 +88,7 @@ def test_estimates_equal_those_of_plain_scripts(panel, kind, script):
         lambda game: dg.GMM(game, "one-step", moments=exactly_five),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The counts are not whole")
 def test_the_influence_follows_a_market_through_the_estimated_transition(panel, kind):
     estimator, step = kind(game_on(panel)), 1e-3 * np.random.default_rng(0).normal(size=2400)
     fit, up, down = (estimator.fit(panel.with_counts(2 + k * step)) for k in (0, 1, -1))
@@ -106,7 +107,9 @@ def test_with_no_future_and_no_entry_cost_it_is_the_static_game(panel):
     game = game_on(panel, 0.0)
     fit = dg.EfficientPseudoLikelihood(game, fixed={"entry": 0.0}).fit(panel)
     static = dg.MaximumLikelihood(dg.BayesianGame(game.payoff)).fit(panel)
-    assert fit.converged and fit.log_likelihood == pytest.approx(static.log_likelihood, abs=1e-8)
+    assert fit.converged and fit.log_likelihood == pytest.approx(
+        float(static.log_likelihood), abs=1e-8
+    )
     np.testing.assert_allclose(fit.estimates[:4], static.estimates, atol=1e-6)
     np.testing.assert_allclose(fit.std_errors[:4], static.std_errors, rtol=1e-5)
 
@@ -118,6 +121,6 @@ def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_say
     assert fit.converged and abs(fit["rivals"] + 2.4) < 3 * fit.std_error("rivals") < 0.2
     with pytest.warns(dg.DiffgamesWarning, match="EfficientPseudoLikelihood"):
         assert dg.PseudoLikelihood(design.estimator.game).fit(markets).status == dg.Status.UNSTABLE
-    # Weak competition has one equilibrium, which is symmetric, so this one ends on the way there.
+    # One firm alone has a single, stable equilibrium, so a saddle must end on the way there.
     with pytest.warns(dg.DiffgamesWarning, match="vanishes"):
-        assert np.isnan(dg.counterfactual(fit, markets, params={"rivals": 0.0})["1"])
+        assert np.isnan(dg.counterfactual(fit, markets, markets.without("1"))["2"])
