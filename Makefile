@@ -7,7 +7,7 @@ OLDEST_PYTHON ?= python3.11
 PYTEST = pytest -n 2 --dist worksteal
 QUICK = $(PYTEST) -m "not slow" tests
 
-.PHONY: demo test test-quick test-newest test-oldest lint
+.PHONY: demo test test-quick test-newest test-oldest lint docs tutorials
 
 demo: $(VENV)/.installed
 	$(BIN)/diffgames demo
@@ -37,6 +37,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build
+
+# Runs the tutorials, and writes what they print and draw into their pages.
+tutorials: $(VENV)/.installed
+	$(BIN)/python docs/refresh.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -46,4 +53,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed

@@ -67,6 +67,8 @@ def example_names():
 @pytest.fixture(autouse=True)
 def _docstring_names(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
+        if ".datasets." in request.node.name and not os.environ.get("DIFFGAMES_REFERENCE"):
+            pytest.skip("No test downloads data. Set DIFFGAMES_REFERENCE.")
         doctest_namespace.update(example_names())
 
 

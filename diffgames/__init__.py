@@ -8,7 +8,7 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from diffgames import auctions, sieves
+from diffgames import auctions, datasets, sieves
 from diffgames.data import Market, Markets
 from diffgames.equilibria.layer import fixed_point
 from diffgames.equilibria.listing import Equilibria
@@ -37,6 +37,7 @@ from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import incumbent
+from diffgames.inference.comparisons import likelihood_ratio_test, vuong_test
 from diffgames.inference.counterfactual import counterfactual
 from diffgames.inference.effects import marginal_effects
 from diffgames.inference.functions import delta_method, projection_interval, wald
@@ -60,6 +61,7 @@ from diffgames.report.tables import Table, table
 from diffgames.results import Estimates, ShockLaw, TestResult
 from diffgames.results.fit import Fit, load
 from diffgames.results.intervals import Intervals
+from diffgames.results.predictions import outcome_table
 from diffgames.selection import (
     AbstractSelection,
     BestFor,
@@ -125,12 +127,14 @@ __all__ = [
     "bootstrap",
     "confidence_set",
     "counterfactual",
+    "datasets",
     "delta_method",
     "designs",
     "entry_thresholds",
     "fixed_point",
     "incumbent",
     "incumbent_test",
+    "likelihood_ratio_test",
     "load",
     "marginal_effects",
     "mean_payoff",
@@ -139,6 +143,7 @@ __all__ = [
     "multiplicity_test",
     "nash_equilibria",
     "order_shares",
+    "outcome_table",
     "overidentification_test",
     "plot",
     "posterior",
@@ -151,5 +156,6 @@ __all__ = [
     "sieves",
     "specification_test",
     "table",
+    "vuong_test",
     "wald",
 ]

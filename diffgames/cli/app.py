@@ -17,7 +17,6 @@ from diffgames.report import figures, plots, tables
 from diffgames.results import text
 
 app = typer.Typer(
-    help="Estimate discrete games, static and dynamic.",
     add_completion=False,
     pretty_exceptions_enable=False,
     no_args_is_help=True,
@@ -40,6 +39,24 @@ PROFILE = "a,b or all: report intervals that invert the estimator's test, in pla
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
 TRANSITION = "dynamic: a file whose last columns hold the moves' probabilities or counts."
 NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"diffgames {dg.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Estimate discrete games, static and dynamic."""
 
 
 @app.command()

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data.history import History, previous_actions
 from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known, unknown
+from diffgames.tables.labels import Labels
 from diffgames.tables.sources import Sources
 
 INTERCEPT = "Intercept"
@@ -96,6 +97,7 @@ class Markets(eqx.Module):
     sources: Sources | None = None
     previous: Int[Array, "markets players"] | None = None
     history: History | None = None
+    labels: Labels | None = None
 
     @classmethod
     def from_table(
@@ -145,6 +147,7 @@ class Markets(eqx.Module):
         dropped = jnp.asarray(np.int32(built.n_dropped))
         markets = cls.from_arrays(**built.arrays)
         markets = markets._replace(recipe=built.recipe, n_dropped=dropped, sources=built.sources)
+        markets = markets._replace(labels=jax.device_put(Labels.of(built.index)))
         if built.history is None:
             return markets
         panel = markets._replace(history=History(*map(jnp.asarray, built.history)))
@@ -364,7 +367,7 @@ class Markets(eqx.Module):
 
     def _replace(self, **changes: Any) -> Markets:
         if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
-            changes["sources"] = None
+            changes["sources"] = changes["labels"] = None
         copy = object.__new__(type(self))  # every fit calls this, and the constructor is slow
         vars(copy).update(vars(self), **changes)
         return copy

@@ -1,6 +1,7 @@
 """The markets that an estimator or a test is to use: by `where=`, by weight or by row."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -68,6 +69,27 @@ def weighed(markets: Markets) -> Markets:
     if is_concrete(markets.weights) and np.all(np.asarray(markets.weights) != 0):
         return markets
     return restricted(markets, markets.weights != 0)
+
+
+def facts(markets: Markets) -> dict[str, Array]:
+    """How many rows count for anything, and how many markets they stand for.
+
+    `sample` sums up who did what in them, and with what weight, so that other samples differ in it.
+    """
+    given = markets.weights, markets.counts, markets.actions
+    xp: Any = np if is_concrete(*given) else jnp  # NumPy compiles nothing
+    weights, counts, actions = map(xp.asarray, given if xp is np else jax.lax.stop_gradient(given))
+    each = counts * (weights > 0)
+    phases = np.sqrt(2.0 + np.argsort(np.argsort(markets.players)))
+    marks = xp.sin(1.0 * xp.cumsum(each > 0)) * (1 + actions @ phases)
+    with np.errstate(invalid="ignore"):
+        shares = weights / weights.max()
+    return {
+        "rows": xp.asarray(xp.sum(each > 0)),
+        "occurrences": xp.asarray(each.sum()),
+        "sample": xp.asarray(xp.sum(shares * each * marks)),
+        "weighted": xp.asarray(xp.any((shares > 0) & (shares < 1))),
+    }
 
 
 def is_usable(markets: Markets) -> Bool[Array, ""]:

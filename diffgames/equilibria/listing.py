@@ -1,5 +1,7 @@
 """`Equilibria`: a list of equilibria with a fixed shape."""
 
+import html
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,9 @@ class Equilibria(eqx.Module):
             f"Equilibria of {complete.size:,} games: {tally}. "
             f"Lists that may not be complete: {np.sum(~complete):,}."
         )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def _table(strategies: Float[np.ndarray, "equilibria players actions"], complete: bool) -> str:

@@ -62,7 +62,7 @@ def fit_by(
     else:
         mapped = is_mapped(estimator, bare, key)
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
-    diagnostics = fit.diagnostics | _sizes(markets)
+    diagnostics = fit.diagnostics | subsets.facts(markets)
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
@@ -72,13 +72,6 @@ def fit_by(
         for line in summary.notes(fit, warnings_only=True):
             warn(line)
     return fit
-
-
-def _sizes(markets: Markets) -> dict[str, Array]:
-    """How many rows count for anything, and how many markets they stand for."""
-    xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp  # NumPy compiles nothing
-    each = xp.asarray(markets.counts) * (xp.asarray(markets.weights) > 0)
-    return {"rows": xp.asarray(xp.sum(each > 0)), "occurrences": xp.asarray(each.sum())}
 
 
 def _on_device(fit: Fit) -> Fit:

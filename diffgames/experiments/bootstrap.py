@@ -15,7 +15,7 @@ from diffgames.experiments.defaults import defaults_in_force
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import require_level
-from diffgames.results import Estimates, Fit
+from diffgames.results import Estimates, Fit, text
 from diffgames.results.archive import PathLike
 
 
@@ -48,11 +48,12 @@ class Bootstrap(Estimates):
         low, high = np.quantile(good, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return self._pick(low, name), self._pick(high, name)
 
-    def __repr__(self) -> str:
-        return (
+    def _parts(self) -> text.Parts:
+        title = (
             f"Bootstrap by {self.by}, with percentile intervals: {len(self.status)} replications, "
-            f"of which {(~self.converged).sum()} failed\n\n{Estimates.__repr__(self)}"
+            f"of which {(~self.converged).sum()} failed"
         )
+        return [title, "", *super()._parts()]
 
 
 def bootstrap(

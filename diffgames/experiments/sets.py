@@ -60,9 +60,16 @@ class Sets:
         }
 
     def __repr__(self) -> str:
+        return text.as_text(self.parts())
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self.parts())
+
+    def parts(self) -> text.Parts:
+        """What it shows."""
         rows = [
             [name, text.number(truth), *map(cell, self.statistics(name).values())]
             for name, truth in zip(self.names, self.truth, strict=True)
         ]
         header = ["", "truth", "cover", "median width", "unbounded", "in pieces", "empty", "failed"]
-        return text.grid(header, rows)
+        return [text.Grid(header, rows)]

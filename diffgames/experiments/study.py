@@ -54,6 +54,13 @@ class Replications:
         }
 
     def __repr__(self) -> str:
+        return text.as_text(self.parts())
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self.parts())
+
+    def parts(self) -> text.Parts:
+        """What it shows."""
         rows = []
         for name, truth in zip(self.names, self.truth, strict=True):
             if name not in self.fixed:
@@ -68,7 +75,7 @@ class Replications:
         if causes:
             failed += ": " + ", ".join(f"{count} {cause}" for cause, count in causes.items())
             failed += ". Coverage counts them as misses; the other columns leave them out."
-        return f"{text.grid(header, rows)}\n{failed}"
+        return [text.Grid(header, rows), failed]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -122,19 +129,25 @@ class Study:
 
     def summary(self) -> str:
         """The tables of all estimators and tests."""
-        parts = [
+        return text.as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self._parts())
+
+    def _parts(self) -> text.Parts:
+        parts: text.Parts = [
             f"{self.replications} replications of {self.n_markets} markets. "
             "Simulation errors are in parentheses."
         ]
-        runs = *self.estimators.items(), *self.intervals.items()
-        parts += [f"{text.printable(label)}\n{run!r}" for label, run in runs]
+        for label, run in (*self.estimators.items(), *self.intervals.items()):
+            parts += ["", text.printable(label), *run.parts()]
         rows = []
         for test, values in self.p_values.items():
             rates = (cell(self.rejection_rate(test, level)) for level in (0.01, 0.05, 0.1))
             rows.append([test, *rates, str(np.isnan(values).sum())])
         if rows:
-            parts.append(text.grid(["Rejection rate", "at 1%", "at 5%", "at 10%", "failed"], rows))
-        return "\n\n".join(parts)
+            parts += ["", text.Grid(["Rejection rate", "at 1%", "at 5%", "at 10%", "failed"], rows)]
+        return parts
 
     def __repr__(self) -> str:
         return self.summary()

@@ -33,14 +33,12 @@ class Counterfactual(Estimates):
     before: Float[Array, " outcomes"]
     after: Float[Array, " outcomes"]
 
-    def __repr__(self) -> str:
-        if not self._is_one():
-            return Estimates.__repr__(self)
+    def _parts(self) -> text.Parts:
         levels = zip(summary.rows(self), self.before.tolist(), self.after.tolist(), strict=True)
         rows = [
             [row[0], f"{before:.4f}", f"{after:.4f}", *row[1:]] for row, before, after in levels
         ]
-        return text.grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)
+        return [text.Grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)]
 
 
 Changes = Mapping[str, ArrayLike | Callable[[dict[str, Array]], ArrayLike]]

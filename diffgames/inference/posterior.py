@@ -10,7 +10,7 @@ from diffgames.estimators.quasi_bayes import Chains
 from diffgames.inference.functions import require_usable
 from diffgames.inputs import DataError
 from diffgames.numerics.statistics import require_level
-from diffgames.results import Estimates, Fit
+from diffgames.results import Estimates, Fit, text
 
 
 class Posterior(Estimates):
@@ -25,8 +25,8 @@ class Posterior(Estimates):
         low, high = jnp.quantile(self.draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
         return self._pick(low, name), self._pick(high, name)
 
-    def __repr__(self) -> str:
-        return f"Medians, with quantile intervals\n\n{Estimates.__repr__(self)}"
+    def _parts(self) -> text.Parts:
+        return ["Medians, with quantile intervals", "", *super()._parts()]
 
 
 def posterior(fit: Fit) -> Posterior:

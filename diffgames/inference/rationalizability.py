@@ -68,6 +68,12 @@ class ConfidenceSet:
     at_edge: tuple[str, ...]
 
     def __repr__(self) -> str:
+        return text.as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self._parts())
+
+    def _parts(self) -> text.Parts:
         line = f"Confidence set: {self.accepted.sum()} of {len(self.points)} points not rejected"
         rows = [
             [
@@ -77,7 +83,7 @@ class ConfidenceSet:
             ]
             for name, ends in self.ranges.items()
         ]
-        return f"{line}\n{text.grid(['', 'lowest', 'highest', ''], rows)}" if rows else line
+        return [line, text.Grid(["", "lowest", "highest", ""], rows)] if rows else [line]
 
 
 def confidence_set(

@@ -15,7 +15,7 @@ from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of, with_errors
 from diffgames.inputs import DataError, is_concrete, quoted, require_known, warn
 from diffgames.numerics import compiled, linear, statistics
-from diffgames.results import Estimates, Fit, TestResult
+from diffgames.results import Estimates, Fit, TestResult, text
 
 Firms = Float[Array, " firms"]
 
@@ -33,9 +33,8 @@ class Thresholds(Estimates):
     test: TestResult | None
     variable: str = eqx.field(static=True)
 
-    def __repr__(self) -> str:
-        table = Estimates.__repr__(self)
-        return f"{table}\n\n{self.test}" if self.test is not None and self._is_one() else table
+    def _parts(self) -> text.Parts:
+        return super()._parts() + ([] if self.test is None else ["", repr(self.test)])
 
 
 def entry_thresholds(fit: Fit, markets: Markets, variable: str | None = None) -> Thresholds:

@@ -45,6 +45,7 @@ class Table:
     names: dict[str, str]  # each parameter's label
     stars: bool
     digits: int
+    criteria: bool = False
 
     def to_text(self) -> str:
         """Aligned columns for a terminal."""
@@ -160,8 +161,8 @@ class Table:
 
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = ["Markets", "With their counts", "Log-likelihood", "J statistic", "J p-value"]
-        order += ["Errors", "Sets", "Converged"]
+        order = ["Markets", "With their counts", "Log-likelihood", "AIC", "BIC"]
+        order += ["J statistic", "J p-value", "Errors", "Sets", "Converged"]
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
 
@@ -184,6 +185,8 @@ class Table:
             facts["With their counts"] = total
         if fit.log_likelihood is not None:
             facts["Log-likelihood"] = self._number(fit.log_likelihood)
+        if self.criteria and fit.aic is not None:
+            facts |= {"AIC": self._number(fit.aic), "BIC": self._number(fit.bic)}
         if fit.diagnostics.get("j_degrees", 0) > 0:
             facts["J statistic"] = self._number(fit.diagnostics["j_statistic"])
             facts["J p-value"] = f"{float(fit.diagnostics['j_p_value']):.{self.digits}f}"
@@ -265,6 +268,7 @@ def table(
     names: Sequence[str] | Mapping[str, str] | None = None,
     stars: bool = False,
     digits: int = 3,
+    criteria: bool = False,
 ) -> Table:
     """Put fits side by side, with their errors and fit statistics.
 
@@ -272,10 +276,11 @@ def table(
         fits: A list of fits, bootstraps or intervals, or a dict from each column's label to one.
         names: The parameters to show, in order, or a dict from each to its label.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
+        criteria: Whether to show the AIC and BIC of fits that have a likelihood.
 
     >>> "Rival's entry" in dg.table({"Logit": fit}, names={"rivals": "Rival's entry"}).to_markdown()
     True
     """
     require_count("digits", digits)
     columns = labelled(fits)
-    return Table(columns, chosen_names(columns, names), bool(stars), digits)
+    return Table(columns, chosen_names(columns, names), bool(stars), digits, bool(criteria))

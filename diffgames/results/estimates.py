@@ -84,7 +84,13 @@ class Estimates(eqx.Module):
     def __repr__(self) -> str:
         if not self._is_one():
             return f"{type(self).__name__}({quoted(self.names)})"
-        return text.grid(summary.HEADER, summary.rows(self))
+        return text.as_text(self._parts())
+
+    def _repr_html_(self) -> str | None:
+        return text.as_html(self._parts()) if self._is_one() else None
+
+    def _parts(self) -> text.Parts:
+        return [text.Grid(summary.HEADER, summary.rows(self))]
 
     def _pick(self, values: Float[Array, "*batch params"], name: str | None) -> Any:
         """One name's value; a float where it can be read, which prints and compares as one."""

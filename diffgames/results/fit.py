@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffgames.games import Note
 from diffgames.inputs import is_concrete
 from diffgames.numerics import Status
-from diffgames.results import storage, summary
+from diffgames.results import criteria, predictions, storage, summary
 from diffgames.results.estimates import Estimates, standard_errors
 
 
@@ -65,6 +65,30 @@ class Fit(Estimates):
         """The standard errors, in the order of `names`. An estimate at its bound has NaN."""
         errors, at_bound = standard_errors(self.covariance), self.diagnostics.get("at_bound")
         return errors if at_bound is None else jnp.where(at_bound, jnp.nan, errors)
+
+    @property
+    def aic(self) -> Float[Array, "*batch"] | None:
+        """Akaike's information criterion, where there is a likelihood. Lower is better."""
+        return criteria.criterion(self, bayesian=False)
+
+    @property
+    def bic(self) -> Float[Array, "*batch"] | None:
+        """Schwarz's Bayesian criterion, for a sample of the markets that counted."""
+        return criteria.criterion(self, bayesian=True)
+
+    def predict(self, markets: Any, of: str = "players") -> Any:
+        """A data frame of the fitted game's probabilities, with the table's own index.
+
+        Args:
+            markets: `Markets`, or a table or file to build them from with this fit's formulas.
+            of: "players" gives each one's probability of acting, "profiles" that of each whole
+                profile, and "counts" that of each number acting.
+
+        >>> list(fit.predict(markets).columns)
+        ['A', 'B']
+        """
+        self._require_one("predict")
+        return predictions.predict(self, markets, of)
 
     @property
     def message(self) -> str:

@@ -36,3 +36,6 @@ class TestResult(eqx.Module):
             line += f" on {float(self.degrees_of_freedom):.0f} degrees of freedom"
         line += f", p-value {text.number(float(self.p_value))}"
         return "\n  ".join([line, *(repr(part) for part in self.parts.values())])
+
+    def _repr_html_(self) -> str:
+        return text.as_html([repr(self)])

@@ -57,6 +57,7 @@ HOMES = {
     "Equilibria": "diffgames.equilibria.listing:Equilibria",
     "Markets": "diffgames.data.markets:Markets",
     "History": "diffgames.data.history:History",
+    "Labels": "diffgames.tables.labels:Labels",
     "Sources": "diffgames.tables.sources:Sources",
 }
 
@@ -83,7 +84,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "LogitSelection": {"sieve": None},
     "SequentialGame": {"select": "stage"},
     "IncumbentGame": {"selection": None},
-    "Markets": dict.fromkeys(["sources", "previous", "history"]),
+    "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]),
     "BayesianGame": {"quadrature": "hermite"},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite", "pure": False, "shock": None},
 }

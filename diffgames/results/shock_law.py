@@ -4,6 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from diffgames.inputs import is_concrete
+from diffgames.results import text
+
 
 class ShockLaw(eqx.Module):
     """A distribution function on the range where it is identified. Outside it, results are NaN.
@@ -29,3 +32,9 @@ class ShockLaw(eqx.Module):
     def quantile(self, level: ArrayLike) -> Float[Array, "..."]:
         """The cost below which the shock falls with this probability."""
         return jnp.interp(jnp.asarray(level), self.probabilities, self.costs, jnp.nan, jnp.nan)
+
+    def _repr_html_(self) -> str | None:
+        if not is_concrete(self) or self.costs.ndim != 1:
+            return None
+        rows = [[f"{k / 10}", text.number(float(self.quantile(k / 10)))] for k in range(1, 10)]
+        return text.as_html(["Deciles of the shock", text.Grid(["probability", "shock"], rows)])

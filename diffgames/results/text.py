@@ -4,6 +4,33 @@ import html
 import io
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Grid(NamedTuple):
+    """A table's cells."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Parts = list[str | Grid]  # what a result shows, from top to bottom; "" is a blank line
+
+
+def as_text(parts: Parts) -> str:
+    """The parts for a terminal."""
+    return "\n".join(part if isinstance(part, str) else grid(*part) for part in parts)
+
+
+def as_html(parts: Parts) -> str:
+    """The parts for a notebook."""
+
+    def shown(part: str | Grid) -> str:
+        if isinstance(part, Grid):
+            return html_grid(*part)
+        return "<p>" + "<br>".join(map(html.escape, part.splitlines())) + "</p>"
+
+    return "<div>" + "\n".join(shown(part) for part in parts if part) + "</div>"
 
 
 def number(value: float, digits: int = 4) -> str:

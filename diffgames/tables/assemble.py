@@ -28,6 +28,7 @@ class Built(NamedTuple):
     n_dropped: int
     history: tuple[np.ndarray, ...] | None
     rows: Bool[np.ndarray, " markets"] | None  # of a panel: those that are not only initial states
+    index: pd.Index
 
 
 def build(
@@ -74,7 +75,22 @@ def build(
         arrays["previous"] = np.where(rows[:, None], past["previous"], 0.0)
     if "history" in past:
         arrays.setdefault("clusters", past["history"][1])
-    return Built(arrays, json.dumps(recipe), sources, n_dropped, past.get("history"), rows)
+    index = _index(source, table, layout, recipe)[kept]
+    return Built(arrays, json.dumps(recipe), sources, n_dropped, past.get("history"), rows, index)
+
+
+def _index(source: Any, table: Table, layout: Layout, recipe: Recipe) -> pd.Index:
+    """A label for each market: its row's, or in a long table what names it."""
+    if recipe["player"] is None:
+        rows = table.frame.index
+        return source.index[rows] if isinstance(source, pd.DataFrame) else rows
+    firsts = np.unique(layout.market_of_row, return_index=True)[1]
+    names = [*recipe["market"], *as_names(recipe.get("period"))]
+    columns = [np.asarray(table.identifiers(name))[firsts] for name in names]
+    if isinstance(source, pd.DataFrame):  # in the frame's own types, so that a join finds them
+        columns = [table.frame[table.find(name)].iloc[firsts] for name in names]
+    index = pd.MultiIndex.from_arrays(columns, names=names)
+    return index if len(names) > 1 else index.get_level_values(0)
 
 
 def _opened(

@@ -24,6 +24,10 @@ def file(tmp_path):
     return tmp_path / "d.csv"
 
 
+def test_the_version():
+    assert run("--version").stdout == f"diffgames {dg.__version__}\n"
+
+
 def test_json_is_alone_on_standard_output(file):
     file.write_text(D + "1,\n")
     result = run("fit", file, "-f", "y ~ x", "--json", "--covariance", "hessian")

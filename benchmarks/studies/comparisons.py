@@ -1,0 +1,30 @@
+"""The size of the tests between fits."""
+
+import jax
+import numpy as np
+
+import diffgames as dg
+from benchmarks.harness import mean
+from diffgames.numerics import compiled
+
+
+def accuracy(tiny):
+    if tiny:
+        return print("The tests check these statistics.\nRun without --tiny for their size.")
+    design = dg.designs.two_player_entry()
+    game, keys = design.estimator.game, jax.random.split(jax.random.key(0), 1000)
+    held = dg.MaximumLikelihood(game, fixed={"rivals": -1.5})
+    # The firms are alike, so a game in which one ignores its cost is as wrong as its mirror image.
+    alike = design.game.with_params({"B.Intercept": 0.8})
+    apart = dg.BayesianGame(dg.LinearPayoff(design.draw(0, 10), ["size", "rivals"]))
+    wrong = [dg.MaximumLikelihood(apart, fixed={f"{who}.cost": 0.0}) for who in "AB"]
+
+    def p_values(key):
+        markets = design.draw(key, 1000)
+        ratio = dg.likelihood_ratio_test(held.fit(markets), design.estimator.fit(markets))
+        markets = alike.simulate(markets, jax.random.fold_in(key, 1))
+        return ratio.p_value, dg.vuong_test(*(e.fit(markets) for e in wrong), markets).p_value
+
+    found = compiled(lambda keys: jax.lax.map(p_values, keys))(keys)
+    for label, values in zip(("Likelihood ratio", "Vuong"), map(np.asarray, found), strict=True):
+        print(f"{label}: rejects {mean(~(values >= 0.05))}, with {np.isnan(values).sum()} failed")

@@ -1,0 +1,39 @@
+"""What kind of likelihood a fit has, and the information criteria that follow from it.
+
+The kind is read from the title, which every saved fit has.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+MAXIMA = ("Maximum likelihood", "Efficient pseudo-likelihood")
+# The two-step's is no likelihood of the game, and networks have no count of parameters.
+LIKELIHOODS = (*MAXIMA, "Penalised maximum likelihood", "NPL", "Simulated likelihood")
+
+
+def is_maximum(fit: Any) -> bool:
+    """Whether the estimate maximises the game's own likelihood."""
+    return fit.title.startswith(MAXIMA)
+
+
+def is_of_counts(fit: Any) -> bool:
+    """Whether that likelihood is of the number who act, and not of who did."""
+    return "of the count" in fit.title.partition(":")[0]
+
+
+def n_params(fit: Any) -> Any:
+    """The free parameters. A penalised law counts by its effective number; a transition, whose
+    moves are not in the likelihood, does not count."""
+    shown = sum(name not in (*fit.fixed, *fit.hidden) for name in fit.names)
+    return shown + fit.diagnostics.get("law_degrees", 0.0)
+
+
+def criterion(fit: Any, bayesian: bool) -> Float[Array, "*batch"] | None:
+    """Akaike's or Schwarz's criterion, or None without a likelihood."""
+    if fit.log_likelihood is None or not fit.title.startswith(LIKELIHOODS):
+        return None
+    size = fit.diagnostics.get("occurrences", fit.n_markets) - fit.diagnostics.get("set_aside", 0)
+    price = jnp.log(size) if bayesian else 2.0
+    return jnp.where(fit.converged, price * n_params(fit) - 2 * fit.log_likelihood, jnp.nan)

@@ -1,0 +1,69 @@
+"""A fitted game's probabilities as data frames."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffgames.data import Markets
+from diffgames.games import implied, protocols
+from diffgames.inputs import DataError, require_known, warn
+
+
+def _prepared(fit: Any, markets: Any) -> Markets:
+    if getattr(fit, "game", None) is None:
+        raise DataError(
+            "This fit holds no game to predict from. If it was saved with classes of your own, use "
+            "dg.load(path, classes=[...]); otherwise use an estimator that takes a game."
+        )
+    if not fit.converged:
+        warn(f"The fit did not converge, so these are only its last point's. {fit.message}")
+    return markets if isinstance(markets, Markets) else Markets.from_table(markets, like=fit)
+
+
+def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets profiles"], Any]:
+    import pandas as pd
+
+    chances = np.asarray(game.probabilities(markets))
+    profiles = itertools.product(*map(range, chances.shape[1:]))
+    names = pd.MultiIndex.from_tuples(list(profiles), names=markets.players)
+    return chances.reshape(len(chances), -1), names
+
+
+def predict(fit: Any, markets: Any, of: str) -> Any:
+    """`Fit.predict`."""
+    import pandas as pd
+
+    require_known("value of of=", [of], ["players", "profiles", "counts"])
+    markets, game = _prepared(fit, markets), fit.game
+    if of == "profiles":
+        values, names = _by_profile(game, markets)
+    elif of == "counts" or protocols.has(game, protocols.Outcomes):
+        values = np.asarray(game.count_probabilities(markets))
+        names = [f"count[{k}]" for k in range(values.shape[1])]
+    else:
+        each = np.asarray(game.choice_probabilities(markets))[:, :, 1:]
+        ends = [f"[{a + 1}]" for a in range(each.shape[2])] if each.shape[2] > 1 else [""]
+        values = each.reshape(len(each), -1)
+        names = [player + end for player in markets.players for end in ends]
+    return pd.DataFrame(values, markets.labels and markets.labels.index(), names)
+
+
+def outcome_table(fit: Any, markets: Any) -> Any:
+    """A data frame of how often each profile of actions was `observed`, and is `predicted`.
+
+    Markets count by their weights and counts.
+
+    >>> outcomes = dg.outcome_table(fit, markets)
+    >>> outcomes.index.names, outcomes.sum().round().to_dict()
+    (FrozenList(['A', 'B']), {'observed': 400.0, 'predicted': 400.0})
+    """
+    import pandas as pd
+
+    markets = _prepared(fit, markets)
+    (chances, names), mass = _by_profile(fit.game, markets), np.asarray(markets.mass)
+    observed = np.asarray(implied.happened(markets.rows(), len(names))) @ mass
+    return pd.DataFrame(
+        dict(observed=observed, predicted=mass[mass > 0] @ chances[mass > 0]), names
+    )

@@ -1,0 +1,72 @@
+"""The site: the README, the manual's own Markdown, and a reference from the docstrings."""
+
+import inspect
+import re
+from pathlib import Path
+
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
+import diffgames as dg
+
+ROOT = Path(__file__).parent.parent
+
+project, release = "diffgames", dg.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+html_theme, html_title = "furo", "diffgames"
+html_show_copyright = html_show_sourcelink = False
+html_math_renderer = "mathml"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
+
+
+def front_page():
+    """The README, whose lists of pages give the site its contents."""
+    page = (ROOT / "README.md").read_text().replace("](docs/", "](")
+    for title, part in re.findall(r"^### (.*)\n((?:(?!#).*\n)*)", page, re.MULTILINE):
+        links = re.findall(r"^\| \[(.*?)\]\((.*?)\.md\)", part, re.MULTILINE)
+        entries = "".join(f"{label} <{target}>\n" for label, target in links)
+        page += f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n{entries}```\n"
+    return page
+
+
+def directives(module, path):
+    """An entry for each public name, and then a section for each public module."""
+    members = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+    page = ""
+    for name, value in members.items():
+        if inspect.isclass(value):
+            own = "   :members:\n   :inherited-members: Module, BaseException, int, tuple, Enum\n"
+            page += f"```{{eval-rst}}\n.. autoclass:: {path}.{name}\n{own}```\n\n"
+        elif not inspect.ismodule(value):
+            page += f"```{{eval-rst}}\n.. autofunction:: {path}.{name}\n```\n\n"
+    for name, value in members.items():
+        if inspect.ismodule(value):
+            page += f"## `dg.{name}`\n\n{value.__doc__}\n\n{directives(value, f'{path}::{name}')}"
+    return page
+
+
+def fill(app, name, source):
+    if name == "index":
+        source[0] = front_page()
+    elif name == "reference":
+        source[0] += "\n## `dg`\n\n" + directives(dg, "diffgames")
+
+
+def as_mathml(writer, node):
+    """Browsers draw MathML themselves, so the site loads no script or font for it."""
+    block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext(), as_block=block)
+    writer.body.append(f'<div class="equation">{mathml}</div>' if block else mathml)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.connect("source-read", fill)
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))

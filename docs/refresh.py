@@ -1,0 +1,35 @@
+"""`python docs/refresh.py [page ...]` runs pages, and writes their output and plots into them.
+
+A `text` block that follows a Python block gets what that prints. Plots are saved beside the page.
+"""
+
+import contextlib
+import io
+import re
+import sys
+import warnings
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BLOCK = re.compile(r"(^```python[^\n]*\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.DOTALL | re.M)
+
+
+def refresh(page):
+    names = {"__name__": "__main__"}
+
+    def run(match):
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a summary repeats them
+            exec(match[2], names)
+        return match[1] + (f"\n```text\n{printed.getvalue().rstrip()}\n```\n" if match[3] else "")
+
+    with contextlib.chdir(page.parent):
+        page.write_text(BLOCK.sub(run, page.read_text()))
+
+
+if __name__ == "__main__":
+    every = [ROOT / "README.md", *sorted((ROOT / "docs/tutorials").glob("*.md"))]
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or every:
+        print(page.name, flush=True)
+        refresh(page)
