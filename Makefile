@@ -7,7 +7,7 @@ OLDEST_PYTHON ?= python3.11
 PYTEST = pytest -n 2 --dist worksteal
 QUICK = $(PYTEST) -m "not slow" tests
 
-.PHONY: demo test test-quick test-newest test-oldest lint docs tutorials
+.PHONY: demo test test-quick install-newest test-newest test-oldest lint docs tutorials
 
 demo: $(VENV)/.installed
 	$(BIN)/diffgames demo
@@ -19,9 +19,11 @@ test: $(VENV)/.installed-dev
 test-quick: $(VENV)/.installed-dev
 	$(BIN)/$(QUICK)
 
-test-newest:
+install-newest:
 	$(NEWEST_PYTHON) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+
+test-newest: install-newest
 	$(VENV)-newest/bin/$(QUICK)
 
 # Each dependency at the lower bound that pyproject.toml gives it.
