@@ -15,7 +15,8 @@ def game(panel: dg.Markets, payoff: Any, shock: Any, flags: Flags) -> dg.Dynamic
     if "discount" not in flags.left:
         raise DataError("--game dynamic needs --discount, such as 0.95. Data cannot tell it.")
     bins = {name: int(x) if x.is_integer() else x for name, x in flags.values("bins").items()}
-    moving, options = flags.listed("moving"), dict(bins=bins, values=_values(flags))
+    moving = flags.listed("moving")
+    options: dict[str, Any] = dict(bins=bins, values=_values(flags))
     if "transition" in flags.left:
         states = dg.States(panel, moving, _transition(flags.left.pop("transition")), **options)
     else:

@@ -139,7 +139,8 @@ class Study:
             f"{self.replications} replications of {self.n_markets} markets. "
             "Simulation errors are in parentheses."
         ]
-        for label, run in (*self.estimators.items(), *self.intervals.items()):
+        runs: Any = *self.estimators.items(), *self.intervals.items()
+        for label, run in runs:
             parts += ["", text.printable(label), *run.parts()]
         rows = []
         for test, values in self.p_values.items():

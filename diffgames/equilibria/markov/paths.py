@@ -45,7 +45,7 @@ def slow_replies(problem: Markov, like: Gains) -> Gains:
         return (jnp.abs(state[2]).max() > NEAR) & (state[4] < MOST_REPLIES)
 
     even = jnp.full(problem.shape, 0.5, like.dtype)
-    first = even, even, even, jnp.full((), 0.5, like.dtype), jnp.int32(0)
+    first: tuple[Array, ...] = even, even, even, jnp.full((), 0.5, like.dtype), jnp.int32(0)
     return jax.lax.while_loop(unfinished, advance, first)[1].reshape(like.shape)
 
 

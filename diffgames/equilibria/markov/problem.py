@@ -41,7 +41,7 @@ class Markov(NamedTuple):
     @property
     def shape(self) -> tuple[int, int, int]:
         """The numbers of points, of last profiles and of players."""
-        return len(self.flows), *self.flows.shape[2:]
+        return len(self.flows), self.flows.shape[2], self.flows.shape[3]
 
     @property
     def last(self) -> Float[np.ndarray, "profiles players"]:

@@ -54,7 +54,7 @@ def panel(
         passed = jax.random.uniform(key, (n, 1)) >= jnp.cumsum(chances, axis=1)[:, :-1]
         return passed.sum(1, dtype=pools.state.dtype)
 
-    def advance(state: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
+    def advance(state: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
         for_actions, for_move = jax.random.split(key)
         chances = pools._replace(state=state).of_rows(acting)
         actions = acted(markets, chances, jax.random.uniform(for_actions, chances.shape)).actions

@@ -104,10 +104,11 @@ def product(variables: list[Variable], n_players: int) -> Grid:
     for v, (each, own) in enumerate(zip(variables, np.indices(counts), strict=True)):
         levels[:, v], columns = each.levels[own.ravel()], np.searchsorted(places, each.terms)
         for part, cells in zip(parts, (each.values, each.low, each.high), strict=True):
-            part[np.ix_(range(shape[0]), each.who, columns)] = cells[own.ravel()][:, each.who]
+            part[np.ix_(np.arange(shape[0]), each.who, columns)] = cells[own.ravel()][:, each.who]
     lost = np.float64(max((each.lost for each in variables), default=0.0))
-    arrays = map(jnp.asarray, (levels, *parts, lost))
-    return Grid(*arrays, tuple(each.name for each in variables), tuple(places))
+    labels = tuple(each.name for each in variables), tuple(places)
+    fields: Any = *map(jnp.asarray, (levels, *parts, lost)), *labels
+    return Grid(*fields)
 
 
 def _source(
@@ -200,7 +201,7 @@ def _boxes(name: str, edges: Cells, means: Cells, who: np.ndarray) -> tuple[Cell
     steps = np.stack([edges - means[:-1], means[1:] - edges])
     rises, falls = (steps >= 0).all((0, 1)), (steps <= 0).all((0, 1))
     rises, falls = rises & ~falls, falls & ~rises
-    if not (rises | falls)[who].any(1).all():
+    if not np.asarray(rises | falls)[who].any(1).all():
         raise DataError(f"No term rises or falls with {name!r}. Add {name!r} itself as a term.")
     far = np.broadcast_to(np.where(falls, -np.inf, np.inf), edges[:1].shape)
     below, above = np.concatenate([-far, edges]), np.concatenate([edges, far])
