@@ -111,7 +111,7 @@ class StructuralEstimator(AbstractEstimator):
             return self
         self._require_no_stage("A profile or a quasi-posterior")
         cells = Cells.of(self._unknowns, markets)
-        first, line = two_step(cells, self._options())
+        first, line, _ = two_step(cells, self._options())
         return replaced(self, game=cells.anchored(first.params, line.gains).whole.game)
 
     def _n_starts(self, starts: int | None) -> int:

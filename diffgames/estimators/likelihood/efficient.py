@@ -77,7 +77,7 @@ class EfficientPseudoLikelihood(StructuralEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         cells = Cells.of(self._unknowns, markets)
         if has(self.game, Pooled):
-            first, (gains, _) = iterated.two_step(cells, self._options(self.degree))
+            first, (gains, _), _ = iterated.two_step(cells, self._options(self.degree))
         else:
             frozen, data = without_derivatives((self, markets))
             first, gains = frozen._two_step(data)

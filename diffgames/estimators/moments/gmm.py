@@ -220,7 +220,7 @@ class GMM(StructuralEstimator):
     def _solve_pooled(self, markets: Markets) -> Found:
         """From the two-step estimate, following the equilibrium in the data."""
         cells = Cells.of(self._unknowns, markets)
-        first, line = iterated.two_step(cells, self._options())
+        first, line, _ = iterated.two_step(cells, self._options())
         cells = cells.anchored(first.params, line.gains)
         own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
 

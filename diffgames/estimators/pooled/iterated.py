@@ -10,7 +10,6 @@ from jaxtyping import Array
 from diffgames.estimators.pooled import equations, rounds
 from diffgames.estimators.pooled.beliefs import Variables, first_gains
 from diffgames.estimators.pooled.cells import Cells, Expansion, Found
-from diffgames.estimators.search import CLEARLY_WORSE
 from diffgames.estimators.unique import Solution
 from diffgames.games.pools import Gains
 from diffgames.numerics import (
@@ -23,6 +22,8 @@ from diffgames.numerics import (
 )
 from diffgames.numerics.objectives import Params
 
+WORSE = 2.0  # a loss of log-likelihood that makes it worth asking whether NPL was driven off
+
 
 class Options(NamedTuple):
     """The variables and degree of the first beliefs' polynomial, and each optimiser's steps."""
@@ -32,15 +33,23 @@ class Options(NamedTuple):
     max_steps: int
 
 
-def two_step(cells: Cells, options: Options) -> tuple[Optimum, Expansion]:
-    """The start of every search, and the replies there. It has no derivatives.
+class Start(NamedTuple):
+    """The two-step estimate, the replies there, and the beliefs to which they reply."""
+
+    optimum: Optimum
+    line: Expansion
+    beliefs: Gains
+
+
+def two_step(cells: Cells, options: Options) -> Start:
+    """The start of every search. It has no derivatives.
 
     Its beliefs converge to the data's whatever the logit, so by default that is linear.
     """
     cells = without_derivatives(cells)
     gains, _ = first_gains(cells, options.variables, options.degree or 1)
     start = cells.unknowns.starts(cells.markets, 1)[0]
-    return rounds.replying(cells, start, gains, options.max_steps)
+    return Start(*rounds.replying(cells, start, gains, options.max_steps), gains)
 
 
 def in_steps(cells: Cells, options: Options, steps: int) -> Found:
@@ -69,11 +78,11 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Found:
 def nested(cells: Cells, options: Options) -> Found:
     """NPL. It fails as unstable if its rounds cycle, or if they leave the data's equilibrium."""
     frozen = without_derivatives(cells)
-    first, line = two_step(frozen, options)
+    first, line, beliefs = two_step(frozen, options)
     end = rounds.settle(frozen, rounds.best_reply, first.params, line.gains, options.max_steps)
     # Rounds that were driven off may settle elsewhere, at an estimate that is not consistent.
-    worse = end.optimum.local.value > first.local.value + CLEARLY_WORSE
-    repelled = only_if(worse, lambda: rounds.repels(frozen, first, line))
+    worse = end.optimum.local.value > first.local.value + WORSE
+    repelled = only_if(worse, lambda: rounds.repels(frozen, first, line, beliefs))
     unstable = fail_if(repelled | ~end.is_still, Status.UNSTABLE)
     optimum = after(first, end.optimum, first_failure(end.optimum.status, unstable))
     found = {"rounds": end.rounds + 1}

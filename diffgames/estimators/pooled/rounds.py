@@ -136,20 +136,20 @@ def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: in
     return jax.lax.while_loop(unfinished, advance, first)
 
 
-def repels(cells: Cells, optimum: Optimum, line: Expansion) -> Bool[Array, ""]:
-    """Whether NPL's rounds lead away from these replies however much they are damped.
+def repels(cells: Cells, optimum: Optimum, line: Expansion, beliefs: Gains) -> Bool[Array, ""]:
+    """Whether NPL's rounds lead away from these beliefs however much they are damped.
 
     A round's Jacobian is the best reply's, less the part that the parameters absorb.
     """
     params, bends = optimum.params, cells.bent(optimum.params, line.gains)[2]
-    inverses = cells.map(lambda problem_at, gains: problem_at(params).inverse(gains), line.gains)
+    inverses = cells.map(lambda problem_at, gains: problem_at(params).inverse(gains), beliefs)
     absorbing = linear.inverse(boxes.pinned(cells.local(params, line).hessian, optimum.held))
 
     def replied(problem_at: Any, gains: Gains, inverse: Any, change: Gains) -> Gains:
         return jax.jvp(lambda x: problem_at(params).reply(x, inverse), (gains,), (change,))[1]
 
     def along(change: Gains) -> Gains:
-        moved = Expansion(cells.map(replied, line.gains, inverses, change), line.slopes)
+        moved = Expansion(cells.map(replied, beliefs, inverses, change), line.slopes)
         pull = jnp.einsum("kpsia,ksiab,ksib->p", line.slopes, bends, moved.gains)
         return cells.occupied * moved.moved(-absorbing @ pull).gains
 

@@ -46,7 +46,7 @@ def starts_near(cells: Cells, estimate: Params, number: int) -> Float[Array, "st
 def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Found:
     """Fisher's scoring from the two-step estimate, corrected by secants."""
     frozen = without_derivatives(cells)
-    first, line = iterated.two_step(frozen, options)
+    first, line, _ = iterated.two_step(frozen, options)
 
     def objective(params: Params, guess: _Guess) -> Local:
         last = guess.secants.params
