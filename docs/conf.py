@@ -19,7 +19,7 @@ myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 html_theme, html_title = "furo", "diffgames"
 html_show_copyright = html_show_sourcelink = False
 html_math_renderer = "mathml"
