@@ -14,6 +14,7 @@ from diffgames.numerics import blocks
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
 
 COARSE = 0.01  # in the log-likelihood
+NEGLIGIBLE = 1e-6  # in a probability
 FEWEST_ADAPTED = 16  # a shorter rule has no nodes to spare
 NOTES = (
     Note(
@@ -77,6 +78,22 @@ def rule_of(
     shape = (game.nodes, *[1] * (gains.ndim - 1))
     points, weights = (jnp.reshape(x, shape) for x in hermite(game.nodes))
     return deviation * points, weights
+
+
+def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
+    """One market's rule, or for a small effect a Gauss-Hermite rule of a quarter or half its size,
+    filled up with weights of 0.
+
+    A product of so many players' probabilities is at sharpest a normal density of variance
+    1 / players. For that, each node multiplies the error by `rate`.
+    """
+    nodes, sharpness = len(rule[0]), players * deviation**2
+    rate = sharpness / (2 + sharpness)
+    for size in filter(None, (nodes // 2, nodes // 4)):
+        points, weights = (np.pad(each, (0, nodes - size)) for each in hermite(size))
+        fine = rate**size < NEGLIGIBLE
+        rule = jnp.where(fine, deviation * points, rule[0]), jnp.where(fine, weights, rule[1])
+    return rule
 
 
 def check(game: Any, finer: Any, markets: Markets, among: Any = True) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair
-from diffgames.games.complete.pure import events, methods
+from diffgames.games.complete.pure import methods
 from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
@@ -296,8 +296,7 @@ class CompleteInformationGame(ComposedGame):
 
     def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
         """See `protocols.Events`."""
-        size = max(purely.block_size(self, rows, False) // 8, 1)  # they come with all their slopes
-        return blocks.map_rows(lambda row: events.bounds(purely.problem_of(self, row)), rows, size)
+        return purely.event_bounds(self, rows)
 
     def require_bounds(self, markets: Markets, negative: bool) -> None:
         """See `protocols.Events`."""

@@ -106,9 +106,7 @@ def _weight(problem: Problem, above: int, below: int) -> float:
     sign = (-1.0) ** (above + below)
     if problem.rule.kind == "equal":  # 1 / (1 + k) is the integral of (1 - t)^k
         return sign / (1 + above + below)
-    return sign * (
-        problem.rule.kind == "only" or (above if problem.rule.kind == "least" else below) == 0
-    )
+    return sign * (problem.rule.kind == "only" or below == 0)
 
 
 def _combined(problem: Problem, above: Array, below: Array) -> Array:
@@ -131,15 +129,6 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
 
 def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     """The probability of every profile."""
-    return _under_rules(problem, problem.rule.kind)[0]
-
-
-def of_extremes(problem: Problem) -> list[Float[Array, " profiles"]]:
-    """The probability that each profile is the only equilibrium, the smallest, and the largest."""
-    return _under_rules(problem, "only", "least", "priority")
-
-
-def _under_rules(problem: Problem, *kinds: str) -> list[Float[Array, " profiles"]]:
     size, acts = problem.size, every_profile(problem.size)
 
     def group(acting: bool, number: int) -> Float[Array, "lengths profiles nodes"]:
@@ -150,8 +139,7 @@ def _under_rules(problem: Problem, *kinds: str) -> list[Float[Array, " profiles"
 
     groups = [(group(False, n), group(True, n)) for n in range(size + 1)]
     order = np.argsort(np.argsort(acts.sum(1), kind="stable"))
-    each = ([_combined(problem.under(kind), *both) for both in groups] for kind in kinds)
-    return [jnp.concatenate(found)[order] for found in each]
+    return jnp.concatenate([_combined(problem, *both) for both in groups])[order]
 
 
 def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:

@@ -1,20 +1,50 @@
 """Bounds on the probability of sets of profiles, over all rules that select a pure equilibrium."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.games import events
-from diffgames.games.complete.pure import complements, methods, pairs, regions, substitutes
+from diffgames.games.complete.pure import (
+    cascades,
+    complements,
+    methods,
+    pairs,
+    regions,
+    substitutes,
+)
 from diffgames.games.complete.pure.problem import Problem, every_profile
+from diffgames.numerics import branches
+from diffgames.parameters import replaced
 
 Bounds = Float[Array, "2 events"]
 
+BATCH = 8  # nodes
+
+
+def _by_few_nodes(
+    function: Callable[[Problem], Bounds], problem: Problem, shape: tuple[int, int]
+) -> Bounds:
+    """A sum over the nodes, in batches that fit the cache. Those with no weight are skipped."""
+    if len(problem.weights) <= BATCH:
+        return function(problem)
+
+    def add(total: Bounds, batch: Float[Array, "2 nodes"]) -> tuple[Bounds, None]:
+        part = replaced(problem, effects=batch[0], weights=batch[1])
+        needed = branches.for_any_member(jnp.any(jax.lax.stop_gradient(part.weights) != 0))
+        return jax.lax.cond(needed, lambda: total + function(part), lambda: total), None
+
+    rule = jnp.stack([problem.effects, problem.weights])
+    rule = jnp.pad(rule, [(0, 0), (0, -rule.shape[1] % BATCH)]).reshape(2, -1, BATCH)
+    return jax.lax.scan(add, jnp.zeros(shape), rule.swapaxes(0, 1))[0]
+
 
 def _of_two(problem: Problem, marks: np.ndarray) -> Bounds:
-    only, upper = pairs.of_profiles(problem.under("only")), pairs.upper(problem)
-    several, held = (upper - only).sum() / 2, marks @ pairs.twins(problem)
+    (only, responding), twins = pairs.parts(problem), pairs.twins(problem)
+    several, held = responding * twins.any(), marks @ twins
     found = (marks @ only)[None] + several * jnp.stack([held == 2, held > 0])
     return found / (only.sum() + several)
 
@@ -29,10 +59,13 @@ def _of_substitutes(problem: Problem, marks: np.ndarray) -> Bounds:
 
 def _of_complements(problem: Problem, marks: np.ndarray) -> Bounds:
     """Equilibria are nested, so no two have one count, and the extreme ones bound each entry."""
-    only, least, largest = complements.of_extremes(problem)
-    entry = np.arange(problem.size + 1, 2 * problem.size + 1)
-    found = jnp.stack([only, problem.upper()]) @ marks.T
-    return found.at[:, entry].set(jnp.stack([least, largest]) @ marks[entry].T)
+
+    def at(problem: Problem) -> Bounds:
+        only, entry = cascades.bounds(problem)
+        found, size = jnp.stack([only, problem.upper()]) @ marks.T, problem.size
+        return jnp.hstack([found[:, : size + 1], entry, found[:, 2 * size + 1 :]])
+
+    return _by_few_nodes(at, problem, (2, len(marks)))
 
 
 def _of_regions(problem: Problem, marks: np.ndarray) -> Bounds:

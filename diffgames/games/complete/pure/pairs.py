@@ -32,7 +32,7 @@ def shares_under(selection: AbstractSelection, problem: Problem, market: Market)
     return selection.probabilities(Candidates(strategies, among, jnp.zeros((4, 2))), market)
 
 
-def _parts(problem: Problem) -> tuple[Profiles, Float[Array, ""]]:
+def parts(problem: Problem) -> tuple[Profiles, Float[Array, ""]]:
     """The probability that each profile is the only equilibrium, and that both players respond."""
     if problem.deviation is None:
         # Reversed, so that an effect of 0 counts as following, as it does everywhere here.
@@ -47,7 +47,7 @@ def _parts(problem: Problem) -> tuple[Profiles, Float[Array, ""]]:
 
 def upper(problem: Problem) -> Profiles:
     """The probability that each profile is an equilibrium."""
-    only, responding = _parts(problem)
+    only, responding = parts(problem)
     return only + responding * twins(problem)
 
 
@@ -56,7 +56,7 @@ def of_profiles(problem: Problem) -> Profiles:
     shares: Any = {"equal": 0.5, "only": 0.0, "shares": problem.shares}.get(problem.rule.kind)
     if problem.rule.kind == "priority":
         shares = every_profile(2)[:, problem.rule.ranks.index(0)]
-    only, responding = _parts(problem)
+    only, responding = parts(problem)
     return only + responding * twins(problem) * shares
 
 
@@ -68,4 +68,4 @@ def given_one(problem: Problem, acts: Acts) -> Float[Array, ""]:
 
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:
     """The probability that no pure equilibrium exists."""
-    return jnp.where(twins(problem).any(), 0.0, _parts(problem)[1])
+    return jnp.where(twins(problem).any(), 0.0, parts(problem)[1])

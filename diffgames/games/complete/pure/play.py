@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import quadrature as integration
-from diffgames.games.complete.pure import draws, methods, pairs, regions, simulator
+from diffgames.games.complete.pure import draws, events, methods, pairs, regions, simulator
 from diffgames.games.complete.pure.problem import Problem, Rule
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, is_concrete, limits
 from diffgames.numerics import Status, blocks, compiled, linear, only_if, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
-from diffgames.shocks import Normal
+from diffgames.shocks import Logistic, Normal
 
 MOST_PLAYERS = 40
 MOST_LISTED = 12  # players whose equilibria are listed
@@ -168,6 +168,22 @@ def bounds(game: Any, market: Market) -> Float[Array, "2 *profiles"]:
     upper = problem.upper() if problem.deviation is None else pairs.upper(problem)
     both = jnp.stack([methods.of_profiles(problem.under("only")), upper])
     return both.reshape(2, *(2,) * problem.size)
+
+
+def event_bounds(game: Any, rows: Market) -> Float[Array, "markets 2 events"]:
+    """Each event's least and greatest probability in each market."""
+
+    def one(market: Market) -> Array:
+        problem = problem_of(game, market)
+        smooth = type(game.shock) in (Logistic, Normal) and game.quadrature == "adaptive"
+        if smooth and len(problem.effects) > 1:
+            rule = problem.effects, problem.weights
+            effects, weights = integration.shortened(rule, game.market_effect, problem.size)
+            problem = replaced(problem, effects=effects, weights=weights)
+        return events.bounds(problem)
+
+    size = max(block_size(game, rows, False) // 8, 1)  # they come with all their slopes
+    return blocks.map_rows(one, rows, size)
 
 
 def without_equilibrium(game: Any, market: Market) -> Float[Array, ""]:

@@ -23,7 +23,7 @@ class Rule(NamedTuple):
 
     Attributes:
         kind: "equal", "priority", "profit" or two players' "shares". "only" plays one if it has no
-            other, and so gives the lower bound; "least" plays the smallest of nested ones.
+            other, and so gives the lower bound.
         ranks: Each player's place in a priority, from 0.
         nodes: The size of the rules that integrate over profits.
         draws: Those of the simulator.

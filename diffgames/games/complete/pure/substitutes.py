@@ -9,7 +9,8 @@ cut, firms are independent.
 """
 
 import functools
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -210,13 +211,16 @@ def marginals(problem: Problem) -> Float[Array, " players+numbers"]:
     return jnp.concatenate(jax.grad(numbers, has_aux=True)(jnp.ones(problem.size)))
 
 
-def _laws(enters: Float[Array, "firms ..."]) -> list[Float[Array, "numbers ..."]]:
-    """The law of the number who enter among the first 0, 1, ... of these independent firms."""
-    laws = [jnp.ones((1, *enters.shape[1:]))]
-    for own in enters[:, None]:
-        moved, none = laws[-1] * own, jnp.zeros_like(own)
-        laws.append(jnp.concatenate([laws[-1] - moved, none]) + jnp.concatenate([none, moved]))
-    return laws
+def _tails(chances: list[Float[Array, "levels nodes"]]) -> list[Any]:
+    """The probability that at least 0, 1, ... of these independent firms profit.
+
+    As a list they fuse into one loop, whose derivatives are several times faster than an array's.
+    """
+    tails: list[Any] = [1.0]
+    for own in chances:
+        pairs = itertools.pairwise([*tails, 0.0])
+        tails = [tails[0], *(more + (fewer - more) * own for fewer, more in pairs)]
+    return tails
 
 
 def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[Array, "2 players"]]:
@@ -227,22 +231,21 @@ def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[A
     """
     size = problem.size
     profits = problem.prefers(np.ones(size, bool), problem.gains)
-    before, after = _laws(profits), _laws(profits[::-1])[::-1]
 
-    def enough(first: Array, second: Array, fewer: int = 0) -> Float[Array, "levels nodes"]:
-        """The probability that `fewer` short of n in two groups, or more, profit among n."""
-        totals = np.add.outer(np.arange(len(first)), np.arange(len(second)))
-        marks = (totals[..., None] + fewer > np.arange(size))[..., None]
-        return jnp.sum(first * jnp.where(marks, second[None], 0.0).sum(1), axis=0)
+    def of_firm(i: Int[Array, ""]) -> Float[Array, " 2"]:
+        tails = _tails([profits[(i + shift) % size] for shift in range(1, size)])
+        own, left_out = [*profits[i], 0.0], [*(tails[n + 1][n] for n in range(size - 1)), 0.0]
+        kept_out = [*(tails[n][n] for n in range(1, size)), 0.0]
+        entry = (
+            sum((own[n] - own[n + 1]) * (1 - crowded[n]) for n in range(size))
+            for crowded in (left_out, kept_out)
+        )
+        return jnp.stack([each @ problem.weights for each in entry])
 
-    tails = enough(before[-1], after[-1]) @ problem.weights
-    left_out, kept_out = (
-        jnp.stack([enough(before[i], after[i + 1], fewer) for i in range(size)]) for fewer in (0, 1)
-    )
-    at_most = -jnp.diff(profits, axis=1, append=0.0)
-    crowded = jnp.stack([left_out, jnp.roll(kept_out.at[:, 0].set(0.0), -1, axis=1)])
-    entry = jnp.sum(at_most[None] * (1 - crowded), axis=2) @ problem.weights
-    return -jnp.diff(tails, prepend=1.0, append=0.0), entry
+    entry = jax.lax.map(of_firm, jnp.arange(size))
+    tails = _tails(list(profits))
+    enough = jnp.stack([tails[n + 1][n] @ problem.weights for n in range(size)])
+    return -jnp.diff(enough, prepend=1.0, append=0.0), entry.T
 
 
 def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
