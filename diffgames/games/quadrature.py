@@ -81,7 +81,7 @@ def rule_of(
 
 
 def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
-    """One market's rule, or for a small effect a Gauss-Hermite rule of a quarter or half its size,
+    """One market's rule, or for a small effect a Gauss-Hermite rule of an eighth to half its size,
     filled up with weights of 0.
 
     A product of so many players' probabilities is at sharpest a normal density of variance
@@ -89,7 +89,7 @@ def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
     """
     nodes, sharpness = len(rule[0]), players * deviation**2
     rate = sharpness / (2 + sharpness)
-    for size in filter(None, (nodes // 2, nodes // 4)):
+    for size in filter(None, (nodes // 2, nodes // 4, nodes // 8)):
         points, weights = (np.pad(each, (0, nodes - size)) for each in hermite(size))
         fine = rate**size < NEGLIGIBLE
         rule = jnp.where(fine, deviation * points, rule[0]), jnp.where(fine, weights, rule[1])

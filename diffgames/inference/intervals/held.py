@@ -19,6 +19,7 @@ from diffgames.estimators.unknowns import Unknowns
 from diffgames.inference.functions import OfParams, single_value
 from diffgames.inputs import DataError, as_names, quoted, require_known
 from diffgames.numerics import Local, compiled, objectives
+from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.optimiser import descend
 from diffgames.parameters import replaced
 
@@ -78,9 +79,27 @@ class Point(NamedTuple):
     values: Float[np.ndarray, " names"]
     criterion: float
     settled: bool
+    gradient: Float[np.ndarray, " params"]  # of half the criterion, as are the next two
     hessian: Float[np.ndarray, "params params"]
     metric: Float[np.ndarray, "params params"]
     reports: dict[str, Any]
+
+
+Start = Point | Float[np.ndarray, " params"]  # a point need not be evaluated again
+
+
+def by_criterion(point: Point) -> float:
+    """A key that puts the best point first."""
+    return point.criterion
+
+
+class _Order(NamedTuple):
+    """What a descent is asked for. `known` is the objective at its start, or NaN."""
+
+    start: Float[np.ndarray, " params"]
+    known: Local
+    springs: Float[np.ndarray, "2 3"]
+    steps: Int[np.ndarray, ""]
 
 
 class Problem(eqx.Module):
@@ -94,33 +113,45 @@ class Problem(eqx.Module):
     ordinary: Float[np.ndarray, " params"] | None = None
     information: Float[np.ndarray, " params"] | None = None
 
-    def scaled_by(self, starts: Float[np.ndarray, "starts params"]) -> "Problem":
-        """The problem, knowing what is ordinary from these starts."""
-        blank = replaced(self, ordinary=starts[0], information=np.zeros_like(starts[0]))
-        each = np.array([np.diag(blank.lowest(start, {}, 1).metric) for start in starts])
-        least = np.where(each > 1e-9 * np.nanmax(each, axis=0, initial=0.0), each, np.inf).min(0)
-        return replaced(blank, information=np.where(np.isfinite(least), least, 0.0))
+    def around(self, ordinary: Float[np.ndarray, " params"]) -> "Problem":
+        """The problem with an ordinary point, which lets it be evaluated."""
+        return replaced(self, ordinary=ordinary, information=np.zeros_like(ordinary))
 
-    def revived(self, point: Point, share: float = 0.5) -> Float[np.ndarray, " params"]:
+    def scaled_by(self, starts: Sequence[Point]) -> "Problem":
+        """The problem, knowing from these starts what information is ordinary."""
+        each = np.array([np.diag(point.metric) for point in starts])
+        least = np.where(each > 1e-9 * np.nanmax(each, axis=0, initial=0.0), each, np.inf).min(0)
+        return replaced(self, information=np.where(np.isfinite(least), least, 0.0))
+
+    def at(self, params: Float[np.ndarray, " params"]) -> Point:
+        """The point with these parameters, or the nearest within their bounds."""
+        return self.lowest(params, {}, 1)
+
+    def revived(self, point: Point, share: float = 0.5) -> Start:
         """A start, with the parameters that ran off brought this share of the way back.
 
         The log odds of a share at 0 or 1 has no slope, and so would stay there for good.
         """
         faded = np.diag(point.metric) < FADED * np.asarray(self.information)
-        return np.where(
-            faded, (1 - share) * point.params + share * np.asarray(self.ordinary), point.params
-        )
+        # A deviation near 0 has little information too, but `lowest` keeps its slope alive.
+        faded &= ~self.owner.unknowns().deviations | (np.abs(point.params) > self.ordinary)
+        back = (1 - share) * point.params + share * np.asarray(self.ordinary)
+        return np.where(faded, back, point.params) if faded.any() else point
 
-    def lowest(
-        self, start: np.ndarray, springs: Mapping[int, tuple[float, float]], steps: int
-    ) -> Point:
+    def lowest(self, start: Start, springs: Mapping[int, tuple[float, float]], steps: int) -> Point:
         """Descend, where `springs` gives a target and a slack for up to two quantities' places."""
         held = np.array([(place, *spring) for place, spring in springs.items()]).reshape(-1, 3)
         held = np.vstack([held, np.tile([0.0, 0.0, np.inf], (2 - len(held), 1))])
+        params = start.params if isinstance(start, Point) else start
         # At 0 a standard deviation has no slope, and so would never leave.
-        start = np.where(self.owner.unknowns().deviations & (np.abs(start) < 0.05), 0.05, start)
-        found = jax.device_get(_lowest(self, start, held, np.asarray(steps)))
+        stuck = self.owner.unknowns().deviations & (np.abs(params) < 0.05)
+        params = np.where(stuck, 0.05, params)
+        seen = start if isinstance(start, Point) and not stuck.any() else None
+        order = _Order(params, _objective_at(seen, params), held, np.asarray(steps))
+        found = jax.device_get(_lowest(self, order))
         usable = np.isfinite(found.criterion + found.values.sum())
+        if seen is not None and np.array_equal(found.params, params):
+            found = found._replace(reports=seen.reports)
         criterion = float(found.criterion) if usable else np.inf
         return found._replace(criterion=criterion, settled=bool(usable and found.settled))
 
@@ -130,7 +161,15 @@ class Problem(eqx.Module):
 
     def starts(self, number: int) -> Float[np.ndarray, "starts params"]:
         """The game's own starting points, and others with each sign of the effects of rivals."""
-        return np.asarray(_starts(self, number))
+        found = np.asarray(_starts(self, number))
+        return found[np.sort(np.unique(found, axis=0, return_index=True)[1])]  # bounds clip some
+
+
+def _objective_at(point: Point | None, like: np.ndarray) -> Local:
+    if point is None or not np.isfinite(point.criterion):
+        return Local(np.array(np.nan, like.dtype), like, np.diag(like), np.diag(like))
+    half = np.array(point.criterion / 2, like.dtype)
+    return Local(half, point.gradient, point.hessian, point.metric)
 
 
 @compiled
@@ -147,8 +186,15 @@ def _expanded(problem: Problem, params: Array, order: int) -> list[Array]:
 
 
 @compiled
-def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps: Array) -> Point:
+def _lowest(problem: Problem, order: Any) -> Point:
     unknowns, test = problem.owner.unknowns(), problem.owner.testable(problem.markets, problem.used)
+    start, known, springs, steps = order
+    work = jax.jit(test.objective)  # so that it is traced once
+
+    def recalled(params: Array) -> Local:
+        blank = blank_result(work, params)
+        parts = (each.astype(params.dtype) for each in known[:4])
+        return Local._make([*parts, *blank[4:]])
 
     def objective(params: Array, guess: Any) -> Local:
         def pull(spring: Array) -> tuple[Array, ...]:
@@ -162,7 +208,8 @@ def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps:
             none = tuple(jnp.zeros_like(each) for each in own[:4])
             return jax.lax.cond(jnp.isfinite(spring[2]), pull, lambda _: none, spring)
 
-        own = test.objective(params)
+        is_known = jnp.isfinite(known.value) & jnp.all(params == start)
+        own = jax.lax.cond(is_known, recalled, work, params)
         own = own if test.exact else objectives.with_secants(own, params, guess)
         added = zip(own[:4], jax.lax.map(if_any, springs), strict=True)
         value, gradient, hessian, metric = (part + more.sum(0) for part, more in added)
@@ -179,6 +226,4 @@ def _lowest(problem: Problem, start: Array, springs: Float[Array, "2 3"], steps:
         jnp.where(jnp.isfinite(gain), 2 * own.value, jnp.inf),
         gain < SETTLED + 3 * test.enough(own.value),
     )
-    return Point._make(
-        [params, values, criterion, settled, own.hessian, own.metric, test.reports(own)]
-    )
+    return Point._make([params, values, criterion, settled, *own[1:4], test.reports(own)])

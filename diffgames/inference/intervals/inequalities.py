@@ -85,7 +85,10 @@ class Inequalities(eqx.Module):
             # The bounds' own curvature is left out, as Gauss and Newton do.
             pull, bend = jax.linearize(jax.grad(half), flat)
             hessian = jax.vmap(bend)(slopes.T) @ slopes
-            return Local(half(flat), pull @ slopes, hessian, slopes.T @ slopes, (slack, gaps))
+            # But they are even in a deviation, and near 0 that curvature is all that it has.
+            gradient, even = pull @ slopes, self.free.deviations & (params != 0)
+            hessian += jnp.diag(jnp.maximum(even * gradient / jnp.where(even, params, 1.0), 0.0))
+            return Local(half(flat), gradient, hessian, slopes.T @ slopes, (slack, gaps))
 
         def reports(local: Local) -> dict[str, Array]:
             return dict(zip(("slack", "gaps"), local.aux, strict=True))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffgames.data import Markets
-from diffgames.inference.intervals import search
-from diffgames.inference.intervals.held import Point, Problem
-from diffgames.inference.intervals.search import Cutoff, Walker
+from diffgames.inference.intervals import gaps, joint, origins
+from diffgames.inference.intervals.held import Point, Problem, by_criterion
+from diffgames.inference.intervals.line import Cutoff, Line
+from diffgames.inference.intervals.walk import Walker
 from diffgames.inputs import DataError, limits, quoted, require_count, warn
 from diffgames.numerics import at_top_level, statistics
 from diffgames.results import progress
@@ -18,6 +19,7 @@ from diffgames.results.intervals import Intervals, Profile
 
 BETTER = 0.004  # the share of the critical value by which a new optimum restarts the search
 MOST_ROUNDS = 4
+SIGNS = 3  # starts that it takes to have effects of rivals of 0 and of either sign
 
 # From the best point, and the gradients of the quantities that are tested together.
 Test = Callable[[Point, np.ndarray], Cutoff]
@@ -54,30 +56,19 @@ class Found(NamedTuple):
     region: Any
 
 
-def invert(problem: Problem, test: Test, first: Sequence[np.ndarray], options: Options) -> Found:
-    """Search from these `first` points and from the game's own."""
+def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Options) -> Found:
+    """Search from the game's own starts, and from the parameters that were `fitted`, if any."""
     size, done = len(problem.quantities.picks), itertools.count(1)
-    with progress.bar(
-        "Searching", 1 + size + options.joint * search.SIDE**2, options.progress
-    ) as show:
-        given = problem.starts(max(options.starts, 2))
-        problem = problem.scaled_by(given)
-        first = [problem.revived(problem.lowest(start, {}, 1), 1.0) for start in first]
-        known = search.optima(problem, [*first, *given])
-        if math.isinf(known[0].criterion):
-            raise DataError(
-                "The criterion, or a function that you gave, is NaN or infinite at every start. "
-                "Check the data and the function, or give other values with start=."
-            )
+    stages = 1 + size + options.joint * joint.SIDE**2
+    with progress.bar("Searching", stages, options.progress) as show:
+        problem, known, starts = _set_out(problem, fitted, options.starts)
         show(next(done))
-        others = [point.params for point in known[1:] if math.isfinite(point.criterion)]
-        starts = [given[0], *others, *given[1:]][: options.starts]
         for _ in range(MOST_ROUNDS):
-            best = min(known, key=lambda point: point.criterion)
+            best = min(known, key=by_criterion)
             slopes = problem.slopes(best.params)
             walkers = [
-                Walker(problem, place, test(best, slopes[[place]]), step, known, starts)
-                for place, step in enumerate(search.first_steps(problem, slopes, best).tolist())
+                Walker(Line(problem, place, test(best, slopes[[place]]), step, known), starts)
+                for place, step in enumerate(origins.first_steps(problem, slopes, best).tolist())
             ]
             for walker in walkers:
                 walker.extend()
@@ -86,18 +77,39 @@ def invert(problem: Problem, test: Test, first: Sequence[np.ndarray], options: O
             for _ in range(MOST_ROUNDS):
                 if not any([walker.extend() for walker in walkers]):
                     break
-            lowest = min(known, key=lambda point: point.criterion)
-            base, unit, critical = walkers[0].cutoff
+            lowest = min(known, key=by_criterion)
+            base, unit, critical, _ = walkers[0].line.cutoff
             if base == 0 or lowest.criterion > base - BETTER * unit * critical(best):
                 break
-            known.append(problem.lowest(problem.revived(lowest), {}, search.FIRST_STEPS))
+            known.append(problem.lowest(problem.revived(lowest), {}, origins.FREE_STEPS))
         for walker in walkers:
-            walker.find_gaps()
-            walker.best = best = lowest
+            gaps.find(walker)
+            walker.line.best = best = lowest
         region, done = None, itertools.count(2 + size)
         if options.joint and all(walker.pieces for walker in walkers):
-            region = search.region(walkers, test(best, slopes), lambda: show(next(done)))
+            region = joint.region(walkers, test(best, slopes), lambda: show(next(done)))
     return Found(best, walkers, region)
+
+
+def _set_out(
+    problem: Problem, fitted: np.ndarray | None, number: int
+) -> tuple[Problem, list[Point], list[Point]]:
+    """The scaled problem, its optima, and so many starts from which to try each end again."""
+    start, *rest = problem.starts(max(number, SIGNS))
+    first = (problem := problem.around(start)).at(start)
+    if fitted is None:  # with no fit to lean on, each start must find its own optimum
+        rest = [origins.offset(problem, each, first) for each in rest]
+    given = [first, *map(problem.at, rest)]
+    problem = problem.scaled_by(given)
+    own = [] if fitted is None else [problem.revived(problem.at(fitted), 1.0)]
+    known = origins.optima(problem, [*own, *given])
+    if math.isinf(known[0].criterion):
+        raise DataError(
+            "The criterion, or a function that you gave, is NaN or infinite at every start. "
+            "Check the data and the function, or give other values with start=."
+        )
+    others = [point for point in known[1:] if math.isfinite(point.criterion)]
+    return problem, known, [given[0], *others, *given[1:]][:number]
 
 
 def _caveats(

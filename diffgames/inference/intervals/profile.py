@@ -13,7 +13,7 @@ from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.games import protocols
 from diffgames.inference.intervals import inverting
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
-from diffgames.inference.intervals.search import Cutoff
+from diffgames.inference.intervals.line import Cutoff
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import chi_squared_critical_value, chi_squared_p_value
@@ -67,7 +67,7 @@ def profile_intervals(
         raise DataError(fit.message)
     problem = Problem(owner, subsets.weighed(fewer)._replace(recipe=None), fit.used, quantities)
     test = functools.partial(_of_moments if fit.log_likelihood is None else _of_likelihood, level)
-    found = inverting.invert(problem, test, [np.asarray(fit.estimates)[unknowns.places]], options)
+    found = inverting.invert(problem, test, np.asarray(fit.estimates)[unknowns.places], options)
     empty = not any(walker.pieces for walker in found.walkers)
     method = (
         "Continuously updated criterion" if fit.log_likelihood is None else "Profile likelihood"
@@ -137,7 +137,7 @@ def _on_likelihood(found: inverting.Found, fit: Fit) -> list[str]:
     if fit.converged and -found.best.criterion / 2 > np.asarray(fit.log_likelihood) + 0.01:
         notes.append("That is above the fit's, which is a local maximum. Raise its starts=.")
     if "spread" in found.best.reports:
-        units = ", ".join(text.brief(walker.cutoff.unit) for walker in found.walkers)
+        units = ", ".join(text.brief(walker.line.cutoff.unit) for walker in found.walkers)
         notes.append(
             f"The ratio is divided by {units}, as errors are {summary.kind_of_errors(fit)}."
         )

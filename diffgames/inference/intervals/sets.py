@@ -16,7 +16,7 @@ from diffgames.games.protocols import Events
 from diffgames.inference.intervals import inequalities, inverting
 from diffgames.inference.intervals.cells import Given, cells_of
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
-from diffgames.inference.intervals.search import CLOSE, Cutoff
+from diffgames.inference.intervals.line import CLOSE, Cutoff
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics import Status, sandwich
 from diffgames.numerics.status import MESSAGES
@@ -92,10 +92,12 @@ def confidence_set(
     def cutoff(best: Point, slopes: np.ndarray) -> Cutoff:
         base, usual = best.criterion * best_fit, critical(best)
         far = base + HOPELESS * usual + 10
-        return Cutoff(base, 1.0, lambda x: critical(x, usual if x.criterion > far else None))
+        # To within 0.4% of the critical value, which is well inside its simulation error.
+        close = CLOSE * math.sqrt(usual)
+        return Cutoff(base, 1.0, lambda x: critical(x, usual if x.criterion > far else None), close)
 
     problem = Problem(test, markets._replace(recipe=None), None, quantities)
-    found = inverting.invert(problem, cutoff, [], options)
+    found = inverting.invert(problem, cutoff, None, options)
     best, size = found.best, len(groups.names)
     empty = best.criterion > critical(best) and (best_fit or not found.walkers[0].pieces)
     notes = [
@@ -155,8 +157,8 @@ def _on_nodes(
 ) -> list[str]:
     """Whether the quadrature is too coarse, at the kept point with the largest market effect."""
     test: Any = problem.owner
-    walker, free, lines = found.walkers[0], test.free, []
-    kept = [found.best, *(point for point in walker.known if walker.excess(point) <= CLOSE)]
+    line, free, lines = found.walkers[0].line, test.free, []
+    kept = [found.best, *(point for point in line.known if not line.rejects(point))]
     point = max(kept, key=lambda point: abs(free.game_at(point.params).params[EFFECT]))
     largest = abs(free.game_at(point.params).params[EFFECT])
     if capped and largest > 0.999 * free.game.nodes / NODES_PER_UNIT:

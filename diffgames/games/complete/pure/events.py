@@ -22,7 +22,7 @@ from diffgames.parameters import replaced
 
 Bounds = Float[Array, "2 events"]
 
-BATCH = 8  # nodes
+BATCH = 4  # nodes
 
 
 def _by_few_nodes(
