@@ -1,7 +1,7 @@
 """Ciliberto and Tamer's (2009) six airlines, with no rule for selecting among equilibria.
 
 The data reject every value of this short specification, so it reports the values that fit best.
-That is very slow. The argument `quick` gives a rough answer from a tenth of the routes, with
+That takes a few minutes. The argument `quick` gives a rough answer from a tenth of the routes, with
 the market effect's deviation fixed at 1 and rivals that lower profits.
 """
 

@@ -21,15 +21,16 @@ def study(design, search, n_markets, replications, estimator=None, **options):
     return found
 
 
+def _spans(sets):
+    spans = np.fmax.reduce(sets.pieces[..., 1], axis=2) - sets.pieces[:, :, 0, 0]
+    return np.nan_to_num(spans, posinf=np.inf)
+
+
 def incumbent(n_markets, replications, **options):
     design = dg.designs.incumbent_entry()
     search = functools.partial(dg.profile_intervals, design.estimator)
     found = study(design, search, n_markets, replications, design.estimator, **options)
-    pieces = found.intervals["intervals"].pieces
-    widths = np.nan_to_num(
-        np.fmax.reduce(pieces[..., 1], axis=2) - pieces[:, :, 0, 0], posinf=np.inf
-    )
-    ratios = (widths / (2 * 1.96 * found.std_errors))[found.converged]
+    ratios = (_spans(found.intervals["intervals"]) / (2 * 1.96 * found.std_errors))[found.converged]
     print(f"Width over Wald's: medians {np.median(ratios, 0).round(2)}, most {ratios.max():.2f}")
     print(f"  Simulation errors {(1.25 * ratios.std(0, ddof=1) / len(ratios) ** 0.5).round(2)}")
 
@@ -80,7 +81,26 @@ def three_firms(rule, replications, tests=({},), **options):
     study(designs[rule], searches, 5000, replications, **options)
 
 
-TESTS = {}, {"statistic": "max"}, {"select": False}
+TESTS = {}, {"statistic": "sum"}, {"select": False}
+
+
+def widths(design, game, n_markets, replications, tests=TESTS, **options):
+    """Each test's width for `rivals` over the first test's, in the same samples."""
+    search = functools.partial(dg.confidence_set, game, names="rivals", **options)
+    searches = {str(test): functools.partial(search, **test) for test in tests}
+    found = study(design, searches, n_markets, replications).intervals
+    first, *rest = (_spans(found[label])[:, 0] for label in searches)
+    for test, own in zip(tests[1:], rest, strict=True):
+        ratios = (own / first)[np.isfinite(own + first) & (own * first > 0)]
+        error = ratios.std(ddof=1) / len(ratios) ** 0.5
+        print(f"{test} over {tests[0]}: mean {ratios.mean():.3f} ({error:.3f}) in {len(ratios)}")
+
+
+def six_firms():
+    """Many more inequalities than three firms have. It has no market effect, to save time."""
+    whole = dg.designs.many_firm_entry()
+    game = dg.CompleteInformationGame(whole.game.payoff, "action", pure=True)
+    return dg.designs.Design(whole.sampler, game), game
 
 
 def sizes(replications):

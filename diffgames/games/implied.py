@@ -107,12 +107,17 @@ def by_profiles(game: Plays, rows: Market) -> Float[Array, "profiles markets"]:
     return jax.vmap(lambda market: by_profile(game, market).ravel(), out_axes=1)(rows)
 
 
-def happened(rows: Market, size: int) -> Bool[Array, "profiles markets"]:
-    """Which of so many profiles was played. A game of like firms pools the last with all after."""
+def profile_places(rows: Market) -> Int[Array, " markets"]:
+    """The place among all profiles of the one that was played."""
     n_players = len(rows.players)
     limits.require_few_profiles(n_players, rows.n_actions)
-    played = rows.actions @ rows.n_actions ** np.arange(n_players, dtype=np.int32)[::-1]
-    if size < rows.n_actions**n_players:
+    return rows.actions @ rows.n_actions ** np.arange(n_players, dtype=np.int32)[::-1]
+
+
+def happened(rows: Market, size: int) -> Bool[Array, "profiles markets"]:
+    """Which of so many profiles was played. A game of like firms pools the last with all after."""
+    played = profile_places(rows)
+    if size < rows.n_actions ** len(rows.players):
         played = jnp.minimum(played, size - 1)
     return jnp.arange(size)[:, None] == played[None]
 

@@ -10,6 +10,7 @@ from diffgames.data import Market, Markets
 from diffgames.games.notes import Note
 from diffgames.inputs import limits, require_count, require_known
 from diffgames.numerics import blocks
+from diffgames.parameters import replaced
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
 
@@ -94,6 +95,11 @@ def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
         fine = rate**size < NEGLIGIBLE
         rule = jnp.where(fine, deviation * points, rule[0]), jnp.where(fine, weights, rule[1])
     return rule
+
+
+def doubled(game: Any) -> Any:
+    """The game with twice its nodes."""
+    return replaced(game, nodes=2 * game.nodes)
 
 
 def check(game: Any, finer: Any, markets: Markets, among: Any = True) -> dict[str, Array]:

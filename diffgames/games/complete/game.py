@@ -195,8 +195,7 @@ class CompleteInformationGame(ComposedGame):
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
 
         def shifted(effect: Array | float, common: Array | None = None) -> Array:
-            absent = pair.ABSENT * (1.0 if common is None else jnp.sqrt(1 + common**2))
-            return function(jnp.where(market.available[:, None], gains + effect, absent), common)
+            return function(pair.with_absent(gains + effect, market.available, common), common)
 
         if self.market_effect is None or self.quadrature == "adaptive":
             return shifted(0.0, self.market_effect)
@@ -304,7 +303,7 @@ class CompleteInformationGame(ComposedGame):
 
     def with_finer_nodes(self, markets: Markets) -> "CompleteInformationGame | None":
         """See `protocols.Events`."""
-        return replaced(self, nodes=2 * self.nodes) if purely.has_nodes(self, markets) else None
+        return integration.doubled(self) if purely.has_nodes(self, markets) else None
 
     def markets_at_once(self, rows: Market) -> int:
         """See `protocols.Costly`."""
@@ -350,7 +349,7 @@ class CompleteInformationGame(ComposedGame):
         found = {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
         if self.market_effect is None and not pair.needs_nodes(self.selection):
             return found
-        return found | integration.check(self, replaced(self, nodes=2 * self.nodes), markets)
+        return found | integration.check(self, integration.doubled(self), markets)
 
     def summary_notes(self) -> tuple[Note, ...]:
         """See `protocols.Diagnoses`."""

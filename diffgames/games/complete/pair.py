@@ -141,8 +141,21 @@ def _candidates(first: _Player, second: _Player, own: Array, other: Array) -> Ca
     )
 
 
+def followers(gains: Float[Array, "players rival"]) -> Bool[Array, " players"]:
+    """Who wants to do as its rival does. An effect of 0 counts as that."""
+    return gains[:, 1] >= gains[:, 0]
+
+
+def with_absent(
+    gains: Float[Array, "players rival"], available: Bool[Array, " players"], common: Array | None
+) -> Float[Array, "players rival"]:
+    """The gains, with those of a player who cannot act beyond the reach of its shocks."""
+    absent = ABSENT * (1.0 if common is None else jnp.sqrt(1 + common**2))
+    return jnp.where(available[:, None], gains, absent)
+
+
 def _players(gains: Float[Array, "players rival"], common: Array | None) -> list[_Player]:
-    follows = gains[:, 1] >= gains[:, 0]
+    follows = followers(gains)
     best = jnp.where(follows, gains[:, 1], gains[:, 0])
     width = jnp.where(follows, 1.0, -1.0) * (gains[:, 1] - gains[:, 0])
     scale = 1.0 if common is None else jnp.sqrt(1 + common**2)
@@ -160,7 +173,7 @@ def regions(gains: Float[Array, "players rival"], common: Array | None) -> Float
 
 def settled(chances: Float[Array, "3 3"], gains: Float[Array, "players rival"]) -> Array:
     """Each profile's probability from the `regions` in which at most one player responds."""
-    first, second = (jnp.where(own[1] >= own[0], np.eye(2), 1 - np.eye(2)) for own in gains)
+    first, second = (jnp.where(own, np.eye(2), 1 - np.eye(2)) for own in followers(gains))
     return chances[::2, ::2] + first * chances[1, ::2][None] + second * chances[::2, 1][:, None]
 
 

@@ -6,6 +6,7 @@ clearly slack (Andrews and Soares, 2010).
 
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import events
+from diffgames.games import events, implied
 from diffgames.numerics import Local, blocks, compiled, sandwich
 from diffgames.numerics.statistics import chi_squared_critical_value
 
@@ -30,13 +31,13 @@ Each = Float[Array, "cells inequalities"]
 
 def statistic(slack: Float[Array, "*batch all"], power: int) -> Float[Array, "*batch"]:
     """The squared norm of the violations, from the inequalities' slack in standard errors."""
-    return (((slack * (slack < 0)) ** power).sum(-1) + 1e-30) ** (2 / power)
+    squares = (slack * (slack < 0)) ** 2  # NumPy's higher powers are slow
+    return (math.prod([squares] * (power // 2 - 1), start=squares).sum(-1) + 1e-30) ** (2 / power)
 
 
 def _happened(rows: Market) -> Float[Array, "markets events"]:
-    size = len(rows.players)
-    marks = jnp.asarray(events.marks(profiles.all_profiles(size, 2) > 0).T, float)
-    return marks[rows.actions @ 2 ** np.arange(size)[::-1]]
+    marks = events.marks(profiles.all_profiles(len(rows.players), 2) > 0)
+    return jnp.asarray(marks.T, float)[implied.profile_places(rows)]
 
 
 class Inequalities(eqx.Module):
@@ -132,11 +133,10 @@ def critical_value(
         / np.maximum(counts @ weights, 1e-30)[:, None]
     )
     each = weights.T[cell] * (reports["gaps"].T[inequality] - means[cell, inequality][:, None])
-    if markets.clusters is None:
-        each = (each * np.sqrt(counts)).astype(np.float32)
-        covariance = (each @ each.T).astype(float)
-    else:
-        covariance = np.asarray(sandwich.covariance(each.T, markets.counts, markets.clusters))
+    # Single precision is ample for a plain product, and twice as fast.
+    kind = np.float32 if markets.clusters is None else float
+    given: Any = each.T.astype(kind), counts.astype(kind), markets.clusters
+    covariance = np.asarray(sandwich.covariance(*given), float)
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0) + 1e-6)
     # A Cholesky root moves smoothly with the point, and so does the critical value.
     root = np.linalg.cholesky(covariance / np.outer(scale, scale) + 1e-3 * np.eye(len(scale)))

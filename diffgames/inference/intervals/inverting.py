@@ -82,9 +82,13 @@ def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Opt
             if base == 0 or lowest.criterion > base - BETTER * unit * critical(best):
                 break
             known.append(problem.lowest(problem.revived(lowest), {}, origins.FREE_STEPS))
+        # A hair's gain far along a ridge would report wherever the search stopped as the best.
+        steps = np.array([walker.line.step for walker in walkers])
+        tied = lowest.criterion > best.criterion - BETTER * unit * critical(best)
+        best = best if tied and np.any(np.abs(lowest.values - best.values) > steps) else lowest
         for walker in walkers:
             gaps.find(walker)
-            walker.line.best = best = lowest
+            walker.line.best = best
         region, done = None, itertools.count(2 + size)
         if options.joint and all(walker.pieces for walker in walkers):
             region = joint.region(walkers, test(best, slopes), lambda: show(next(done)))

@@ -38,7 +38,7 @@ def confidence_set(
     *,
     cells: Given = None,
     best_fit: bool = False,
-    statistic: str = "sum",
+    statistic: str = "max",
     select: bool = True,
     start: Values = None,
     fixed: Values = None,
@@ -59,7 +59,7 @@ def confidence_set(
             They must not depend on the actions. By default they come from the terms.
         best_fit: Measure the statistic from its least value, as Ciliberto and Tamer (2009) do. The
             result is then never without values, and is no confidence set if `empty` is true.
-        statistic: The "sum" of the squared violations, or a smooth "max" of them.
+        statistic: A smooth "max" of the squared violations, or their "sum".
         select: Leave clearly slack inequalities out of the critical value.
         start, fixed, bounds: As in an estimator.
 

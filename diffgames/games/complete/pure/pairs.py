@@ -21,7 +21,7 @@ Profiles = Float[Array, " 4"]
 
 def twins(problem: Problem) -> Array:
     """Which profiles are the two equilibria. There are none if one follows and one avoids."""
-    follows = problem.gains[:, 1] >= problem.gains[:, 0]
+    follows = pair.followers(problem.gains)
     return jnp.where(follows[0], np.eye(2), 1 - np.eye(2)).ravel() * (follows[0] == follows[1])
 
 
@@ -39,8 +39,7 @@ def parts(problem: Problem) -> tuple[Profiles, Float[Array, ""]]:
         first, second = regions.masses(replaced(problem, gains=problem.gains[:, ::-1]))
         chances = (first * problem.weights[None]) @ second.T
     else:
-        absent = pair.ABSENT * jnp.sqrt(1 + problem.deviation**2)
-        gains = jnp.where(problem.available[:, None], problem.gains, absent)
+        gains = pair.with_absent(problem.gains, problem.available, problem.deviation)
         chances = pair.regions(gains, problem.deviation)
     return pair.settled(chances, problem.gains).ravel(), chances[1, 1]
 

@@ -277,7 +277,7 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
         return found
     simulated = _simulated(game, markets)  # those are for `review` to check
     exact = True if simulated is None else ~simulated
-    return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets, exact)
+    return found | integration.check(game, integration.doubled(game), markets, exact)
 
 
 def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
@@ -291,7 +291,7 @@ def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
 def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
     """The largest move of an estimate under a finer simulator, in standard errors: one Newton step
     on the change in the log-likelihood."""
-    finer = replaced(game, nodes=2 * game.nodes, draws=4 * (game.draws or simulator.DRAWS))
+    finer = replaced(integration.doubled(game), draws=4 * (game.draws or simulator.DRAWS))
 
     def change(vector: Array) -> Float[Array, ""]:
         new, old = (
