@@ -104,7 +104,10 @@ def _design_effects(markets: Markets, weights: Array, gaps: Array, total: Each) 
         own, total = cell[0][:, None], cell[1][None]
         each = own * (gaps - total / jnp.maximum(markets.counts @ own, 1e-30)[None])
         joint = sandwich.variances(each, markets.counts, markets.clusters)
-        return (1 + joint) / (1 + markets.counts @ each**2)
+        apart = markets.counts @ each**2
+        # A rare event shows little of its own dependence, so it leans on the cell's other events.
+        pooled = (1 + joint.sum()) / (1 + apart.sum())
+        return (pooled + joint) / (1 + apart)
 
     return blocks.map_rows(of_cell, (weights.T, total), 1)
 
