@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import diffgames as dg
 from benchmarks import datasets
-from diffgames.games import events
+from diffgames.games import events, quadrature
 from diffgames.inference.intervals import inequalities
 from diffgames.inference.intervals.cells import cells_of
 
@@ -192,3 +192,17 @@ def test_bad_input(three):
     for message, call in refusals.items():
         with pytest.raises(dg.DataError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("deviation", "nodes"), [(0.1, 4), (0.25, 8), (0.45, 16), (0.6, 32)])
+def test_a_small_market_effect_takes_fewer_nodes_and_loses_nothing(deviation, nodes):
+    """With a normal effect, the mean of one firm's normal probability has a closed form."""
+    points, weights = quadrature.hermite(32)
+    effects, shorter = quadrature.shortened((deviation * points, weights), deviation, 6)
+    assert np.count_nonzero(shorter) == nodes
+    exact = special.ndtr(0.4 / np.hypot(1, deviation))
+    assert special.ndtr(0.4 + np.asarray(effects)) @ shorter == pytest.approx(exact, abs=1e-8)
+    sharp = [
+        np.prod(special.ndtr(np.outer([1, -1] * 3, x)), 0) for x in (effects, deviation * points)
+    ]
+    assert sharp[0] @ shorter == pytest.approx(sharp[1] @ weights, abs=1e-6)
