@@ -49,6 +49,14 @@ def two_airlines():
             print(dg.profile_intervals(estimator, found[0], names), flush=True)
 
 
+def walmart():
+    if found := datasets.walmart():
+        estimator = dg.SieveMinimumDistance(found[1])
+        print(dg.profile_intervals(estimator, found[0], "rivals"), flush=True)
+        fit = estimator.fit(found[0])
+        print(f"Wald's: {np.round(fit.conf_int('rivals'), 3)}. {fit.message}")
+
+
 def _no_terms(key, n):
     names = dict(players=["A", "B"], terms=["Intercept"], common=["Intercept"])
     return dg.Markets.from_arrays(jnp.zeros((n, 2), int), jnp.ones((n, 2, 1)), **names)
@@ -72,21 +80,18 @@ def ridge(replications, **options):
     )
 
 
-def three_firms(rule, replications, tests=({},), **options):
+def three_firms(rule, replications, **options):
     designs, game = datasets.three_firms()
-    searches = {
-        f"{rule} {test}": functools.partial(dg.confidence_set, game, names="rivals", **test)
-        for test in tests
-    }
-    study(designs[rule], searches, 5000, replications, **options)
+    search = functools.partial(dg.confidence_set, game, names="rivals")
+    study(designs[rule], {rule: search}, 5000, replications, **options)
 
 
 TESTS = {}, {"statistic": "sum"}, {"select": False}
 
 
-def widths(design, game, n_markets, replications, tests=TESTS, **options):
+def widths(design, game, n_markets, replications, tests=TESTS):
     """Each test's width for `rivals` over the first test's, in the same samples."""
-    search = functools.partial(dg.confidence_set, game, names="rivals", **options)
+    search = functools.partial(dg.confidence_set, game, names="rivals")
     searches = {str(test): functools.partial(search, **test) for test in tests}
     found = study(design, searches, n_markets, replications).intervals
     first, *rest = (_spans(found[label])[:, 0] for label in searches)
@@ -127,13 +132,16 @@ def accuracy(tiny):
         search = functools.partial(dg.profile_intervals, design.estimator, names="rivals")
         return study(design, search, 400, 2)
     two_airlines()
+    walmart()
     incumbent(230, 200)
     incumbent(5000, 8)
     ridge(300)
     for rule in datasets.three_firms()[0]:
         three_firms(rule, 200)
-    three_firms("least profitable", 10, TESTS)
-    sizes(200)
+    designs, game = datasets.three_firms()
+    widths(designs["least profitable"], game, 5000, 20)
+    widths(*six_firms(), 2000, 6, TESTS[:2])
+    sizes(400)
     coin(20)
 
 
