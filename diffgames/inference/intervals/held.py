@@ -97,7 +97,7 @@ class _Order(NamedTuple):
     """What a descent is asked for. `known` is the objective at its start, or NaN."""
 
     start: Float[np.ndarray, " params"]
-    known: Local
+    known: tuple[np.ndarray, ...]
     springs: Float[np.ndarray, "2 3"]
     steps: Int[np.ndarray, ""]
 
@@ -165,11 +165,11 @@ class Problem(eqx.Module):
         return found[np.sort(np.unique(found, axis=0, return_index=True)[1])]  # bounds clip some
 
 
-def _objective_at(point: Point | None, like: np.ndarray) -> Local:
+def _objective_at(point: Point | None, like: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The first four fields of its `Local`."""
     if point is None or not np.isfinite(point.criterion):
-        return Local(np.array(np.nan, like.dtype), like, np.diag(like), np.diag(like))
-    half = np.array(point.criterion / 2, like.dtype)
-    return Local(half, point.gradient, point.hessian, point.metric)
+        return np.array(np.nan, like.dtype), like, np.diag(like), np.diag(like)
+    return np.array(point.criterion / 2, like.dtype), point.gradient, point.hessian, point.metric
 
 
 @compiled
@@ -193,7 +193,7 @@ def _lowest(problem: Problem, order: Any) -> Point:
 
     def recalled(params: Array) -> Local:
         blank = blank_result(work, params)
-        parts = (each.astype(params.dtype) for each in known[:4])
+        parts = (each.astype(params.dtype) for each in known)
         return Local._make([*parts, *blank[4:]])
 
     def objective(params: Array, guess: Any) -> Local:
@@ -208,7 +208,7 @@ def _lowest(problem: Problem, order: Any) -> Point:
             none = tuple(jnp.zeros_like(each) for each in own[:4])
             return jax.lax.cond(jnp.isfinite(spring[2]), pull, lambda _: none, spring)
 
-        is_known = jnp.isfinite(known.value) & jnp.all(params == start)
+        is_known = jnp.isfinite(known[0]) & jnp.all(params == start)
         own = jax.lax.cond(is_known, recalled, work, params)
         own = own if test.exact else objectives.with_secants(own, params, guess)
         added = zip(own[:4], jax.lax.map(if_any, springs), strict=True)
