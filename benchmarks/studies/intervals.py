@@ -21,15 +21,16 @@ def study(design, search, n_markets, replications, estimator=None, **options):
     return found
 
 
+def _spans(sets):
+    spans = np.fmax.reduce(sets.pieces[..., 1], axis=2) - sets.pieces[:, :, 0, 0]
+    return np.nan_to_num(spans, posinf=np.inf)
+
+
 def incumbent(n_markets, replications, **options):
     design = dg.designs.incumbent_entry()
     search = functools.partial(dg.profile_intervals, design.estimator)
     found = study(design, search, n_markets, replications, design.estimator, **options)
-    pieces = found.intervals["intervals"].pieces
-    widths = np.nan_to_num(
-        np.fmax.reduce(pieces[..., 1], axis=2) - pieces[:, :, 0, 0], posinf=np.inf
-    )
-    ratios = (widths / (2 * 1.96 * found.std_errors))[found.converged]
+    ratios = (_spans(found.intervals["intervals"]) / (2 * 1.96 * found.std_errors))[found.converged]
     print(f"Width over Wald's: medians {np.median(ratios, 0).round(2)}, most {ratios.max():.2f}")
     print(f"  Simulation errors {(1.25 * ratios.std(0, ddof=1) / len(ratios) ** 0.5).round(2)}")
 
@@ -46,6 +47,14 @@ def two_airlines():
         if found := datasets.two_airlines(eight):
             estimator = dg.MaximumLikelihood(found[1], covariance=covariance)
             print(dg.profile_intervals(estimator, found[0], names), flush=True)
+
+
+def walmart():
+    if found := datasets.walmart():
+        estimator = dg.SieveMinimumDistance(found[1])
+        print(dg.profile_intervals(estimator, found[0], "rivals"), flush=True)
+        fit = estimator.fit(found[0])
+        print(f"Wald's: {np.round(fit.conf_int('rivals'), 3)}. {fit.message}")
 
 
 def _no_terms(key, n):
@@ -71,16 +80,32 @@ def ridge(replications, **options):
     )
 
 
-def three_firms(rule, replications, tests=({},), **options):
+def three_firms(rule, replications, **options):
     designs, game = datasets.three_firms()
-    searches = {
-        f"{rule} {test}": functools.partial(dg.confidence_set, game, names="rivals", **test)
-        for test in tests
-    }
-    study(designs[rule], searches, 5000, replications, **options)
+    search = functools.partial(dg.confidence_set, game, names="rivals")
+    study(designs[rule], {rule: search}, 5000, replications, **options)
 
 
-TESTS = {}, {"statistic": "max"}, {"select": False}
+TESTS = {}, {"statistic": "sum"}, {"select": False}
+
+
+def widths(design, game, n_markets, replications, tests=TESTS):
+    """Each test's width for `rivals` over the first test's, in the same samples."""
+    search = functools.partial(dg.confidence_set, game, names="rivals")
+    searches = {str(test): functools.partial(search, **test) for test in tests}
+    found = study(design, searches, n_markets, replications).intervals
+    first, *rest = (_spans(found[label])[:, 0] for label in searches)
+    for test, own in zip(tests[1:], rest, strict=True):
+        ratios = (own / first)[np.isfinite(own + first) & (own * first > 0)]
+        error = ratios.std(ddof=1) / len(ratios) ** 0.5
+        print(f"{test} over {tests[0]}: mean {ratios.mean():.3f} ({error:.3f}) in {len(ratios)}")
+
+
+def six_firms():
+    """Many more inequalities than three firms have. It has no market effect, to save time."""
+    whole = dg.designs.many_firm_entry()
+    game = dg.CompleteInformationGame(whole.game.payoff, "action", pure=True)
+    return dg.designs.Design(whole.sampler, game), game
 
 
 def sizes(replications):
@@ -107,13 +132,16 @@ def accuracy(tiny):
         search = functools.partial(dg.profile_intervals, design.estimator, names="rivals")
         return study(design, search, 400, 2)
     two_airlines()
+    walmart()
     incumbent(230, 200)
     incumbent(5000, 8)
     ridge(300)
     for rule in datasets.three_firms()[0]:
         three_firms(rule, 200)
-    three_firms("least profitable", 10, TESTS)
-    sizes(200)
+    designs, game = datasets.three_firms()
+    widths(designs["least profitable"], game, 5000, 20)
+    widths(*six_firms(), 2000, 6, TESTS[:2])
+    sizes(400)
     coin(20)
 
 

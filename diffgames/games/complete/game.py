@@ -15,7 +15,7 @@ from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair
-from diffgames.games.complete.pure import events, methods
+from diffgames.games.complete.pure import methods
 from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
@@ -195,8 +195,7 @@ class CompleteInformationGame(ComposedGame):
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])
 
         def shifted(effect: Array | float, common: Array | None = None) -> Array:
-            absent = pair.ABSENT * (1.0 if common is None else jnp.sqrt(1 + common**2))
-            return function(jnp.where(market.available[:, None], gains + effect, absent), common)
+            return function(pair.with_absent(gains + effect, market.available, common), common)
 
         if self.market_effect is None or self.quadrature == "adaptive":
             return shifted(0.0, self.market_effect)
@@ -296,8 +295,7 @@ class CompleteInformationGame(ComposedGame):
 
     def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
         """See `protocols.Events`."""
-        size = max(purely.block_size(self, rows, False) // 8, 1)  # they come with all their slopes
-        return blocks.map_rows(lambda row: events.bounds(purely.problem_of(self, row)), rows, size)
+        return purely.event_bounds(self, rows)
 
     def require_bounds(self, markets: Markets, negative: bool) -> None:
         """See `protocols.Events`."""
@@ -305,7 +303,7 @@ class CompleteInformationGame(ComposedGame):
 
     def with_finer_nodes(self, markets: Markets) -> "CompleteInformationGame | None":
         """See `protocols.Events`."""
-        return replaced(self, nodes=2 * self.nodes) if purely.has_nodes(self, markets) else None
+        return integration.doubled(self) if purely.has_nodes(self, markets) else None
 
     def markets_at_once(self, rows: Market) -> int:
         """See `protocols.Costly`."""
@@ -351,7 +349,7 @@ class CompleteInformationGame(ComposedGame):
         found = {"several_equilibria": markets.mass @ chances / markets.mass.sum()}
         if self.market_effect is None and not pair.needs_nodes(self.selection):
             return found
-        return found | integration.check(self, replaced(self, nodes=2 * self.nodes), markets)
+        return found | integration.check(self, integration.doubled(self), markets)
 
     def summary_notes(self) -> tuple[Note, ...]:
         """See `protocols.Diagnoses`."""

@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games import quadrature as integration
-from diffgames.games.complete.pure import draws, methods, pairs, regions, simulator
+from diffgames.games.complete.pure import draws, events, methods, pairs, regions, simulator
 from diffgames.games.complete.pure.problem import Problem, Rule
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, is_concrete, limits
 from diffgames.numerics import Status, blocks, compiled, linear, only_if, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
-from diffgames.shocks import Normal
+from diffgames.shocks import Logistic, Normal
 
 MOST_PLAYERS = 40
 MOST_LISTED = 12  # players whose equilibria are listed
@@ -170,6 +170,22 @@ def bounds(game: Any, market: Market) -> Float[Array, "2 *profiles"]:
     return both.reshape(2, *(2,) * problem.size)
 
 
+def event_bounds(game: Any, rows: Market) -> Float[Array, "markets 2 events"]:
+    """Each event's least and greatest probability in each market."""
+
+    def one(market: Market) -> Array:
+        problem = problem_of(game, market)
+        smooth = type(game.shock) in (Logistic, Normal) and game.quadrature == "adaptive"
+        if smooth and len(problem.effects) > 1:
+            rule = problem.effects, problem.weights
+            effects, weights = integration.shortened(rule, game.market_effect, problem.size)
+            problem = replaced(problem, effects=effects, weights=weights)
+        return events.bounds(problem)
+
+    size = max(block_size(game, rows, False) // 8, 1)  # they come with all their slopes
+    return blocks.map_rows(one, rows, size)
+
+
 def without_equilibrium(game: Any, market: Market) -> Float[Array, ""]:
     """The probability that the market has no pure equilibrium."""
     return methods.without_equilibrium(problem_of(game, market))
@@ -261,7 +277,7 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
         return found
     simulated = _simulated(game, markets)  # those are for `review` to check
     exact = True if simulated is None else ~simulated
-    return found | integration.check(game, replaced(game, nodes=2 * game.nodes), markets, exact)
+    return found | integration.check(game, integration.doubled(game), markets, exact)
 
 
 def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
@@ -275,7 +291,7 @@ def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
 def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
     """The largest move of an estimate under a finer simulator, in standard errors: one Newton step
     on the change in the log-likelihood."""
-    finer = replaced(game, nodes=2 * game.nodes, draws=4 * (game.draws or simulator.DRAWS))
+    finer = replaced(integration.doubled(game), draws=4 * (game.draws or simulator.DRAWS))
 
     def change(vector: Array) -> Float[Array, ""]:
         new, old = (
