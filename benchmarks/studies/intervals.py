@@ -142,7 +142,7 @@ def accuracy(tiny):
     widths(designs["least profitable"], game, 5000, 20)
     widths(*six_firms(), 2000, 6, TESTS[:2])
     sizes(400)
-    coin(20)
+    coin(19)
 
 
 def simulated_bounds(markets, params, draws=100):
