@@ -1,12 +1,15 @@
 """Dynamic games: published estimates, simulated accuracy, and the scripts that they replace."""
 
+import time
+
 import jax
 import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets, dynamic_scripts
 from benchmarks.harness import in_own_process, in_rotation, mean, seconds
-from diffgames.numerics import compiled
+from diffgames.experiments.designs.dynamic import _empty
+from diffgames.numerics.compilation import compiled, compiler_options
 
 ESTIMATORS = {
     "ML": dg.MaximumLikelihood,
@@ -88,11 +91,16 @@ def clubs():
 
 def one_size(firms):
     design = dg.designs.dynamic_entry(firms=firms)
-    markets, estimator = design.draw(0, 1600), dg.EfficientPseudoLikelihood(design.estimator.game)
-    run = jax.jit(estimator.fit).lower(markets).compile()
-    fits = []
-    took = seconds(lambda: fits.append(jax.block_until_ready(run(markets))))
-    print(f"{design.game.states.n_states} states, {fits[0].message} {took:.2f} s")
+    like = _empty(firms, Intercept=1.0, size=np.full(1600, 3.0))
+    # Newton's steps from even odds solve a large game far sooner than damped replies do.
+    even = np.zeros((1, design.game.states.n_states, firms, 1))
+    truth = compiled(lambda game: game.anchored(game.pools(like.rows()), even))(design.game)
+    markets = truth.simulate_panel(like, 0, 1, stationary=True)
+    estimator = dg.EfficientPseudoLikelihood(design.estimator.game)
+    run = jax.jit(estimator.fit, compiler_options=compiler_options()).lower(markets).compile()
+    begin = time.process_time()
+    message, took = run(markets).message, time.process_time() - begin
+    print(f"{design.game.states.n_states} states, {message} {took:.2f} s of a core")
 
 
 def by_firms(sizes=range(3, 11)):
