@@ -1,6 +1,7 @@
 """Settings for all tests, and the names that docstring examples may use."""
 
 import functools
+import gc
 import os
 import shutil
 import subprocess
@@ -18,6 +19,8 @@ print(*(f"--{name}={str(value).lower()}" for name, value in flags.items() if is_
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compilation makes many small objects. Workers inherit this, and other C libraries ignore it.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=4096")
 if "XLA_FLAGS" not in os.environ:
     probe = [sys.executable, "-c", FAST_COMPILATION]
     found = subprocess.check_output(probe, text=True, cwd=os.path.dirname(__file__))
@@ -38,6 +41,9 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["DIFFGAMES_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Source lines in compiled programs, and frequent collections, cost a tenth of the time.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000, 20, 1000)
     # A worker that meets another's half-written entry compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
@@ -80,3 +86,4 @@ def _release_compiled_code():
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 25_000:
                 jax.clear_caches()
+                gc.collect()

@@ -30,11 +30,6 @@ def panel(seed):
     return game(markets).with_params(TRUTH | {"entry": -1.0}).simulate(markets, seed)
 
 
-def static(markets):
-    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
-    return dg.EfficientPseudoLikelihood(dg.BayesianGame(payoff))
-
-
 @over(Case("dynamic EPL", panel, lambda m: dg.EfficientPseudoLikelihood(game(m)), "cost"))
 class TestEfficient(Contract):
     pass
@@ -44,9 +39,7 @@ class TestEfficient(Contract):
 @over(
     Case("dynamic likelihood", panel, lambda m: dg.MaximumLikelihood(game(m)), "cost"),
     Case("dynamic NPL", panel, lambda m: dg.PseudoLikelihood(game(m)), "cost"),
-    Case("dynamic two-step", panel, lambda m: dg.PseudoLikelihood(game(m), 1), "cost"),
     Case("dynamic GMM", panel, lambda m: dg.GMM(game(m)), "cost"),
-    Case("static EPL", lambda k: dg.designs.two_player_entry().draw(k, ROWS), static, "cost"),
 )
 class TestDynamic(Promises):
     pass

@@ -103,15 +103,21 @@ def exactly_five(game, markets):
     return jax.numpy.column_stack([residuals, *((residuals * x).sum(1) for x in shared)])
 
 
-def test_with_no_future_and_no_entry_cost_it_is_the_static_game(panel):
-    game = game_on(panel, 0.0)
-    fit = dg.EfficientPseudoLikelihood(game, fixed={"entry": 0.0}).fit(panel)
-    static = dg.MaximumLikelihood(dg.BayesianGame(game.payoff)).fit(panel)
-    assert fit.converged and fit.log_likelihood == pytest.approx(
-        float(static.log_likelihood), abs=1e-8
+def test_with_no_future_it_is_the_static_game_with_a_term_for_entrants(panel):
+    fit = dg.EfficientPseudoLikelihood(game_on(panel, 0.0)).fit(panel)
+    markets = dg.Markets.from_arrays(
+        panel.actions,
+        np.dstack([panel.covariates, 1 - panel.previous]),
+        players=panel.players,
+        terms=[*panel.terms, "entry"],
+        clusters=panel.clusters,
     )
-    np.testing.assert_allclose(fit.estimates[:4], static.estimates, atol=1e-6)
-    np.testing.assert_allclose(fit.std_errors[:4], static.std_errors, rtol=1e-5)
+    payoff = dg.LinearPayoff(markets, ["size", "entry", "rivals"], rivals="log")
+    static = dg.MaximumLikelihood(dg.BayesianGame(payoff)).fit(markets)
+    assert fit.converged and abs(fit.log_likelihood - static.log_likelihood) < 1e-8
+    for name in static.names:
+        assert fit[name] == pytest.approx(static[name], abs=1e-6)
+        assert fit.std_error(name) == pytest.approx(static.std_error(name), rel=1e-5)
 
 
 def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_says_so():
