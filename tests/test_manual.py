@@ -9,7 +9,7 @@ import diffgames as dg
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PAGES += sorted((ROOT / "docs/tutorials").glob("*.md"))
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))  # `make tutorials` runs these
 
 
 def blocks(page):
@@ -27,10 +27,14 @@ def test_the_code_runs_and_its_fits_converge(page, request, tmp_path, monkeypatc
 
 
 def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
-    for page in PAGES:
+    for page in PAGES + TUTORIALS:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    listed = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] if page.name != "index.md"]
+    listed = [
+        page.relative_to(ROOT).as_posix()
+        for page in PAGES[1:] + TUTORIALS
+        if page.name != "index.md"
+    ]
     assert not [page for page in listed if page not in PAGES[0].read_text()]
 
 
