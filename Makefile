@@ -7,7 +7,7 @@ OLDEST_PYTHON ?= python3.11
 PYTEST = pytest -n 2 --dist worksteal
 QUICK = $(PYTEST) -m "not slow" tests
 
-.PHONY: demo test test-quick install-newest test-newest test-oldest lint docs tutorials
+.PHONY: demo test test-benchmarks test-quick install-newest test-newest test-oldest lint docs tutorials
 
 demo: $(VENV)/.installed
 	$(BIN)/diffgames demo
@@ -15,6 +15,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/$(PYTEST) -m "not xla_defaults"
 	XLA_FLAGS= $(BIN)/$(PYTEST) -m xla_defaults
+
+test-benchmarks: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) benchmarks
 
 test-quick: $(VENV)/.installed-dev
 	$(BIN)/$(QUICK)

@@ -24,3 +24,4 @@ jobs:
       - run: make lint
       - run: make docs
       - run: make test
+      - run: make test-benchmarks

@@ -20,6 +20,7 @@ def fitted(table, formula="bid ~ distance + C(large)", **options):
     return dg.auctions.fit_bids(table, formula, **COLUMNS, **options)
 
 
+@pytest.mark.slow
 def test_uniform_costs_and_profits_match_the_textbook_solution():
     table = uniform_bids(414)
     bids = fitted(table, "bid ~ 1")
@@ -29,6 +30,7 @@ def test_uniform_costs_and_profits_match_the_textbook_solution():
     np.testing.assert_allclose(shares, 0.6 / 20, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["random", "fixed", "none"])
 def test_the_regression_recovers_the_design(table, effects):
     bids = fitted(table, auction_effects=effects)
@@ -104,6 +106,7 @@ def test_other_bad_input(table, markets):
         dg.auctions.EntryPayoff(markets)
 
 
+@pytest.mark.slow
 def test_a_bid_in_the_wrong_units_stretches_the_grid_and_the_named_size_mends_it(table):
     amounts = np.array(table["bid"])
     amounts[np.flatnonzero(~np.isnan(amounts))[5]] *= 100

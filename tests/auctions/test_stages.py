@@ -29,6 +29,7 @@ def fitted(table, **options):
     return dg.auctions.fit_bids(table, "bid ~ distance", **COLUMNS, **options)
 
 
+@pytest.mark.slow
 def test_the_regression_is_least_squares_with_dummies_and_clustered_errors(table):
     made = ~np.isnan(table["bid"])
     dummies, share = np.eye(N)[table["auction"][made]], (table["bid"] / table["estimate"])[made]

@@ -37,6 +37,7 @@ def test_json_is_alone_on_standard_output(file):
     assert report["params"]["y.x"] == pytest.approx({"estimate": 2.1972, "std_error": 1.633}, 1e-4)
 
 
+@pytest.mark.slow
 def test_where_takes_a_column_or_unique(file):
     rows = D.splitlines()
     file.write_text("\n".join([f"{rows[0]},use", *(f"{row},1" for row in rows[1:]), "0,1,0"]))
@@ -132,6 +133,7 @@ def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows
     )
 
 
+@pytest.mark.slow
 def test_like_firms_with_bounds_and_thresholds(file):
     towns = dg.designs.like_firms().draw(0, 400)
     table = pd.DataFrame(np.asarray(towns.covariates[:, 0]), columns=towns.terms)
@@ -147,6 +149,7 @@ def test_like_firms_with_bounds_and_thresholds(file):
     assert "name=low:high" in run(*flags, "--bounds", "income=0").stderr
 
 
+@pytest.mark.slow
 def test_a_profile_takes_the_place_of_the_fit(file, tmp_path):
     saved, plot = tmp_path / "sets.npz", tmp_path / "profile.png"
     flags = "--profile", "y.Intercept", "--level", 0.9, "--json", "--save", saved, "--plot", plot

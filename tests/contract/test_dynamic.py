@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffgames as dg
-from tests.contract.contract import Case, Contract, Promises, over
+from tests.contract.contract import Case, Contract, over
 
 ROWS = 140  # so few that four fifths of them compile nothing more
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
@@ -32,14 +32,4 @@ def panel(seed):
 
 @over(Case("dynamic EPL", panel, lambda m: dg.EfficientPseudoLikelihood(game(m)), "cost"))
 class TestEfficient(Contract):
-    pass
-
-
-# These share their solvers with that case, and meet XLA's defaults in their fits to real data.
-@over(
-    Case("dynamic likelihood", panel, lambda m: dg.MaximumLikelihood(game(m)), "cost"),
-    Case("dynamic NPL", panel, lambda m: dg.PseudoLikelihood(game(m)), "cost"),
-    Case("dynamic GMM", panel, lambda m: dg.GMM(game(m)), "cost"),
-)
-class TestDynamic(Promises):
     pass

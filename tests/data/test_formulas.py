@@ -186,6 +186,7 @@ def random_markets(random, table, parts, build):
             assert "collinear" in str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_any_subset_of_rows_gets_its_own_terms_or_a_refusal(table, seed):
     random = np.random.default_rng(seed)
@@ -237,6 +238,7 @@ def by_differences(fit, table, column, step=1e-6):
     return (acting(step) - acting(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 8))]
 )
@@ -313,5 +315,6 @@ def test_a_changed_column_takes_its_terms_along(table):
         markets.with_term("I(x ** 2)", lambda square: square + 1)
 
 
+@pytest.mark.slow
 def test_a_plain_formula_carries_no_second_copy_of_its_columns(table):
     assert dg.Markets.from_table(table, "y ~ x + g").sources is None

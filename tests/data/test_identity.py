@@ -47,6 +47,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(one, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_a_random_table_gives_the_same_markets_in_every_form(tmp_path, seed):
     random, n = np.random.default_rng(seed), 60

@@ -62,6 +62,7 @@ def test_every_reference_equilibrium_is_found(reference):
         assert len(found) == game["count"] and gaps.min(1).max() < 1e-8, path.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("players", [2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
 def test_random_binary_games_have_whole_lists(players):
     games = check.random_games((2,) * players, COUNT)
@@ -73,6 +74,7 @@ def test_random_binary_games_have_whole_lists(players):
     assert len(searched[0]) >= 10 and check.unmatched(owners, strategies, *searched) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(3, 5), (3, 1), pytest.param((6, 6), marks=pytest.mark.slow)])
 def test_two_players_match_one_linear_system_per_support(sizes):
     games = check.random_games(sizes, COUNT)
@@ -175,6 +177,7 @@ def test_a_double_root_is_not_complete(players):
     assert not complete and len(found) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(2, 3), pytest.param((2, 2, 2), marks=pytest.mark.slow)])
 def test_derivatives_match_finite_differences(sizes):
     games = check.random_games(sizes, 12)

@@ -46,6 +46,7 @@ def assert_held(fit, fixed, name="rivals", tolerance=1e-5):
     assert "(boundary)" in fit.summary() and "(boundary)" in dg.table(fit).to_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -64,6 +65,7 @@ def test_a_bound_that_binds_fixes_its_parameter(kind, options, game, markets):
     assert fit.diagnostics.get("j_degrees") == fixed.diagnostics.get("j_degrees")
 
 
+@pytest.mark.slow
 def test_a_bound_that_is_slack_changes_nothing(game, fit):
     other = dg.designs.two_player_entry(0.5).draw(0, 400)
     bounded = dg.MaximumLikelihood(game, bounds=BINDING).fit(other)

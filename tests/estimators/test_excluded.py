@@ -210,6 +210,7 @@ def test_bad_input_is_refused(small, options, change, message):
         dg.ExcludedRegressors(**options).fit(small.with_term("cost", change) if change else small)
 
 
+@pytest.mark.slow
 def test_a_general_response_is_averaged_over_the_rivals_profiles():
     markets = designs.excluded_three_players().draw(0, 50)
     acting = np.random.default_rng(0).uniform(size=(50, 3))

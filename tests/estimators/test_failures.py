@@ -93,11 +93,13 @@ def test_too_few_moments_give_both_counts():
         estimator.fit(markets)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "match"), [(jnp.nan, "NaN"), (0.0, "flat"), (1.0, "flat")])
 def test_an_objective_that_is_nan_or_flat_is_no_success(value, match):
     failed(match, dg.GMM, moments=lambda game, markets: jnp.full((8, 2), value))
 
 
+@pytest.mark.slow
 def test_rivals_with_nothing_to_identify_them_are_flat():
     markets = dg.Markets.from_table({"A": Y, "B": X}, ["A ~ 1", "B ~ 1"])
     with pytest.warns(dg.DiffgamesWarning, match=r"flat along.*rivals"):
@@ -113,6 +115,7 @@ class Jumpy(dg.AbstractPayoff):
         return jnp.stack([0 * gain, gain], axis=1)
 
 
+@pytest.mark.slow
 def test_an_unsolved_equilibrium_says_so():
     markets = dg.Markets.from_table({"A": Y, "B": X}, ["A ~ 1", "B ~ 1"])
     with pytest.warns(dg.DiffgamesWarning, match="equilibrium could not be solved"):

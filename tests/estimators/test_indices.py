@@ -57,6 +57,7 @@ def assert_same(found, expected):
         np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["pair", *(pytest.param(name, marks=pytest.mark.slow) for name in list(GAMES)[1:])]
 )

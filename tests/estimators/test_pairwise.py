@@ -62,6 +62,7 @@ def assert_influence_matches_a_change_of_counts(estimator, markets, tolerance):
     assert moved == pytest.approx(change @ last, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_the_published_estimate_is_equation_5_summed_over_pairs(sample):
     actions, (_, w, v) = np.asarray(sample.actions, float), np.asarray(sample.covariates).T
     fit = PUBLISHED.fit(sample)

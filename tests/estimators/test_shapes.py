@@ -49,6 +49,7 @@ def test_sizes_hold_the_sample_and_waste_little():
     assert 1 <= waste.min() < waste.max() < 1.23 and len(set(sizes)) < 32
 
 
+@pytest.mark.slow
 def test_fewer_rows_other_names_and_one_more_term_trace_nothing():
     markets, game = specified(table())
     first = dg.MaximumLikelihood(game).fit(markets)

@@ -9,6 +9,7 @@ import diffgames as dg
 from diffgames.numerics import sandwich
 
 
+@pytest.mark.slow
 def test_a_logit_has_the_errors_of_the_textbook_formula():
     random, n = np.random.default_rng(0), 900
     state, year = random.integers(0, 40, n), random.integers(0, 12, n)
@@ -31,6 +32,7 @@ def test_a_logit_has_the_errors_of_the_textbook_formula():
         dg.bootstrap(estimator, markets, key=0)
 
 
+@pytest.mark.slow
 def test_a_negative_variance_becomes_the_sum_of_the_two_ways():
     influence = np.array([[1.5], [-1.0], [-1.0], [0.5]])
     clusters = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

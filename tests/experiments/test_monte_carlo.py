@@ -78,6 +78,7 @@ def test_a_checkpoint_in_format_1_resumes(design, tmp_path):
     np.testing.assert_allclose(resumed.estimates[4:], plain.estimates[4:], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_replications_made_under_other_defaults_never_mix(design, tmp_path):
     path = tmp_path / "study"
     header, saved = archive.read(ROOT / "tests/samples/checkpoint-1.npz", "checkpoint", 1)

@@ -36,6 +36,7 @@ def test_sus_game_has_its_three_equilibria():
     np.testing.assert_allclose(listed.strategies[0, :, :, 1], SU, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("selection", "params", "weights"),
     [
@@ -89,6 +90,7 @@ def test_larger_games_are_complete_only_where_uniqueness_is_proved():
     assert not strong.complete.any() and strong.count.tolist() == [7, 7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_actions", [2, 3])
 @pytest.mark.parametrize("rivals", ["count", "any", "all", "each"])
 def test_probabilities_match_a_sum_over_all_profiles(rivals, n_actions):

@@ -61,6 +61,7 @@ def test_a_first_mover_and_an_absent_rival_have_closed_forms():
     np.testing.assert_allclose(np.ravel(alone), [cdf(-0.8), 0, cdf(0.8), 0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("players", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_simulated_and_reweighted_probabilities_match_plain_simulation(players):
     game, market = entry_game(players, draws=4096, market_effect=players == 2)

@@ -42,6 +42,7 @@ def equation_12(params, markets, belief):
     return index + params["incumbent_share"] * share + params["rivals"] * (size - 1) * belief, share
 
 
+@pytest.mark.slow
 def test_equilibria_bounds_and_uniqueness_match_a_fine_grid(sample):
     game = DESIGN.game.with_params(WAVY)
     replies = expit(equation_12(WAVY, sample, GRID)[0])

@@ -38,6 +38,7 @@ class Told(Entry):
 
 
 class TestOursRewritten:
+    @pytest.mark.slow
     def test_likelihood_counterfactual_and_total_effects(self, fit):
         ours = dg.MaximumLikelihood(OURS).fit(MARKETS)
         assert_alike(fit, ours)
@@ -107,6 +108,7 @@ USES = {
 
 
 class TestFaults:
+    @pytest.mark.slow
     @pytest.mark.parametrize("use", USES)
     @pytest.mark.parametrize("fault", FAULTY)
     def test_each_is_named(self, fault, use):
@@ -183,6 +185,7 @@ def test_a_whole_number_in_a_float_field_is_a_parameter():
     assert Entry(size=1).params == dict(intercept=0.0, size=1.0, cost=0.0, rivals=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bayesian", "complete", "sequential"])
 def test_our_own_games_pass_the_checks_that_they_are_spared(name):
     class Wrapped(dg.AbstractGame):

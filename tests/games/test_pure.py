@@ -56,6 +56,7 @@ def assert_simulated(exact, simulated, draws=DRAWS):
     assert np.all(np.abs(exact - simulated) <= 4.5 * np.sqrt((exact + 2 / draws) / draws))
 
 
+@pytest.mark.slow
 def test_the_four_firms_have_their_enumerated_probabilities():
     market = first(every_outcome([0.9, 0.6, 1.2, 0.3]))
     equal, ordered = game_of(market, -0.7), game_of(market, -0.7, (0, 1, 2, 3))
@@ -68,6 +69,7 @@ SIGNS = {"negative": lambda i: -1.0, "positive": lambda i: 1.0, "mixed": lambda 
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "rule"),
     [(3, "equal"), (3, (1, 2, 0)), (3, "profit")]
@@ -220,6 +222,7 @@ def test_ten_firms_match_brute_force(effect):
     assert_simulated(game.choice_probabilities(market)[0, :, 1], chosen @ acts, 8000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["equal", pytest.param("profit", marks=SLOW)])
 def test_slopes_match_finite_differences_at_either_sign_and_at_0(rule):
     markets = every_outcome([0.4, -0.2, 0.1])
@@ -231,6 +234,7 @@ def test_slopes_match_finite_differences_at_either_sign_and_at_0(rule):
         np.testing.assert_allclose(total(point)[1], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shock", [dg.Normal(), dg.Logistic()])
 def test_two_players_have_the_right_slope_at_an_effect_of_0(shock):
     markets = every_outcome([0.4, -0.2])
@@ -266,6 +270,7 @@ def test_the_log_of_rivals_in_the_normal_form_that_other_games_read():
     np.testing.assert_allclose(table[1, 1, 1], -np.log(3))
 
 
+@pytest.mark.slow
 def test_the_log_of_one_rival_rescales_its_effect(markets, fit):
     payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"], "log")
     logged = dg.MaximumLikelihood(dg.BayesianGame(payoff)).fit(markets)
@@ -336,6 +341,7 @@ def test_the_simulator_matches_brute_force(size, rule, effect, by_rival):
     assert_simulated(np.exp(game.log_likelihood(markets)), chosen / (1 - none), DRAWS / 2)
 
 
+@pytest.mark.slow
 def test_a_share_of_two_players_mixes_their_priorities():
     market = first(every_outcome([0.4, 0.9]))
     for effects in ([-1.2, -0.7], [0.5, 1.1], [0.5, -1.1]):
@@ -354,6 +360,7 @@ def test_a_share_of_two_players_mixes_their_priorities():
         assert_draws_follow(game, market)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, pytest.param(4, marks=SLOW)])
 def test_bounds_on_sets_of_profiles_match_brute_force(size):
     random = np.random.default_rng(size)

@@ -6,6 +6,7 @@ import pytest
 import diffgames as dg
 
 
+@pytest.mark.slow
 def test_the_statistic_is_the_mean_product_over_its_error(fit, markets):
     residuals = np.asarray(markets.actions - fit.game.choice_probabilities(markets)[:, :, 1])
     products = residuals.prod(1)

@@ -34,6 +34,7 @@ def test_two_players_match_the_papers_closed_forms():
     np.testing.assert_allclose(game.probabilities(markets), np.moveaxis(expected, -1, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["C > A > B", "B > A = C", "A = C > B"])
 def test_three_players_and_actions_match_a_recursive_solution(order):
     markets = random_markets(1, 3, 3)
@@ -82,6 +83,7 @@ def test_three_players_and_actions_match_a_recursive_solution(order):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selection", [None, dg.BestFor("B")])
 def test_one_group_is_the_bayesian_game(selection):
     markets = random_markets(20, 2, available=np.arange(40).reshape(20, 2) != 5)
@@ -93,6 +95,7 @@ def test_one_group_is_the_bayesian_game(selection):
     )
 
 
+@pytest.mark.slow
 def test_experiment_2_has_three_equilibria_only_at_one_and_one():
     x = np.array(list(itertools.product((1.0, 2.0, 3.0, 4.0), repeat=2)))
     markets = dg.Markets.from_arrays(0 * x, x[:, :, None], players=["A", "B"], terms=["x"])

@@ -27,12 +27,14 @@ def tires(reference):
     return pd.read_csv(reference / "data/bresnahan_reiss1991_tires/tire_dealers.csv")
 
 
+@pytest.mark.slow
 def test_it_is_an_ordered_probit(towns):
     index = np.asarray(towns.covariates[:, 0]) @ [-1.0, 1.0, 0.5]
     at_least = np.c_[np.ones(400), stats.norm.cdf(index[:, None] - [0, 1, 2]), np.zeros(400)]
     np.testing.assert_allclose(DESIGN.game.probabilities(towns), -np.diff(at_least), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_thresholds_of_a_term_have_a_closed_form(towns, ordered):
     income = float(towns.covariates[:, 0, 2].mean())
 

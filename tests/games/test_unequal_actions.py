@@ -25,6 +25,7 @@ def payoff(markets):
     return dg.LinearPayoff(markets, actions={"A": 2}).with_params(TRUTH)
 
 
+@pytest.mark.slow
 def test_a_missing_action_has_no_parameter_and_a_private_game_never_plays_it():
     markets = blank(5)
     assert set(payoff(markets).params) == set(TRUTH)

@@ -31,6 +31,7 @@ def by_group(column):
     return np.log(np.where(TABLE.y, shares, 1 - shares))
 
 
+@pytest.mark.slow
 def test_predictions_and_criteria_are_a_plain_logits():
     fit, markets = logit()
     expected = TABLE.groupby("x").y.transform("mean").to_frame()
@@ -54,6 +55,7 @@ def test_a_long_table_is_labelled_by_its_markets_and_no_index_is_anothers():
     assert same(second).labels.index() is None
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_is_the_g_test():
     test = dg.likelihood_ratio_test(logit(fixed={"y.x": 0.0})[0], logit()[0])
     expected = stats.chi2_contingency([[30, 70], [60, 40]], False, "log-likelihood")

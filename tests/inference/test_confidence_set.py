@@ -32,6 +32,7 @@ def pure(markets, shared=("Intercept", "rivals"), **options):
     )
 
 
+@pytest.mark.slow
 def test_with_very_many_markets_the_set_is_the_identified_one():
     """Given one effect for both, the counts leave a curve, of which the bounds keep a part."""
     blank = pure(pair(np.ones(4)), ["rivals"])
@@ -51,6 +52,7 @@ def test_with_very_many_markets_the_set_is_the_identified_one():
     np.testing.assert_allclose([low, high], expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_joint_region_spans_each_set():
     markets = pair([1000, 3000, 4000, 2000])
     found = dg.confidence_set(
@@ -125,6 +127,7 @@ def test_the_critical_value_of_one_equality_is_chi_squareds():
     assert critical(one, select=False) == critical(both, select=True)
 
 
+@pytest.mark.slow
 def test_bayesian_bounds_hold_every_equilibrium_and_do_not_jump():
     market = jax.tree.map(lambda x: x[:1] if x.ndim else x, pair(np.ones(4)))
     blank = dg.BayesianGame(dg.LinearPayoff(market, ["rivals"]))
@@ -146,6 +149,7 @@ def test_bayesian_bounds_hold_every_equilibrium_and_do_not_jump():
         np.testing.assert_allclose([lower, upper], [each.min(1), each.max(1)], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_search_goes_on_where_every_inequality_is_slack():
     blank = dg.BayesianGame(dg.LinearPayoff(pair(np.ones(4)), ["Intercept", "rivals"]))
     even = dg.BayesianGame(blank.payoff, selection=dg.LogitSelection())
@@ -172,6 +176,7 @@ def test_where_the_equilibrium_is_unique_the_set_holds_the_likelihoods_estimate(
     assert high - low < 20 * fit.std_error("size")
 
 
+@pytest.mark.slow
 def test_bad_input(three):
     search, markets = three
     payoff = dg.LinearPayoff(markets)

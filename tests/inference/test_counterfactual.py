@@ -5,6 +5,7 @@ from scipy.special import expit
 import diffgames as dg
 
 
+@pytest.mark.slow
 def test_a_player_left_alone_follows_a_plain_logit(fit, markets):
     found = dg.counterfactual(fit, markets, markets.without("A"))
     own = np.asarray(markets.covariates[:, 1])
@@ -21,6 +22,7 @@ def test_a_player_left_alone_follows_a_plain_logit(fit, markets):
     assert found["count[1]"] + 2 * found["count[2]"] == pytest.approx(found["A"] + found["B"])
 
 
+@pytest.mark.slow
 def test_marginal_effects_match_finite_differences_and_the_logit_slope(fit, markets):
     effects = dg.marginal_effects(fit, markets)
 
@@ -36,6 +38,7 @@ def test_marginal_effects_match_finite_differences_and_the_logit_slope(fit, mark
         np.testing.assert_allclose(found, [total, direct, total - direct], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_rivals_each_player_follows_a_plain_logit(fit, markets):
     found = dg.counterfactual(fit, markets, params={"rivals": 0.0, "size": lambda p: 2 * p["size"]})
     slopes = np.array([fit["B.Intercept"], 2 * fit["size"], fit["cost"]])

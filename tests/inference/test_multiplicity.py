@@ -8,6 +8,7 @@ from diffgames.experiments.designs.excluded import excluded_two_equilibria, excl
 N = 3000
 
 
+@pytest.mark.slow
 def test_two_equilibria_are_found_where_they_are_and_not_elsewhere():
     mixed, single = (excluded_two_equilibria(share).draw(0, N) for share in (0.5, 1.0))
     large = np.asarray(mixed.rows()["size"][:, 0] == 1)
@@ -46,6 +47,7 @@ def test_bad_input_is_refused():
         dg.multiplicity_test(dg.Markets.from_arrays([[0], [1]], np.ones((2, 1, 1))))
 
 
+@pytest.mark.slow
 def test_the_published_statistic_is_equation_25():
     markets = excluded_uniform().draw(0, 300)
     acts, cost = np.asarray(markets.actions, float), np.asarray(markets.rows()["cost"])

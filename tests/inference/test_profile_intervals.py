@@ -40,6 +40,7 @@ X = np.arange(40) >= 20
 SKEWED = binary(np.isin(np.arange(40), [0, 1, 2, *range(20, 32)]), X)
 
 
+@pytest.mark.slow
 def test_a_probability_has_the_binomial_interval_and_its_log_odds_the_same():
     names = {"odds": "Intercept", "chance": lambda p: jax.nn.sigmoid(p["Intercept"] + p["x"])}
     found = dg.profile_intervals(logit(SKEWED), SKEWED, names, 0.9)
@@ -58,6 +59,7 @@ def test_under_separation_one_end_is_infinite_and_the_other_exact():
     assert "do not bound 'Intercept' from below" in found.message
 
 
+@pytest.mark.slow
 def test_an_end_at_a_bound_is_that_bound():
     estimator = logit(SKEWED, bounds={"Intercept": (-1.5, None)})
     low, high = dg.profile_intervals(estimator, SKEWED, "Intercept").conf_int()
@@ -79,6 +81,7 @@ class Square(dg.AbstractGame):
         return jnp.array([1 - p, p])
 
 
+@pytest.mark.slow
 def test_a_set_in_pieces_and_one_along_a_ridge():
     names = {"root": "root", "one": "one", "sum": lambda p: p["one"] + p["two"]}
     found = dg.profile_intervals(dg.MaximumLikelihood(Square()), SKEWED, names)
@@ -90,6 +93,7 @@ def test_a_set_in_pieces_and_one_along_a_ridge():
     assert "'root' is in pieces" in found.message
 
 
+@pytest.mark.slow
 def test_copies_in_one_cluster_add_nothing_and_counts_are_repeats():
     def search(markets):
         return dg.profile_intervals(logit(markets, covariance="sandwich"), markets, "x").conf_int()
@@ -102,6 +106,7 @@ def test_copies_in_one_cluster_add_nothing_and_counts_are_repeats():
     assert np.ptp(search(counted)) < 0.6 * np.ptp(search(SKEWED))
 
 
+@pytest.mark.slow
 def test_with_many_markets_robust_intervals_are_walds():
     random = np.random.default_rng(0)
     x = random.normal(size=6000)
@@ -112,6 +117,7 @@ def test_with_many_markets_robust_intervals_are_walds():
     np.testing.assert_allclose(found.conf_int(), fit.conf_int("x"), atol=0.04 * fit.std_error("x"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [dg.GMM, pytest.param(dg.SieveMinimumDistance, marks=SLOW)])
 def test_saturated_moments_give_wilsons_interval(kind):
     found = dg.profile_intervals(kind(logit(SKEWED).game), SKEWED, "Intercept")
@@ -143,6 +149,7 @@ def test_a_weak_instrument_gives_anderson_and_rubins_two_rays():
     np.testing.assert_allclose(found.pieces(), [(-np.inf, low), (high, np.inf)], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_moments_that_reject_everything_leave_an_empty_set():
     estimator = dg.GMM(logit(SKEWED).game, fixed={"x": -3.0})
     with pytest.warns(dg.DiffgamesWarning, match="reject every value"):
@@ -207,6 +214,7 @@ def test_sets_are_saved_whole_and_shown_beside_fits(joint, tmp_path):
     assert "<table>" in joint._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_study_keeps_each_samples_set_and_resumes(design, tmp_path):
     search = functools.partial(dg.profile_intervals, design.estimator, names="rivals")
     options = dict(n_markets=400, key=0, intervals=search, checkpoint=tmp_path / "study.npz")
@@ -221,6 +229,7 @@ def test_a_study_keeps_each_samples_set_and_resumes(design, tmp_path):
     assert study.to_frame().loc[("intervals", "rivals"), "unbounded"] == 0
 
 
+@pytest.mark.slow
 def test_bad_input(joint):
     estimator = logit(SKEWED, fixed={"x": 1.0})
     search = functools.partial(dg.profile_intervals, estimator, SKEWED)

@@ -34,6 +34,7 @@ def test_a_loaded_fit_equals_the_saved_one(tmp_path, seed):
     assert eqx.tree_equal(loaded, fit) and str(loaded) == str(fit)
 
 
+@pytest.mark.slow
 def test_a_fit_in_format_1_opens_whole_and_works_on_new_data():
     loaded, fresh = dg.load(SAMPLES / "fit-1.npz"), fit_table()
     np.testing.assert_allclose(loaded.estimates, fresh.estimates, rtol=1e-7)

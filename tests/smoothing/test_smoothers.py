@@ -141,6 +141,7 @@ def test_trimming_drops_the_tails_of_continuous_variables_only():
     assert np.flatnonzero(kept).tolist() == list(range(9, 90))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("along", [None, 0])
 def test_a_finer_smoother_is_exact_for_a_row_beyond_the_grid(along):
     data = jnp.asarray(X).at[:2, 0].set(jnp.array([40.0, 40.2]))
