@@ -17,7 +17,7 @@ test: $(VENV)/.installed-dev
 	XLA_FLAGS= $(BIN)/$(PYTEST) -m xla_defaults
 
 test-benchmarks: $(VENV)/.installed-dev
-	$(BIN)/$(PYTEST) benchmarks
+	$(BIN)/$(PYTEST) benchmarks/test_*.py
 
 test-quick: $(VENV)/.installed-dev
 	$(BIN)/$(QUICK)
