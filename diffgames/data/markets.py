@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from diffgames.data import changing
 from diffgames.data.history import History, previous_actions
 from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known, unknown
 from diffgames.tables.labels import Labels
@@ -293,68 +294,7 @@ class Markets(eqx.Module):
         A column of the table takes with it every term that uses it, such as its square or its
         log. With `alone`, only the term of this name changes.
         """
-        sources = None if alone else self.sources
-        spreading = sources.spreading(self.terms) if sources else ()
-        require_known("term", [name], dict.fromkeys([*self.terms, *spreading]))
-        require_known("player", as_names(player), self.players)
-        if name in spreading:
-            return self._with_source(name, function, player)
-        if sources:
-            sources.warn_of_held(name)
-        term = self.terms.index(name)
-        users = [own[term] for own in self.uses]
-        new, differs = self._applied(name, function, self.covariates[:, :, term], users, player)
-        covariates, history = self.covariates.at[:, :, term].set(new), self.history
-        if history is not None:
-            earlier = jnp.where(jnp.isnan(history.covariates), self.covariates, history.covariates)
-            moved, _ = self._applied(name, function, earlier[:, :, term], users, player)
-            history = history.moved(self.covariates, covariates, earlier.at[:, :, term].set(moved))
-        return self._replace(
-            covariates=covariates,
-            history=history,
-            common=tuple(each for each in self.common if each != name or not differs),
-        )
-
-    def _with_source(self, name: str, function: Callable[..., Any], player: str | None) -> Markets:
-        from diffgames.tables import changes
-
-        assert self.sources is not None
-        users = self.sources.readers[self.sources.names.index(name)]
-        with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
-            old = jnp.asarray(changes.values_of(self, name))
-            new, differs = self._applied(name, function, old, users, player)
-            if not is_concrete(new):
-                raise changes.traced(name)
-            moved = self._replace(**changes.moved(self, name, np.asarray(new), differs))
-            if self.history is None:
-                return moved
-            # The earlier columns are not kept. Where one had moved, its terms now fit no state.
-            earlier = jnp.where(
-                moved.covariates == self.covariates, self.history.covariates, np.inf
-            )
-            history = self.history.moved(self.covariates, moved.covariates, earlier)
-            return moved._replace(history=history)
-
-    def _applied(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        old: Float[Array, "markets players"],
-        users: Sequence[bool],
-        player: str | None,
-    ) -> tuple[Float[Array, "markets players"], bool]:
-        """The new values, and whether they may now differ between players."""
-        chosen = np.array(users) & [player in (None, each) for each in self.players]
-        if not chosen.any():
-            raise DataError(f"{name!r} is not among {player}'s terms. Name a player who has it.")
-        new = checks.floats(f"The new {name!r}", function(old))
-        if new.shape not in ((), old.shape, (self.n_markets, 1), (self.n_players,)):
-            raise DataError(
-                f"The new {name!r} must have shape {list(old.shape)}, not {list(new.shape)}."
-            )
-        new = jnp.broadcast_to(new, old.shape)
-        differs = player is not None or (is_concrete(new, old) and _splits(old, new))
-        return jnp.where(chosen[None] & self.available, new, old), differs
+        return changing.with_term(self, name, function, player, alone)
 
     def without(self, player: str) -> Markets:
         """A copy, with the same shapes, in which this player cannot act."""
@@ -410,9 +350,3 @@ def stacked(markets: Markets, variables: Variables) -> Float[Array, "markets var
     """Variables as the columns of one array."""
     columns = list(variables.values())
     return jnp.stack(columns, axis=1) if columns else jnp.zeros((markets.n_markets, 0))
-
-
-def _splits(old: Float[Array, "markets players"], new: Float[Array, "markets players"]) -> bool:
-    """Whether players who had the same value now have different ones."""
-    before, after = np.asarray(old), np.asarray(new)
-    return bool(np.any((before == before[:, :1]) & (after != after[:, :1])))

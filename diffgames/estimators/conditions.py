@@ -10,14 +10,22 @@ from jaxtyping import Array, Float
 from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.pooled.moments import PooledMoments
-from diffgames.estimators.projection import Projection
+from diffgames.estimators.projection import Summed
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
 from diffgames.inputs import DataError
-from diffgames.numerics import Local, Optimum, blank_result, linear, minimise, objectives, sandwich
+from diffgames.numerics import (
+    Local,
+    Optimum,
+    blank_result,
+    boxes,
+    linear,
+    minimise,
+    objectives,
+    sandwich,
+)
 from diffgames.numerics.boxes import Box
-from diffgames.numerics.objectives import MomentFit, Moments, Params
+from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.numerics.status import Status, fail_if, first_failure
 
@@ -107,9 +115,10 @@ def optimum_under(
     box: Box | None,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
-    if isinstance(moments, Projection | PooledMoments) and moments.is_large():
+    if isinstance(moments, Summed) and moments.is_large():
         criterion = search.with_ridge(moments.criterion(weight), ridge)
-        return moments.completed(minimise(criterion, start, max_steps, box=box))
+        optimum = minimise(criterion, start, max_steps, box=box)
+        return optimum._replace(local=moments.completed(optimum.local))
     criterion = objectives.moment_criterion(moments, lambda _: weight)
     return minimise(search.with_ridge(criterion, ridge), start, max_steps, box=box)
 
@@ -142,9 +151,8 @@ def weighted_optimum(
         return jax.lax.cond(going, lambda: solve(previous, weight), lambda: state), None
 
     settled = 1e-14 if jnp.finfo(start.dtype).bits == 64 else 1e-5
-    if isinstance(moments, PooledMoments):  # tracing the derivatives of its rows takes seconds
-        blank = blank_result(moments.criterion(weight), start)
-        blank = blank._replace(aux=MomentFit(blank_result(moments, start), *blank.aux[1:]))
+    if isinstance(moments, Summed) and moments.is_large():  # its rows' derivatives trace slowly
+        blank = blank_result(lambda: moments.completed(moments.criterion(weight)(start)))
     else:
         blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
     none = jnp.zeros(len(start), bool)
@@ -183,10 +191,11 @@ def overidentification(
     if not efficient:
         # What the efficient criterion would reach one Newton step away has the same law.
         slope = jacobian.T @ weight @ found.total
-        gain = slope @ linear.inverse(jacobian.T @ weight @ jacobian) @ slope
+        curvature = boxes.pinned(jacobian.T @ weight @ jacobian, optimum.held)
+        gain = slope @ linear.inverse(curvature) @ slope
         statistic = found.total @ weight @ found.total - gain
     degrees = rank - jacobian.shape[1]
-    if efficient and optimum.held is not None:
+    if optimum.held is not None:
         degrees += optimum.held.sum()
     units = markets.occurrences.sum()
     if markets.clusters is not None:

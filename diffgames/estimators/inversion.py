@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array, Bool
 
 from diffgames.data import Markets
-from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import Local, Objective
 
 
@@ -24,8 +23,5 @@ class Testable(NamedTuple):
 
 
 class Inverts(Protocol):
-    def unknowns(self) -> Unknowns:
-        """Its game, and what is free in it."""
-
     def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
         """The criterion on the markets that a fit used."""

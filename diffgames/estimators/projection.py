@@ -1,5 +1,6 @@
 """Moments that are a game's residuals times instruments, and their criterion."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from diffgames.data import Market
 from diffgames.estimators.indices import Indices, Rows
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.numerics import Local, Objective, Optimum, blocks
+from diffgames.numerics import Local, Objective, blocks
 from diffgames.numerics.objectives import MomentFit, Moments, Params
 
 Residuals = Float[Array, "markets residuals"]
@@ -28,9 +29,30 @@ def instrumented(
     return Moments(each, (residuals.T @ (mass[:, None] * instruments)).ravel())
 
 
+class Summed(abc.ABC):
+    """Moments as a function of the free parameters, whose criterion needs only their total."""
+
+    @abc.abstractmethod
+    def __call__(self, params: Params) -> Moments: ...
+
+    @abc.abstractmethod
+    def is_large(self) -> bool:
+        """Whether `criterion` beats plain autodiff."""
+
+    @abc.abstractmethod
+    def criterion(self, weight: Float[Array, "moments moments"]) -> Objective:
+        """`objectives.moment_criterion` under this weight, with the parameters in place of each
+        market's own moments."""
+
+    def completed(self, local: Local) -> Local:
+        """A point of `criterion`, with the `aux` of a `moment_criterion`."""
+        params, *rest = local.aux
+        return local._replace(aux=MomentFit(self(params), *rest))
+
+
 @dataclasses.dataclass(frozen=True)
-class Projection:
-    """The moments as a function of the free parameters. `covariance` is that of `Moments`."""
+class Projection(Summed):
+    """Residuals times instruments. `covariance` is that of `Moments`."""
 
     unknowns: Unknowns
     residuals: Callable[[Any, Market], Residuals]
@@ -45,15 +67,11 @@ class Projection:
         return found._replace(covariance=self.covariance(residuals))
 
     def is_large(self) -> bool:
-        """Whether there are enough markets or terms for `criterion` to beat plain autodiff."""
         many = len(self.mass) > blocks.BLOCK
         return many or Indices.of(self.unknowns, self.rows).saving >= WORTHWHILE
 
     def criterion(self, weight: Float[Array, "moments moments"]) -> Objective:
-        """`objectives.moment_criterion` under this weight, by blocks and by way of the indices.
-
-        It leaves each market's own moments to `completed`.
-        """
+        """By blocks, and by way of the indices."""
         indices = Indices.of(self.unknowns, self.rows)
         rows = indices.prepared(self.rows)
 
@@ -82,9 +100,3 @@ class Projection:
             return Local(total @ pull / 2, gradient, metric + bend, metric, aux)
 
         return objective
-
-    def completed(self, optimum: Optimum) -> Optimum:
-        """An optimum of `criterion`, with the `aux` of a `moment_criterion`."""
-        params, *rest = optimum.local.aux
-        aux = MomentFit(self(params), *rest)
-        return optimum._replace(local=optimum.local._replace(aux=aux))

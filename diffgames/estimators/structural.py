@@ -13,8 +13,8 @@ from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator, assemble
-from diffgames.estimators.pooled.cells import Cells, Found
-from diffgames.estimators.pooled.iterated import Options, two_step
+from diffgames.estimators.pooled.cells import Cells
+from diffgames.estimators.pooled.iterated import Options, following
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, implied, protocols
@@ -73,11 +73,7 @@ class StructuralEstimator(AbstractEstimator):
 
     @property
     def _unknowns(self) -> Unknowns:
-        return Unknowns(self.game, self.start, self.fixed, self.bounds)
-
-    def unknowns(self) -> Unknowns:
-        """See `inversion.Inverts`."""
-        return self._unknowns
+        return Unknowns.of(self)
 
     def _game_at(self, params: Any) -> Any:
         return self._unknowns.game_at(params)
@@ -110,9 +106,8 @@ class StructuralEstimator(AbstractEstimator):
         if not has(self.game, protocols.Pooled):
             return self
         self._require_no_stage("A profile or a quasi-posterior")
-        cells = Cells.of(self._unknowns, markets)
-        first, line, _ = two_step(cells, self._options())
-        return replaced(self, game=cells.anchored(first.params, line.gains).whole.game)
+        cells, _ = following(Cells.of(self._unknowns, markets), self._options())
+        return replaced(self, game=cells.whole.game)
 
     def _n_starts(self, starts: int | None) -> int:
         require_count("starts", 1 if starts is None else starts, most=limits.COPIES)
@@ -142,7 +137,10 @@ class StructuralEstimator(AbstractEstimator):
 
         With a `usage`, the influence is per unit of the mass that the used markets have alone.
         """
-        (optimum, influence, diagnostics), unknowns, counted = solution, self._unknowns, markets
+        (optimum, influence, diagnostics, played), unknowns = solution, self._unknowns
+        counted = markets
+        if played is not None:  # the summary leaves out its first stage
+            unknowns, fields["hidden"] = unknowns._replace(game=played), played.staged_names()
         optimum, found = search.without_ridge(optimum, unknowns.ridge(markets))
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
@@ -175,14 +173,6 @@ class StructuralEstimator(AbstractEstimator):
             own = jnp.where(zero, 1 / jnp.diagonal(optimum.local.hessian), fit.covariance[places])
             fit = dataclasses.replace(fit, covariance=fit.covariance.at[places].set(own))
         return games.attach(fit, markets, counted, usage and usage.several)
-
-    def _assemble_found(
-        self, markets: Markets, method: str, found: Found, *more: Any, **fields: Any
-    ) -> Fit:
-        """`_assemble`, for the game that was `found`. The summary leaves out its first stage."""
-        hidden = found.game.staged_names() if has(found.game, protocols.Pooled) else ()
-        own = replaced(self, game=found.game)
-        return own._assemble(markets, method, found.solution, *more, hidden=hidden, **fields)
 
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""

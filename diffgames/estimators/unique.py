@@ -34,12 +34,14 @@ Mask = Bool[Array, " markets"]
 class Solution(NamedTuple):
     """An optimum on some markets, with its estimator's own diagnostics.
 
-    `influence` is per unit of the mass that those markets have on their own.
+    `influence` is per unit of the mass that those markets have on their own. A search that
+    followed an equilibrium gives the `game` that plays it.
     """
 
     optimum: Optimum
     influence: Float[Array, "markets params"]
     diagnostics: dict[str, Array]
+    game: Any = None
 
 
 class Usage(NamedTuple):

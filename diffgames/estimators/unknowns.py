@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,11 @@ class Unknowns(NamedTuple):
     start: dict[str, Float[Array, ""]]
     fixed: dict[str, Float[Array, ""]]
     limits: bounds.Limits = ()
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        """Those of a `StructuralEstimator`."""
+        return cls(estimator.game, estimator.start, estimator.fixed, estimator.bounds)
 
     @property
     def names(self) -> tuple[str, ...]:

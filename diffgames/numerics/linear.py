@@ -9,6 +9,7 @@ from diffgames.numerics import lapack
 
 UNROLLED = 4  # up to here, elimination is written out
 SMALL = 16  # up to here, eliminating in all markets at once beats a LAPACK call for each
+HALVED = 100  # from here, products of blocks invert twice as fast as LAPACK does on a CPU
 
 
 def solve(
@@ -40,6 +41,22 @@ def solve(
             remainder = remainder - rows[k][j] * solution[j]
         solution[k] = remainder / rows[k][k]
     return jnp.stack([solution[k] for k in range(size)]), sign
+
+
+def inverse_by_halves(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse of a matrix whose leading blocks are well conditioned, as it does not pivot."""
+
+    def inverted(matrix: Array, levels: int) -> Array:
+        if not levels:
+            return lapack.inverse(matrix)
+        half = len(matrix) // 2
+        first = inverted(matrix[:half, :half], levels - 1)
+        right, below = first @ matrix[:half, half:], matrix[half:, :half] @ first
+        last = inverted(matrix[half:, half:] - matrix[half:, :half] @ right, levels - 1)
+        corner = -right @ last
+        return jnp.block([[first - corner @ below, corner], [-last @ below, last]])
+
+    return inverted(matrix, 2 if len(matrix) >= HALVED else 0)
 
 
 def signed_inverse(

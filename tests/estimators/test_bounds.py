@@ -51,18 +51,20 @@ def assert_held(fit, fixed, name="rivals", tolerance=1e-5):
     ("kind", "options"),
     [
         (dg.MaximumLikelihood, {}),
-        pytest.param(dg.MaximumLikelihood, {"covariance": "hessian"}, marks=SLOW),
-        pytest.param(dg.PseudoLikelihood, {}, marks=SLOW),
-        pytest.param(dg.PseudoLikelihood, {"steps": 1}, marks=SLOW),
-        pytest.param(dg.GMM, {}, marks=SLOW),
-        pytest.param(dg.SieveMinimumDistance, {}, marks=SLOW),
+        (dg.MaximumLikelihood, {"covariance": "hessian"}),
+        (dg.PseudoLikelihood, {}),
+        (dg.PseudoLikelihood, {"steps": 1}),
+        (dg.GMM, {}),
+        (dg.GMM, {"weighting": "one-step"}),
+        (dg.SieveMinimumDistance, {}),
     ],
 )
 def test_a_bound_that_binds_fixes_its_parameter(kind, options, game, markets):
     fit = kind(game, bounds=BINDING, **options).fit(markets)
     fixed = kind(game, fixed={"rivals": -0.7}, **options).fit(markets)
     assert_held(fit, fixed)
-    assert fit.diagnostics.get("j_degrees") == fixed.diagnostics.get("j_degrees")
+    for name in {"j_degrees", "j_statistic"} & set(fixed.diagnostics):
+        np.testing.assert_allclose(fit.diagnostics[name], fixed.diagnostics[name], 1e-5)
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ def test_the_wholesale_clubs(reference, kind, published):
     panel, game = datasets.clubs()
     fit = kind(game).fit(panel)
     assert fit.converged and fit.diagnostics["unseen_states"] == 8
+    assert not fit.diagnostics.get("drifted")
     np.testing.assert_allclose(fit.estimates, published[0], atol=5.1e-5)
     assert fit.log_likelihood == pytest.approx(published[1], abs=5.1e-4)
     if published is EFFICIENT:  # the reference scales its variances by 1610 / 1609
@@ -130,3 +131,13 @@ def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_say
     # One firm alone has a single, stable equilibrium, so a saddle must end on the way there.
     with pytest.warns(dg.DiffgamesWarning, match="vanishes"):
         assert np.isnan(dg.counterfactual(fit, markets, markets.without("1"))["2"])
+
+
+def test_npl_seldom_reaches_a_wrong_estimate_with_no_warning():
+    design = dg.designs.dynamic_duopoly("ii")
+    estimator = dg.PseudoLikelihood(design.estimator.game)
+    with pytest.warns(dg.DiffgamesWarning):
+        fits = [estimator.fit(design.draw(key, 1000)) for key in range(150)]
+    converged = [fit for fit in fits if fit.converged]
+    warned = [fit for fit in converged if "Compare EfficientPseudoLikelihood" in fit.summary()]
+    assert warned and len(converged) - len(warned) < 8

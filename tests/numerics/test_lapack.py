@@ -70,3 +70,12 @@ def test_no_other_module_reaches_lapack():
     direct = re.compile(r"(jnp|jax\.\w+|lax)\.linalg\.(?!norm|block_diag)")
     sources = Path(dg.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if direct.search(path.read_text())] == ["lapack.py"]
+
+
+@pytest.mark.parametrize("closed", [1, 2, 5])
+def test_a_patient_chain_with_closed_classes_inverts_by_halves(closed):
+    moves = np.kron(np.eye(closed), np.ones((110 // closed,) * 2))
+    moves *= np.random.default_rng(closed).uniform(size=moves.shape) ** 8
+    system = np.eye(110) - 0.9999 * (moves / moves.sum(1, keepdims=True) - 1 / 110)
+    found = jax.jit(linear.inverse_by_halves)(system)
+    np.testing.assert_allclose(found @ system, np.eye(110), atol=1e-8)

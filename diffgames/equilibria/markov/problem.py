@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.equilibria import profiles, search
-from diffgames.numerics import lapack
+from diffgames.numerics import lapack, linear
 
 Gains = Float[Array, "states players *one"]
 ByState = Float[Array, "points last players"]
@@ -100,7 +100,9 @@ class Markov(NamedTuple):
         """What turns flows into values under this play. It has no derivatives and needs none."""
         own, gains = jax.lax.stop_gradient((self, gains))
         moves = own.moves(own.acting(gains))
-        return lapack.inverse(jnp.eye(len(moves)) - own.discount * (moves - 1 / len(moves)))
+        # Every leading block of this is invertible, as the discount is below 1.
+        system = jnp.eye(len(moves)) - own.discount * (moves - 1 / len(moves))
+        return linear.inverse_by_halves(system)
 
     def _relative_values(self, gains: Gains, inverse: Inverse) -> ByState:
         acting, size = self.acting(gains), self.shape[2]

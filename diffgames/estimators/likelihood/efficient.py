@@ -82,9 +82,9 @@ class EfficientPseudoLikelihood(StructuralEstimator):
             frozen, data = without_derivatives((self, markets))
             first, gains = frozen._two_step(data)
         found = iterated.efficient(cells, first, gains, self.max_steps)
-        log_likelihood = -found.solution.optimum.local.value
+        log_likelihood = -found.optimum.local.value
         method = "Efficient pseudo-likelihood"
-        return self._assemble_found(markets, method, found, log_likelihood=log_likelihood)
+        return self._assemble(markets, method, found, log_likelihood=log_likelihood)
 
     def _solves_the_game(self) -> bool:
         return False

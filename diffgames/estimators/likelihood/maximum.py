@@ -15,7 +15,7 @@ from diffgames.estimators.inversion import Testable
 from diffgames.estimators.likelihood import penalised, spare
 from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
 from diffgames.estimators.pooled import solved
-from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
@@ -224,10 +224,10 @@ class MaximumLikelihood(StructuralEstimator):
         def solve(used: unique.Mask | None) -> unique.Solution:
             return self._solve(unique.restated(markets, used, self.where), ridge, penalty)
 
-        unknowns, ridge, game = self._unknowns, self._unknowns.ridge(markets), self.game
-        if has(game, Pooled):
+        unknowns, ridge = self._unknowns, self._unknowns.ridge(markets)
+        if has(self.game, Pooled):
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
-            solution, game = solved.maximum(cells, self._options(), self.starts)
+            solution = solved.maximum(cells, self._options(), self.starts)
             usage = unique.picking(self.where, markets)
         else:
             solution, usage = unique.solve_where(
@@ -241,5 +241,5 @@ class MaximumLikelihood(StructuralEstimator):
         method = "Maximum likelihood"
         if self.outcome == "count":
             method, notes = f"{method} of the count", (*notes, SEVERAL_COUNTS)
-        fit = self._assemble_found(markets, method, Found(solution, game), notes, usage, **fields)
+        fit = self._assemble(markets, method, solution, notes, usage, **fields)
         return fit if penalty is None else penalised.reported(fit, penalty, unknowns, optimum)

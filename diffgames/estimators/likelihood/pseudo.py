@@ -15,7 +15,7 @@ from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.likelihood import replies
 from diffgames.estimators.likelihood.replies import Beliefs
 from diffgames.estimators.pooled import iterated
-from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
@@ -92,11 +92,10 @@ class PseudoLikelihood(StructuralEstimator):
                 optimum, influence, rounds = self._iterate(markets)
             else:
                 rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
-            found = Found(Solution(optimum, influence, {"rounds": rounds}), self.game)
-        value = found.solution.optimum.local.value
-        return self._assemble_found(
-            markets, f"{method} pseudo-likelihood", found, log_likelihood=-value
-        )
+            found = Solution(optimum, influence, {"rounds": rounds})
+        notes = (iterated.DRIFTED,) * ("drifted" in found.diagnostics)
+        fields = {"log_likelihood": -found.optimum.local.value}
+        return self._assemble(markets, f"{method} pseudo-likelihood", found, notes, **fields)
 
     def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
         def estimate(mass: Array) -> tuple[Params, Optimum]:

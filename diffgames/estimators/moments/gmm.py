@@ -16,7 +16,7 @@ from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.pooled import iterated, solved
-from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.pooled.moments import PooledMoments
 from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
@@ -217,11 +217,9 @@ class GMM(StructuralEstimator):
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         return solution._replace(influence=mean_weight * solution.influence)
 
-    def _solve_pooled(self, markets: Markets) -> Found:
+    def _solve_pooled(self, markets: Markets) -> unique.Solution:
         """From the two-step estimate, following the equilibrium in the data."""
-        cells = Cells.of(self._unknowns, markets)
-        first, line, _ = iterated.two_step(cells, self._options())
-        cells = cells.anchored(first.params, line.gains)
+        cells, first = iterated.following(Cells.of(self._unknowns, markets), self._options())
         own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
 
         def given(game: Any) -> Float[Array, "markets moments"]:
@@ -236,9 +234,9 @@ class GMM(StructuralEstimator):
                 return PooledMoments.projected(cells, found), weight
             return PooledMoments.given(cells, given), weight
 
-        starts = solved.starts_near(cells, first.params, self.starts)
+        starts = solved.starts_near(cells, first, self.starts)
         solution = own._search(markets, stated, jax.lax.stop_gradient(starts), None)
-        return cells.found(solution, cells.played(solution.optimum.params))
+        return cells.joined(solution, cells.played(solution.optimum.params))
 
     def _search(
         self,
@@ -274,21 +272,21 @@ class GMM(StructuralEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         if has(self.game, Pooled):
             seen = unique.restated(markets, None, self.where)
-            (solution, game), usage = self._solve_pooled(seen), unique.picking(self.where, markets)
+            solution, usage = self._solve_pooled(seen), unique.picking(self.where, markets)
         else:
             solve, fallback = functools.partial(self._solve, markets), self.fallback
             solution, usage = unique.solve_where(
                 self._unknowns, self.where, markets, solve, None if self.moments else fallback
             )
-            seen, game = self._seen(markets, usage.used)[0], self.game
-        optimum, influence, agreement = solution
-        ignores_clusters = seen.clusters is not None and has(game, Pooled) and not self.moments
+            seen = self._seen(markets, usage.used)[0]
+        optimum, agreement = solution.optimum, solution.diagnostics
+        ignores_clusters = seen.clusters is not None and has(self.game, Pooled) and not self.moments
         efficient = self.weighting != "one-step" and not ignores_clusters
         found, notes = overidentification(seen, optimum, efficient)
-        solution = unique.Solution(optimum, influence, found | agreement)
+        solution = solution._replace(diagnostics=found | agreement)
         notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
         method = f"GMM, {self.weighting}"
-        return self._assemble_found(markets, method, Found(solution, game), notes, usage, **fields)
+        return self._assemble(markets, method, solution, notes, usage, **fields)
 
     def _solves_the_game(self) -> bool:
         return self.moments is None

@@ -30,13 +30,6 @@ class Expansion(NamedTuple):
         return self._replace(gains=self.gains + jnp.einsum("kp...,p->k...", self.slopes, step))
 
 
-class Found(NamedTuple):
-    """A solution in all free parameters, and the game that plays the equilibrium behind it."""
-
-    solution: Solution
-    game: Any
-
-
 class Cells(NamedTuple):
     """The counts, and the first `stage` of those parameters that come from the data alone."""
 
@@ -128,11 +121,11 @@ class Cells(NamedTuple):
         direct = jnp.sum(pooling.chosen(self.markets)[..., None] * own, axis=(1, 2))
         return direct + self.stage.influence @ by_staged.T
 
-    def found(self, solution: Solution, gains: Gains) -> Found:
+    def joined(self, solution: Solution, gains: Gains) -> Solution:
         """A solution in what was searched for, joined by the first stage."""
         optimum, stage = solution.optimum, self.stage
         if not has(self.whole.game, Pooled):
-            return Found(solution, self.whole.game)
+            return solution
         described = stage.covered & jnp.all(self.pools.placed | (self.markets.mass == 0))
         unmarked = jnp.zeros(len(stage.values), bool)
         joined: Optimum = optimum._replace(
@@ -142,4 +135,4 @@ class Cells(NamedTuple):
         )
         influence = jnp.concatenate([solution.influence, stage.influence], axis=1)
         game = self.anchored(optimum.params, gains).whole.game
-        return Found(solution._replace(optimum=joined, influence=influence), game)
+        return solution._replace(optimum=joined, influence=influence, game=game)

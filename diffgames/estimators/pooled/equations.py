@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from diffgames.equilibria import layer
 from diffgames.equilibria.markov.paths import attached
-from diffgames.estimators.pooled.cells import Cells, Found
+from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.unique import Solution
 from diffgames.games.pools import Gains
 from diffgames.numerics import Optimum, Status, boxes, fail_if, first_failure, lapack, linear
@@ -55,7 +55,7 @@ def pseudo_likelihood(
 
 def concluded(
     cells: Cells, equations: Equations, optimum: Optimum, gains: Gains, found: dict[str, Array]
-) -> Found:
+) -> Solution:
     """The solution at this root, which was reached without derivatives."""
 
     def slope(params: Params, *data: Array) -> tuple[Params, Array]:
@@ -70,7 +70,7 @@ def concluded(
     if not params.size:
         local = optimum.local._replace(value=slope(params, *data)[1])
         none = jnp.zeros((cells.markets.n_markets, 0))
-        return cells.found(Solution(optimum._replace(local=local), none, found), gains)
+        return cells.joined(Solution(optimum._replace(local=local), none, found), gains)
     unit = linear.inverse(optimum.local.hessian)
     params = layer.implicit(newton, params)
     (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
@@ -83,4 +83,4 @@ def concluded(
         status = first_failure(status, fail_if(jnp.isnan(root).any(), Status.STALLED))
     local = optimum.local._replace(value=value, hessian=jacobian)
     optimum = optimum._replace(params=params, local=local, status=status)
-    return cells.found(Solution(optimum, influence, found), gains)
+    return cells.joined(Solution(optimum, influence, found), gains)

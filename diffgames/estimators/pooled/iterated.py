@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from diffgames.estimators.pooled import equations, rounds
 from diffgames.estimators.pooled.beliefs import Variables, first_gains
-from diffgames.estimators.pooled.cells import Cells, Expansion, Found
+from diffgames.estimators.pooled.cells import Cells, Expansion
 from diffgames.estimators.unique import Solution
+from diffgames.games.notes import Note
 from diffgames.games.pools import Gains
 from diffgames.numerics import (
     Optimum,
@@ -21,8 +22,16 @@ from diffgames.numerics import (
     without_derivatives,
 )
 from diffgames.numerics.objectives import Params
+from diffgames.numerics.statistics import chi_squared_critical_value
 
 WORSE = 2.0  # a loss of log-likelihood that makes it worth asking whether NPL was driven off
+DRIFTED = Note(
+    "NPL's rounds lost {likelihood_lost} of the two-step estimate's log-likelihood. Either the "
+    "model fits poorly, or they left the equilibrium in the data and this estimate is not "
+    "consistent. Compare EfficientPseudoLikelihood.",
+    when="drifted",
+    warns=True,
+)
 
 
 class Options(NamedTuple):
@@ -52,7 +61,13 @@ def two_step(cells: Cells, options: Options) -> Start:
     return Start(*rounds.replying(cells, start, gains, options.max_steps), gains)
 
 
-def in_steps(cells: Cells, options: Options, steps: int) -> Found:
+def following(cells: Cells, options: Options) -> tuple[Cells, Params]:
+    """The cells with a game that follows the equilibrium in the data, and the two-step estimate."""
+    first, line, _ = two_step(cells, options)
+    return cells.anchored(first.params, line.gains), first.params
+
+
+def in_steps(cells: Cells, options: Options, steps: int) -> Solution:
     """So many of NPL's rounds. The errors follow the counts through the beliefs and each round."""
 
     def estimate(*data: Array) -> tuple[Params, tuple[Optimum, Gains]]:
@@ -72,24 +87,27 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Found:
         cells.stage.values, cells.counts
     )
     solution = Solution(optimum, cells.influence(*shifts), {"rounds": jnp.int32(steps)})
-    return cells.found(solution, gains)
+    return cells.joined(solution, gains)
 
 
-def nested(cells: Cells, options: Options) -> Found:
+def nested(cells: Cells, options: Options) -> Solution:
     """NPL. It fails as unstable if its rounds cycle, or if they leave the data's equilibrium."""
     frozen = without_derivatives(cells)
     first, line, beliefs = two_step(frozen, options)
     end = rounds.settle(frozen, rounds.best_reply, first.params, line.gains, options.max_steps)
     # Rounds that were driven off may settle elsewhere, at an estimate that is not consistent.
-    worse = end.optimum.local.value > first.local.value + WORSE
-    repelled = only_if(worse, lambda: rounds.repels(frozen, first, line, beliefs))
+    loss = end.optimum.local.value - first.local.value
+    repelled = only_if(loss > WORSE, lambda: rounds.repels(frozen, first, line, beliefs))
     unstable = fail_if(repelled | ~end.is_still, Status.UNSTABLE)
     optimum = after(first, end.optimum, first_failure(end.optimum.status, unstable))
-    found = {"rounds": end.rounds + 1}
+    # Noisy beliefs can look stable when the data's are not, so a large loss is doubtful in itself.
+    doubtful = 2 * loss > chi_squared_critical_value(0.99, max(len(first.params), 1))
+    drifted = doubtful & (optimum.status == Status.CONVERGED)
+    found = {"rounds": end.rounds + 1, "likelihood_lost": loss, "drifted": drifted}
     return equations.concluded(cells, equations.pseudo_likelihood, optimum, end.line.gains, found)
 
 
-def efficient(cells: Cells, first: Optimum, gains: Gains, max_steps: int) -> Found:
+def efficient(cells: Cells, first: Optimum, gains: Gains, max_steps: int) -> Solution:
     """EPL, from a consistent estimate and the gains there."""
     frozen, first, gains = without_derivatives((cells, first, gains))
     end = rounds.settle(frozen, rounds.newton_step, first.params, gains, max_steps)

@@ -10,20 +10,17 @@ from jaxtyping import Array, Float
 
 from diffgames.equilibria.markov.paths import attached
 from diffgames.estimators.pooled.cells import Cells
-from diffgames.estimators.projection import Projection, instrumented
+from diffgames.estimators.projection import Projection, Summed, instrumented
 from diffgames.games.pools import Gains
-from diffgames.numerics import Local, Objective, Optimum, objectives, sandwich
-from diffgames.numerics.objectives import MomentFit, Moments, Params
+from diffgames.numerics import Local, Objective, objectives, sandwich
+from diffgames.numerics.objectives import Moments, Params
 
 Staged = Float[Array, " staged"]
 
 
 @dataclasses.dataclass(frozen=True)
-class PooledMoments:
-    """The moments as a function of the free parameters, by way of what the game has `solved`.
-
-    A search needs only their `total`.
-    """
+class PooledMoments(Summed):
+    """Moments by way of what the game has `solved`."""
 
     cells: Cells
     solved: Callable[[Staged, Params], Array]
@@ -85,12 +82,9 @@ class PooledMoments:
         return Moments(found.each + through, found.total, covariance)
 
     def is_large(self) -> bool:
-        """See `Projection`."""
         return True
 
     def criterion(self, weight: Float[Array, "moments moments"]) -> Objective:
-        """See `Projection`."""
-
         def summed(params: Params) -> Moments:
             total = self.total(self.solved(self.cells.stage.values, params))
             return Moments(jnp.zeros((0, len(weight))), total)
@@ -100,8 +94,3 @@ class PooledMoments:
             return local._replace(aux=(params, *local.aux[1:]))
 
         return objective
-
-    def completed(self, optimum: Optimum) -> Optimum:
-        """See `Projection`."""
-        params, *rest = optimum.local.aux
-        return optimum._replace(local=optimum.local._replace(aux=MomentFit(self(params), *rest)))

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.estimators import search
 from diffgames.estimators.pooled import equations, iterated, rounds
-from diffgames.estimators.pooled.cells import Cells, Expansion, Found
+from diffgames.estimators.pooled.cells import Cells, Expansion
+from diffgames.estimators.unique import Solution
 from diffgames.games import protocols
 from diffgames.games.pools import Gains
 from diffgames.numerics import (
@@ -43,7 +44,7 @@ def starts_near(cells: Cells, estimate: Params, number: int) -> Float[Array, "st
     return jnp.vstack([first, search.spread_starts(first, unknowns.names, rivals, number - 1, 1.0)])
 
 
-def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Found:
+def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
     """Fisher's scoring from the two-step estimate, corrected by secants."""
     frozen = without_derivatives(cells)
     first, line, _ = iterated.two_step(frozen, options)

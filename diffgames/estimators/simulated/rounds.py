@@ -224,7 +224,7 @@ class SimulatedEstimator(StructuralEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         estimator, data = without_derivatives((self, markets))
         last, rounds = estimator._recentre(data, key)
-        (optimum, influence, own), fields = self._optimise(markets, last)
+        (optimum, influence, own, _), fields = self._optimise(markets, last)
 
         game = without_derivatives(self._game_at(optimum.params))
         inspect = functools.partial(importance.health, game)

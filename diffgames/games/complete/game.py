@@ -14,7 +14,7 @@ from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
 from diffgames.games import counted, drawn, implied
 from diffgames.games import quadrature as integration
-from diffgames.games.complete import pair
+from diffgames.games.complete import pair, simulation
 from diffgames.games.complete.pure import methods
 from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
@@ -33,14 +33,11 @@ from diffgames.games.protocols import (
     Reviews,
 )
 from diffgames.inputs import DataError, limits, require_count, require_known
-from diffgames.numerics import blocks, sealed, without_derivatives
+from diffgames.numerics import blocks
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, LogitSelection
 from diffgames.shocks import AbstractShock, Logistic, Normal
-
-CHUNK = 16  # draws in memory at once, for each market
-DIFFERENCE = 0.15  # in standard deviations of a shock
 
 INEXACT = (
     "With a shock per profile it has no exact probabilities; two players with two actions have "
@@ -114,7 +111,7 @@ class CompleteInformationGame(ComposedGame):
         self.nodes, self.quadrature = nodes, quadrature
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
-            require_count("draws", draws, CHUNK, most=limits.DRAWS)
+            require_count("draws", draws, simulation.CHUNK, most=limits.DRAWS)
         rule = LogitSelection() if selection is None else selection
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.selection = as_part(rule, AbstractSelection, "selection", "dg.BestFor(player)")
@@ -164,19 +161,6 @@ class CompleteInformationGame(ComposedGame):
         effects = jnp.zeros(0) if self.market_effect is None else self.market_effect[None]
         return Law(mean, jnp.outer(effects, jnp.ones_like(mean)), matters)
 
-    def _shock_places(self, market: Market) -> Int[np.ndarray, " gains"]:
-        """Which shock each gain carries."""
-        player, _, action, _ = drawn.layout_of(market)
-        by_action = player * (market.n_actions - 1) + action - 1
-        return by_action if self.shock_per == "action" else np.arange(len(player))
-
-    def _count_shocks(self, law: Law, market: Market) -> int:
-        return int(self._shock_places(market).max()) + 1 + len(law.factors)
-
-    def _solve(self, law: Law, shocks: Array, market: Market) -> drawn.Solved:
-        """The games that standard normal shocks, of shape `[shocks, draws]`, give."""
-        return drawn.solve(law.gains(shocks, self._shock_places(market)), self.selection, market)
-
     def withheld(self) -> dict[type, str]:
         """See `protocols.Withholds`."""
         if self.pure:
@@ -202,26 +186,6 @@ class CompleteInformationGame(ComposedGame):
         points, weights = integration.hermite(self.nodes)
         return jnp.tensordot(weights, jax.vmap(shifted)(self.market_effect * points), 1)
 
-    def _simulated(self, law: Law, market: Market) -> Float[Array, " profiles"]:
-        """Equation 12, with the law as its own proposal. So each weight is 1, yet its derivative
-        is that of the density, which accounts for the games that change equilibrium."""
-        n_profiles = market.n_actions ** len(market.players)
-        draws = -(-(self.draws or (1024 if n_profiles <= 8 else 256)) // CHUNK) * CHUNK
-        bits = drawn.sobol(self._count_shocks(law, market), draws)
-
-        @jax.checkpoint
-        def add(sums: Array, bits: Array) -> tuple[Array, None]:
-            games = self._solve(law, drawn.normal(bits), market)
-            density = law.log_density(games.gains)
-            if self.shock_per == "action":
-                density = jnp.zeros_like(density)
-            weights = jnp.exp(density - jax.lax.stop_gradient(density))
-            return sums + drawn.played(games, self.selection, market) @ weights, None
-
-        chunks = bits.reshape(len(bits), -1, CHUNK).swapaxes(0, 1)
-        sums, _ = jax.lax.scan(add, jnp.zeros(n_profiles), chunks)
-        return sums / sums.sum()
-
     def play(self, market: Market) -> Float[Array, "*profiles"]:
         if self.pure:
             flat = methods.of_profiles(purely.problem_of(self, market))
@@ -229,24 +193,11 @@ class CompleteInformationGame(ComposedGame):
         if self._is_exact(market):
             given = (self.selection, market, self.nodes)
             return self._over_effects(lambda x, sd: pair.probabilities(x, sd, *given), market)
-        law = self.law_of_gains(market)
-        flat = self._simulated(law, market)
-        if self.shock_per == "action":
-            moving = jnp.append(law.mean, law.factors[:, 0])
-            flat += sealed(_drift, moving, without_derivatives((self, law, market)))
-        return flat.reshape((market.n_actions,) * len(market.players))
+        return simulation.probabilities(self, market)
 
     def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
         """See `protocols.Simulates`."""
-        if self.pure:
-            return purely.draw(self, market, key)
-        for_shocks, for_play = jax.random.split(key)
-        law = self.law_of_gains(market)
-        shocks = jax.random.normal(for_shocks, (self._count_shocks(law, market), 1))
-        chances = drawn.played(self._solve(law, shocks, market), self.selection, market)
-        place = jax.random.categorical(for_play, jnp.log(chances[:, 0]))
-        actions = jnp.asarray(drawn.layout_of(market).actions)[place]
-        return jnp.where(chances.sum() > 0, actions, -1)
+        return (purely.draw if self.pure else simulation.draw)(self, market, key)
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """Those of the game in which every shock is 0."""
@@ -257,7 +208,7 @@ class CompleteInformationGame(ComposedGame):
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Blocks`."""
         if self.pure:
-            return purely.log_of(purely.over(self, methods.of_profile, rows))
+            return purely.log_likelihoods(self, methods.of_profile, rows)
         if not self._is_exact(rows):
             raise DataError(TOO_MANY)
         return jax.vmap(lambda market: implied.log_likelihood(self, market))(rows)
@@ -287,7 +238,7 @@ class CompleteInformationGame(ComposedGame):
 
     def count_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Counts`."""
-        return purely.log_of(purely.over(self, methods.of_count, rows, True))
+        return purely.log_likelihoods(self, methods.of_count, rows)
 
     def without_selection(self) -> "CompleteInformationGame":
         """See `protocols.Events`."""
@@ -369,31 +320,3 @@ def _pure_log_likelihood(game: CompleteInformationGame, market: Market) -> Float
 def _nearest_private(n_actions: int) -> AbstractShock:
     """The nearest law for private shocks, from which starting values come."""
     return Normal() if n_actions == 2 else Logistic()
-
-
-@eqx.filter_custom_jvp
-def _drift(moving: Array, frozen: tuple[CompleteInformationGame, Law, Market]) -> Array:
-    """0, with the probabilities' first derivatives in the mean gains and the market effect.
-
-    With one shock per action the gains have no density, so these are central differences.
-    """
-    # The product makes `vmap` batch this value as it does its derivative.
-    return moving[0] * jnp.zeros(frozen[2].n_actions ** len(frozen[2].players))
-
-
-@_drift.def_jvp
-def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (moving, frozen), (change, _) = primals, tangents
-    (game, law, market), zeros = frozen, _drift(moving, frozen)
-    if change is None:
-        return zeros, zeros
-
-    def moved(step: Array) -> Array:
-        mean, effects = jnp.split(step, [len(law.mean)])
-        return game._simulated(
-            Law(law.mean + mean, law.factors + effects[:, None], law.matters), market
-        )
-
-    steps = DIFFERENCE * np.eye(len(moving))
-    up, down = jnp.split(jax.lax.map(moved, np.concatenate([steps, -steps])), 2)
-    return zeros, change @ (up - down) / (2 * DIFFERENCE)

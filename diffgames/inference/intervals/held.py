@@ -106,6 +106,7 @@ class Problem(eqx.Module):
     """A criterion on some markets, and the quantities whose sets are wanted."""
 
     owner: Inverts
+    unknowns: Unknowns
     markets: Markets
     used: Bool[Array, " markets"] | None
     quantities: Quantities
@@ -134,7 +135,7 @@ class Problem(eqx.Module):
         """
         faded = np.diag(point.metric) < FADED * np.asarray(self.information)
         # A deviation near 0 has little information too, but `lowest` keeps its slope alive.
-        faded &= ~self.owner.unknowns().deviations | (np.abs(point.params) > self.ordinary)
+        faded &= ~self.unknowns.deviations | (np.abs(point.params) > self.ordinary)
         back = (1 - share) * point.params + share * np.asarray(self.ordinary)
         return np.where(faded, back, point.params) if faded.any() else point
 
@@ -144,7 +145,7 @@ class Problem(eqx.Module):
         held = np.vstack([held, np.tile([0.0, 0.0, np.inf], (2 - len(held), 1))])
         params = start.params if isinstance(start, Point) else start
         # At 0 a standard deviation has no slope, and so would never leave.
-        stuck = self.owner.unknowns().deviations & (np.abs(params) < 0.05)
+        stuck = self.unknowns.deviations & (np.abs(params) < 0.05)
         params = np.where(stuck, 0.05, params)
         seen = start if isinstance(start, Point) and not stuck.any() else None
         order = _Order(params, _objective_at(seen, params), held, np.asarray(steps))
@@ -174,20 +175,20 @@ def _objective_at(point: Point | None, like: np.ndarray) -> tuple[np.ndarray, ..
 
 @compiled
 def _starts(problem: Problem, number: int) -> Array:
-    return problem.owner.unknowns().starts(problem.markets, number)
+    return problem.unknowns.starts(problem.markets, number)
 
 
 @compiled
 def _expanded(problem: Problem, params: Array, order: int) -> list[Array]:
     expand: Callable[[Array], list[Array]] = functools.partial(
-        problem.quantities.expand, problem.owner.unknowns(), params=params, order=order
+        problem.quantities.expand, problem.unknowns, params=params, order=order
     )
     return jax.lax.map(expand, jnp.arange(len(problem.quantities.picks)))
 
 
 @compiled
 def _lowest(problem: Problem, order: Any) -> Point:
-    unknowns, test = problem.owner.unknowns(), problem.owner.testable(problem.markets, problem.used)
+    unknowns, test = problem.unknowns, problem.owner.testable(problem.markets, problem.used)
     start, known, springs, steps = order
     work = jax.jit(test.objective)  # so that it is traced once
 

@@ -47,10 +47,6 @@ class Inequalities(eqx.Module):
     cells: Float[Array, "markets cells"]
     power: int = eqx.field(static=True)
 
-    def unknowns(self) -> Unknowns:
-        """See `inversion.Inverts`."""
-        return self.free
-
     def _slack(self, markets: Markets, params: Array) -> tuple[Each, tuple[Each, Array]]:
         """Each inequality's slack in standard errors, and each market's own, lower bounds first."""
         rows, counts = markets.rows(), markets.counts

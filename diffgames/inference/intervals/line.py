@@ -112,7 +112,7 @@ class Line:
 
 def _limits(problem: Problem, place: int) -> tuple[float, float]:
     """A parameter's bounds."""
-    unknowns, pick = problem.owner.unknowns(), problem.quantities.picks[place]
+    unknowns, pick = problem.unknowns, problem.quantities.picks[place]
     if not pick.any():
         return -math.inf, math.inf
     k, box = pick.argmax(), unknowns.box

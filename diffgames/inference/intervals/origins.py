@@ -18,7 +18,7 @@ def offset(
     Otherwise other effects of rivals fit so badly that the first step would just take them back.
     """
     change, scale = start - first.params, np.sqrt(np.diag(first.metric))
-    others = (change == 0) & (scale > 0) & ~problem.owner.unknowns().deviations
+    others = (change == 0) & (scale > 0) & ~problem.unknowns.deviations
     rows = first.metric[others] / scale[others, None]
     damped = rows[:, others] / scale[None, others] + 1e-4 * np.eye(len(rows))
     change[others] = -np.linalg.solve(damped, rows @ change) / scale[others]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from diffgames.data import Markets, repeats, subsets
 from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
+from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import protocols
 from diffgames.inference.intervals import inverting
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
@@ -57,7 +58,7 @@ def profile_intervals(
             f"SieveMinimumDistance(game), not {type(estimator).__name__}. Or use dg.bootstrap."
         )
     owner: Any = estimator
-    unknowns, options = owner.unknowns(), inverting.Options(level, starts, joint, progress)
+    unknowns, options = Unknowns.of(owner), inverting.Options(level, starts, joint, progress)
     labels, quantities = quantities_of(names, unknowns)
     options.check(markets, labels)
     with warnings.catch_warnings():  # the fit may well fail, and is only a start
@@ -65,7 +66,8 @@ def profile_intervals(
         fit = owner.fit(fewer := _shortened(owner, markets))
     if int(fit.status) in (Status.BAD_DATA, Status.FEW_UNIQUE):
         raise DataError(fit.message)
-    problem = Problem(owner, subsets.weighed(fewer)._replace(recipe=None), fit.used, quantities)
+    bare = subsets.weighed(fewer)._replace(recipe=None)
+    problem = Problem(owner, unknowns, bare, fit.used, quantities)
     test = functools.partial(_of_moments if fit.log_likelihood is None else _of_likelihood, level)
     found = inverting.invert(problem, test, np.asarray(fit.estimates)[unknowns.places], options)
     empty = not any(walker.pieces for walker in found.walkers)

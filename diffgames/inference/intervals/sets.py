@@ -96,7 +96,7 @@ def confidence_set(
         close = CLOSE * math.sqrt(usual)
         return Cutoff(base, 1.0, lambda x: critical(x, usual if x.criterion > far else None), close)
 
-    problem = Problem(test, markets._replace(recipe=None), None, quantities)
+    problem = Problem(test, free, markets._replace(recipe=None), None, quantities)
     found = inverting.invert(problem, cutoff, None, options)
     best, size = found.best, len(groups.names)
     empty = best.criterion > critical(best) and (best_fit or not found.walkers[0].pieces)

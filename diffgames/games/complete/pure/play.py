@@ -15,7 +15,15 @@ from diffgames.games.complete.pure import draws, events, methods, pairs, regions
 from diffgames.games.complete.pure.problem import Problem, Rule
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, is_concrete, limits
-from diffgames.numerics import Status, blocks, compiled, linear, only_if, without_derivatives
+from diffgames.numerics import (
+    Status,
+    blocks,
+    compiled,
+    custom_rules,
+    linear,
+    only_if,
+    without_derivatives,
+)
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
 from diffgames.shocks import Logistic, Normal
@@ -154,6 +162,17 @@ def over(
         return function(problem_of(game, market), market.actions > 0)
 
     return blocks.map_rows(one, rows, block_size(game, rows, every_profile))
+
+
+def log_likelihoods(game: Any, function: Callable[..., Array], rows: Market) -> Array:
+    """The log of the probability `function(problem, who acted)` in each market."""
+
+    def one(point: tuple[Any, Market]) -> Float[Array, ""]:
+        return log_of(function(problem_of(*point), point[1].actions > 0))
+
+    # One reverse pass serves all parameters, so no slope of theirs is carried through the nodes.
+    size = block_size(game, rows, function is methods.of_count)
+    return blocks.map_rows(lambda row: custom_rules.by_gradient(one, (game, row)), rows, size)
 
 
 def log_of(chances: Array) -> Array:

@@ -118,10 +118,12 @@ def _played(firms: list[_Factors]) -> Float[Array, "... nodes"]:
     return functools.reduce(jnp.add, jnp.unstack(last, axis=-2), plain)
 
 
-def _under_priority(problem: Problem, acts: Acts) -> Float[Array, " nodes"]:
-    """The sum over cuts in one pass: once a marginal firm stays out, no later one enters."""
-    best, firm = map(jnp.unstack, _sides(problem, acts, jnp.sum(acts)))
-    acts, room, full = jnp.asarray(acts), jnp.ones(1), jnp.zeros(1)
+def _under_priority(problem: Problem, acts: Any, best: Any, firm: Any) -> Float[Array, "... nodes"]:
+    """The sum over cuts in one pass: once a marginal firm stays out, no later one enters.
+
+    It takes each firm's action and its two `_sides`, in one profile or in many.
+    """
+    room, full = jnp.ones(()), jnp.zeros(())
     for i in np.argsort(problem.rule.ranks):
         stays_out = room * firm[i], full * best[i] + room * (best[i] - firm[i])
         room = jnp.where(acts[i], room * best[i], stays_out[0])
@@ -132,7 +134,8 @@ def _under_priority(problem: Problem, acts: Acts) -> Float[Array, " nodes"]:
 def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     """The probability of one profile."""
     if problem.rule.kind == "priority":
-        return _under_priority(problem, acts) @ problem.weights
+        sides = map(jnp.unstack, _sides(problem, acts, jnp.sum(acts)))
+        return _under_priority(problem, jnp.asarray(acts), *sides) @ problem.weights
     if problem.rule.kind != "only":
         return _played(_factors(problem, acts, jnp.sum(acts))) @ problem.weights
     best, firm = _sides(problem, acts, jnp.sum(acts))
@@ -164,11 +167,24 @@ def _at_each_number(problem: Problem, acts: bool) -> list[_Factors]:
     return each(jnp.arange(problem.size + 1))
 
 
+def _sides_at(problem: Problem, acts: np.ndarray) -> list[Float[Array, "players profiles nodes"]]:
+    """`_sides` in each of these profiles, from one table of each firm's best replies."""
+    size, numbers = problem.size, acts.sum(1)[None]
+    replies = [problem.prefers(np.full(size, acting), problem.gains) for acting in (False, True)]
+    table, firms = jnp.concatenate(replies, axis=1), np.arange(size)[:, None]
+    rivals = numbers - acts.T, numbers - ~acts.T
+    return [table[firms, size * acts.T + np.clip(each, 0, size - 1)] for each in rivals]
+
+
 def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     """The probability of every profile."""
     acts = every_profile(problem.size)
     if problem.rule.kind == "only":
         return jax.vmap(functools.partial(of_profile, problem))(acts)
+
+    if problem.rule.kind == "priority":
+        sides = map(jnp.unstack, _sides_at(problem, acts))
+        return _under_priority(problem, acts.T[..., None], *sides) @ problem.weights
 
     outs, withins = (_at_each_number(problem, acting) for acting in (False, True))
     places = acts.sum(1)[None] + (problem.size + 1) * acts.T
