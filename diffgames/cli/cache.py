@@ -1,5 +1,6 @@
 """The command line's compilation cache. The library itself never touches these settings."""
 
+import logging
 import os
 import sys
 import warnings
@@ -18,6 +19,10 @@ def enable() -> None:
     """Keep compiled code in the user's cache folder, unless they chose one or it is read-only."""
     # A damaged or full cache only means that JAX compiles again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if "JAX_LOGGING_LEVEL" not in os.environ:
+        # On some CPUs XLA logs a false error for each entry that it loads (jax#38445).
+        jax.config.update("jax_logging_level", "CRITICAL")
+        logging.getLogger("jax").setLevel(logging.WARNING)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:

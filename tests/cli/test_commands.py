@@ -98,6 +98,15 @@ def test_monte_carlo_reports_and_lists_the_designs():
 
 
 @pytest.mark.slow
+def test_a_run_from_the_cache_prints_the_same_and_no_error(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "diffgames", "demo"]
+    first, second = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
+    assert list((tmp_path / "diffgames").iterdir())
+    assert second.stdout == first.stdout and second.returncode == 0 and not second.stderr
+
+
+@pytest.mark.slow
 def test_the_demo_runs_where_the_cache_cannot_be_written(file):
     environment = os.environ | {"XDG_CACHE_HOME": str(file)}
     command = [sys.executable, "-m", "diffgames", "demo"]

@@ -97,8 +97,9 @@ def over(*cases):
 
 
 @pytest.mark.slow
+@pytest.mark.xla_defaults
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
-class Promises:
+class Contract:
     def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):
         first, other = case.fit, case.draw(1)
         monkeypatch.setattr(type(case.estimator), "_estimate", None)
@@ -219,8 +220,3 @@ class Promises:
             other.std_errors[np.array(shown)],
             rtol=min(10 * reach, 0.5),
         )
-
-
-@pytest.mark.xla_defaults
-class Contract(Promises):
-    """The promises under XLA's default flags."""

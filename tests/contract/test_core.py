@@ -13,6 +13,7 @@ def case(name, estimator):
     case("likelihood", dg.MaximumLikelihood),
     case("two-step", lambda game: dg.PseudoLikelihood(game, steps=1)),
     case("npl", dg.PseudoLikelihood),
+    case("epl", dg.EfficientPseudoLikelihood),
     case("gmm", dg.GMM),
 )
 class TestCore(Contract):

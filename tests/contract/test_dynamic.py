@@ -30,6 +30,16 @@ def panel(seed):
     return game(markets).with_params(TRUTH | {"entry": -1.0}).simulate(markets, seed)
 
 
-@over(Case("dynamic EPL", panel, lambda m: dg.EfficientPseudoLikelihood(game(m)), "cost"))
-class TestEfficient(Contract):
+def case(name, estimator):
+    return Case(f"dynamic {name}", panel, lambda markets: estimator(game(markets)), "cost")
+
+
+@over(
+    case("EPL", dg.EfficientPseudoLikelihood),
+    case("likelihood", dg.MaximumLikelihood),
+    case("NPL", dg.PseudoLikelihood),
+    case("two-step", lambda game: dg.PseudoLikelihood(game, steps=1)),
+    case("GMM", dg.GMM),
+)
+class TestDynamic(Contract):
     pass
