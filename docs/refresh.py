@@ -1,12 +1,15 @@
 """`python docs/refresh.py [page ...]` runs pages, and writes their output and plots into them.
 
-A `text` block that follows a Python block gets what that prints. Plots are saved beside the page.
+A `text` block that follows a Python block gets what that prints. Of the files that the code
+writes, those that the page shows are kept.
 """
 
 import contextlib
 import io
 import re
+import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -24,12 +27,16 @@ def refresh(page):
             exec(match[2], names)
         return match[1] + (f"\n```text\n{printed.getvalue().rstrip()}\n```\n" if match[3] else "")
 
-    with contextlib.chdir(page.parent):
-        page.write_text(BLOCK.sub(run, page.read_text()))
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        page.write_text(text := BLOCK.sub(run, page.read_text()))
+        for file in Path(folder).iterdir():
+            if f"]({file.name})" in text:
+                shutil.copy(file, page.parent)
 
 
 if __name__ == "__main__":
-    every = [ROOT / "README.md", *sorted((ROOT / "docs/tutorials").glob("*.md"))]
+    pages = ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))
+    every = [page for page in pages if "```text" in page.read_text()]
     for page in [Path(name).resolve() for name in sys.argv[1:]] or every:
         print(page.name, flush=True)
         refresh(page)

@@ -18,6 +18,8 @@ _STRAY = re.compile(
     r"|(?<=[^\W\d])[-\u2013](?=[^\W\d])|(?<=[^\W\d]{4})-$"
 )
 _MARKUP = re.compile(r"</?[a-z]{1,6}>|\x1b\[[\d;]{0,20}m")  # HTML, and a terminal's colours
+_CELL_ERROR = r"#(?:DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)"
+MOSTLY = 0.95  # the share of numbers among labels at which a word looks like a slip
 
 
 def folded(text: str) -> str:
@@ -54,16 +56,29 @@ def places(found: Sequence[Any], known: Sequence[Any]) -> list[int]:
     return [place_of(level) for level in found]
 
 
+def _check_strays(name: str, found: pd.Index, is_term: bool) -> None:
+    """Warn of a spreadsheet's error among labels, and of a word among numbered markets."""
+    strays = found.str.fullmatch(_CELL_ERROR)
+    if not is_term and found.str.fullmatch(r"\d+").mean() >= MOSTLY:
+        strays |= found.str.contains(r"[A-Za-z]{3}")
+    if strays.any():
+        warn(
+            f"Column {name!r} has {shortened(found[strays][0])!r}, which is read as a label of its "
+            "own. Correct it, or list it in missing_values= if it marks a missing value."
+        )
+
+
 def check_spelling(name: str, found: pd.Index, is_term: bool) -> None:
     """Warn of levels that look like one. In a term, those apart only by case are refused."""
     if found.inferred_type != "string":
         return
+    _check_strays(name, found, is_term)
     spellings: dict[str, str] = {}
     for level in found.tolist():
         key = folded(level)
         key = key if key.isalnum() else _STRAY.sub("", _MARKUP.sub("", key))
         other = spellings.setdefault(key, level)
-        if other == level or not key or max(len(level), len(other)) == 1:
+        if other == level or not key or (max(len(level), len(other)) == 1 and not key.isdigit()):
             continue
         message = (
             f"Column {name!r} has both {shortened(other)!r} and {shortened(level)!r}. Spell them "

@@ -85,3 +85,12 @@ def test_stated_last_actions_keep_every_row():
 def test_a_bad_panel_is_refused(change, options, message):
     with pytest.raises(dg.DataError, match=message):
         dg.Markets.from_table(change(with_previous()), **WIDE | options)
+
+
+@pytest.mark.parametrize("slip", ["#DIV/0!", "about 1", "inf", "\uff11"])
+def test_a_slip_in_a_markets_name_is_pointed_out(slip):
+    towns = [with_previous().assign(town=lambda t, k=k: t.town + 2 * k) for k in range(12)]
+    many = pd.concat(towns, ignore_index=True).astype({"town": str})
+    many.loc[0, "town"] = slip
+    with pytest.warns(dg.DiffgamesWarning, match=f"'town' has .*'{slip}'"):
+        dg.Markets.from_table(many, **WIDE, previous="last{player}")
