@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from diffgames.inputs import DataError, shortened, warn
@@ -62,14 +63,20 @@ def _check_strays(name: str, found: pd.Index, is_term: bool) -> None:
     if not is_term and found.str.fullmatch(r"\d+").mean() >= MOSTLY:
         strays |= found.str.contains(r"[A-Za-z]{3}")
     if strays.any():
-        warn(
-            f"Column {name!r} has {shortened(found[strays][0])!r}, which is read as a label of its "
-            "own. Correct it, or list it in missing_values= if it marks a missing value."
-        )
+        _warn_of_stray(name, found[strays][0])
+
+
+def _warn_of_stray(name: str, label: str) -> None:
+    warn(
+        f"Column {name!r} has {shortened(label)!r}, which is read as a label of its own. Correct "
+        "it, or leave it empty if it is missing."
+    )
 
 
 def check_spelling(name: str, found: pd.Index, is_term: bool) -> None:
     """Warn of levels that look like one. In a term, those apart only by case are refused."""
+    if found.dtype.kind == "f" and not is_term and np.isinf(found).any():
+        _warn_of_stray(name, "inf")
     if found.inferred_type != "string":
         return
     _check_strays(name, found, is_term)

@@ -88,9 +88,10 @@ def test_a_bad_panel_is_refused(change, options, message):
 
 
 @pytest.mark.parametrize("slip", ["#DIV/0!", "about 1", "inf", "\uff11"])
-def test_a_slip_in_a_markets_name_is_pointed_out(slip):
+def test_a_slip_in_a_markets_name_is_pointed_out(slip, tmp_path):
     towns = [with_previous().assign(town=lambda t, k=k: t.town + 2 * k) for k in range(12)]
     many = pd.concat(towns, ignore_index=True).astype({"town": str})
     many.loc[0, "town"] = slip
+    many.to_csv(path := tmp_path / "towns.csv", index=False)
     with pytest.warns(dg.DiffgamesWarning, match=f"'town' has .*'{slip}'"):
-        dg.Markets.from_table(many, **WIDE, previous="last{player}")
+        dg.Markets.from_table(path, **WIDE, previous="last{player}")
