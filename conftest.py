@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 
 # Compilation is what tests spend their time on, and their data are small. An unknown flag aborts
 # the process, so another one finds out which of these this XLA has.
@@ -30,15 +29,16 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+MOST_CACHED = 2e9  # bytes; each change of the code leaves old programs behind
+
 
 def pytest_configure(config):
-    """Many tests compile the same program, so the workers of one run share a cache.
-
-    Set DIFFGAMES_TEST_CACHE to a folder to keep it between runs.
-    """
+    """Compiled programs are shared by tests, by workers, and from one run to the next."""
     if "DIFFGAMES_TEST_CACHE" not in os.environ:
-        os.environ["DIFFGAMES_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="diffgames-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        folder = config.rootpath / ".pytest_cache/compiled"
+        if sum(file.stat().st_size for file in folder.glob("*")) > MOST_CACHED:
+            shutil.rmtree(folder)
+        os.environ["DIFFGAMES_TEST_CACHE"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", os.environ["DIFFGAMES_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # Source lines in compiled programs, and frequent collections, cost a tenth of the time.

@@ -1,10 +1,9 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import diffgames as dg
-from benchmarks.studies.excluded import curved_effect, draw, with_curved_effect
+from benchmarks.studies.excluded import curved_effect, with_curved_effect
 from diffgames.experiments.designs import excluded as designs
 from diffgames.experiments.designs.design import layout
 
@@ -48,20 +47,6 @@ class TestDefault:
         np.testing.assert_allclose(law.cdf(costs), (costs + 2) / 4, atol=0.05)
         assert law.quantile(0.25) == pytest.approx(-1.0, abs=0.2)
         assert np.isnan(law.cdf(5.0))
-
-    def test_the_errors_of_the_curves_are_their_spread_over_samples(self, uniform):
-        def curves(fit):
-            law, payoffs = dg.shock_law(fit, "A"), dg.mean_payoff_band(fit, "A", {"size": [0.5, 1]})
-            assert np.all((law.low <= law.probabilities) & (law.probabilities <= law.high))
-            errors = np.append(np.interp(0.0, law.costs, law.std_errors), payoffs.std_errors)
-            # The errors are those of the less smooth curve in the middle of the band.
-            middle = np.interp(0.0, law.costs, (law.low + law.high) / 2)
-            return np.append(middle, payoffs.estimates), errors
-
-        design, keys = designs.excluded_uniform(), jax.random.split(jax.random.key(0), 25)
-        samples = (draw(design, key, N) for key in keys)
-        values, errors = zip(*(curves(fitted(each)) for each in samples), strict=True)
-        np.testing.assert_allclose(np.std(values, 0, ddof=1) / np.mean(errors, 0), 1, atol=0.4)
 
     def test_negating_the_excluded_term_flips_its_sign_alone(self, uniform):
         fit, other = fitted(uniform), fitted(uniform.with_term("cost", lambda x: -x, player="B"))

@@ -57,6 +57,7 @@ def by_brute_force(plain, params, markets, deviation):
 
 
 @pytest.mark.slow
+@pytest.mark.xla_defaults  # unoptimised, its brute force takes a minute
 @pytest.mark.parametrize(
     ("rule", "tolerance"),
     [
