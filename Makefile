@@ -45,7 +45,7 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build
 
-# Runs the tutorials, and writes what they print and draw into their pages.
+# Runs the manual's pages, and writes what they print and draw into them.
 tutorials: $(VENV)/.installed
 	$(BIN)/python docs/refresh.py
 
