@@ -94,8 +94,8 @@ class PseudoLikelihood(StructuralEstimator):
                 rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
             found = Solution(optimum, influence, {"rounds": rounds})
         notes = (iterated.DRIFTED,) * ("drifted" in found.diagnostics)
-        fields = {"log_likelihood": -found.optimum.local.value}
-        return self._assemble(markets, f"{method} pseudo-likelihood", found, notes, **fields)
+        method, value = f"{method} pseudo-likelihood", found.optimum.local.value
+        return self._assemble(markets, method, found, notes, log_likelihood=-value)
 
     def _take_steps(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"]]:
         def estimate(mass: Array) -> tuple[Params, Optimum]:
