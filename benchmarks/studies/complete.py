@@ -36,7 +36,7 @@ def moments():
     print(TABLE_9)
 
 
-def likelihood(counts=(256, 16)):
+def likelihood(counts=(256, 64, 16)):
     design = complete_entry()
     for draws in counts:
         estimator = dg.SimulatedLikelihood(design.estimator.game, draws)

@@ -75,4 +75,4 @@ def networks():
     linear, network = dg.designs.two_player_entry(), dg.designs.nonlinear_entry()
     both = {"network": network.estimator, "linear": linear.estimator}
     report("Nonlinear payoffs", network, both, 2000, 200)
-    report("Linear payoffs", linear, both, 2000, 100)
+    report("Linear payoffs", linear, both, 2000, 200)
