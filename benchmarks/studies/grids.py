@@ -203,7 +203,7 @@ def market_effect():
         )
         markets = fine.simulate(design.draw(0, 1000), 1)
         errors = (abs(log_likelihood(g, markets) - log_likelihood(fine, markets)) for g in rules)
-        print(f"{deviation:9}", *(f"{error:26.1g}" for error in errors), flush=True)
+        print(f"{deviation:9}", *(f"{error:26.2g}" for error in errors), flush=True)
 
 
 def accuracy(tiny):
