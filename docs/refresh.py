@@ -10,11 +10,23 @@ import re
 import shutil
 import sys
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(r"(^```python[^\n]*\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.DOTALL | re.M)
+WIDTH = 100  # characters that fit the site's column
+
+
+def wrapped(output):
+    """Long sentences folded, and the rows of tables left whole."""
+    return "\n".join(
+        line
+        if "  " in line
+        else textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False)
+        for line in output.rstrip().splitlines()
+    )
 
 
 def refresh(page):
@@ -25,7 +37,7 @@ def refresh(page):
         with contextlib.redirect_stdout(printed), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a summary repeats them
             exec(match[2], names)
-        return match[1] + (f"\n```text\n{printed.getvalue().rstrip()}\n```\n" if match[3] else "")
+        return match[1] + (f"\n```text\n{wrapped(printed.getvalue())}\n```\n" if match[3] else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         page.write_text(text := BLOCK.sub(run, page.read_text()))
