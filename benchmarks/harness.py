@@ -1,12 +1,14 @@
 """What the benchmarks share: the command line, timing, memory and the reference data."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -83,6 +85,21 @@ def peer(name):
     except ImportError:
         print(f"Skipped: {name} is not installed.")
         return None
+
+
+@contextlib.contextmanager
+def constant(module, name, value):
+    """Change one of the library's constants, and drop the compiled programs that hold it."""
+    jax.clear_caches()
+    with mock.patch.object(module, name, value):
+        yield
+    jax.clear_caches()
+
+
+def in_errors(fit, other):
+    """The largest gap between two fits' free parameters, in the first's standard errors."""
+    free = np.asarray(fit.std_errors) > 0
+    return np.max(np.abs(fit.estimates - other.estimates)[free] / fit.std_errors[free])
 
 
 def cell(figure):

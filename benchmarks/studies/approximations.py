@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffgames as dg
+from benchmarks.harness import in_errors
 from diffgames.equilibria import search
 
 
@@ -23,7 +24,7 @@ def binning():
                 dg.ExcludedRegressors("cost", method=method, binning=binned).fit(markets)
                 for binned in (True, False)
             )
-            gap = np.nanmax(np.abs(fit.estimates - exact.estimates) / fit.std_errors)
+            gap = in_errors(fit, exact)
             print(f"{method:11} {label:12} {fit.diagnostics['binning_error']:8.2f}  {gap:.2f}")
 
 

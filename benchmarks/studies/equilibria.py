@@ -1,14 +1,12 @@
 """Fits where markets have several equilibria, and the test of correlated residuals."""
 
 import warnings
-from unittest import mock
 
-import jax
 import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets
-from benchmarks.harness import cell, mean
+from benchmarks.harness import cell, constant, mean
 from diffgames.estimators import unique
 
 
@@ -45,11 +43,9 @@ def margins(replications):
     print("The same with other margins")
     design, game = datasets.coin()
     for margin in (0.0, 0.05, 0.15):
-        jax.clear_caches()
-        with mock.patch.object(unique, "MARGINS", (margin,)):
+        with constant(unique, "MARGINS", (margin,)):
             estimator = dg.MaximumLikelihood(game, where="unique")
             report(f"margin {margin}", estimator, design, replications)
-    jax.clear_caches()
 
 
 def real_data():

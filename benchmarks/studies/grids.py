@@ -1,7 +1,6 @@
 """How far a finer grid, or more draws, moves each result."""
 
 import warnings
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets
+from benchmarks.harness import constant, in_errors
 from benchmarks.studies import auctions
 from diffgames.auctions import profits
 from diffgames.estimators.semiparametric import details
@@ -18,19 +18,10 @@ from diffgames.smoothing import local
 
 
 def with_and_without(module, name, value, measure):
-    """`measure()` as it is, and with a constant changed. Compiled programs hold the old one."""
+    """`measure()` as it is, and with a constant changed."""
     usual = measure()
-    jax.clear_caches()
-    with mock.patch.object(module, name, value):
-        finer = measure()
-    jax.clear_caches()
-    return usual, finer
-
-
-def in_errors(fit, other):
-    """The largest gap between two fits' free parameters, in the first's standard errors."""
-    free = np.asarray(fit.std_errors) > 0
-    return np.max(np.abs(fit.estimates - other.estimates)[free] / fit.std_errors[free])
+    with constant(module, name, value):
+        return usual, measure()
 
 
 def hard_cases(term="size", n=2000):
@@ -202,7 +193,8 @@ def market_effect():
             for rule in ({"nodes": 301}, {}, {"quadrature": "hermite"})
         )
         markets = fine.simulate(design.draw(0, 1000), 1)
-        errors = (abs(log_likelihood(g, markets) - log_likelihood(fine, markets)) for g in rules)
+        exact = log_likelihood(fine, markets)
+        errors = (abs(log_likelihood(rule, markets) - exact) for rule in rules)
         print(f"{deviation:9}", *(f"{error:26.2g}" for error in errors), flush=True)
 
 
