@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FAMILIES = ("core", "extensions", "structured", "semiparametric", "simulated", "own_games")
+from benchmarks.harness import ROOT
+
+FAMILIES = sorted(path.stem[5:] for path in (ROOT / "tests/contract").glob("test_*.py"))
 QUICK = ("likelihood", "two-step", "npl", "gmm", "market effect", "sieve", "own entry", "cartel")
 
 
