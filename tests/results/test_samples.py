@@ -13,13 +13,21 @@ from diffgames.parameters import Parametric
 from diffgames.results import archive, records
 from diffgames.sieves import Sieve
 
-FOLDER = Path(__file__).parent.parent / "samples" / "fits-1"
-CONTENTS = json.loads((FOLDER / "contents.json").read_text())
+SAMPLES = Path(__file__).parent.parent / "samples"
 
 
-@pytest.mark.parametrize("name", CONTENTS)
-def test_a_fit_in_format_1_opens_whole_and_saves_with_no_module_path(name, tmp_path):
-    fit, saved = dg.load(FOLDER / f"{name}.npz"), CONTENTS[name]
+def contents(*folders):
+    """What each file in these folders held when it was saved."""
+    listed = {own: json.loads((SAMPLES / own / "contents.json").read_text()) for own in folders}
+    return {f"{own}/{name}.npz": saved for own in folders for name, saved in listed[own].items()}
+
+
+FITS, INTERVALS = contents("fits-1", "fits-2"), contents("intervals-2")
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_opens_whole_and_saves_with_no_module_path(name, tmp_path):
+    fit, saved = dg.load(SAMPLES / name), FITS[name]
     np.testing.assert_array_equal(fit.estimates, saved["estimates"])
     np.testing.assert_allclose(np.nan_to_num(fit.std_errors, nan=-1), saved["errors"], rtol=1e-14)
     if fit.converged:  # the remedy for a failure is today's
@@ -28,17 +36,40 @@ def test_a_fit_in_format_1_opens_whole_and_saves_with_no_module_path(name, tmp_p
     fit.save(tmp_path / "again")
     header, arrays = archive.read(tmp_path / "again", "fit", 2)
     assert header["version"] == 2 and "diffgames." not in json.dumps(header)
-    assert len(arrays) == len(archive.read(FOLDER / f"{name}.npz", "fit", 1)[1])
+    assert len(arrays) == len(archive.read(SAMPLES / name, "fit", 2)[1])
     again = dg.load(tmp_path / "again")
     assert again.summary() == fit.summary() and eqx.tree_equal(again.game, fit.game)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CONTENTS if "markets" in CONTENTS[name]])
-def test_a_game_in_format_1_predicts_what_it_did(name):
-    fit, saved = dg.load(FOLDER / f"{name}.npz"), CONTENTS[name]
+@pytest.mark.parametrize("name", [name for name in FITS if "markets" in FITS[name]])
+def test_a_game_predicts_what_it_did(name):
+    fit, saved = dg.load(SAMPLES / name), FITS[name]
     found = fit.game.probabilities(dg.Markets.from_arrays(**saved["markets"]))
     np.testing.assert_allclose(found, saved["probabilities"], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", INTERVALS)
+def test_intervals_open_whole(name):
+    found, saved = dg.load(SAMPLES / name), INTERVALS[name]
+    assert [own.pieces.tolist() for own in found.profiles] == saved["pieces"]
+    assert found.summary() == saved["summary"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["study", "bootstrap"])
+def test_a_checkpoint_of_the_release_grows(kind, design, tmp_path):
+    path = tmp_path / "checkpoint"
+    header, saved = archive.read(SAMPLES / f"checkpoint-1-release-{kind}.npz", "checkpoint", 1)
+    kept = saved["estimates.0" if kind == "study" else "estimates"]
+    kept[3] = 123.0  # shows that saved replications are not run again
+    archive.write(path, "checkpoint", 1, header, saved)
+    options = dict(replications=6, key=0, checkpoint=path)
+    if kind == "study":
+        found = dg.monte_carlo(design, n_markets=200, **options).estimates
+    else:
+        found = dg.bootstrap(design.estimator, design.draw(0, 200), **options).draws
+    assert len(found) == 6 and np.array_equal(found[:4], kept)
 
 
 def test_every_public_part_of_a_game_has_a_tag():
