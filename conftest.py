@@ -54,6 +54,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "reference" in getattr(item, "fixturenames", ()):
             item.add_marker("xla_defaults")
+        if isinstance(item, pytest.DoctestItem):  # most examples fit something
+            item.add_marker("slow")
 
 
 @functools.cache

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 ROOT = Path(__file__).resolve().parent.parent
+# Studies start processes of their own, and each would otherwise take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def run(kind):
@@ -56,12 +58,13 @@ def peak_memory():
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e6
 
 
-def in_own_process(code):
+def in_own_process(code, environment=None):
     """What Python code prints in a fresh process, and that process's peak memory in GB."""
     report = "\nfrom benchmarks.harness import peak_memory\nprint(peak_memory())"
     done = subprocess.run(
         [sys.executable, "-c", code + report],
         cwd=ROOT,
+        env=os.environ | (environment or {}),
         stdout=subprocess.PIPE,
         text=True,
         check=True,

@@ -11,7 +11,8 @@ def reference():
     """The folder that holds `data/` and `games/`."""
     folder = os.environ.get("DIFFGAMES_REFERENCE")
     if not folder:
-        pytest.skip("Set DIFFGAMES_REFERENCE to the folder with the reference data/ and games/.")
+        stop = pytest.fail if os.environ.get("DIFFGAMES_TEST_GPU") else pytest.skip
+        stop("Set DIFFGAMES_REFERENCE to the folder with the reference data/ and games/.")
     return Path(folder)
 
 

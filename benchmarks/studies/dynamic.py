@@ -104,18 +104,23 @@ def clubs():
         print(results[0], f"{first:.0f} s with compilation, and {again:.1f} s without", sep="\n")
 
 
-def one_size(firms):
+def large_game(firms):
+    """EPL, and 1,600 markets for it."""
     design = dg.designs.dynamic_entry(firms=firms)
     like = _empty(firms, Intercept=1.0, size=np.full(1600, 3.0))
     # Newton's steps from even odds solve a large game far sooner than damped replies do.
     even = np.zeros((1, design.game.states.n_states, firms, 1))
     truth = compiled(lambda game: game.anchored(game.pools(like.rows()), even))(design.game)
     markets = truth.simulate_panel(like, 0, 1, stationary=True)
-    estimator = dg.EfficientPseudoLikelihood(design.estimator.game)
+    return dg.EfficientPseudoLikelihood(design.estimator.game), markets
+
+
+def one_size(firms):
+    estimator, markets = large_game(firms)
     run = jax.jit(estimator.fit, compiler_options=compiler_options()).lower(markets).compile()
     begin = time.process_time()
     message, took = run(markets).message, time.process_time() - begin
-    print(f"{design.game.states.n_states} states, {message} {took:.2f} s of a core")
+    print(f"{estimator.game.states.n_states} states, {message} {took:.2f} s of a core")
 
 
 def by_firms(sizes=range(3, 11)):

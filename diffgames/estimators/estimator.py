@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
 from diffgames.estimators import bounds, centred
-from diffgames.estimators.shapes import Reshaped
+from diffgames.estimators.shapes import MOST_VALUES, Reshaped
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_key, is_concrete, warn
 from diffgames.numerics import (
@@ -62,7 +62,9 @@ def fit_by(
     else:
         mapped = is_mapped(estimator, bare, key)
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
-    diagnostics = fit.diagnostics | subsets.facts(markets)
+    # A sample this large compiles for its own size anyway, and need not leave its device.
+    facts = _compiled_facts if bare.covariates.size > MOST_VALUES else subsets.facts
+    diagnostics = fit.diagnostics | facts(bare)
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
@@ -93,6 +95,9 @@ def _compiled_in_turn(
     estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None
 ) -> Fit:
     return in_turn(lambda: _compiled(estimator, markets, key))
+
+
+_compiled_facts = compiled(subsets.facts)
 
 
 class _BoundFit:

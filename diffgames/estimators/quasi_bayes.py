@@ -15,7 +15,15 @@ from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_positive, limits, quoted, require_count
-from diffgames.numerics import Status, fail_if, first_failure, lapack, linear, without_derivatives
+from diffgames.numerics import (
+    Status,
+    blocks,
+    fail_if,
+    first_failure,
+    lapack,
+    linear,
+    without_derivatives,
+)
 from diffgames.parameters import free_places, replaced
 from diffgames.results import Fit
 
@@ -172,7 +180,9 @@ class QuasiBayes(AbstractEstimator):
             return jnp.log1p(-(inside**2)).sum() - criterion(mode + self.reach * axes @ inside)
 
         keys = jax.random.split(for_chains, self.chains)
-        unbounded, divergent = jax.lax.map(lambda k: self._chain(log_density, len(mode), k), keys)
+        unbounded, divergent = blocks.map_tasks(
+            lambda k: self._chain(log_density, len(mode), k), keys
+        )
         points = self.reach * jnp.tanh(unbounded / self.reach)
         at_edge = jnp.mean(jnp.abs(points) > EDGE * self.reach, axis=(0, 1), dtype=points.dtype)
         # Only the size of a standard deviation matters, so chains may differ in its sign.

@@ -12,6 +12,7 @@ from diffgames.data import Markets, subsets
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint
 from diffgames.experiments.defaults import defaults_in_force
+from diffgames.experiments.options import described
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import require_level
@@ -92,7 +93,10 @@ def bootstrap(
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
     defaults = defaults_in_force(estimator)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
+    saved = None
+    if checkpoint is not None:
+        data = resample.markets._replace(sources=None, labels=None)
+        saved = Checkpoint(checkpoint, facts, defaults, described([estimator, data]))
     results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
     good = results["estimates"][results["status"] == Status.CONVERGED]
     if len(good) < replications:

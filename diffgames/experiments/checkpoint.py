@@ -7,22 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffgames.experiments import options
 from diffgames.experiments.defaults import RESTORING, hint
 from diffgames.inputs import DataError
-from diffgames.numerics import Status
+from diffgames.numerics import Status, device
 from diffgames.results import archive
 
 KIND, VERSION = "checkpoint", 1
+MOST_ASTRAY = 0.1  # the share of replications that an accelerator's rounding may send elsewhere
 
 Results = dict[str, np.ndarray]  # each with a row per replication
 
 
 class Checkpoint(NamedTuple):
-    """A path, the plain facts that say which study its file belongs to, and its `defaults`."""
+    """A path, the plain facts that say which study its file belongs to, and its `defaults`.
+
+    The study's `parts` are its estimators and its game or data, from `options.described`.
+    """
 
     path: archive.PathLike
     study: dict[str, Any]
     defaults: Sequence[str] = ()
+    parts: Sequence[Any] = ()
 
     def load(self, first: Results) -> Results | None:
         """What is saved, if anything. `first` is the study's opening replications, run afresh.
@@ -41,17 +47,22 @@ class Checkpoint(NamedTuple):
         if saved.keys() != first.keys():
             raise self._foreign("it holds other results")
         self._require_same_defaults(header.get("defaults"), saved)
-        for name, values in first.items():
-            shared = min(len(values), len(saved[name]))
-            old, new = saved[name][:shared], values[:shared]
-            if old.shape != new.shape or not np.allclose(old, new, 1e-5, 1e-9, equal_nan=True):
-                advice = "" if "defaults" in header else hint(name)
-                raise self._foreign(f"its design, data or estimator gives other results{advice}")
+        if "parts" in header and (reason := options.difference(header["parts"], [*self.parts])):
+            raise self._foreign(reason)
+        exact = not (header.get("accelerator") or device.current().is_accelerator)
+        if name := _other_result(saved, first, exact):
+            advice = "" if "defaults" in header else hint(name)
+            raise self._foreign(f"its design, data or estimator gives other results{advice}")
         return saved
 
     def save(self, results: Results) -> None:
         """Replace the file with these replications."""
-        header = {"study": self.study, "defaults": list(self.defaults)}
+        header = {
+            "study": self.study,
+            "defaults": list(self.defaults),
+            "parts": list(self.parts),
+            "accelerator": device.current().is_accelerator,
+        }
         archive.write(self.path, KIND, VERSION, header, results)
 
     def _require_same_defaults(self, listed: Any, saved: Results) -> None:
@@ -78,3 +89,25 @@ class Checkpoint(NamedTuple):
             f"The checkpoint {str(self.path)!r} belongs to another study: {reason}. It was left "
             "as it is. Use another path, or delete it to start again."
         )
+
+
+def _other_result(saved: Results, first: Results, exact: bool) -> str | None:
+    """A result in which the replications that both hold differ.
+
+    Unless rounding is `exact`ly repeated, a search that failed may end anywhere, and one that
+    nearly did may end otherwise.
+    """
+    shared = min(len(next(iter(each.values()))) for each in (saved, first))
+    for name, values in first.items():
+        old, new = saved[name][:shared], values[:shared]
+        if old.shape != new.shape:
+            return name
+        close = np.isclose(old, new, 1e-5, 1e-9, equal_nan=True)
+        astray = ~close.all(axis=tuple(range(1, close.ndim)))
+        kind, dot, number = name.partition(".")
+        if not exact and kind in ("estimates", "std_errors", "status"):
+            statuses = (each[f"status{dot}{number}"][:shared] for each in (saved, first))
+            astray &= np.any([status == Status.CONVERGED for status in statuses], axis=0)
+        if astray.sum() > (0 if exact else MOST_ASTRAY * shared):
+            return name
+    return None

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from diffgames.numerics import memory
+from diffgames.numerics import device
 
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 
@@ -26,7 +26,7 @@ def _settings() -> dict[str, Any]:
 
 def for_program(lower: Callable[[], Any]) -> int:
     """How many copies of a program to run at once."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or count() == 1:
+    if not device.is_lone_cpu() or count() == 1:
         return 1
     # A setting made in a `with` block holds for its own thread alone.
     with ThreadPoolExecutor(1) as pool:
@@ -36,7 +36,7 @@ def for_program(lower: Callable[[], Any]) -> int:
     if _BATCHED_LAPACK.search((lowered := lower()).as_text()):
         return 1
     needed = getattr(lowered.compile().memory_analysis(), "temp_size_in_bytes", 0)
-    return max(1, min(count(), memory.available() // (2 * needed + 1)))
+    return max(1, min(count(), device.current().memory // (2 * needed + 1)))
 
 
 def in_order(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from diffgames.experiments import sets
 from diffgames.experiments.checkpoint import Checkpoint
 from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.designs.design import Design
+from diffgames.experiments.options import described
 from diffgames.experiments.study import Replications, Study
 from diffgames.inputs import DataError, as_key, limits, require_count, warn
 from diffgames.results import Fit, TestResult
@@ -88,7 +89,9 @@ def monte_carlo(
     defaults = defaults_in_force(design)
     for number, one in enumerate(each):
         defaults += defaults_in_force(one, f".{number}")
-    saved = None if checkpoint is None else Checkpoint(checkpoint, facts, defaults)
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, facts, defaults, described([*each, design.game]))
     results, layouts = runner.run(
         replicate, key, replications, "Monte Carlo", chunk_size, saved, progress, not searches
     )

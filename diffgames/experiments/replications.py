@@ -16,7 +16,7 @@ from diffgames.experiments import cores, processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.inputs import DataError, limits, require_count, warn
 from diffgames.inputs.errors import DiffgamesWarning
-from diffgames.numerics import blank_result, compiled
+from diffgames.numerics import blank_result, compiled, device
 from diffgames.results.progress import bar
 
 
@@ -31,7 +31,8 @@ Output = tuple[dict[str, Array], Names]
 Replicate = Callable[[PRNGKeyArray], Output]
 
 SLOTS = 32  # rounds per chunk; unused ones cost nothing, so one program serves any length of study
-WIDEST = 1024
+WIDEST = 4096
+UPDATES = 10  # an accelerator takes a study in at least half so many chunks, to show and save them
 SAVE_EVERY = 2.0  # seconds
 
 
@@ -85,9 +86,11 @@ def _planned(
     replicate: Replicate, key: PRNGKeyArray, replications: int, chunk_size: int | None
 ) -> tuple[Callable[[int, int], tuple[Results, Names]], int]:
     """What computes a range of replications, and the longest range."""
-    devices = jax.device_count()
+    devices = jax.device_count(device.platform())
+    # With a power of 2, studies of about one length share a program.
+    longest = chunk_size or 2 ** ((replications - 1) // UPDATES).bit_length()
     # Processes may differ in memory, yet all must run one program.
-    width = processes.smallest(_width(replicate, key, -(-(chunk_size or replications) // devices)))
+    width = processes.smallest(_width(replicate, key, -(-longest // devices)))
     if chunk_size is None:
         chunk_size = devices * width * -(-replications // (100 * devices * width))
     return functools.partial(_compute, replicate, key, width), min(
@@ -139,13 +142,15 @@ def _save(checkpoint: Checkpoint, results: Results) -> int:
 
 def _width(replicate: Replicate, key: PRNGKeyArray, most: int) -> int:
     """How many replications a device runs side by side: 1 on a CPU, else what its memory holds."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if jax.default_backend() == "cpu" or not limit:
-        return 1
-    arrays, rest = eqx.partition(replicate, eqx.is_array)
-    one = jax.jit(lambda arrays, key: eqx.combine(arrays, rest)(key)).lower(arrays, key).compile()
-    needed = getattr(one.memory_analysis(), "temp_size_in_bytes", limit)
-    return int(np.clip(limit // (4 * max(needed, 1)), 1, min(WIDEST, max(most, 1))))
+    most = min(WIDEST, most)
+    return device.current().side_by_side(lambda: _needed(replicate, key, most), most)
+
+
+@compiled  # so that an equal study is not traced again
+def _needed(replicate: Replicate, key: PRNGKeyArray, width: int) -> int:
+    """The bytes that one replication takes, with blocks that leave room for so many."""
+    with device.shared_by(width):
+        return device.working_bytes(lambda key: replicate(key), key)
 
 
 def _threads(replicate: Replicate, key: PRNGKeyArray) -> int:
@@ -169,7 +174,7 @@ def _arguments(
     replicate: Replicate, key: PRNGKeyArray, width: int, begin: int, end: int
 ) -> tuple[Any, ...]:
     """Those of `_chunk`: the replications are dealt to the devices in turn, and -1 marks none."""
-    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    mesh = Mesh(np.array(jax.devices(device.platform())), ("devices",))
     numbers: np.ndarray = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
     numbers = np.where(numbers < end, numbers, -1).reshape(SLOTS, mesh.size, width)
     inputs = (replicate, jax.random.key_data(key), numbers)
@@ -207,7 +212,8 @@ def _chunk(
 
             if len(numbers) == 1:  # without vmap, a fit's branches stay branches
                 return jax.tree.map(lambda value: value[None], one(numbers[0]))
-            return jax.vmap(one)(numbers)
+            with device.shared_by(len(numbers)):
+                return jax.vmap(one)(numbers)
 
         blank = blank_result(side_by_side, numbers[0, 0])
         results = jax.lax.map(

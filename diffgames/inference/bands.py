@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import INTERCEPT
-from diffgames.numerics import compiled, linear, sandwich
+from diffgames.numerics import blocks, compiled, linear, sandwich
 from diffgames.parameters import free_places
 from diffgames.results import Fit, ShockLaw
 from diffgames.smoothing.local import PRIOR_ROWS, Smoother
@@ -55,7 +55,9 @@ def law_with_band(
         return jnp.sqrt(sandwich.covariance(influence[:, None], counts, clusters)[0, 0])
 
     centre = narrow.logit(chosen, points, steps=5).value[:, 0]
-    in_odds = jax.lax.map(error, points) + jnp.where(fit.converged, 0 * law.probabilities, jnp.nan)
+    in_odds = blocks.map_tasks(error, points) + jnp.where(
+        fit.converged, 0 * law.probabilities, jnp.nan
+    )
     low, high = (
         jax.nn.sigmoid(jax.scipy.special.logit(centre) + x * in_odds) for x in (-reach, reach)
     )
@@ -80,7 +82,9 @@ def payoff_covariance(
     if points.shape[1]:
         smoother = Smoother.by_rule(data, mass, sample.size, sample.smoothing)
         residuals = payoffs - smoother.linear(payoffs[:, None]).value[:, 0]
-        local = jax.lax.map(lambda at: _local_weights(smoother, jnp.ones_like(mass), at), points)
+        local = blocks.map_tasks(
+            lambda at: _local_weights(smoother, jnp.ones_like(mass), at), points
+        )
     else:
         residuals, local = (
             payoffs - mass @ payoffs / mass.sum(),

@@ -222,4 +222,4 @@ def _statistics(
         error = jnp.sqrt(sandwich.covariance(centred, markets.counts, markets.clusters)[0, 0])
         return total / jnp.maximum(error, 1e-6)
 
-    return jax.lax.map(statistic, vectors)
+    return blocks.map_tasks(statistic, vectors)

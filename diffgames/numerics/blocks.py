@@ -1,4 +1,7 @@
-"""Work on rows a block at a time, so that memory and cache misses do not grow with the data."""
+"""Work on rows a block at a time, so that memory and cache misses do not grow with the data.
+
+Callers give the size that suits a CPU's cache. An accelerator takes what its memory holds.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +10,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from diffgames.numerics import device
+
 BLOCK = 4096
+MOST_JOINED = 512  # a CPU's blocks: they fill a GPU, and leave room for a caller's derivatives
+
+
+def at_once(function: Callable[[Any], Any], rows: PyTree, size: int) -> int:
+    """How many rows this device should give `function` at once, where a CPU gives it `size`."""
+    own, n = device.current(), len(jax.tree.leaves(rows)[0])
+    if not own.is_accelerator or n * own.sharers <= size:
+        return size
+
+    def per_row() -> float:
+        block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((most, *x.shape[1:]), x.dtype), rows)
+        # Half of a replication's share is left for what it holds outside the block.
+        return 2 * device.working_bytes(function, block) / most
+
+    most = min(n, size * MOST_JOINED)
+    return own.side_by_side(per_row, most)
 
 
 def _split(rows: PyTree, size: int) -> tuple[PyTree, int]:
@@ -37,10 +58,19 @@ def map_rows(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) ->
 
 def map_blocks(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) -> PyTree:
     """`function(rows)`, for a function whose results each depend on their own row alone."""
-    if jax.tree.leaves(rows)[0].shape[0] <= size:
+    if len(jax.tree.leaves(rows)[0]) <= (size := at_once(function, rows, size)):
         return function(rows)
     blocks, n = _split(rows, size)
     return _join(jax.lax.map(function, blocks), n)
+
+
+def map_tasks(function: Callable[[Any], Any], tasks: PyTree) -> PyTree:
+    """`jax.lax.map`, for starts, folds and the like. An accelerator takes them side by side."""
+    function = jax.jit(function) if device.current().is_accelerator else function  # traced once
+    if (width := at_once(jax.vmap(function), tasks, 1)) == 1:
+        return jax.lax.map(function, tasks)
+    blocks, n = _split(tasks, width)
+    return _join(jax.lax.map(jax.vmap(function), blocks), n)
 
 
 def sum_blocks(
@@ -50,7 +80,7 @@ def sum_blocks(
     size: int = BLOCK,
 ) -> tuple[PyTree, PyTree]:
     """Apply `function(rows, mass) -> (totals, per_row)` by blocks. Padding gets a mass of 0."""
-    if len(mass) <= size:
+    if len(mass) <= (size := at_once(lambda block: function(*block), (rows, mass), size)):
         return function(rows, mass)
     (blocks, masses), n = _split((rows, mass), size)
     masses = jnp.where(jnp.arange(masses.size).reshape(masses.shape) < n, masses, 0.0)

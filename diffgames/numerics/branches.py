@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from diffgames.numerics import device
 from diffgames.numerics.custom_rules import explicit, without_derivatives
 
 
@@ -52,7 +53,7 @@ def in_turn(work: Callable[[], Any]) -> Any:
     Side by side they would gain no speed there, take the memory of all, and wait for the slowest.
     Call it only if `is_mapped`: otherwise it keeps JAX from dropping results that nothing uses.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not device.is_lone_cpu():
         return work()
     return _in_turn(explicit(lambda _: work(), ()))
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffgames.inputs import is_concrete
+from diffgames.numerics import device
 
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
-# players, and its newer code generator compiles slowly. Other devices ignore these.
+# players, and its newer code generator compiles slowly.
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_use_fusion_emitters": False,
@@ -20,6 +21,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@functools.cache
 def is_known(name: str, value: Any) -> bool:
     """Whether this version of XLA takes the setting."""
     try:
@@ -29,16 +31,15 @@ def is_known(name: str, value: Any) -> bool:
     return True
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """The settings that this version of XLA knows."""
-    return {name: value for name, value in _OPTIONS.items() if is_known(name, value)}
+    """The settings for this device that this version of XLA knows."""
+    wanted = {} if device.current().is_accelerator else _OPTIONS
+    return {name: value for name, value in wanted.items() if is_known(name, value)}
 
 
 def compile_hastily() -> None:
-    """Halve compilation at the cost of code about four times slower, for one small fit and exit."""
+    """Halve a CPU's compilation for code about four times slower, for one small fit and exit."""
     _OPTIONS["xla_backend_optimization_level"] = 0
-    compiler_options.cache_clear()
 
 
 @jax.jit
@@ -59,7 +60,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     jit: Any = eqx.filter_jit  # its annotations leave out the arguments that it passes on
     nested = jit(function)
-    top = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    with_options = functools.cache(lambda **options: jit(function, compiler_options=options))
+
+    def top() -> Any:
+        return with_options(**compiler_options())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

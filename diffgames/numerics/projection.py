@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.numerics import lapack, linear, statistics
+from diffgames.numerics import blocks, lapack, linear, statistics
 
 SCATTER, CLIMBS, STEPS = 128, 4, 100
 
@@ -45,7 +45,7 @@ def _range_over_ball(
     scatter = np.random.default_rng(0).normal(size=(SCATTER // 2, size))
     scatter /= np.linalg.norm(scatter, axis=1, keepdims=True)
     points = jnp.asarray(np.concatenate([np.zeros((1, size)), scatter, -scatter, scatter[:16] / 2]))
-    values = jax.lax.map(function, points)
+    values = blocks.map_tasks(function, points)
 
     def climb(task: tuple[Array, Array]) -> Array:
         start, sign = task
@@ -66,6 +66,6 @@ def _range_over_ball(
     order = jnp.argsort(values)
     centre = jnp.zeros(1, order.dtype)
     starts = jnp.concatenate([centre, order[: CLIMBS - 1], centre, order[1 - CLIMBS :]])
-    heights = jax.lax.map(climb, (points[starts], jnp.repeat(jnp.array([-1.0, 1.0]), CLIMBS)))
+    heights = blocks.map_tasks(climb, (points[starts], jnp.repeat(jnp.array([-1.0, 1.0]), CLIMBS)))
     low, high = -heights[:CLIMBS].max(), heights[CLIMBS:].max()
     return jnp.minimum(low, values.min()), jnp.maximum(high, values.max())

@@ -14,7 +14,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
-from diffgames.numerics import blocks, linear, memory
+from diffgames.numerics import blocks, device, linear
 from diffgames.parameters import LinearIndices, recast
 from diffgames.payoffs import crowding, unequal
 from diffgames.payoffs.centring import centring
@@ -208,7 +208,7 @@ class LinearPayoff(AbstractPayoff):
         """With an effect for each pair of players, each derivative holds a matrix per market."""
         pairs = (markets.n_players * (markets.n_actions - 1)) ** 2
         needed = BYTES_PER_PAIR * pairs * len(free) * min(markets.n_markets, blocks.BLOCK)
-        if self.rivals == "each" and needed > (room := memory.available()):
+        if self.rivals == "each" and needed > (room := device.current().memory):
             raise DataError(
                 f"{markets.n_players} players with rivals='each' have {len(free):,} "
                 f"parameters, whose derivatives need about {needed / 1e9:,.0f} GB, and this device "

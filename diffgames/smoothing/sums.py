@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from diffgames.numerics import blocks
 from diffgames.smoothing.kernels import GAUSSIAN, Kernel
 
 Points = Float[Array, "points variables"]
@@ -72,11 +73,8 @@ def _by_blocks(
         factors = [(kernel.slope if k == along else kernel)(gap) for k, gap in enumerate(gaps)]
         return math.prod(factors) @ values
 
-    n, width = points.shape
-    blocks = -(-n // max(WEIGHTS_PER_BLOCK // len(data), FEWEST_POINTS_PER_BLOCK))
-    size = -(-n // blocks)
-    padded = jnp.pad(points, ((0, blocks * size - n), (0, 0))).reshape(blocks, size, width)
-    return jax.lax.map(on_block, padded).reshape(blocks * size, -1)[:n]
+    size = max(WEIGHTS_PER_BLOCK // len(data), FEWEST_POINTS_PER_BLOCK)
+    return blocks.map_blocks(on_block, points, size)
 
 
 @eqx.filter_custom_jvp

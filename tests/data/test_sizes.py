@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import diffgames as dg
+from diffgames.numerics import device
 
 
 def assert_refused(match, function, *arguments, **options):
@@ -115,9 +116,9 @@ def test_a_polynomial_is_counted_before_it_is_built(estimator):
     assert_refused("15,504 columns in a polynomial", fit, markets)
 
 
-def test_an_effect_for_each_of_many_pairs_is_refused_if_it_cannot_fit(monkeypatch):
-    monkeypatch.setattr("diffgames.numerics.memory.available", lambda: 4 * 2**30)
+def test_an_effect_for_each_of_many_pairs_is_refused_if_it_cannot_fit():
     actions = np.random.default_rng(0).integers(0, 2, (500, 40))
     markets = dg.Markets.from_arrays(actions, np.ones((500, 40, 1)), terms=["Intercept"])
     game = dg.BayesianGame(dg.LinearPayoff(markets, rivals="each"))
-    assert_refused("33 GB.*rivals='count'", dg.MaximumLikelihood(game).fit, markets)
+    with device.pretending(device.Device(False, 4 * 2**30)):
+        assert_refused("33 GB.*rivals='count'", dg.MaximumLikelihood(game).fit, markets)

@@ -6,7 +6,6 @@ import runpy
 import socket
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -15,6 +14,7 @@ import pytest
 
 import diffgames as dg
 from diffgames.experiments import replications
+from diffgames.numerics import device
 
 EXAMPLE = Path(__file__).parents[2] / "examples/cluster_study.py"
 
@@ -87,20 +87,14 @@ def test_every_process_raises_when_the_first_refuses_a_checkpoint(seen):
     assert (second["foreign"], second["unwritable"]) == (first["foreign"], first["unwritable"])
 
 
-def pretend_accelerator(monkeypatch, memory):
-    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": memory})
-    pretended = vars(jax) | {"default_backend": lambda: "gpu", "local_devices": lambda: [device]}
-    monkeypatch.setattr(replications, "jax", types.SimpleNamespace(**pretended))
-
-
-def test_an_accelerator_runs_as_many_replications_as_a_quarter_of_its_memory_holds(monkeypatch):
+def test_an_accelerator_runs_as_many_replications_as_a_quarter_of_its_memory_holds():
     def replicate(key):  # it must hold 8 MB to sort them
         return {"median": jax.lax.sort(jax.random.uniform(key, (10**6,)))[500_000]}, None
 
     widths = []
     for memory in (10**6, 10**9, 10**15):
-        pretend_accelerator(monkeypatch, memory)
-        widths.append(replications._width(replicate, jax.random.key(0), 200))
+        with device.pretending(device.Device(True, memory)):
+            widths.append(replications._width(replicate, jax.random.key(0), 200))
     assert widths[0] == 1 and 4 <= widths[1] <= 10**9 / 4 / 8e6 and widths[2] == 200
 
 
@@ -111,11 +105,11 @@ def test_replications_side_by_side_match_those_in_turn(design, monkeypatch, tmp_
 
     plain = study(replications=12)
     study(replications=6, checkpoint=tmp_path / "study")
-    pretend_accelerator(monkeypatch, 10**12)
     widths, compute = set(), replications._compute
     monkeypatch.setattr(replications, "_compute", lambda *a: widths.add(a[2]) or compute(*a))
     # The last chunk has one replication and four unused places.
-    wide = study(replications=12, chunk_size=5, checkpoint=tmp_path / "study")
+    with device.pretending(device.Device(True, 10**12)):
+        wide = study(replications=12, chunk_size=5, checkpoint=tmp_path / "study")
     assert widths == {5}
     np.testing.assert_allclose(wide.estimates, plain.estimates, rtol=1e-7)
 

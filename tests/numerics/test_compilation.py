@@ -38,7 +38,7 @@ def test_the_version_that_miscompiles_gets_a_warning(monkeypatch, recwarn):
 def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
     known = compilation.compiler_options()
     monkeypatch.setitem(compilation._OPTIONS, "xla_no_such_option", True)
-    assert known and compilation.compiler_options.__wrapped__() == known
+    assert known and compilation.compiler_options() == known
 
 
 def test_products_ask_for_full_precision():

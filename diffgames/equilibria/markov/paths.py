@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffgames.equilibria import layer, listing, search
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.equilibria.systems import Krylov
-from diffgames.numerics import krylov
+from diffgames.numerics import blocks, krylov
 
 MOST_REPLIES, MOST_STEPS = 2000, 500
 NEAR = 1e-4  # the gap in probabilities at which slow replies hand over to Newton's steps
@@ -147,6 +147,6 @@ def all_found(
         gains, found = listing.distinct(flat, jnp.isfinite(flat).all(1), slots, 1e-4)
         return gains.reshape(-1, *ends.shape[1:]), found
 
-    gains, found = distinct(ends := jax.lax.map(reach, tried))
+    gains, found = distinct(ends := blocks.map_tasks(reach, tried))
     between = jnp.where(found[pairs].all(1)[:, None, None], gains[pairs].mean(1), jnp.nan)
-    return distinct(jnp.concatenate([ends, jax.lax.map(reach, between)]))
+    return distinct(jnp.concatenate([ends, blocks.map_tasks(reach, between)]))

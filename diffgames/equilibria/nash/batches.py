@@ -12,6 +12,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.numerics import blank_result
+from diffgames.numerics import device
+from diffgames.numerics.blocks import at_once
 
 
 class Listed(NamedTuple):
@@ -120,9 +122,10 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
     @custom_vmap
     def over_games(games: Array) -> Any:
         count = len(games)
-        if count <= size:
+        with device.shared_by(1):  # these are the games of all replications
+            blocks = -(-count // at_once(solve, games, size))
+        if blocks <= 1:
             return solve(games)
-        blocks = -(-count // size)
         width = -(-count // blocks)
 
         def fill(block: Array, results: Any) -> Any:

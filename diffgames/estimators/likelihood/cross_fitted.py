@@ -219,7 +219,7 @@ class CrossFitted(AbstractEstimator):
 
             return trained, offsets, *jax.vmap(predict)(rows)
 
-        trained, offsets, *predicted = jax.lax.map(learn, jnp.arange(self.folds + 1))
+        trained, offsets, *predicted = blocks.map_tasks(learn, jnp.arange(self.folds + 1))
         unseen = [each[folds, jnp.arange(n)] for each in predicted]
         return trained, [each[-1] for each in offsets], unseen
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -27,6 +26,7 @@ from diffgames.numerics import (
     Local,
     Optimum,
     Status,
+    blocks,
     linear,
     minimise,
     objectives,
@@ -207,7 +207,7 @@ class MaximumLikelihood(StructuralEstimator):
         if self.starts == 1 and penalty is None:
             optimum, _, found = descend(starts[0])
         else:
-            tried = jax.lax.map(descend, starts)
+            tried = blocks.map_tasks(descend, starts)
             optimum, _, found = search.lowest(tried, tried[1])
             found |= search.agreement(tried[1])
         return unique.Solution(optimum, influence(optimum.local), found)

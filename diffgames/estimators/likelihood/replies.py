@@ -9,7 +9,7 @@ from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
 from diffgames.games.private import problem_in
-from diffgames.numerics import Optimum, minimise
+from diffgames.numerics import Optimum, blocks, minimise
 from diffgames.numerics.objectives import Params
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.series_logit import series_logit
@@ -43,7 +43,7 @@ def first_beliefs(
         )
         return available[:, None] * fitted[:, 1:], solved
 
-    beliefs, solved = jax.lax.map(one_player, (markets.actions.T, markets.available.T))
+    beliefs, solved = blocks.map_tasks(one_player, (markets.actions.T, markets.available.T))
     return jnp.swapaxes(beliefs, 0, 1).reshape(markets.n_markets, -1), solved.all()
 
 

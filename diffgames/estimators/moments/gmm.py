@@ -25,7 +25,7 @@ from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
 from diffgames.games.protocols import Condition, OwnMoments, Pooled, has, is_independent
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
-from diffgames.numerics import MAX_STEPS, Optimum, objectives
+from diffgames.numerics import MAX_STEPS, Optimum, blocks, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -265,7 +265,7 @@ class GMM(StructuralEstimator):
         if self.starts == 1:
             optimum = descend(starts[0])
         else:
-            optimum, agreement = search.best_converged(jax.lax.map(descend, starts))
+            optimum, agreement = search.best_converged(blocks.map_tasks(descend, starts))
         influence = objectives.moment_influence(optimum.local)
         return unique.Solution(optimum, influence, agreement)
 

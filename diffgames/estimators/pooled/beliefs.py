@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from diffgames.data import Markets
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.games.pools import Gains
+from diffgames.numerics import blocks
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.series_logit import series_logit
 
@@ -49,7 +50,7 @@ def first_gains(
         fitted, solved = series_logit(twice, actions, mass.ravel(), 2, 1 + state.shape[1], earned)  # type: ignore[arg-type]
         return fitted[: len(basis), 1], solved
 
-    fitted, solved = jax.lax.map(one_player, by_cell.transpose(1, 2, 0))
+    fitted, solved = blocks.map_tasks(one_player, by_cell.transpose(1, 2, 0))
     acting = (counts[..., 1] + PRIOR * fitted.T.reshape(counts.shape[:3])) / (counts.sum(3) + PRIOR)
     tiny = float(jnp.finfo(acting.dtype).eps) ** 0.5
     acting = jnp.clip(acting, tiny, 1 - tiny)[..., None]

@@ -18,6 +18,7 @@ from diffgames.numerics import (
     Optimum,
     Status,
     blank_result,
+    blocks,
     minimise,
     objectives,
     only_if,
@@ -77,7 +78,7 @@ def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
         blank = blank_result(descend, start, start, line.gains)
         return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), blank))[1]
 
-    tried = jax.lax.map(from_start, starts_near(frozen, first.params, n_starts))
+    tried = blocks.map_tasks(from_start, starts_near(frozen, first.params, n_starts))
     best = search.lowest(tried, search.rank(tried))
     status = jnp.where(best.status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), best.status)
     found = search.agreement(search.rank(tried)) if n_starts > 1 else {}

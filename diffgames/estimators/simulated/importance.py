@@ -17,7 +17,7 @@ from diffgames.games import drawn
 from diffgames.games.drawn import Law, Solved
 from diffgames.games.protocols import Draws
 from diffgames.inputs import DataError, limits
-from diffgames.numerics import blocks, memory
+from diffgames.numerics import blocks, device
 
 
 class Sample(NamedTuple):
@@ -93,7 +93,7 @@ def require_room(markets: Markets, draws: int, n_params: int) -> None:
     held, working = _numbers_per_game(markets)
     # XLA holds up to four copies of the games, and one market's derivatives at the least.
     per_draw = 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
-    room = memory.available()
+    room = device.current().memory
     most = min(room // per_draw, limits.DRAWS) // 2 * 2
     remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
     limits.require_within("draws", draws, limits.DRAWS, remedy)

@@ -15,7 +15,15 @@ from diffgames.estimators.structural import Criterion
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note
-from diffgames.numerics import Optimum, boxes, linear, minimise, objectives, without_derivatives
+from diffgames.numerics import (
+    Optimum,
+    blocks,
+    boxes,
+    linear,
+    minimise,
+    objectives,
+    without_derivatives,
+)
 from diffgames.results import Fit
 
 MOST_GAP = 1.0  # from the estimate by simulated moments, in standard errors
@@ -100,7 +108,7 @@ class SimulatedLikelihood(SimulatedEstimator):
 
             return jax.jacfwd(sums, has_aux=True)(params)
 
-        slopes, sums = jax.lax.map(one_set, jax.random.split(key, MORE_DRAWS))
+        slopes, sums = blocks.map_tasks(one_set, jax.random.split(key, MORE_DRAWS))
         value, pull = jax.value_and_grad(_log_chance)(sums.sum(0), market, MORE_DRAWS * self.draws)
         return value, pull @ slopes.sum(0)
 
@@ -122,7 +130,7 @@ class SimulatedLikelihood(SimulatedEstimator):
 
         # No estimate depends on these draws, so any fixed key serves.
         keys = jax.random.split(jax.random.key(2010), len(rarest))
-        values, scores = jax.lax.map(change, (rows, keys))
+        values, scores = blocks.map_tasks(change, (rows, keys))
         return markets.mass[rarest] @ values, markets.mass[rarest] @ scores
 
     def _criterion_on(self, markets: Markets, fit: Fit | None, sample: Sample) -> Criterion:

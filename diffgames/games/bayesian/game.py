@@ -295,7 +295,7 @@ class BayesianGame(ComposedGame):
         def search() -> Bool[Array, " markets"]:
             if self.market_effect is None:
                 return at(None)
-            return jax.lax.map(at, self.market_effect * EFFECTS_SEARCHED).any(0)
+            return blocks.map_tasks(at, self.market_effect * EFFECTS_SEARCHED).any(0)
 
         return only_if(self._is_doubtful(markets), search)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from diffgames.data import Market
 from diffgames.games import drawn
 from diffgames.games.drawn import Law
-from diffgames.numerics import sealed, without_derivatives
+from diffgames.numerics import blocks, sealed, without_derivatives
 
 CHUNK = 16  # draws in memory at once, for each market
 DIFFERENCE = 0.15  # in standard deviations of a shock
@@ -101,5 +101,5 @@ def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return _over_draws(game, shifted, market)
 
     steps = DIFFERENCE * np.eye(len(moving))
-    up, down = jnp.split(jax.lax.map(moved, np.concatenate([steps, -steps])), 2)
+    up, down = jnp.split(blocks.map_tasks(moved, np.concatenate([steps, -steps])), 2)
     return zeros, change @ (up - down) / (2 * DIFFERENCE)

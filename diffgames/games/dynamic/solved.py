@@ -15,7 +15,7 @@ from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.games import protocols
 from diffgames.inputs import DataError, is_concrete, warn
-from diffgames.numerics import compiled
+from diffgames.numerics import blocks, compiled
 
 Table = Callable[[Markov, Gains], Float[Array, "states ..."]]
 
@@ -124,7 +124,7 @@ def _listed(game: Any, markets: Markets, starts: int, slot: Array) -> tuple[Mark
             attached = paths.attached(problem, own, problem.inverse(own))
             return by_player(problem, attached), paths.is_stable(problem, own)
 
-        strategies, stable = jax.lax.map(described, gains)
+        strategies, stable = blocks.map_tasks(described, gains)
         strategies = jnp.where(found[:, None, None, None], strategies, 0.0).swapaxes(0, 1)
         return strategies, found, stable & found, jnp.where(found[slot], gains[slot], jnp.nan)
 

@@ -26,7 +26,7 @@ from diffgames.inputs import (
     require_count,
     require_known,
 )
-from diffgames.numerics import memory
+from diffgames.numerics import device
 from diffgames.parameters import Known, Parametric, replaced
 
 ALL_MOVES = 256  # up to here every move is a parameter, so that other samples fit too
@@ -176,8 +176,8 @@ def require_panel(markets: Markets) -> None:
 
 def require_room(n_states: int, n_kinds: int = 1, more: float = 0.0) -> None:
     """Refuse so many states that their linear systems, and `more` bytes, would not fit."""
-    needed, room = (BYTES_PER_PAIR + 16 * (n_kinds - 1)) * n_states**2 + more, memory.available()
-    if needed > room:
+    needed = (BYTES_PER_PAIR + 16 * (n_kinds - 1)) * n_states**2 + more
+    if needed > (room := device.current().memory):
         games = f" in each of {n_kinds:,} kinds of market" if n_kinds > 1 else ""
         raise DataError(
             f"There are {n_states:,} states{games}, which need about {needed / 1e9:,.0f} GB, and "

@@ -13,7 +13,7 @@ from diffgames.games.incumbent.entry import Entry, Played
 from diffgames.games.notes import MULTIPLICITY, Note
 from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
-from diffgames.numerics import linear, projection, statistics
+from diffgames.numerics import blocks, linear, projection, statistics
 from diffgames.parameters import free_places
 from diffgames.smoothing import polynomials
 
@@ -147,7 +147,7 @@ def _hump(game: Any, markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
         return total / jnp.sqrt(jnp.maximum(variance, 1.0))
 
     tried = jnp.asarray(EFFECTS_TRIED) * 0.25 / game.link.density_bound()
-    return tried, jax.lax.map(excess, tried)
+    return tried, blocks.map_tasks(excess, tried)
 
 
 def starts(game: Any, markets: Markets, given: Mapping[str, Array]) -> Float[Array, "2 params"]:
@@ -173,7 +173,7 @@ def starts(game: Any, markets: Markets, given: Mapping[str, Array]) -> Float[Arr
         level = jnp.minimum(0.0, 1.05 * excess.max())
         inside = jnp.flatnonzero(excess >= level, size=len(tried), fill_value=jnp.argmax(excess))
         effects = jnp.stack([tried[inside.min()] - 0.1, tried[inside.max()] + 0.1])
-    return jax.lax.map(two_step, effects)
+    return blocks.map_tasks(two_step, effects)
 
 
 def uniqueness(game: Any, markets: Markets) -> Float[Array, ""]:

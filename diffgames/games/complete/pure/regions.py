@@ -22,6 +22,7 @@ from diffgames.games.complete.pure.problem import (
     places_of,
     unit_rule,
 )
+from diffgames.numerics import blocks
 
 MOST_REGIONS = 1_500_000
 
@@ -122,7 +123,7 @@ def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
     if problem.rule.kind == "profit":
         return _by_profit(problem)
     one = jax.checkpoint(functools.partial(of_profile, problem))
-    return jax.lax.map(one, every_profile(problem.size))
+    return blocks.map_tasks(one, every_profile(problem.size))
 
 
 def _by_profit(problem: Problem) -> Float[Array, " profiles"]:
