@@ -11,8 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import blank_result
-from diffgames.numerics import device
+from diffgames.numerics import blank_result, device
 from diffgames.numerics.blocks import at_once
 
 
