@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 CUDA ?= cuda
+# The tests read this repository's files, which are UTF-8 on Windows too.
+export PYTHONUTF8 = 1
 
 NEWEST_PYTHON ?= python3.13
 OLDEST_PYTHON ?= python3.11
