@@ -9,6 +9,7 @@ import diffgames as dg
 from benchmarks.harness import reference
 
 WALMART_FILE = "data/jia2008_walmart_kmart/jiadata2R.csv"
+AIRLINES_FILE = "data/ciliberto_tamer2009_airlines/CilibertoTamerEconometrica.dta"
 WALMART_FORMULAS = [
     "WalMart ~ population + SPC + urban + dBenton + southern",
     "Kmart ~ population + SPC + urban + MidWest",
@@ -38,7 +39,7 @@ def airlines():
 
 def pure_airlines(more=""):
     """The six airlines under complete information, or None without the data."""
-    if path := reference("data/ciliberto_tamer2009_airlines/CilibertoTamerEconometrica.dta"):
+    if path := reference(AIRLINES_FILE):
         players = ["AA", "DL", "UA", "AL", "LCC", "WN"]
         formula = "airline{player} ~ marketsize + marketdistance + mindistancefromhub{player}"
         markets = dg.Markets.from_table(path, formula + more, players=players)

@@ -58,13 +58,12 @@ def peak_memory():
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e6
 
 
-def in_own_process(code, environment=None):
+def in_own_process(code):
     """What Python code prints in a fresh process, and that process's peak memory in GB."""
     report = "\nfrom benchmarks.harness import peak_memory\nprint(peak_memory())"
     done = subprocess.run(
         [sys.executable, "-c", code + report],
         cwd=ROOT,
-        env=os.environ | (environment or {}),
         stdout=subprocess.PIPE,
         text=True,
         check=True,

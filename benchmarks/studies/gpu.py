@@ -6,6 +6,8 @@ With `--tiny` and no GPU, the CPU stands in for one and makes an accelerator's c
 import contextlib
 import json
 import os
+import subprocess
+import sys
 import time
 import warnings
 
@@ -14,7 +16,7 @@ import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets
-from benchmarks.harness import in_own_process, seconds
+from benchmarks.harness import ROOT, peak_memory, reference, seconds
 from benchmarks.studies.dynamic import large_game
 from benchmarks.studies.nash import random_games, solve_all
 from diffgames.numerics import device
@@ -39,9 +41,8 @@ def replications(tiny):
 
 
 def draws(tiny):
-    if not (loaded := datasets.walmart()):
-        return None
-    markets, estimator = loaded[0], dg.MaximumLikelihood(loaded[1])
+    markets, game = datasets.walmart()
+    estimator = dg.MaximumLikelihood(game)
 
     def run():
         result = dg.bootstrap(estimator, markets, key=0, replications=8 if tiny else 10_000)
@@ -56,9 +57,7 @@ def many_markets(tiny):
 
 
 def airlines(tiny):
-    if not (loaded := datasets.pure_airlines()):
-        return None
-    markets, game = loaded
+    markets, game = datasets.pure_airlines()
     if tiny:
         markets = jax.tree.map(lambda leaf: leaf[::9] if leaf.ndim else leaf, markets)
     return fitting(dg.MaximumLikelihood(game), markets)
@@ -87,36 +86,51 @@ CASES = {
     "A dynamic game of eight firms": dynamic,
     "All Nash equilibria of a million games": nash,
 }
+FILES = {draws: datasets.WALMART_FILE, airlines: datasets.AIRLINES_FILE}
+READY = "ready"
 
 
 def measure(label, tiny, pretend):
-    """Print one case's figures as JSON."""
+    """Build a case's data, wait for a line of input, and then print its figures as JSON."""
     warnings.simplefilter("ignore", dg.DiffgamesWarning)
     with device.pretending(device.Device(True, 2**32)) if pretend else contextlib.nullcontext():
-        if (run := CASES[label](tiny)) is None:
-            return print("null")
-        results = []
+        run, results = CASES[label](tiny), []
+        jax.block_until_ready(jax.live_arrays())
+        print(READY, flush=True)
+        if not sys.stdin.readline():
+            return
         first = seconds(lambda: results.append(run()) or results[-1])
-        cpu, clock = time.process_time(), time.perf_counter()
-        again = seconds(run)
-        busy = (time.process_time() - cpu) / (time.perf_counter() - clock)
+        cpu, again = time.process_time(), seconds(run)
+        busy = (time.process_time() - cpu) / again
         again = min(again, seconds(run, 3)) if again < 3 else again
     card = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e9
-    value, failed = float(results[0][0]), int(np.sum(results[0][1]))
-    print(
-        json.dumps(dict(first=first, again=again, busy=busy, card=card, value=value, failed=failed))
+    figures = dict(first=first, again=again, busy=busy, peak=card or peak_memory())
+    print(json.dumps(figures | dict(value=float(results[0][0]), failed=int(np.sum(results[0][1])))))
+
+
+def started(label, tiny, accelerator):
+    real = accelerator and jax.default_backend() != "cpu"
+    arguments = label, tiny, accelerator and not real
+    return subprocess.Popen(
+        [sys.executable, "-c", f"from benchmarks.studies.gpu import measure\nmeasure{arguments}"],
+        cwd=ROOT,
+        env=os.environ | ({} if real else {"JAX_PLATFORMS": "cpu"}),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
     )
 
 
-def measured(label, tiny, accelerator):
-    real = accelerator and jax.default_backend() != "cpu"
-    arguments = label, tiny, accelerator and not real
-    code = f"from benchmarks.studies.gpu import measure\nmeasure{arguments}"
-    printed, peak = in_own_process(code, {} if real else {"JAX_PLATFORMS": "cpu"})
-    *remarks, figures = printed.splitlines()
-    if (found := json.loads(figures)) is None:
-        return print(*remarks, sep="\n")
-    return found | {"peak": found["card"] or peak}
+def report(label, gpu, cpu):
+    print(
+        f"{label}: {cpu['again'] / gpu['again']:.1f} times faster compiled "
+        f"({gpu['again']:.3f} | {cpu['again']:.3f}, with {cpu['busy']:.1f} cores busy), "
+        f"{cpu['first'] / gpu['first']:.2f} with compilation ({gpu['first']:.1f} | "
+        f"{cpu['first']:.1f}); peak memory {gpu['peak']:.2f} | {cpu['peak']:.2f}; "
+        f"failed {gpu['failed']} | {cpu['failed']}; result {gpu['value']:.6f}, "
+        f"differing by {abs(gpu['value'] - cpu['value']):.0e}",
+        flush=True,
+    )
 
 
 def speed(tiny):
@@ -125,18 +139,15 @@ def speed(tiny):
         if not tiny:
             return print("Install the extra cuda or cuda13, or rehearse on this CPU with --tiny.")
     begin = time.perf_counter()
-    print(f"Seconds and GB, on the GPU | on {os.cpu_count()} cores")
-    for label in CASES:
-        if (gpu := measured(label, tiny, True)) is None:
-            continue
-        cpu = measured(label, tiny, False)
-        print(
-            f"{label}: {cpu['again'] / gpu['again']:.1f} times faster compiled "
-            f"({gpu['again']:.3f} | {cpu['again']:.3f}, with {cpu['busy']:.1f} cores busy), "
-            f"{cpu['first'] / gpu['first']:.2f} with compilation ({gpu['first']:.1f} | "
-            f"{cpu['first']:.1f}); peak memory {gpu['peak']:.2f} | {cpu['peak']:.2f}; "
-            f"failed {gpu['failed']} | {cpu['failed']}; result {gpu['value']:.6f}, "
-            f"differing by {abs(gpu['value'] - cpu['value']):.0e}",
-            flush=True,
-        )
+    labels = [label for label, case in CASES.items() if case not in FILES or reference(FILES[case])]
+    with contextlib.ExitStack() as stack:
+        # All build their data at once. Then each is timed while the others wait.
+        pairs = [
+            [stack.enter_context(started(x, tiny, on)) for on in (True, False)] for x in labels
+        ]
+        if not all(f"{READY}\n" in process.stdout for pair in pairs for process in pair):
+            raise SystemExit("A case could not build its data.")
+        print(f"Seconds and GB, on the GPU | on {os.cpu_count()} cores")
+        for label, pair in zip(labels, pairs, strict=True):
+            report(label, *(json.loads(process.communicate("go\n")[0]) for process in pair))
     print(f"In all, {time.perf_counter() - begin:.0f} s")

@@ -54,10 +54,10 @@ def difference(old: Any, new: Any, place: str = "") -> str | None:
     A field that only one has is passed over, so that a file outlasts a change to a class.
     """
     match old, new:
-        case {"kind": was, "fields": {**before}}, {"kind": now, "fields": after} if was == now:
+        case {"kind": was, "fields": dict(before)}, {"kind": now, "fields": after} if was == now:
             shared = (name for name in after if name in before)
             parts = [(before[k], after[k], f"{place or now}.{k}") for k in shared]
-        case {"items": {**before}}, {"items": after} if before.keys() == after.keys():
+        case {"items": dict(before)}, {"items": after} if before.keys() == after.keys():
             parts = [(before[k], after[k], f"{place}[{k!r}]") for k in after]
         case list(), list() if len(old) == len(new):
             parts = [(before, after, place) for before, after in zip(old, new, strict=True)]
