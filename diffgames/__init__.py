@@ -74,7 +74,7 @@ from diffgames.shocks import AbstractShock, FlexibleShock, Logistic, Normal
 
 __version__ = "0.1.0"
 
-_versions.warn_if_unsafe()
+_versions.require_safe()
 
 __all__ = [
     "GMM",

@@ -2,15 +2,13 @@
 
 import jaxlib.version
 
-from diffgames.inputs import warn
-
 MISCOMPILES = ("0.10.2",)  # jax-ml/jax#39103
 
 
-def warn_if_unsafe() -> None:
+def require_safe() -> None:
     """The package's requirements exclude these, but JAX can be upgraded on its own."""
     if (version := jaxlib.version.__version__) in MISCOMPILES:
-        warn(
+        raise ImportError(
             f"JAX {version} miscompiles some plain functions of a matrix and a row, so estimates "
             f"can be wrong with no sign of it. Install another: pip install 'jax!={version}'."
         )

@@ -4,11 +4,9 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import pytest
 
-import diffgames as dg
-from diffgames.numerics import compilation, versions
+from diffgames.numerics import compilation
 from diffgames.numerics.branches import only_if
 
 PLAIN_FUNCTION = """
@@ -27,12 +25,12 @@ def test_this_jax_compiles_a_plain_payoff_correctly_under_default_flags():
     assert subprocess.run(command, env=os.environ | {"XLA_FLAGS": ""}).returncode == 0
 
 
-def test_the_version_that_miscompiles_gets_a_warning(monkeypatch, recwarn):
-    versions.warn_if_unsafe()
-    assert not recwarn
-    monkeypatch.setattr(jaxlib.version, "__version__", "0.10.2")
-    with pytest.warns(dg.DiffgamesWarning, match=r"miscompiles.*jax!=0\.10\.2"):
-        versions.warn_if_unsafe()
+def test_the_version_that_miscompiles_is_refused_at_import():
+    code = "import jax, jaxlib.version; jaxlib.version.__version__ = '0.10.2'; import diffgames"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    last = result.stderr.splitlines()[-1]
+    assert result.returncode == 1 and last.startswith("ImportError: JAX 0.10.2 miscompiles")
+    assert "pip install 'jax!=0.10.2'" in last
 
 
 def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
