@@ -14,7 +14,7 @@ import typer
 from diffgames.experiments.study import Study
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status
-from diffgames.results import Estimates, Fit
+from diffgames.results import Estimates, Fit, criteria, summary
 from diffgames.results.intervals import Intervals
 from diffgames.results.text import printable
 
@@ -55,14 +55,17 @@ def _by_name(found: Estimates) -> dict[str, dict[str, float | None]]:
 
 def fit_as_json(fit: Fit, thresholds: Any = None) -> str:
     """The fit as `--json` prints it."""
+    rows, total = summary.used_sizes(fit)
+    likelihood = "log_pseudo_likelihood" if criteria.is_pseudo(fit) else "log_likelihood"
     report = {
         "converged": bool(fit.converged),
         "status": Status(int(fit.status)).name.lower(),
-        "n_markets": int(fit.diagnostics["rows"]),
-        "log_likelihood": finite(fit.log_likelihood),
+        "n_markets": rows,
+        likelihood: finite(fit.log_likelihood),
         "params": _by_name(fit),
+        "notes": summary.caveats(fit),
     }
-    if (total := float(fit.diagnostics["occurrences"])) != report["n_markets"]:
+    if total != rows:
         report["n_with_counts"] = total
     if set_aside := float(fit.diagnostics.get("set_aside", 0)):
         report["set_aside"] = round(set_aside)

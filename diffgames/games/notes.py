@@ -22,6 +22,9 @@ MISSED = Note(
     when="missed_equilibria",
     warns=True,
 )
+EQUAL_ODDS = Note(
+    "Selection rule: the default, under which each of a game's equilibria is played equally often."
+)
 SLOW_REPLIES = "that each plays the one to which slow best replies lead from even odds"
 
 

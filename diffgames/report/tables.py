@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import html
 import io
 import math
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from diffgames.inputs import DataError, as_names, require_count, require_known
-from diffgames.results import Estimates, archive, summary, text
+from diffgames.results import Estimates, archive, criteria, summary, text
 from diffgames.results.intervals import Intervals
 
 Result = Estimates | Intervals
@@ -53,19 +54,22 @@ class Table:
         if self.stars:  # so that the digits line up
             body = [[row[0], *(c + " " * (3 - c.count("*")) for c in row[1:])] for row in body]
         grid = text.grid(["", *self.fits], [*body, [""] * (len(self.fits) + 1), *facts])
-        return f"{grid}\n{self._legend()}"
+        return "\n".join([grid, self._legend(), *map(text.printable, self._notes())])
 
     def to_markdown(self) -> str:
         """A pipe table."""
 
+        def safe(cell: str) -> str:
+            return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text.printable(cell))
+
         def line(cells: Sequence[str]) -> str:
-            safe = (re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text.printable(c)) for c in cells)
-            return "| " + " | ".join(safe) + " |"
+            return "| " + " | ".join(map(safe, cells)) + " |"
 
         rule = "|:--|" + "--:|" * len(self.fits)
         rows = map(line, [*self._body(), *self._facts()])
         legend = self._legend().replace("*", "\\*")
-        return "\n".join([line(["", *self.fits]), rule, *rows, "", legend])
+        grid = "\n".join([line(["", *self.fits]), rule, *rows])
+        return "\n\n".join([grid, legend, *map(safe, self._notes())])
 
     def to_latex(self) -> str:
         """A `tabular` that needs the booktabs package."""
@@ -88,6 +92,7 @@ class Table:
             return [" & ".join([words(row[0]), *map(figure, row[1:])]) + r" \\" for row in rows]
 
         width = len(self.fits) + 1
+        folded = rf"\multicolumn{{{width}}}{{p{{0.8\linewidth}}}}"  # a note can be a paragraph
         return "\n".join(
             [
                 rf"\begin{{tabular}}{{l{'c' * len(self.fits)}}}",
@@ -99,6 +104,7 @@ class Table:
                 *lines(self._facts()),
                 r"\bottomrule",
                 rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {words(self._legend())}}} \\",
+                *(rf"{folded}{{\footnotesize {words(note)}}} \\" for note in self._notes()),
                 r"\end{tabular}",
             ]
         )
@@ -106,7 +112,8 @@ class Table:
     def to_html(self) -> str:
         """An HTML table."""
         grid = text.html_grid(["", *self.fits], [*self._body(), *self._facts()])
-        return f"{grid}\n<p>{self._legend().replace('<', '&lt;')}</p>"
+        below = (f"<p>{html.escape(line)}</p>" for line in [self._legend(), *self._notes()])
+        return "\n".join([grid, *below])
 
     def to_csv(self) -> str:
         """Full precision, with errors in columns of their own: a spreadsheet reads (1) as -1."""
@@ -128,6 +135,7 @@ class Table:
             rows.append(
                 [label, *(c for f, own in pairs for c in [inert(f), "", "", ""][: len(own)])]
             )
+        rows += [["Note", inert(note), *[""] * (len(rows[0]) - 2)] for note in self._notes()]
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows(rows)
         return output.getvalue()
@@ -161,7 +169,7 @@ class Table:
 
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = ["Markets", "With their counts", "Log-likelihood", "AIC", "BIC"]
+        order = ["Markets", "With their counts", *criteria.NAMES, "AIC", "BIC"]
         order += ["J statistic", "J p-value", "Errors", "Sets", "Converged"]
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
@@ -175,22 +183,33 @@ class Table:
             return {"Markets": str(fit.n_markets), "Sets": sets, "Converged": converged}
         if not hasattr(fit, "diagnostics"):
             return {}
-        rows, total = summary.sizes(fit)
+        rows, total = summary.used_sizes(fit)
         facts = {
-            "Markets": rows,
+            "Markets": str(rows),
             "Errors": summary.kind_of_errors(fit) if fit is shown else "bootstrap",
             "Converged": "yes" if fit.converged else "NO",
         }
-        if total is not None:
-            facts["With their counts"] = total
+        if total != rows:
+            facts["With their counts"] = f"{total:,.12g}"
         if fit.log_likelihood is not None:
-            facts["Log-likelihood"] = self._number(fit.log_likelihood)
+            facts[criteria.name_of_likelihood(fit)] = self._number(fit.log_likelihood)
         if self.criteria and fit.aic is not None:
             facts |= {"AIC": self._number(fit.aic), "BIC": self._number(fit.bic)}
         if fit.diagnostics.get("j_degrees", 0) > 0:
             facts["J statistic"] = self._number(fit.diagnostics["j_statistic"])
             facts["J p-value"] = f"{float(fit.diagnostics['j_p_value']):.{self.digits}f}"
         return facts
+
+    def _notes(self) -> list[str]:
+        """Each caveat once, after the labels of its columns unless it holds for all."""
+        columns: dict[str, list[str]] = {}
+        for label, shown in self.fits.items():
+            for note in dict.fromkeys(_caveats(shown)):
+                columns.setdefault(note, []).append(label)
+        return [
+            note if len(labels) == len(self.fits) else f"{'; '.join(labels)}: {note}"
+            for note, labels in columns.items()
+        ]
 
     def _number(self, value: Any) -> str:
         return text.number(float(value), self.digits)
@@ -209,6 +228,15 @@ class Table:
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+
+def _caveats(shown: Any) -> list[str]:
+    """A column's. A bootstrap has those of its fit too."""
+    if not hasattr(shown, "fit"):
+        return summary.caveats(shown)
+    failed, made = int((~shown.converged).sum()), len(shown.converged)
+    own = [f"{failed} of {made} bootstrap replications failed."] if failed else []
+    return own + summary.caveats(shown.fit)
 
 
 def _in_full(fit: Result, name: str) -> list[Any]:
@@ -270,7 +298,7 @@ def table(
     digits: int = 3,
     criteria: bool = False,
 ) -> Table:
-    """Put fits side by side, with their errors and fit statistics.
+    """Put fits side by side, with their errors, fit statistics, and summaries' notes.
 
     Args:
         fits: A list of fits, bootstraps or intervals, or a dict from each column's label to one.

@@ -11,6 +11,13 @@ from jaxtyping import Array, Float
 MAXIMA = ("Maximum likelihood", "Efficient pseudo-likelihood")
 # The two-step's is no likelihood of the game, and networks have no count of parameters.
 LIKELIHOODS = (*MAXIMA, "Penalised maximum likelihood", "NPL", "Simulated likelihood")
+NAMES = PLAIN, PSEUDO, OF_COUNTS, SIMULATED, CROSS_FITTED = (
+    "Log-likelihood",
+    "Log pseudo-likelihood",
+    "Log-likelihood of the count",
+    "Simulated log-likelihood",
+    "Cross-fitted log-likelihood",
+)
 
 
 def is_maximum(fit: Any) -> bool:
@@ -21,6 +28,22 @@ def is_maximum(fit: Any) -> bool:
 def is_of_counts(fit: Any) -> bool:
     """Whether that likelihood is of the number who act, and not of who did."""
     return "of the count" in fit.title.partition(":")[0]
+
+
+def is_pseudo(fit: Any) -> bool:
+    """Whether its likelihood takes beliefs as given. EPL ends at the game's own."""
+    return "pseudo-likelihood" in fit.title.partition(":")[0] and not is_maximum(fit)
+
+
+def name_of_likelihood(fit: Any) -> str:
+    """What `fit.log_likelihood` is. Values under different names cannot be compared."""
+    if is_pseudo(fit):
+        return PSEUDO
+    if is_of_counts(fit):
+        return OF_COUNTS
+    if fit.title.startswith("Simulated"):
+        return SIMULATED
+    return CROSS_FITTED if fit.title.startswith("Cross-fitted") else PLAIN
 
 
 def n_params(fit: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from diffgames.games.protocols import unique_estimator
 from diffgames.inputs import quoted
 from diffgames.numerics.status import JUMPED, MESSAGES, Status
-from diffgames.results import text
+from diffgames.results import criteria, text
 
 HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
 
@@ -69,12 +69,33 @@ def sizes(fit: Any) -> tuple[str, str | None]:
     return str(rows), None if total == rows else f"{total:,.12g}"
 
 
+def used_sizes(fit: Any) -> tuple[int, float]:
+    """The rows that the estimate rests on, and their total with counts."""
+    rows = int(fit.diagnostics.get("rows", fit.n_markets))
+    total = float(fit.diagnostics.get("occurrences", rows))
+    if not (aside := float(fit.diagnostics.get("set_aside", 0))):
+        return rows, total
+    if fit.used is not None and rows == fit.n_markets:
+        return int(np.sum(fit.used)), total - aside
+    # The mask may hold rows that count for nothing, so only the total is known.
+    return round(total - aside), total - aside
+
+
+def caveats(result: Any) -> list[str]:
+    """What must go wherever a result's numbers go: why it failed, and its notes."""
+    if not hasattr(result, "diagnostics"):
+        return list(getattr(result, "notes", ()))
+    return ([] if result.converged else [f"NOT CONVERGED. {message(result)}"]) + notes(result)
+
+
 def _opening(fit: Any) -> list[str]:
     rows, total = sizes(fit)
     markets = rows if total is None else f"{rows} ({total} with their counts)"
     facts = [f"Markets: {markets}", f"Players: {', '.join(fit.players)}"]
     if fit.log_likelihood is not None:
-        facts.append(f"Log-likelihood: {text.number(float(fit.log_likelihood))}")
+        # The mark, and not the title, so that a saved summary stays as it was.
+        name = criteria.PSEUDO if fit.diagnostics.get("pseudo", False) else criteria.PLAIN
+        facts.append(f"{name}: {text.number(float(fit.log_likelihood))}")
     else:
         facts.append(f"Objective: {text.number(float(fit.objective))}")
     facts.append(f"Errors: {kind_of_errors(fit)}")

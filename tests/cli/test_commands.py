@@ -33,7 +33,8 @@ def test_json_is_alone_on_standard_output(file):
     result = run("fit", file, "-f", "y ~ x", "--json", "--covariance", "hessian")
     report = json.loads(result.stdout)
     assert result.exit_code == 0 and "dropped" in result.stderr
-    assert list(report) == ["converged", "status", "n_markets", "log_likelihood", "params"]
+    assert list(report) == ["converged", "status", "n_markets", "log_likelihood", "params", "notes"]
+    assert "Markets dropped for missing values: 1" in report["notes"]
     assert report["params"]["y.x"] == pytest.approx({"estimate": 2.1972, "std_error": 1.633}, 1e-4)
 
 
@@ -48,6 +49,7 @@ def test_where_takes_a_column_or_unique(file):
     assert picked["params"]["y.x"]["estimate"] == pytest.approx(np.log(9))
     assert unique["params"]["y.x"]["estimate"] == pytest.approx(np.log(4.5))
     assert picked["set_aside"] == 1 and "set_aside" not in unique
+    assert (picked["n_markets"], unique["n_markets"]) == (8, 9)
 
 
 def test_a_failed_fit_prints_its_table_and_exits_1(file):

@@ -77,6 +77,7 @@ class TestDefault:
         other = fitted(uniform.with_actions(np.where(chosen[:, None], uniform.actions, 1)), chosen)
         np.testing.assert_allclose(other.estimates, fit.estimates, atol=1e-9)
         assert not fit.influence[~chosen].any()
+        assert f"| Markets | {chosen.sum()} |" in dg.table(fit).to_markdown()
         assert_recovers(fit, designs.excluded_uniform().params, 0.15)
 
     def test_small_support_warns_and_leaves_rivals_right(self, uniform):

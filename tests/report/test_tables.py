@@ -1,11 +1,19 @@
 import csv
+import dataclasses
+import html
 import io
+import json
+import re
+from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames.cli.output import fit_as_json
 
+SAMPLES = Path(__file__).parent.parent / "samples"
 NAMES = ("R&D_%", "=1+1", "<b>[red]|x")
 ODD = dg.Estimates(NAMES, jnp.array([1.0, -0.18, 2.5e-7]), jnp.diag(jnp.array([0.01, 0.01, 1e-12])))
 
@@ -32,3 +40,69 @@ def test_columns_line_up_by_name_and_report_the_fit(fit, tmp_path):
     assert "| Markets | 400 |  |" in lines
     with pytest.raises(dg.DataError, match=r"'\.tex'"):
         dg.table([fit]).save(tmp_path / "t.doc")
+
+
+def letters(words):
+    return re.sub(r"[^a-z0-9]", "", words.lower())
+
+
+@pytest.mark.parametrize("name", ["bayesian-unique", "complete-share-and-bound", "pairwise"])
+def test_every_format_carries_every_note_of_the_summary(name):
+    fit = dg.load(SAMPLES / f"fits-2/{name}.npz")
+    table, notes = dg.table(fit), fit.summary().split("\n\n")[2].splitlines()
+    formats = table.to_text(), table.to_markdown(), table.to_latex(), table.to_csv()
+    for written in (*formats, html.unescape(table.to_html())):
+        assert notes and all(letters(note) in letters(written) for note in notes)
+    assert json.loads(fit_as_json(fit))["notes"] == notes
+    assert len({len(row) for row in csv.reader(io.StringIO(table.to_csv()))}) == 1
+
+
+def test_a_note_names_its_columns_and_a_failure_its_cause(fit):
+    failed = dataclasses.replace(fit, status=jnp.int32(dg.Status.TOO_MANY_STEPS))
+    assert dg.table({"good": fit, "bad": failed}).to_text().splitlines()[-2:] == [
+        fit.summary().splitlines()[-1],
+        f"bad: NOT CONVERGED. {failed.message}",
+    ]
+
+
+@pytest.mark.slow
+def test_markets_that_were_left_out_are_not_counted(game, markets):
+    estimator = dg.MaximumLikelihood(game, where=np.arange(400) >= 33)
+    for counts, rows, total in [(1, 367, None), (2, 367, 734), (np.arange(400) < 390, 357, None)]:
+        fit = estimator.fit(markets.with_counts(counts * np.ones(400)))
+        lines, report = dg.table(fit).to_markdown().splitlines(), json.loads(fit_as_json(fit))
+        assert f"| Markets | {rows} |" in lines and report["n_markets"] == rows
+        assert report.get("n_with_counts") == total
+        assert (f"| With their counts | {total} |" in lines) == bool(total)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("fits-1/bayesian-two-step", "Log pseudo-likelihood"),
+        ("fits-1/bayesian-npl", "Log pseudo-likelihood"),
+        ("fits-1/complete-simulated-likelihood", "Simulated log-likelihood"),
+        ("fits-1/bayesian-cross-fitted", "Cross-fitted log-likelihood"),
+        ("fits-2/dynamic-epl", "Log-likelihood"),
+    ],
+)
+def test_a_likelihood_is_named_as_what_it_is(name, label):
+    fit = dg.load(SAMPLES / f"{name}.npz")
+    assert f"| {label} | {fit.log_likelihood:.3f} |" in dg.table(fit).to_markdown()
+
+
+@pytest.mark.slow
+def test_a_pseudo_likelihood_is_named_in_the_summary_and_in_json(game, markets):
+    fit = dg.PseudoLikelihood(game, steps=1).fit(markets)
+    report = json.loads(fit_as_json(fit))
+    assert report["log_pseudo_likelihood"] == fit.log_likelihood and "log_likelihood" not in report
+    assert "Log pseudo-likelihood: " in fit.summary() and "Log-likelihood" not in fit.summary()
+
+
+@pytest.mark.slow
+def test_a_complete_information_fit_names_its_default_rule(game, markets):
+    fit = dg.MaximumLikelihood(dg.CompleteInformationGame(game.payoff, "action")).fit(markets)
+    assert all("played equally often" in x for x in (fit.summary(), dg.table(fit).to_latex()))
+    for rule in (dg.BestFor("A"), dg.LogitSelection(["pure"])):
+        other = dg.CompleteInformationGame(game.payoff, "action", rule)
+        assert "equally often" not in str(other.summary_notes())

@@ -94,6 +94,7 @@ class PseudoLikelihood(StructuralEstimator):
                 rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
             found = Solution(optimum, influence, {"rounds": rounds})
         notes = (iterated.DRIFTED,) * ("drifted" in found.diagnostics)
+        found = found._replace(diagnostics=found.diagnostics | {"pseudo": jnp.asarray(True)})
         method, value = f"{method} pseudo-likelihood", found.optimum.local.value
         return self._assemble(markets, method, found, notes, log_likelihood=-value)
 

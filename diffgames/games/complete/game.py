@@ -20,7 +20,7 @@ from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
 from diffgames.games.game import over_markets
-from diffgames.games.notes import Note
+from diffgames.games.notes import EQUAL_ODDS, Note
 from diffgames.games.protocols import (
     Costly,
     Counts,
@@ -305,7 +305,8 @@ class CompleteInformationGame(ComposedGame):
     def summary_notes(self) -> tuple[Note, ...]:
         """See `protocols.Diagnoses`."""
         several = Note("Share of games with several equilibria: {several_equilibria}")
-        return (*integration.NOTES, several, *purely.NOTES * self.pure)
+        default = type(self.selection) is LogitSelection and not self.selection.features
+        return (*integration.NOTES, several, *[EQUAL_ODDS] * default, *purely.NOTES * self.pure)
 
     def describe(self) -> str:
         if self.pure:

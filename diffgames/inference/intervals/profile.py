@@ -12,6 +12,7 @@ from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import protocols
+from diffgames.games.notes import EQUAL_ODDS
 from diffgames.inference.intervals import inverting
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
 from diffgames.inference.intervals.line import Cutoff
@@ -79,6 +80,7 @@ def profile_intervals(
     )
     # What the fit assumes, these assume too.
     assumed = [line for line in summary.notes(fit, True) if "profile_intervals" not in line]
+    assumed += [EQUAL_ODDS.text] * (EQUAL_ODDS in fit.notes)
     return inverting.report(
         found,
         labels,
@@ -86,7 +88,7 @@ def profile_intervals(
         [*notes * empty, *assumed],
         title=f"{method}: {unknowns.game.describe()}",
         level=float(level),
-        n_markets=round(float(fit.diagnostics["occurrences"])),
+        n_markets=round(summary.used_sizes(fit)[1]),
         empty=empty,
         best_fit=False,
     )

@@ -17,6 +17,7 @@ from diffgames.estimators.semiparametric.excluded import orthogonal, published, 
 from diffgames.estimators.semiparametric.excluded.model import Model, Response
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails, Solution
 from diffgames.estimators.semiparametric.variables import PerPlayer
+from diffgames.estimators.unique import PICKED
 from diffgames.inputs import require_known
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
 from diffgames.numerics import Status, fail_if, first_failure
@@ -151,6 +152,7 @@ class ExcludedRegressors(AbstractEstimator):
             fixed=fixed,
             diagnostics={
                 "unsettled": found.status == Status.UNSETTLED,
+                "set_aside": markets.occurrences @ (model.inside == 0),
                 **found.diagnostics,
                 **solution.diagnose(model, found, sample),
                 **variables.dimension_diagnostics(
@@ -158,6 +160,7 @@ class ExcludedRegressors(AbstractEstimator):
                 ),
             },
             notes=(
+                PICKED,
                 *solution.notes(self.method == "published"),
                 variables.DIMENSION_NOTE,
                 variables.UNSETTLED_NOTE,
