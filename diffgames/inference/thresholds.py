@@ -33,8 +33,22 @@ class Thresholds(Estimates):
     test: TestResult | None
     variable: str = eqx.field(static=True)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with a row per name. A ratio's `z` and `p_value` test it against 1."""
+        frame, tests = super().to_frame(level), ["z", "p_value"]
+        gaps = self.estimates - np.array([self._null(name) for name in self.names])
+        frame[tests] = Estimates.to_frame(dataclasses.replace(self, estimates=gaps))[tests]
+        return frame
+
+    def _null(self, name: str) -> float:
+        return float(name.startswith("ratio["))
+
+    def _notes(self) -> list[str]:
+        return [] if self.test is None else ["Each ratio is tested against 1."]
+
     def _parts(self) -> text.Parts:
-        return super()._parts() + ([] if self.test is None else ["", repr(self.test)])
+        below = [] if self.test is None else ["", *self._notes(), repr(self.test)]
+        return [*super()._parts(), *below]
 
 
 def entry_thresholds(fit: Fit, markets: Markets, variable: str | None = None) -> Thresholds:

@@ -254,7 +254,7 @@ def _stars(fit: Estimates, name: str) -> str:
     error = float(fit.std_error(name))
     if not error > 0 or summary.held(fit, name):
         return ""
-    p_value = math.erfc(abs(float(fit[name])) / error / math.sqrt(2))
+    p_value = math.erfc(abs(float(fit[name]) - summary.null(fit, name)) / error / math.sqrt(2))
     return "*" * sum(p_value < level for level in STARS)
 
 

@@ -84,7 +84,7 @@ def used_sizes(fit: Any) -> tuple[int, float]:
 def caveats(result: Any) -> list[str]:
     """What must go wherever a result's numbers go: why it failed, and its notes."""
     if not hasattr(result, "diagnostics"):
-        return list(getattr(result, "notes", ()))
+        return list(result._notes() if hasattr(result, "_notes") else getattr(result, "notes", ()))
     return ([] if result.converged else [f"NOT CONVERGED. {message(result)}"]) + notes(result)
 
 
@@ -111,6 +111,11 @@ def held(fit: Any, name: str) -> str | None:
     return "boundary" if marked and fit.converged else None
 
 
+def null(result: Any, name: str) -> float:
+    """The value against which a name is tested: 0, unless its result knows a better one."""
+    return result._null(name) if hasattr(result, "_null") else 0.0
+
+
 def rows(fit: Any) -> list[list[str]]:
     """A line of cells for each of a fit's, or other estimates', names."""
     rows, errors = [], np.asarray(fit.std_errors)
@@ -120,7 +125,7 @@ def rows(fit: Any) -> list[list[str]]:
         if mark := held(fit, name):
             rows.append([name, text.number(estimate), f"({mark})", "", "", "", ""])
             continue
-        z = estimate / error if error > 0 else math.nan
+        z = (estimate - null(fit, name)) / error if error > 0 else math.nan
         tests = [
             "." if math.isnan(z) else f"{z:.2f}",
             "." if math.isnan(z) else f"{math.erfc(abs(z) / math.sqrt(2)):.3f}",

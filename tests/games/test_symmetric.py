@@ -56,6 +56,19 @@ def test_thresholds_of_a_term_have_a_closed_form(towns, ordered):
 
 
 @pytest.mark.slow
+def test_a_ratio_is_tested_against_1(towns, ordered):
+    found = dg.entry_thresholds(ordered, towns, "people")
+    printed = {line.split()[0]: line.split() for line in repr(found).splitlines() if line}
+    for name, null in [("per_firm[2]", 0), ("ratio[2]", 1), ("ratio[3]", 1)]:
+        z = (found[name] - null) / found.std_error(name)
+        p_value, row = 2 * stats.norm.sf(abs(z)), found.to_frame().loc[name]
+        assert [row.estimate, row.z, row.p_value] == pytest.approx([found[name], z, p_value])
+        assert printed[name][3:5] == [f"{z:.2f}", f"{p_value:.3f}"]
+    table = dg.table(found, names=["ratio[2]"], stars=True).to_text().splitlines()
+    assert "*" not in table[2] and table[-1] == "Each ratio is tested against 1."
+
+
+@pytest.mark.slow
 def test_other_estimators_and_what_follows_a_fit_pool_the_counts(towns, tmp_path):
     game = dg.SymmetricEntryGame(towns, most=2)
     fit = dg.MaximumLikelihood(game).fit(towns)
