@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.games import AbstractGame, implied, protocols
+from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
 from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
 from diffgames.numerics import compiled
@@ -30,6 +31,11 @@ def _direct(game: AbstractGame, market: Market, changed: Market) -> Float[Array,
     return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
 
 
+def _parts(game: AbstractGame) -> tuple[str, ...]:
+    """Like firms see the same shock, so none can be moved while its rivals are held."""
+    return ("",) if isinstance(game, SymmetricEntryGame) else ("", ".direct", ".through_rivals")
+
+
 def marginal_effects(
     fit: Fit, markets: Markets, terms: Sequence[str] | None = None, *, player: str | None = None
 ) -> Estimates:
@@ -38,6 +44,8 @@ def marginal_effects(
     Each is the sum of `player.term.direct`, which holds the rivals' behaviour fixed, and
     `player.term.through_rivals`. A term that is common to the market moves for all who have it.
     Any other moves for one player: the one whose probability it is, or else `player`.
+
+    In a `SymmetricEntryGame` it is the derivative of the mean number of firms, and has no parts.
 
     A column of the table moves every term that uses it, such as its square or an interaction.
     By default, terms that share a column give way to that column.
@@ -65,7 +73,7 @@ def marginal_effects(
             if not (directions and np.array_equal(direction, directions[-1])):
                 directions.append(direction)
             picks.append((len(directions) - 1, i))
-            names += [f"{name}.{move.name}{part}" for part in ("", ".direct", ".through_rivals")]
+            names += [f"{name}.{move.name}{part}" for part in _parts(fit.game)]
     if not picks:
         raise DataError("No player has any of these terms. Name a term of the payoff.")
     places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
@@ -145,12 +153,14 @@ def _slopes(
                 shift = moves @ to_terms * market.available[:, None]
                 moved = dataclasses.replace(market, covariates=market.covariates + shift)
                 both = implied.by_player(game, moved), _direct(game, market, moved)
+                if isinstance(game, SymmetricEntryGame):
+                    return jnp.stack(both) @ np.arange(game.most + 1)
                 return 1 - jnp.stack(both)[:, :, 0]
 
             return jax.jacfwd(acting)(jnp.zeros(len(directions)))
 
         direction, player = np.array(picks).T
         total, direct = average(game, slopes, markets, rates)[:, player, direction]
-        return jnp.stack([total, direct, total - direct], axis=1).ravel(), None
+        return jnp.stack([total, direct, total - direct][: len(_parts(game))], axis=1).ravel(), None
 
     return with_errors(fit, effects)[:2]

@@ -69,6 +69,18 @@ def test_a_ratio_is_tested_against_1(towns, ordered):
 
 
 @pytest.mark.slow
+def test_the_marginal_effect_is_that_of_the_mean_number_of_firms(towns, ordered):
+    index = np.asarray(towns.covariates[:, 0]) @ ordered.estimates[:3]
+    cuts = index[:, None] + np.cumsum([0.0, *ordered.estimates[3:]])
+    # The mean is the sum over n of the probability of at least n.
+    expected = ordered["people"] * stats.norm.pdf(cuts).sum(1).mean()
+    effects = dg.marginal_effects(ordered, towns, ["people"])
+    assert effects.names == ("firms.people",) and effects.estimate == pytest.approx(expected)
+    grown = dg.counterfactual(ordered, towns, towns.with_term("people", lambda x: x + 1e-5))
+    assert effects.std_error() == pytest.approx(grown.std_error("firms") / 1e-5, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_other_estimators_and_what_follows_a_fit_pool_the_counts(towns, tmp_path):
     game = dg.SymmetricEntryGame(towns, most=2)
     fit = dg.MaximumLikelihood(game).fit(towns)
