@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import diffgames as dg
 
@@ -95,6 +95,32 @@ def test_other_estimators_and_what_follows_a_fit_pool_the_counts(towns, tmp_path
     assert dg.load(tmp_path / "fit").game.log_likelihood(towns).sum() == pytest.approx(
         float(fit.log_likelihood)
     )
+
+
+@pytest.mark.slow
+def test_with_no_fixed_steps_the_default_start_reaches_the_maximum():
+    random = np.random.default_rng(0)
+    people = random.lognormal(0.5, 1.0, 600)
+
+    def cuts(params):
+        return people[:, None] * np.cumsum(params[:3]) + params[3]
+
+    truth = np.array([1.5, -0.6, -0.4, -1.5])
+    firms = np.sum(cuts(truth) > random.normal(size=(600, 1)), axis=1)
+
+    def loss(params):
+        at_least = np.c_[np.ones(600), stats.norm.cdf(cuts(params)), np.zeros(600)]
+        return -np.log(np.maximum(-np.diff(at_least)[np.arange(600), firms], 1e-300)).sum()
+
+    best = optimize.minimize(loss, truth, method="Nelder-Mead", tol=1e-8)
+    towns = dg.Markets.from_table({"n": firms, "people": people}, "n ~ people")
+    game, fixed = (
+        dg.SymmetricEntryGame(towns, size="people"),
+        ["fixed.rivals[2]", "fixed.rivals[3]"],
+    )
+    fit = dg.MaximumLikelihood(game, fixed=dict.fromkeys(fixed, 0.0)).fit(towns)
+    assert fit.converged
+    np.testing.assert_allclose(fit.estimates[:4], best.x, atol=1e-5)
 
 
 def test_the_tire_dealers_as_an_ordered_probit(tires):

@@ -185,10 +185,30 @@ class SymmetricEntryGame(AbstractGame):
             blank = blank.with_params(
                 {INTERCEPT: 1 / jnp.sqrt(mass @ rows.column(self.size[0]) ** 2)}
             )
+        if self.size:
+            blank = blank._with_steps_per_customer(markets, jnp.diff(levels), given)
         level = "fixed." * bool(self.size) + INTERCEPT
         if level in self.param_names():
             values[level] = levels[0] - mass @ jax.vmap(blank._cuts)(rows)[:, 0]
         return [blank.with_params(values | dict(given))]
+
+    def _with_steps_per_customer(
+        self, markets: Markets, drops: Float[Array, " steps"], given: Given
+    ) -> Self:
+        """Where a fixed step is given, the step per customer makes the rest of the drop in profit.
+        With both at 0, one number of firms would be impossible."""
+        sizes = jax.vmap(self.profit_parts)(markets.rows())[0]
+        typical = jnp.sqrt(markets.mass @ sizes**2 / markets.mass.sum())
+        pairs = zip(self._parts()["steps"], self._parts()["fixed steps"], drops, strict=True)
+        steps = {
+            name: jnp.minimum(drop - given[fixed], 0.0) / typical
+            for name, fixed, drop in pairs
+            if fixed in given and name not in given
+        }
+        if steps and INTERCEPT in self.terms and INTERCEPT not in given:
+            # The last firm keeps its profit per customer, or the largest markets would be empty.
+            return self.with_params(steps | {INTERCEPT: 1 / typical - sum(steps.values())})
+        return self.with_params(steps)
 
     def check_markets(self, markets: Markets) -> None:
         """See `protocols.Checks`."""
