@@ -22,6 +22,7 @@ from diffgames.results import Estimates
 Rows = Float[np.ndarray, " rows"]
 
 MOST_FIRMS = 8
+MAX_MARGIN = 0.5  # trims the outermost bids that face a rival, unless the user states one
 MOST_GRID_ERROR = 0.01  # of the mean margin
 LARGEST_GRID = 2**16  # that a warning suggests
 
@@ -35,7 +36,8 @@ class Bids:
         regression, r_squared: The same with errors clustered by auction, and the share of the
             variance of bids that the terms and the auctions' effects explain.
         residuals, law: Its residuals, and their smoothed `grid`, `density` and `survival`.
-        costs: What the work would cost each bidder, by equation 18.
+        costs: What the work would cost each bidder, by equation 18. That of one who bid alone is
+            NaN, unless `max_margin` was stated.
         auctions, firms: The labels, in the order of the markets and of `auction` and `firm`.
 
     >>> table = dg.designs.procurement_bids(jax.random.key(0), 60, entry=False)
@@ -59,6 +61,7 @@ class Bids:
     regression: Estimates | None = None
     r_squared: float = float("nan")
     _tenders: Tenders | None = None
+    _margin_stated: bool = True
 
     @property
     def markups(self) -> Rows:
@@ -69,6 +72,13 @@ class Bids:
         """Each of these firms' profit under each profile of their entry, by equation 19 and before
         its cost of bidding. All other firms bid where they did."""
         rows, places = self._rows(firms), self._fringe(firms)
+        alone = np.sum((places < 0).all(1) & (rows >= 0).any(1))
+        if alone and not self._margin_stated:
+            raise DataError(
+                f"In {alone} auctions only these firms could bid, so one could bid alone, and no "
+                "bid shows what it would earn. Give fit_bids a max_margin=: the most that the "
+                "buyer would accept above the cost, as a share of the engineer's estimate."
+            )
         shares = first.profit_shares(
             self.law, self.indices[rows], self.indices[places], places >= 0, self.max_margin
         )
@@ -83,11 +93,6 @@ class Bids:
         rows = self._rows(firms)
         money = self.expected_profits(firms).reshape(len(rows), -1, rows.shape[1])
         entered = (rows >= 0) & ~np.isnan(self.amounts[rows])
-        if alone := np.sum(np.bincount(self.auction, ~np.isnan(self.amounts)) == entered.sum(1)):
-            warn(
-                f"In {alone} auctions no other firm bid, so a lone entrant's profit is set by "
-                f"max_margin={self.max_margin}. Set it to what the buyer would accept."
-            )
         columns = {entry.NUMBER: np.arange(len(rows))} if numbered else None
         options = dict(available=rows >= 0, columns=columns)
         return entry.entry_markets(as_names(firms), entered, money, **options)
@@ -126,6 +131,8 @@ class Bids:
     def __repr__(self) -> str:
         low, middle, high = np.nanquantile(self.markups, [0.25, 0.5, 0.75])
         margins = (self.amounts - self.costs) / self.estimates[self.auction]
+        unknown = np.sum(np.isnan(self.costs) & ~np.isnan(self.amounts))
+        lone = f"Bids with no rival, whose costs are unknown without max_margin=: {unknown}"
         return "\n".join(
             [
                 f"{np.sum(~np.isnan(self.amounts))} bids in {len(self.auctions)} auctions",
@@ -134,6 +141,7 @@ class Bids:
                 f"Markups: mean {np.nanmean(self.markups):.4f}, median {middle:.4f}, "
                 f"quartiles {low:.4f} and {high:.4f}",
                 f"Margins held at max_margin: {np.sum(margins > 0.999999 * self.max_margin)}",
+                *([lone] if unknown else []),
             ]
         )
 
@@ -184,7 +192,7 @@ def fit_bids(
     firm: str,
     estimate: str = "estimate",
     auction_effects: str = "random",
-    max_margin: float = 0.5,
+    max_margin: float | None = None,
     grid: int = profits.GRID,
     **reading: Any,
 ) -> Bids:
@@ -197,8 +205,9 @@ def fit_bids(
         auction, firm, estimate: Columns. Each bid is divided by its auction's engineer's estimate.
         auction_effects: "fixed", as in the paper; "random", which shrinks those effects by as much
             as they are noise; or "none".
-        max_margin: The most that a bid can exceed its cost, as a share of the estimate. It binds
-            for a bidder who is alone, or far below all others.
+        max_margin: The most that a bid can exceed its cost, as a share of the estimate. It is all
+            that sets the margin of a firm that bids alone, so it must be stated where one could.
+            Otherwise it binds only far below all other bids, and is 0.5 by default.
         grid: How many points hold the residuals' law. It warns if they are too few.
         reading: As for `Markets.from_table`.
 
@@ -209,7 +218,7 @@ def fit_bids(
     """
     from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
 
-    max_margin = as_positive("max_margin", max_margin)
+    most = MAX_MARGIN if max_margin is None else as_positive("max_margin", max_margin)
     require_count("grid", grid, 16, most=limits.GRID)
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
@@ -228,7 +237,7 @@ def fit_bids(
     facing = (rivals >= 0) & (rivals != np.arange(len(rivals))[:, None])
 
     def margins_under(law: ResidualLaw) -> Rows:
-        return np.asarray(profits.margin(jnp.sum(law.at(ties)[1] * facing, axis=1), max_margin))
+        return np.asarray(profits.margin(jnp.sum(law.at(ties)[1] * facing, axis=1), most))
 
     margins, made = margins_under(law), ~np.isnan(read.amounts)
     finer = margins_under(first.fitted(tenders, ones, 2 * grid)[1])
@@ -240,6 +249,8 @@ def fit_bids(
             f"{error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} times "
             f"their estimate. Correct any that are wrong, {remedy}."
         )
+    if max_margin is None:
+        margins = np.where(facing.any(1), margins, np.nan)
     return Bids(
         coefficients=dict(zip(read.names, found.slopes.tolist(), strict=True)),
         residuals=residuals,
@@ -252,10 +263,11 @@ def fit_bids(
         estimates=read.estimates,
         auctions=read.auctions,
         firms=read.firms,
-        max_margin=max_margin,
+        max_margin=most,
         regression=Estimates(
             tuple(read.names), jnp.asarray(found.slopes), first.slopes_covariance(tenders)
         ),
         r_squared=float(found.r_squared),
         _tenders=tenders,
+        _margin_stated=max_margin is not None,
     )

@@ -75,6 +75,22 @@ def test_markets_carry_entry_and_profits_to_the_payoff(table):
     assert "Markups: mean" in str(bids)
 
 
+@pytest.mark.slow
+def test_a_firm_that_could_bid_alone_needs_a_stated_margin(table):
+    out = (table["auction"] == 0) & (table["firm"] != "A")
+    table = table | {"bid": np.where(out, np.nan, table["bid"])}
+    unstated, stated = fitted(table), fitted(table, max_margin=0.2)
+    for method in (unstated.markets, unstated.expected_profits):
+        with pytest.raises(dg.DataError, match=r"In 1 auctions.*bid alone.*max_margin="):
+            method(["A", "B"])
+    assert np.isnan(unstated.costs[0]) and "unknown without max_margin=: 1" in str(unstated)
+    assert unstated.markets(["B"]).n_markets == 414  # who would always face A
+    # Alone, a firm is sure to win and takes the whole margin.
+    margin = 0.2 * table["estimate"][0]
+    assert stated.expected_profits(["A", "B"])[0, 1, 0, 0] == pytest.approx(margin)
+    assert stated.costs[0] == pytest.approx(table["bid"][0] - margin)
+
+
 def test_the_design_ignores_its_truth_when_it_starts():
     design = procurement_entry()
     assert design.params["profit_scale"] == 0.0965
