@@ -3,12 +3,14 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from diffgames.data import Markets
 from diffgames.games import protocols
 from diffgames.games.notes import Note
-from diffgames.numerics import without_derivatives
+from diffgames.numerics import Status, without_derivatives
 
 Mask = Bool[Array, " markets"]
 
@@ -31,4 +33,26 @@ def attach(fit: Any, whole: Markets, counted: Markets, several: Mask | None = No
         found["used_with_several"] = counted.occurrences @ several
     if protocols.has(game, protocols.Reviews):
         found |= game.review_fit(counted, frozen)
-    return dataclasses.replace(fit, diagnostics=found | fit.diagnostics)
+    fit = dataclasses.replace(fit, diagnostics=found | fit.diagnostics)
+    return _separated(fit, game, counted) if protocols.has(game, protocols.Separates) else fit
+
+
+def _separated(fit: Any, game: Any, markets: Markets) -> Any:
+    """The fit, which has failed if the game finds that the data allow no finite estimate."""
+    free = tuple(name for name in fit.names if name not in fit.fixed)
+    causes = game.separation(markets, free, fit.status != Status.CONVERGED)
+    plainer = np.array([Status.BAD_DATA, Status.OFF_STATES, Status.NO_VARIATION])
+    marked, found = jnp.zeros_like(fit.suspects), {}
+    for cause, infinite in causes.items():  # the message is about the first alone
+        found[cause] = infinite.any() & ~marked.any() & ~jnp.isin(fit.status, plainer)
+        marked = jnp.where(found[cause], infinite, marked)
+    spoiled = marked.any() & np.outer(*[np.isin(fit.names, free)] * 2)
+    return dataclasses.replace(
+        fit,
+        status=jnp.where(marked.any(), jnp.int32(Status.SEPARATION), fit.status),
+        suspects=jnp.where(marked.any(), marked, fit.suspects),
+        covariance=jnp.where(
+            spoiled, jnp.nan, fit.covariance
+        ),
+        diagnostics=fit.diagnostics | found,
+    )

@@ -75,6 +75,13 @@ class Pooled(Protocol):
         """Their names."""
 
 
+class Separates(Protocol):
+    def separation(
+        self, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]
+    ) -> dict[str, Bool[Array, " params"]]:
+        """For each of some `status.CAUSES`, the parameters that it leaves no finite estimate."""
+
+
 class Evolves(Protocol):
     def outlook(
         self, markets: Markets, periods: int, start: str

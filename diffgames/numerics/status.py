@@ -113,6 +113,24 @@ MESSAGES = {
         "give it values=, transition= or kinds=."
     ),
 }
+# What a failed fit says instead, where the diagnostic of this name is true.
+CAUSES = {
+    "no_exit": (
+        "No firm ever leaves in this panel, among those that have {suspects}, so the value of "
+        "staying in and the cost of entry have no finite estimates. Add periods or markets with "
+        "exits, or hold the cost of entry at a known value with fixed=."
+    ),
+    "no_entry": (
+        "No firm ever enters in this panel, among those that have {suspects}, so the cost of "
+        "entry has no finite estimate. Add periods or markets with entries, or hold it at a known "
+        "value with fixed=."
+    ),
+    "predicted": (
+        "The state predicts an action perfectly: firms act on one side of some value of the term "
+        "of {suspects} and never on the other, so no finite estimate exists (separation). Remove "
+        "that term, pool its values, or fix it with fixed=."
+    ),
+}
 # What STALLED says instead, where markets that count have several equilibria.
 JUMPED = (
     "The optimiser stopped on a jump of the objective, where a market changes equilibrium. To fit "

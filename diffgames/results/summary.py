@@ -9,7 +9,7 @@ import numpy as np
 
 from diffgames.games.protocols import unique_estimator
 from diffgames.inputs import quoted
-from diffgames.numerics.status import JUMPED, MESSAGES, Status
+from diffgames.numerics.status import CAUSES, JUMPED, MESSAGES, Status
 from diffgames.results import criteria, text
 
 HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
@@ -42,6 +42,9 @@ def _constant_players(fit: Any) -> str:
 def message(fit: Any) -> str:
     """The cause of the fit's status, and its remedy."""
     status = Status(int(fit.status))
+    for cause, template in CAUSES.items():
+        if status != Status.CONVERGED and np.any(fit.diagnostics.get(cause, False)):
+            return _filled(template, fit)
     if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
         return JUMPED.format(remedy=unique_estimator(fit.game))
     return _filled(MESSAGES[status], fit)

@@ -98,6 +98,32 @@ def test_the_influence_follows_a_market_through_the_estimated_transition(panel, 
     np.testing.assert_allclose(step @ fit.influence, expected, rtol=2e-3, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "kind", [dg.EfficientPseudoLikelihood, lambda game: dg.PseudoLikelihood(game, 2)]
+)
+def test_a_panel_with_no_finite_estimate_fails_and_names_the_cause(panel, kind):
+    estimator, size = kind(game_on(panel)), panel.covariates[:, :, 1]
+    acts, was_in = panel.actions > 0, panel.previous > 0
+    for actions, cause in [
+        (acts | was_in, "No firm ever leaves.*'entry'"),
+        (acts & was_in, "No firm ever enters.*'entry'"),
+        (size < 3, "predicts an action perfectly.*term of 'size' and"),
+        ((size > 3) | (size == 3) & acts, "predicts an action perfectly.*term of 'size' and"),
+        (size >= 4 - 2 * was_in, "predicts an action perfectly.*term of 'size' and"),
+    ]:
+        with pytest.warns(dg.DiffgamesWarning, match=cause):
+            fit = estimator.fit(panel.with_actions(actions.astype(int)))
+        assert fit.status == dg.Status.SEPARATION and np.isnan(fit.std_errors).all()
+    # The other firm's exits are enough for a shared cost of entry.
+    one_stays = acts | was_in & np.array([[True, False]])
+    assert estimator.fit(panel.with_actions(one_stays.astype(int))).converged
+
+
+def test_with_no_exits_a_fixed_cost_of_entry_gives_an_estimate(panel):
+    staying = panel.with_actions(panel.actions | panel.previous)
+    assert dg.PseudoLikelihood(game_on(panel), 1, fixed={"entry": -4.0}).fit(staying).converged
+
+
 def exactly_five(game, markets):
     residuals = game.block_residuals(markets.rows())
     shared = markets.covariates[:, :, 1], markets.previous, markets.previous[:, ::-1]

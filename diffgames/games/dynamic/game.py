@@ -5,7 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
@@ -13,7 +13,7 @@ from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Markov
 from diffgames.games import pools as pooling
 from diffgames.games.composed import ComposedGame
-from diffgames.games.dynamic import anchors, futures, kinds, solved
+from diffgames.games.dynamic import anchors, futures, kinds, separation, solved
 from diffgames.games.dynamic import states as spaces
 from diffgames.games.dynamic.solved import MarkovEquilibria
 from diffgames.games.dynamic.states import States
@@ -258,6 +258,12 @@ class DynamicGame(ComposedGame):
         width = markets.n_players * (len(free) - len(self.staged_names()))
         own_flows = 0 if self._is_linear() else 2**markets.n_players
         spaces.require_room(size, n_kinds, 32 * size * width * (n_kinds + own_flows))
+
+    def separation(
+        self, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]
+    ) -> separation.Causes:
+        """See `protocols.Separates`."""
+        return separation.causes(self, markets, free, failed)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
         """See `protocols.Diagnoses`."""
