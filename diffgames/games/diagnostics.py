@@ -51,8 +51,6 @@ def _separated(fit: Any, game: Any, markets: Markets) -> Any:
         fit,
         status=jnp.where(marked.any(), jnp.int32(Status.SEPARATION), fit.status),
         suspects=jnp.where(marked.any(), marked, fit.suspects),
-        covariance=jnp.where(
-            spoiled, jnp.nan, fit.covariance
-        ),
+        covariance=jnp.where(spoiled, jnp.nan, fit.covariance),
         diagnostics=fit.diagnostics | found,
     )

@@ -85,9 +85,13 @@ class Separates(Protocol):
 class Evolves(Protocol):
     def outlook(
         self, markets: Markets, periods: int, start: str
-    ) -> tuple[dict[str, Float[Array, ""]], Float[Array, ""]]:
+    ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
         """What a counterfactual reports of a game over time, and the share of the way from the
-        estimate that its equilibrium lasts."""
+        estimate that its equilibrium lasts. All are numbers but "long_run.points", whose two rows
+        hold each grid point's share of the markets in the data and in the long run."""
+
+    def moving_variables(self) -> dict[str, Float[Array, " points"]]:
+        """Each state variable's value at each of those points."""
 
 
 class Draws(Protocol):

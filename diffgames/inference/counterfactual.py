@@ -41,6 +41,44 @@ class Counterfactual(Estimates):
         return [text.Grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)]
 
 
+class DynamicCounterfactual(Counterfactual):
+    """Also where the state variables end up, which the `long_run` rows average over."""
+
+    points: dict[str, Float[Array, " points"]]
+    shares: Float[Array, "3 points"]  # in the data, and in the long run before and after
+
+    def long_run_distribution(self, name: str) -> Any:
+        """A pandas table of a state variable's values, with the share of markets at each in the
+        `data`, and in the long run `before` and `after` the change."""
+        import pandas as pd
+
+        self._require_one("long_run_distribution")
+        require_known("state variable", [name], self.points)
+        values, shares = self._distribution(name)
+        return pd.DataFrame(shares.T, pd.Index(values, name=name), ["data", "before", "after"])
+
+    def _distribution(self, name: str) -> tuple[np.ndarray, Float[np.ndarray, "3 values"]]:
+        values, places = np.unique(self.points[name], return_inverse=True)
+        return values, np.array([np.bincount(places, row) for row in np.asarray(self.shares)])
+
+    def _notes(self) -> list[str]:
+        lines = []
+        for name in self.points:
+            values, shares = self._distribution(name)
+            data, before, after = (", ".join(f"{abs(x):.3f}" for x in row) for row in shares)
+            lines.append(
+                f"The long_run rows average over the long-run distribution of {name}, whose values "
+                f"{', '.join(f'{x:g}' for x in values)} have the shares {before}"
+                + f" before the change and {after} after it" * (after != before)
+                + f". In the data they have {data}."
+            )
+        return lines
+
+    def _parts(self) -> text.Parts:
+        notes = [text.printable(line) for line in self._notes()]
+        return [*super()._parts(), *[""] * bool(notes), *notes]
+
+
 Changes = Mapping[str, ArrayLike | Callable[[dict[str, Array]], ArrayLike]]
 
 PERIODS = 10
@@ -60,6 +98,7 @@ def counterfactual(
     The first are named as the players are, and the second "count[0]", "count[1]" and so on. A
     dynamic game follows its fitted equilibrium. It adds "long_run.firms", "long_run.entry_rate",
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
+    Each state variable's own long-run distribution is printed below them.
 
     Args:
         params: New values by name. Each is a number, or a `function(params)` of the estimates.
@@ -137,21 +176,24 @@ def _outlooks(
     """Each of the `games` has room for the kinds of its sample."""
     names: list[str] = []
 
-    def outlook(place: int, vector: Array) -> tuple[Array, Array]:
+    def outlook(place: int, vector: Array) -> tuple[Array, Array, Array]:
         found, share = games[place].with_vector(vector).outlook(samples[place], periods, start)
+        points = found.pop("long_run.points")
         names[:] = found
-        return jnp.stack(list(found.values())), share
+        return jnp.stack(list(found.values())), share, points
 
-    def change(game: Any) -> tuple[Array, tuple[Array, Array]]:
+    def change(game: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         vectors = jnp.stack([game.param_vector(), _changed(game, changes).param_vector()])
         if len(samples) == 1:  # one copy of the solver compiles in half the time
-            levels, shares = jax.lax.map(lambda vector: outlook(0, vector), vectors)
+            levels, shares, points = jax.lax.map(lambda vector: outlook(0, vector), vectors)
         else:
-            levels, shares = map(jnp.stack, zip(*map(outlook, (0, 1), vectors), strict=True))
-        return levels[1] - levels[0], (levels, shares.min())
+            both = zip(*map(outlook, (0, 1), vectors), strict=True)
+            levels, shares, points = map(jnp.stack, both)
+        return levels[1] - levels[0], (levels, shares.min(), jnp.vstack([points[0], points[1, 1:]]))
 
-    moved, covariance, (levels, share) = with_errors(fit, change)
-    return Counterfactual(tuple(names), moved, covariance, levels[0], levels[1]), share
+    moved, covariance, (levels, share, points) = with_errors(fit, change)
+    moving = games[0].moving_variables(), points
+    return DynamicCounterfactual(tuple(names), moved, covariance, *levels, *moving), share
 
 
 @compiled

@@ -45,6 +45,14 @@ def test_the_clubs_without_competition(reference, tmp_path):
         place = result.names.index(name)
         assert [round(float(x[place]), digits) for x in (result.before, result.after)] == levels
         assert 0 < result.std_error(name) < result[name]
+    # The size moves by itself, so its long run is the transition's own.
+    expected = np.linalg.matrix_power(np.asarray(game.states.transition[0]), 2**20)[0]
+    found, sizes = result.long_run_distribution("pop"), np.asarray(panel.rows().column("pop"))
+    np.testing.assert_allclose(found[["before", "after"]].T, [expected] * 2, atol=1e-6)
+    np.testing.assert_allclose(found["data"], [np.mean(sizes == size) for size in found.index])
+    shares = ", ".join(f"{share:.3f}" for share in expected)
+    assert round(expected[-1], 2) == 0.96 and shares in repr(result)
+    assert shares in dg.table(result).to_latex()
 
 
 def test_rusts_buses(reference):

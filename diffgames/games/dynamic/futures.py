@@ -90,7 +90,7 @@ def _starting(markets: Markets, start: str) -> Bool[Array, " markets"]:
 
 def outlook(
     game: Any, markets: Markets, periods: int, start: str
-) -> tuple[dict[str, Float[Array, ""]], Float[Array, ""]]:
+) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
     """`protocols.Evolves`: averages over the rows, over the long run and along the path."""
     markets = subsets.weighed(markets)
     pools, starting = game.pools(markets.rows()), markets.mass * _starting(markets, start)
@@ -106,20 +106,22 @@ def outlook(
             return problem.advance(acting, law), jnp.sum(law[:, :, None] * acting)
 
         begun = jnp.where(weight > 0, today / jnp.where(weight > 0, weight, 1.0), 1 / today.size)
-        law = weight * problem.long_run(gains, begun)[:, :, None] * problem.available
+        settled = weight * problem.long_run(gains, begun)
+        law = settled[:, :, None] * problem.available
         turnover = (acting * (1 - last), 1 - last, (1 - acting) * last, last)
         return (
             seen @ acting.reshape(len(seen), -1),
             seen @ solved.by_count(problem, gains),
             jnp.stack([jnp.sum(law * each) for each in turnover]),
             jax.lax.scan(advance, today, length=periods)[1],
+            jnp.stack([seen.reshape(today.shape), settled]).sum(2),
         ), share
 
     totals, shares = pools.map(of_kind, seen, today)
-    each, counts, (entries, out, exits, firms), path = (part.sum(0) for part in totals)
+    each, counts, (entries, out, exits, firms), path, points = (part.sum(0) for part in totals)
     found = dict(zip(markets.players, each, strict=True))
     found |= {f"count[{k}]": chance for k, chance in enumerate(counts)}
     rates = {"firms": firms, "entry_rate": entries / out, "exit_rate": exits / firms}
     found |= {f"long_run.{name}": value for name, value in rates.items()}
     found |= {"path.mean": path.mean()} | {f"path[{k}]": value for k, value in enumerate(path)}
-    return found, shares.min()
+    return found | {"long_run.points": points}, shares.min()

@@ -246,9 +246,13 @@ class DynamicGame(ComposedGame):
 
     def outlook(
         self, markets: Markets, periods: int, start: str
-    ) -> tuple[dict[str, Float[Array, ""]], Float[Array, ""]]:
+    ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
         """See `protocols.Evolves`."""
         return futures.outlook(self, markets, periods, start)
+
+    def moving_variables(self) -> dict[str, Float[Array, " points"]]:
+        """See `protocols.Evolves`."""
+        return self.states.points
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
         """See `protocols.ChecksUnknowns`."""
