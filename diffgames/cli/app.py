@@ -149,7 +149,7 @@ def fit(
     covariance: Annotated[Text, _method("likelihood: sandwich (default) or hessian.")] = None,
     weighting: Annotated[Text, _method("gmm and smd: how moments are weighted.")] = None,
     degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
-    unit: Annotated[Text, _method("pairwise: the term(s) whose coefficient is 1.")] = None,
+    unit: Annotated[Text, _method("pairwise: the term(s) with a coefficient of 1 or -1.")] = None,
     excluded: Annotated[Text, _method("excluded: the term(s) in one payoff only.")] = None,
     draws: Annotated[Whole, _method("msm, msl and --pure: simulated games per market.")] = None,
     seed: Annotated[int, _method("The seed of any random draws (default 0).")] = 0,

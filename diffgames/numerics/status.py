@@ -130,6 +130,11 @@ CAUSES = {
         "of {suspects} and never on the other, so no finite estimate exists (separation). Remove "
         "that term, pool its values, or fix it with fixed=."
     ),
+    "index_falls": (
+        "At this point a player takes an action less often where it pays more, so the signs are "
+        "wrong. Choose a unit term with a stronger effect, and do not share it between players "
+        "whom it moves in opposite ways. In a payoff of your own, negate what sets the scale."
+    ),
 }
 # What STALLED says instead, where markets that count have several equilibria.
 JUMPED = (

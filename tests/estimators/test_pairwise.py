@@ -100,10 +100,42 @@ def test_published_errors_follow_the_mass_through_both_stages(sample):
     assert_influence_matches_a_change_of_counts(estimator, sample, 0.1)
 
 
-def test_a_unit_that_lowers_the_payoff_warns_and_says_how_to_negate_it(sample):
-    assert not PUBLISHED.fit(sample).diagnostics["unit_lowers_payoff"].any()
-    with pytest.warns(dg.DiffgamesWarning, match=r"I\(-term\)"):
-        PUBLISHED.fit(sample.with_term("w", lambda w: -w))
+def test_a_unit_that_lowers_the_payoff_is_equation_5_negated(sample):
+    costs = sample.with_term("w", lambda w: -w)
+    actions, (_, w, v) = np.asarray(costs.actions, float), np.asarray(costs.covariates).T
+    expected = -np.asarray(numpy_estimate(actions, w.T, v.T))
+    np.testing.assert_allclose(PUBLISHED.fit(costs).estimates, expected, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        dg.PairwiseDifference("w"),
+        # Without trimming, whose quantiles fall one market differently in the two tails.
+        dg.PairwiseDifference("w", method="published", trim=0, fixed={"B.rivals": -1.0}),
+    ],
+)
+def test_negating_a_unit_flips_its_sign_alone(sample, estimator):
+    fit, other = (
+        estimator.fit(sample),
+        estimator.fit(sample.with_term("w", lambda w: -w, player="B")),
+    )
+    assert other.converged and (fit["B.w"], other["A.w"], other["B.w"]) == (1, 1, -1)
+    flips = np.array([-1 if name == "B.w" else 1 for name in fit.names])
+    np.testing.assert_allclose(other.estimates, flips * fit.estimates, atol=1e-6)
+    np.testing.assert_allclose(other.std_errors, fit.std_errors, atol=1e-6)
+    assert "is -1" in other.summary() and "is -1" not in fit.summary()
+
+
+@pytest.mark.slow
+def test_a_shared_unit_has_one_sign_or_the_fit_fails(sample):
+    payoff = dg.LinearPayoff(sample, shared=["w"])
+    estimator = dg.PairwiseDifference("w", method="published", payoff=payoff)
+    both = estimator.fit(sample.with_term("w", lambda w: -w))
+    assert both.converged and both["w"] == -1 and both["A.v"] < 0
+    one = estimator.fit(sample.with_term("w", lambda w: -w, player="B"))
+    assert one.status == dg.Status.NOT_IDENTIFIED and "opposite ways" in one.message
 
 
 def test_few_markets_for_the_covariates_warn_and_too_few_fail(sample):

@@ -42,12 +42,7 @@ FEWEST_MARKETS_PER_PARAMETER = 5
 NOTES = (
     Note("Intercepts are not identified: the shock law absorbs them."),
     Note("Share of markets trimmed: {trimmed}", when="trimmed"),
-    Note(
-        "A unit term seems to lower its player's payoff, which reverses the sign of that player's "
-        "other estimates. Negate it: write I(-term) in the formula, and unit='I(-term)'.",
-        when="unit_lowers_payoff",
-        warns=True,
-    ),
+    Note("A unit term lowers the payoff, so its coefficient is -1.", when="unit_lowers_payoff"),
     variables.DIMENSION_NOTE,
     variables.UNSETTLED_NOTE,
 )
@@ -68,6 +63,7 @@ class Solution(NamedTuple):
     influence: Float[Array, "markets params"]
     beliefs: Choices
     inputs: Inputs
+    signs: dict[str, Array]
     diagnostics: dict[str, Array]
 
 
@@ -75,8 +71,9 @@ class PairwiseDifference(AbstractEstimator):
     """Estimate payoffs up to location and scale, whatever the law of the private shocks.
 
     Args:
-        unit: The term whose coefficient is 1, or one for each player in a list or a dict. With
-            more than two actions, each player's is a list with a term for each action but 0.
+        unit: The term whose coefficient is 1 or -1, as the data say, or one for each player in a
+            list or a dict. With more than two actions, each player's is a list with a term for
+            each action but 0.
         method: "orthogonal" corrects the estimate for smoothing bias. "published" is equation 5.
         payoff: A `LinearPayoff` with options, or your own, which must fix its own scale and
             takes no `unit`. Its values are where the search starts.
@@ -99,10 +96,9 @@ class PairwiseDifference(AbstractEstimator):
             power for each. The default is 1/5.
         refine: For the default method: sharper instruments, and a correction of long tails.
 
-    >>> sample = markets.with_term("cost", lambda cost: -cost)
-    >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(sample)
-    >>> fit.names[:3], fit.fixed
-    (('A.size', 'A.cost', 'A.rivals'), ('A.cost', 'B.cost'))
+    >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(markets)
+    >>> fit.names[:3], fit.fixed, float(fit["A.cost"])
+    (('A.size', 'A.cost', 'A.rivals'), ('A.cost', 'B.cost'), -1.0)
     """
 
     payoff: AbstractPayoff | None
@@ -197,7 +193,8 @@ class PairwiseDifference(AbstractEstimator):
             kept = rules.interior(state, mass, self.trim).astype(float)
         used = markets.available * kept[:, None]
         method = self._published if self.method == "published" else self._orthogonal
-        matched, influence, beliefs, inputs, diagnostics = method(model, state, used)
+        matched, influence, beliefs, inputs, signs, diagnostics = method(model, state, used)
+        model = model.with_signs(signs)
         if box := box_of(self.bounds, model.free):
             inside, influence = nearest(box, matched.params, influence, markets)
             status = first_failure(matched.status, inside.status)
@@ -218,20 +215,24 @@ class PairwiseDifference(AbstractEstimator):
         )
         needed = FEWEST_MARKETS_PER_PARAMETER * (len(params) / markets.n_players + 1)
         too_few = jnp.any(markets.counts @ ((used > 0) & (mass > 0)[:, None]) < needed)
+        slopes = model.slopes(details.index, inputs.controls, mass[:, None] * used)
+        status = first_failure(fail_if(too_few, Status.TOO_FEW_MARKETS), matched.status)
+        falls = (status == Status.CONVERGED) & jnp.any(slopes < 0)
         return assemble(
             markets,
             title=f"Pairwise differences ({self.method}): unknown shock law",
             names=model.names,
             estimates=model.listed(params),
             influence=influence,
-            status=first_failure(fail_if(too_few, Status.TOO_FEW_MARKETS), matched.status),
+            status=first_failure(status, fail_if(falls, Status.NOT_IDENTIFIED)),
             suspects=matched.suspects,
             objective=matched.objective,
             fixed=tuple(model.fixed),
             limits=self.bounds,
             diagnostics={
                 "trimmed": mass @ (1 - kept) / mass.sum(),
-                "unit_lowers_payoff": _falls_with(details.index, details.sample),
+                "unit_lowers_payoff": jnp.array([sign < 0 for sign in signs.values()], bool),
+                "index_falls": falls,
                 **variables.dimension_diagnostics(
                     variables.count_continuous(state, mass), variables.size(markets)
                 ),
@@ -258,10 +259,9 @@ class PairwiseDifference(AbstractEstimator):
 
     def _beliefs(
         self, model: Model, state: Columns, inputs: Inputs, sample: Sample
-    ) -> tuple[Choices, Callable[[Params], Choices]]:
-        """The first choice probabilities, and better ones as a function of the parameters."""
+    ) -> tuple[Choices, Callable[[Model, Params], Choices]]:
+        """The first choice probabilities, and better ones from a signed model and parameters."""
         markets, chosen, n = model.markets, model.chosen, len(state)
-        index = functools.partial(model.gains, inputs)
 
         def probabilities(given: Columns, steps: int) -> Choices:
             smoother = self._smoother(markets, given, markets.mass)
@@ -281,8 +281,8 @@ class PairwiseDifference(AbstractEstimator):
         )
         first = probabilities(state, steps=1 if reduces else 3)
 
-        def believe(params: Params) -> Choices:
-            beliefs = first
+        def believe(signed: Model, params: Params) -> Choices:
+            beliefs, index = first, functools.partial(signed.gains, inputs)
             if reduces:
                 alone = index(params, jnp.zeros_like(chosen)).reshape(n, -1)
                 given = jnp.concatenate([alone, stacked(markets, others)], axis=1)
@@ -304,15 +304,20 @@ class PairwiseDifference(AbstractEstimator):
             )
 
         inputs = inputs_at(markets.mass)
-        index, sample = functools.partial(model.gains, inputs), self._sample(model, inputs, used)
-
-        first, believe = self._beliefs(model, state, inputs, sample)
+        sample = self._sample(model, inputs, used)
+        first, believe_in = self._beliefs(model, state, inputs, sample)
 
         def matching(data: Columns, used: Array) -> Smoother:
             return Smoother.by_rule(data, markets.mass * used, size, MATCHING * self.smoothing)
 
         on_probabilities = jnp.concatenate([first, inputs.controls], axis=2)
-        matched = model.match(inputs, first, jax.vmap(matching, (1, 1))(on_probabilities, used))
+        matchings = jax.vmap(matching, (1, 1))(on_probabilities, used)
+        model = model.with_signs(signs := model.signs(inputs, first, matchings))
+        matched, index = (
+            model.match(inputs, first, matchings),
+            functools.partial(model.gains, inputs),
+        )
+        believe = functools.partial(believe_in, model)
         tuning = single_index.REFINED if self.refine else single_index.PLAIN
         solved = single_index.solve(index, believe, matched.params, sample, tuning)
         params, step, beliefs, steps, _ = solved
@@ -332,11 +337,4 @@ class PairwiseDifference(AbstractEstimator):
         squares = jnp.sum(sample.mass @ (used * jnp.sum(step.residuals**2, 2))) / sample.mass.sum()
         status = first_failure(matched.status, solved.status)
         matched = matched._replace(params=params, objective=squares, status=status)
-        return Solution(matched, influence, beliefs, inputs, {"steps": steps})
-
-
-def _falls_with(index: Choices, sample: Sample) -> Float[Array, " players"]:
-    """Whether a player takes some action less often where its index is higher."""
-    mass = (sample.mass[:, None] * sample.used)[..., None]
-    centred = index - (jnp.sum(mass * index, 0) / mass.sum(0))[None]
-    return jnp.any(jnp.sum(mass * centred * sample.chosen, 0) < 0, axis=1)
+        return Solution(matched, influence, beliefs, inputs, signs, {"steps": steps})

@@ -15,6 +15,7 @@ from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.pairwise.criterion import Matched, minimise_differences
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.inputs import DataError, require_known
+from diffgames.numerics import linear, without_derivatives
 from diffgames.payoffs import AbstractPayoff, LinearPayoff
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.local import Smoother
@@ -23,11 +24,13 @@ from diffgames.smoothing.single_index import Choices, Params
 Columns = Float[Array, "markets columns"]
 # (outcomes, what they are conditioned on) -> fitted means
 Regression = Callable[[Columns, Columns], Columns]
+# For each player and each action but 0, the name of its unit's coefficient.
+Units = tuple[tuple[str, ...], ...]
 
 FIRST_STAGE_BASIS = (35, 8)  # the most columns, and the highest degree
 
 UNIT_NEEDS = (
-    "The unit term sets the scale of the payoff: name a continuous term that raises it, with "
+    "The unit term sets the scale of the payoff: name a continuous term that moves it, with "
     "unit=, or one for each player in a list."
 )
 
@@ -50,6 +53,7 @@ class Model(NamedTuple):
     control: tuple[str, ...]
     signals: list[tuple[str, ...]] | None
     generated: dict[str, tuple[str, ...]]
+    units: Units = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -133,6 +137,43 @@ class Model(NamedTuple):
         index = functools.partial(self.gains, inputs, beliefs=beliefs)
         return minimise_differences(index, self.start(), matching, self.is_linear)
 
+    def signs(self, inputs: Inputs, beliefs: Choices, matching: Smoother) -> dict[str, Array]:
+        """Each unit's coefficient, 1 or -1. An index matches as well as its negative does, so the
+        sign is the one under which the action grows likelier with the index."""
+        if not self.units:
+            return {}
+        inputs, beliefs, matching = without_derivatives((inputs, beliefs, matching))
+        index = self.gains(inputs, self.match(inputs, beliefs, matching).params, beliefs)
+        slopes, names = self.slopes(index, inputs.controls, matching.mass.T), np.array(self.units)
+        return {
+            str(name): jnp.where(jnp.sum(slopes * (names == name)) < 0, -1.0, 1.0)
+            for name in np.unique(names)
+        }
+
+    def with_signs(self, signs: dict[str, Array]) -> "Model":
+        """The model whose units have these coefficients."""
+        return self._replace(fixed=self.fixed | signs)
+
+    def slopes(
+        self,
+        index: Choices,
+        controls: Float[Array, "markets players controls"],
+        mass: Float[Array, "markets players"],
+    ) -> Float[Array, "players acting"]:
+        """How much likelier an action is per standard deviation of its index, by least squares.
+        The other actions' indices and the controls are held, as they move it too."""
+
+        def of_player(given: Columns, chosen: Columns, mass: Array) -> Float[Array, " acting"]:
+            shares = mass / mass.sum()
+            centred = given - (shares @ given)[None]
+            weighted = shares[:, None] * centred
+            gram = weighted.T @ centred
+            found = linear.generalised_inverse(gram)[0] @ weighted.T @ chosen
+            return jnp.diagonal(found * jnp.sqrt(jnp.diagonal(gram))[:, None])
+
+        given = without_derivatives((jnp.concatenate([index, controls], axis=2), self.chosen, mass))
+        return jax.vmap(of_player, 1)(*given)
+
     def first_stage_errors(
         self, inputs: Inputs, params: Params, beliefs: Choices
     ) -> Float[Array, "markets players given columns"] | None:
@@ -208,13 +249,15 @@ def build(
     signals = None if beliefs is None else variables.resolve("beliefs", beliefs, markets)
     held: dict[str, Array | float] = {}
     absorbed: tuple[str, ...] = ()
+    units: Units = ()
     if isinstance(payoff, LinearPayoff) and unit is not None:
         # The unknown shock law absorbs a constant, and any function of the controls.
         lost = [k for k, term in enumerate(markets.terms) if term in (INTERCEPT, *control)]
         places = np.unique(np.array(payoff.term_places, int)[:, :, lost])
         absorbed = tuple(payoff.names[place] for place in places if place >= 0)
-        held = _normalisation(markets, payoff, variables.resolve("unit", unit, markets), control)
-    model = Model(markets, payoff, held | dict(fixed), absorbed, control, signals, generated)
+        terms = variables.resolve("unit", unit, markets)
+        held, units = _normalisation(markets, payoff, terms, control)
+    model = Model(markets, payoff, held | dict(fixed), absorbed, control, signals, generated, units)
     require_known("parameter", fixed, model.names)
     if clash := [name for name in fixed if name in held]:
         raise DataError(f"unit= already fixes {clash[0]!r}. Remove it from fixed=.")
@@ -227,9 +270,11 @@ def build(
 
 def _normalisation(
     markets: Markets, payoff: LinearPayoff, units: list[tuple[str, ...]], control: tuple[str, ...]
-) -> dict[str, Array | float]:
-    """Each action's unit term has a coefficient of 1 in its payoff, and 0 in the others'."""
+) -> tuple[dict[str, Array | float], Units]:
+    """Each action's unit term has a coefficient of 0 in the others' payoffs, and in its own one of
+    1 until the data give it a sign."""
     held: dict[str, Array | float] = {}
+    names: list[list[str]] = [[] for _ in units]
     acting = markets.n_actions - 1
     for i, terms in enumerate(units):
         if len(set(terms)) != acting or len(terms) != acting:
@@ -245,7 +290,8 @@ def _normalisation(
             for action in range(acting):
                 place = payoff.term_places[i][action][markets.terms.index(term)]
                 held[payoff.names[place]] = float(action == own)
-    return held
+                names[i] += [payoff.names[place]] * (action == own)
+    return held, tuple(map(tuple, names))
 
 
 def _require_shifters(model: Model) -> None:

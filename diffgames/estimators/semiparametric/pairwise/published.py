@@ -26,6 +26,8 @@ RATE = 0.2  # Silverman's
 CANDIDATES = np.geomspace(0.05, 1.6, 6)  # constants for matching
 STAGES = "for matching and for the first stage"
 
+Named = dict[str, Array]
+
 
 class Rule(NamedTuple):
     """How the bandwidths are set. Each pair is for matching, and then for the first stage."""
@@ -58,8 +60,9 @@ def trimming(function: Callable[[Markets], ArrayLike], markets: Markets) -> Mass
 
 def estimate(
     model: Model, state: Columns, used: Array, rule: Rule
-) -> tuple[Matched, Float[Array, "markets params"], Choices, Inputs, dict[str, Array]]:
-    """The estimate, differentiated in the masses with the rules' weights held still."""
+) -> tuple[Matched, Float[Array, "markets params"], Choices, Inputs, Named, Named]:
+    """The estimate, differentiated in the masses with the rules' weights held still. The last
+    two results are the units' signs and the diagnostics."""
     markets, size = model.markets, variables.size(model.markets)
 
     def smoother(data: Columns, mass: Mass, stage: int, factor: Any = 1.0) -> Smoother:
@@ -76,7 +79,7 @@ def estimate(
         best = smoother(data, mass, 0).cross_validated(scaled, tries).bandwidths
         return jnp.asarray(CANDIDATES)[jnp.argmin(jnp.abs(tries - best[None]).sum(1))]
 
-    def solve(mass: Mass) -> tuple[Params, tuple[Matched, Choices, Inputs, Array]]:
+    def solve(mass: Mass) -> tuple[Params, tuple[Matched, Choices, Inputs, Named, Array]]:
         def mean(values: Columns, given: Columns) -> Columns:
             return smoother(given, mass, 1).constant(values).value
 
@@ -88,11 +91,14 @@ def estimate(
             given = without_derivatives((data, masses, _columns(model, inputs, beliefs)))
             factors = jax.vmap(best_factor, 1)(*given)
         matching = jax.vmap(smoother, (1, 1, None, 0))(data, masses, 0, factors)
-        matched = model.match(inputs, beliefs, matching)
-        return matched.params, (matched, beliefs, inputs, factors)
+        signs = model.signs(inputs, beliefs, matching)
+        matched = model.with_signs(signs).match(inputs, beliefs, matching)
+        return matched.params, (matched, beliefs, inputs, signs, factors)
 
-    _, influence, (matched, beliefs, inputs, factors) = influence_by_mass(solve, markets.mass)
-    return matched, influence, beliefs, inputs, {"matching": factors * rule.constants[0]}
+    _, influence, (matched, beliefs, inputs, signs, factors) = influence_by_mass(
+        solve, markets.mass
+    )
+    return matched, influence, beliefs, inputs, signs, {"matching": factors * rule.constants[0]}
 
 
 def _columns(model: Model, inputs: Inputs, beliefs: Choices) -> Float[Array, "markets players _"]:
