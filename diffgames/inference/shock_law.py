@@ -1,5 +1,6 @@
 """What a fit says beyond its coefficients: the shock law, and payoffs of any form."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -12,7 +13,7 @@ from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetail
 from diffgames.games.protocols import parts
 from diffgames.inference import bands
 from diffgames.inference.functions import delta_method, propagate, require_usable
-from diffgames.inputs import DataError, limits, quoted, require_known
+from diffgames.inputs import DataError, is_concrete, limits, quoted, require_known, warn
 from diffgames.numerics import compiled
 from diffgames.numerics.statistics import normal_critical_value
 from diffgames.results import Estimates, Fit, ShockLaw
@@ -62,6 +63,8 @@ def shock_law(
     require_known("player", [player], fit.players)
     if isinstance(fit.details, IndexDetails):
         law, place = fit.details.shock_law(player, at), fit.players.index(player)
+        blank = _unless_identified(fit, player, "shock law")
+        law = dataclasses.replace(law, probabilities=law.probabilities + blank)
         if fit.details.sampling is None:
             return law
         point = jnp.zeros(0) if at is None else fit.details.point(place, at)
@@ -75,23 +78,27 @@ def shock_law(
 
 def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
     """A mean payoff with no functional form, less the excluded term and rivals, from a fit of
-    `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 3). It is NaN outside the data.
+    `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 3). It is NaN outside the data, and
+    without large support.
 
     Args:
         at: A value, or an array of them, for each of the player's other terms.
 
-    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
-    >>> dg.mean_payoff(fit, "A", {"size": [-0.5, 0.5]}).shape
+    >>> wide = dg.designs.excluded_uniform().draw(0, 400)
+    >>> fit = dg.ExcludedRegressors(excluded="cost").fit(wide)
+    >>> dg.mean_payoff(fit, "A", {"size": [0.5, 1.0]}).shape
     (2,)
     """
-    return _excluded(fit, "mean_payoff").mean_payoff(player, at)
+    values = _excluded(fit, "mean_payoff").mean_payoff(player, at)
+    return values + _unless_identified(fit, player, "mean payoff")
 
 
 def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:
     """`mean_payoff` with errors and pointwise intervals, named like "A[0]" for the first point.
 
-    >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
-    >>> dg.mean_payoff_band(fit, "A", {"size": [-0.5, 0.5]}).names
+    >>> wide = dg.designs.excluded_uniform().draw(0, 400)
+    >>> fit = dg.ExcludedRegressors(excluded="cost").fit(wide)
+    >>> dg.mean_payoff_band(fit, "A", {"size": [0.5, 1.0]}).names
     ('A[0]', 'A[1]')
     """
     details = _excluded(fit, "mean_payoff_band")
@@ -99,7 +106,9 @@ def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Esti
         raise DataError("A fit saved in format 1 lacks what these errors need. Fit it again.")
     place = details.place_of(player)
     points = _flat(details.point(place, at))
-    values = details.mean_payoff(player, at).ravel()
+    values = details.mean_payoff(player, at).ravel() + _unless_identified(
+        fit, player, "mean payoff"
+    )
     covariance = bands.payoff_covariance(fit, place, points) + 0 * jnp.outer(values, values)
     return Estimates(tuple(f"{player}[{k}]" for k in range(len(values))), values, covariance)
 
@@ -134,6 +143,20 @@ def _excluded(fit: Fit, asking: str) -> ExcludedDetails:
     if not isinstance(getattr(fit, "details", None), ExcludedDetails):
         raise DataError(f"{asking} needs a fit of ExcludedRegressors. Fit with it first.")
     return fit.details
+
+
+def _unless_identified(fit: Fit, player: str, what: str) -> Float[Array, ""] | float:
+    """NaN if the player's excluded term lacks large support, and else 0."""
+    if "unidentified" not in fit.diagnostics:  # another estimator's, or saved with its numbers
+        return 0.0
+    lacking = fit.diagnostics["small_support"][fit.players.index(player)]
+    if is_concrete(lacking) and lacking:
+        warn(
+            f"The {what} of {player!r} is not identified, and is NaN: its excluded term does not "
+            "move its probability from near 0 to near 1 (large support). Choose one with a wider "
+            "range, or assume a law with MaximumLikelihood."
+        )
+    return jnp.where(lacking, jnp.nan, 0.0)
 
 
 def _flat(points: Float[Array, "*points names"]) -> Float[Array, "points names"]:

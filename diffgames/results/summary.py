@@ -107,9 +107,12 @@ def _opening(fit: Any) -> list[str]:
 
 
 def held(fit: Any, name: str) -> str | None:
-    """Why a parameter has no error to show: it is "fixed", or at a "boundary"."""
+    """Why a parameter has no error to show: "fixed", "not identified" or at a "boundary"."""
     if name in getattr(fit, "fixed", ()):
         return "fixed"
+    lost = getattr(getattr(fit, "fit", fit), "diagnostics", {}).get("unidentified")
+    if lost is not None and np.asarray(lost)[fit.names.index(name)]:
+        return "not identified"
     marked = hasattr(fit, "suspects") and np.asarray(fit.suspects)[fit.names.index(name)]
     return "boundary" if marked and fit.converged else None
 

@@ -80,11 +80,28 @@ class TestDefault:
         assert f"| Markets | {chosen.sum()} |" in dg.table(fit).to_markdown()
         assert_recovers(fit, designs.excluded_uniform().params, 0.15)
 
-    def test_small_support_warns_and_leaves_rivals_right(self, uniform):
-        with pytest.warns(dg.DiffgamesWarning, match="intercepts.*`rivals` does not need"):
+    def test_without_large_support_only_rivals_is_given(self, uniform):
+        with pytest.warns(dg.DiffgamesWarning, match="are NaN. `rivals` does not need"):
             fit = fitted(uniform, np.asarray(uniform.rows()["cost"][:, 0] > 1.5))
         assert fit.converged and fit.diagnostics["small_support"].tolist() == [True, False]
         assert fit["A.rivals"] == pytest.approx(-1.3, abs=3 * fit.std_error("A.rivals"))
+        lost = [name in ("A.Intercept", "A.size") for name in fit.names]
+        assert np.isnan(fit.estimates).tolist() == lost == np.isnan(fit.std_errors).tolist()
+        assert fit["B.size"] == pytest.approx(0.8, abs=3 * fit.std_error("B.size"))
+        assert all(x.count("(not identified)") == 2 for x in (str(fit), str(dg.table(fit))))
+        assert dg.rival_effect(fit, "A", {}).std_error() == pytest.approx(fit.std_error("A.rivals"))
+        assert dg.wald(fit, lambda params: params["A.rivals"]).p_value < 0.01
+        at = {"size": 1.0}
+        with pytest.warns(dg.DiffgamesWarning, match="of 'A' is not identified"):
+            law, band = dg.shock_law(fit, "A"), dg.mean_payoff_band(fit, "A", at)
+            values = [dg.mean_payoff(fit, "A", at), band.estimate, band.std_error()]
+        assert np.isnan([*values, law.cdf(0.0), law.quantile(0.5), *law.low, *law.high]).all()
+        assert np.isfinite([dg.mean_payoff(fit, "B", at), dg.shock_law(fit, "B").cdf(0.0)]).all()
+
+    def test_noise_alone_withholds_nothing(self):
+        design = designs.excluded_uniform()
+        fits = [design.estimator.fit(design.draw(key, 400)) for key in range(20)]
+        assert all(np.isfinite(fit.estimates).all() for fit in fits)
 
     def test_too_few_markets_fail_and_say_so(self, uniform):
         fit = fitted(uniform, np.arange(N) < 25)

@@ -128,7 +128,8 @@ class ExcludedRegressors(AbstractEstimator):
         else:
             found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
         fit = self._assemble(model, sample, found, influence)
-        return fit if found.finer is None else grids.checked(fit, found.finer)
+        fit = fit if found.finer is None else grids.checked(fit, found.finer)
+        return solution.identified(fit, model)
 
     def _assemble(self, model: Model, sample: Sample, found: Solution, influence: Array) -> Fit:
         markets, mass = model.markets, model.markets.mass * model.inside

@@ -1,5 +1,6 @@
 """What both methods find, the checks of their assumptions, and the details of a fit."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from diffgames.estimators.semiparametric.details import IndexDetails
 from diffgames.estimators.semiparametric.excluded.model import Each, Effects, Model, Signs
 from diffgames.games import Note
 from diffgames.numerics import compiled
+from diffgames.results import Fit
 from diffgames.sieves import Sieve
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
@@ -109,15 +111,31 @@ def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:
     trimmed, not_monotone = (
         jnp.sum(mass * each, axis=0) / mass.sum(0) for each in (~found.kept, found.stretch <= 0)
     )
+    # The ends are estimates, from about a share NEAR of the markets, so allow two standard errors.
+    size = sample.size * mass.sum(0) / sample.mass.sum()
+    reach = NEAR + 2 * jnp.sqrt((1 - NEAR) / size)
     return {
         "trimmed": trimmed,
         "lowest_probability": lowest,
         "highest_probability": highest,
-        "small_support": (lowest > NEAR) | (highest < 1 - NEAR),
+        "small_support": (lowest > reach) | (highest < 1 - reach),
         "sign_in_doubt": highest - lowest < 2 * NEAR,
         "not_monotone": not_monotone,
         "often_not_monotone": not_monotone > MOST_NOT_MONOTONE,
     }
+
+
+def identified(fit: Fit, model: Model) -> Fit:
+    """The fit with NaN for what needs large support, in the payoff of a player who lacks it."""
+    owned = zip(fit.players, model.other_terms(), strict=True)
+    needing = np.array([np.isin(fit.names, [f"{who}.{x}" for x in terms]) for who, terms in owned])
+    lost = jnp.any(needing & fit.diagnostics["small_support"][:, None], axis=0)
+    return dataclasses.replace(
+        fit,
+        estimates=jnp.where(lost, jnp.nan, fit.estimates),
+        covariance=jnp.where(lost[:, None] | lost[None], jnp.nan, fit.covariance),
+        diagnostics=fit.diagnostics | {"unidentified": lost},
+    )
 
 
 def notes(published: bool) -> tuple[Note, ...]:
@@ -137,8 +155,10 @@ def notes(published: bool) -> tuple[Note, ...]:
         Note("Share of markets where the generated regressor is not monotone: {not_monotone}"),
         Note(
             "The excluded terms do not move some player's probability from near 0 to near 1 (large "
-            "support). The intercepts, the other terms' coefficients and the mean payoff are in "
-            "doubt. `rivals` does not need large support.",
+            "support). So its intercept, its other terms' coefficients, its mean payoff and "
+            "its shock law are not identified, and are NaN. `rivals` does not need large support. "
+            "For the rest, choose an excluded term with a wider range, or assume a law with "
+            "MaximumLikelihood.",
             when="small_support",
             warns=True,
         ),
