@@ -192,8 +192,10 @@ def _outlooks(
         return levels[1] - levels[0], (levels, shares.min(), jnp.vstack([points[0], points[1, 1:]]))
 
     moved, covariance, (levels, share, points) = with_errors(fit, change)
-    moving = games[0].moving_variables(), points
-    return DynamicCounterfactual(tuple(names), moved, covariance, *levels, *moving), share
+    moving, (before, after) = games[0].moving_variables(), levels
+    return DynamicCounterfactual(
+        tuple(names), moved, covariance, before, after, moving, points
+    ), share
 
 
 @compiled

@@ -38,7 +38,8 @@ def causes(game: Any, markets: Markets, free: tuple[str, ...], failed: Bool[Arra
 
     players = np.eye(markets.n_players, dtype=bool)
     entries = {f"{name}.entry": who for name, who in zip(markets.players, players, strict=True)}
-    for name, who in (entries if game.entry.ndim else {"entry": players.any(0)}).items():
+    everyone = np.ones(markets.n_players, bool)
+    for name, who in (entries if game.entry.ndim else {"entry": everyone}).items():
         if name in free:
             inside, outside = (counted & who[None] & last for last in (was_in, ~was_in))
             mark("no_exit", name, inside.any() & ~(inside & ~acts).any() & proved(who))
