@@ -1,5 +1,6 @@
 """Intervals that invert an estimator's test, against closed forms and brute force."""
 
+import csv
 import dataclasses
 import functools
 
@@ -203,7 +204,7 @@ def test_sets_are_saved_whole_and_shown_beside_fits(joint, tmp_path):
     table, (low, high) = dg.table(columns, stars=True), joint.conf_int("x")
     assert f"[{low:.3f}, {high:.3f}]" in table.to_text()
     assert r"$[-\infty, \infty]$" in table.to_latex() and r"\cup" in table.to_latex()
-    rows = [line.split(",") for line in table.to_csv().splitlines()]
+    rows = list(csv.reader(table.to_csv().splitlines()))
     assert len(set(map(len, rows))) == 1 and float(rows[2][rows[0].index("sets upper")]) == high
     panel = dg.plot.coefficients(columns).axes[0]
     assert panel.get_xlim()[1] > high and [line.get_marker() for line in panel.lines][-2:] == [
