@@ -9,8 +9,8 @@ import numpy as np
 
 from diffgames.games.protocols import unique_estimator
 from diffgames.inputs import quoted
-from diffgames.numerics.status import JUMPED, MESSAGES, Status
-from diffgames.results import text
+from diffgames.numerics.status import CAUSES, JUMPED, MESSAGES, Status
+from diffgames.results import criteria, text
 
 HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
 
@@ -42,6 +42,9 @@ def _constant_players(fit: Any) -> str:
 def message(fit: Any) -> str:
     """The cause of the fit's status, and its remedy."""
     status = Status(int(fit.status))
+    for cause, template in CAUSES.items():
+        if status != Status.CONVERGED and np.any(fit.diagnostics.get(cause, False)):
+            return _filled(template, fit)
     if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
         return JUMPED.format(remedy=unique_estimator(fit.game))
     return _filled(MESSAGES[status], fit)
@@ -69,12 +72,33 @@ def sizes(fit: Any) -> tuple[str, str | None]:
     return str(rows), None if total == rows else f"{total:,.12g}"
 
 
+def used_sizes(fit: Any) -> tuple[int, float]:
+    """The rows that the estimate rests on, and their total with counts."""
+    rows = int(fit.diagnostics.get("rows", fit.n_markets))
+    total = float(fit.diagnostics.get("occurrences", rows))
+    if not (aside := float(fit.diagnostics.get("set_aside", 0))):
+        return rows, total
+    if fit.used is not None and rows == fit.n_markets:
+        return int(np.sum(fit.used)), total - aside
+    # The mask may hold rows that count for nothing, so only the total is known.
+    return round(total - aside), total - aside
+
+
+def caveats(result: Any) -> list[str]:
+    """What must go wherever a result's numbers go: why it failed, and its notes."""
+    if not hasattr(result, "diagnostics"):
+        return list(result._notes() if hasattr(result, "_notes") else getattr(result, "notes", ()))
+    return ([] if result.converged else [f"NOT CONVERGED. {message(result)}"]) + notes(result)
+
+
 def _opening(fit: Any) -> list[str]:
     rows, total = sizes(fit)
     markets = rows if total is None else f"{rows} ({total} with their counts)"
     facts = [f"Markets: {markets}", f"Players: {', '.join(fit.players)}"]
     if fit.log_likelihood is not None:
-        facts.append(f"Log-likelihood: {text.number(float(fit.log_likelihood))}")
+        # The mark, and not the title, so that a saved summary stays as it was.
+        name = criteria.PSEUDO if fit.diagnostics.get("pseudo", False) else criteria.PLAIN
+        facts.append(f"{name}: {text.number(float(fit.log_likelihood))}")
     else:
         facts.append(f"Objective: {text.number(float(fit.objective))}")
     facts.append(f"Errors: {kind_of_errors(fit)}")
@@ -83,11 +107,19 @@ def _opening(fit: Any) -> list[str]:
 
 
 def held(fit: Any, name: str) -> str | None:
-    """Why a parameter has no error to show: it is "fixed", or at a "boundary"."""
+    """Why a parameter has no error to show: "fixed", "not identified" or at a "boundary"."""
     if name in getattr(fit, "fixed", ()):
         return "fixed"
+    lost = getattr(getattr(fit, "fit", fit), "diagnostics", {}).get("unidentified")
+    if lost is not None and np.asarray(lost)[fit.names.index(name)]:
+        return "not identified"
     marked = hasattr(fit, "suspects") and np.asarray(fit.suspects)[fit.names.index(name)]
     return "boundary" if marked and fit.converged else None
+
+
+def null(result: Any, name: str) -> float:
+    """The value against which a name is tested: 0, unless its result knows a better one."""
+    return result._null(name) if hasattr(result, "_null") else 0.0
 
 
 def rows(fit: Any) -> list[list[str]]:
@@ -99,7 +131,7 @@ def rows(fit: Any) -> list[list[str]]:
         if mark := held(fit, name):
             rows.append([name, text.number(estimate), f"({mark})", "", "", "", ""])
             continue
-        z = estimate / error if error > 0 else math.nan
+        z = (estimate - null(fit, name)) / error if error > 0 else math.nan
         tests = [
             "." if math.isnan(z) else f"{z:.2f}",
             "." if math.isnan(z) else f"{math.erfc(abs(z) / math.sqrt(2)):.3f}",

@@ -45,6 +45,14 @@ def test_the_clubs_without_competition(reference, tmp_path):
         place = result.names.index(name)
         assert [round(float(x[place]), digits) for x in (result.before, result.after)] == levels
         assert 0 < result.std_error(name) < result[name]
+    # The size moves by itself, so its long run is the transition's own.
+    expected = np.linalg.matrix_power(np.asarray(game.states.transition[0]), 2**20)[0]
+    found, sizes = result.long_run_distribution("pop"), np.asarray(panel.rows().column("pop"))
+    np.testing.assert_allclose(found[["before", "after"]].T, [expected] * 2, atol=1e-6)
+    np.testing.assert_allclose(found["data"], [np.mean(sizes == size) for size in found.index])
+    shares = ", ".join(f"{share:.3f}" for share in expected)
+    assert round(expected[-1], 2) == 0.96 and shares in repr(result)
+    assert shares in dg.table(result).to_latex()
 
 
 def test_rusts_buses(reference):
@@ -96,6 +104,32 @@ def test_the_influence_follows_a_market_through_the_estimated_transition(panel, 
     assert fit.converged
     expected = (up.estimates - down.estimates) / 2
     np.testing.assert_allclose(step @ fit.influence, expected, rtol=2e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "kind", [dg.EfficientPseudoLikelihood, lambda game: dg.PseudoLikelihood(game, 2)]
+)
+def test_a_panel_with_no_finite_estimate_fails_and_names_the_cause(panel, kind):
+    estimator, size = kind(game_on(panel)), panel.covariates[:, :, 1]
+    acts, was_in = panel.actions > 0, panel.previous > 0
+    for actions, cause in [
+        (acts | was_in, "No firm ever leaves.*'entry'"),
+        (acts & was_in, "No firm ever enters.*'entry'"),
+        (size < 3, "predicts an action perfectly.*term of 'size' and"),
+        ((size > 3) | (size == 3) & acts, "predicts an action perfectly.*term of 'size' and"),
+        (size >= 4 - 2 * was_in, "predicts an action perfectly.*term of 'size' and"),
+    ]:
+        with pytest.warns(dg.DiffgamesWarning, match=cause):
+            fit = estimator.fit(panel.with_actions(actions.astype(int)))
+        assert fit.status == dg.Status.SEPARATION and np.isnan(fit.std_errors).all()
+    # The other firm's exits are enough for a shared cost of entry.
+    one_stays = acts | was_in & np.array([[True, False]])
+    assert estimator.fit(panel.with_actions(one_stays.astype(int))).converged
+
+
+def test_with_no_exits_a_fixed_cost_of_entry_gives_an_estimate(panel):
+    staying = panel.with_actions(panel.actions | panel.previous)
+    assert dg.PseudoLikelihood(game_on(panel), 1, fixed={"entry": -4.0}).fit(staying).converged
 
 
 def exactly_five(game, markets):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import diffgames as dg
 
@@ -56,6 +56,31 @@ def test_thresholds_of_a_term_have_a_closed_form(towns, ordered):
 
 
 @pytest.mark.slow
+def test_a_ratio_is_tested_against_1(towns, ordered):
+    found = dg.entry_thresholds(ordered, towns, "people")
+    printed = {line.split()[0]: line.split() for line in repr(found).splitlines() if line}
+    for name, null in [("per_firm[2]", 0), ("ratio[2]", 1), ("ratio[3]", 1)]:
+        z = (found[name] - null) / found.std_error(name)
+        p_value, row = 2 * stats.norm.sf(abs(z)), found.to_frame().loc[name]
+        assert [row.estimate, row.z, row.p_value] == pytest.approx([found[name], z, p_value])
+        assert printed[name][3:5] == [f"{z:.2f}", f"{p_value:.3f}"]
+    table = dg.table(found, names=["ratio[2]"], stars=True).to_text().splitlines()
+    assert "*" not in table[2] and table[-1] == "Each ratio is tested against 1."
+
+
+@pytest.mark.slow
+def test_the_marginal_effect_is_that_of_the_mean_number_of_firms(towns, ordered):
+    index = np.asarray(towns.covariates[:, 0]) @ ordered.estimates[:3]
+    cuts = index[:, None] + np.cumsum([0.0, *ordered.estimates[3:]])
+    # The mean is the sum over n of the probability of at least n.
+    expected = ordered["people"] * stats.norm.pdf(cuts).sum(1).mean()
+    effects = dg.marginal_effects(ordered, towns, ["people"])
+    assert effects.names == ("firms.people",) and effects.estimate == pytest.approx(expected)
+    grown = dg.counterfactual(ordered, towns, towns.with_term("people", lambda x: x + 1e-5))
+    assert effects.std_error() == pytest.approx(grown.std_error("firms") / 1e-5, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_other_estimators_and_what_follows_a_fit_pool_the_counts(towns, tmp_path):
     game = dg.SymmetricEntryGame(towns, most=2)
     fit = dg.MaximumLikelihood(game).fit(towns)
@@ -70,6 +95,32 @@ def test_other_estimators_and_what_follows_a_fit_pool_the_counts(towns, tmp_path
     assert dg.load(tmp_path / "fit").game.log_likelihood(towns).sum() == pytest.approx(
         float(fit.log_likelihood)
     )
+
+
+@pytest.mark.slow
+def test_with_no_fixed_steps_the_default_start_reaches_the_maximum():
+    random = np.random.default_rng(0)
+    people = random.lognormal(0.5, 1.0, 600)
+
+    def cuts(params):
+        return people[:, None] * np.cumsum(params[:3]) + params[3]
+
+    truth = np.array([1.5, -0.6, -0.4, -1.5])
+    firms = np.sum(cuts(truth) > random.normal(size=(600, 1)), axis=1)
+
+    def loss(params):
+        at_least = np.c_[np.ones(600), stats.norm.cdf(cuts(params)), np.zeros(600)]
+        return -np.log(np.maximum(-np.diff(at_least)[np.arange(600), firms], 1e-300)).sum()
+
+    best = optimize.minimize(loss, truth, method="Nelder-Mead", tol=1e-8)
+    towns = dg.Markets.from_table({"n": firms, "people": people}, "n ~ people")
+    game, fixed = (
+        dg.SymmetricEntryGame(towns, size="people"),
+        ["fixed.rivals[2]", "fixed.rivals[3]"],
+    )
+    fit = dg.MaximumLikelihood(game, fixed=dict.fromkeys(fixed, 0.0)).fit(towns)
+    assert fit.converged
+    np.testing.assert_allclose(fit.estimates[:4], best.x, atol=1e-5)
 
 
 def test_the_tire_dealers_as_an_ordered_probit(tires):
