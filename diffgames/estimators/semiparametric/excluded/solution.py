@@ -114,11 +114,13 @@ def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:
     # The ends are estimates, from about a share NEAR of the markets, so allow two standard errors.
     size = sample.size * mass.sum(0) / sample.mass.sum()
     reach = NEAR + 2 * jnp.sqrt((1 - NEAR) / size)
+    gap = jnp.maximum(lowest, 1 - highest)
     return {
         "trimmed": trimmed,
         "lowest_probability": lowest,
         "highest_probability": highest,
-        "small_support": (lowest > reach) | (highest < 1 - reach),
+        "small_support": gap > reach,
+        "support_in_doubt": (gap > NEAR) & (gap <= reach),
         "sign_in_doubt": highest - lowest < 2 * NEAR,
         "not_monotone": not_monotone,
         "often_not_monotone": not_monotone > MOST_NOT_MONOTONE,
@@ -160,6 +162,12 @@ def notes(published: bool) -> tuple[Note, ...]:
             "For the rest, choose an excluded term with a wider range, or assume a law with "
             "MaximumLikelihood.",
             when="small_support",
+            warns=True,
+        ),
+        Note(
+            "Some player's probability stays over 0.05 from 0 or from 1, though by no more than "
+            "this sample's noise. If large support fails, only its `rivals` is identified.",
+            when="support_in_doubt",
             warns=True,
         ),
         Note(
