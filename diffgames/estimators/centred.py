@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.games.protocols import Centres, has
+from diffgames.numerics import sandwich
 from diffgames.parameters import replaced
 from diffgames.payoffs.linear import Centred, LinearPayoff
 from diffgames.results import Fit
@@ -49,7 +50,10 @@ def _restated(
         return array.at[..., places].set(array[..., places] @ matrix.T)
 
     def covariance(array: Float[Array, "params params"]) -> Array:
-        return values(values(array).T).T
+        if fit.degrees_of_freedom is None:
+            return values(values(array).T).T
+        # With clusters, some parameters may have no standard error while others do.
+        return sandwich.transformed(values(jnp.eye(len(array))).T, array)
 
     free = tuple(name for name in fit.names if name not in fit.fixed)
     rules: dict[str, Any] = {"draws": values, "mode": values, "covariance": covariance}
@@ -59,5 +63,7 @@ def _restated(
         details = details._replace(**{field: rules[field](getattr(details, field))})
     estimates = values(fit.estimates)
     moved = dict(covariance=covariance(fit.covariance), influence=values(fit.influence))
+    if fit.inverse_hessian is not None:
+        moved["inverse_hessian"] = covariance(fit.inverse_hessian)
     game = fit.game.with_payoff(payoff).with_vector(estimates)
     return replaced(fit, estimates=estimates, **moved, game=game, details=details)

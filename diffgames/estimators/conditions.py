@@ -19,6 +19,7 @@ from diffgames.numerics import (
     Optimum,
     blank_result,
     boxes,
+    jackknife,
     linear,
     minimise,
     objectives,
@@ -32,6 +33,13 @@ from diffgames.numerics.status import Status, fail_if, first_failure
 Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
+UNITS_PER_MOMENT = 5  # with fewer, a weight from the moments' own spread follows their noise
+
+UNTESTED = Note(
+    "There is no overidentification test, as it needs more clusters than the {moments} moments. "
+    "Use fewer moments.",
+    when="j_untested",
+)
 
 
 def require_enough_moments(n_moments: int, n_params: int) -> None:
@@ -82,6 +90,18 @@ def _efficient(markets: Markets, found: Moments) -> tuple[Weight, Array]:
     """The inverse of the model's covariance, or else of the observed one, and its rank."""
     covariance = spread(markets, found) if found.covariance is None else found.covariance
     return linear.generalised_inverse(covariance)
+
+
+def _next_weight(markets: Markets, found: Moments) -> Weight:
+    """The efficient weight, but for clusters that are too few to estimate it, which it ignores."""
+    if markets.clusters is None:
+        return _efficient(markets, found)[0]
+    number = sandwich.count_clusters(markets.occurrences, markets.clusters)
+    enough = (number > jackknife.MOST_CLUSTERS) & (number >= UNITS_PER_MOMENT * len(found.total))
+    apart = found.covariance
+    if apart is None:
+        apart = spread(markets._replace(clusters=None), found)
+    return linear.generalised_inverse(jnp.where(enough, spread(markets, found), apart))[0]
 
 
 def continuously_updated(
@@ -136,7 +156,7 @@ def weighted_optimum(
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def efficient(found: Moments) -> Weight:
-        return _efficient(markets, found)[0]
+        return _next_weight(markets, found)
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
         optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)
@@ -184,11 +204,13 @@ def overidentification(
     """
     found, jacobian, _ = optimum.local.aux
     weight, observed = linear.generalised_inverse(spread(markets, found))
+    if markets.clusters is not None:  # their spread has a rank of G at most
+        observed = linear.generalised_inverse(spread(markets._replace(clusters=None), found))[1]
     if efficient and found.covariance is not None:
         rank = linear.generalised_inverse(found.covariance)[1]
     estimated, rank = efficient and rank is None, observed if rank is None else rank
     statistic = 2 * optimum.local.value
-    if not efficient:
+    if not efficient or markets.clusters is not None:  # the weight may have ignored them
         # What the efficient criterion would reach one Newton step away has the same law.
         slope = jacobian.T @ weight @ found.total
         curvature = boxes.pinned(jacobian.T @ weight @ jacobian, optimum.held)
@@ -198,15 +220,13 @@ def overidentification(
     if optimum.held is not None:
         degrees += optimum.held.sum()
     units = markets.occurrences.sum()
-    if markets.clusters is not None:
-        units = sandwich.count_clusters(markets.counts, markets.clusters)
     statistic = jnp.where(optimum.status == Status.CONVERGED, statistic, jnp.nan)
     diagnostics = {
         "moments": rank,
         "j_statistic": statistic,
         "j_degrees": degrees,
         "j_p_value": chi_squared_p_value(*jax.lax.stop_gradient((statistic, degrees))),
-        "many_moments": estimated & (degrees > 0) & (5 * rank > units),
+        "many_moments": estimated & (degrees > 0) & (UNITS_PER_MOMENT * rank > units),
     }
     notes = [
         Note(
@@ -215,10 +235,17 @@ def overidentification(
             when="j_degrees",
         ),
         Note(
-            "There are {moments} moments and under five times as many independent markets or "
-            "clusters, so the errors may be too small. Use fewer, or weighting='one-step'.",
+            "There are {moments} moments and under five times as many markets, so the "
+            "errors may be too small. Use fewer, or weighting='one-step'.",
             when="many_moments",
             warns=True,
         ),
     ]
+    if markets.clusters is not None:
+        untested = rank >= sandwich.count_clusters(markets.occurrences, markets.clusters)
+        for name in ("j_statistic", "j_p_value"):
+            diagnostics[name] = jnp.where(untested, jnp.nan, diagnostics[name])
+        diagnostics["j_tested"] = ~untested & (degrees > 0)
+        diagnostics["j_untested"] = untested & (degrees > 0)
+        notes[:1] = [Note(notes[0].text, when="j_tested"), UNTESTED]
     return diagnostics, notes

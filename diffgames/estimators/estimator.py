@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
-from diffgames.estimators import bounds, centred
+from diffgames.estimators import bounds, centred, clustered
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_key, is_concrete, warn
@@ -24,12 +24,11 @@ from diffgames.numerics import (
     first_failure,
     in_turn,
     is_mapped,
+    jackknife,
     sandwich,
 )
 from diffgames.parameters import replaced
 from diffgames.results import Fit, summary
-
-FEW_CLUSTERS = 30
 
 
 def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None = None) -> Fit:
@@ -142,6 +141,8 @@ def assemble(
     limits: bounds.Limits = (),
     suspects: Bool[Array, " free"] | None = None,
     covariance: tuple[str, Float[Array, "free free"]] | None = None,
+    leave_out: jackknife.LeaveOut | None = None,
+    inverse_hessian: Float[Array, "free free"] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
     notes: Sequence[Note] = (),
     **fields: Any,
@@ -149,7 +150,8 @@ def assemble(
     """A `Fit`, with sandwich errors unless a `covariance` and its description are given.
 
     `influence` is the derivative of the free estimates in each market's mass. `fields` are the
-    fit's `objective`, and any of its `log_likelihood`, `game`, `details` and `used`.
+    fit's `objective`, and any of its `log_likelihood`, `game`, `details` and `used`. An
+    estimator that can `leave_out` clusters gives the jackknife their exact Hessians.
     """
     free = np.array([k for k, name in enumerate(names) if name not in fixed], int)
     place = np.eye(len(names))[free]
@@ -158,17 +160,30 @@ def assemble(
     acting = jnp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
     notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
+    known: Any = np.zeros(len(free), bool)
     if limits:
         diagnostics["at_bound"] = at_bound = bounds.reached(limits, names, estimates)
         known, notes = at_bound[free], [*notes, bounds.AT_BOUND]
         influence = jnp.where(known[None], 0.0, influence)
         if covariance is not None:
             covariance = covariance[0], jnp.where(known[:, None] | known[None], 0.0, covariance[1])
-    if covariance is None:
-        errors, matrix, found, remarks = _sandwich(markets, influence)
-        diagnostics, notes = diagnostics | found, notes + remarks
-    else:
+    if covariance is not None:
         errors, matrix = covariance
+    elif markets.clusters is None:
+        errors, matrix = "robust", sandwich.covariance(influence, markets.counts, None)
+    else:
+        alone = clustered.identified_alone(markets, fields.get("game"), [names[k] for k in free])
+        shown = np.flatnonzero([names[k] not in fields.get("hidden", ()) for k in free])
+        errors, matrix, found, remarks = clustered.errors(
+            markets, influence, alone, jnp.asarray(known), shown, leave_out
+        )
+        diagnostics, notes = diagnostics | found, notes + remarks
+        fields["degrees_of_freedom"] = found["cluster_degrees"]
+    if inverse_hessian is not None:
+        if limits:
+            inverse_hessian = jnp.where(known[:, None] | known[None], 0.0, inverse_hessian)
+        whole = jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set
+        fields["inverse_hessian"] = whole(inverse_hessian) if fixed else inverse_hessian
 
     finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
     status = _blamed(markets, acting, first_failure(status, fail_if(~finite, Status.NOT_FINITE)))
@@ -197,7 +212,14 @@ def assemble(
 def with_first_stage(fit: Fit, markets: Markets, influence: Float[Array, "markets params"]) -> Fit:
     """The fit with sandwich errors that include this derivative of its estimates in each mass."""
     influence = fit.influence + markets.scaled_weights[:, None] * influence
-    errors, matrix, *_ = _sandwich(markets, influence)
+    if markets.clusters is None:
+        errors, matrix = "robust", sandwich.covariance(influence, markets.counts, None)
+    else:
+        alone = jnp.isnan(jnp.diagonal(fit.covariance))
+        shown = np.flatnonzero([name not in (*fit.hidden, *fit.fixed) for name in fit.names])
+        errors, matrix, found, _ = clustered.errors(markets, influence, alone, alone, shown)
+        degrees = found["cluster_degrees"]
+        fit = replaced(fit, diagnostics=found | fit.diagnostics, degrees_of_freedom=degrees)
     covariance = jnp.where(jnp.isnan(fit.covariance), jnp.nan, matrix)
     errors += ", with the first stage"
     return replaced(fit, influence=influence, covariance=covariance, errors=errors)
@@ -210,32 +232,3 @@ def _blamed(markets: Markets, acting: Float[Array, " players"], status: Array) -
     failed = (status != Status.CONVERGED) & (status != Status.FEW_UNIQUE)
     unusable = fail_if(~subsets.is_usable(markets), Status.BAD_DATA)
     return first_failure(unusable, fail_if(failed & constant, Status.NO_VARIATION), status)
-
-
-def _sandwich(
-    markets: Markets, influence: Float[Array, "markets free"]
-) -> tuple[str, Float[Array, "free free"], dict[str, Array], list[Note]]:
-    """The kind of errors, the covariance, and what the summary must say about the clusters."""
-    if markets.clusters is None:
-        return "robust", sandwich.covariance(influence, markets.counts, None), {}, []
-    fewest = sandwich.count_clusters(markets.occurrences, markets.clusters)
-    diagnostics = {"clusters": fewest, "few_clusters": fewest < FEW_CLUSTERS}
-    text = "With only {clusters} clusters, errors are too small. Cluster at a finer level."
-    notes = [Note(text, when="few_clusters", warns=True)]
-    if markets.clusters.ndim == 1:
-        errors = "clustered, {clusters} clusters"
-        matrix = sandwich.covariance(influence, markets.counts, markets.clusters)
-    else:
-        errors = "clustered in two ways, {first_clusters} by {second_clusters} clusters"
-        matrix, mended = sandwich.in_two_ways(influence, markets.counts, markets.clusters)
-        first, second = (
-            sandwich.count_clusters(markets.occurrences, way) for way in markets.clusters.T
-        )
-        diagnostics |= {"first_clusters": first, "second_clusters": second, "mended": mended}
-        text = (
-            "The two-way covariance was negative in some direction, where it is now the sum of "
-            "the two ways' and so too large. Compare the errors clustered in each way alone."
-        )
-        notes.append(Note(text, when="mended", warns=True))
-    # One cluster's influence sums to 0, which is no standard error.
-    return errors, jnp.where(fewest > 1, matrix, jnp.nan), diagnostics, notes

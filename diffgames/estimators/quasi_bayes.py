@@ -241,9 +241,13 @@ def _moved_to_mean(fit: Fit, draws: Float[Array, "draws free"], axes: Array, sta
     failed = jnp.zeros((size, size)).at[np.ix_(places, places)].set(jnp.nan)
     shift = draws.mean(0) - without_derivatives(fit.estimates)[places]
     estimates = fit.estimates.at[places].add(jnp.where(fit.status == Status.CONVERGED, shift, 0.0))
-    covariance = jnp.where(status == Status.CONVERGED, stretch @ fit.covariance @ stretch.T, failed)
+    withheld = jnp.isnan(fit.covariance)  # of a parameter that one cluster alone identifies
+    stretched = stretch @ jnp.where(withheld, 0.0, fit.covariance) @ stretch.T
+    covariance = jnp.where(withheld, jnp.nan, stretched)
+    covariance = jnp.where(status == Status.CONVERGED, covariance, failed)
     moved = dict(estimates=estimates, covariance=covariance, influence=fit.influence @ stretch.T)
-    return replaced(fit, **moved, status=status, game=fit.game.with_vector(estimates))
+    game = fit.game.with_vector(estimates)
+    return replaced(fit, **moved, status=status, game=game, inverse_hessian=None)
 
 
 def _stretch(axes: Float[Array, "free free"], covariance: Float[Array, "free free"]) -> Array:

@@ -1,6 +1,7 @@
 """What the estimators that take a game share: checks, and the way from an optimum to a `Fit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -22,13 +23,15 @@ from diffgames.games import diagnostics as games
 from diffgames.games.notes import Note, rule_warning
 from diffgames.games.protocols import has
 from diffgames.inputs import DataError, limits, require_count
-from diffgames.numerics import Optimum, Status
+from diffgames.numerics import Optimum, Status, jackknife, linear
 from diffgames.parameters import replaced
 from diffgames.payoffs.linear import Centred
-from diffgames.results import Fit
+from diffgames.results import Fit, criteria
 
 # Minus a log-likelihood, or half an efficient moment criterion, in the free parameters.
 Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
+# From the markets that count, the free parameters and the clusters, what the jackknife steps by.
+LeavesOut = Callable[[Markets, Float[Array, " params"], jackknife.Labels], jackknife.LeftOut]
 
 AT_ZERO = Note(
     "The market effect's standard deviation is at its boundary of 0: the data show no such effect. "
@@ -131,6 +134,7 @@ class StructuralEstimator(AbstractEstimator):
         solution: Solution,
         notes: Sequence[Note] = (),
         usage: Usage | None = None,
+        leave_out: LeavesOut | None = None,
         **fields: Any,
     ) -> Fit:
         """The `Fit` at an optimum, with the game's own diagnostics.
@@ -141,6 +145,9 @@ class StructuralEstimator(AbstractEstimator):
         counted = markets
         if played is not None:  # the summary leaves out its first stage
             unknowns, fields["hidden"] = unknowns._replace(game=played), played.staged_names()
+        if method.startswith(criteria.MAXIMA):  # a first stage is no part of that likelihood
+            staged = len(optimum.params) - len(optimum.local.hessian)
+            fields["inverse_hessian"] = jnp.pad(linear.inverse(optimum.local.hessian), (0, staged))
         optimum, found = search.without_ridge(optimum, unknowns.ridge(markets))
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
@@ -160,6 +167,7 @@ class StructuralEstimator(AbstractEstimator):
             suspects=optimum.suspects,
             fixed=tuple(self.fixed),
             limits=self.bounds,
+            leave_out=leave_out and functools.partial(leave_out, counted, optimum.params),
             diagnostics={"steps": optimum.steps, **found, **diagnostics},
             notes=(*notes, *self._notes()),
             game=game,
@@ -209,6 +217,8 @@ def _positive(
     if fields.get("covariance") is not None:
         kind, matrix = fields["covariance"]
         fields = fields | {"covariance": (kind, matrix * jnp.outer(signs, signs))}
+    if "inverse_hessian" in fields:
+        fields = fields | {"inverse_hessian": fields["inverse_hessian"] * jnp.outer(signs, signs)}
     params = jnp.where(zero, 0.0, signs * optimum.params)
     marked = optimum._replace(params=params, suspects=optimum.suspects | zero)
     return marked, jnp.where(zero[None], 0.0, influence * signs[None]), fields, zero

@@ -15,7 +15,7 @@ from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.options import described
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
 from diffgames.numerics import Status
-from diffgames.numerics.statistics import require_level
+from diffgames.numerics.statistics import critical_value, normal_critical_value, require_level
 from diffgames.results import Estimates, Fit, text
 from diffgames.results.archive import PathLike
 
@@ -23,7 +23,9 @@ from diffgames.results.archive import PathLike
 class Bootstrap(Estimates):
     """The estimates of `fit`, with bootstrap errors and percentile intervals.
 
-    `draws` and `status` keep every replication. Errors and intervals use those that converged.
+    `draws` and `status` keep every replication. One that failed could have fallen anywhere, so
+    each end of an interval counts it as beyond that end, and the errors widen in proportion. Once
+    they could fill a tail, as 2.5% of the draws can at 95%, the interval and the errors are NaN.
 
     >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
     >>> result.draws.shape, int(result.converged.sum())
@@ -43,10 +45,14 @@ class Bootstrap(Estimates):
         return self.status == Status.CONVERGED
 
     def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper end of the percentile interval."""
+        """The ends of the percentile interval, widened for failed draws and for few clusters."""
         require_level(level)
-        good = self.draws[self.converged] if self.converged.sum() > 1 else self.draws * np.nan
-        low, high = np.quantile(good, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ends = _percentiles(self.draws[self.converged], len(self.draws), level)
+        if (degrees := self.degrees_of_freedom) is not None:
+            wider = critical_value(level, degrees) / normal_critical_value(level)
+            centre = np.asarray(self.estimates)[None]
+            ends = centre + (ends - centre) * wider * np.sqrt(1 + 1 / int(degrees))
+        low, high = ends
         return self._pick(low, name), self._pick(high, name)
 
     def _parts(self) -> text.Parts:
@@ -55,6 +61,29 @@ class Bootstrap(Estimates):
             f"of which {(~self.converged).sum()} failed"
         )
         return [title, "", *super()._parts()]
+
+
+def _percentiles(
+    good: Float[np.ndarray, "good params"], total: int, level: float
+) -> Float[np.ndarray, "2 params"]:
+    """The interval's ends, if the rest of `total` draws lay beyond each in turn."""
+    place = (total - 1) * (1 - level) / 2 - (total - len(good))  # of the lower end, among the good
+    if place < 0 or len(good) < 2:
+        return np.full((2, good.shape[1]), np.nan)
+    tail = place / (len(good) - 1)
+    return np.quantile(good, [tail, 1 - tail], axis=0)
+
+
+def _covariance(
+    good: Float[np.ndarray, "good params"], total: int
+) -> Float[np.ndarray, "params params"]:
+    """That of the good draws, stretched as the failed ones stretch the 95% interval."""
+    wide, plain = (np.ptp(_percentiles(good, n, 0.95), axis=0) for n in (total, len(good)))
+    if np.isnan(wide).any():
+        return np.full((good.shape[1],) * 2, np.nan)
+    stretch = np.divide(wide, plain, out=np.ones_like(wide), where=plain > 0)
+    # Measured from the first draw, a fixed parameter has an error of exactly 0.
+    return np.cov((good - good[:1]).T) * np.outer(stretch, stretch)
 
 
 def bootstrap(
@@ -99,19 +128,23 @@ def bootstrap(
         saved = Checkpoint(checkpoint, facts, defaults, described([estimator, data]))
     results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
     good = results["estimates"][results["status"] == Status.CONVERGED]
+    spread, degrees = _covariance(good, replications), None
     if len(good) < replications:
+        effect = "widen the errors and intervals"
+        if np.isnan(spread).all():
+            effect = "could fill a tail, so there are no errors and no 95% intervals"
         warn(
-            f"{replications - len(good)} of {replications} bootstrap replications failed and are "
-            "left out, so the errors may be too small. Rare categories are the usual cause: pool "
-            "them."
+            f"{replications - len(good)} of {replications} bootstrap replications failed. They "
+            f"{effect}. Rare categories are the usual cause: pool them."
         )
-    size = len(fit.names)
-    # Measured from the first draw, a fixed parameter has an error of exactly 0.
-    spread = np.cov((good - good[:1]).T) if len(good) > 1 else np.full((size, size), np.nan)
+    if by == "cluster" or markets.history is not None:
+        degrees = round(sizes.sum()) - 1
+        spread *= 1 + 1 / degrees
     return Bootstrap(
         names=fit.names,
         estimates=fit.estimates,
-        covariance=jnp.asarray(spread.reshape(size, size)),
+        covariance=jnp.asarray(spread),
+        degrees_of_freedom=None if degrees is None else jnp.asarray(degrees),
         draws=results["estimates"],
         status=results["status"],
         fit=fit,
@@ -142,7 +175,7 @@ def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.n
     if sizes.sum() < 2:
         raise DataError(
             f"There is only one {by}, so every resample would be the same. The bootstrap needs "
-            "many: cluster at a finer level, or pass by='market'."
+            "many: add data, or pass by='market' if the markets are independent."
         )
     return units, sizes
 

@@ -120,7 +120,9 @@ def _gathered(
         names, fixed = layouts[number]
         truth = np.array([design.params.get(name, np.nan) for name in names])
         found = {key: results[f"{key}.{number}"] for key in ("estimates", "std_errors", "status")}
-        run = runs[label] = Replications(names, truth, **found, fixed=fixed)
+        degrees = results.get(f"degrees.{number}")
+        run = Replications(names, truth, **found, fixed=fixed, degrees_of_freedom=degrees)
+        runs[label] = run
         if failed := int((~run.converged).sum()):
             warn(
                 f"{label} failed in {failed} of {len(run.status)} replications. The summary gives "
@@ -162,6 +164,8 @@ class _Replicate(eqx.Module):
             results[f"estimates.{number}"] = fit.estimates[shown]
             results[f"std_errors.{number}"] = fit.std_errors[shown]
             results[f"status.{number}"] = fit.status
+            if fit.degrees_of_freedom is not None:
+                results[f"degrees.{number}"] = fit.degrees_of_freedom
         given = dict(zip(self.labels, fits, strict=True)) if self.several else [*fits, None][0]
         for number, test in enumerate(self.tests):
             results[f"p_value.{number}"] = _apply(test, given, markets, for_test).p_value

@@ -11,7 +11,7 @@ from diffgames.experiments.figures import Figure, cell, mean, median, root
 from diffgames.experiments.sets import Sets
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import Status
-from diffgames.numerics.statistics import normal_critical_value, require_level
+from diffgames.numerics.statistics import critical_value, require_level
 from diffgames.results import text
 
 STATISTICS = ("bias", "spread", "rmse", "median_error", "mean_std_error", "coverage", "failed")
@@ -27,6 +27,7 @@ class Replications:
     std_errors: Float[np.ndarray, "replications params"]
     status: Int[np.ndarray, " replications"]
     fixed: tuple[str, ...] = ()
+    degrees_of_freedom: Int[np.ndarray, " replications"] | None = None  # with clusters
 
     @property
     def converged(self) -> Bool[np.ndarray, " replications"]:
@@ -41,7 +42,8 @@ class Replications:
         require_known("parameter", [name], self.names)
         k, good = self.names.index(name), self.converged
         estimates, errors = self.estimates[good, k], self.estimates[:, k] - self.truth[k]
-        covered = good & (np.abs(errors) <= normal_critical_value(level) * self.std_errors[:, k])
+        reach = critical_value(level, self.degrees_of_freedom) * self.std_errors[:, k]
+        covered = good & (np.abs(errors) <= reach)
         centred = estimates - mean(estimates)[0]
         return {
             "bias": mean(errors[good]),

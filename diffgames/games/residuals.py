@@ -32,7 +32,7 @@ def _error(markets: Markets, fit: Any, values: Array, through_fit: Array | float
     share = markets.mass / markets.mass.sum()
     own = markets.scaled_weights * (values - share @ values) / markets.mass.sum()
     influence = (own + through_fit)[:, None]
-    variance = sandwich.covariance(influence, markets.counts, markets.clusters)[0, 0]
+    variance = sandwich.scaled_covariance(influence, markets.counts, markets.clusters)[0, 0]
     return jnp.where(jnp.isnan(fit.covariance).any(), jnp.nan, jnp.sqrt(variance))
 
 
@@ -79,7 +79,7 @@ def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
 
         excess, error = mean_with_error(markets, fit, each_at)
     z = excess / error
-    p_value = statistics.chi_squared_p_value(z**2, 1)
+    p_value = statistics.wald_p_value(z**2, 1, fit.degrees_of_freedom)
     return {
         "correlation_z": z,
         "correlation_p_value": p_value,

@@ -52,7 +52,7 @@ def law_with_band(
     def error(at: Array) -> Float[Array, ""]:
         local = _local_weights(narrow, fitted * (1 - fitted), at)
         influence = weights * used * local * residuals - estimates @ (local @ pulls)
-        return jnp.sqrt(sandwich.covariance(influence[:, None], counts, clusters)[0, 0])
+        return jnp.sqrt(sandwich.scaled_covariance(influence[:, None], counts, clusters)[0, 0])
 
     centre = narrow.logit(chosen, points, steps=5).value[:, 0]
     in_odds = blocks.map_tasks(error, points) + jnp.where(
@@ -93,4 +93,6 @@ def payoff_covariance(
     there = local @ (mass[:, None] * terms)
     beyond = local.T - terms @ linear.inverse(terms.T @ (mass[:, None] * terms)) @ there.T
     influence = coefficients @ there.T + (weights * used * residuals)[:, None] * beyond
-    return jnp.where(fit.converged, sandwich.covariance(influence, counts, clusters), jnp.nan)
+    return jnp.where(
+        fit.converged, sandwich.scaled_covariance(influence, counts, clusters), jnp.nan
+    )

@@ -1,19 +1,18 @@
 """Tests between two fits of the same markets, of nested games and of others."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Markets, subsets
 from diffgames.games import implied, protocols
 from diffgames.inference.counterfactual import game_of
-from diffgames.inference.functions import require_usable
-from diffgames.inputs import DataError, is_concrete, require_known, warn
-from diffgames.numerics import blocks, compiled, sandwich, statistics
+from diffgames.inference.functions import require_enough_clusters, require_usable
+from diffgames.inputs import DataError, is_concrete, require_known
+from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, statistics
 from diffgames.results import Fit, TestResult, criteria
 
 SLACK = 1e-6  # in a log-likelihood, which an optimiser may leave
@@ -59,8 +58,10 @@ def _comparable(first: Fit, second: Fit) -> Bool[Array, ""]:
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> TestResult:
     """Test that the `restricted` game, a special case of the `full` one, is true.
 
-    Both must be maximum likelihood fits of the same markets, which must be independent. Where the
-    restriction puts one parameter at a boundary, as "no market effect" does, halve the p-value.
+    Both must be maximum likelihood fits of the same markets. With clusters or weights the ratio is
+    divided by its mean design effect, and the p-value has the second-order correction too (Rao and
+    Scott, 1984). Where the restriction is that a standard deviation is 0, as "no market effect" is,
+    the p-value is from the mixture that holds at that boundary (Self and Liang, 1987).
 
     >>> apart = dg.MaximumLikelihood(game, fixed={"rivals": 0.0}).fit(markets)
     >>> test = dg.likelihood_ratio_test(apart, fit)
@@ -86,15 +87,82 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> TestResult:
         "The restricted fit has the higher likelihood. If the games are nested, fit the full one "
         "again with start=restricted.params; if not, use dg.vuong_test.",
     )
-    weighted = full.diagnostics.get("weighted", False)
-    if "clusters" in full.diagnostics or (is_concrete(weighted) and weighted):
-        warn(
-            "The likelihood ratio ignores clusters and sampling weights, so its p-value holds only "
-            "if the game describes all the dependence between rows. dg.wald allows for both."
+    require_enough_clusters(full, int(degrees), "a likelihood ratio test")
+    ratio, size = jnp.where(sound, 2 * jnp.maximum(gain, 0.0), jnp.nan), int(degrees)
+    effects = _design_effects(restricted, full, size)
+    mean = jnp.trace(effects) / size
+    _require(
+        ~(sound & jnp.isnan(mean)),
+        "The restriction concerns a parameter with no clustered standard error, as one cluster "
+        "alone identifies it. Keep that parameter in both fits.",
+    )
+    p_value = statistics.weighted_p_value(ratio, effects, full.degrees_of_freedom)
+    if full.degrees_of_freedom is not None:
+        p_value = jnp.where(size <= full.degrees_of_freedom, p_value, jnp.nan)
+    if (boundary := _is_at_boundary(restricted, full)) is not False:
+        # Half the time the estimate is at the boundary, and its restriction adds nothing.
+        rest = mean * jnp.eye(size - 1), full.degrees_of_freedom
+        fewer = statistics.weighted_p_value(ratio, *rest) if size > 1 else 0.0
+        mixed = jnp.where(ratio < 2 * SLACK, 1.0, (p_value + fewer) / 2)
+        p_value = jnp.where(boundary, mixed, p_value)
+    found = {"likelihood_ratio": ratio, "design_effect": mean, "boundary": jnp.asarray(boundary)}
+    freedom = jnp.asarray(degrees)
+    return TestResult("Likelihood ratio test", ratio / mean, p_value, freedom, diagnostics=found)
+
+
+def _free(fit: Fit) -> list[str]:
+    return [name for name in fit.names if name not in (*fit.fixed, *fit.hidden)]
+
+
+def _is_at_boundary(restricted: Fit, full: Fit) -> Any:
+    """Whether the restricted game lacks a standard deviation of the full one's, or has it at 0."""
+    known = protocols.has(full.game, protocols.Deviations)
+    deviations = full.game.deviation_names() if known else ("market_effect",)
+    held = [name for name in deviations if name in _free(full) and name not in _free(restricted)]
+    zero = [restricted[name] == 0 if name in restricted else True for name in held]
+    return jnp.any(jnp.array(zero)) if zero else False
+
+
+def _design_effects(restricted: Fit, full: Fit, size: int) -> Float[Array, "size size"]:
+    """The covariance of the restrictions, over what it would be with no clusters and no weights."""
+    weighted, clustered = full.diagnostics.get("weighted", False), "clusters" in full.diagnostics
+    if not clustered and is_concrete(weighted) and not weighted:
+        return jnp.eye(size)
+    if full.inverse_hessian is None:
+        _require(
+            ~jnp.asarray(weighted | clustered),
+            "The full fit was saved without its Hessian, which the correction for clusters and "
+            "weights needs. Fit it again.",
         )
-    statistic, freedom = jnp.where(sound, 2 * jnp.maximum(gain, 0.0), jnp.nan), jnp.asarray(degrees)
-    p_value = statistics.chi_squared_p_value(statistic, freedom)
-    return TestResult("Likelihood ratio test", statistic, p_value, freedom)
+        return jnp.where(weighted | clustered, jnp.nan, jnp.eye(size))
+    slopes = _restrictions(restricted, full, size)
+    inverse, rank = linear.generalised_inverse(slopes @ full.inverse_hessian @ slopes.T)
+    effects = inverse @ sandwich.transformed(slopes, full.covariance)
+    # An estimate at its bound has no variance of either kind, and takes the others' mean effect.
+    unseen = jnp.eye(size) - inverse @ slopes @ full.inverse_hessian @ slopes.T
+    effects += unseen * jnp.where(rank > 0, jnp.trace(effects) / jnp.maximum(rank, 1), 1.0)
+    return jnp.where(weighted | clustered, effects, jnp.eye(size))
+
+
+def _restrictions(restricted: Fit, full: Fit, size: int) -> Float[Array, "size params"]:
+    """The combinations of the full game's parameters that the restricted game holds still."""
+    inner, outer = _free(restricted), _free(full)
+    places = np.array([full.names.index(name) for name in outer])
+    picks = np.eye(len(full.names))[places]
+    if set(inner) <= set(outer):
+        return jnp.asarray(picks[[name not in inner for name in outer]])
+    # Names do not show that one effect stands for several. But each restricted score is a sum of
+    # full ones, so a regression of influences finds the directions in which it lets them move.
+    assert full.inverse_hessian is not None
+    inverse = full.inverse_hessian[np.ix_(places, places)]
+    scale = linear.diagonal_scale(inverse)
+    own = full.influence[:, places] / scale[None]
+    other = restricted.influence[:, np.array([restricted.names.index(name) for name in inner])]
+    slopes = linear.generalised_inverse(own.T @ own)[0] @ own.T @ other
+    moves = inverse / jnp.outer(scale, scale) @ slopes
+    moves /= linear.diagonal_scale(moves.T @ moves)[None]
+    _, axes = lapack.eigh(jax.lax.stop_gradient(moves @ moves.T))
+    return axes[:, :size].T / scale[None] @ picks
 
 
 def vuong_test(
@@ -103,8 +171,9 @@ def vuong_test(
     """Test that two games, which are not nested, are equally near the truth (Vuong, 1989).
 
     A positive statistic favours the first. Its error allows for weights, clusters, and estimators
-    other than maximum likelihood (Rivers and Vuong, 2002). It is not valid if both games can give
-    the true probabilities, as when no player affects another.
+    other than maximum likelihood (Rivers and Vuong, 2002). It is not normal if both games can give
+    the true probabilities, as when no player affects another. So the p-value is the larger of its
+    own, `parts["fit"]`, and that of the test that the games differ at all, `parts["variance"]`.
 
     Args:
         markets: Those that were fitted; a pair, if the fits have different terms.
@@ -132,12 +201,10 @@ def vuong_test(
         counted = subsets.weighed(own)._replace(recipe=None)
         counted = counted if fit.used is None else subsets.restricted(counted, fit.used)
         parts.append(_logs(fit, counted))
-    (gaps, moves), mass = (one - other for one, other in zip(*parts, strict=True)), counted.mass
-    total = mass @ gaps
+    (gaps, moves), mass = (parts[0][k] - parts[1][k] for k in range(2)), counted.mass
+    total, design = mass @ gaps, (counted.counts, counted.clusters)
     influence = counted.scaled_weights * (gaps - total / mass.sum()) + moves
-    error = jnp.sqrt(
-        sandwich.covariance(influence[:, None], counted.counts, counted.clusters)[0, 0]
-    )
+    error = jnp.sqrt(sandwich.scaled_covariance(influence[:, None], *design)[0, 0])
     sound &= _require(
         ~(sound & (error < SLACK)),
         "The two fits give the same probabilities, so there is nothing to choose between them.",
@@ -147,28 +214,48 @@ def vuong_test(
         total -= price * (criteria.n_params(first) - criteria.n_params(second))
     statistic = jnp.where(sound, total / error, jnp.nan)
     found = {"log_likelihood_gap": total, "std_error": error}
-    return TestResult("Vuong test", statistic, 2 * ndtr(-jnp.abs(statistic)), diagnostics=found)
+    degrees = sandwich.degrees(*design)
+    nearer = jnp.asarray(2 * statistics.lower_tail(-jnp.abs(statistic), degrees))
+    # Where both games are true, each gap is the scores times the errors of the two estimates.
+    scores = jnp.concatenate([parts[0].scores, -parts[1].scores], axis=1)
+    both = jnp.concatenate([part.influence for part in parts], axis=1)
+    weights = scores.T @ (mass[:, None] * scores) @ sandwich.scaled_covariance(both, *design)
+    squares = jnp.where(sound, mass @ gaps**2, jnp.nan)
+    differ = statistics.weighted_p_value(squares, weights, degrees)
+    steps = {
+        "variance": TestResult("The games differ", squares, differ),
+        "fit": TestResult("One is nearer the truth", statistic, nearer),
+    }
+    return TestResult("Vuong test", statistic, jnp.maximum(nearer, differ), None, steps, found)
+
+
+class _Logs(NamedTuple):
+    """Each market's log-likelihood, and what it adds to the total by moving the estimate."""
+
+    each: Float[Array, " markets"]
+    moves: Float[Array, " markets"]
+    scores: Float[Array, "markets params"]
+    influence: Float[Array, "markets params"]
 
 
 @compiled
-def _logs(fit: Fit, markets: Markets) -> tuple[Float[Array, " markets"], Float[Array, " markets"]]:
-    """Each market's log-likelihood, and what it adds to the total by moving the estimate."""
+def _logs(fit: Fit, markets: Markets) -> _Logs:
     logs: Any = (
         implied.count_log_likelihoods if criteria.is_of_counts(fit) else implied.log_likelihoods
     )
     rows = markets.rows()
 
-    def total(vector: Array) -> tuple[Array, Array]:
+    def at(vector: Array) -> tuple[Array, Array]:
         game = fit.game.with_vector(vector)
         each = blocks.map_blocks(
             lambda rows: logs(game, rows), rows, implied.block_size(game, rows)
         )
-        return markets.mass @ each, each
+        return each, each
 
-    vector = jnp.asarray(fit.game.param_vector())
-    # At a maximum, the estimate's own error does not move the total.
-    if criteria.is_maximum(fit) and not fit.hidden:
-        return total(vector)[1], jnp.zeros(markets.n_markets)
-    slope, each = jax.jacfwd(total, has_aux=True)(vector)
+    scores, each = jax.jacfwd(at, has_aux=True)(jnp.asarray(fit.game.param_vector()))
     places = np.array([fit.names.index(name) for name in fit.game.param_names()], int)
-    return each, fit.influence[:, places] @ slope
+    influence = fit.influence[:, places]
+    # At a maximum, the estimate's own error does not move the total.
+    still = criteria.is_maximum(fit) and not fit.hidden
+    moves = jnp.zeros(markets.n_markets) if still else influence @ (markets.mass @ scores)
+    return _Logs(each, moves, scores, influence)

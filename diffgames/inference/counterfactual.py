@@ -38,7 +38,7 @@ class Counterfactual(Estimates):
         rows = [
             [row[0], f"{before:.4f}", f"{after:.4f}", *row[1:]] for row, before, after in levels
         ]
-        return [text.Grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)]
+        return [text.Grid(["", "before", "after", "change", *summary.header(self)[2:]], rows)]
 
 
 Changes = Mapping[str, ArrayLike | Callable[[dict[str, Array]], ArrayLike]]
@@ -88,7 +88,10 @@ def counterfactual(
         )
     if changes and is_concrete(after) and np.isnan(after).any() and not np.isnan(before).any():
         warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
-    return Counterfactual(_outcome_names(game, markets), after - before, covariance, before, after)
+    names, degrees = _outcome_names(game, markets), fit.degrees_of_freedom
+    return Counterfactual(
+        names, after - before, covariance, before, after, degrees_of_freedom=degrees
+    )
 
 
 def _checked(params: Changes | None, fit: Fit) -> Changes:
@@ -151,7 +154,8 @@ def _outlooks(
         return levels[1] - levels[0], (levels, shares.min())
 
     moved, covariance, (levels, share) = with_errors(fit, change)
-    return Counterfactual(tuple(names), moved, covariance, levels[0], levels[1]), share
+    found = tuple(names), moved, covariance, levels[0], levels[1]
+    return Counterfactual(*found, degrees_of_freedom=fit.degrees_of_freedom), share
 
 
 @compiled

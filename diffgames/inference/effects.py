@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.games import AbstractGame, implied, protocols
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
+from diffgames.inference.functions import derived
 from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
 from diffgames.numerics import compiled
 from diffgames.results import Estimates, Fit
@@ -71,8 +72,8 @@ def marginal_effects(
     places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
     slopes = np.concatenate([move.slopes for move in moves], axis=2)
     bare = markets._replace(recipe=None)
-    return Estimates(
-        tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
+    return derived(
+        fit, tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
     )
 
 

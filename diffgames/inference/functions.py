@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known, unknown, warn
-from diffgames.numerics import compiled, linear, projection, statistics
+from diffgames.numerics import compiled, linear, projection, sandwich, statistics
 from diffgames.parameters import free_places
 from diffgames.results import Estimates, Fit, TestResult
 
@@ -67,13 +67,32 @@ def _at_bound(fit: Any) -> Bool[Array, " params"] | None:
 
 def propagate(jacobian: Float[Array, "values params"], fit: Any) -> Float[Array, "values values"]:
     """The covariance of the values. A parameter with no error spoils only those that use it."""
-    unknowns = jnp.isnan(jnp.diagonal(covariance := fit.covariance))
-    spoiled = jnp.any((jacobian != 0) & unknowns[None], axis=1)
-    found = jacobian @ jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance) @ jacobian.T
-    if (at_bound := _at_bound(fit)) is not None:
-        # What rests on those alone would seem to be known exactly.
-        spoiled |= jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(found) == 0)
+    found = sandwich.transformed(jacobian, fit.covariance)
+    if (at_bound := _at_bound(fit)) is None:
+        return found
+    # What rests on those alone would seem to be known exactly.
+    spoiled = jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(found) == 0)
     return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, found)
+
+
+def derived(
+    fit: Estimates,
+    names: tuple[str, ...],
+    values: Float[Array, " values"],
+    covariance: Float[Array, "values values"],
+) -> Estimates:
+    """Estimates whose covariance comes from the fit's, and so has its degrees of freedom."""
+    return Estimates(names, values, covariance, degrees_of_freedom=fit.degrees_of_freedom)
+
+
+def require_enough_clusters(fit: Estimates, restrictions: int, what: str) -> None:
+    """Refuse a joint statement about more directions than a clustered covariance can have."""
+    degrees = fit.degrees_of_freedom
+    if degrees is not None and is_concrete(degrees) and restrictions > degrees > 0:
+        raise DataError(
+            f"With {int(degrees) + 1} clusters, {what} can take at most {int(degrees)} "
+            f"restrictions or free parameters at once, not {restrictions}. Use fewer."
+        )
 
 
 def delta_method(fit: Estimates, function: OfParams) -> Estimates:
@@ -91,11 +110,13 @@ def delta_method(fit: Estimates, function: OfParams) -> Estimates:
         return found, found
 
     jacobian, estimates = jax.jacfwd(values, has_aux=True)(jnp.asarray(fit.estimates))
-    return Estimates(tuple(names), estimates, propagate(jacobian, fit))
+    return derived(fit, tuple(names), estimates, propagate(jacobian, fit))
 
 
 def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestResult:
     """Test that parameters have the given values, or that a function of them is 0.
+
+    With G clusters the p-value is from Hotelling's F, and there must be fewer than G restrictions.
 
     >>> test = dg.wald(fit, {"rivals": 0.0})
     >>> bool(jnp.isclose(test.statistic, (fit["rivals"] / fit.std_error("rivals")) ** 2))
@@ -107,6 +128,7 @@ def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestRes
         gaps = delta_method(fit, lambda p: {name: p[name] - stated[name] for name in stated})
     else:
         gaps = delta_method(fit, restriction)
+    require_enough_clusters(fit, len(gaps.names), "a Wald test")
     weight, rank = linear.generalised_inverse(gaps.covariance)
     singular = rank < len(gaps.names)
     if is_concrete(singular) and singular:
@@ -117,7 +139,7 @@ def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestRes
         )
     statistic = jnp.where(singular, jnp.nan, gaps.estimates @ weight @ gaps.estimates)
     degrees = jnp.asarray(float(len(gaps.names)))
-    p_value = statistics.chi_squared_p_value(statistic, degrees)
+    p_value = statistics.wald_p_value(statistic, degrees, fit.degrees_of_freedom)
     return TestResult("Wald test", statistic, p_value, degrees)
 
 
@@ -138,8 +160,9 @@ def projection_interval(
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
     value = functools.partial(single_value, fit.names, of_params)
-    search = compiled(lambda centre, spread: projection.project(value, centre, spread, free, level))
-    low, high = search(fit.estimates, fit.covariance)
+    require_enough_clusters(fit, len(free), "a confidence ellipsoid")
+    search = compiled(lambda *found: projection.project(value, *found[:2], free, level, found[2]))
+    low, high = search(fit.estimates, fit.covariance, fit.degrees_of_freedom)
     if _at_bound(fit) is None:
         return low, high
     blind = (low == high) & jnp.isnan(delta_method(fit, of_params).covariance[0, 0])

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data import Markets, subsets
@@ -16,7 +15,7 @@ from diffgames.games.residuals import mean_with_error
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
 from diffgames.inputs import DataError, checks, is_concrete, limits, require_count, require_known
-from diffgames.numerics import compiled, projection
+from diffgames.numerics import compiled, projection, statistics
 from diffgames.parameters import free_places
 from diffgames.results import Fit, TestResult
 from diffgames.smoothing import polynomials
@@ -116,7 +115,9 @@ def incumbent_test(
     weights = checks.masses("weights", given, fit.n_markets)
     mean, error = _mean_slope(fit, _in_range(fit, markets), weights, conditional)
     statistic, sign = mean / error, 1 if direction == "increasing" else -1
-    p_value = ndtr(sign * statistic) if variable_costs else 2 * ndtr(-jnp.abs(statistic))
+    ratio = sign * statistic if variable_costs else -jnp.abs(statistic)
+    tail = jnp.asarray(statistics.lower_tail(ratio, fit.degrees_of_freedom))
+    p_value = tail if variable_costs else 2 * tail
     name = (
         f"Test of a strategic incumbent, {'with' if variable_costs else 'without'} variable costs"
     )
@@ -219,6 +220,6 @@ def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: flo
         return measure(fit.game.with_vector(vector), markets, change)
 
     free = free_places(fit)
-    return Projected(
-        at(fit.estimates), *projection.project(at, fit.estimates, fit.covariance, free, level)
-    )
+    spread, degrees = fit.covariance, fit.degrees_of_freedom
+    ends = projection.project(at, fit.estimates, spread, free, level, degrees)
+    return Projected(at(fit.estimates), *ends)

@@ -10,7 +10,7 @@ from diffgames.data import Markets, Subset, Where, subsets
 from diffgames.estimators.semiparametric import variables
 from diffgames.inputs import DataError, as_positive, is_concrete, warn
 from diffgames.numerics import compiled, linear, sandwich
-from diffgames.numerics.statistics import chi_squared_p_value
+from diffgames.numerics.statistics import wald_p_value
 from diffgames.results import TestResult
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
@@ -57,7 +57,10 @@ def multiplicity_test(
                 "smooth on with this many markets, so the test may reject too often. Use fewer."
             )
         if np.isnan(test.p_value):
-            warn("The test is NaN. Check for NaN, and for a player who always or never acts.")
+            warn(
+                "The test is NaN. Check for NaN, for a player who always or never acts, and that "
+                "any clusters outnumber the pairs of players."
+            )
     return test
 
 
@@ -87,7 +90,8 @@ def _test(
     if method == "published":  # an error in one probability moves this at first order
         both, expected = (each[:, pairs].prod(2) for each in (acts, fitted))
         means = mass @ (both - expected) / mass.sum()
-    covariance = sandwich.covariance(influence, markets.counts, markets.clusters)
+    covariance = sandwich.scaled_covariance(influence, markets.counts, markets.clusters)
+    degrees = sandwich.degrees(markets.counts * inside, markets.clusters)
     # Where choices are nearly certain the products hardly vary, and the least bias would look
     # significant. The variance that the fitted probabilities imply is a floor.
     floor = (markets.counts * shares**2) @ (noise[:, pairs[:, 0]] * noise[:, pairs[:, 1]])
@@ -103,9 +107,9 @@ def _test(
     joint, scores = means @ inverse @ means, means / jnp.sqrt(jnp.diagonal(covariance))
     names = [f"{markets.players[i]}, {markets.players[j]}" for i, j in pairs]
     parts = {
-        name: TestResult(name, z, chi_squared_p_value(z**2, 1), diagnostics={"covariance": mean})
+        name: TestResult(name, z, wald_p_value(z**2, 1, degrees), diagnostics={"covariance": mean})
         for name, z, mean in zip(names, scores, means, strict=True)
     }
     diagnostics = {"markets": counted, **variables.dimension_diagnostics(continuous, size)}
-    p_value = chi_squared_p_value(joint, rank)
+    p_value = wald_p_value(joint, rank, degrees)
     return TestResult("Multiplicity test", joint, p_value, rank, parts, diagnostics)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from diffgames.estimators.quasi_bayes import Chains
 from diffgames.inference.functions import require_usable
 from diffgames.inputs import DataError
-from diffgames.numerics.statistics import require_level
+from diffgames.numerics.statistics import critical_value, normal_critical_value
 from diffgames.results import Estimates, Fit, text
 
 
@@ -20,9 +20,10 @@ class Posterior(Estimates):
     fixed: tuple[str, ...] = eqx.field(static=True)
 
     def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
-        """The quantiles that leave equal shares of the draws on each side."""
-        require_level(level)
-        low, high = jnp.quantile(self.draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+        """The quantiles that leave equal shares of the draws on each side, widened by t / z."""
+        wider = critical_value(level, self.degrees_of_freedom) / normal_critical_value(level)
+        ends = jnp.quantile(self.draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+        low, high = ends + (wider - 1) * (ends - self.estimates[None])
         return self._pick(low, name), self._pick(high, name)
 
     def _parts(self) -> text.Parts:
@@ -47,4 +48,5 @@ def posterior(fit: Fit) -> Posterior:
     median, spread = jnp.median(draws, axis=0), jnp.std(draws - draws[:1], axis=0, ddof=1)
     stretch = fit.std_errors / jnp.where(spread > 0, spread, 1.0)
     stretched = median[None] + (draws - median[None]) * stretch[None]
-    return Posterior(fit.names, median, fit.covariance, stretched, fit.fixed)
+    found = fit.names, median, fit.covariance, stretched, fit.fixed
+    return Posterior(*found, degrees_of_freedom=fit.degrees_of_freedom)

@@ -13,6 +13,7 @@ from diffgames.games.protocols import Selects, has
 from diffgames.games.sequential.game import SequentialGame, order_probabilities
 from diffgames.games.sequential.orders import EXTREME
 from diffgames.inference.counterfactual import game_of, with_errors
+from diffgames.inference.functions import derived
 from diffgames.inputs import DataError, limits
 from diffgames.numerics import compiled
 from diffgames.parameters import free_places
@@ -36,7 +37,7 @@ def order_shares(fit: Fit, markets: Markets) -> Estimates:
     if not isinstance(game, SequentialGame):
         raise DataError("order_shares needs the fit of a SequentialGame.")
     names = tuple(f"{order}[{m}]" for m in _numbers(markets) for order in game.orders)
-    return Estimates(names, *_shares(fit, markets, order_probabilities))
+    return derived(fit, names, *_shares(fit, markets, order_probabilities))
 
 
 def selection_shares(fit: Fit, markets: Markets) -> Estimates:
@@ -53,8 +54,8 @@ def selection_shares(fit: Fit, markets: Markets) -> Estimates:
     numbers = _numbers(markets)
     values, covariance = _shares(fit, markets, type(game).selection_probabilities)
     slots = range(len(values) // len(numbers))
-    return Estimates(
-        tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots), values, covariance
+    return derived(
+        fit, tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots), values, covariance
     )
 
 

@@ -11,10 +11,10 @@ from diffgames.estimators.semiparametric.details import COSTS, IndexDetails, poi
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
 from diffgames.games.protocols import parts
 from diffgames.inference import bands
-from diffgames.inference.functions import delta_method, propagate, require_usable
+from diffgames.inference.functions import delta_method, derived, propagate, require_usable
 from diffgames.inputs import DataError, limits, quoted, require_known
 from diffgames.numerics import compiled
-from diffgames.numerics.statistics import normal_critical_value
+from diffgames.numerics.statistics import critical_value
 from diffgames.results import Estimates, Fit, ShockLaw
 from diffgames.shocks.flexible import FlexibleShock, span
 from diffgames.sieves import Linear
@@ -65,12 +65,14 @@ def shock_law(
         if fit.details.sampling is None:
             return law
         point = jnp.zeros(0) if at is None else fit.details.point(place, at)
-        return bands.law_with_band(fit, law, place, point, normal_critical_value(level))
+        return bands.law_with_band(
+            fit, law, place, point, critical_value(level, fit.degrees_of_freedom)
+        )
     if at:
         raise DataError("A FlexibleShock does not vary with the terms. Leave out at=.")
     place = own.index(player) if own else 0
     points = span(parts(fit.game, FlexibleShock)[0], COSTS)[:, place]
-    return _band(fit, points, place, normal_critical_value(level))
+    return _band(fit, points, place, critical_value(level, fit.degrees_of_freedom))
 
 
 def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Array, "*points"]:
@@ -101,7 +103,7 @@ def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Esti
     points = _flat(details.point(place, at))
     values = details.mean_payoff(player, at).ravel()
     covariance = bands.payoff_covariance(fit, place, points) + 0 * jnp.outer(values, values)
-    return Estimates(tuple(f"{player}[{k}]" for k in range(len(values))), values, covariance)
+    return derived(fit, tuple(f"{player}[{k}]" for k in range(len(values))), values, covariance)
 
 
 def rival_effect(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:

@@ -19,9 +19,10 @@ def project(
     covariance: Float[Array, "params params"],
     free: np.ndarray,
     level: float,
+    degrees: statistics.Degrees = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The range of `function` over the confidence ellipsoid of the `free` parameters."""
-    radius = statistics.chi_squared_critical_value(level, max(len(free), 1)) ** 0.5
+    radius = statistics.wald_critical_value(level, max(len(free), 1), degrees) ** 0.5
     axes = radius * _axes(covariance[np.ix_(free, free)])
     return _range_over_ball(lambda point: function(estimates.at[free].add(axes @ point)), len(free))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import lapack
+from diffgames.numerics import lapack, linear
 
 Clusters = Int[Array, "rows *ways"]
 Square = Float[Array, "params params"]
@@ -28,6 +28,24 @@ def covariance(
     return sums.T @ sums
 
 
+def degrees(counts: Float[Array, " rows"], clusters: Clusters | None) -> Int[Array, ""] | None:
+    """The degrees of freedom of a clustered covariance: G - 1, for G clusters."""
+    return None if clusters is None else count_clusters(counts, clusters) - 1
+
+
+def scale(counts: Float[Array, " rows"], clusters: Clusters) -> Float[Array, ""]:
+    """G / (G - 1), as the clusters' sums are taken about their own mean."""
+    return 1 + 1 / jnp.maximum(count_clusters(counts, clusters) - 1.0, 1.0)
+
+
+def scaled_covariance(
+    influence: Float[Array, "rows params"], counts: Float[Array, " rows"], clusters: Clusters | None
+) -> Square:
+    """`covariance`, times G / (G - 1) if it is clustered."""
+    matrix = covariance(influence, counts, clusters)
+    return matrix if clusters is None else scale(counts, clusters) * matrix
+
+
 def variances(
     influence: Float[Array, "rows params"], counts: Float[Array, " rows"], clusters: Clusters | None
 ) -> Float[Array, " params"]:
@@ -36,14 +54,19 @@ def variances(
 
 
 def in_two_ways(
-    influence: Float[Array, "rows params"], counts: Float[Array, " rows"], clusters: Clusters
+    influence: Float[Array, "rows params"],
+    counts: Float[Array, " rows"],
+    clusters: Clusters,
+    either: Square | None = None,
 ) -> tuple[Square, Bool[Array, ""]]:
     """Cameron, Gelbach and Miller's (2011) covariance, and whether it had to be mended.
 
     It is the sum of the two ways' less that of their intersection, which can leave a direction
     with a negative variance. There we subtract nothing, as a variance of 0 would claim certainty.
+    Give that sum as `either` if it is not the two sandwiches'.
     """
-    either = sum(covariance(influence, counts, way) for way in clusters.T)
+    if either is None:
+        either = jnp.add(*(covariance(influence, counts, way) for way in clusters.T))
     matrix = either - covariance(influence, counts, _intersection(clusters))
     variances = jax.lax.stop_gradient(jnp.diag(either))
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
@@ -68,6 +91,46 @@ def count_clusters(counts: Float[Array, " rows"], clusters: Clusters) -> Int[Arr
     if clusters.ndim == 2:
         return jnp.minimum(*(count_clusters(counts, way) for way in clusters.T))
     return jnp.sum(jax.ops.segment_sum(counts, clusters, num_segments=len(counts)) > 0)
+
+
+def flat(matrix: Square) -> Bool[Array, " params"]:
+    """The parameters that move along a null direction of a matrix in units of order 1."""
+    sizes, directions = lapack.eigh(jax.lax.stop_gradient(matrix))
+    eps = jnp.finfo(matrix.dtype).eps
+    return directions**2 @ (1.0 * (jnp.abs(sizes) < eps**0.75)) > eps**0.5
+
+
+def resting_on_one(
+    design: Float[Array, "rows indices terms"],
+    mass: Float[Array, " rows"],
+    clusters: Int[Array, " rows"],
+) -> Bool[Array, " terms"]:
+    """The terms that are collinear without some one cluster, and not with all. No derivatives."""
+
+    def gram(mass: Float[Array, " rows"]) -> Square:
+        return jnp.einsum("nip,niq->pq", mass[:, None, None] * design, design)
+
+    whole = gram(mass)
+    units = jnp.outer(*[linear.diagonal_scale(whole)] * 2)
+    leverage = mass * jnp.sum(design @ linear.generalised_inverse(whole)[0] * design, axis=(1, 2))
+    # Such a cluster has a leverage of 1 or more, and all clusters' add up to the number of terms.
+    suspects = jax.ops.segment_sum(leverage, clusters, len(mass)) > 0.99
+
+    def clear(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cluster = jnp.argmax(state[0])
+        lost = flat(gram(mass * (clusters != cluster)) / units)
+        return state[0].at[cluster].set(False), state[1] | lost
+
+    always = flat(whole / units)
+    return jax.lax.while_loop(lambda state: state[0].any(), clear, (suspects, always))[1] & ~always
+
+
+def transformed(jacobian: Float[Array, "values params"], covariance: Square) -> Square:
+    """The covariance of linear functions. A variance of NaN spoils only those that use it."""
+    unknowns = jnp.isnan(jnp.diagonal(covariance))
+    spoiled = jnp.any((jacobian != 0) & unknowns[None], axis=1)
+    found = jacobian @ jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance) @ jacobian.T
+    return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, found)
 
 
 def influence_by_mass(

@@ -19,6 +19,7 @@ from diffgames.inference.shares import order_shares
 from diffgames.inference.shock_law import owners
 from diffgames.inference.shock_law import shock_law as fitted_law
 from diffgames.inputs import DataError, as_names, limits, require_known
+from diffgames.numerics.statistics import critical_value
 from diffgames.report import replies, sets, tables
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, line, marks, panels, plain
 from diffgames.report.paths import paths
@@ -256,7 +257,8 @@ def order_probabilities(fit: Fit, markets: Markets, over: str | None = None) -> 
     centres, errors = (
         np.reshape(x, (len(places), -1)) for x in (shares.estimates, shares.std_errors)
     )
-    low, high = (np.clip(centres + side * 1.96 * errors, 0, 1) for side in (-1, 1))
+    reach = critical_value(0.95, shares.degrees_of_freedom)
+    low, high = (np.clip(centres + side * reach * errors, 0, 1) for side in (-1, 1))
     figure, (panel,) = panels(1, (6.5, 4.0))
     for k, order in enumerate(game.orders):
         if by_kind:

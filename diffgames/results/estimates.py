@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
-from diffgames.numerics.statistics import normal_critical_value
+from diffgames.numerics import statistics
 from diffgames.parameters import by_name
 from diffgames.results import summary, text
 
@@ -24,6 +24,9 @@ def standard_errors(covariance: Float[Array, "*batch size size"]) -> Float[Array
 class Estimates(eqx.Module):
     """Named numbers with a covariance. Under `vmap`, every array has leading batch axes.
 
+    With G clusters, `degrees_of_freedom` is G - 1 and intervals and p-values use Student's t.
+    Without clusters it is None, and they use the normal distribution.
+
     >>> ratio = dg.delta_method(fit, lambda params: params["rivals"] / params["size"])
     >>> bool(ratio.conf_int()[0] < ratio.estimate < ratio.conf_int()[1])
     True
@@ -32,6 +35,7 @@ class Estimates(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     estimates: Float[Array, "*batch params"]
     covariance: Float[Array, "*batch params params"]
+    degrees_of_freedom: Int[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -61,15 +65,21 @@ class Estimates(eqx.Module):
     def conf_int(
         self, name: str | None = None, level: float = 0.95
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-        """The lower and upper end of a normal confidence interval."""
-        reach = normal_critical_value(level) * self.std_error(name)
+        """The lower and upper end of a Wald confidence interval."""
+        reach = statistics.critical_value(level, self.degrees_of_freedom) * self.std_error(name)
         centre = self._pick(self.estimates, name)
         return centre - reach, centre + reach
+
+    def p_value(self, name: str | None = None) -> Float[Array, "*batch"]:
+        """The two-sided p-value against 0. It is NaN where there is no standard error."""
+        error, centre = self.std_error(name), self._pick(self.estimates, name)
+        xp: Any = np if self._is_one() else jnp
+        ratio = centre / xp.where(error > 0, error, np.nan)
+        return 2 * statistics.lower_tail(-abs(ratio), self.degrees_of_freedom)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas table with a row per name."""
         import pandas as pd
-        from scipy.special import ndtr
 
         self._require_one("to_frame")
         estimates, errors = np.asarray(self.estimates), np.asarray(self.std_errors)
@@ -77,7 +87,8 @@ class Estimates(eqx.Module):
         lower, upper = (
             np.array([self.conf_int(name, level) for name in self.names]).reshape(-1, 2).T
         )
-        columns = dict(estimate=estimates, std_error=errors, z=z, p_value=2 * ndtr(-np.abs(z)))
+        p_values = 2 * statistics.lower_tail(-np.abs(z), self.degrees_of_freedom)
+        columns = dict(estimate=estimates, std_error=errors, z=z, p_value=p_values)
         index = pd.Index(self.names, name="name")
         return pd.DataFrame(columns | dict(lower=lower, upper=upper), index=index)
 
@@ -90,7 +101,7 @@ class Estimates(eqx.Module):
         return text.as_html(self._parts()) if self._is_one() else None
 
     def _parts(self) -> text.Parts:
-        return [text.Grid(summary.HEADER, summary.rows(self))]
+        return [text.Grid(summary.header(self), summary.rows(self))]
 
     def _pick(self, values: Float[Array, "*batch params"], name: str | None) -> Any:
         """One name's value; a float where it can be read, which prints and compares as one."""

@@ -28,6 +28,8 @@ class Fit(Estimates):
         game: The game at the estimate, if the estimator takes one.
         details: What only this estimator returns, such as a fitted shock law.
         used: Which markets counted, from an estimator that takes `where="unique"`.
+        inverse_hessian: At a maximum of the likelihood, the covariance that would hold with no
+            clusters and no weights. The likelihood ratio test corrects for those with it.
 
     >>> fit = dg.MaximumLikelihood(game).fit(markets)
     >>> low, high = fit.conf_int("rivals")
@@ -52,6 +54,7 @@ class Fit(Estimates):
     notes: tuple[Note, ...] = eqx.field(static=True)
     recipe: str | None = eqx.field(static=True, default=None)
     used: Bool[Array, "*batch markets"] | None = None
+    inverse_hessian: Float[Array, "*batch params params"] | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

@@ -76,7 +76,8 @@ _FORMAT_1 = {
 
 # Fields that older files lack, with the values that make the object what it was when saved.
 ADDED: dict[str, dict[str, Any]] = {
-    "Fit": {"used": None},
+    "Fit": dict.fromkeys(["used", "degrees_of_freedom", "inverse_hessian"]),
+    "Estimates": {"degrees_of_freedom": None},
     "LinearPayoff": {"centring": None, "actions": None},
     "PairwiseDetails": {"sampling": None, "first_stages": None},
     "ExcludedDetails": dict.fromkeys(["gradient", "surprise", "sampling", "effect_sieve"]),

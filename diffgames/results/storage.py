@@ -180,6 +180,8 @@ def _require_printable(fit: Any) -> None:
     shapes = (fit.estimates.shape, fit.suspects.shape, fit.covariance.shape, fit.status.shape)
     if shapes != ((size,), (size,), (size, size), ()) or not isinstance(fit.diagnostics, dict):
         raise ValueError
+    if np.shape(fit.degrees_of_freedom) or np.shape(fit.inverse_hessian) not in ((), shapes[2]):
+        raise ValueError
     templates = " ".join([fit.title, fit.errors, *(note.text for note in fit.notes)])
     names = " ".join([*fit.names, *fit.fixed, *fit.hidden])
     blanks = re.findall(r"\{(\w+)\}", templates)

@@ -12,7 +12,11 @@ from diffgames.inputs import quoted
 from diffgames.numerics.status import JUMPED, MESSAGES, Status
 from diffgames.results import text
 
-HEADER = ("", "estimate", "std. error", "z", "P>|z|", "[95%", "interval]")
+
+def header(fit: Any) -> tuple[str, ...]:
+    """The names of the columns of `rows`."""
+    ratio = "z" if fit.degrees_of_freedom is None else "t"
+    return "", "estimate", "std. error", ratio, f"P>|{ratio}|", "[95%", "interval]"
 
 
 def _filled(template: str, fit: Any) -> str:
@@ -102,7 +106,7 @@ def rows(fit: Any) -> list[list[str]]:
         z = estimate / error if error > 0 else math.nan
         tests = [
             "." if math.isnan(z) else f"{z:.2f}",
-            "." if math.isnan(z) else f"{math.erfc(abs(z) / math.sqrt(2)):.3f}",
+            "." if math.isnan(z) else f"{fit.p_value(name):.3f}",
         ]
         ends = [text.number(float(end)) for end in fit.conf_int(name)]
         rows.append([name, text.number(estimate), text.number(error), *tests, *ends])
@@ -112,7 +116,7 @@ def rows(fit: Any) -> list[list[str]]:
 def as_text(fit: Any) -> str:
     """The summary for a terminal."""
     opening, closing = (map(text.printable, lines) for lines in (_opening(fit), notes(fit)))
-    return "\n".join([*opening, "", text.grid(HEADER, rows(fit)), "", *closing]).rstrip()
+    return "\n".join([*opening, "", text.grid(header(fit), rows(fit)), "", *closing]).rstrip()
 
 
 def as_html(fit: Any) -> str:
@@ -120,4 +124,5 @@ def as_html(fit: Any) -> str:
     opening, closing = (
         "<br>".join(map(html.escape, lines)) for lines in (_opening(fit), notes(fit))
     )
-    return f"<div><p>{opening}</p>\n{text.html_grid(HEADER, rows(fit))}\n<p>{closing}</p></div>"
+    grid = text.html_grid(header(fit), rows(fit))
+    return f"<div><p>{opening}</p>\n{grid}\n<p>{closing}</p></div>"

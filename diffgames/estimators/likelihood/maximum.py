@@ -1,8 +1,10 @@
 """Maximum likelihood by the nested fixed point (Rust, 1987; Seim, 2006)."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -27,6 +29,7 @@ from diffgames.numerics import (
     Optimum,
     Status,
     blocks,
+    jackknife,
     linear,
     minimise,
     objectives,
@@ -168,6 +171,19 @@ class MaximumLikelihood(StructuralEstimator):
             return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass)), False
         return likelihood(self._unknowns, logs, rows, mass), True
 
+    def _left_out(
+        self, ridge: search.Ridge, markets: Markets, params: Params, labels: jackknife.Labels
+    ) -> jackknife.LeftOut:
+        def logs(game: Any, rows: Market, _: None) -> tuple[Array, None]:
+            return self._logs(game, rows), None
+
+        def derivatives(places: Array, mass: Array) -> tuple[Array, Array]:
+            rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], markets.rows())
+            local = likelihood(self._unknowns, logs, rows, mass).objective(params)
+            return local.gradient, local.hessian
+
+        return jackknife.of_sum(derivatives, markets.mass, ridge, labels)
+
     def _approach(self, markets: Markets, start: Params) -> Optimum:
         """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
         own, data, start = without_derivatives((self, markets, start))
@@ -238,6 +254,8 @@ class MaximumLikelihood(StructuralEstimator):
         fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
+        if penalty is None and not has(self.game, Pooled):
+            fields["leave_out"] = functools.partial(self._left_out, ridge)
         method = "Maximum likelihood"
         if self.outcome == "count":
             method, notes = f"{method} of the count", (*notes, SEVERAL_COUNTS)

@@ -96,5 +96,6 @@ def reported(fit: Fit, penalty: Any, unknowns: Unknowns, optimum: Optimum) -> Fi
         diagnostics=fit.diagnostics | {"law_degrees": penalty.steps.shape[1] - shrinkage.trace()},
         notes=(NOTE, *fit.notes),
         hidden=penalty.names,
+        inverse_hessian=None,
         details=Band(fit.covariance.at[np.ix_(unknowns.places, unknowns.places)].add(smoothed)),
     )

@@ -102,7 +102,8 @@ def _restored(fit: Fit, estimator: Any, places: np.ndarray) -> Fit:
     """The fit in the user's own parameters."""
     each = ("estimates", "influence", "suspects")
     found = {name: np.take(np.asarray(getattr(fit, name)), places, axis=-1) for name in each}
-    found["covariance"] = np.asarray(fit.covariance)[np.ix_(places, places)]
+    for name in ("covariance", "inverse_hessian"):
+        found[name] = np.asarray(getattr(fit, name))[np.ix_(places, places)]
     names = estimator.game.param_names()
     payoff = replaced(estimator.game.payoff, coefficients=found["estimates"])
     fixed = tuple(name for name in names if name in estimator.fixed)

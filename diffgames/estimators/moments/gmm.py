@@ -25,7 +25,7 @@ from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
 from diffgames.games.protocols import Condition, OwnMoments, Pooled, has, is_independent
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
-from diffgames.numerics import MAX_STEPS, Optimum, blocks, objectives
+from diffgames.numerics import MAX_STEPS, Optimum, blocks, jackknife, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -48,7 +48,7 @@ class GMM(StructuralEstimator):
 
     Args:
         weighting: "one-step", "two-step", "iterated" or "continuous". All but the first are
-            efficient, and allow for weights and clusters.
+            efficient, and allow for weights, and for clusters where there are enough of them.
         moments: Your own `function(game, markets)`, of shape `[markets, moments]` and mean 0.
         instruments: Names of terms or kept columns, to which a constant is added, or a
             `function(markets)` of shape `[markets, instruments]`. By default, a polynomial in all
@@ -212,7 +212,8 @@ class GMM(StructuralEstimator):
     def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
         seen, picked = self._seen(markets, used)
         starts = self._unknowns.starts(seen, self.starts)
-        stated = functools.partial(self._conditions, seen, picked=picked)
+        # Where clusters are too few to weigh by, the weight is from the variance of the model.
+        stated = functools.partial(self._conditions, seen._replace(clusters=None), picked=picked)
         solution = self._search(seen, stated, starts, self._unknowns.ridge(markets))
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         return solution._replace(influence=mean_weight * solution.influence)
@@ -221,6 +222,7 @@ class GMM(StructuralEstimator):
         """From the two-step estimate, following the equilibrium in the data."""
         cells, first = iterated.following(Cells.of(self._unknowns, markets), self._options())
         own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
+        apart = markets._replace(clusters=None)
 
         def given(game: Any) -> Float[Array, "markets moments"]:
             return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]
@@ -228,14 +230,14 @@ class GMM(StructuralEstimator):
         def stated(start: Params) -> tuple[PooledMoments, Weight]:
             # Under the model a market's residuals are uncorrelated over time, so the weight is the
             # model's. Entry is rare, and a weight from the clusters' own sums would bias it badly.
-            apart, every = markets._replace(clusters=None), jnp.ones(markets.n_markets, bool)
-            found, weight = own._conditions(apart, start, every)
+            found, weight = own._conditions(apart, start, jnp.ones(markets.n_markets, bool))
             if isinstance(found, Projection):
                 return PooledMoments.projected(cells, found), weight
             return PooledMoments.given(cells, given), weight
 
         starts = solved.starts_near(cells, first, self.starts)
-        solution = own._search(markets, stated, jax.lax.stop_gradient(starts), None)
+        seen = markets if self.moments else apart
+        solution = own._search(seen, stated, jax.lax.stop_gradient(starts), None)
         return cells.joined(solution, cells.played(solution.optimum.params))
 
     def _search(
@@ -280,12 +282,18 @@ class GMM(StructuralEstimator):
             )
             seen = self._seen(markets, usage.used)[0]
         optimum, agreement = solution.optimum, solution.diagnostics
-        ignores_clusters = seen.clusters is not None and has(self.game, Pooled) and not self.moments
-        efficient = self.weighting != "one-step" and not ignores_clusters
-        found, notes = overidentification(seen, optimum, efficient)
+        found, notes = overidentification(seen, optimum, self.weighting != "one-step")
         solution = solution._replace(diagnostics=found | agreement)
         notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
         method = f"GMM, {self.weighting}"
+
+        def leave_out(_: Markets, params: Params, labels: jackknife.Labels) -> jackknife.LeftOut:
+            moments, _weight = self._conditions(seen, params, unique.picked(self.where, markets))
+            weight, ridge = optimum.local.aux.weight, self._unknowns.ridge(markets)
+            return jackknife.of_moments(moments, params, weight, seen.mass, ridge, labels)
+
+        if not has(self.game, Pooled):
+            fields["leave_out"] = leave_out
         return self._assemble(markets, method, solution, notes, usage, **fields)
 
     def _solves_the_game(self) -> bool:

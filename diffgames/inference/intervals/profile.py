@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -12,12 +13,18 @@ from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import protocols
+from diffgames.inference.functions import require_enough_clusters
 from diffgames.inference.intervals import inverting
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
 from diffgames.inference.intervals.line import Cutoff
 from diffgames.inputs.errors import DataError, DiffgamesWarning
-from diffgames.numerics import Status
-from diffgames.numerics.statistics import chi_squared_critical_value, chi_squared_p_value
+from diffgames.numerics import Status, sandwich
+from diffgames.numerics.statistics import (
+    chi_squared_critical_value,
+    chi_squared_p_value,
+    wald_critical_value,
+)
+from diffgames.parameters import free_places
 from diffgames.results import Fit, summary, text
 from diffgames.results.intervals import Intervals
 
@@ -66,9 +73,14 @@ def profile_intervals(
         fit = owner.fit(fewer := _shortened(owner, markets))
     if int(fit.status) in (Status.BAD_DATA, Status.FEW_UNIQUE):
         raise DataError(fit.message)
+    if fit.degrees_of_freedom == 0:
+        raise DataError("One cluster gives no intervals. Add data from other clusters.")
     bare = subsets.weighed(fewer)._replace(recipe=None)
     problem = Problem(owner, unknowns, bare, fit.used, quantities)
-    test = functools.partial(_of_moments if fit.log_likelihood is None else _of_likelihood, level)
+    test = functools.partial(_of_moments, level)
+    if fit.log_likelihood is not None:
+        require_enough_clusters(fit, len(labels) if joint else 1, "a joint region")
+        test = functools.partial(_of_likelihood, level, fit, bare)
     found = inverting.invert(problem, test, np.asarray(fit.estimates)[unknowns.places], options)
     empty = not any(walker.pieces for walker in found.walkers)
     method = (
@@ -105,9 +117,28 @@ def _of_moments(level: float, best: Point, slopes: Float[np.ndarray, "held param
     return Cutoff(0.0, 1.0, lambda _: critical)
 
 
-def _of_likelihood(level: float, best: Point, slopes: Float[np.ndarray, "held params"]) -> Cutoff:
-    critical = chi_squared_critical_value(level, len(slopes))
-    return Cutoff(best.criterion, _inflation(best, slopes), lambda _: critical)
+def _of_likelihood(
+    level: float, fit: Fit, markets: Markets, best: Point, slopes: Float[np.ndarray, "held params"]
+) -> Cutoff:
+    critical = float(wald_critical_value(level, len(slopes), fit.degrees_of_freedom))
+    unit = _inflation(best, slopes) * _for_few_clusters(fit, markets, slopes)
+    return Cutoff(best.criterion, unit, lambda _: critical)
+
+
+def _for_few_clusters(
+    fit: Fit, markets: Markets, slopes: Float[np.ndarray, "held params"]
+) -> float:
+    """The fit's variance of the quantities over the plain sandwich's, or else G / (G - 1)."""
+    if fit.degrees_of_freedom is None:
+        return 1.0
+    free = free_places(fit)
+    plain = sandwich.covariance(fit.influence[:, free], markets.counts, markets.clusters)
+    own, plain = (
+        sandwich.transformed(jnp.asarray(slopes), each).diagonal()
+        for each in (fit.covariance[np.ix_(free, free)], plain)
+    )
+    ratio = float(jnp.mean(own / plain))
+    return ratio if 0 < ratio < np.inf else 1 + 1 / max(int(fit.degrees_of_freedom), 1)
 
 
 def _inflation(best: Point, slopes: Float[np.ndarray, "held params"]) -> float:

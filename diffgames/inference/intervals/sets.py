@@ -9,7 +9,6 @@ import numpy as np
 
 from diffgames.data import Markets, subsets
 from diffgames.estimators import bounds as bounding
-from diffgames.estimators.estimator import FEW_CLUSTERS
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, events, protocols
 from diffgames.games.protocols import Events
@@ -23,6 +22,7 @@ from diffgames.numerics.status import MESSAGES
 from diffgames.parameters import replaced
 from diffgames.results.intervals import Intervals
 
+FEW_CLUSTERS = 30
 HOPELESS = 4.0  # times the best point's critical value, past which no other is simulated
 EFFECT = "market_effect"
 NODES_PER_UNIT = 8  # of its deviation; past that, a search would fit the quadrature's errors
@@ -109,9 +109,7 @@ def confidence_set(
         warnings += _on_nodes(found, problem, finer, capped, critical(best))
     if markets.clusters is not None:
         few = int(sandwich.count_clusters(markets.occurrences, markets.clusters)) < FEW_CLUSTERS
-        warnings += [
-            "With so few clusters the sets are unreliable. Cluster at a finer level."
-        ] * few
+        warnings += ["With so few clusters the sets are unreliable."] * few
     return inverting.report(
         found,
         labels,

@@ -1,0 +1,113 @@
+"""Clustered standard errors that hold with few clusters, for every estimator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffgames.data import Markets
+from diffgames.games import Note, protocols
+from diffgames.numerics import jackknife, sandwich, without_derivatives
+from diffgames.numerics.sandwich import Square
+
+JACKKNIFE = Note(
+    "Standard errors are from the one-step jackknife over clusters. Intervals and p-values use "
+    "Student's t on {cluster_degrees} degrees of freedom.",
+    when="jackknife",
+)
+ONE_CLUSTER = Note(
+    "There is only one cluster, so there are no standard errors. Add data from other clusters.",
+    when="one_cluster",
+    warns=True,
+)
+ALONE = Note(
+    "Parameters that one cluster alone identifies, such as its dummy, have no clustered standard "
+    "error. There are {identified_alone}.",
+    when="identified_alone",
+)
+MENDED = Note(
+    "The two-way covariance was negative in some direction, where it is now the sum of "
+    "the two ways' and so too large. Compare the errors clustered in each way alone.",
+    when="mended",
+    warns=True,
+)
+
+
+class Errors(NamedTuple):
+    """A covariance, its kind in words, and what the summary must say about it."""
+
+    kind: str
+    covariance: Square
+    diagnostics: dict[str, Array]
+    notes: list[Note]
+
+
+def errors(
+    markets: Markets,
+    influence: Float[Array, "markets free"],
+    alone: Bool[Array, " free"],
+    known: Bool[Array, " free"],
+    shown: Int[np.ndarray, " shown"],
+    leave_out: jackknife.LeaveOut | None = None,
+) -> Errors:
+    """The jackknife's, or with many clusters the sandwich times G / (G - 1).
+
+    Parameters that are identified by one cluster `alone` get NaN, and those taken as `known` 0.
+    With no way to `leave_out` clusters, the `shown` parameters' outer product stands for a Hessian.
+    """
+    clusters: Any = markets.clusters
+    counts, ways = markets.occurrences, clusters.reshape(markets.n_markets, -1).T
+    fewest, scale = sandwich.count_clusters(counts, clusters), sandwich.scale(counts, clusters)
+
+    def steps(labels: jackknife.Labels, number: Int[Array, ""]) -> jackknife.Steps:
+        if leave_out is not None:
+            return jackknife.newton_steps(leave_out(labels), known, number)
+        others = jnp.where(alone[None], 0.0, influence)
+        found = jackknife.outer_product_steps(others, counts, shown, labels, number)
+        return found, jnp.zeros_like(alone)
+
+    def of_way(way: Array) -> tuple[Square, Bool[Array, " free"]]:
+        scaled = scale * sandwich.covariance(influence, counts, way)
+        if not len(shown):
+            return scaled, jnp.zeros_like(alone)
+        return jackknife.covariance(steps, counts, way, scaled)
+
+    each, lone = jax.lax.map(of_way, ways)
+    matrix, lone = each.sum(0), (alone | lone.any(0)) & ~known & (fewest > 1)
+    few = (fewest > 1) & (fewest <= jackknife.MOST_CLUSTERS)
+    found = {
+        "clusters": fewest,
+        "cluster_degrees": fewest - 1,
+        "jackknife": few,
+        "one_cluster": fewest <= 1,
+        "identified_alone": lone.sum(),
+    }
+    notes = [JACKKNIFE, ONE_CLUSTER, ALONE]
+    kind = "clustered, {clusters} clusters"
+    if len(ways) == 2:
+        kind = "clustered in two ways, {first_clusters} by {second_clusters} clusters"
+        matrix, mended = sandwich.in_two_ways(scale**0.5 * influence, counts, clusters, matrix)
+        first, second = (sandwich.count_clusters(counts, way) for way in ways)
+        found |= {"first_clusters": first, "second_clusters": second, "mended": mended}
+        notes.append(MENDED)
+    # One cluster's influence sums to 0, which is no standard error.
+    withheld = lone[:, None] | lone[None] | (fewest <= 1)
+    return Errors(kind, jnp.where(withheld, jnp.nan, matrix), found, notes)
+
+
+def identified_alone(markets: Markets, game: Any, free: list[str]) -> Bool[Array, " free"]:
+    """The coefficients of a linear payoff whose terms are collinear without some one cluster."""
+    alone, payoff = jnp.zeros(len(free), bool), getattr(game, "payoff", None)
+    if not protocols.has(payoff, protocols.Indexed):
+        return alone
+    names, designs, _ = payoff.linear_indices()  # type: ignore[union-attr]
+    columns = np.array([k for k, name in enumerate(names) if name in free], int)
+    if not len(columns):
+        return alone
+    markets = without_derivatives(markets)
+    design = jnp.stack(without_derivatives(designs(markets.rows())), axis=1)[:, :, columns]
+    ways = markets.clusters.reshape(markets.n_markets, -1).T  # type: ignore[union-attr]
+    found = jax.lax.map(lambda way: sandwich.resting_on_one(design, markets.mass, way), ways)
+    return alone.at[np.array([free.index(names[k]) for k in columns])].set(found.any(0))
