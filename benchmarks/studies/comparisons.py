@@ -25,6 +25,23 @@ def accuracy(tiny):
         markets = alike.simulate(markets, jax.random.fold_in(key, 1))
         return ratio.p_value, dg.vuong_test(*(e.fit(markets) for e in wrong), markets).p_value
 
+    report(("Likelihood ratio", "Vuong"), p_values, keys)
+
+    # Each holds one firm's cost at its true value, so the games overlap at the truth.
+    either = [
+        dg.MaximumLikelihood(apart, fixed={f"{who}.cost": design.params["cost"]}) for who in "AB"
+    ]
+    effect = dg.MaximumLikelihood(dg.BayesianGame(design.estimator.game.payoff, market_effect=True))
+
+    def hard_cases(key):
+        markets = design.draw(key, 1000)
+        ratio = dg.likelihood_ratio_test(design.estimator.fit(markets), effect.fit(markets))
+        return ratio.p_value, dg.vuong_test(*(e.fit(markets) for e in either), markets).p_value
+
+    report(("No market effect", "Vuong, both games true"), hard_cases, keys)
+
+
+def report(labels, p_values, keys):
     found = compiled(lambda keys: jax.lax.map(p_values, keys))(keys)
-    for label, values in zip(("Likelihood ratio", "Vuong"), map(np.asarray, found), strict=True):
+    for label, values in zip(labels, map(np.asarray, found), strict=True):
         print(f"{label}: rejects {mean(~(values >= 0.05))}, with {np.isnan(values).sum()} failed")

@@ -92,16 +92,16 @@ def _efficient(markets: Markets, found: Moments) -> tuple[Weight, Array]:
     return linear.generalised_inverse(covariance)
 
 
-def _next_weight(markets: Markets, found: Moments) -> Weight:
-    """The efficient weight, but for clusters that are too few to estimate it, which it ignores."""
+def next_weight(markets: Markets, found: Moments) -> tuple[Weight, Array]:
+    """The efficient weight and its rank. It ignores clusters that are too few to estimate it."""
     if markets.clusters is None:
-        return _efficient(markets, found)[0]
+        return _efficient(markets, found)
     number = sandwich.count_clusters(markets.occurrences, markets.clusters)
     enough = (number > jackknife.MOST_CLUSTERS) & (number >= UNITS_PER_MOMENT * len(found.total))
     apart = found.covariance
     if apart is None:
         apart = spread(markets._replace(clusters=None), found)
-    return linear.generalised_inverse(jnp.where(enough, spread(markets, found), apart))[0]
+    return linear.generalised_inverse(jnp.where(enough, spread(markets, found), apart))
 
 
 def continuously_updated(
@@ -156,7 +156,7 @@ def weighted_optimum(
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def efficient(found: Moments) -> Weight:
-        return _next_weight(markets, found)
+        return next_weight(markets, found)[0]
 
     def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
         optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)

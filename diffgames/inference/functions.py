@@ -161,7 +161,9 @@ def projection_interval(
 
     value = functools.partial(single_value, fit.names, of_params)
     require_enough_clusters(fit, len(free), "a confidence ellipsoid")
-    search = compiled(lambda *found: projection.project(value, *found[:2], free, level, found[2]))
+    search = compiled(
+        lambda at, spread, degrees: projection.project(value, at, spread, free, level, degrees)
+    )
     low, high = search(fit.estimates, fit.covariance, fit.degrees_of_freedom)
     if _at_bound(fit) is None:
         return low, high

@@ -111,7 +111,8 @@ def resting_on_one(
         return jnp.einsum("nip,niq->pq", mass[:, None, None] * design, design)
 
     whole = gram(mass)
-    units = jnp.outer(*[linear.diagonal_scale(whole)] * 2)
+    sizes = linear.diagonal_scale(whole)
+    units = jnp.outer(sizes, sizes)
     leverage = mass * jnp.sum(design @ linear.generalised_inverse(whole)[0] * design, axis=(1, 2))
     # Such a cluster has a leverage of 1 or more, and all clusters' add up to the number of terms.
     suspects = jax.ops.segment_sum(leverage, clusters, len(mass)) > 0.99

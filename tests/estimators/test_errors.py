@@ -22,7 +22,8 @@ def test_influence_is_the_effect_of_reweighting_and_so_allows_for_the_beliefs(ga
 
 def test_copies_of_a_market_in_one_cluster_add_no_information(game, markets, fit):
     copied = dataclasses.replace(markets.with_counts(np.full(400, 3.0)), clusters=jnp.arange(400))
-    np.testing.assert_allclose(dg.MaximumLikelihood(game).fit(copied).std_errors, fit.std_errors)
+    expected = (400 / 399) ** 0.5 * fit.std_errors
+    np.testing.assert_allclose(dg.MaximumLikelihood(game).fit(copied).std_errors, expected)
 
 
 class Line(dg.AbstractPayoff):

@@ -18,15 +18,25 @@ def test_a_logit_has_the_errors_of_the_textbook_formula():
     table = pd.DataFrame(dict(y=x > shock, x=x, state=state, year=year))
     markets = dg.Markets.from_table(table, "y ~ x", cluster=["state", "year"])
     estimator = dg.MaximumLikelihood(dg.BayesianGame(dg.LinearPayoff(markets)))
-    with pytest.warns(dg.DiffgamesWarning, match="only 12 clusters"):
-        fit = estimator.fit(markets)
+    fit = estimator.fit(markets)
 
     terms = np.c_[np.ones(n), x]
     p = 1 / (1 + np.exp(-terms @ np.asarray(fit.estimates)))
     bread = np.linalg.inv(terms.T * (p * (1 - p)) @ terms)
     scores = terms * (table.y.to_numpy() - p)[:, None]
-    linked = (state[:, None] == state) | (year[:, None] == year)
-    np.testing.assert_allclose(fit.covariance, bread @ scores.T @ linked @ scores @ bread, 1e-6)
+
+    def jackknife(way):
+        rests = [way != group for group in np.unique(way)]
+        hessians = [terms[rest].T * (p * (1 - p))[rest] @ terms[rest] for rest in rests]
+        steps = np.linalg.solve(
+            hessians, np.array([scores[rest].sum(0) for rest in rests])[..., None]
+        )
+        return (1 - 1 / len(rests)) * steps[..., 0].T @ steps[..., 0]
+
+    both = (state[:, None] == state) & (year[:, None] == year)
+    twice = 12 / 11 * bread @ scores.T @ both @ scores @ bread
+    np.testing.assert_allclose(fit.covariance, jackknife(state) + jackknife(year) - twice, 1e-6)
+    assert fit.degrees_of_freedom == 11
     assert "clustered in two ways, 40 by 12 clusters" in fit.summary()
     with pytest.raises(dg.DataError, match="one kind of cluster"):
         dg.bootstrap(estimator, markets, key=0)

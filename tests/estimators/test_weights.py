@@ -27,8 +27,9 @@ def weighted_and_dropped(markets, n_kept):
 def test_clusters_of_weight_0_are_not_counted():
     data = table()
     markets = dg.Markets.from_table(data, "y ~ 1", cluster="id", weights=1.0 * (data.id < 2))
-    with pytest.warns(dg.DiffgamesWarning, match="only 2 clusters"):
-        assert "Markets: 10 " in logit(markets).fit(markets).summary()
+    fit = logit(markets).fit(markets)
+    assert "Markets: 10 " in fit.summary() and "clustered, 2 clusters" in fit.summary()
+    assert fit.degrees_of_freedom == 1
 
 
 def test_summaries_and_tables_give_the_total_of_the_counts():

@@ -63,6 +63,47 @@ def test_the_likelihood_ratio_is_the_g_test():
     assert "<p>Likelihood ratio test" in test._repr_html_()
 
 
+@pytest.mark.slow
+def test_weights_divide_the_likelihood_ratio_by_their_design_effect():
+    weights = np.tile([1.0, 4.0], 100)
+    markets = dg.Markets.from_table(TABLE, "y ~ 1", weights=weights)
+    game = dg.BayesianGame(dg.LinearPayoff(markets))
+    held, full = (
+        dg.MaximumLikelihood(game, fixed=x).fit(markets) for x in ({"y.Intercept": 0}, {})
+    )
+    # Kish's effect of unequal weights, as both have the same share of 45% who act.
+    expected = 400 * (np.log(2) - stats.entropy([0.45, 0.55])) / (np.mean(weights**2) / 2.5**2)
+    test = dg.likelihood_ratio_test(held, full)
+    np.testing.assert_allclose(
+        [test.statistic, test.p_value], [expected, stats.chi2.sf(expected, 1)]
+    )
+
+
+@pytest.mark.slow
+def test_no_market_effect_is_tested_at_its_boundary(design):
+    markets = design.draw(0, 400)
+    game = dg.BayesianGame(dg.LinearPayoff(markets, ["size", "cost", "rivals"]), market_effect=True)
+    markets = game.with_params(design.params | {"market_effect": 1.0}).simulate(markets, 1)
+    full = dg.MaximumLikelihood(game).fit(markets)
+    for fixed, fewer in (({}, 0), ({"size": 1.0}, 1)):
+        held = dg.MaximumLikelihood(design.estimator.game, fixed=fixed).fit(markets)
+        ratio = 2 * float(full.log_likelihood - held.log_likelihood)
+        expected = (stats.chi2.sf(ratio, 1 + fewer) + fewer * stats.chi2.sf(ratio, 1)) / 2
+        assert ratio > 0.01
+        np.testing.assert_allclose(dg.likelihood_ratio_test(held, full).p_value, expected)
+
+
+def test_vuongs_test_first_asks_whether_the_games_differ():
+    # In a balanced table, neither term matters much, so each gap is nearly one score's.
+    table = pd.DataFrame({"x": np.repeat([0, 1], 200), "z": np.tile(np.repeat([0, 1], 100), 2)})
+    table["y"] = np.tile(np.arange(100), 4) < np.repeat([47, 47, 53, 53], 100)
+    (first, markets), (second, others) = logit(table=table), logit("y ~ z", table)
+    test = dg.vuong_test(first, second, (markets, others))
+    # The squared gaps add up to Pearson's statistic for x, whose null is two squared normals.
+    np.testing.assert_allclose(test.parts["variance"].p_value, stats.chi2.sf(1.44, 2), rtol=0.01)
+    assert test.p_value == max(part.p_value for part in test.parts.values())
+
+
 def test_vuongs_statistic_is_the_t_ratio_of_the_gaps():
     (first, markets), (second, others) = logit(), logit("y ~ z")
     gaps = by_group("x") - by_group("z")

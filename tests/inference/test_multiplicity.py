@@ -31,7 +31,7 @@ def test_without_covariates_it_is_a_test_of_correlation_that_honours_clusters():
     actions[:60, 1] = actions[:60, 0]
     once = dg.Markets.from_arrays(actions, np.ones((300, 2, 1)), terms=["Intercept"])
     products = np.prod(actions - actions.mean(0), axis=1)
-    expected = 300 * products.mean() ** 2 / products.var()
+    expected = 300 * products.mean() ** 2 / products.var(ddof=1)
     twice = jax.tree.map(lambda leaf: leaf.repeat(2, 0) if leaf.ndim else leaf, once)
     clustered = twice._replace(clusters=np.arange(600) // 2)
     assert dg.multiplicity_test(clustered).statistic == pytest.approx(expected, rel=1e-3)

@@ -98,8 +98,10 @@ def test_copies_in_one_cluster_add_nothing_and_counts_are_repeats():
     def search(markets):
         return dg.profile_intervals(logit(markets, covariance="sandwich"), markets, "x").conf_int()
 
-    paired = dataclasses.replace(SKEWED, clusters=jnp.arange(40)).with_counts(np.full(40, 4))
-    np.testing.assert_allclose(search(paired), search(SKEWED), atol=5e-3)
+    alone = dataclasses.replace(SKEWED, clusters=jnp.arange(40))
+    paired = alone.with_counts(np.full(40, 4))
+    np.testing.assert_allclose(search(paired), search(alone), atol=5e-3)
+    assert np.ptp(search(alone)) > np.ptp(search(SKEWED))  # by the jackknife and Student's t
     repeated = jax.tree.map(lambda x: jnp.repeat(x, 4, 0) if x.ndim else x, SKEWED)
     counted = SKEWED.with_counts(np.full(40, 4)).with_weights(np.full(40, 7.0))
     np.testing.assert_allclose(search(counted), search(repeated), atol=3e-3)

@@ -131,7 +131,7 @@ class SieveMinimumDistance(StructuralEstimator):
         residuals = self._residuals(params, markets)
         if self.moments is not None:
             found = instrumented(residuals, basis, markets.mass)
-            return linear.generalised_inverse(conditions.spread(markets, found))
+            return conditions.next_weight(markets, found)
         return linear.generalised_inverse(_implied_covariance(markets, basis, residuals))
 
     def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
