@@ -65,6 +65,24 @@ def entry(number):
     return dg.designs.Design(sampler, params=base.params), base.estimator.game
 
 
+def dynamic(number):
+    """Two firms of a dynamic game, in clusters of like size that share part of each shock."""
+    base = dg.designs.dynamic_entry(firms=2)
+
+    def sampler(key, n):
+        keys, clusters = jax.random.split(key), labels(n, (number,))
+        markets = base.sampler(keys[0], n)
+        order = jnp.argsort(markets.covariates[:, 0, 1])
+        markets = jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, markets)
+        acting = base.game.choice_probabilities(markets)[:, :, 1]
+        actions = correlated(keys[1], clusters, 2, SHARED) < ndtri(acting)
+        return dataclasses.replace(markets.with_actions(actions), clusters=clusters)
+
+    game = base.estimator.game
+    estimators = {"likelihood": dg.MaximumLikelihood(game), "NPL": dg.PseudoLikelihood(game)}
+    return dg.designs.Design(sampler, params=base.params), estimators
+
+
 def report(label, study):
     print(label)
     for name, run in study.estimators.items():
@@ -115,5 +133,6 @@ def accuracy(tiny):
         return probits((10,), size, tiny)
     for numbers in ((10,), (30,), (10, 30), ()):
         probits(numbers, size, tiny)
-    for number in (10, 30):
-        entries(number, size | dict(replications=1000))
+    size["replications"] = 1000
+    entries(10, size)
+    report("Dynamic game, 10 clusters", dg.monte_carlo(*dynamic(10), **size))

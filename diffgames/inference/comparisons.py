@@ -222,6 +222,7 @@ def vuong_test(
     weights = scores.T @ (mass[:, None] * scores) @ sandwich.scaled_covariance(both, *design)
     squares = jnp.where(sound, mass @ gaps**2, jnp.nan)
     differ = statistics.weighted_p_value(squares, weights, degrees)
+    differ = jnp.where(jnp.trace(weights) == 0, 0 * squares, differ)  # nothing was estimated
     steps = {
         "variance": TestResult("The games differ", squares, differ),
         "fit": TestResult("One is nearer the truth", statistic, nearer),

@@ -28,7 +28,7 @@ def test_the_wholesale_clubs(reference, kind, published):
     assert not fit.diagnostics.get("drifted")
     np.testing.assert_allclose(fit.estimates, published[0], atol=5.1e-5)
     assert fit.log_likelihood == pytest.approx(published[1], abs=5.1e-4)
-    if published is EFFICIENT:  # the reference scales its variances by 1610 / 1609
+    if published is EFFICIENT:
         errors = [0.0299, 0.0307, 0.0290, 0.0085, 0.0294, 0.1702]
         np.testing.assert_allclose(fit.std_errors, errors, atol=5.1e-5)
 
