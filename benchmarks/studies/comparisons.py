@@ -26,22 +26,38 @@ def accuracy(tiny):
         return ratio.p_value, dg.vuong_test(*(e.fit(markets) for e in wrong), markets).p_value
 
     report(("Likelihood ratio", "Vuong"), p_values, keys)
+    overlap(design, keys)
+    boundary(design, keys[:400])
 
-    # Each holds one firm's cost at its true value, so the games overlap at the truth.
-    either = [
-        dg.MaximumLikelihood(apart, fixed={f"{who}.cost": design.params["cost"]}) for who in "AB"
-    ]
+
+def overlap(design, keys):
+    """Each game holds one firm's cost at its true value, so both are true."""
+    apart = dg.BayesianGame(dg.LinearPayoff(design.draw(0, 10), ["size", "rivals"]))
+    true = [dg.MaximumLikelihood(apart, fixed={f"{x}.cost": design.params["cost"]}) for x in "AB"]
+
+    def p_values(key):
+        markets = design.draw(key, 1000)
+        return (dg.vuong_test(*(each.fit(markets) for each in true), markets).p_value,)
+
+    report(["Vuong, both games true"], p_values, keys)
+
+
+def boundary(design, keys):
     effect = dg.MaximumLikelihood(dg.BayesianGame(design.estimator.game.payoff, market_effect=True))
 
-    def hard_cases(key):
-        markets = design.draw(key, 1000)
-        ratio = dg.likelihood_ratio_test(design.estimator.fit(markets), effect.fit(markets))
-        return ratio.p_value, dg.vuong_test(*(e.fit(markets) for e in either), markets).p_value
+    def p_values(key):
+        markets = design.draw(key, 300)
+        fits = design.estimator.fit(markets), effect.fit(markets)
+        return (dg.likelihood_ratio_test(*fits).p_value,)
 
-    report(("No market effect", "Vuong, both games true"), hard_cases, keys)
+    report(["No market effect"], p_values, keys)
 
 
 def report(labels, p_values, keys):
     found = compiled(lambda keys: jax.lax.map(p_values, keys))(keys)
     for label, values in zip(labels, map(np.asarray, found), strict=True):
-        print(f"{label}: rejects {mean(~(values >= 0.05))}, with {np.isnan(values).sum()} failed")
+        failed = np.isnan(values)
+        print(
+            f"{label}: rejects {mean(values[~failed] < 0.05)}, with {failed.sum()} failed",
+            flush=True,
+        )

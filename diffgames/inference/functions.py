@@ -129,6 +129,12 @@ def wald(fit: Estimates, restriction: Mapping[str, float] | OfParams) -> TestRes
     else:
         gaps = delta_method(fit, restriction)
     require_enough_clusters(fit, len(gaps.names), "a Wald test")
+    alone = getattr(fit, "diagnostics", {}).get("identified_alone", 0)
+    if is_concrete(gaps, alone) and alone > 0 and np.isnan(gaps.covariance).any():
+        raise DataError(
+            f"The restrictions on {quoted(gaps.names)} concern a parameter with no clustered "
+            "standard error, as one cluster alone identifies it. Remove those."
+        )
     weight, rank = linear.generalised_inverse(gaps.covariance)
     singular = rank < len(gaps.names)
     if is_concrete(singular) and singular:

@@ -83,6 +83,8 @@ def test_a_clusters_own_dummy_has_no_error(clusters):
     np.testing.assert_allclose(fit.covariance[:2, :2], expected[:2, :2], rtol=1e-6)
     assert np.isnan(fit.conf_int("y.first")).all() and "one cluster alone" in fit.summary()
     assert dg.delta_method(fit, lambda p: 2 * p["y.x"]).std_error() == 2 * fit.std_error("y.x")
+    with pytest.raises(dg.DataError, match="one cluster alone"):
+        dg.wald(fit, {"y.first": 0.0})
 
 
 def test_intervals_and_p_values_are_students(tmp_path):
