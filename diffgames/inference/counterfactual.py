@@ -38,7 +38,7 @@ class Counterfactual(Estimates):
         rows = [
             [row[0], f"{before:.4f}", f"{after:.4f}", *row[1:]] for row, before, after in levels
         ]
-        return [text.Grid(["", "before", "after", "change", *summary.HEADER[2:]], rows)]
+        return [text.Grid(["", "before", "after", "change", *summary.header(self)[2:]], rows)]
 
 
 class DynamicCounterfactual(Counterfactual):
@@ -127,7 +127,10 @@ def counterfactual(
         )
     if changes and is_concrete(after) and np.isnan(after).any() and not np.isnan(before).any():
         warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
-    return Counterfactual(_outcome_names(game, markets), after - before, covariance, before, after)
+    names, degrees = _outcome_names(game, markets), fit.degrees_of_freedom
+    return Counterfactual(
+        names, after - before, covariance, before, after, degrees_of_freedom=degrees
+    )
 
 
 def _checked(params: Changes | None, fit: Fit) -> Changes:
@@ -192,10 +195,8 @@ def _outlooks(
         return levels[1] - levels[0], (levels, shares.min(), jnp.vstack([points[0], points[1, 1:]]))
 
     moved, covariance, (levels, share, points) = with_errors(fit, change)
-    moving, (before, after) = games[0].moving_variables(), levels
-    return DynamicCounterfactual(
-        tuple(names), moved, covariance, before, after, moving, points
-    ), share
+    found = tuple(names), moved, covariance, levels[0], levels[1], games[0].moving_variables()
+    return DynamicCounterfactual(*found, points, degrees_of_freedom=fit.degrees_of_freedom), share
 
 
 @compiled
