@@ -26,6 +26,7 @@ from diffgames.estimators.simulated.likelihood import SimulatedLikelihood
 from diffgames.estimators.simulated.moments import SimulatedMoments
 from diffgames.experiments import designs
 from diffgames.experiments.bootstrap import Bootstrap, bootstrap
+from diffgames.experiments.loading import load
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
 from diffgames.games import AbstractGame
@@ -59,7 +60,7 @@ from diffgames.payoffs import AbstractPayoff, LinearPayoff, NeuralPayoff
 from diffgames.report import plots as plot
 from diffgames.report.tables import Table, table
 from diffgames.results import Estimates, ShockLaw, TestResult
-from diffgames.results.fit import Fit, load
+from diffgames.results.fit import Fit
 from diffgames.results.intervals import Intervals
 from diffgames.results.predictions import outcome_table
 from diffgames.selection import (

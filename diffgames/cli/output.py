@@ -65,6 +65,8 @@ def fit_as_json(fit: Fit, thresholds: Any = None) -> str:
         "params": _by_name(fit),
         "notes": summary.caveats(fit),
     }
+    if fit.degrees_of_freedom is not None:
+        report["degrees_of_freedom"] = int(fit.degrees_of_freedom)
     if total != rows:
         report["n_with_counts"] = total
     if set_aside := float(fit.diagnostics.get("set_aside", 0)):

@@ -1,5 +1,6 @@
 """The bootstrap, for any estimator: each replication redraws the markets' counts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
 from diffgames.experiments import replications as runner
-from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.options import described
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
@@ -34,7 +35,7 @@ class Bootstrap(Estimates):
 
     draws: Float[np.ndarray, "replications params"]
     status: Int[np.ndarray, " replications"]
-    fit: Fit
+    fit: Fit | None  # a checkpoint does not hold it
     by: str = eqx.field(static=True)
     fixed: tuple[str, ...] = eqx.field(static=True)
     hidden: tuple[str, ...] = eqx.field(static=True)
@@ -122,35 +123,54 @@ def bootstrap(
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
     defaults = defaults_in_force(estimator)
+    grouped = by == "cluster" or markets.history is not None
+    sample: dict[str, Any] = {
+        "estimates": fit.estimates.tolist(),
+        "fixed": fit.fixed,
+        "hidden": fit.hidden,
+        "degrees": round(sizes.sum()) - 1 if grouped else None,
+    }
     saved = None
     if checkpoint is not None:
-        data = resample.markets._replace(sources=None, labels=None)
-        saved = Checkpoint(checkpoint, facts, defaults, described([estimator, data]))
+        parts = described([estimator, resample.markets._replace(sources=None, labels=None)])
+        saved = Checkpoint(checkpoint, facts, defaults, parts, {"sample": sample})
     results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
-    good = results["estimates"][results["status"] == Status.CONVERGED]
-    spread, degrees = _covariance(good, replications), None
-    if len(good) < replications:
+    result = gathered(results, fit.names, by, fit, **sample)
+    if failed := int((~result.converged).sum()):
         effect = "widen the errors and intervals"
-        if np.isnan(spread).all():
+        if np.isnan(result.covariance).all():
             effect = "could fill a tail, so there are no errors and no 95% intervals"
         warn(
-            f"{replications - len(good)} of {replications} bootstrap replications failed. They "
-            f"{effect}. Rare categories are the usual cause: pool them."
+            f"{failed} of {replications} bootstrap replications failed. They {effect}. Rare "
+            "categories are the usual cause: pool them."
         )
-    if by == "cluster" or markets.history is not None:
-        degrees = round(sizes.sum()) - 1
-        spread *= 1 + 1 / degrees
+    return result
+
+
+def gathered(
+    results: Results,
+    names: tuple[str, ...],
+    by: str,
+    fit: Fit | None,
+    estimates: Sequence[float],
+    fixed: Sequence[str] = (),
+    hidden: Sequence[str] = (),
+    degrees: int | None = None,
+) -> Bootstrap:
+    """The bootstrap of these draws, about the whole sample's `estimates`."""
+    draws, status = results["estimates"], results["status"]
+    spread = _covariance(draws[status == Status.CONVERGED], len(draws))
     return Bootstrap(
-        names=fit.names,
-        estimates=fit.estimates,
-        covariance=jnp.asarray(spread),
+        names=names,
+        estimates=jnp.asarray(np.array(estimates, float)),
+        covariance=jnp.asarray(spread if degrees is None else spread * (1 + 1 / degrees)),
         degrees_of_freedom=None if degrees is None else jnp.asarray(degrees),
-        draws=results["estimates"],
-        status=results["status"],
+        draws=draws,
+        status=status,
         fit=fit,
         by=by,
-        fixed=fit.fixed,
-        hidden=fit.hidden,
+        fixed=tuple(fixed),
+        hidden=tuple(hidden),
     )
 
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,12 +23,14 @@ class Checkpoint(NamedTuple):
     """A path, the plain facts that say which study its file belongs to, and its `defaults`.
 
     The study's `parts` are its estimators and its game or data, from `options.described`.
+    `about` is what `load` needs to present the results.
     """
 
     path: archive.PathLike
     study: dict[str, Any]
     defaults: Sequence[str] = ()
     parts: Sequence[Any] = ()
+    about: Mapping[str, Any] = {}
 
     def load(self, first: Results) -> Results | None:
         """What is saved, if anything. `first` is the study's opening replications, run afresh.
@@ -61,6 +63,7 @@ class Checkpoint(NamedTuple):
             "study": self.study,
             "defaults": list(self.defaults),
             "parts": list(self.parts),
+            "about": dict(self.about),
             "accelerator": device.current().is_accelerator,
         }
         archive.write(self.path, KIND, VERSION, header, results)
@@ -87,7 +90,7 @@ class Checkpoint(NamedTuple):
     def _foreign(self, reason: str) -> DataError:
         return DataError(
             f"The checkpoint {str(self.path)!r} belongs to another study: {reason}. It was left "
-            "as it is. Use another path, or delete it to start again."
+            "as it is, and dg.load gives its finished replications. Use another path to start anew."
         )
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from diffgames.data import Markets
 from diffgames.experiments import replications as runner
 from diffgames.experiments import sets
-from diffgames.experiments.checkpoint import Checkpoint
+from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.options import described
@@ -96,39 +96,46 @@ def monte_carlo(
         replicate, key, replications, "Monte Carlo", chunk_size, saved, progress, not searches
     )
 
-    runs = _gathered(design, labels, layouts, results)
-    p_values = {label: results[f"p_value.{number}"] for number, label in enumerate(tests)}
-    found = {}
-    for number, (label, names) in enumerate(zip(searches, layouts[len(labels) :], strict=True)):
-        truth = np.array([design.params.get(name, np.nan) for name in names])
-        found[label] = sets.Sets(
-            names, truth, *(results[f"{k}.{number}"] for k in ("pieces", "converged"))
-        )
-    return Study(int(n_markets), replications, runs, p_values, found)
+    study = gathered(results, int(n_markets), design.params, layouts, labels, [*tests], [*searches])
+    for label, run in study.estimators.items():
+        if failed := int((~run.converged).sum()):
+            warn(
+                f"{label} failed in {failed} of {len(run.status)} replications. The summary gives "
+                "the causes; larger samples usually fail less."
+            )
+    return study
 
 
 def _named(given: Any, label: str) -> dict[str, Any]:
     return dict(given) if isinstance(given, Mapping) else {} if given is None else {label: given}
 
 
-def _gathered(
-    design: Design, labels: tuple[str, ...], layouts: Any, results: dict[str, np.ndarray]
-) -> dict[str, Replications]:
-    """Each estimator's replications, with a warning if some failed."""
-    runs = {}
-    for number, label in enumerate(labels):
-        names, fixed = layouts[number]
-        truth = np.array([design.params.get(name, np.nan) for name in names])
-        found = {key: results[f"{key}.{number}"] for key in ("estimates", "std_errors", "status")}
-        degrees = results.get(f"degrees.{number}")
-        run = Replications(names, truth, **found, fixed=fixed, degrees_of_freedom=degrees)
-        runs[label] = run
-        if failed := int((~run.converged).sum()):
-            warn(
-                f"{label} failed in {failed} of {len(run.status)} replications. The summary gives "
-                "the causes; larger samples usually fail less."
-            )
-    return runs
+def gathered(
+    results: Results,
+    n_markets: int,
+    params: Mapping[str, float],
+    layouts: Sequence[Any],
+    estimators: Sequence[str],
+    tests: Sequence[str],
+    searches: Sequence[str],
+) -> Study:
+    """The study of these results, from the true `params` and the labels of what was run."""
+
+    def truth(names: Sequence[str]) -> np.ndarray:
+        return np.array([params.get(name, np.nan) for name in names], float)
+
+    runs, found = {}, {}
+    for k, label in enumerate(estimators):
+        names, fixed = map(tuple, layouts[k])
+        own = {kind: results[f"{kind}.{k}"] for kind in ("estimates", "std_errors", "status")}
+        runs[label] = Replications(
+            names, truth(names), **own, fixed=fixed, degrees_of_freedom=results.get(f"degrees.{k}")
+        )
+    for k, (label, names) in enumerate(zip(searches, layouts[len(runs) :], strict=True)):
+        pieces, converged = results[f"pieces.{k}"], results[f"converged.{k}"]
+        found[label] = sets.Sets(tuple(names), truth(names), pieces, converged)
+    p_values = {label: results[f"p_value.{k}"] for k, label in enumerate(tests)}
+    return Study(n_markets, len(next(iter(results.values()))), runs, p_values, found)
 
 
 def _labelled(estimator: Any) -> dict[str, Any]:

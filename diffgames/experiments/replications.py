@@ -61,6 +61,8 @@ def run(
 
     with bar(label, replications, progress) as show:
         first, names = compute(0, min(chunk_size, replications))
+        if checkpoint is not None:
+            checkpoint = checkpoint._replace(about={**checkpoint.about, "names": names.value})
         chunks = [first if checkpoint is None else _resume(checkpoint, first)]
         done = saved = _length(chunks[0])
         last_save = time.monotonic()

@@ -37,10 +37,12 @@ class Replications:
     def statistics(self, name: str, level: float = 0.95) -> dict[str, Figure]:
         """Each statistic of one parameter, with its simulation error.
 
-        Coverage counts a failed replication as a miss. The others are over those that converged.
+        Coverage counts a failed replication as a miss, and one that `withheld` its interval too.
+        The others are over those that gave an estimate.
         """
         require_known("parameter", [name], self.names)
-        k, good = self.names.index(name), self.converged
+        k = self.names.index(name)
+        good = self.converged & ~np.isnan(self.estimates[:, k])
         estimates, errors = self.estimates[good, k], self.estimates[:, k] - self.truth[k]
         reach = critical_value(level, self.degrees_of_freedom) * self.std_errors[:, k]
         covered = good & (np.abs(errors) <= reach)
@@ -52,8 +54,13 @@ class Replications:
             "median_error": median(np.abs(errors[good])),
             "mean_std_error": mean(self.std_errors[good & ~np.isnan(self.std_errors[:, k]), k]),
             "coverage": mean(covered + 0 * self.truth[k]),
-            "failed": mean(1.0 * ~good),
+            "failed": mean(1.0 * ~self.converged),
         }
+
+    def withheld(self, name: str) -> Figure:
+        """The share of replications that converged, but gave this parameter no standard error."""
+        require_known("parameter", [name], self.names)
+        return mean(1.0 * (self.converged & np.isnan(self.std_errors[:, self.names.index(name)])))
 
     def __repr__(self) -> str:
         return text.as_text(self.parts())
@@ -77,7 +84,10 @@ class Replications:
         if causes:
             failed += ": " + ", ".join(f"{count} {cause}" for cause, count in causes.items())
             failed += ". Coverage counts them as misses; the other columns leave them out."
-        return [text.Grid(header, rows), failed]
+        shares = {name: self.withheld(name) for name in self.names}
+        withheld = ", ".join(f"{name} {cell(x)}" for name, x in shares.items() if x[0] > 0)
+        misses = [f"Shares with no interval, which count as misses: {withheld}"] * bool(withheld)
+        return [text.Grid(header, rows), failed, *map(text.printable, misses)]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -85,7 +95,7 @@ class Study:
     """Every replication of a Monte Carlo study.
 
     `study[label]` is one estimator's `names`, `truth`, `estimates`, `std_errors`, `status`,
-    `converged` and `statistics(name)`. With a single estimator, the study has them itself.
+    `converged`, `statistics(name)` and `withheld(name)`. With one estimator, the study has them.
     `study.intervals[label]` has `pieces`, `statistics(name)` and `coverage(name, low, high)`.
 
     >>> study = dg.monte_carlo(design, design.estimator, n_markets=400, replications=20, key=0)
@@ -104,7 +114,7 @@ class Study:
         return self.estimators[label]
 
     def __getattr__(self, attribute: str) -> Any:
-        if attribute not in (*Replications.__annotations__, "converged", "statistics"):
+        if attribute not in (*Replications.__annotations__, "converged", "statistics", "withheld"):
             raise AttributeError(f"A Study has no attribute {attribute!r}.")
         return getattr(self[_only("estimator", self.estimators)], attribute)
 

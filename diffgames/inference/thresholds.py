@@ -33,13 +33,6 @@ class Thresholds(Estimates):
     test: TestResult | None
     variable: str = eqx.field(static=True)
 
-    def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas table with a row per name. A ratio's `z` and `p_value` test it against 1."""
-        frame, tests = super().to_frame(level), ["z", "p_value"]
-        gaps = self.estimates - np.array([self._null(name) for name in self.names])
-        frame[tests] = Estimates.to_frame(dataclasses.replace(self, estimates=gaps))[tests]
-        return frame
-
     def _null(self, name: str) -> float:
         return float(name.startswith("ratio["))
 
@@ -84,9 +77,8 @@ def entry_thresholds(fit: Fit, markets: Markets, variable: str | None = None) ->
         )
     kinds = {"threshold": 1, "per_firm": 1, "ratio": 2}
     names = tuple(f"{k}[{n}]" for k, first in kinds.items() for n in range(first, game.most + 1))
-    return Thresholds(
-        names, values, covariance, _proportional(values, covariance, game.most), variable
-    )
+    test = _proportional(values, covariance, game.most, freedom := fit.degrees_of_freedom)
+    return Thresholds(names, values, covariance, test, variable, degrees_of_freedom=freedom)
 
 
 def _mean(markets: Markets) -> Market:
@@ -193,7 +185,9 @@ def _estimates(fit: Fit, mean: Market, lines: Any) -> tuple[Array, Array]:
 
 
 @compiled
-def _proportional(values: Array, covariance: Array, most: int) -> TestResult | None:
+def _proportional(
+    values: Array, covariance: Array, most: int, freedom: statistics.Degrees
+) -> TestResult | None:
     """Wald tests, in the logs of the ratios, that those from some number on are 1."""
 
     def test(first: int, name: str) -> TestResult:
@@ -202,7 +196,7 @@ def _proportional(values: Array, covariance: Array, most: int) -> TestResult | N
         scaled = covariance[own, own] / jnp.outer(ratios, ratios)
         statistic = jnp.log(ratios) @ linear.inverse(scaled) @ jnp.log(ratios)
         return TestResult(
-            name, statistic, statistics.chi_squared_p_value(statistic, degrees), degrees
+            name, statistic, statistics.wald_p_value(statistic, degrees, freedom), degrees
         )
 
     if most == 1:

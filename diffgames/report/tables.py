@@ -195,7 +195,7 @@ class Table:
             facts[criteria.name_of_likelihood(fit)] = self._number(fit.log_likelihood)
         if self.criteria and fit.aic is not None:
             facts |= {"AIC": self._number(fit.aic), "BIC": self._number(fit.bic)}
-        if fit.diagnostics.get("j_degrees", 0) > 0:
+        if fit.diagnostics.get("j_tested", fit.diagnostics.get("j_degrees", 0)) > 0:
             facts["J statistic"] = self._number(fit.diagnostics["j_statistic"])
             facts["J p-value"] = f"{float(fit.diagnostics['j_p_value']):.{self.digits}f}"
         return facts
@@ -236,7 +236,7 @@ def _caveats(shown: Any) -> list[str]:
         return summary.caveats(shown)
     failed, made = int((~shown.converged).sum()), len(shown.converged)
     own = [f"{failed} of {made} bootstrap replications failed."] if failed else []
-    return own + summary.caveats(shown.fit)
+    return own if shown.fit is None else own + summary.caveats(shown.fit)
 
 
 def _in_full(fit: Result, name: str) -> list[Any]:
@@ -254,7 +254,7 @@ def _stars(fit: Estimates, name: str) -> str:
     error = float(fit.std_error(name))
     if not error > 0 or summary.held(fit, name):
         return ""
-    p_value = math.erfc(abs(float(fit[name]) - summary.null(fit, name)) / error / math.sqrt(2))
+    p_value = float(fit.p_value(name))
     return "*" * sum(p_value < level for level in STARS)
 
 

@@ -69,9 +69,16 @@ def damaged(path: PathLike, kind: str) -> DataError:
 
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, in time and memory proportional to the file's size.
+    """The header and the arrays of a file of this kind."""
+    return read_any(path, {kind: newest})[1:]
 
-    The zip's checksums are verified, and nothing is executed.
+
+def read_any(
+    path: PathLike, newest: Mapping[str, int]
+) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    """The kind, the header and the arrays, in time and memory proportional to the file's size.
+
+    `newest` has the last version of each kind. Checksums are verified, and nothing is executed.
     """
     try:
         status = (source := Path(path).expanduser()).stat()
@@ -88,16 +95,17 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any], dict[s
         if text.nbytes > limits.HEADER_BYTES:
             raise ValueError
         header = json.loads(text.tobytes())
-        if header["format"] != f"diffgames {kind}" or operator.index(header["version"]) < 1:
+        kind = {f"diffgames {kind}": kind for kind in newest}[header["format"]]
+        if operator.index(header["version"]) < 1:
             raise ValueError
     except Exception:  # zipfile, NumPy and json each have their own ways to say "corrupt"
-        raise damaged(path, kind) from None
-    if header["version"] > newest:
+        raise damaged(path, " or ".join(newest)) from None
+    if header["version"] > newest[kind]:
         raise DataError(
             f"{str(path)!r} has format version {header['version']}, and this diffgames reads up "
-            f"to {newest}. Upgrade diffgames to open this newer {kind}."
+            f"to {newest[kind]}. Upgrade diffgames to open this newer {kind}."
         )
-    return header, arrays
+    return kind, header, arrays
 
 
 def _members(content: bytes) -> dict[str, np.ndarray]:

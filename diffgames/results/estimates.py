@@ -71,8 +71,9 @@ class Estimates(eqx.Module):
         return centre - reach, centre + reach
 
     def p_value(self, name: str | None = None) -> Float[Array, "*batch"]:
-        """The two-sided p-value against 0. It is NaN where there is no standard error."""
-        error, centre = self.std_error(name), self._pick(self.estimates, name)
+        """The two-sided p-value, against 0 unless the summary says otherwise. With no standard
+        error it is NaN."""
+        error, centre = self.std_error(name), self._pick(self._gaps(), name)
         xp: Any = np if self._is_one() else jnp
         ratio = centre / xp.where(error > 0, error, np.nan)
         return 2 * statistics.lower_tail(-abs(ratio), self.degrees_of_freedom)
@@ -83,7 +84,7 @@ class Estimates(eqx.Module):
 
         self._require_one("to_frame")
         estimates, errors = np.asarray(self.estimates), np.asarray(self.std_errors)
-        z = estimates / np.where(errors > 0, errors, np.nan)
+        z = self._gaps() / np.where(errors > 0, errors, np.nan)
         lower, upper = (
             np.array([self.conf_int(name, level) for name in self.names]).reshape(-1, 2).T
         )
@@ -102,6 +103,14 @@ class Estimates(eqx.Module):
 
     def _parts(self) -> text.Parts:
         return [text.Grid(summary.header(self), summary.rows(self))]
+
+    def _null(self, name: str) -> float:
+        """The value against which a name is tested."""
+        return 0.0
+
+    def _gaps(self) -> Float[Array, "*batch params"]:
+        xp: Any = np if self._is_one() else jnp
+        return xp.asarray(self.estimates) - np.array([self._null(name) for name in self.names])
 
     def _pick(self, values: Float[Array, "*batch params"], name: str | None) -> Any:
         """One name's value; a float where it can be read, which prints and compares as one."""

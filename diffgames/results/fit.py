@@ -1,7 +1,6 @@
 """`Fit`: what every estimator returns."""
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -116,18 +115,3 @@ class Fit(Estimates):
 
     def _repr_html_(self) -> str | None:
         return summary.as_html(self) if self._is_one() else None
-
-
-def load(path: str | os.PathLike[str], classes: Sequence[type] = ()) -> Any:
-    """Open a saved `Fit` or `Intervals`. Nothing in the file is executed.
-
-    Args:
-        classes: Your own classes in its game. Without them it opens with `game` set to None.
-
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit.save(pathlib.Path(folder, "entry.npz"))
-    ...     dg.load(pathlib.Path(folder, "entry.npz")).params == fit.params
-    True
-    """
-    return storage.load(path, Fit, classes)

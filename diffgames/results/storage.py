@@ -16,7 +16,7 @@ from diffgames.inputs import DataError, limits, quoted, warn
 from diffgames.results import archive, records, summary
 from diffgames.tables.sources import LoadedRecipe
 
-KIND, VERSION = "fit", 2
+KIND, VERSION = "fit", 3
 OPTIONAL = ("game", "details")  # the parts that may hold what is the user's own
 
 _BLANKS, _CHARACTERS = 500, 2_000_000  # in a summary: many times what any fit has
@@ -142,12 +142,13 @@ def save_intervals(intervals: Any, path: archive.PathLike) -> None:
     archive.write(path, KIND, VERSION, {"intervals": _encode(intervals, arrays)}, arrays)
 
 
-def load(path: archive.PathLike, expected: Any, classes: Any) -> Any:
-    """Read a fit or intervals, and see that it is whole."""
+def decoded(
+    path: archive.PathLike, header: Any, arrays: dict[str, np.ndarray], expected: Any, classes: Any
+) -> Any:
+    """The fit or intervals that were read from `path`, once they are seen to be whole."""
     classes = list(classes) if isinstance(classes, list | tuple | set) else [classes]
     if not all(isinstance(kind, type) for kind in classes):
         raise DataError("classes must list the classes themselves, as in classes=[MyGame].")
-    header, arrays = archive.read(path, KIND, VERSION)
     try:
         if "intervals" in header:
             return _whole_intervals(_decode(header["intervals"], arrays, {}))

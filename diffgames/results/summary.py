@@ -121,11 +121,6 @@ def held(fit: Any, name: str) -> str | None:
     return "boundary" if marked and fit.converged else None
 
 
-def null(result: Any, name: str) -> float:
-    """The value against which a name is tested: 0, unless its result knows a better one."""
-    return result._null(name) if hasattr(result, "_null") else 0.0
-
-
 def rows(fit: Any) -> list[list[str]]:
     """A line of cells for each of a fit's, or other estimates', names."""
     rows, errors = [], np.asarray(fit.std_errors)
@@ -135,7 +130,7 @@ def rows(fit: Any) -> list[list[str]]:
         if mark := held(fit, name):
             rows.append([name, text.number(estimate), f"({mark})", "", "", "", ""])
             continue
-        z = (estimate - null(fit, name)) / error if error > 0 else math.nan
+        z = (estimate - fit._null(name)) / error if error > 0 else math.nan
         tests = [
             "." if math.isnan(z) else f"{z:.2f}",
             "." if math.isnan(z) else f"{fit.p_value(name):.3f}",

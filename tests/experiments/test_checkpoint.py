@@ -2,6 +2,7 @@
 
 import functools
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +11,11 @@ import diffgames as dg
 from diffgames.experiments import options
 from diffgames.experiments.checkpoint import Checkpoint
 from diffgames.numerics import Status, device
+from diffgames.results import archive
 from tests.fits import EVERY
 
 ACCELERATOR = device.Device(True, 2**33)
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 def difference(old, new):
@@ -96,3 +99,40 @@ def test_an_accelerator_need_not_repeat_a_failed_search(on_accelerator, tmp_path
         np.testing.assert_array_equal(checkpoint.load(elsewhere)["estimates"], saved["estimates"])
         with pytest.raises(dg.DataError, match="other results"):
             checkpoint.load(saved | {"estimates": 1.001 * saved["estimates"]})
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("checkpoint-*.npz")), ids=lambda x: x.stem)
+@pytest.mark.filterwarnings("ignore:This checkpoint does not name")
+def test_an_earlier_releases_checkpoint_loads_with_its_replications(path):
+    found, saved = dg.load(path), archive.read(path, "checkpoint", 1)[1]
+    if isinstance(found, dg.Bootstrap):
+        np.testing.assert_array_equal(found.draws, saved["estimates"])
+        assert found.std_error("rivals") == pytest.approx(saved["estimates"][:, -1].std(ddof=1))
+        assert "rivals" in str(dg.table(found))
+    else:
+        np.testing.assert_array_equal(found.estimates, saved["estimates.0"])
+        np.testing.assert_array_equal(found.std_errors, saved["std_errors.0"])
+        assert np.isnan(found.truth).all() and found.replications == len(saved["status.0"])
+
+
+@pytest.mark.slow
+def test_a_loaded_checkpoint_prints_as_its_study_or_bootstrap_did(design, tmp_path):
+    size = dict(replications=4, key=0)
+    study = dg.monte_carlo(design, n_markets=200, checkpoint=tmp_path / "study", **size)
+    draws = dg.bootstrap(
+        design.estimator, design.draw(0, 200), checkpoint=tmp_path / "draws", **size
+    )
+    assert str(dg.load(tmp_path / "study")) == str(study)
+    assert str(dg.load(tmp_path / "draws")) == str(draws)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"status.0": np.full(4, 99)}, {"std_errors.0": np.ones((3, 5))}, {"estimates.1": np.ones(4)}],
+)
+@pytest.mark.filterwarnings("ignore:This checkpoint does not name")
+def test_a_checkpoint_that_is_not_whole_is_refused(change, tmp_path):
+    header, saved = archive.read(SAMPLES / "checkpoint-1-release-study.npz", "checkpoint", 1)
+    archive.write(tmp_path / "file", "checkpoint", 1, header, saved | change)
+    with pytest.raises(dg.DataError, match="damaged"):
+        dg.load(tmp_path / "file")

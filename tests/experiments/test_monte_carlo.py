@@ -42,6 +42,14 @@ def test_statistics_match_hand_values_and_count_failures():
     assert "1 SEPARATION" in repr(run)
 
 
+def test_a_withheld_estimate_is_a_miss_and_spoils_no_other_figure():
+    estimates = np.array([[1.0], [2.0], [np.nan], [6.0]])
+    run = Replications(("b",), np.array([2.0]), estimates, 1 + 0 * estimates, np.zeros(4, int))
+    found = {name: value for name, (value, _) in run.statistics("b").items()}
+    assert (found["bias"], found["coverage"], found["failed"]) == (1, 0.5, 0)
+    assert run.withheld("b")[0] == 0.25 and "no interval" in repr(run)
+
+
 @pytest.mark.slow
 def test_several_estimators_and_a_test_see_the_same_samples():
     def sampler(key, n):

@@ -34,8 +34,8 @@ def test_a_fit_opens_whole_and_saves_with_no_module_path(name, tmp_path):
         assert fit.summary() == saved["summary"]
 
     fit.save(tmp_path / "again")
-    header, arrays = archive.read(tmp_path / "again", "fit", 2)
-    assert header["version"] == 2 and "diffgames." not in json.dumps(header)
+    header, arrays = archive.read(tmp_path / "again", "fit", 3)
+    assert header["version"] == 3 and "diffgames." not in json.dumps(header)
     assert len(arrays) == len(archive.read(SAMPLES / name, "fit", 2)[1])
     again = dg.load(tmp_path / "again")
     assert again.summary() == fit.summary() and eqx.tree_equal(again.game, fit.game)
