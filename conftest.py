@@ -81,9 +81,20 @@ def _docstring_names(request, doctest_namespace):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled program holds memory maps, and a process may have only so many."""
+def _release_after_module():
     yield
+    release_compiled_code()
+
+
+@pytest.fixture
+def release_after_test():
+    """For a module in which every test compiles fits of its own."""
+    yield
+    release_compiled_code()
+
+
+def release_compiled_code():
+    """Each compiled program holds memory maps, and a process may have only so many."""
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 25_000:

@@ -10,6 +10,7 @@ from diffgames.estimators.estimator import AbstractEstimator
 from tests.fits import EVERY
 
 
+@pytest.mark.usefixtures("release_after_test")
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 @pytest.mark.parametrize("name", EVERY)
 def test_it_converges_within_four_errors_of_the_truth(name):

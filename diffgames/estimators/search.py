@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffgames.games import Note
 from diffgames.numerics import Local, Objective, Optimum, Status, linear
@@ -14,6 +14,7 @@ from diffgames.numerics import Local, Objective, Optimum, Status, linear
 Ridge = Float[Array, "params params"] | None
 
 CLEARLY_WORSE = 5.0  # on the scale of a log-likelihood
+TIED = 1e-12  # as a share of the objective
 DISAGREEMENT = (
     Note(
         "The starts disagree: {other_optima} of {starts} ended elsewhere, so there are local "
@@ -51,7 +52,12 @@ def rank(optimum: Optimum) -> Float[Array, "*starts"]:
 
 def lowest(tried: Any, ranks: Float[Array, " starts"]) -> Any:
     """Of what was tried along the leading axis, the one whose rank is lowest."""
-    return jax.tree.map(lambda leaf: leaf[jnp.argmin(ranks)], tried)
+    return jax.tree.map(lambda leaf: leaf[_first_lowest(ranks)], tried)
+
+
+def _first_lowest(ranks: Float[Array, " starts"]) -> Int[Array, ""]:
+    """Starts that reach one optimum differ by rounding, which must not choose among them."""
+    return jnp.argmax(ranks <= ranks.min() + TIED * jnp.abs(ranks.min()))
 
 
 def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
@@ -61,7 +67,7 @@ def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
     error away and that the data do not reject beside it.
     """
     ranks = rank(optima)
-    choice = jnp.argmin(ranks + 1e9 * (optima.status != Status.CONVERGED))
+    choice = _first_lowest(ranks + 1e9 * (optima.status != Status.CONVERGED))
     best = jax.tree.map(lambda leaf: leaf[choice], optima)
     gaps = optima.params - best.params[None]
     apart = jnp.sum(gaps @ best.local.metric * gaps, axis=1) > 1

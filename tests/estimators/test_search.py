@@ -24,3 +24,8 @@ def test_a_rival_optimum_is_one_that_is_apart_and_not_rejected(
     local = Local(jnp.array(values), 0 * params, unit, unit)
     best, found = search.best_converged(Optimum(params, local, jnp.array(statuses), None, None))
     assert (best.params[0], found["other_optima"]) == (winner, rivals)
+
+
+@pytest.mark.parametrize(("lower_by", "winner"), [(1e-13, 1), (-1e-13, 1), (1e-6, 2)])
+def test_rounding_does_not_choose_among_starts(lower_by, winner):
+    assert search.lowest(jnp.arange(3), jnp.array([jnp.inf, 500.0, 500.0 - lower_by])) == winner

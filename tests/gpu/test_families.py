@@ -11,7 +11,11 @@ from benchmarks import datasets
 from tests.fits import EVERY, D, Example, dynamic
 from tests.gpu.devices import assert_close, assert_same_fit, cpu, on_both
 
-pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.usefixtures("release_after_test"),
+    pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning"),
+]
 
 
 def coin():
