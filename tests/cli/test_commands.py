@@ -139,9 +139,8 @@ def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows
     result = run("fit", reference / "data" / path, "-f", formula, *flags, "--json")
     report = json.loads(result.stdout)
     assert report["set_aside"] > 0 and "stalled on a jump" in result.stderr
-    assert report["converged"] and report["n_markets"] == rows == len(
-        pd.read_csv(reference / "data" / path)
-    )
+    assert report["converged"] and report["n_markets"] + report["set_aside"] == rows
+    assert rows == len(pd.read_csv(reference / "data" / path))
 
 
 @pytest.mark.slow
