@@ -11,7 +11,8 @@ from diffgames.auctions import entry
 from diffgames.auctions.bids import Bids
 from diffgames.auctions.first_stage import FirstStage
 from diffgames.data import Markets
-from diffgames.estimators.estimator import AbstractEstimator, with_first_stage
+from diffgames.estimators.assembly import with_first_stage
+from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.inputs import DataError, is_concrete
 from diffgames.numerics.sandwich import influence_by_mass
 from diffgames.results import Fit

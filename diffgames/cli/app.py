@@ -38,7 +38,6 @@ EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
 TRANSITION = "dynamic: a file whose last columns hold the moves' probabilities or counts."
-NO_FALLBACK = "Do not go on with the markets of one equilibrium when the search stalls."
 
 
 def _print_version(asked: bool) -> None:
@@ -145,7 +144,6 @@ def fit(
     where: Annotated[
         Text, _method("likelihood and gmm: a 0/1 column of the markets to use, or unique.")
     ] = None,
-    no_fallback: Annotated[bool, _method(NO_FALLBACK, "--no-fallback")] = False,
     covariance: Annotated[Text, _method("likelihood: sandwich (default) or hessian.")] = None,
     weighting: Annotated[Text, _method("gmm and smd: how moments are weighted.")] = None,
     degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
@@ -235,7 +233,6 @@ def monte_carlo(
     seed: Annotated[int, typer.Option(help="The seed of the draws.")] = 0,
     checkpoint: Annotated[Text, typer.Option(help="A file to resume from and save to.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-    no_fallback: Annotated[bool, typer.Option("--no-fallback", help=NO_FALLBACK)] = False,
     quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
     earlier: Annotated[bool, typer.Option("--earlier", help=EARLIER)] = False,
     profile: Annotated[Text, typer.Option(help="a,b or all: study their profiles too.")] = None,
@@ -248,7 +245,7 @@ def monte_carlo(
         name = design.lower().replace("_", "-")
         require_known("design", [name], known)
         chosen = getattr(dg.designs, known[name])()
-        estimator = models.studied(chosen, no_fallback, quadrature, earlier)
+        estimator = models.studied(chosen, quadrature, earlier)
         study = dg.monte_carlo(
             chosen,
             estimator,

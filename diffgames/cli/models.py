@@ -17,11 +17,11 @@ from diffgames.parameters import replaced
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
 GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric", "dynamic")
 WITH_A_GAME = {
-    "likelihood": ("MaximumLikelihood", ("covariance", "outcome", "where", "no_fallback")),
+    "likelihood": ("MaximumLikelihood", ("covariance", "outcome", "where")),
     "two-step": ("PseudoLikelihood", ("degree",)),
     "npl": ("PseudoLikelihood", ("degree",)),
     "epl": ("EfficientPseudoLikelihood", ("degree",)),
-    "gmm": ("GMM", ("weighting", "degree", "where", "no_fallback")),
+    "gmm": ("GMM", ("weighting", "degree", "where")),
     "msm": ("SimulatedMoments", ("draws",)),
     "msl": ("SimulatedLikelihood", ("draws",)),
     "smd": ("SieveMinimumDistance", ("weighting",)),
@@ -104,19 +104,15 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         method = method or next(suited, "likelihood")
         name, own = WITH_A_GAME[method]
         options = flags.take(*own, "max_steps") | ({"steps": 1} if method == "two-step" else {})
-        if options.pop("no_fallback", False):
-            options["fallback"] = False
         options |= flags.unknowns()
         estimator, use = getattr(dg, name)(game, **options), f"--game {kind} --estimator {method}"
     flags.require_used(use)
     return estimator, markets
 
 
-def studied(design: Any, no_fallback: bool, quadrature: str | None, earlier: bool) -> Any:
+def studied(design: Any, quadrature: str | None, earlier: bool) -> Any:
     """A design's own estimator, with the options that `diffgames monte-carlo` can change."""
     estimator = as_earlier(design.estimator) if earlier else design.estimator
-    if no_fallback and hasattr(estimator, "fallback"):
-        estimator = replaced(estimator, fallback=False)
     if quadrature is not None and hasattr(getattr(estimator, "game", None), "quadrature"):
         require_rule(estimator.game.nodes, quadrature)
         estimator = replaced(estimator, game=replaced(estimator.game, quadrature=quadrature))

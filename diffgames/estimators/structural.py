@@ -12,15 +12,16 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
+from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
-from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.pooled.iterated import Options, following
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, implied, protocols
 from diffgames.games import diagnostics as games
-from diffgames.games.notes import Note, rule_warning
+from diffgames.games.notes import NO_RULE, ONE_EQUILIBRIUM, Note
 from diffgames.games.protocols import has
 from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import Optimum, Status, jackknife, linear
@@ -53,8 +54,7 @@ class StructuralEstimator(AbstractEstimator):
     fixed: dict[str, Float[Array, ""]]
     bounds: Limits = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    # What it takes to happen in markets with several equilibria, if not what the game plays.
-    _assumption: ClassVar[str | None] = None
+    _reads_equilibrium: ClassVar[bool] = False  # from the data, and so needs no selection rule
 
     def __init__(
         self,
@@ -196,8 +196,10 @@ class StructuralEstimator(AbstractEstimator):
             notes = (*game.moment_caveats(self._unknowns.names), *notes)
         if has(game, protocols.Shares) and not self._frees_boundaries():
             notes += (SHARES_KNOWN,)
-        if rule := protocols.assumed_rule(game):
-            notes += (rule_warning(self._assumption or rule, protocols.unique_estimator(game)),)
+        if self._reads_equilibrium or has(game, protocols.Pooled):
+            notes += (ONE_EQUILIBRIUM,)
+        elif protocols.assumed_rule(game):
+            notes += (NO_RULE,)
         return notes
 
     def _solves_the_game(self) -> bool:

@@ -64,21 +64,8 @@ class _Round(NamedTuple):
 PICKED = Note("Markets left out by where=: {set_aside}", when="set_aside")
 UNIQUE = Note(
     "Markets set aside for several equilibria at or near the estimate: {set_aside}. No selection "
-    "rule is assumed."
-)
-FELL_BACK = Note(
-    'The search stalled on a jump between equilibria, so the fit went on with where="unique": it '
-    "sets aside {fell_back} markets that have several at or near the estimate, and assumes no "
-    "selection rule.",
-    when="fell_back",
-    warns=True,
-)
-NEARLY = Note(
-    "No market has several equilibria at the estimate, but {nearly_several} would if the effects "
-    "of rivals were a tenth stronger. No selection rule was named, and assuming a wrong one makes "
-    'those effects look weaker than they are. Compare with where="unique", which assumes none.',
-    when="nearly_several",
-    warns=True,
+    "rule is assumed.",
+    when="set_aside",
 )
 NARROW = Note(
     "Many markets gain equilibria just past the estimate, so the margin around it was cut from 0.1 "
@@ -129,14 +116,14 @@ def solve_where(
     where: subsets.Subset,
     markets: Markets,
     solve: Callable[[Mask | None], Solution],
-    fallback: bool | None,
 ) -> tuple[Solution, Usage]:
-    """Solve on the markets that `where` means. `fallback` is None if `solve` plays no equilibrium.
+    """Solve on the markets that `where` means.
 
     `solve(None)` is to use those that the user picked, and `solve(mask)` those of the mask.
     """
     asked, chosen = where.means_unique(markets), picked(where, markets)
-    if not asked and (fallback is None or not protocols.assumed_rule(unknowns.game)):
+    asked = asked or (where.is_all() and protocols.assumed_rule(unknowns.game) is not None)
+    if not asked:
         return solve(None), picking(where, markets)
 
     def one_round(plan: Float[Array, " markets+1"]) -> _Round:
@@ -145,7 +132,7 @@ def solve_where(
         status, reduced = solution.optimum.status, jnp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        active = hopeful & (asked | reduced | (bool(fallback) & (status == Status.STALLED)))
+        active = hopeful
         n_probes = jnp.where(margin > 0, 1 + hopeful + active, 1)
         frozen = without_derivatives((unknowns, markets, solution, used, margin, n_probes))
         several, near = _several_near(*frozen)
@@ -172,12 +159,7 @@ def _reported(
     optimum = optimum._replace(status=jnp.where(few, jnp.int32(Status.FEW_UNIQUE), status))
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
-    notes: tuple[Note, ...] = (UNIQUE,)
-    if not where.means_unique(markets):
-        counted["fell_back"] = counts @ (chosen & ~used)
-        counted["nearly_several"] = (counts @ (used & last.near)) * ~jnp.any(used & last.several)
-        notes = (*(() if where.is_all() else (PICKED,)), FELL_BACK, NEARLY)
-    usage = Usage(used, last.several, counted, (*notes, NARROW))
+    usage = Usage(used, last.several, counted, (UNIQUE, NARROW))
     return last.solution._replace(optimum=optimum), usage
 
 

@@ -75,15 +75,14 @@ class Checkpoint(NamedTuple):
         lacking = {}
         for default in self.defaults:
             kind = default.partition(".")[0]
-            statuses = saved.get(default.replace("fallback", "status"), np.zeros(0))
-            # The fallback changes only replications that stalled.
-            if default not in listed and (kind != "fallback" or (statuses == Status.STALLED).any()):
+            if default not in listed:
                 lacking[kind] = RESTORING[kind]
         if lacking:
             raise self._foreign(
                 f"to resume it as it was begun, pass {' and '.join(lacking.values())}"
             )
-        if extra := [str(default) for default in listed if default not in self.defaults]:
+        known = [str(default) for default in listed if str(default).partition(".")[0] in RESTORING]
+        if extra := [default for default in known if default not in self.defaults]:
             option = extra[0].partition(".")[0][:20]
             raise self._foreign(f"to resume it as it was begun, leave {option}= at its default")
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from diffgames.games.bayesian.game import BayesianGame
-from diffgames.games.protocols import assumed_rule
 from diffgames.parameters import replaced
 
 # An estimator's options, with the values that give those releases' results.
@@ -15,7 +14,6 @@ EARLIER: dict[str, Any] = {
     "updating": False,
 }
 RESTORING = {
-    "fallback": "fallback=False to the estimator (--no-fallback)",
     "quadrature": 'quadrature="hermite" to each game with a market effect (--quadrature hermite)',
     **{name: f"{name}={value!r} to the estimator (--earlier)" for name, value in EARLIER.items()},
 }
@@ -26,7 +24,7 @@ def hint(result: str) -> str:
     """What to try when this result of an old checkpoint differs for no known reason."""
     if not result.startswith(("estimates", "std_errors", "status")):
         return f"; to resume it, try passing {_OF_TESTS}"
-    return f"; to resume it, try passing {RESTORING['fallback']} and {RESTORING['quadrature']}"
+    return f"; to resume it, try passing {RESTORING['quadrature']}"
 
 
 def as_earlier(estimator: Any) -> Any:
@@ -48,8 +46,6 @@ def defaults_in_force(part: Any, suffix: str = "", sampled: bool = False) -> lis
         "updating": sampled,
     }
     found = [k for k, x in EARLIER.items() if getattr(part, k, x) != x and matters.get(k, True)]
-    if getattr(part, "fallback", False) and assumed_rule(game):
-        found.append("fallback")
     adapts = getattr(game, "quadrature", None) == "adaptive" and "market_effect" in names
     # Under complete information, draws and simulated estimators use no quadrature.
     exact = estimates and getattr(game, "shock_per", None) == "action"

@@ -2,17 +2,21 @@
 
 from typing import NamedTuple
 
+from diffgames.numerics import Status
+
 
 class Note(NamedTuple):
     """A line of a fit's summary. `{name}` in the text stands for that diagnostic's value.
 
     It shows when the diagnostic `when` is there and above 0, or always if `when` is None. One that
-    `warns` is also raised as a warning outside a trace.
+    `warns` is also raised as a warning outside a trace. One that `fails` gives the fit that
+    `Status` instead, withholds its standard errors, and is its message.
     """
 
     text: str
     when: str | None = None
     warns: bool = False
+    fails: int = 0
 
 
 MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
@@ -26,14 +30,13 @@ EQUAL_ODDS = Note(
     "Selection rule: the default, under which each of a game's equilibria is played equally often."
 )
 SLOW_REPLIES = "that each plays the one to which slow best replies lead from even odds"
-
-
-def rule_warning(assumption: str, remedy: str) -> Note:
-    """The warning of a fit that rests on a choice among equilibria which the user did not make."""
-    return Note(
-        "{used_with_several} markets have several equilibria at the estimate, and no selection "
-        f"rule was named, so the fit assumes {assumption}. If that is false, the estimates are "
-        f'biased. {remedy} with where="unique" assumes no rule.',
-        when="used_with_several",
-        warns=True,
-    )
+ONE_EQUILIBRIUM = Note(
+    "The estimator assumes one equilibrium in the data: like markets play the same one."
+)
+NO_RULE = Note(
+    "No selection rule was named, and {used_with_several} of the markets that count have several "
+    "equilibria at the estimate. Name a rule with selection=, or leave those markets out, as "
+    "MaximumLikelihood and GMM do without where=.",
+    when="used_with_several",
+    fails=Status.SEVERAL_EQUILIBRIA,
+)

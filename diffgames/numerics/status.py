@@ -31,6 +31,11 @@ class Status(enum.IntEnum):
     FEW_UNIQUE = 15
     UNSTABLE = 16
     OFF_STATES = 17
+    # These come from a check of an optimum, whose note is the message.
+    SEVERAL_EQUILIBRIA = 18
+    TOO_COARSE = 19
+    WEAKLY_IDENTIFIED = 20
+    ASSUMPTION_FAILS = 21
 
 
 # "{suspects}" stands for the parameters that `Fit.suspects` marks.

@@ -78,6 +78,7 @@ _FORMAT_1 = {
 ADDED: dict[str, dict[str, Any]] = {
     "Fit": dict.fromkeys(["used", "degrees_of_freedom", "inverse_hessian"]),
     "Estimates": {"degrees_of_freedom": None},
+    "Note": {"fails": 0},
     "LinearPayoff": {"centring": None, "actions": None},
     "PairwiseDetails": {"sampling": None, "first_stages": None},
     "ExcludedDetails": dict.fromkeys(["gradient", "surprise", "sampling", "effect_sieve"]),
@@ -86,7 +87,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "SequentialGame": {"select": "stage"},
     "IncumbentGame": {"selection": None},
     "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]),
-    "BayesianGame": {"quadrature": "hermite"},
+    "BayesianGame": {"quadrature": "hermite", "nodes_given": True},
     "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite", "pure": False, "shock": None},
 }
 

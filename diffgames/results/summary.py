@@ -46,6 +46,8 @@ def _constant_players(fit: Any) -> str:
 def message(fit: Any) -> str:
     """The cause of the fit's status, and its remedy."""
     status = Status(int(fit.status))
+    if failed := [note for note in fit.notes if note.fails == status > 0 and _holds(note, fit)]:
+        return " ".join(_filled(note.text, fit) for note in failed)
     for cause, template in CAUSES.items():
         if status != Status.CONVERGED and np.any(fit.diagnostics.get(cause, False)):
             return _filled(template, fit)
@@ -64,9 +66,12 @@ def notes(fit: Any, warnings_only: bool = False) -> list[str]:
     return [
         _filled(note.text, fit)
         for note in fit.notes
-        if (note.warns or not warnings_only)
-        and (note.when is None or np.any(np.asarray(fit.diagnostics.get(note.when, 0)) > 0))
+        if (note.warns or not warnings_only) and not note.fails and _holds(note, fit)
     ]
+
+
+def _holds(note: Any, fit: Any) -> bool:
+    return note.when is None or bool(np.any(np.asarray(fit.diagnostics.get(note.when, 0)) > 0))
 
 
 def sizes(fit: Any) -> tuple[str, str | None]:

@@ -15,11 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import pairings
+from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
-from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, diagnostics, implied, protocols
-from diffgames.games.notes import SLOW_REPLIES, Note, rule_warning
+from diffgames.games.notes import NO_RULE, Note
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import as_positive, limits, require_count
 from diffgames.numerics import (
@@ -45,7 +46,6 @@ Offsets = list[Float[Array, "features effects"]]
 VALIDATION = 0.2
 RECENTRINGS = 3
 NOTE = Note("Networks: {folds} folds, each trained for {training_steps} steps on average")
-ASSUMED_RULE = rule_warning(SLOW_REPLIES, "MaximumLikelihood, on a LinearPayoff and")
 
 
 class _Slopes(NamedTuple):
@@ -271,7 +271,7 @@ class CrossFitted(AbstractEstimator):
             fixed=tuple(self.fixed),
             limits=self.bounds,
             diagnostics={"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()},
-            notes=(NOTE, *diagnostics.notes(game), ASSUMED_RULE),
+            notes=(NOTE, *diagnostics.notes(game), NO_RULE),
             game=game,
         )
         return diagnostics.attach(fit, markets, markets)

@@ -39,7 +39,7 @@ class EfficientPseudoLikelihood(StructuralEstimator):
     """
 
     degree: int | None = eqx.field(static=True)
-    _assumption: ClassVar[str] = "that markets with the same terms always play the same one"
+    _reads_equilibrium: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -62,10 +62,8 @@ class MaximumLikelihood(StructuralEstimator):
         fixed: Parameters to hold at these values.
         bounds: `{name: (low, high)}`, with None for no bound. An estimate at one has no error.
         where: The markets that count: a kept 0/1 column, a mask, or a `function(markets)` that
-            returns one. It must not depend on the actions. "unique" takes those with one
-            equilibrium at and near the estimate, and so assumes no selection rule.
-        fallback: Go on with `where="unique"`, and say so, if no selection rule was named and the
-            search stalls on a jump between equilibria.
+            returns one. It must not depend on the actions. With no selection rule, the default is
+            "unique": those with one equilibrium at and near the estimate.
         outcome: "profile" uses who acted. "count" uses only how many did (Berry, 1992), and so
             needs no selection rule where all equilibria have the same number.
 
@@ -77,7 +75,6 @@ class MaximumLikelihood(StructuralEstimator):
     covariance: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     where: Subset
-    fallback: bool = eqx.field(static=True)
     outcome: str = eqx.field(static=True)
 
     def __init__(
@@ -90,14 +87,13 @@ class MaximumLikelihood(StructuralEstimator):
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
         where: Where = None,
-        fallback: bool = True,
         bounds: Bounds = None,
         outcome: str = "profile",
     ) -> None:
         super().__init__(game, start, fixed, bounds, max_steps)
         require_known("covariance", [covariance], ["sandwich", "robust", "hessian"])
         self.covariance, self.starts = covariance, self._n_starts(starts)
-        self.where, self.fallback = Subset(where), bool(fallback)
+        self.where = Subset(where)
         require_known("outcome", [outcome], ["profile", "count"])
         # A game of like firms has no other outcome than their number.
         self.outcome = "profile" if has(game, Outcomes) else outcome
@@ -246,9 +242,7 @@ class MaximumLikelihood(StructuralEstimator):
             solution = solved.maximum(cells, self._options(), self.starts)
             usage = unique.picking(self.where, markets)
         else:
-            solution, usage = unique.solve_where(
-                unknowns, self.where, markets, solve, self.fallback
-            )
+            solution, usage = unique.solve_where(unknowns, self.where, markets, solve)
         optimum = solution.optimum
         notes: tuple[Note, ...] = search.DISAGREEMENT if solution.diagnostics else ()
         fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}

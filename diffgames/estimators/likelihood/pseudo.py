@@ -50,7 +50,7 @@ class PseudoLikelihood(StructuralEstimator):
 
     steps: int | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
-    _assumption: ClassVar[str] = "that markets with the same terms always play the same one"
+    _reads_equilibrium: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -55,10 +55,8 @@ class GMM(StructuralEstimator):
             players' terms.
         degree: The degree of that polynomial. By default it follows the data's shape.
         where: The markets whose moments count: a kept 0/1 column, a mask, or a
-            `function(markets)` that returns one. It must not depend on the actions. "unique" takes
-            those with one equilibrium at and near the estimate, and so assumes no selection rule.
-        fallback: Go on with `where="unique"`, and say so, if no selection rule was named and the
-            search stalls on a jump between equilibria.
+            `function(markets)` that returns one. It must not depend on the actions. With no
+            selection rule, the default is "unique": those with one equilibrium near the estimate.
         first_weight: "scaled" makes the first step the same in any units; "identity" does not.
         starts: How many starting points to try. The default is the game's.
 
@@ -74,7 +72,6 @@ class GMM(StructuralEstimator):
     where: Subset
     first_weight: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
-    fallback: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -90,7 +87,6 @@ class GMM(StructuralEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
-        fallback: bool = True,
         bounds: Bounds = None,
     ) -> None:
         super().__init__(game, start, fixed, bounds, max_steps, own_moments=moments is not None)
@@ -106,7 +102,7 @@ class GMM(StructuralEstimator):
         self.weighting, self.moments, self.degree = weighting, moments, degree
         require_known("first_weight", [first_weight], ["scaled", "identity"])
         self.instruments, self.where, self.first_weight = instruments, Subset(where), first_weight
-        self.starts, self.fallback = self._n_starts(starts), bool(fallback)
+        self.starts = self._n_starts(starts)
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)
@@ -276,10 +272,8 @@ class GMM(StructuralEstimator):
             seen = unique.restated(markets, None, self.where)
             solution, usage = self._solve_pooled(seen), unique.picking(self.where, markets)
         else:
-            solve, fallback = functools.partial(self._solve, markets), self.fallback
-            solution, usage = unique.solve_where(
-                self._unknowns, self.where, markets, solve, None if self.moments else fallback
-            )
+            solve = functools.partial(self._solve, markets)
+            solution, usage = unique.solve_where(self._unknowns, self.where, markets, solve)
             seen = self._seen(markets, usage.used)[0]
         optimum, agreement = solution.optimum, solution.diagnostics
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")

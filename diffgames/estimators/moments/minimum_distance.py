@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
-from diffgames.estimators import conditions, search, shapes
+from diffgames.data.subsets import Subset, restricted
+from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
@@ -136,6 +137,7 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
         """See `inversion.Inverts`."""
+        markets = markets if used is None else restricted(markets, used)
         basis = self._basis(markets)
 
         def moments(params: Params) -> Moments:
@@ -148,6 +150,7 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def criterion(self, markets: Markets, fit: Fit, key: PRNGKeyArray | None = None) -> Criterion:
         """What `fit` minimised, as a function of the free parameters."""
+        markets = markets if fit.used is None else restricted(markets, fit.used)
         return conditions.quadratic(
             self._moments(markets, self._basis(markets)), fit.details["weight"]
         )
@@ -200,7 +203,8 @@ class SieveMinimumDistance(StructuralEstimator):
         reverted &= efficient and self.revert
         return _Searched(_either(reverted, first, last), rank, ranks[: self.starts], reverted)
 
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+    def _solve(self, markets: Markets, used: unique.Mask | None) -> Solution:
+        markets = markets if used is None else restricted(markets, used)
         starts, basis = self._unknowns.starts(markets, self.starts), self._basis(markets)
         n_residuals = jax.eval_shape(lambda: self._residuals(starts[0], markets)).shape[1]
         size = n_residuals * basis.shape[1]
@@ -209,16 +213,24 @@ class SieveMinimumDistance(StructuralEstimator):
         )
         conditions.require_enough_moments(size, starts.shape[1])
         optimum, rank, ranks, reverted = self._search(markets, basis, starts, n_residuals)
-        found, notes = overidentification(markets, optimum, False)
+        found, _ = overidentification(markets, optimum, False)
         if self.weighting == "efficient" and markets.clusters is None:
             found = _either(reverted, found, overidentification(markets, optimum, True, rank)[0])
         found |= search.agreement(ranks) | {"reverted": reverted}
         frees = self._frees_boundaries() and self._unknowns.ridge(markets) is not None
         influence = (_unridged_influence if frees else objectives.moment_influence)(optimum.local)
+        return Solution(optimum, influence, found)
+
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        solve = functools.partial(self._solve, markets)
+        solution, usage = unique.solve_where(self._unknowns, Subset(None), markets, solve)
+        _, notes = overidentification(markets, solution.optimum, False)
+        notes, fields = (
+            (*notes, REVERTED, *search.DISAGREEMENT),
+            conditions.fields(solution.optimum),
+        )
         method = f"Sieve minimum distance, {self.weighting} weights"
-        notes += (REVERTED, *search.DISAGREEMENT)
-        solution = Solution(optimum, influence, found)
-        return self._assemble(markets, method, solution, notes, **conditions.fields(optimum))
+        return self._assemble(markets, method, solution, notes, usage, **fields)
 
     def _frees_boundaries(self) -> bool:
         return self.boundary == "free"

@@ -31,6 +31,7 @@ from diffgames.shocks import AbstractShock, Logistic
 
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
+NODES = 31
 EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
 
 
@@ -46,7 +47,8 @@ class BayesianGame(ComposedGame):
             but action 0's. Its standard deviation is the parameter `market_effect`. `equilibria`
             are those at an effect of 0. A fit counts a market as having several if it has at some
             effect within three standard deviations.
-        nodes: The size of the rule that integrates it out. A fit checks it against a finer one.
+        nodes: The size of the rule that integrates it out. By default a fit starts with 31, and
+            takes more until a finer rule agrees.
         quadrature: "adaptive" puts the nodes where the effect tips each market's players.
             "hermite" is the Gauss-Hermite rule, which needs far more nodes for a large effect.
 
@@ -59,6 +61,7 @@ class BayesianGame(ComposedGame):
     selection: AbstractSelection | None
     market_effect: Float[Array, ""] | None
     nodes: int = eqx.field(static=True)
+    nodes_given: bool = eqx.field(static=True)
     quadrature: str = eqx.field(static=True)
 
     def __init__(
@@ -68,11 +71,12 @@ class BayesianGame(ComposedGame):
         selection: AbstractSelection | None = None,
         market_effect: bool = False,
         *,
-        nodes: int = 31,
+        nodes: int | None = None,
         quadrature: str = "adaptive",
     ) -> None:
-        integration.require_rule(nodes, quadrature)
-        self.nodes, self.quadrature = nodes, quadrature
+        self.nodes, self.nodes_given = NODES if nodes is None else nodes, nodes is not None
+        integration.require_rule(self.nodes, quadrature)
+        self.quadrature = quadrature
         self.market_effect = market_effect_of(market_effect)
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")

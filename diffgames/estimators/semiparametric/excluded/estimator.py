@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets, Subset, Where
-from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.assembly import assemble
+from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.details import Sampling
 from diffgames.estimators.semiparametric.excluded import binning as grids

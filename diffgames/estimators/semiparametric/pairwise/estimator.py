@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffgames.data.markets import Markets, presence, stacked
+from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, box_of, checked, nearest, require_named
-from diffgames.estimators.estimator import AbstractEstimator, assemble
+from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.details import IndexDetails, Sampling
 from diffgames.estimators.semiparametric.pairwise import model as models
