@@ -254,3 +254,20 @@ class NearestTo(AbstractSelection):
                 f"NearestTo has {len(self.target)} probabilities for {markets.n_players} players. "
                 "Give one for each."
             )
+
+
+class BestReplyPath(AbstractSelection):
+    """Play the equilibrium to which slow best replies lead from even odds. It needs private shocks.
+
+    It is stable, unless the game is so symmetric that they never leave an unstable one. A game
+    with no rule simulates by this one, but a fit assumes it only if it is named.
+
+    >>> dg.BayesianGame(payoff, selection=dg.BestReplyPath()).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        raise DataError(
+            "BestReplyPath follows best replies under private shocks, and chooses from no list of "
+            "equilibria. Here use BestFor, Priority, NearestTo or LogitSelection."
+        )

@@ -34,6 +34,7 @@ HOMES = {
     "FlexibleShock": "diffgames.shocks.flexible:FlexibleShock",
     "LogitSelection": "diffgames.selection:LogitSelection",
     "BestFor": "diffgames.selection:BestFor",
+    "BestReplyPath": "diffgames.selection:BestReplyPath",
     "Priority": "diffgames.selection:Priority",
     "MostProfitable": "diffgames.selection:MostProfitable",
     "NearestTo": "diffgames.selection:NearestTo",
