@@ -66,6 +66,7 @@ from diffgames.results.predictions import outcome_table
 from diffgames.selection import (
     AbstractSelection,
     BestFor,
+    BestReplyPath,
     LogitSelection,
     MostProfitable,
     NearestTo,
@@ -85,6 +86,7 @@ __all__ = [
     "AbstractShock",
     "BayesianGame",
     "BestFor",
+    "BestReplyPath",
     "Bootstrap",
     "CompleteInformationGame",
     "CrossFitted",

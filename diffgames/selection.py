@@ -271,3 +271,8 @@ class BestReplyPath(AbstractSelection):
             "BestReplyPath follows best replies under private shocks, and chooses from no list of "
             "equilibria. Here use BestFor, Priority, NearestTo or LogitSelection."
         )
+
+
+def choosing(selection: AbstractSelection | None) -> AbstractSelection | None:
+    """The rule, if it chooses from a list of equilibria; None where best replies are followed."""
+    return None if isinstance(selection, BestReplyPath) else selection

@@ -11,41 +11,70 @@ from diffgames.estimators import unique
 
 
 def fits(estimator, design, n_markets, replications):
-    """Each replication's fit, and whether it warned."""
-    for seed in range(replications):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", dg.DiffgamesWarning)
-            fit = estimator.fit(design.draw(seed, n_markets))
-        yield fit, bool(caught)
+    return (estimator.fit(design.draw(seed, n_markets)) for seed in range(replications))
 
 
-def report(label, estimator, design, replications):
-    done, warned = zip(*fits(estimator, design, 2000, replications), strict=True)
-    errors = np.array([fit["rivals"] for fit in done]) - design.params["rivals"]
-    covers = np.abs(errors) < 1.96 * np.array([fit.std_error("rivals") for fit in done])
-    aside = [fit.diagnostics["set_aside"] / 2000 for fit in done]
-    print(
-        f"  {label:24} bias {mean(errors)}, coverage {mean(covers)}, set aside {mean(aside)}, "
-        f"warned {sum(warned)}, failed {sum(not fit.converged for fit in done)} of {replications}",
-        flush=True,
-    )
+def shares(intervals, truths):
+    """How often an interval covers, misses and is withheld."""
+    low, high = np.transpose(intervals)
+    covers, withheld = (low <= truths) & (truths <= high), np.isnan(low + high)
+    return f"covered {mean(covers)}, missed {mean(~covers & ~withheld)}, withheld {mean(withheld)}"
+
+
+def report(label, estimator, design, replications, n_markets=2000):
+    done, truth = list(fits(estimator, design, n_markets, replications)), design.params["rivals"]
+    errors = [fit["rivals"] - truth for fit in done]
+    aside = [fit.diagnostics["set_aside"] / n_markets for fit in done]
+    covered = shares([fit.conf_int("rivals") for fit in done], truth)
+    print(f"  {label:24} bias {mean(errors)}, {covered}, set aside {mean(aside)}", flush=True)
+    return done
 
 
 def coin(replications):
-    print("The coin design, 2,000 markets: rivals")
+    print(f"The coin design, 2,000 markets, {replications} replications: rivals")
     design, game = datasets.coin()
-    report("default", dg.MaximumLikelihood(game), design, replications)
-    report('where="unique"', dg.MaximumLikelihood(game, where="unique"), design, replications)
-    report('GMM, where="unique"', dg.GMM(game, where="unique"), design, replications)
+    done = report("likelihood", dg.MaximumLikelihood(game), design, replications)
+    report("GMM", dg.GMM(game), design, replications)
+    path = dg.BayesianGame(game.payoff, selection=dg.BestReplyPath())
+    report("BestReplyPath", dg.MaximumLikelihood(path), design, replications)
+    ranges(design, game, done)
+
+
+def ranges(design, game, done):
+    print("B's gain from A's absence, and the marginal effect of A's x on A")
+    exact = dict(fixed={name: design.params[name] for name in game.param_names()})
+    found = {"gain": [], "effect": []}
+    for seed, fit in enumerate(done):
+        markets = design.draw(seed, 2000)
+        played = dg.MaximumLikelihood(design.game, fixed=design.params).fit(markets)
+        unnamed = dg.MaximumLikelihood(game, **exact).fit(markets)
+        for each in (fit, played, unnamed):
+            gain = dg.counterfactual(each, markets, markets.without("A"))
+            effect = dg.marginal_effects(each, markets, ["x"])
+            for label, result, name in (("gain", gain, "B"), ("effect", effect, "A.x")):
+                found[label].append(result.conf_int(name) if each is fit else result.range(name))
+    for label, values in found.items():
+        intervals, truths, whole = np.moveaxis(np.reshape(values, (-1, 3, 2)), 1, 0)
+        contains = (intervals[:, 0] <= whole[:, 0]) & (whole[:, 1] <= intervals[:, 1])
+        print(
+            f"  {label:7} {shares(intervals, truths[:, 0])}; holds the true range in "
+            f"{mean(contains)}; widths {mean(np.ptp(intervals, 1))} and {mean(np.ptp(whole, 1))}"
+        )
+
+
+def near_the_edge(replications):
+    print("The coin design with weaker rivals, where multiplicity begins at -4")
+    for rivals in (-3.7, -4.2):
+        design, game = datasets.coin(rivals)
+        report(f"rivals {rivals}", dg.MaximumLikelihood(game), design, replications)
 
 
 def margins(replications):
-    print("The same with other margins")
+    print("The coin design with other margins")
     design, game = datasets.coin()
     for margin in (0.0, 0.05, 0.15):
         with constant(unique, "MARGINS", (margin,)):
-            estimator = dg.MaximumLikelihood(game, where="unique")
-            report(f"margin {margin}", estimator, design, replications)
+            report(f"margin {margin}", dg.MaximumLikelihood(game), design, replications)
 
 
 def real_data():
@@ -53,11 +82,11 @@ def real_data():
     for name in datasets.JUMPING:
         if found := datasets.jumping(name):
             markets, game = found
-            with warnings.catch_warnings(action="ignore"):
-                fit = dg.MaximumLikelihood(game).fit(markets)
-            rivals = cell((fit["rivals"], fit.std_error("rivals")))
+            fit = dg.MaximumLikelihood(game).fit(markets)
+            two_step = dg.PseudoLikelihood(game, steps=1).fit(markets)
+            rivals, other = (cell((x["rivals"], x.std_error("rivals"))) for x in (fit, two_step))
             print(
-                f"  {name:9} {fit.message} rivals {rivals}, "
+                f"  {name:9} rivals {rivals}, by two steps {other}, "
                 f"{fit.diagnostics['set_aside']:.0f} of {markets.n_markets} set aside, margin "
                 f"{fit.diagnostics['margin']}"
             )
@@ -78,13 +107,15 @@ def residual_test(replications):
     for label, (estimator, design) in list(cases.items())[: 1 if replications < 10 else None]:
         slow = label in ("market effect", "sequential")
         done = fits(estimator, design, 1000, 300 if slow else replications)
-        p = np.array([fit.diagnostics["correlation_p_value"] for fit, _ in done])
+        p = np.array([fit.diagnostics["correlation_p_value"] for fit in done])
         print(f"  {label:18} {mean(p < 0.05)}; no test in {np.isnan(p).sum()}", flush=True)
 
 
 def accuracy(tiny):
+    warnings.simplefilter("ignore", dg.DiffgamesWarning)  # the failures are counted
     residual_test(2 if tiny else 1000)
     if not tiny:
         real_data()
         coin(300)
+        near_the_edge(300)
         margins(60)

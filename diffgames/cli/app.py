@@ -100,7 +100,7 @@ def fit(
     ] = False,
     nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
     quadrature: Annotated[Text, _game("That rule: adaptive (default) or hermite.")] = None,
-    selection: Annotated[Text, _game("Features of a logit selection rule, or equal.")] = None,
+    selection: Annotated[Text, _game("A logit rule's features, equal or best-reply-path.")] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
     priority: Annotated[

@@ -199,6 +199,9 @@ def _selection(flags: Flags) -> Any:
         except ValueError:
             raise DataError("Write --nearest-to as one probability per player: 1,0.") from None
         return dg.NearestTo(target)
+    if flags.left.get("selection") == "best-reply-path":
+        del flags.left["selection"]
+        return dg.BestReplyPath()
     if rules:
         return dg.LogitSelection([item for item in flags.listed("selection") if item != "equal"])
     return None

@@ -67,12 +67,23 @@ UNIQUE = Note(
     "rule is assumed.",
     when="set_aside",
 )
-NARROW = Note(
-    "Many markets gain equilibria just past the estimate, so the margin around it was cut from 0.1 "
-    "to {margin} of the effects of rivals. The estimates may be biased and the errors too small.",
-    when="narrow_margin",
-    warns=True,
-)
+
+
+def _on_the_edge(game: Any, markets: Markets) -> Note:
+    """The failure of a fit whose margin was cut, with the remedies that this game has."""
+    remedies = ["name a rule with selection="]
+    if protocols.has(game, protocols.Replies):
+        remedies.append("use the two-step estimator, PseudoLikelihood(game, steps=1)")
+    if protocols.has(game, protocols.Events) and markets.n_players == 2:
+        remedies.append("use dg.confidence_set, which assumes no rule")
+    return Note(
+        "The estimate lies where many markets begin to have several equilibria, so the margin "
+        "around it had to be cut from 0.1 to {margin} of the effects of rivals. Which markets are "
+        "set aside then depends on the estimate, and standard errors do not hold. To get some, "
+        f"{'; or '.join(remedies)}.",
+        when="narrow_margin",
+        fails=Status.SEVERAL_EQUILIBRIA,
+    )
 
 
 def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets) -> None:
@@ -121,9 +132,8 @@ def solve_where(
 
     `solve(None)` is to use those that the user picked, and `solve(mask)` those of the mask.
     """
-    asked, chosen = where.means_unique(markets), picked(where, markets)
-    asked = asked or (where.is_all() and protocols.assumed_rule(unknowns.game) is not None)
-    if not asked:
+    by_default = where.is_all() and protocols.assumed_rule(unknowns.game) is not None
+    if not (by_default or where.means_unique(markets)):
         return solve(None), picking(where, markets)
 
     def one_round(plan: Float[Array, " markets+1"]) -> _Round:
@@ -132,23 +142,22 @@ def solve_where(
         status, reduced = solution.optimum.status, jnp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
         hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        active = hopeful
-        n_probes = jnp.where(margin > 0, 1 + hopeful + active, 1)
+        n_probes = jnp.where(hopeful & (margin > 0), 3, 1)
         frozen = without_derivatives((unknowns, markets, solution, used, margin, n_probes))
         several, near = _several_near(*frozen)
-        remaining = used & ~(near & active & (counts > 0))
+        remaining = used & ~(near & hopeful & (counts > 0))
         lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
         failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)
         return _Round(solution, several, near, remaining, lost | failed | (counts @ remaining == 0))
 
-    counts = without_derivatives(markets.occurrences)
+    chosen, counts = picked(where, markets), without_derivatives(markets.occurrences)
     first = jnp.append(chosen.astype(counts.dtype), MARGINS[0])
     plan, last = sealed(_settled, explicit(one_round, first), first, counts > 0)
-    return _reported(plan, last, where, markets, chosen)
+    return _reported(plan, last, unknowns.game, markets, chosen)
 
 
 def _reported(
-    plan: Array, last: _Round, where: subsets.Subset, markets: Markets, chosen: Mask
+    plan: Array, last: _Round, game: Any, markets: Markets, chosen: Mask
 ) -> tuple[Solution, Usage]:
     """The last round, with a status and diagnostics that say how the rounds ended."""
     used, margin, optimum = plan[:-1] > 0, plan[-1], last.solution.optimum
@@ -159,7 +168,7 @@ def _reported(
     optimum = optimum._replace(status=jnp.where(few, jnp.int32(Status.FEW_UNIQUE), status))
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
-    usage = Usage(used, last.several, counted, (UNIQUE, NARROW))
+    usage = Usage(used, last.several, counted, (UNIQUE, _on_the_edge(game, markets)))
     return last.solution._replace(optimum=optimum), usage
 
 

@@ -10,7 +10,7 @@ from diffgames.games.protocols import Given, parts
 from diffgames.inputs import DataError
 from diffgames.parameters import replaced
 from diffgames.payoffs import AbstractPayoff, Cdf
-from diffgames.selection import AbstractSelection, LogitSelection
+from diffgames.selection import AbstractSelection, LogitSelection, choosing
 
 
 class ComposedGame(AbstractGame):
@@ -43,6 +43,6 @@ def with_effects(game: ComposedGame, markets: Markets, effect: Array, given: Giv
 
 def named_rule(selection: AbstractSelection | None) -> AbstractSelection:
     """A game's selection rule, where one must have been named."""
-    if selection is None:
-        raise DataError("This needs a game with private shocks and a rule: pass selection=.")
-    return selection
+    if (rule := choosing(selection)) is None:
+        raise DataError("This needs a rule that chooses from a list, such as LogitSelection.")
+    return rule

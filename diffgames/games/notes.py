@@ -22,9 +22,10 @@ class Note(NamedTuple):
 MULTIPLICITY = Note("Markets with more than one equilibrium at the estimate: {multiple_equilibria}")
 MISSED = Note(
     "In {missed_equilibria} markets the search provably missed an equilibrium, so the selection "
-    'rule chooses from too few there. Without selection=, where="unique" needs no such list.',
+    "rule chooses from too few there. Leave out selection=, as a fit with no rule needs no such "
+    "list, or use BestReplyPath().",
     when="missed_equilibria",
-    warns=True,
+    fails=Status.SEVERAL_EQUILIBRIA,
 )
 EQUAL_ODDS = Note(
     "Selection rule: the default, under which each of a game's equilibria is played equally often."
@@ -35,8 +36,8 @@ ONE_EQUILIBRIUM = Note(
 )
 NO_RULE = Note(
     "No selection rule was named, and {used_with_several} of the markets that count have several "
-    "equilibria at the estimate. Name a rule with selection=, or leave those markets out, as "
-    "MaximumLikelihood and GMM do without where=.",
+    "equilibria at the estimate. Name a rule with selection=, or use MaximumLikelihood or GMM "
+    "without where=, which then set those markets aside.",
     when="used_with_several",
     fails=Status.SEVERAL_EQUILIBRIA,
 )

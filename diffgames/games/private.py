@@ -41,6 +41,14 @@ class Simultaneous(NamedTuple):
         return len(self.available) == 2 and self.n_actions == 2
 
     @property
+    def is_exhaustive(self) -> bool:
+        """Whether `search` misses no equilibrium."""
+        if len(self.available) == 1:
+            return True
+        peaked = self.is_pair and self.shock.peaked_log_density(jnp.zeros(2)) is not None
+        return peaked and self.multilinear
+
+    @property
     def system(self) -> System:
         """The cheapest linear system that is exact for this problem."""
         return Aggregative if self.is_pair or (self.aggregative and self.n_actions == 2) else Dense
@@ -137,7 +145,7 @@ class Simultaneous(NamedTuple):
             densities = jnp.asarray(shock.peaked_log_density(indices))
             return jnp.sum(jnp.log(jnp.abs(effects)) + densities)
 
-        exhaustive = shock.peaked_log_density(alone) is not None
+        exhaustive = self.is_exhaustive
         firsts, found = search.round_trip_roots(round_trip, log_slope if exhaustive else None)
         seconds = jax.vmap(reply)(firsts)[:, 1]
         return jnp.stack([jax.vmap(reply)(seconds)[:, 0], seconds], axis=1), found, exhaustive

@@ -200,7 +200,17 @@ class Uniqueness(Protocol):
         """Which markets have more than one equilibrium. It needs no derivatives."""
 
     def assumed_rule(self) -> str | None:
-        """What `play` does there, to follow "the fit assumes"; None if the user chose a rule."""
+        """In words, what `play` does there; None if the user chose a rule."""
+
+
+class Ranges(Protocol):
+    """A game that gives its outcomes in each equilibrium, for results that assume no rule."""
+
+    def possible_plays(self, market: Market, changed: Market | None = None) -> Any:
+        """The `Possible` outcomes. With `changed`, in a game that has `DirectEffects`, those."""
+
+    def lists_all(self, market: Market) -> Bool[Array, ""]:
+        """Whether they provably include every equilibrium."""
 
 
 class Events(Protocol):
@@ -333,7 +343,17 @@ class Networks(Protocol):
     networks: Any
 
 
-OF_SEVERAL_METHODS = (Costly, OwnMoments, Uniqueness, Events, Shares, Diagnoses, Outcomes, Pooled)
+OF_SEVERAL_METHODS = (
+    Costly,
+    OwnMoments,
+    Uniqueness,
+    Ranges,
+    Events,
+    Shares,
+    Diagnoses,
+    Outcomes,
+    Pooled,
+)
 
 
 def members(protocol: type) -> list[str]:

@@ -47,8 +47,7 @@ def _comparable(first: Fit, second: Fit) -> Bool[Array, ""]:
     used = [True if fit.used is None else fit.used for fit in (first, second)]
     same &= _require(
         jnp.all(used[0] == used[1]),  # type: ignore[arg-type]
-        "The fits set different markets aside. Fit both again with "
-        "where=first.used & second.used, and fallback=False.",
+        "The fits set different markets aside. Fit both again with where=first.used & second.used.",
     )
     if criteria.is_of_counts(first) != criteria.is_of_counts(second):
         raise DataError("One likelihood is of the count alone. Fit both with the same outcome=.")

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data import Market, Markets, subsets
 from diffgames.games import AbstractGame, implied, protocols
+from diffgames.inference import ranges
 from diffgames.inference.functions import propagate, require_usable, single_value
 from diffgames.inputs import (
     DataError,
@@ -24,21 +25,23 @@ from diffgames.inputs import (
     warn,
 )
 from diffgames.numerics import blocks, compiled
-from diffgames.results import Estimates, Fit, summary, text
+from diffgames.results import Fit, text
 
 
-class Counterfactual(Estimates):
+class Counterfactual(ranges.Ranged):
     """Changes in average probabilities, with the levels `before` and `after`."""
 
     before: Float[Array, " outcomes"]
     after: Float[Array, " outcomes"]
 
-    def _parts(self) -> text.Parts:
-        levels = zip(summary.rows(self), self.before.tolist(), self.after.tolist(), strict=True)
-        rows = [
-            [row[0], f"{before:.4f}", f"{after:.4f}", *row[1:]] for row, before, after in levels
-        ]
-        return [text.Grid(["", "before", "after", "change", *summary.header(self)[2:]], rows)]
+    def _grid(self) -> text.Grid:
+        header, rows = super()._grid()
+        levels = (
+            ["." if np.isnan(x) else f"{x:.4f}" for x in each.tolist()]
+            for each in (self.before, self.after)
+        )
+        rows = [[row[0], *own, *row[1:]] for row, *own in zip(rows, *levels, strict=True)]
+        return text.Grid(["", "before", "after", "change", *header[2:]], rows)
 
 
 class DynamicCounterfactual(Counterfactual):
@@ -61,7 +64,7 @@ class DynamicCounterfactual(Counterfactual):
         values, places = np.unique(self.points[name], return_inverse=True)
         return values, np.array([np.bincount(places, row) for row in np.asarray(self.shares)])
 
-    def _notes(self) -> list[str]:
+    def _remarks(self) -> list[str]:
         lines = []
         for name in self.points:
             values, shares = self._distribution(name)
@@ -73,10 +76,6 @@ class DynamicCounterfactual(Counterfactual):
                 + f". In the data they have {data}."
             )
         return lines
-
-    def _parts(self) -> text.Parts:
-        notes = [text.printable(line) for line in self._notes()]
-        return [*super()._parts(), *[""] * bool(notes), *notes]
 
 
 Changes = Mapping[str, ArrayLike | Callable[[dict[str, Array]], ArrayLike]]
@@ -100,6 +99,9 @@ def counterfactual(
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
     Each state variable's own long-run distribution is printed below them.
 
+    Where a static game names no rule and markets have several equilibria, `range(name)` gives the
+    least and the greatest change. Each market may play another equilibrium after it than before.
+
     Args:
         params: New values by name. Each is a number, or a `function(params)` of the estimates.
         periods: The length of a dynamic game's path; 10 by default.
@@ -119,18 +121,20 @@ def counterfactual(
         return _over_time(fit, markets, changed_markets, changes, periods, start or "last")
     if (periods, start) != (None, None):
         raise DataError("periods and start describe a dynamic game's path. Leave them out.")
-    before, after, covariance, several = _compare(fit, markets, changed, changes)
-    if is_concrete(several) and several > 0:
-        warn(
-            f"{several:.0f} of the changed markets have several equilibria, so the result depends "
-            "on which is played. Compare fits with different selection= rules."
-        )
-    if changes and is_concrete(after) and np.isnan(after).any() and not np.isnan(before).any():
-        warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
-    names, degrees = _outcome_names(game, markets), fit.degrees_of_freedom
-    return Counterfactual(
-        names, after - before, covariance, before, after, degrees_of_freedom=degrees
+    given = fit, markets._replace(recipe=None), changed._replace(recipe=None), changes
+    values, covariance, (before, after), ends = ranges.over_equilibria(
+        [(game, markets), (_changed(game, changes), changed)],
+        lambda: _compare(*given),
+        lambda: _compare_ends(*given),
     )
+    names, degrees = _outcome_names(game, markets), fit.degrees_of_freedom
+    result = Counterfactual(
+        names, values, covariance, before, after, degrees_of_freedom=degrees, ends=ends
+    )
+    readable = bool(changes) and result._is_one() and not result._has_ranges()
+    if readable and np.isnan(after).any() and not np.isnan(before).any():
+        warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
+    return ranges.warned(result)
 
 
 def _checked(params: Changes | None, fit: Fit) -> Changes:
@@ -200,21 +204,39 @@ def _outlooks(
 
 
 @compiled
-def _compare(
-    fit: Fit, markets: Markets, changed: Markets, changes: Changes
-) -> tuple[Array, Array, Array, Array]:
+def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> ranges.Found:
     def outcomes(game: AbstractGame, markets: Markets) -> Array:
         return average(game, lambda row: _outcomes(game, row), markets)
 
-    def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array]]:
-        before, after = outcomes(game, markets), outcomes(_changed(game, changes), changed)
-        return after - before, (before, after)
+    def change(game: AbstractGame) -> tuple[Array, Array]:
+        levels = jnp.stack([outcomes(game, markets), outcomes(_changed(game, changes), changed)])
+        return levels[1] - levels[0], levels
 
-    _, covariance, (before, after) = with_errors(fit, change)
-    game, changed = _changed(fit.game, changes), subsets.weighed(changed)
-    known = protocols.has(game, protocols.Uniqueness)
-    several = changed.occurrences @ game.has_several(changed) if known else jnp.zeros(())
-    return before, after, covariance, several
+    return ranges.Found(*with_errors(fit, change))
+
+
+@compiled
+def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> ranges.Found:
+    def ends(game: Any, markets: Markets) -> Float[Array, "markets 2 outcomes"]:
+        def in_market(market: Market) -> Array:
+            possible = game.possible_plays(market)
+            return possible.ends(possible.outcomes)
+
+        return blocks.map_rows(in_market, subsets.weighed(markets).rows(), ranges.BLOCK)
+
+    def change(game: Any) -> tuple[Array, Array]:
+        each = ends(game, markets), ends(_changed(game, changes), changed)
+        shares = [sample.mass / sample.mass.sum() for sample in (markets, changed)]
+        levels = jnp.stack([jnp.tensordot(*x, axes=1) for x in zip(shares, each, strict=True)])
+        moved = levels[1] - levels[0, ::-1]
+        if each[0].shape != each[1].shape:
+            return moved, levels
+        # A market with the same equilibria as before goes on playing the one that it did.
+        same = jnp.all(jnp.abs(each[1] - each[0]) < ranges.ROUNDING, axis=(1, 2))
+        kept = jnp.tensordot(same * jnp.minimum(*shares), each[0], axes=1)
+        return moved - (kept - kept[::-1]), levels
+
+    return ranges.with_errors(fit, change)
 
 
 def _outcome_names(game: AbstractGame, markets: Markets) -> tuple[str, ...]:
@@ -277,10 +299,14 @@ def with_errors(
 
 
 def average(
-    game: AbstractGame, function: Callable[..., Array], markets: Markets, *per_market: Array
+    game: AbstractGame,
+    function: Callable[..., Array],
+    markets: Markets,
+    *per_market: Array,
+    size: int | None = None,
 ) -> Array:
     """The mean of `function(market, *per_market)`, by the markets' mass."""
     rows = subsets.weighed(markets).rows()
-    size = implied.block_size(game, rows)
+    size = size or implied.block_size(game, rows)
     each = blocks.map_rows(lambda row: function(*row), (rows, *per_market), size)
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)

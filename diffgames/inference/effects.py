@@ -1,8 +1,9 @@
 """Marginal effects: average derivatives of the probabilities, with the game solved again."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +13,24 @@ from jaxtyping import Array, Float, Int
 from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.games import AbstractGame, implied, protocols
 from diffgames.games.symmetric.game import SymmetricEntryGame
+from diffgames.inference import ranges
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
-from diffgames.inference.functions import derived
 from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
 from diffgames.numerics import compiled
-from diffgames.results import Estimates, Fit
+from diffgames.results import Fit
 
 
-def _direct(game: AbstractGame, market: Market, changed: Market) -> Float[Array, "players actions"]:
-    """The game's own, or else each player's probabilities when only its own terms change."""
-    if protocols.has(game, protocols.DirectEffects):
-        return game.direct_probabilities(market, changed)
+def _own_terms_alone(
+    by_player: Callable[[Market], Array], market: Market, changed: Market
+) -> Float[Array, "... players actions"]:
+    """Each player's probabilities when only its own terms change."""
 
     def alone(player: Array) -> Array:
         own = (jnp.arange(len(market.players)) == player)[:, None]
         covariates = jnp.where(own, changed.covariates, market.covariates)
-        return implied.by_player(game, dataclasses.replace(market, covariates=covariates))
+        return by_player(dataclasses.replace(market, covariates=covariates))[..., player, :]
 
-    return jnp.diagonal(jax.vmap(alone)(jnp.arange(len(market.players)))).T
+    return jax.vmap(alone, out_axes=-2)(jnp.arange(len(market.players)))
 
 
 def _parts(game: AbstractGame) -> tuple[str, ...]:
@@ -39,7 +40,7 @@ def _parts(game: AbstractGame) -> tuple[str, ...]:
 
 def marginal_effects(
     fit: Fit, markets: Markets, terms: Sequence[str] | None = None, *, player: str | None = None
-) -> Estimates:
+) -> ranges.Ranged:
     """Average derivatives of each player's probability of acting, named `player.term`.
 
     Each is the sum of `player.term.direct`, which holds the rivals' behaviour fixed, and
@@ -47,6 +48,7 @@ def marginal_effects(
     Any other moves for one player: the one whose probability it is, or else `player`.
 
     In a `SymmetricEntryGame` it is the derivative of the mean number of firms, and has no parts.
+    Where no rule is named and markets have several equilibria, see the result's `range(name)`.
 
     A column of the table moves every term that uses it, such as its square or an interaction.
     By default, terms that share a column give way to that column.
@@ -79,9 +81,13 @@ def marginal_effects(
         raise DataError("No player has any of these terms. Name a term of the payoff.")
     places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
     slopes = np.concatenate([move.slopes for move in moves], axis=2)
-    bare = markets._replace(recipe=None)
-    return derived(
-        fit, tuple(names), *_slopes(fit, bare, np.array(directions), slopes, places, tuple(picks))
+    given = fit, markets._replace(recipe=None), np.array(directions), slopes, places, tuple(picks)
+    values, covariance, _, ends = ranges.over_equilibria(
+        [(fit.game, markets)], lambda: _slopes(*given, False), lambda: _slopes(*given, True)
+    )
+    degrees = fit.degrees_of_freedom
+    return ranges.warned(
+        ranges.Ranged(tuple(names), values, covariance, degrees_of_freedom=degrees, ends=ends)
     )
 
 
@@ -143,25 +149,39 @@ def _slopes(
     rates: Float[Array, "markets players moves"],
     places: Int[Array, " moves"],
     picks: tuple[tuple[int, int], ...],
-) -> tuple[Array, Array]:
+    ranged: bool,
+) -> ranges.Found:
     """Each move changes the term at its place, at its rate. A direction is a set of moves."""
     to_terms = jax.nn.one_hot(places, len(markets.terms))
+    direction, player = np.array(picks).T
 
-    def effects(game: AbstractGame) -> tuple[Array, None]:
-        def slopes(market: Market, rate: Array) -> Float[Array, "2 players directions"]:
-            def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 players"]:
-                moves = jnp.tensordot(steps, directions, axes=1) * rate
-                shift = moves @ to_terms * market.available[:, None]
-                moved = dataclasses.replace(market, covariates=market.covariates + shift)
-                both = implied.by_player(game, moved), _direct(game, market, moved)
-                if isinstance(game, SymmetricEntryGame):
-                    return jnp.stack(both) @ np.arange(game.most + 1)
-                return 1 - jnp.stack(both)[:, :, 0]
+    def slopes(game: Any, market: Market, rate: Array) -> Float[Array, "... effects"]:
+        def by_player(market: Market, changed: Market | None = None) -> Array:
+            if ranged:
+                return game.possible_plays(market, changed).acting
+            if changed is None:
+                return implied.by_player(game, market)
+            return game.direct_probabilities(market, changed)
 
-            return jax.jacfwd(acting)(jnp.zeros(len(directions)))
+        def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 ... players"]:
+            moves = jnp.tensordot(steps, directions, axes=1) * rate
+            shift = moves @ to_terms * market.available[:, None]
+            moved = dataclasses.replace(market, covariates=market.covariates + shift)
+            if protocols.has(game, protocols.DirectEffects):
+                both = jnp.stack([by_player(moved), by_player(market, moved)])
+            else:
+                both = jnp.stack([by_player(moved), _own_terms_alone(by_player, market, moved)])
+            return both @ np.arange(both.shape[-1]) if len(_parts(game)) == 1 else 1 - both[..., 0]
 
-        direction, player = np.array(picks).T
-        total, direct = average(game, slopes, markets, rates)[:, player, direction]
-        return jnp.stack([total, direct, total - direct][: len(_parts(game))], axis=1).ravel(), None
+        total, direct = jax.jacfwd(acting)(jnp.zeros(len(directions)))[..., player, direction]
+        parts = jnp.stack([total, direct, total - direct][: len(_parts(game))], axis=-1)
+        if not ranged:
+            return parts.ravel()
+        return game.possible_plays(market).ends(parts.reshape(*parts.shape[:2], -1))
 
-    return with_errors(fit, effects)[:2]
+    def effects(game: Any) -> tuple[Array, Array]:
+        size = ranges.BLOCK if ranged else None
+        values = average(game, functools.partial(slopes, game), markets, rates, size=size)
+        return values, jnp.zeros((0, *values.shape))
+
+    return ranges.with_errors(fit, effects) if ranged else ranges.Found(*with_errors(fit, effects))

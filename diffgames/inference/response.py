@@ -37,6 +37,9 @@ class _Subsidised(AbstractPayoff):
         acts = profiles.all_profiles(len(market.players), market.n_actions) > 0
         return table + (acts * self.subsidies[None]).reshape(table.shape)
 
+    def cross_effect_bounds(self, market: Market) -> Float[Array, "players players"]:
+        return self.payoff.cross_effect_bounds(market)
+
     def is_multilinear(self) -> bool:
         return self.payoff.is_multilinear()
 
@@ -76,17 +79,24 @@ def rival_response(
         )
     change = jnp.asarray(checks.floats("rise", rise, ()))
     options = (markets.players.index(rival), bool(proportional), bool(at_means))
-    changes, covariance, (before, reached) = _response(
+    changes, covariance, (before, reached, several) = _response(
         fit, markets._replace(recipe=None), change, *options
     )
-    if is_concrete(reached) and not reached:
+    if is_concrete(several) and several > 0:
+        warn(
+            f"No selection rule was named, and {several:.0f} markets have several equilibria "
+            "before or after the rise, so the result is NaN. Fit a game with selection=, or change "
+            "a term with dg.counterfactual, which gives the range over equilibria."
+        )
+    elif is_concrete(reached) and not reached:
         warn(
             f"No change in {rival}'s payoff moves its probability by that much: it would leave "
             "[0, 1], or it jumps with the equilibrium. The result is NaN. Try a smaller rise."
         )
     others = [player for player in markets.players if player != rival]
     names = tuple(player + end for player in others for end in ("", ".relative"))
-    return Counterfactual(names, changes, covariance, before, before + changes)
+    after, degrees = before + changes, fit.degrees_of_freedom
+    return Counterfactual(names, changes, covariance, before, after, degrees_of_freedom=degrees)
 
 
 def _at_means(game: Any, markets: Markets) -> Market:
@@ -102,14 +112,16 @@ def _at_means(game: Any, markets: Markets) -> Market:
 @compiled
 def _response(
     fit: Fit, markets: Markets, rise: Array, rival: int, proportional: bool, at_means: bool
-) -> tuple[Array, Array, tuple[Array, Array]]:
+) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     markets = subsets.weighed(markets)
     rows = _at_means(fit.game, markets) if at_means else markets.rows()
     own, others = np.eye(markets.n_players)[rival], np.arange(markets.n_players) != rival
 
+    def raised(game: Any, subsidy: Array) -> Any:
+        return replaced(game, payoff=_Subsidised(game.payoff, subsidy * own))
+
     def acting(game: Any, subsidy: Array) -> Float[Array, " players"]:
-        raised = replaced(game, payoff=_Subsidised(game.payoff, subsidy * own))
-        each = blocks.map_rows(lambda row: implied.by_player(raised, row), rows)
+        each = blocks.map_rows(lambda row: implied.by_player(raised(game, subsidy), row), rows)
         return 1 - markets.mass @ each[:, :, 0] / markets.mass.sum()
 
     def target(before: Array) -> Array:
@@ -122,6 +134,11 @@ def _response(
     )
     found, slopes = jax.jvp(lambda x: acting(frozen, x), (subsidy,), (zero + 1,))
     reached = jnp.abs(found[rival] - aim) < TOLERANCE
+    several = zero
+    if protocols.assumed_rule(frozen):
+        seen, ends = markets._replace(covariates=rows.covariates), jnp.stack([zero, subsidy])
+        marked = jax.lax.map(lambda x: raised(frozen, x).has_several(seen), ends)
+        several = markets.occurrences @ marked.any(0)
 
     def change(game: Any) -> tuple[Array, Array]:
         before, after = jax.lax.map(lambda x: acting(game, x), jnp.stack([zero, subsidy]))
@@ -129,7 +146,7 @@ def _response(
         after = after + slopes * (target(before) - after[rival]) / slopes[rival]
         changes = jnp.stack([after - before, after / before - 1], axis=1)[others].ravel()
         levels = jnp.stack([before, jnp.ones_like(before)], axis=1)[others].ravel()
-        return changes * jnp.where(reached, 1.0, jnp.nan), levels
+        return changes * jnp.where(reached & (several == 0), 1.0, jnp.nan), levels
 
     changes, covariance, levels = with_errors(fit, change)
-    return changes, covariance, (levels, reached)
+    return changes, covariance, (levels, reached, several)

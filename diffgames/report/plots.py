@@ -26,6 +26,7 @@ from diffgames.report.paths import paths
 from diffgames.report.sets import profile, region
 from diffgames.results import Fit
 from diffgames.results.intervals import Intervals
+from diffgames.results.predictions import comparable_mass
 
 __all__ = [
     "best_replies",
@@ -179,7 +180,8 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     >>> len(dg.plot.calibration(fit, markets).axes)
     2
     """
-    solved, mass = _game(game), np.asarray(markets.mass)
+    solved = _game(game)
+    mass = comparable_mass(solved, markets)
     predicted = 1 - np.asarray(solved.choice_probabilities(markets))[:, :, 0]
     numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)
     observed = np.asarray(markets.actions) > 0

@@ -4,10 +4,10 @@ import itertools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from diffgames.data import Markets
-from diffgames.games import implied, protocols
+from diffgames.games import implied, possible, protocols
 from diffgames.inputs import DataError, require_known, warn
 
 
@@ -31,6 +31,23 @@ def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets
     return chances.reshape(len(chances), -1), names
 
 
+def _several(game: Any, markets: Markets, consequence: str) -> Bool[np.ndarray, " markets"]:
+    """The markets about which a game with no rule says nothing, after a warning of their number."""
+    several = possible.undecided(game, markets)
+    several = np.zeros(markets.n_markets, bool) if several is None else np.asarray(several)
+    if count := several.sum():
+        warn(
+            f"{count} of {markets.n_markets} markets have several equilibria and no selection rule "
+            f"was named, so {consequence}. fit.game.equilibria(markets) lists them."
+        )
+    return several
+
+
+def comparable_mass(game: Any, markets: Markets) -> Float[np.ndarray, " markets"]:
+    """Each market's mass, or 0 if the game predicts nothing to compare with what happened there."""
+    return np.asarray(markets.mass) * ~_several(game, markets, "they are left out")
+
+
 def predict(fit: Any, markets: Any, of: str) -> Any:
     """`Fit.predict`."""
     import pandas as pd
@@ -47,13 +64,17 @@ def predict(fit: Any, markets: Any, of: str) -> Any:
         ends = [f"[{a + 1}]" for a in range(each.shape[2])] if each.shape[2] > 1 else [""]
         values = each.reshape(len(each), -1)
         names = [player + end for player in markets.players for end in ends]
-    return pd.DataFrame(values, markets.labels and markets.labels.index(), names)
+    several = _several(game, markets, "their predictions are NaN")
+    values = np.where(several[:, None], np.nan, values)
+    frame = pd.DataFrame(values, markets.labels and markets.labels.index(), names)
+    frame.attrs["several_equilibria"] = int(several.sum())
+    return frame
 
 
 def outcome_table(fit: Any, markets: Any) -> Any:
     """A data frame of how often each profile of actions was `observed`, and is `predicted`.
 
-    Markets count by their weights and counts.
+    Markets count by their weights and counts. With no rule, those with several equilibria do not.
 
     >>> outcomes = dg.outcome_table(fit, markets)
     >>> outcomes.index.names, outcomes.sum().round().to_dict()
@@ -62,7 +83,7 @@ def outcome_table(fit: Any, markets: Any) -> Any:
     import pandas as pd
 
     markets = _prepared(fit, markets)
-    (chances, names), mass = _by_profile(fit.game, markets), np.asarray(markets.mass)
+    (chances, names), mass = _by_profile(fit.game, markets), comparable_mass(fit.game, markets)
     observed = np.asarray(implied.happened(markets.rows(), len(names))) @ mass
     return pd.DataFrame(
         dict(observed=observed, predicted=mass[mass > 0] @ chances[mass > 0]), names

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffgames.inputs import DataError, limits, quoted, warn
+from diffgames.parameters import replaced
 from diffgames.results import archive, records, summary
+from diffgames.selection import BestReplyPath
 from diffgames.tables.sources import LoadedRecipe
 
 KIND, VERSION = "fit", 3
@@ -156,9 +158,23 @@ def decoded(
         if not isinstance(fit, expected):
             raise ValueError
         _require_printable(fit)
+        if header["version"] < 3:
+            fit = dataclasses.replace(fit, game=_with_its_rule(fit.game))
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
         raise archive.damaged(path, KIND) from None
     return fit
+
+
+def _with_its_rule(game: Any) -> Any:
+    """A game from format 1 or 2, in which no rule meant the one that is now `BestReplyPath`."""
+
+    def lacks_one(part: Any) -> bool:
+        return getattr(part, "selection", True) is None and records.tag_of(type(part)) is not None
+
+    def named(part: Any) -> Any:
+        return replaced(part, selection=BestReplyPath()) if lacks_one(part) else part
+
+    return jax.tree.map(named, game, is_leaf=lacks_one)
 
 
 def _whole_intervals(found: Any) -> Any:

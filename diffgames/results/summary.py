@@ -129,13 +129,14 @@ def held(fit: Any, name: str) -> str | None:
 def rows(fit: Any) -> list[list[str]]:
     """A line of cells for each of a fit's, or other estimates', names."""
     rows, errors = [], np.asarray(fit.std_errors)
-    for name, estimate, error in zip(fit.names, np.asarray(fit.estimates), errors, strict=True):
+    estimates, gaps = np.asarray(fit.estimates), np.asarray(fit._gaps())
+    for name, estimate, gap, error in zip(fit.names, estimates, gaps, errors, strict=True):
         if name in getattr(fit, "hidden", ()):
             continue
         if mark := held(fit, name):
             rows.append([name, text.number(estimate), f"({mark})", "", "", "", ""])
             continue
-        z = (estimate - fit._null(name)) / error if error > 0 else math.nan
+        z = gap / error if error > 0 else math.nan
         tests = [
             "." if math.isnan(z) else f"{z:.2f}",
             "." if math.isnan(z) else f"{fit.p_value(name):.3f}",

@@ -1,7 +1,6 @@
-"""`where=`, `where="unique"`, the fallback and the warnings about several equilibria."""
+"""`where=`, and what a fit does about several equilibria when no rule is named."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ def assert_same(one, other):
 @pytest.mark.parametrize("estimator", [dg.MaximumLikelihood, dg.GMM])
 def test_unique_markets_recover_the_coin_design(coin, estimator):
     markets, game = coin
-    fit = estimator(game, where="unique").fit(markets)
+    fit = estimator(game).fit(markets)
     assert fit.converged and abs(fit["rivals"] + 5) < 2.5 * fit.std_error("rivals")
     assert fit.diagnostics["set_aside"] == N - fit.used.sum() > several(fit.game, markets).sum() > 0
     assert not (several(fit.game, markets) & fit.used).any() and "set aside" in str(fit)
@@ -49,37 +48,68 @@ def test_unique_markets_recover_the_coin_design(coin, estimator):
     assert_same(fit, estimator(game, where=fit.used).fit(markets))
 
 
-def test_an_assumed_rule_is_named_and_a_chosen_one_is_not(coin):
+@silently
+def test_the_sieve_estimator_assumes_no_rule_either(coin):
     markets, game = coin
-    with pytest.warns(dg.DiffgamesWarning, match='slow best replies.*where="unique"') as caught:
-        fit = dg.MaximumLikelihood(game).fit(markets)
-    assert str(caught[0].message).startswith(f"{several(fit.game, markets).sum()} markets")
+    fit = dg.SieveMinimumDistance(game).fit(markets)
+    assert fit.converged and abs(fit["rivals"] + 5) < 2.5 * fit.std_error("rivals")
+    assert 0 < several(fit.game, markets).sum() == (several(fit.game, markets) & ~fit.used).sum()
+
+
+@silently
+def test_a_named_rule_uses_every_market(coin):
+    markets, game = coin
+    path = dg.BayesianGame(game.payoff, selection=dg.BestReplyPath())
+    fit = dg.MaximumLikelihood(path).fit(markets)
+    # The rule is wrong here, which makes rivals look weaker.
     assert fit.converged and fit.used.all() and fit["rivals"] > -4.7
-    named = dg.BayesianGame(game.payoff, selection=dg.BestFor("A"))
-    with warnings.catch_warnings(action="error"):
-        fit = dg.MaximumLikelihood(named, fixed=fit.params).fit(markets)
-    assert fit.diagnostics["multiple_equilibria"] > 0
+    assert fit.diagnostics["multiple_equilibria"] == several(fit.game, markets).sum() > 0
+    unnamed = game.with_params(fit.params)
+    np.testing.assert_array_equal(unnamed.probabilities(markets), fit.game.probabilities(markets))
 
 
-def test_an_estimate_just_short_of_several_equilibria_warns(coin):
+def test_a_mask_sets_nothing_aside_and_fails_on_several_equilibria(coin):
+    markets, game = coin
+    with pytest.warns(dg.DiffgamesWarning, match="No selection rule was named"):
+        fit = dg.MaximumLikelihood(game, where=np.arange(N) >= 0).fit(markets)
+    assert fit.status == dg.Status.SEVERAL_EQUILIBRIA and fit.used.all()
+    assert np.isnan(fit.std_errors).all() and np.isfinite(fit.estimates).all()
+    assert f"{several(fit.game, markets).sum()} of the markets" in fit.message
+
+
+@silently
+def test_the_remedy_for_a_test_between_fits_works(coin):
+    markets, game = coin
+    options = [dict(fixed={"rivals": -5.5}), {}]
+    first, second = (dg.MaximumLikelihood(game, **own).fit(markets) for own in options)
+    with pytest.raises(dg.DataError, match=r"where=first.used & second.used\."):
+        dg.likelihood_ratio_test(first, second)
+    both = first.used & second.used
+    first, second = (dg.MaximumLikelihood(game, where=both, **own).fit(markets) for own in options)
+    test = dg.likelihood_ratio_test(first, second)
+    assert test.statistic == pytest.approx(2 * (second.log_likelihood - first.log_likelihood))
+
+
+@silently
+def test_an_estimate_just_short_of_several_equilibria_sets_aside_those_near(coin):
     markets, game = datasets.coin(rivals=-3.85)[0].draw(0, N), coin[1]
-    with pytest.warns(dg.DiffgamesWarning, match="a tenth stronger"):
-        fit = dg.MaximumLikelihood(game).fit(markets)
-    assert fit.diagnostics["multiple_equilibria"] == 0
+    fit = dg.MaximumLikelihood(game).fit(markets)
+    assert fit.diagnostics["multiple_equilibria"] == 0 < fit.diagnostics["set_aside"]
 
 
 @silently
 def test_far_from_multiplicity_nothing_changes_and_nothing_warns(coin):
     markets, game = datasets.coin(rivals=-2.0)[0].draw(0, N), coin[1]
-    plain, unique = (dg.MaximumLikelihood(game, where=w).fit(markets) for w in (None, "unique"))
+    path = dg.BayesianGame(game.payoff, selection=dg.BestReplyPath())
+    plain, unique = (dg.MaximumLikelihood(each).fit(markets) for each in (path, game))
     assert_same(plain, unique)
-    assert unique.diagnostics["set_aside"] == 0
+    assert unique.diagnostics["set_aside"] == 0 and "set aside" not in str(unique)
 
 
 @quietly
 def test_unique_markets_under_jit_vmap_and_grad(coin):
     markets, game = coin
-    estimator, other = dg.MaximumLikelihood(game, where="unique"), datasets.coin()[0].draw(1, N)
+    estimator, other = dg.MaximumLikelihood(game), datasets.coin()[0].draw(1, N)
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), markets, other)
     lowered = jax.jit(jax.vmap(estimator.fit)).lower(batch)
     fits = lowered.compile()(batch)
@@ -147,7 +177,7 @@ def test_a_sequential_game_is_unique_if_every_order_is(coin):
     mixed = dg.SequentialGame(game.payoff, ["A = B", "A > B"])
     truth = {"Intercept": 2.5, "x": 1.5, "rivals": -5.0}
     markets = mixed.with_params(truth).simulate(markets, 0)
-    fit = dg.MaximumLikelihood(mixed, where="unique", starts=1, start=truth).fit(markets)
+    fit = dg.MaximumLikelihood(mixed, starts=1, start=truth).fit(markets)
     tied = several(game.with_params({name: fit[name] for name in truth}), markets)
     assert fit.converged and tied.sum() == fit.diagnostics["multiple_equilibria"] > 0
     assert not (tied & fit.used).any()
@@ -170,35 +200,41 @@ def test_the_incumbents_game_sets_aside_markets_with_several_equilibria():
     truth = design.params | {"Intercept": -2.5, "rivals": 1.5}
     markets = design.game.with_params(truth).simulate(design.draw(0, 500), 1)
     fixed = {name: value for name, value in truth.items() if name not in ("x1", "x2")}
-    fit = dg.GMM(design.game, where="unique", fixed=fixed, starts=1).fit(markets)
+    fit = dg.GMM(design.game, fixed=fixed, starts=1).fit(markets)
     found = several(fit.game, markets)
     assert fit.converged and found.any() and not (found & fit.used).any()
 
 
+@quietly
 @pytest.mark.parametrize(
     ("name", "rivals", "most"),
     [("lowes", 4.11, 0.1), ("burgers", -3.59, 0.02), ("airlines", -3.89, 0.1)],
 )
-def test_real_data_converge_by_default(reference, name, rivals, most):
+def test_real_data_give_errors_only_with_the_whole_margin(reference, name, rivals, most):
     markets, game = datasets.jumping(name)
-    with pytest.warns(dg.DiffgamesWarning) as caught:
-        fit = dg.MaximumLikelihood(game).fit(markets)
-    assert "stalled on a jump" in str(caught[0].message) and "stalled on a jump" in str(fit)
-    assert fit.converged and fit["rivals"] == pytest.approx(rivals, abs=0.15)  # a prototype's
+    fit = dg.MaximumLikelihood(game).fit(markets)
+    assert fit["rivals"] == pytest.approx(rivals, abs=0.15)  # a prototype's
     assert 0 < fit.diagnostics["set_aside"] < most * markets.n_markets
     assert not (several(fit.game, markets) & fit.used).any()
+    assert fit.converged == (name == "burgers") == np.isfinite(fit.std_error("rivals"))
+    if not fit.converged:
+        assert fit.status == dg.Status.SEVERAL_EQUILIBRIA and "steps=1" in fit.message
+        assert ("confidence_set" in fit.message) == (markets.n_players == 2)
+        two_step = dg.PseudoLikelihood(game, steps=1).fit(markets)
+        assert two_step.converged and "assumes one equilibrium in the data" in str(two_step)
 
 
 @quietly
 def test_the_remedy_for_a_stall_works(reference):
     markets, game = datasets.jumping("burgers")
-    stalled = dg.MaximumLikelihood(game, fallback=False).fit(markets)
+    path = dg.BayesianGame(game.payoff, selection=dg.BestReplyPath())
+    stalled = dg.MaximumLikelihood(path).fit(markets)
     assert stalled.status == dg.Status.STALLED and stalled.used.all()
     assert 'MaximumLikelihood with where="unique"' in stalled.message
-    assert dg.MaximumLikelihood(game, where="unique").fit(markets).converged
+    assert dg.MaximumLikelihood(path, where="unique").fit(markets).converged
 
 
-def test_a_rule_warns_when_its_list_of_equilibria_is_provably_short():
+def test_a_rule_fails_when_its_list_of_equilibria_is_provably_short():
     markets = dg.designs.market_effect_entry().draw(0, 100)
     params = {"Intercept": 6.0, "size": 1.0, "cost": -1.0, "rivals": -6.0}
     game = dg.BayesianGame(dg.LinearPayoff(markets, list(params)), dg.Normal(), dg.BestFor("A"))
@@ -206,6 +242,7 @@ def test_a_rule_warns_when_its_list_of_equilibria_is_provably_short():
         fit = dg.MaximumLikelihood(game, fixed=params).fit(markets)
     even = np.asarray(fit.game.equilibria(markets).found).sum(1) % 2 == 0
     assert fit.diagnostics["missed_equilibria"] >= even.sum() > 0
+    assert fit.status == dg.Status.SEVERAL_EQUILIBRIA
 
 
 @quietly
@@ -219,7 +256,7 @@ def test_the_incumbents_checks_use_only_the_chosen_markets():
     )
     fixed = {name: value for name, value in design.params.items() if name != "x1"}
     chosen, dropped, everything = (
-        dg.GMM(design.game, where=mask, fixed=fixed, starts=1, fallback=False).fit(sample)
+        dg.GMM(design.game, where=mask, fixed=fixed, starts=1).fit(sample)
         for mask, sample in (
             (keep, spoiled),
             (keep | True, spoiled.with_counts(1.0 * keep)),

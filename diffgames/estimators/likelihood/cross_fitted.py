@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
-from diffgames.estimators import pairings
+from diffgames.estimators import pairings, unique
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, diagnostics, implied, protocols
-from diffgames.games.notes import NO_RULE, Note
+from diffgames.games.notes import Note
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import as_positive, limits, require_count
 from diffgames.numerics import (
@@ -46,6 +46,12 @@ Offsets = list[Float[Array, "features effects"]]
 VALIDATION = 0.2
 RECENTRINGS = 3
 NOTE = Note("Networks: {folds} folds, each trained for {training_steps} steps on average")
+SEVERAL = Note(
+    "No selection rule was named, and {near_several} markets have several equilibria at or near "
+    "the estimate. The networks are trained on those too, so name a rule with selection=.",
+    when="near_several",
+    fails=Status.SEVERAL_EQUILIBRIA,
+)
 
 
 class _Slopes(NamedTuple):
@@ -258,6 +264,13 @@ class CrossFitted(AbstractEstimator):
             fail_if(~trained.stopped.all(), Status.TOO_MANY_STEPS),
             optimum.status,
         )
+        found = {"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()}
+        several = None
+        if protocols.assumed_rule(game):
+            # A wrong rule can hide itself, by making the effects of rivals look weaker.
+            probes = optimum.params * np.array([[1.0], [1 + unique.MARGINS[0]]])
+            each = jax.lax.map(lambda x: self._game_at(x, networks).has_several(markets), probes)
+            several, found["near_several"] = each[0], markets.occurrences @ each.any(0)
         fit = assemble(
             markets,
             title=f"Cross-fitted networks: {game.describe()}",
@@ -270,11 +283,11 @@ class CrossFitted(AbstractEstimator):
             log_likelihood=-optimum.local.value,
             fixed=tuple(self.fixed),
             limits=self.bounds,
-            diagnostics={"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()},
-            notes=(NOTE, *diagnostics.notes(game), NO_RULE),
+            diagnostics=found,
+            notes=(NOTE, *diagnostics.notes(game), SEVERAL),
             game=game,
         )
-        return diagnostics.attach(fit, markets, markets)
+        return diagnostics.attach(fit, markets, markets, several)
 
 
 def _information(mass: Array, slopes: Float[Array, "markets players effects"]) -> Array:

@@ -45,10 +45,10 @@ FADED = 1e-6  # the share of a parameter's information below which those steps a
 
 SEVERAL_COUNTS = Note(
     "In {several_counts} markets rivals do not lower every profit, so equilibria may differ in the "
-    "number who act, and this likelihood rests on the selection rule after all. To keep the "
-    "effects negative, pass bounds={name: (None, 0.0)}.",
+    "number who act, and this likelihood would rest on a selection rule. Keep the effects "
+    'negative with bounds={name: (None, 0.0)}, or name a rule and use outcome="profile".',
     when="several_counts",
-    warns=True,
+    fails=Status.SEVERAL_EQUILIBRIA,
 )
 
 

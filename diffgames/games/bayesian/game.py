@@ -20,13 +20,14 @@ from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
+from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
 from diffgames.games.protocols import Given, Replies
 from diffgames.inputs import DataError
 from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
-from diffgames.selection import AbstractSelection
+from diffgames.selection import AbstractSelection, Candidates, choosing
 from diffgames.shocks import AbstractShock, Logistic
 
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
@@ -40,9 +41,8 @@ class BayesianGame(ComposedGame):
 
     Args:
         shock: `Logistic()`, the default, `Normal()` or your own.
-        selection: Which equilibrium is played where there are several. By default it is the one
-            to which slow best replies lead from even odds, which is stable unless the game is so
-            symmetric that they never leave an unstable one.
+        selection: Which equilibrium is played where there are several. With none, a fit sets such
+            markets aside, and `simulate` and `probabilities` use `BestReplyPath()`.
         market_effect: Adds a normal effect, which the players see and we do not, to every payoff
             but action 0's. Its standard deviation is the parameter `market_effect`. `equilibria`
             are those at an effect of 0. A fit counts a market as having several if it has at some
@@ -126,18 +126,18 @@ class BayesianGame(ComposedGame):
         self, market: Market, outcome: Outcome, effect: Array | None
     ) -> tuple[Float[Array, " plays"], Array]:
         problem = self.belief_problem(market, effect)
-        if self.selection is None:
+        if (rule := choosing(self.selection)) is None:
             root = problem.default()
             # A user's payoff may turn NaN beliefs into a number, so the weight carries the mark.
             return jnp.where(jnp.isnan(root[:1]), jnp.nan, 1.0), outcome(problem, root)[None]
         candidates, _ = problem.candidates()
-        roots = candidates.strategies[:, :, 1:].reshape(len(candidates.found), -1)
-        weights = self.selection.probabilities(candidates, market)
-        return weights, jax.vmap(lambda root: outcome(problem, root))(roots)
+        return rule.probabilities(candidates, market), _in_each(candidates, problem, outcome)
 
     def direct_probabilities(self, market: Market, changed: Market) -> profiles.Values:
         """See `protocols.DirectEffects`."""
+        return _mean(*self._mixture(market, self._direct_reply(market, changed)))
 
+    def _direct_reply(self, market: Market, changed: Market) -> Outcome:
         def reply(problem: Simultaneous, root: Array) -> Array:
             # Only the change in the payoff moves: beliefs stay as they were.
             def gains(acting: Array) -> Array:
@@ -146,7 +146,28 @@ class BayesianGame(ComposedGame):
 
             return _replies(problem._replace(gains=gains, available=changed.available), root)
 
-        return _mean(*self._mixture(market, reply))
+        return reply
+
+    def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
+        """See `protocols.Ranges`."""
+        outcome = _replies if changed is None else self._direct_reply(market, changed)
+
+        def at(effect: Array | None, chance: Array | float) -> Possible:
+            problem = self.belief_problem(market, effect)
+            candidates, _ = problem.candidates()
+            plays = _in_each(candidates, problem, outcome)
+            counts = profiles.independent_counts(plays[:, :, 0])
+            return Possible.of(candidates, chance, plays, None, counts)
+
+        if self.market_effect is None:
+            return at(None, 1.0)
+        # Nodes that moved with the terms would put a slope on the choice of an equilibrium.
+        each = jax.vmap(at)(*self._rule(jax.lax.stop_gradient(market)))
+        return jax.tree.map(lambda leaf: leaf[:, 0], each)
+
+    def lists_all(self, market: Market) -> Bool[Array, ""]:
+        """See `protocols.Ranges`."""
+        return self.belief_problem(market).is_exhaustive | self._is_unique(market)
 
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
         """See `protocols.Marginals`."""
@@ -164,7 +185,9 @@ class BayesianGame(ComposedGame):
 
     def _counted(self, rows: Market) -> Counted | None:
         """A block of markets in the faster layout, if the game has that form."""
-        return None if self.selection else counted.problem_of(self.payoff, self.shock, rows)
+        if choosing(self.selection):
+            return None
+        return counted.problem_of(self.payoff, self.shock, rows)
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
         """See `protocols.Blocks`."""
@@ -263,7 +286,7 @@ class BayesianGame(ComposedGame):
 
     def acts_independently(self) -> bool:
         """See `protocols.Independent`."""
-        return self.selection is None and self.market_effect is None
+        return choosing(self.selection) is None and self.market_effect is None
 
     def check_markets(self, markets: Markets) -> None:
         """See `protocols.Checks`."""
@@ -317,7 +340,7 @@ class BayesianGame(ComposedGame):
 
         rows, doubtful = markets.rows(), self._is_doubtful(markets)
         found = {"unstable_equilibria": jnp.zeros(())}
-        if markets.n_players > 1 and self.selection is None:
+        if markets.n_players > 1 and choosing(self.selection) is None:
             found["unstable_equilibria"] = count(is_unstable)
         elif markets.n_players > 1:
             found["missed_equilibria"] = count(
@@ -352,6 +375,11 @@ class BayesianGame(ComposedGame):
 
 def _replies(problem: Simultaneous, root: Array) -> Float[Array, "players actions"]:
     return jnp.exp(problem.log_reply(root))
+
+
+def _in_each(candidates: Candidates, problem: Simultaneous, outcome: Outcome) -> Array:
+    roots = candidates.strategies[:, :, 1:].reshape(len(candidates.found), -1)
+    return jax.vmap(lambda root: outcome(problem, root))(roots)
 
 
 def _mean(weights: Float[Array, " plays"], plays: Float[Array, "plays players actions"]) -> Array:

@@ -13,7 +13,7 @@ from diffgames.data import Market
 from diffgames.equilibria import symmetric
 from diffgames.equilibria.symmetric import Symmetric
 from diffgames.numerics import blocks
-from diffgames.selection import Candidates
+from diffgames.selection import Candidates, choosing
 from diffgames.shocks import Normal
 
 PerMarket = Float[Array, "*markets"]
@@ -100,7 +100,7 @@ class Entry(NamedTuple):
 
     def played(self) -> Played:
         """What the selection rule picks, or else the equilibrium reached from even odds."""
-        if self.game.selection is None:
+        if choosing(self.game.selection) is None:
             return Played(jnp.where(self.potential == 0, 0.0, self.problem().default()))
         if self.market.actions.ndim > 1:
             rows = self.market, jnp.broadcast_to(self.rise, self.potential.shape)
@@ -121,8 +121,11 @@ class Entry(NamedTuple):
 
     def share_outright(self) -> PerMarket:
         """The incumbent's expected share."""
-        shares = self._shares(0, self.potential)
-        return self.played().mean(lambda entry: symmetric.binomial_mean(shares, entry))
+        return self.played().mean(self.share_at)
+
+    def share_at(self, probability: PerMarket) -> PerMarket:
+        """The same when each entrant has this probability."""
+        return symmetric.binomial_mean(self._shares(0, self.potential), probability)
 
     def counts_at(self, probability: Float[Array, ""]) -> Float[Array, " numbers"]:
         """In one market, the law of the number of entrants when each has this probability."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -16,6 +17,7 @@ from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.incumbent import moments
 from diffgames.games.incumbent.entry import EFFECTS, Entry
 from diffgames.games.notes import SLOW_REPLIES, Note
+from diffgames.games.possible import Possible
 from diffgames.games.protocols import Condition, Given, Plays
 from diffgames.inputs import DataError, is_concrete, limits, quoted, require_count
 from diffgames.numerics import blocks, only_if
@@ -41,8 +43,8 @@ class IncumbentGame(AbstractGame):
         share: The kept column of the incumbent's share, strictly between 0 and 1.
         potential: The kept column of the number of potential entrants, or that number.
         shock, link: `Logistic()`, the default, or `Normal()`.
-        selection: Which equilibrium the entrants play, as if they were one player. By default, the
-            one that slow best replies reach from even odds.
+        selection: Which equilibrium the entrants play, as if they were one player. With none, a fit
+            sets aside the markets that have several.
 
     >>> sample = dg.designs.incumbent_entry().draw(0, 100)
     >>> list(dg.IncumbentGame(sample, share="share", potential="potential").params)
@@ -231,6 +233,24 @@ class IncumbentGame(AbstractGame):
 
         doubtful = ~Entry(self, markets.rows()).problem().is_unique().all()
         return only_if(doubtful, lambda: blocks.map_rows(count, markets.rows(), 256) > 1)
+
+    def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
+        """See `protocols.Ranges`."""
+        entry = Entry(self, market)
+        listed, _ = entry.candidates()
+        chances = listed.acting[:, 0]
+        if changed is not None:
+            chances = jax.vmap(Entry(self, changed).problem().reply)(chances)
+        chances = jnp.where(entry.potential == 0, 0.0, chances)
+        counts, shares = jax.vmap(entry.counts_at)(chances), jax.vmap(entry.share_at)(chances)
+        return Possible.of(
+            listed, 1.0, counts[:, None], jnp.column_stack([chances, shares, counts])
+        )
+
+    def lists_all(self, market: Market) -> Bool[Array, ""]:
+        """See `protocols.Ranges`."""
+        problem = Entry(self, market).problem()
+        return problem.is_unique() | problem.equilibria()[2]
 
     def assumed_rule(self) -> str | None:
         """See `protocols.Uniqueness`."""

@@ -17,6 +17,7 @@ from diffgames.games import counted, residuals
 from diffgames.games.composed import ComposedGame, named_rule, started, with_effects
 from diffgames.games.game import over_markets
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
+from diffgames.games.possible import Possible
 from diffgames.games.protocols import Given
 from diffgames.games.sequential import counting, order_condition
 from diffgames.games.sequential import orders as ordering
@@ -26,7 +27,7 @@ from diffgames.inputs import DataError, as_names, is_concrete, limits, require_k
 from diffgames.numerics import blocks
 from diffgames.parameters import as_part, replaced
 from diffgames.payoffs import AbstractPayoff
-from diffgames.selection import AbstractSelection, Candidates, LogitSelection
+from diffgames.selection import AbstractSelection, Candidates, LogitSelection, choosing
 from diffgames.shocks import AbstractShock, Logistic, Normal
 from diffgames.sieves import Linear, Sieve
 
@@ -134,9 +135,8 @@ class SequentialGame(ComposedGame):
             leads = (stage == earliest) & jnp.any(market.available & (stage > earliest))
             acts = profiles.all_profiles(len(stage), market.n_actions) > 0
             table = table + (self.first_mover * leads[None] * acts).reshape(table.shape)
-        return Induction(
-            market, table, groups, self.shock, self.selection, self.payoff.is_aggregative()
-        )
+        rule = choosing(self.selection)
+        return Induction(market, table, groups, self.shock, rule, self.payoff.is_aggregative())
 
     def _listed(self, market: Market, order: Order) -> tuple[Candidates, bool]:
         """The equilibria that `selection` chooses among first, and whether there are no others."""
@@ -151,10 +151,10 @@ class SequentialGame(ComposedGame):
 
     def _play_under(self, market: Market, order: Order) -> Float[Array, "*profiles"]:
         induction = self._induction(market, order)
-        if self.selection is None or not self._selects_whole(order):
+        if induction.selection is None or not self._selects_whole(order):
             return induction.probabilities()
         listed, paths, _ = induction.whole()
-        return jnp.tensordot(self.selection.probabilities(listed, market), paths, 1)
+        return jnp.tensordot(induction.selection.probabilities(listed, market), paths, 1)
 
     def _selection_sieve(self) -> Sieve | None:
         return self.selection.sieve if isinstance(self.selection, LogitSelection) else None
@@ -177,7 +177,7 @@ class SequentialGame(ComposedGame):
             if problem is not None and len(order) == len(rows.players):
                 movers = [rows.players.index(player) for (player,) in order]
                 return counting.one_by_one(problem, movers, self.first_mover)
-            if problem is not None and len(order) == 1 and self.selection is None:
+            if problem is not None and len(order) == 1 and not choosing(self.selection):
                 return counting.all_at_once(problem)
             each = jax.vmap(lambda row: self._play_under(row, order).ravel())
             return each(rows).T
@@ -260,6 +260,26 @@ class SequentialGame(ComposedGame):
         unknown = self.shares.known is None
         return blocks.map_rows(inspect, markets.rows(), 512)
 
+    def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
+        """See `protocols.Ranges`."""
+
+        def under(order: Order, share: Array) -> Possible:
+            listed, paths, _ = self._induction(market, order).whole()
+            counts = jax.vmap(profiles.number_acting)(paths)
+            return Possible.of(listed, share, jax.vmap(profiles.marginals)(paths), None, counts)
+
+        parts = list(map(under, self.groups, self.shares.probabilities(market)))
+        slots = max(part.playable.shape[1] for part in parts)
+
+        def joined(*leaves: Array) -> Array:
+            return jnp.concatenate([x[:, np.arange(slots) % x.shape[1]] for x in leaves])
+
+        return jax.tree.map(joined, *parts)
+
+    def lists_all(self, market: Market) -> Bool[Array, ""]:
+        """See `protocols.Ranges`."""
+        return jnp.bool_(all(self._induction(market, o).is_exhaustive() for o in self.groups))
+
     def assumed_rule(self) -> str | None:
         """See `protocols.Uniqueness`."""
         ties = any(len(group) > 1 for order in self.groups for group in order)
@@ -273,7 +293,7 @@ class SequentialGame(ComposedGame):
             "order_shares": markets.mass @ shares / markets.mass.sum(),
             "boundary_markets": markets.occurrences @ extreme,
         }
-        if self.selection is None:
+        if choosing(self.selection) is None:
             return found
 
         def is_short(market: Market) -> Bool[Array, ""]:

@@ -96,7 +96,7 @@ class Induction(NamedTuple):
         by_move = endings.reshape(moves, -1, endings.shape[1])
         after = jax.vmap(lambda each: self._subgame(stage + 1, each, proofs))(by_move)
         slots = after.found.shape[1]
-        remedy = "Use fewer players in the groups that move later, or select='stage'."
+        remedy = "Use smaller groups after the first, or name a selection= with select='stage'."
         limits.require_within("combinations of later equilibria", slots**moves, MOST_PLANS, remedy)
         # No one absent ever acts, so what would follow makes no new equilibrium.
         actions = profiles.all_profiles(len(group), self.market.n_actions)
@@ -121,6 +121,11 @@ class Induction(NamedTuple):
     def is_short(self) -> Bool[Array, ""]:
         """Whether the search provably misses an equilibrium of some group after some history."""
         return self._anywhere(Simultaneous.is_short)
+
+    def is_exhaustive(self) -> bool:
+        """Whether the search misses no equilibrium of any group."""
+        endings, size = self._endings(False), self.market.n_actions
+        return all(self._problem(x, endings[: size ** len(x)]).is_exhaustive for x in self.groups)
 
     def _anywhere(self, holds: Callable[[Simultaneous], Array]) -> Bool[Array, ""]:
         found = jnp.bool_(False)
