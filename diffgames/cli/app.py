@@ -1,7 +1,6 @@
 """The commands."""
 
 import io
-import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -9,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import diffgames as dg
-from diffgames.cli import cache, models, output, programs
-from diffgames.estimators.estimator import fit_by
+from diffgames.cli import cache, models, output
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics.compilation import compile_hastily
 from diffgames.report import figures, plots, tables
@@ -177,9 +175,7 @@ def fit(
     own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
     given = {name: value for name, value in locals().items() if name not in own}
     with output.reporting():
-        targets = [os.path.realpath(path) for path in (file, transition, save, table, plot) if path]
-        if len(set(targets)) < len(targets):
-            raise DataError("An output would overwrite the data or another output. Rename it.")
+        output.require_apart([file, transition], [save, table, plot])
         if profile or confidence_set:
             if thresholds:
                 raise DataError(
@@ -193,7 +189,7 @@ def fit(
             raise DataError("--thresholds needs --game symmetric. Leave it out.")
         if models.is_light(chosen, markets):
             compile_hastily()
-        result = fit_by(programs.reusing, chosen, markets, seed)
+        result = chosen.fit(markets, seed)
         found: list[Any] = []
         # A wrong name must not cost the fit.
         named = not thresholds or output.attempt(

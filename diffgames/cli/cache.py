@@ -8,11 +8,14 @@ from pathlib import Path
 
 import jax
 
+MOST_BYTES = 500_000_000  # past which JAX deletes the entries that were used longest ago
+
 
 def _folder() -> Path:
     if stated := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(stated, "diffgames")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "diffgames"
+        return Path(stated, "diffgames", "compiled")
+    caches = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    return Path.home() / caches / "diffgames" / "compiled"
 
 
 def enable() -> None:
@@ -32,4 +35,5 @@ def enable() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -115,6 +116,21 @@ def study_as_json(design: str, study: Study) -> str:
     if study.intervals:
         report["intervals"] = {label: _figures(sets) for label, sets in study.intervals.items()}
     return json.dumps(report, indent=2)
+
+
+def require_apart(inputs: list[str | None], outputs: list[str | None]) -> None:
+    """Refuse an output that is an input or another output, however their paths are spelled."""
+
+    def identity(path: str) -> Any:
+        target = os.path.realpath(os.path.expanduser(path))
+        # A hard link, or another case on Windows and macOS, names the same file.
+        return os.stat(target)[1:3] if os.path.exists(target) else os.path.normcase(target)
+
+    taken = {identity(path) for path in inputs if path}
+    for path in filter(None, outputs):
+        if identity(path) in taken:
+            raise DataError(f"{path!r} would overwrite the data or another output. Rename it.")
+        taken.add(identity(path))
 
 
 def attempt(write: Callable[[str], None], path: str) -> bool:

@@ -13,8 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import changing
-from diffgames.data.history import History, previous_actions
-from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known, unknown
+from diffgames.data.history import History
+from diffgames.inputs import (
+    DataError,
+    as_names,
+    checks,
+    is_concrete,
+    limits,
+    require_known,
+    unknown,
+)
 from diffgames.tables.labels import Labels
 from diffgames.tables.sources import Sources
 
@@ -139,20 +147,10 @@ class Markets(eqx.Module):
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
         """
-        from diffgames.tables import assemble  # pandas and formulaic are slow to import
-
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
         options = layout | carried | dict(period=period, previous=previous)
-        built = assemble.build(table, formulas, options, missing, like, reading)
-        dropped = jnp.asarray(np.int32(built.n_dropped))
-        markets = cls.from_arrays(**built.arrays)
-        markets = markets._replace(recipe=built.recipe, n_dropped=dropped, sources=built.sources)
-        markets = markets._replace(labels=jax.device_put(Labels.of(built.index)))
-        if built.history is None:
-            return markets
-        panel = markets._replace(history=History(*map(jnp.asarray, built.history)))
-        return taken(panel, np.flatnonzero(np.asarray(built.rows)))
+        return built_from(table, formulas, options, missing, like, reading)
 
     @classmethod
     def from_arrays(
@@ -199,12 +197,14 @@ class Markets(eqx.Module):
         mask = tuple(tuple(term in uses.get(name, terms) for term in terms) for name in players)
         can_act = np.ones((n, n_players), bool) if available is None else available
         can_act = checks.floats("available", can_act, (n, n_players)) != 0
-        actions, n_actions = checks.actions(actions, can_act, players, n_actions)
+        actions, size = checks.actions(actions, can_act, players, n_actions)
+        limits.require_few_actions(n_actions or 2)
         present: Any = np.array(mask, bool)[None]
         if not (everywhere := is_concrete(can_act) and bool(can_act.all())):
             present = can_act[:, :, None] & present
         if previous is not None:
-            previous = previous_actions(previous, players, actions.shape, n_actions)
+            previous = checks.floats("previous", previous, actions.shape)
+            previous = jnp.asarray(checks.previous(previous, players, size))
         return cls(
             actions=jnp.asarray(actions),
             covariates=jnp.asarray(checks.masked(present, covariates)),
@@ -221,7 +221,7 @@ class Markets(eqx.Module):
             terms=terms,
             uses=mask,
             common=tuple(term for term in terms if term in as_names(common)),
-            n_actions=n_actions,
+            n_actions=size,
             has_absences=not everywhere,
             previous=previous,  # type: ignore[arg-type]
         )
@@ -314,6 +314,25 @@ class Markets(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"
+
+
+def built_from(*arguments: Any) -> Markets:
+    """The markets that `tables.assemble.build` describes."""
+    from diffgames.tables import assemble  # pandas and formulaic are slow to import
+
+    built = assemble.build(*arguments)
+    markets = Markets.from_arrays(**built.arrays)
+    previous, history = built.previous, built.history
+    markets = markets._replace(
+        n_actions=built.n_actions,
+        recipe=built.recipe,
+        n_dropped=jnp.asarray(np.int32(built.n_dropped)),
+        sources=built.sources,
+        labels=jax.device_put(Labels.of(built.index, not built.n_dropped)),
+        previous=None if previous is None else jnp.asarray(previous),
+        history=history and History(*map(jnp.asarray, history)),
+    )
+    return markets if history is None else taken(markets, np.flatnonzero(previous[:, 0] >= 0))
 
 
 def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:

@@ -12,6 +12,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.profiles import Values
 from diffgames.games.notes import Note
+from diffgames.inputs import limits
 from diffgames.parameters import LinearIndices, Parametric
 
 Given = Mapping[str, Array]
@@ -385,6 +386,8 @@ def having(game: Any, protocol: type[P]) -> list[P]:
 
 def check(game: Any, markets: Markets) -> None:
     """Refuse markets that the game, or one of its parts, cannot describe."""
+    if not has(game, Outcomes):
+        limits.require_few_actions(markets.n_actions)
     for part in having(game, Checks):
         part.check_markets(markets)
 

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.data import Markets, subsets
+from diffgames.data import Markets, digests, subsets
 from diffgames.games import implied, protocols
+from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.functions import require_enough_clusters, require_usable
 from diffgames.inputs import DataError, is_concrete, require_known
 from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, statistics
+from diffgames.payoffs import LinearPayoff
 from diffgames.results import Fit, TestResult, criteria
+from diffgames.shocks import Logistic, Normal
 
 SLACK = 1e-6  # in a log-likelihood, which an optimiser may leave
 
@@ -23,6 +26,34 @@ def _same_sample(first: dict[str, Array], second: dict[str, Array]) -> Bool[Arra
     facts = [name for name in ("rows", "occurrences", "sample") if name in first and name in second]
     gaps = jnp.array([0.0, *(first[name] - second[name] for name in facts)])
     return jnp.abs(gaps).max() < (1e-6 if jnp.finfo(gaps.dtype).bits == 64 else 0.1)
+
+
+def _same_rows(first: Fit, second: Fit) -> Bool[Array, ""]:
+    """Whether the tables' labels of the rows allow it. Mere numbers from 0 say nothing."""
+    tokens = [fit.diagnostics.get("row_labels", 0) for fit in (first, second)]
+    return jnp.asarray((tokens[0] == tokens[1]) | (tokens[0] == 0) | (tokens[1] == 0))
+
+
+def _require_nested(restricted: Fit, full: Fit) -> None:
+    """Refuse what is provably no special case. Names alone prove nothing."""
+    inner, outer = (getattr(fit.game, "payoff", fit.game) for fit in (restricted, full))
+    remedy = "For games that are not nested, use dg.vuong_test."
+    shocks = [getattr(fit.game, "shock", None) for fit in (restricted, full)]
+    if {*map(type, shocks)} == {Logistic, Normal}:
+        raise DataError(f"The two games have different distributions of shocks. {remedy}")
+    spans = [fit.diagnostics.get("span") for fit in (restricted, full)]
+    plain = all(isinstance(each, LinearPayoff | SymmetricEntryGame) for each in (inner, outer))
+    if not plain or any(each is None for each in spans) or not is_concrete(spans, restricted):
+        return
+    # A term whose coefficient is held at 0 is no part of the game.
+    unused = any(restricted[name] == 0 and name not in full for name in restricted.fixed)
+    if not unused and digests.lies_outside(*spans):
+        named_alike = set(inner.terms) <= set(outer.terms)
+        cause = "The rows differ, although their actions agree: a" if named_alike else "A"
+        raise DataError(
+            f"{cause} term of the restricted fit is no combination of the full fit's terms. Fit "
+            f"both to the same rows, with the full formula spanning the other. {remedy}"
+        )
 
 
 def _require(holds: Bool[Array, ""], message: str) -> Bool[Array, ""]:
@@ -44,6 +75,7 @@ def _comparable(first: Fit, second: Fit) -> Bool[Array, ""]:
     )
     _require(np.bool_(alike), message)  # type: ignore[arg-type]
     same = _require(_same_sample(first.diagnostics, second.diagnostics), message)
+    same &= _require(_same_rows(first, second), message)
     used = [True if fit.used is None else fit.used for fit in (first, second)]
     same &= _require(
         jnp.all(used[0] == used[1]),  # type: ignore[arg-type]
@@ -51,6 +83,12 @@ def _comparable(first: Fit, second: Fit) -> Bool[Array, ""]:
     )
     if criteria.is_of_counts(first) != criteria.is_of_counts(second):
         raise DataError("One likelihood is of the count alone. Fit both with the same outcome=.")
+    if "most" in first.diagnostics and "most" in second.diagnostics:
+        same &= _require(
+            first.diagnostics["most"] == second.diagnostics["most"],
+            "The fits pool the numbers of firms differently, so their likelihoods are of different "
+            "outcomes. Fit both with the same most=.",
+        )
     return same & first.converged & second.converged
 
 
@@ -74,6 +112,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> TestResult:
                 f"A likelihood ratio needs a maximum of the likelihood, not {fit.title!r}. Use "
                 "MaximumLikelihood or EfficientPseudoLikelihood, or test with dg.wald."
             )
+    _require_nested(restricted, full)
     degrees = criteria.n_params(full) - criteria.n_params(restricted)
     if degrees <= 0:
         raise DataError(

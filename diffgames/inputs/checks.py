@@ -86,7 +86,7 @@ def actions(
                 "Correct the action or the mark."
             )
         array = np.where(available, array, 0.0)
-    top = n_actions or limits.ACTIONS
+    top = n_actions or limits.COUNT
     in_range = array.min() >= 0 and array.max() < top
     if not (in_range and np.array_equal(whole := array.astype(np.int32), array)):
         row, column = np.argwhere(~((array >= 0) & (array < top) & (array == np.round(array))))[0]
@@ -97,6 +97,17 @@ def actions(
         )
     size = int(n_actions or max(2, whole.max() + 1))
     return whole if is_concrete(available) else jnp.where(available, whole, 0), size
+
+
+def previous(array: AnyArray, players: Sequence[str], n_actions: int) -> AnyArray:
+    """Last period's actions, checked as this period's are."""
+    if is_concrete(array) and (wrong := ~np.isin(array, np.arange(n_actions))).any():
+        row, player = np.argwhere(wrong)[0]
+        raise DataError(
+            f"{players[player]}'s previous action is {array[row, player]:g} in market {row + 1}, "
+            f"but the actions are 0 to {n_actions - 1}. Code it as the action itself is coded."
+        )
+    return actions(array, np.ones(array.shape, bool), players, n_actions)[0]
 
 
 def masses(what: str, values: Any, n: int) -> AnyArray:

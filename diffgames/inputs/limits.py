@@ -4,6 +4,7 @@ from diffgames.inputs.errors import DataError
 
 PLAYERS = 100
 ACTIONS = 50
+COUNT = 50_000  # of firms in a market, for the games that pool the larger numbers
 TERMS = 500
 PARAMETERS = 2000
 CELLS = 250_000_000  # markets x players x terms: 2 GB of covariates
@@ -29,6 +30,15 @@ def require_within(what: str, size: int, limit: int, remedy: str) -> None:
     """Refuse a size past its limit."""
     if size > limit:
         raise DataError(f"There are {size:,} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def require_few_actions(n_actions: int) -> None:
+    """Refuse more actions than a game can tell apart."""
+    remedy = (
+        "Pool the larger ones, as I(y > 0) or np.minimum(y, 5) does on the left of a formula. For "
+        "a number of firms, use SymmetricEntryGame(markets, most=5)."
+    )
+    require_within("actions", n_actions, ACTIONS, remedy)
 
 
 def require_few_profiles(n_players: int, n_actions: int) -> None:

@@ -42,9 +42,13 @@ def _for_any_member_batch(size: int, batched: Any, flags: Array) -> tuple[Array,
 
 
 def is_mapped(*trees: Any) -> bool:
-    """Whether the innermost transformation of any of these values is a `vmap`."""
-    traced = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer))
-    return any(getattr(leaf, "batch_dim", None) is not None for leaf in traced)
+    """Whether any of these values is under a `vmap`, with no `jit` in between."""
+    sizes: list[int] = []
+    probe = jax.custom_batching.custom_vmap(lambda leaves: ())
+    probe.def_vmap(lambda size, batched, leaves: (sizes.append(size), ((), ()))[1])
+    if traced := [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer)]:
+        probe(jax.lax.stop_gradient(traced))
+    return bool(sizes)
 
 
 def in_turn(work: Callable[[], Any]) -> Any:

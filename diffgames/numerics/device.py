@@ -5,9 +5,11 @@ fastest on as much as its memory holds, and adds in an order that changes from r
 """
 
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +70,25 @@ def _host_memory() -> int:
 
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([physical, *(cap for cap in caps if cap > 0)])
+    return min([physical, *(cap for cap in caps if cap > 0), *_container_limits()])
+
+
+@functools.cache
+def _container_limits(root: Path = Path("/")) -> list[int]:
+    """Those of this process's control group and of its parents, as Docker and Slurm set them."""
+    try:
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split()]
+    except OSError:
+        return []
+    limits = []
+    for *_, kinds, group in groups:
+        if kinds and "memory" not in kinds.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if kinds else ("", "memory.max")
+        for folder in (own := Path(group.lstrip("/")), *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such group here, or "max"
+                limits.append(int((root / "sys/fs/cgroup" / mount / folder / name).read_text()))
+    return limits
 
 
 def working_bytes(function: Callable[..., Any], *arguments: Any) -> int:

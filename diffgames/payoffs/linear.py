@@ -73,6 +73,7 @@ class LinearPayoff(AbstractPayoff):
         if not isinstance(markets, Markets):
             raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
         players, terms, n_actions = markets.players, markets.terms, markets.n_actions
+        limits.require_few_actions(n_actions)
         if markets.recipe is not None and is_concrete(markets.actions):
             checks.no_gap(np.asarray(markets.actions), players)
         require_known("form of rivals", [rivals], RIVALS)

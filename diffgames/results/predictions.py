@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffgames.data import Markets
+from diffgames.data.markets import built_from
 from diffgames.games import implied, possible, protocols
 from diffgames.inputs import DataError, require_known, warn
 
 
-def _prepared(fit: Any, markets: Any) -> Markets:
+def _prepared(fit: Any, markets: Any, needs_actions: bool = True) -> Markets:
     if getattr(fit, "game", None) is None:
         raise DataError(
             "This fit holds no game to predict from. If it was saved with classes of your own, use "
@@ -19,7 +20,9 @@ def _prepared(fit: Any, markets: Any) -> Markets:
         )
     if not fit.converged:
         warn(f"The fit did not converge, so these are only its last point's. {fit.message}")
-    return markets if isinstance(markets, Markets) else Markets.from_table(markets, like=fit)
+    if isinstance(markets, Markets):
+        return markets
+    return built_from(markets, None, {}, "drop", fit, {}, needs_actions)
 
 
 def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets profiles"], Any]:
@@ -53,7 +56,9 @@ def predict(fit: Any, markets: Any, of: str) -> Any:
     import pandas as pd
 
     require_known("value of of=", [of], ["players", "profiles", "counts"])
-    markets, game = _prepared(fit, markets), fit.game
+    # The incumbent's game, which has moments of its own, reads quality from what happened.
+    reads = protocols.has(getattr(fit, "game", None), protocols.OwnMoments)
+    markets, game = _prepared(fit, markets, reads), fit.game
     if of == "profiles":
         values, names = _by_profile(game, markets)
     elif of == "counts" or protocols.has(game, protocols.Outcomes):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known, warn
 from diffgames.tables import changes, files, formulas, frames, layouts, levels, panels, recipes
@@ -26,8 +26,9 @@ class Built(NamedTuple):
     recipe: str
     sources: Sources | None
     n_dropped: int
+    n_actions: int
+    previous: Int[np.ndarray, "markets players"] | None
     history: tuple[np.ndarray, ...] | None
-    rows: Bool[np.ndarray, " markets"] | None  # of a panel: those that are not only initial states
     index: pd.Index
 
 
@@ -38,12 +39,14 @@ def build(
     missing: str,
     like: Any,
     reading: dict[str, Any],
+    needs_actions: bool = True,
 ) -> Built:
-    """Read the table and evaluate its formulas."""
+    """Read the table and evaluate its formulas. Unless it `needs_actions`, a missing one is 0."""
     require_known("value of missing", [missing], ["drop", "raise"])
     table, recipe = _opened(source, given, options, like, reading)
     layout = layouts.arrange(table, recipe)
     carried, clusters = _carried(table, layout, recipe)
+    layout.gaps[:0] = layout.missing_actions * needs_actions
     kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
 
     n_dropped, counted = int((~kept).sum()), kept.copy()
@@ -67,16 +70,18 @@ def build(
         )
         if len(layout.players) > 1:  # one player's column may be a count of entrants
             checks.no_gap(actions, layout.players)
+    else:
+        checks.actions(actions, available, layout.players, recipe["n_actions"])
     sources = changes.sources_of(parts, layout.players, available)
-    past: dict[str, Any] = {}
-    rows = None
+    previous = history = None
     if any(map(recipe.get, recipes.PANEL)):
-        past, rows = panels.linked(table, layout, recipe, kept, arrays["covariates"])
-        arrays["previous"] = np.where(rows[:, None], past["previous"], 0.0)
-    if "history" in past:
-        arrays.setdefault("clusters", past["history"][1])
+        previous, history = panels.linked(table, layout, recipe, kept, arrays["covariates"])
+    if history is not None:
+        arrays.setdefault("clusters", history[1])
     index = _index(source, table, layout, recipe)[kept]
-    return Built(arrays, json.dumps(recipe), sources, n_dropped, past.get("history"), rows, index)
+    recipe.pop("needs_links", None)
+    sizes = n_dropped, recipe["n_actions"]
+    return Built(arrays, json.dumps(recipe), sources, *sizes, previous, history, index)
 
 
 def _index(source: Any, table: Table, layout: Layout, recipe: Recipe) -> pd.Index:
@@ -97,7 +102,7 @@ def _opened(
     source: Any, given: Any, options: dict[str, Any], like: Any, reading: dict[str, Any]
 ) -> tuple[Table, Recipe]:
     """The table, with any arrays among the options as columns, and what to build from it."""
-    options, extra = recipes.sampling_arrays(options)
+    options, extra = recipes.sampling_arrays(dict.fromkeys(recipes.OPTIONS) | options)
     marks = files.as_marks(reading.get("missing_values"))
     recipe = recipes.make(given, options | {"missing_values": marks}, like)
     reading = reading | {"missing_values": recipe.get("missing_values")}
@@ -120,6 +125,7 @@ def _arrays(
         cells = _cells(part, shape[0])
         actions[cells] = block.action if kept.all() else block.action[kept[block.market]]
         available[cells] = True
+    actions[np.isnan(actions)] = 0
     terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
     if terms != recipe.get("terms", terms):
         raise DataError(
@@ -135,7 +141,6 @@ def _arrays(
         covariates=covariates,
         players=layout.players,
         terms=terms,
-        n_actions=recipe.get("n_actions"),
         uses=uses,
         common=[term for term, same in zip(terms, common, strict=True) if same],
         available=available,
@@ -292,7 +297,8 @@ def _covariates(
             continue
         for first in range(0, n, CACHED_ROWS):
             rows = slice(first, first + CACHED_ROWS)
-            covariates[rows, cells[1], places] = part.design.values[rows]
+            for place, column in zip(places, part.design.values[rows].T, strict=True):
+                covariates[rows, cells[1], place] = column
     covariates.flags.writeable = False  # so that `Markets` need not copy it
     return covariates
 

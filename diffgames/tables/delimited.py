@@ -1,6 +1,5 @@
-"""Text files as people save them. This finds the encoding, separator and header; others parse."""
+"""Text files as people save them. This finds the separator and the header, and pandas parses."""
 
-import codecs
 import collections
 import csv
 import functools
@@ -9,21 +8,16 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
+import charset_normalizer
 import pandas as pd
 
-from diffgames.inputs import DataError, warn
-from diffgames.tables import encodings, numbers
+from diffgames.inputs import DataError
+from diffgames.tables import numbers
 from diffgames.tables.table import MISSING, SAMPLE_ROWS, Table, header_row_of
 
 SAMPLE_BYTES = 4_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose from all, the detector reads a small cp1252 file's "año" as "ańo".
+ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SEPARATOR = re.compile(r"[\t !#-~]")
 _CONTROLS = bytes([*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20)])
 
@@ -53,7 +47,7 @@ def read(
     thousands: str | None,
 ) -> Table:
     """The table in a delimited file. `wanted` holds the plain names of the columns to be used."""
-    content = _as_utf8(content, name, wanted, encoding).rstrip(b"\x1a\x00")
+    content = _as_utf8(content, name, encoding).rstrip(b"\x1a\x00")
     if _is_binary(content[:SAMPLE_BYTES]) or b"\x00" in content:
         raise DataError(
             f"{name!r} is binary or damaged, not a table. Save it as CSV, Stata, Excel or Parquet, "
@@ -62,7 +56,8 @@ def read(
     if b"\r" in content:
         quicker = content if b"\r\r" in content else content.replace(b"\r\n", b"\n")
         content = re.sub(rb"\r+\n|\r", b"\n", quicker)
-    sample = content[:SAMPLE_BYTES].decode(errors="ignore")
+    lines = content[:SAMPLE_BYTES].split(b"\n", most := 10 * SAMPLE_ROWS + (header_row or 0))
+    sample = b"\n".join(lines[:most]).decode(errors="ignore")
     if declared := re.match(r'"?sep=(.)"?\s*\n', sample, re.IGNORECASE):
         separator = separator or declared[1]
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
@@ -89,12 +84,14 @@ def read(
     decimal = stated or (next(iter(proved)) if len(proved) == 1 else None)
     # Where nothing proves the mark, a point is a decimal only in a comma-separated file.
     native = decimal or ("." if shape.separator == "," and not proved else None)
-    frame = _parse_numbers(body, shape.separator, len(names)) if native == "." else None
-    if frame is None:
-        frame = _parse(body, name, shape.separator, len(names), native, skipped)
+    frame = _parse(body, name, shape.separator, len(names), native, skipped)
+    as_written = functools.partial(_as_written, body, shape.separator, len(names))
+    for k in frame.columns[frame.dtypes == "object"]:
+        # pandas gives each chunk of rows its own type, so early ones may have become numbers.
+        if pd.api.types.infer_dtype(frame[k]).startswith("mixed"):
+            frame[k] = as_written(k).where(frame[k].notna())
     frame.columns = pd.Index(names)
     _check_short_rows(body, name, shape.separator, frame, skipped)
-    as_written = functools.partial(_as_written, body, shape.separator, len(names))
     return Table(frame, stated, thousands, decimal, first_row=skipped + 1, as_written=as_written)
 
 
@@ -102,24 +99,17 @@ def _is_binary(sample: bytes) -> bool:
     return len(sample.translate(None, _CONTROLS)) < len(sample)
 
 
-def _as_utf8(content: bytes, name: str, wanted: set[str], encoding: str | None) -> bytes:
-    encoding = encoding or next((kind for mark, kind in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 with no mark
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and (content.isascii() or _is_binary(head)):
-        return content
+def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff").encode()
-    except UnicodeError as error:
-        if encoding is not None:
-            raise DataError(
-                f"{name!r} is not valid {encoding}: it is truncated, binary or in another "
-                "encoding. Export it again, or give encoding= (--encoding)."
-            ) from None
-        first = content.rfind(b"\n", 0, getattr(error, "start", 0)) + 1
-    page = encodings.guess(content[first : first + SAMPLE_BYTES], name, wanted)
-    return content.decode(page, errors="replace").encode()
+        if encoding is None:
+            found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1e9)
+            return found[0].output()
+        return content.decode(encoding).lstrip("\ufeff").encode()
+    except (IndexError, UnicodeError):
+        raise DataError(
+            f"{name!r} is not valid {encoding or 'UTF-8, UTF-16 or cp1252'}: it is truncated, "
+            "binary or in another encoding. Export it again, or give encoding= (--encoding)."
+        ) from None
 
 
 def _shape(sample: str, separator: str, wanted: set[str], header_row: int | None) -> _Shape:
@@ -154,34 +144,6 @@ def _decimal_marks(rows: list[list[str]]) -> set[str]:
     """The decimal marks that the first rows prove."""
     cells = {cell.strip() for row in rows for cell in row if "." in cell or "," in cell}
     return numbers.proved_marks(pd.Series(list(cells), dtype="string"))
-
-
-def _parse_numbers(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
-    """What `_parse` gives, far faster, if the rows are many and hold only plain numbers."""
-    plain = separator in ",;\t|" and len(body) > SAMPLE_BYTES and b"\n\n" not in body
-    if (
-        not plain
-        or body[:1] == b"\n"
-        or body.translate(None, b"0123456789.-eE\n" + separator.encode())
-    ):
-        return None
-    import pyarrow.csv
-
-    try:
-        table = pyarrow.csv.read_csv(
-            pyarrow.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=[str(k) for k in range(width)]),
-            pyarrow.csv.ParseOptions(delimiter=separator),
-        )
-    except pyarrow.ArrowInvalid:
-        return None
-    if not all(kind in (pyarrow.int64(), pyarrow.float64()) for kind in table.schema.types):
-        return None
-    columns = [column.to_numpy() for column in table.columns]
-    # Of a long whole number, pyarrow would make a float.
-    if any(np.fmax.reduce(x) >= 2**53 or np.fmin.reduce(x) <= -(2**53) for x in columns):
-        return None
-    return pd.DataFrame(dict(enumerate(columns)), copy=False)
 
 
 def _parse(
@@ -222,7 +184,6 @@ def _splitting(separator: str, width: int) -> dict[str, Any]:
         keep_default_na=False,
         skipinitialspace=True,
         skip_blank_lines=False,
-        low_memory=False,
     )
 
 
@@ -256,16 +217,12 @@ def _check_short_rows(
         short = [k for k, row in enumerate(rows) if len(row) <= named[-1] and _is_data(row)]
     except csv.Error as error:
         raise DataError(f"{name!r} is not a table ({error}). Check its quotes.") from None
-    if short and short[-1] == len(frame) - 1 and len(short) == 1:
-        raise DataError(
-            f"The last row of {name!r} has fewer values than the header has names, so the file "
-            "looks truncated. Export it again, or complete or delete that row."
-        )
     if short:
-        warn(
-            f"{len(short)} rows of {name!r}, from row {short[0] + skipped + 1}, have fewer values "
-            "than the header has names. Their last columns count as missing: check that no "
-            "separator was lost."
+        more = f", as do {len(short) - 1} later ones" * (len(short) > 1)
+        raise DataError(
+            f"Row {short[0] + skipped + 1} of {name!r} has fewer values than the header has "
+            f"names{more}. Any value may be the lost one, or the file may be truncated. Export it "
+            "again, or complete the row with a separator for each empty cell."
         )
 
 

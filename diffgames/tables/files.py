@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from diffgames.inputs import DataError, limits, require_count, require_known, warn
-from diffgames.tables import delimited, encodings, frames, stata, workbooks
+from diffgames.tables import delimited, frames, stata, workbooks
 from diffgames.tables.table import Table, plain
 
 TEXT_OPTIONS = ("encoding", "separator", "header_row", "decimal", "thousands")
@@ -27,8 +27,11 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
     for name in ("separator", "thousands"):
         if not isinstance(given[name], str | None):
             raise DataError(f"{name} must be a character, not {given[name]!r}.")
-    if given["encoding"] is not None:
-        encodings.require_known(given["encoding"])
+    try:
+        " ".encode(given["encoding"] or "utf-8")
+    except (LookupError, TypeError, ValueError):
+        name = given["encoding"]
+        raise DataError(f"There is no encoding {name!r}. Try 'utf-8' or 'cp1252'.") from None
     if given["decimal"] is not None:
         require_known("decimal mark", [given["decimal"]], ".,")
         if given["decimal"] == given["thousands"]:

@@ -45,6 +45,7 @@ class Layout:
     market_of_row: Int[np.ndarray, " rows"]
     blocks: list[Block] = field(default_factory=list)
     gaps: list[tuple[str, Int[np.ndarray, " missing"]]] = field(default_factory=list)
+    missing_actions: list[tuple[str, Int[np.ndarray, " missing"]]] = field(default_factory=list)
     learned: dict[str, Learned] = field(default_factory=dict)
     periods: Int[np.ndarray, "2 markets"] | None = None
     has_actions: bool = True
@@ -190,15 +191,9 @@ def _grouped(table: Table, names: list[str], sort: bool = False) -> Int[np.ndarr
 def _periods(table: Table, layout: Layout, recipe: Recipe) -> Int[np.ndarray, "2 markets"]:
     """Each market and period. Markets are numbered by name, whatever the order of the rows."""
     _identifiers(table, [recipe["period"]])
-    each = _grouped(table, recipe["market"], True), periods.numbered(table, recipe["period"])
-    first_rows = np.unique(layout.market_of_row, return_index=True)[1]
-    found = np.stack(each)[:, first_rows]
-    if (twice := pd.DataFrame(found.T).duplicated()).any():
-        raise DataError(
-            f"The market and period of {table.row(int(first_rows[np.argmax(twice)]))} occur twice. "
-            "Drop one row, name more columns in market=, or pass player= if each row is a player's."
-        )
-    return found
+    firsts = np.unique(layout.market_of_row, return_index=True)[1]
+    market = _grouped(table, recipe["market"], True)[firsts]
+    return np.stack([market, periods.numbered(table, recipe, firsts, market)])
 
 
 def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
@@ -313,9 +308,9 @@ def _block(
 ) -> Block:
     side, templates = untemplate(right)
 
-    def take(name: str, values: Column, seat: _Seat) -> Any:
+    def take(name: str, values: Column, seat: _Seat, gaps: list[Any] = layout.gaps) -> Any:
         own = values if len(seat.rows) == len(table.frame) else values[seat.rows]
-        layout.gaps.append((name, layout.market_of_row[seat.rows[is_missing(own)]]))
+        gaps.append((name, layout.market_of_row[seat.rows[is_missing(own)]]))
         return own
 
     lefts: dict[str, np.ndarray] = {}
@@ -325,7 +320,8 @@ def _block(
         if key not in lefts:
             lefts[key] = _actions(table, layout, recipe, seat, key)
         seats[k] = _where_available(table, layout, seat, recipe["available"], lefts[key])
-        actions.append(take(_action_column(seat.left, seat.player), lefts[key], seats[k]))
+        name = _action_column(seat.left, seat.player)
+        actions.append(take(name, lefts[key], seats[k], layout.missing_actions))
     rows = np.concatenate([seat.rows for seat in seats])
     variables = formulas.variables(side)
     size, remedy = len(rows) * len(variables), "Use fewer terms or markets."

@@ -74,7 +74,7 @@ def _warn_of_stray(name: str, label: str) -> None:
 
 
 def check_spelling(name: str, found: pd.Index, is_term: bool) -> None:
-    """Warn of levels that look like one. In a term, those apart only by case are refused."""
+    """Warn of levels that look like one, and refuse those that are apart only by case."""
     if found.dtype.kind == "f" and not is_term and np.isinf(found).any():
         _warn_of_stray(name, "inf")
     if found.inferred_type != "string":
@@ -91,7 +91,7 @@ def check_spelling(name: str, found: pd.Index, is_term: bool) -> None:
             f"Column {name!r} has both {shortened(other)!r} and {shortened(level)!r}. Spell them "
             "alike if they are one level, and further apart if they are two."
         )
-        if is_term and folded(level) == folded(other):
+        if folded(level) == folded(other):
             raise DataError(message)
         warn(message)
         return

@@ -1,12 +1,10 @@
 """The rows of a panel, each linked to its market's period before."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from diffgames.inputs import DataError, require_known
+from diffgames.inputs import DataError, checks, require_known
 from diffgames.tables import layouts
 from diffgames.tables.layouts import Layout
 from diffgames.tables.recipes import Recipe
@@ -21,8 +19,8 @@ def linked(
     recipe: Recipe,
     kept: Bool[np.ndarray, " markets"],
     covariates: Float[np.ndarray, "kept players terms"],
-) -> tuple[dict[str, Any], Bool[np.ndarray, " kept"]]:
-    """What the kept markets know of the period before, and those whose last actions are known."""
+) -> tuple[Int[np.ndarray, "kept players"], tuple[np.ndarray, ...] | None]:
+    """The kept markets' last actions, all -1 where any is unknown, and the fields of `History`."""
     stated = _stated(table, layout, recipe)
     if layout.periods is None:
         if np.isnan(stated[kept]).any():
@@ -30,7 +28,7 @@ def linked(
                 "A column of previous= has a missing value. Fill it in, or pass market= and "
                 "period=, so that such a row serves as its market's initial state."
             )
-        return {"previous": stated[kept]}, np.ones(kept.sum(), bool)
+        return checks.previous(stated[kept], layout.players, recipe["n_actions"]), None
 
     market, period = layout.periods
     before = _rows_before(market, period)
@@ -52,7 +50,8 @@ def linked(
     has_terms = ((before >= 0) & kept[before])[kept]
     earlier = covariates[(np.cumsum(kept) - 1)[before[kept]]]
     history = np.where(has_terms[:, None, None], earlier, np.nan), market[kept], period[kept]
-    return {"previous": previous, "history": history}, known
+    previous = checks.previous(np.nan_to_num(previous), layout.players, recipe["n_actions"])
+    return np.where(known[:, None], previous, -1), history
 
 
 def _rows_before(

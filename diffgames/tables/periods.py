@@ -1,58 +1,122 @@
-"""A panel's column of periods, as whole numbers that differ by 1 between neighbours."""
+"""A panel's step, and its periods as whole numbers that differ by 1 between neighbours."""
 
-import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from diffgames.inputs import DataError, warn
+from diffgames.tables import calendars
+from diffgames.tables.recipes import Recipe
 from diffgames.tables.table import Table
 
-QUARTER = re.compile(r"(\d{4})[-. ]?q([1-4])", re.IGNORECASE)
-MONTH = re.compile(r"(\d{4})(?:-|m)(\d\d?)", re.IGNORECASE)
-DAY = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
-SLACK = 0.05  # of a step: months written as 2010.08 and 2010.17 are still neighbours
+# In steps. Months differ in days, and those written as 2010.08 and 2010.17 are still neighbours.
+SHORTEST, LONGEST = 0.8, 1.45
+LISTED = "If the shortest is the step, make the periods an ordered category that lists them all."
 
 
-def numbered(table: Table, name: str) -> Int[np.ndarray, " rows"]:
-    """Each row's period. The shortest distance between two periods is a step; a longer is a gap."""
-    labels = table.identifiers(name, by_label=False).remove_unused_categories()
-    times = _times(table, name, labels.categories)
-    distinct, places = np.unique(times, return_inverse=True)
-    distances = np.diff(distinct)
-    steps = distances / distances.min(initial=np.inf)
-    gaps = steps > 1.5 - SLACK
-    if gaps.any():
-        before, after = (labels.categories[np.argmax(places == gaps.argmax() + k)] for k in (0, 1))
+class _Steps(NamedTuple):
+    """One reading of the periods. Rows are sorted by market and time."""
+
+    unit: str
+    step: float
+    order: Int[np.ndarray, " rows"]
+    times: Float[np.ndarray, " rows"]
+    steps: Float[np.ndarray, " rows"]  # from the row before; NaN in a market's first
+
+    def merit(self) -> tuple[bool, int]:
+        return not np.any(self.steps < SHORTEST), int(np.sum(self.steps < LONGEST))
+
+    def in_words(self, steps: float) -> str:
+        size, unit = steps * self.step, self.unit
+        if unit == "months" and size % 12 == 0:
+            size, unit = size / 12, "years"
+        return f"{size:.6g}" + f" {unit[:-1] if size == 1 else unit}" * (unit != "units")
+
+
+def numbered(
+    table: Table, recipe: Recipe, rows: Int[np.ndarray, " rows"], market: Int[np.ndarray, " rows"]
+) -> Int[np.ndarray, " rows"]:
+    """The periods of these rows. The step is the usual distance within a market, or a fit's."""
+    name = recipe["period"]
+    labels = table.identifiers(name, by_label=False)[rows].remove_unused_categories()
+    kind = table.frame[table.find(name)].dtype
+    if listed := isinstance(kind, pd.CategoricalDtype) and bool(kind.ordered):
+        places = pd.Index(map(str, kind.categories)).get_indexer(labels.categories.map(str))
+        readings = {"categories": places.astype(float)}
+    else:
+        readings = calendars.readings(name, labels.categories)
+    unit, step = recipe.get("step", (None, None))
+    if unit in readings:
+        readings = {unit: readings[unit]}
+    each = [
+        _measured(own, times[labels.codes], market, step if own == unit else None, listed)
+        for own, times in readings.items()
+    ]
+    found = max(each, key=_Steps.merit)
+    repeated = pd.DataFrame({"market": market, "period": labels.codes}).duplicated().to_numpy()
+    if repeated.any():
+        raise DataError(
+            f"The market and period of {table.row(int(rows[repeated.argmax()]))} occur twice. "
+            "Drop one row, name more columns in market=, or pass player= if each row is a player's."
+        )
+    _require_regular(found, table, recipe, rows, found.unit == unit)
+    if "states" not in recipe and np.isfinite(found.steps).any():
+        recipe["step"] = [found.unit, found.step]
+    _warn_of_gap(found, name, labels[found.order])
+    moves = np.where(found.steps < LONGEST, 1, np.maximum(2, np.round(found.steps)))
+    moves = np.where(
+        np.isnan(moves), np.round((found.times - found.times.min()) / found.step), moves
+    )
+    periods = pd.Series(np.minimum(moves, len(rows) + 1)).groupby(market[found.order]).cumsum()
+    return periods.to_numpy(int)[np.argsort(found.order)]
+
+
+def _measured(
+    unit: str, times: np.ndarray, market: np.ndarray, step: float | None, listed: bool
+) -> _Steps:
+    order = np.lexsort([times, market])
+    distances = np.diff(times[order], prepend=np.nan)
+    distances[np.diff(market[order], prepend=-1) != 0] = np.nan
+    seen = np.sort(distances[distances > 0])
+    if step is None and len(seen):
+        alike = np.searchsorted(seen, seen * 1.15, "right") - np.arange(len(seen))
+        step = float(seen[0 if listed else alike.argmax()])
+    return _Steps(unit, step or 1.0, order, times[order], distances / (step or 1.0))
+
+
+def _require_regular(
+    found: _Steps, table: Table, recipe: Recipe, rows: np.ndarray, is_a_fits: bool
+) -> None:
+    """Refuse rows that are less than a step apart, and new data that never take a fit's step."""
+    if np.isnan(found.steps).all():
+        return
+    place, step = int(np.nanargmin(found.steps)), found.in_words(1)
+    least, row = found.steps[place], int(rows[found.order[place]])
+    unlinked = least >= LONGEST and recipe.get("needs_links") and not recipe.get("previous")
+    if is_a_fits and (least < SHORTEST or unlinked):
+        raise DataError(
+            f"In {recipe['period']!r} the nearest rows are {found.in_words(least)} apart, and the "
+            f"fit's step is {step}. Give periods at that step, or the last actions in previous= "
+            "and no period=."
+        )
+    if least < SHORTEST:
+        market = ", ".join(str(table.identifiers(name)[row]) for name in recipe["market"])
+        raise DataError(
+            f"In {recipe['period']!r}, market {market} steps by {found.in_words(least)} to "
+            f"{table.row(row)}, and the usual step is {step}. Correct or drop that row, or number "
+            f"each market's periods 1, 2, ... {LISTED}"
+        )
+
+
+def _warn_of_gap(found: _Steps, name: str, labels: pd.Categorical) -> None:
+    """A period that no market has may be no gap at all, as a weekend is not."""
+    times, firsts = np.unique(found.times, return_index=True)
+    gaps = np.diff(times) >= LONGEST * found.step
+    if gaps.any() and np.any(found.steps >= LONGEST):
+        before, after = (labels[firsts[gaps.argmax() + k]] for k in (0, 1))
         warn(
             f"In {name!r}, {after} lies further from {before} than other periods do from each "
             "other, so it does not count as the next period. If it is, number the periods 1, 2, ..."
         )
-    return np.append(0, np.cumsum(1 + gaps))[places][labels.codes]
-
-
-def _times(table: Table, name: str, labels: pd.Index) -> Float[np.ndarray, " labels"]:
-    """Each label's place in time, in any unit."""
-    if labels.dtype.kind in "fiu":
-        return labels.to_numpy(float)
-    kind = table.frame[table.find(name)].dtype
-    if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-        return pd.Index(map(str, kind.categories)).get_indexer(list(map(str, labels))).astype(float)
-    words = [str(label).strip() for label in labels]
-    for pattern, per_year in ((QUARTER, 4), (MONTH, 12)):
-        if all(parts := [pattern.fullmatch(word) for word in words]):
-            return np.array(
-                [per_year * int(part[1]) + int(part[2]) for part in parts if part], float
-            )
-    if all(map(DAY.fullmatch, words)):
-        dates = pd.to_datetime(words, format="ISO8601", errors="coerce", utc=True)
-        if not dates.hasnans:
-            months = np.asarray(12 * dates.year + dates.month, float)
-            # Months and years differ in length, so they are counted where they tell dates apart.
-            seconds = np.asarray((dates - dates.min()).total_seconds())
-            return months if len(set(months)) == len(months) else seconds
-    raise DataError(
-        f"The periods in {name!r}, such as {words[0]!r}, have no order that we can be sure of. "
-        "Use numbers, dates such as 2010-03-31, or labels such as 2010q1 and 2010m3."
-    )

@@ -15,6 +15,7 @@ from diffgames.tables.sources import LoadedRecipe
 Recipe = dict[str, Any]
 SAMPLING = ("cluster", "weights", "counts")
 PANEL = ("period", "previous")  # only a panel's recipe has these
+OPTIONS = ("players", "market", "player", "available", *SAMPLING, "keep", *PANEL)
 WAYS = 2  # of clustering
 
 
@@ -51,6 +52,8 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
             raise DataError(f"The fit has {len(recipe['states'])} formulas. Pass them all.")
     if recipe.get("loaded"):
         _require_replayable(recipe)
+    # Only a dynamic game is sure to use last actions. Markets could be for any game.
+    recipe["needs_links"] = not hasattr(like, "game") or hasattr(like.game, "states")
     stated = {name: value for name, value in options.items() if value}
     return recipe | stated | {name: [] for name in ["missing_values"] if options[name] == []}
 
@@ -135,7 +138,7 @@ def _is_whole(recipe: Recipe) -> bool:
         listed = isinstance(value, dict) and names(list(value.values()), limits.PLAYERS)
         return listed or optional(value)
 
-    cluster = recipe["cluster"]
+    cluster, step = recipe["cluster"], recipe.get("step", ["units", 1.0])
     return (
         names(recipe["formulas"], limits.PLAYERS, 1)
         and names(recipe["players"], limits.PLAYERS, 1)
@@ -146,11 +149,13 @@ def _is_whole(recipe: Recipe) -> bool:
         and by_player(recipe["available"])
         and by_player(recipe.get("previous"))
         and optional(recipe.get("period"))
+        and [*map(type, step)] == [str, float]
+        and 0 < step[1] < np.inf
         and isinstance(recipe["states"], list)
         and len(recipe["states"]) == len(recipe["formulas"])
         and isinstance(recipe.get("actions", {}), dict)
         and type(recipe["n_actions"]) is int
-        and 2 <= recipe["n_actions"] <= limits.ACTIONS
+        and 2 <= recipe["n_actions"] <= limits.COUNT
     )
 
 

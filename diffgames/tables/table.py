@@ -1,5 +1,6 @@
 """A user's table, whose columns are found by name and read as numbers, labels or actions."""
 
+import functools
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _WHOLE = r"-?(0|[1-9]\d{0,98})([.,]0{1,2})?"
 _ZERO_DECIMALS = r"[.,]0*$"
 
 
+@functools.lru_cache(4096)
 def plain(name: str) -> str:
     """A name without its case, accents and spacing."""
     return re.sub(r"[\s_]+", "_", levels.folded(name).strip())
@@ -251,7 +253,8 @@ class Table:
                     f"Column {column!r} has more digits than a number can hold, so different "
                     f"values would merge. If it is an identifier, use it in C({name}) or cluster=."
                 )
-        return np.where(self._is_stated(pd.Series(values)), np.nan, values)
+        stated = self._is_stated(pd.Series(values, copy=False))
+        return np.where(stated, np.nan, values) if stated.any() else values
 
     def _parsed(self, name: str, strict: bool) -> Float[np.ndarray, " rows"] | None:
         """The numbers in a column of text, or nothing if it is plainly a column of words."""

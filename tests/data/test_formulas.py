@@ -104,12 +104,16 @@ def test_each_use_of_a_transformation_has_its_own_state(table):
         ("log(x)**3", r"I\(log\(x\)\*\*3\)"),
         ("x - z", r"I\(\.\.\. - z\)"),
         ("1 / x", r"I\(1 / "),
-        ("x + C(x > 9)", "gives no column"),
     ],
 )
 def test_no_term_vanishes_without_a_word(table, side, shown):
-    with pytest.warns(dg.DiffgamesWarning, match=shown):
+    with pytest.raises(dg.DataError, match=shown):
         dg.Markets.from_table(table, f"y ~ {side}")
+
+
+def test_a_category_of_one_level_is_pointed_out(table):
+    with pytest.warns(dg.DiffgamesWarning, match="gives no column"):
+        dg.Markets.from_table(table, "y ~ x + C(x > 9)")
 
 
 @pytest.mark.parametrize("name", ["round", "min", "int", "np", "C", "I", "log", "scale", "Sum"])

@@ -225,14 +225,18 @@ def test_a_dictionary_has_the_same_base_level_in_memory_and_in_parquet(tmp_path)
 @pytest.mark.parametrize(
     ("word", "page"),
     [
-        *((word, "cp1252") for word in ("Köln", "São Paulo", "Cañon", "Évry", "Århus", "l’Île")),  # noqa: RUF001
+        *(
+            (word, "cp1252")
+            for word in ("Köln", "año", "São Paulo", "Cañon", "Évry", "Århus", "l\u2019Île")
+        ),
         ("Łódź", "cp1250"),
         ("Москва и Санкт-Петербург или Нижний Новгород", "cp1251"),
     ],
 )
-def test_a_lone_accent_is_read_in_the_likeliest_code_page(tmp_path, word, page):
+def test_cp1252_needs_no_option_and_other_code_pages_take_one(tmp_path, word, page):
     (tmp_path / "t.csv").write_bytes(f"y,g\n0,A\n1,{word}\n1,A\n0,{word}\n".encode(page))
-    assert read(tmp_path / "t.csv", "y ~ g").terms[1] == f"g[T.{word}]"
+    stated = None if page == "cp1252" else page
+    assert read(tmp_path / "t.csv", "y ~ g", encoding=stated).terms[1] == f"g[T.{word}]"
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_a_bad_panel_is_refused(change, options, message):
         dg.Markets.from_table(change(with_previous()), **WIDE | options)
 
 
-@pytest.mark.parametrize("slip", ["#DIV/0!", "about 1", "inf", "\uff11"])
+@pytest.mark.parametrize("slip", ["#DIV/0!", "about 1", "inf"])
 def test_a_slip_in_a_markets_name_is_pointed_out(slip, tmp_path):
     towns = [with_previous().assign(town=lambda t, k=k: t.town + 2 * k) for k in range(12)]
     many = pd.concat(towns, ignore_index=True).astype({"town": str})

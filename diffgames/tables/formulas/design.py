@@ -200,8 +200,8 @@ def _multiplied_out(parsed: terms.Side, values: dict[str, Any], n_rows: int) -> 
 
 
 def _report_vanished(parsed: terms.Side, counts: list[int]) -> None:
-    for message in parsed.vanished:
-        warn(message)
+    if parsed.vanished:
+        raise DataError(parsed.vanished[0])
     for term, count in zip(parsed.terms, counts, strict=True):
         if not count:
             warn(

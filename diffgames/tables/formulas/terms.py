@@ -26,7 +26,7 @@ _PRODUCTS = 100 * limits.TERMS  # far more than it takes to multiply out any for
 
 
 class Side(NamedTuple):
-    """A side's terms, lowest order first, and a warning for each part that gives no term."""
+    """A side's terms, lowest order first, and a message for each part that gives no term."""
 
     terms: tuple[Term, ...]
     vanished: tuple[str, ...]
@@ -223,7 +223,7 @@ class _Parser:
         return [(found,)]
 
     def interacted(self, terms: list[Term], others: list[Term]) -> list[Term]:
-        """The products, with a warning if some factor meets itself."""
+        """The products, with a message if some factor meets itself."""
         theirs = set(itertools.chain(*others))
         if twice := [each for each in itertools.chain(*terms) if each.tree and each in theirs]:
             self.lost_power(twice[0].text, "2")
