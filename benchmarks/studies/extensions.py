@@ -67,7 +67,7 @@ def accuracy(tiny):
         report(label, design, {"flexible law": flexible(design, term)}, n, replications)
 
     design = pairwise.pairwise_1c()
-    report("1C", design, {"flexible law": flexible(design, "w", where="unique")}, 1200, 300)
+    report("1C", design, {"flexible law": flexible(design, "w")}, 1200, 300)
     networks()
 
 

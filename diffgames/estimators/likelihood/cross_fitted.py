@@ -71,9 +71,6 @@ class CrossFitted(AbstractEstimator):
         folds: Into how many parts the markets, or their clusters, are split. Of two ways of
             clustering, the first is used.
         max_steps: The most training steps per network. Training that has not stopped by then fails.
-        recentre: Move each fold's effects and baseline to their best fit along the offset, and take
-            errors from Fisher's information. False leaves them where training stopped, which makes
-            the errors too small.
 
     >>> neural = dg.BayesianGame(dg.NeuralPayoff(markets, shared=["rivals"]))
     >>> crossed = dg.CrossFitted(neural).fit(markets, jax.random.key(0))
@@ -88,7 +85,6 @@ class CrossFitted(AbstractEstimator):
     folds: int = eqx.field(static=True)
     learning_rate: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    recentre: bool = eqx.field(static=True)
     _needs_key: ClassVar[bool] = True
 
     def __init__(
@@ -100,7 +96,6 @@ class CrossFitted(AbstractEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = 20_000,
-        recentre: bool = True,
         bounds: Bounds = None,
     ) -> None:
         pairings.require(self, game)
@@ -108,7 +103,6 @@ class CrossFitted(AbstractEstimator):
         require_count("max_steps", max_steps)
         self.game, self.folds, self.max_steps = game, folds, max_steps
         self.learning_rate = as_positive("learning_rate", learning_rate)
-        self.recentre = bool(recentre)
         effects = self.game.payoff.interaction
         self.start = checked_values("start", start, effects)
         self.fixed = checked_values("fixed", fixed, effects)
@@ -196,7 +190,7 @@ class CrossFitted(AbstractEstimator):
             networks = tuple(map(_shifted, model[1], (-own @ step for own in offsets)))
             return (model[0] + step, networks), (model, offsets)
 
-        path = jax.lax.scan(advance, model, length=1 + RECENTRINGS * self.recentre)[1]
+        path = jax.lax.scan(advance, model, length=1 + RECENTRINGS)[1]
         return jax.tree.map(lambda leaf: leaf[-1], path)
 
     def _check(self, markets: Markets) -> None:
@@ -235,9 +229,6 @@ class CrossFitted(AbstractEstimator):
         return problem.log_likelihood(problem.default(), market.actions)
 
     def _influence(self, rows: Any, mass: Array, optimum: Optimum) -> Float[Array, "markets e"]:
-        if not self.recentre:
-            return objectives.likelihood_influence(optimum.local)
-
         def left(row: tuple[Market, Array, Array]) -> Float[Array, "players effects"]:
             market, baseline, offset = row
             slopes = self._slopes(market, optimum.params, baseline - offset @ optimum.params)
