@@ -13,9 +13,10 @@ from diffgames.auctions import entry, profits
 from diffgames.auctions import first_stage as first
 from diffgames.auctions.first_stage import FirstStage, Tenders
 from diffgames.auctions.profits import ResidualLaw
+from diffgames.auctions.stages import Auctions, Origin
 from diffgames.data import Markets
 from diffgames.inputs import as_names, as_positive, checks, limits, require_count
-from diffgames.inputs.errors import DataError, quoted, require_known, warn
+from diffgames.inputs.errors import DataError, quoted, require_known
 from diffgames.numerics import compiled
 from diffgames.results import Estimates
 
@@ -24,7 +25,7 @@ Rows = Float[np.ndarray, " rows"]
 MOST_FIRMS = 8
 MAX_MARGIN = 0.5  # trims the outermost bids that face a rival, unless the user states one
 MOST_GRID_ERROR = 0.01  # of the mean margin
-LARGEST_GRID = 2**16  # that a warning suggests
+LARGEST_GRID = 2**16  # that a default grows to
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -88,14 +89,20 @@ class Bids:
     def markets(self, firms: Sequence[str], numbered: bool = False) -> Markets:
         """One market per auction for `EntryPayoff`. A firm with no row in one cannot enter it.
 
-        If they are `numbered`, `TwoStage` takes any of them, in any order.
+        They carry the first stage, so any estimator's standard errors include it. If they are
+        `numbered`, a `TwoStage` that you build takes any of them too, in any order.
         """
         rows = self._rows(firms)
         money = self.expected_profits(firms).reshape(len(rows), -1, rows.shape[1])
         entered = (rows >= 0) & ~np.isnan(self.amounts[rows])
         columns = {entry.NUMBER: np.arange(len(rows))} if numbered else None
         options = dict(available=rows >= 0, columns=columns)
-        return entry.entry_markets(as_names(firms), entered, money, **options)
+        plain = entry.entry_markets(as_names(firms), entered, money, **options)
+        if self._tenders is None:
+            return plain
+        origin = Origin(self._first_stage(firms), money)
+        fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+        return Auctions(**fields, numbers=jnp.asarray(np.arange(len(rows))), origin=origin)
 
     def _first_stage(self, firms: Sequence[str]) -> FirstStage:
         """What `TwoStage` needs to compute these firms' profits again from other auctions."""
@@ -132,6 +139,7 @@ class Bids:
         low, middle, high = np.nanquantile(self.markups, [0.25, 0.5, 0.75])
         margins = (self.amounts - self.costs) / self.estimates[self.auction]
         unknown = np.sum(np.isnan(self.costs) & ~np.isnan(self.amounts))
+        points = np.size(self.law.grid)
         lone = f"Bids with no rival, whose costs are unknown without max_margin=: {unknown}"
         return "\n".join(
             [
@@ -142,6 +150,7 @@ class Bids:
                 f"quartiles {low:.4f} and {high:.4f}",
                 f"Margins held at max_margin: {np.sum(margins > 0.999999 * self.max_margin)}",
                 *([lone] if unknown else []),
+                *([f"Points that hold the residuals' law: {points}"] * (points != profits.GRID)),
             ]
         )
 
@@ -184,6 +193,15 @@ def _require_variation(residuals: Rows, shares: Rows, n_terms: int) -> None:
         )
 
 
+def _too_coarse(points: int, needed: int, error: float, shares: Rows) -> DataError:
+    remedy = f"or pass grid={needed}" if needed <= limits.GRID else "or drop the outermost"
+    return DataError(
+        f"The residuals' law needs more than {points} points: twice as many move the margins by "
+        f"{error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} times "
+        f"their estimate. Correct any that are wrong, {remedy}."
+    )
+
+
 def fit_bids(
     table: Any,
     formula: str,
@@ -193,7 +211,7 @@ def fit_bids(
     estimate: str = "estimate",
     auction_effects: str = "random",
     max_margin: float | None = None,
-    grid: int = profits.GRID,
+    grid: int | None = None,
     **reading: Any,
 ) -> Bids:
     """Regress the bids of first-price procurement auctions, and recover the bidders' costs.
@@ -208,7 +226,8 @@ def fit_bids(
         max_margin: The most that a bid can exceed its cost, as a share of the estimate. It is all
             that sets the margin of a firm that bids alone, so it must be stated where one could.
             Otherwise it binds only far below all other bids, and is 0.5 by default.
-        grid: How many points hold the residuals' law. It warns if they are too few.
+        grid: How many points hold the residuals' law. By default 2,048, and more if twice as
+            many move the margins. Too few are an error.
         reading: As for `Markets.from_table`.
 
     >>> table = dg.designs.procurement_bids(jax.random.key(0), 300, entry=False)
@@ -219,13 +238,14 @@ def fit_bids(
     from diffgames.auctions import bid_table  # pandas and formulaic are slow to import
 
     most = MAX_MARGIN if max_margin is None else as_positive("max_margin", max_margin)
-    require_count("grid", grid, 16, most=limits.GRID)
+    points = profits.GRID if grid is None else grid
+    require_count("grid", points, 16, most=limits.GRID)
     require_known("kind of auction_effects", [auction_effects], ["random", "fixed", "none"])
     read = bid_table.read(table, formula, auction, firm, estimate, reading)
     scale = read.estimates[read.auction]
     rows = _by_auction(read.auction, read.auction >= 0, len(read.auctions))
     tenders, ones = _by_tender(read, rows, auction_effects), jnp.ones(len(rows))
-    found, law = jax.device_get(first.fitted(tenders, ones, grid))
+    found, law = jax.device_get(first.fitted(tenders, ones, points))
     used = np.asarray(tenders.used)
     known, residuals = found.residuals[used], np.full(len(scale), np.nan)
     _require_variation(known, read.amounts / scale, len(read.names))
@@ -239,18 +259,18 @@ def fit_bids(
     def margins_under(law: ResidualLaw) -> Rows:
         return np.asarray(profits.margin(jnp.sum(law.at(ties)[1] * facing, axis=1), most))
 
-    margins, made = margins_under(law), ~np.isnan(read.amounts)
-    finer = margins_under(first.fitted(tenders, ones, 2 * grid)[1])
-    if (error := np.abs(margins - finer)[made].sum() / finer[made].sum()) > MOST_GRID_ERROR:
-        shares, needed = read.amounts / scale, max(profits.enough(known), 2 * grid)
-        remedy = f"or pass grid={needed}" if needed <= LARGEST_GRID else "or drop the outermost"
-        warn(
-            f"The residuals' law needs more than {grid} points: twice as many move the margins by "
-            f"{error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} times "
-            f"their estimate. Correct any that are wrong, {remedy}."
-        )
+    made = ~np.isnan(read.amounts)
+    while True:
+        margins, finer = map(margins_under, (law, first.fitted(tenders, ones, 2 * points)[1]))
+        if not (error := np.abs(margins - finer)[made].sum() / finer[made].sum()) > MOST_GRID_ERROR:
+            break
+        needed = max(profits.enough(known), 2 * points)
+        if grid is not None or needed > LARGEST_GRID:
+            raise _too_coarse(points, needed, error, read.amounts / scale)
+        points, law = needed, jax.device_get(first.fitted(tenders, ones, needed)[1])
     if max_margin is None:
         margins = np.where(facing.any(1), margins, np.nan)
+    covariance, degrees = first.slopes_covariance(tenders)
     return Bids(
         coefficients=dict(zip(read.names, found.slopes.tolist(), strict=True)),
         residuals=residuals,
@@ -265,7 +285,7 @@ def fit_bids(
         firms=read.firms,
         max_margin=most,
         regression=Estimates(
-            tuple(read.names), jnp.asarray(found.slopes), first.slopes_covariance(tenders)
+            tuple(read.names), jnp.asarray(found.slopes), covariance, degrees_of_freedom=degrees
         ),
         r_squared=float(found.r_squared),
         _tenders=tenders,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.auctions import profits
 from diffgames.auctions.profits import ResidualLaw
-from diffgames.numerics import blocks, compiled, linear, sandwich
+from diffgames.numerics import blocks, compiled, jackknife, linear, sandwich
 
 Mass = Float[Array, " auctions"]
 PerBid = Float[Array, "auctions places"]
@@ -122,13 +122,25 @@ def fitted(tenders: Tenders, mass: Mass, grid: int) -> tuple[Regressed, Residual
 
 
 @compiled
-def slopes_covariance(tenders: Tenders) -> Float[Array, "terms terms"]:
-    """The covariance of the slopes, clustered by auction."""
-    ones = jnp.ones(len(tenders.shares))
+def slopes_covariance(tenders: Tenders) -> tuple[Float[Array, "terms terms"], Int[Array, ""]]:
+    """The covariance of the slopes by the jackknife over auctions, and its degrees of freedom."""
+    ones, auctions = jnp.ones(len(tenders.shares)), jnp.arange(len(tenders.shares))
     both = tenders.within(jnp.concatenate([tenders.shares[..., None], tenders.terms], axis=2), ones)
-    terms, slopes = both[..., 1:], tenders.regress(ones).slopes
+    terms, slopes, counts = both[..., 1:], tenders.regress(ones).slopes, ones * tenders.used.any(1)
+    degrees = sandwich.count_clusters(counts, auctions) - 1
     if not len(slopes):
-        return jnp.zeros((0, 0))
+        return jnp.zeros((0, 0)), degrees
     scores = jnp.einsum("npk,np->nk", terms, both[..., 0] - terms @ slopes)
-    bread = linear.inverse(jnp.einsum("npk,npl->kl", terms, terms))
-    return sandwich.covariance(scores @ bread, ones, None)
+
+    def derivatives(rows: Array, mass: Array) -> tuple[Array, Array]:
+        return -mass @ scores[rows], jnp.einsum("n,npk,npl->kl", mass, terms[rows], terms[rows])
+
+    def steps(labels: jackknife.Labels, number: Int[Array, ""]) -> jackknife.Steps:
+        left_out = jackknife.of_sum(derivatives, counts, None, labels)
+        return jackknife.newton_steps(left_out, jnp.zeros(len(slopes), bool), number)
+
+    influence = scores @ linear.inverse(derivatives(auctions, counts)[1])
+    scaled = sandwich.scaled_covariance(influence, counts, auctions)
+    matrix, alone = jackknife.covariance(steps, counts, auctions, scaled)
+    alone |= sandwich.resting_on_one(terms, counts, auctions)
+    return jnp.where(alone[:, None] | alone[None], jnp.nan, matrix), degrees

@@ -1,14 +1,15 @@
 """Both stages as one estimator, so that errors and the bootstrap include the first."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from diffgames.auctions import entry
-from diffgames.auctions.bids import Bids
 from diffgames.auctions.first_stage import FirstStage
 from diffgames.data import Markets
 from diffgames.estimators.assembly import with_first_stage
@@ -20,6 +21,9 @@ from diffgames.results import Fit
 
 class TwoStage(AbstractEstimator):
     """An estimator of the entry game, run after the bid regression and the expected profits.
+
+    Any estimator becomes this by itself on the markets of `bids.markets(firms)`. Name it for
+    markets that you have rebuilt from their arrays.
 
     Its errors include their noise. Auctions' weights and counts reach both stages, so
     `dg.bootstrap` resamples whole auctions through both. The markets' terms count as they are
@@ -42,10 +46,10 @@ class TwoStage(AbstractEstimator):
     first: FirstStage
     profits: Float[Array, "auctions profiles firms"]  # from all auctions
 
-    def __init__(self, estimator: AbstractEstimator, bids: Bids) -> None:
+    def __init__(self, estimator: AbstractEstimator, bids: Any) -> None:
         game = getattr(getattr(estimator, "estimator", estimator), "game", None)
         payoff = getattr(game, "payoff", None)
-        if not isinstance(payoff, entry.EntryPayoff) or not isinstance(bids, Bids):
+        if not isinstance(payoff, entry.EntryPayoff) or not hasattr(bids, "_first_stage"):
             raise DataError(
                 "TwoStage needs an estimator of a game with an EntryPayoff, and the result of "
                 "fit_bids, as in TwoStage(dg.SimulatedMoments(game), bids)."
@@ -88,6 +92,43 @@ class TwoStage(AbstractEstimator):
         numbers, earning = _numbers(markets), self.profits > 0
         _, influence, fit = influence_by_mass(estimate, markets.mass)
         return with_first_stage(fit, markets, influence)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Origin:
+    """A first stage and its profits. It equals only itself, so that it can be static, where taking
+    some rows of the markets leaves it whole."""
+
+    first: FirstStage
+    profits: Float[Array, "auctions profiles firms"]
+
+
+class Auctions(Markets):
+    """Markets whose terms are estimated profits. They bring their first stage to any estimator."""
+
+    numbers: Int[Array, " markets"] = eqx.field(kw_only=True)
+    origin: Origin = eqx.field(static=True, kw_only=True)
+
+    def staged(self, estimator: Any) -> tuple[Any, Markets]:
+        """The estimator of both stages, and the plain markets that it takes."""
+        plain = self._plain()
+        if isinstance(estimator, TwoStage) or not isinstance(estimator, AbstractEstimator):
+            return estimator, plain
+        both = object.__new__(TwoStage)
+        vars(both).update(estimator=estimator, **vars(self.origin))
+        return both, plain._replace(columns=self.columns | {entry.NUMBER: 1.0 * self.numbers})
+
+    def with_actions(self, actions: Int[ArrayLike, "markets players"]) -> Markets:
+        """A copy with other actions, which keeps its first stage."""
+        return dataclasses.replace(self, actions=self._plain().with_actions(actions).actions)
+
+    def _plain(self) -> Markets:
+        return Markets(**{x.name: getattr(self, x.name) for x in dataclasses.fields(Markets)})
+
+    def _replace(self, **changes: Any) -> Markets:
+        if changes.keys() == {"actions"}:  # simulated from these profits, which are then the truth
+            return self._plain()._replace(**changes)
+        return super()._replace(**changes)
 
 
 def _numbers(markets: Markets) -> Int[Array, " markets"]:

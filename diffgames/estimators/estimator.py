@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from diffgames.data import Markets, subsets
-from diffgames.estimators import centred
+from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
 from diffgames.inputs import DataError, as_key, is_concrete, warn
 from diffgames.numerics import (
@@ -37,11 +37,27 @@ def fit_by(
     run: Callable[..., Fit], estimator: "AbstractEstimator", markets: Markets, key: Any
 ) -> Fit:
     """`estimator.fit`, where `run(function, *arguments)` makes a top-level compiled call."""
+    return settled(estimator, markets, key, run)[1]
+
+
+def with_first_stage(estimator: Any, markets: Markets) -> tuple[Any, Markets]:
+    """An estimator that allows for any first stage that the markets carry, and plain markets."""
+    return markets.staged(estimator) if hasattr(markets, "staged") else (estimator, markets)
+
+
+def settled(
+    estimator: "AbstractEstimator",
+    markets: Markets,
+    key: Any = None,
+    run: Callable[..., Fit] = operator.call,
+) -> tuple["AbstractEstimator", Fit]:
+    """The estimator with the sizes at which its fit ended, and that fit."""
     if not isinstance(markets, Markets):
         raise DataError("fit needs Markets. Build them with Markets.from_table(table, formulas).")
     if markets.actions.ndim != 2:
         raise DataError("These markets are a batch. Fit them with jax.vmap(estimator.fit).")
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
+    estimator, markets = with_first_stage(estimator, markets)
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
         markets = subsets.weighed(markets)
         estimator._check(markets)
@@ -52,9 +68,13 @@ def fit_by(
         )
     # The recipe holds means and levels, which would make each new sample compile again.
     bare = markets._replace(recipe=None)
-    if at_top_level(estimator, bare, key):
+
+    def fit_of(estimator: AbstractEstimator) -> Fit:
         working, shaped, restore = estimator._in_common_shape(bare)
-        fit = restore(run(_compiled, working, shaped, key))
+        return restore(run(_compiled, working, shaped, key))
+
+    if at_top_level(estimator, bare, key):
+        estimator, fit = refinement.refined(fit_of, estimator, bare)
     else:
         mapped = is_mapped(estimator, bare, key)
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
@@ -69,7 +89,7 @@ def fit_by(
             warn(f"The fit did not converge. {fit.message}")
         for line in summary.notes(fit, warnings_only=True):
             warn(line)
-    return fit
+    return estimator, fit
 
 
 def _on_device(fit: Fit) -> Fit:
@@ -132,6 +152,10 @@ class AbstractEstimator(eqx.Module):
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         """The same problem, from concrete data, in a shape that may have been compiled before."""
         return Reshaped(self, markets)
+
+    def _finer(self, markets: Markets) -> refinement.Sizes:
+        """The next step of each size of its own that the user left unset, if below its limit."""
+        return {}
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         """After a failure on concrete data, raise a `DataError` if the input is to blame."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Markets
+from diffgames.estimators import refinement
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
@@ -29,7 +30,8 @@ from diffgames.results import Fit
 
 HIGHEST_R_HAT = 1.05
 FEWEST_EFFECTIVE = 100
-MOST_DIVERGENT = 0.02
+MOST_DIVERGENT = 0.02  # past this share, shorter steps are not tried
+ACCEPTANCE = (0.8, 0.95, 0.99)  # the rates to which steps are tuned, in turn while any diverge
 EDGE, MOST_AT_EDGE = 0.8, 0.02  # a share of the prior's reach, and of the draws beyond that
 
 NOTES = (
@@ -39,16 +41,17 @@ NOTES = (
     ),
     Note(
         "{divergences} steps of the chains diverged, so the criterion has a cliff that they may "
-        "not have explored. Raise warmup, or fix a parameter that the data barely identify.",
+        "not have explored. A fit outside jit and vmap tries shorter steps itself. Raise warmup=, "
+        "fix a parameter that the data barely identify, or use the wrapped estimator alone.",
         when="divergences",
-        warns=True,
+        fails=Status.TOO_COARSE,
     ),
     Note(
         "A share of {at_edge} of the draws are near the edge of the prior, so the criterion is too "
         "flat for their mean to be trusted. Raise reach= for a likelihood; otherwise use more "
         "markets or simulated draws, or the wrapped estimator alone.",
         when="many_at_edge",
-        warns=True,
+        fails=Status.BOUNDARY,
     ),
 )
 
@@ -96,6 +99,7 @@ class QuasiBayes(AbstractEstimator):
     draws: int = eqx.field(static=True)
     warmup: int = eqx.field(static=True)
     reach: float = eqx.field(static=True)
+    acceptance: float = eqx.field(static=True)
     _needs_key: ClassVar[bool] = True
 
     def __init__(
@@ -129,13 +133,17 @@ class QuasiBayes(AbstractEstimator):
         require_count("draws", draws, 8, most=limits.DRAWS)
         require_count("warmup", warmup, most=limits.DRAWS)
         self.estimator, self.chains, self.draws, self.warmup = estimator, chains, draws, warmup
-        self.reach = as_positive("reach", reach)
+        self.reach, self.acceptance = as_positive("reach", reach), ACCEPTANCE[0]
 
     def _check(self, markets: Markets) -> None:
         self.estimator._check(markets)
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self.estimator._explain(markets, fit)
+
+    def _finer(self, markets: Markets) -> refinement.Sizes:
+        higher = [rate for rate in ACCEPTANCE if rate > self.acceptance]
+        return {"divergences": {"acceptance": higher[0]}} if higher else {}
 
     def _chain(
         self, log_density: Callable[[Array], Array], size: int, key: PRNGKeyArray
@@ -145,7 +153,7 @@ class QuasiBayes(AbstractEstimator):
         from blackjax.adaptation.step_size import dual_averaging_adaptation
 
         kernel = blackjax.nuts.build_kernel()
-        begin_tuning, tune, tuned = dual_averaging_adaptation(0.8)
+        begin_tuning, tune, tuned = dual_averaging_adaptation(self.acceptance)
 
         def advance(state: Any, task: tuple[PRNGKeyArray, Array]) -> tuple[Any, Any]:
             (point, tuning), (key, warming) = state, task

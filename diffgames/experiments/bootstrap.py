@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Markets, subsets
+from diffgames.estimators import refinement
+from diffgames.estimators.estimator import AbstractEstimator, settled, with_first_stage
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.experiments.defaults import defaults_in_force
@@ -112,11 +114,15 @@ def bootstrap(
     require_count("replications", replications, 2, most=limits.REPLICATIONS)
     if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
+    estimator, markets = with_first_stage(estimator, markets)
     markets = subsets.weighed(markets)
     by = by or ("market" if markets.clusters is None else "cluster")
     require_known("way to resample", [by], ["market", "cluster"])
     units, sizes = _units(markets, by)
-    fit = estimator.fit(markets, key)
+    if isinstance(estimator, AbstractEstimator):  # resamples start at the sizes that this needed
+        estimator, fit = settled(estimator, markets, key)
+    else:
+        fit = estimator.fit(markets, key)
     if not fit.converged:
         raise DataError(f"The fit to the whole sample failed, so it has no errors. {fit.message}")
 
@@ -219,4 +225,6 @@ class _Resample(eqx.Module):
             times = jnp.bincount(drawn, length=len(sizes))
         counts = self.markets.counts * (times / jnp.where(sizes > 0, sizes, 1.0))[self.units]
         fit = self.estimator.fit(self.markets.with_counts(counts), for_fit)
-        return {"estimates": fit.estimates, "status": fit.status}, runner.Names(fit.names)
+        redo = jnp.asarray(refinement.is_unfinished(self.estimator, self.markets, fit))
+        results = {"estimates": fit.estimates, "status": fit.status, runner.REDO: redo}
+        return results, runner.Names(fit.names)

@@ -6,10 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets
+from diffgames.estimators import refinement
 from diffgames.experiments import replications as runner
 from diffgames.experiments import sets
 from diffgames.experiments.checkpoint import Checkpoint, Results
@@ -173,6 +175,9 @@ class _Replicate(eqx.Module):
             results[f"status.{number}"] = fit.status
             if fit.degrees_of_freedom is not None:
                 results[f"degrees.{number}"] = fit.degrees_of_freedom
+        pairs = zip(self.estimators, fits, strict=True)
+        unfinished = [refinement.is_unfinished(each, markets, fit) for each, fit in pairs]
+        results[runner.REDO] = jnp.any(jnp.array(unfinished, bool))
         given = dict(zip(self.labels, fits, strict=True)) if self.several else [*fits, None][0]
         for number, test in enumerate(self.tests):
             results[f"p_value.{number}"] = _apply(test, given, markets, for_test).p_value

@@ -1,5 +1,6 @@
 """Runs replications in chunks, over all devices of all processes, with progress and checkpoints."""
 
+import contextlib
 import functools
 import time
 import warnings
@@ -34,6 +35,7 @@ SLOTS = 32  # rounds per chunk; unused ones cost nothing, so one program serves 
 WIDEST = 4096
 UPDATES = 10  # an accelerator takes a study in at least half so many chunks, to show and save them
 SAVE_EVERY = 2.0  # seconds
+REDO = "redo"  # the result by which a replication asks to be run again outside the trace
 
 
 def run(
@@ -48,7 +50,8 @@ def run(
 ) -> tuple[Results, Any]:
     """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs.
 
-    What cannot be `traced` runs one replication after another, from Python.
+    What cannot be `traced` runs one replication after another, from Python. So does one that
+    asks to be redone, before its chunk is counted or saved.
     """
     require_count("replications", replications, most=limits.REPLICATIONS)
     if chunk_size is not None:
@@ -61,6 +64,7 @@ def run(
 
     with bar(label, replications, progress) as show:
         first, names = compute(0, min(chunk_size, replications))
+        first = _redone(replicate, key, 0, first)
         if checkpoint is not None:
             checkpoint = checkpoint._replace(about={**checkpoint.about, "names": names.value})
         chunks = [first if checkpoint is None else _resume(checkpoint, first)]
@@ -73,7 +77,7 @@ def run(
         try:
             show(done)
             for chunk, _ in cores.in_order(lambda span: compute(*span), spans, threads):
-                chunks.append(chunk)
+                chunks.append(_redone(replicate, key, done, chunk))
                 show(done := done + _length(chunk))
                 if checkpoint is not None and time.monotonic() - last_save > SAVE_EVERY:
                     chunks = [_joined(chunks)]
@@ -109,6 +113,16 @@ def _in_python(
     return _joined(
         [{name: np.asarray(x)[None] for name, x in own.items()} for own, _ in each]
     ), each[0][1]
+
+
+def _redone(replicate: Replicate, key: PRNGKeyArray, begin: int, chunk: Results) -> Results:
+    """The chunk, once those who asked have run from Python, where a fit can refine itself."""
+    for place in np.flatnonzero(chunk.pop(REDO, False)).tolist():
+        with contextlib.suppress(DataError):  # a sample that is refused stays a failure
+            own, _ = _in_python(replicate, key, begin + place, begin + place + 1)
+            for name, values in chunk.items():
+                values[place] = own[name][0]
+    return chunk
 
 
 def _length(results: Results) -> int:

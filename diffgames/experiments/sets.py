@@ -55,7 +55,7 @@ class Sets:
             "median_width": median(np.nan_to_num(widths, posinf=np.inf)),
             "unbounded": mean(1.0 * np.isinf(widths)),
             "in_pieces": mean(1.0 * ~np.isnan(own[:, 1, 0])),
-            "empty": mean(1.0 * np.isnan(widths)),
+            "empty": mean(1.0 * (np.isnan(widths) & self.converged[:, k])),
             "failed": mean(1.0 * ~self.converged[:, k]),
         }
 

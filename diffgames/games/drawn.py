@@ -20,6 +20,8 @@ from diffgames.equilibria.nash.batches import most, some, total
 from diffgames.numerics import lapack, linear
 from diffgames.selection import AbstractSelection, Candidates, LogitSelection
 
+DRAWS = 256  # in each market, by default, behind a simulated likelihood
+
 
 class Layout(NamedTuple):
     """For each gain: its player, its profile, and the action there."""

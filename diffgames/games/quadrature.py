@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from diffgames.data import Market, Markets
 from diffgames.games.notes import Note
 from diffgames.inputs import limits, require_count, require_known
-from diffgames.numerics import blocks
+from diffgames.numerics import Status, blocks
 from diffgames.parameters import replaced
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
@@ -23,9 +23,12 @@ NOTES = (
         when="quadrature_error",
     ),
     Note(
-        "The quadrature is too coarse at this estimate. Raise the game's nodes= and fit again.",
+        "The quadrature is too coarse at this estimate: twice the nodes move the log-likelihood "
+        "by {quadrature_error}. Raise the game's nodes=, or leave it unset, and a fit outside jit "
+        f"and vmap does so itself. If {limits.NODES} are too few, use a rule for selection under "
+        "which play does not jump, or bound a market effect that runs off.",
         when="coarse_quadrature",
-        warns=True,
+        fails=Status.TOO_COARSE,
     ),
 )
 
@@ -100,6 +103,14 @@ def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
 def doubled(game: Any) -> Any:
     """The game with twice its nodes."""
     return replaced(game, nodes=2 * game.nodes)
+
+
+def more_nodes(game: Any, most: int = limits.NODES) -> int | None:
+    """The next size of a game's rule, if the user left it unset and that is within the limit."""
+    if getattr(game, "nodes_given", True):
+        return None
+    more = 2 * game.nodes + game.nodes % 2
+    return more if more <= most else None
 
 
 def check(game: Any, finer: Any, markets: Markets, among: Any = True) -> dict[str, Array]:

@@ -54,9 +54,10 @@ def multiplicity_test(
         if test.diagnostics["too_many_covariates"]:
             warn(
                 f"{int(test.diagnostics['continuous'])} continuous covariates are too many to "
-                "smooth on with this many markets, so the test may reject too often. Use fewer."
+                "smooth on with this many markets, so the test is NaN. Use fewer, or make some "
+                "discrete."
             )
-        if np.isnan(test.p_value):
+        elif np.isnan(test.p_value):
             warn(
                 "The test is NaN. Check for NaN, for a player who always or never acts, and that "
                 "any clusters outnumber the pairs of players."
@@ -100,9 +101,9 @@ def _test(
     counted = (markets.counts * (mass > 0)).sum()
     acted, could = mass @ acts, mass @ markets.available.astype(float)
     varies = jnp.all((could == 0) | ((acted > 0) & (acted < could)))
-    means = jnp.where(
-        subsets.is_usable(markets) & varies & (counted >= FEWEST_MARKETS), means, jnp.nan
-    )
+    diagnostics = {"markets": counted, **variables.dimension_diagnostics(continuous, size)}
+    enough = (counted >= FEWEST_MARKETS) & ~diagnostics["too_many_covariates"]
+    means = jnp.where(subsets.is_usable(markets) & varies & enough, means, jnp.nan)
     inverse, rank = linear.generalised_inverse(covariance)
     joint, scores = means @ inverse @ means, means / jnp.sqrt(jnp.diagonal(covariance))
     names = [f"{markets.players[i]}, {markets.players[j]}" for i, j in pairs]
@@ -110,6 +111,5 @@ def _test(
         name: TestResult(name, z, wald_p_value(z**2, 1, degrees), diagnostics={"covariance": mean})
         for name, z, mean in zip(names, scores, means, strict=True)
     }
-    diagnostics = {"markets": counted, **variables.dimension_diagnostics(continuous, size)}
     p_value = wald_p_value(joint, rank, degrees)
     return TestResult("Multiplicity test", joint, p_value, rank, parts, diagnostics)

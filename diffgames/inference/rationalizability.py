@@ -1,6 +1,8 @@
 """Inference on an `IncumbentGame` without equilibrium (Aradillas-Lopez, 2022, section 5.2)."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Mapping
 
 import jax
@@ -19,8 +21,9 @@ from diffgames.smoothing import polynomials
 
 ANCHORS = 200  # the points at which the inequalities are smoothed
 BATCH = 256
+POINTS, MOST_POINTS = 2048, 65_536  # where a search starts by default, and where it gives up
 EDGE = 0.02
-MOST_GROWTH = 0.05  # the share of a range that the last quarter of the search may add
+MOST_GROWTH = 0.05  # the share of a range that the end of the search may add
 
 
 def inequality_test(
@@ -50,12 +53,12 @@ def inequality_test(
 class ConfidenceSet:
     """The points that were tried, and the range of each parameter over those not rejected.
 
-    `ranges` is empty if all were rejected. `at_edge` names the parameters whose range reaches the
-    edge of the region, and so may go on beyond it.
+    `ranges` is empty if all were rejected, and NaN if they were still growing. `at_edge` names the
+    parameters whose range reaches the edge of the region, and so may go on beyond it.
 
     >>> design = dg.designs.incumbent_entry()
     >>> sample, region = design.draw(0, 200), {"Intercept": (-3.0, 5.0)}
-    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0, points=256)
+    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0)
     >>> found.names, found.at_edge
     (('Intercept',), ())
     """
@@ -94,26 +97,28 @@ def confidence_set(
     key: PRNGKeyArray | int,
     rounds: int = 2,
     level: float = 0.95,
-    points: int = 2048,
+    points: int | None = None,
     where: Where = None,
 ) -> ConfidenceSet:
     """The parameters that `inequality_test` does not reject, searched over a box.
 
     The first batches are uniform, and the rest move outward from the best points so far. So the
-    ranges are inner approximations, which grow with `points`. It warns if they still do.
+    ranges are inner approximations, which grow with `points`. They are NaN if they still do.
 
     Args:
         region: The lowest and highest value to try, by parameter. Others keep the game's values.
+        points: How many to try. By default 2,048, doubled until that no longer widens a range.
 
     >>> design = dg.designs.incumbent_entry()
     >>> sample, region = design.draw(0, 200), {"Intercept": (-3.0, 5.0)}
-    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0, points=256)
+    >>> found = dg.incumbent.confidence_set(design.game, sample, region, key=0)
     >>> found.ranges["Intercept"][0] < 1 < found.ranges["Intercept"][1]
     True
     """
     _check(game, markets, rounds)
     in_range = Subset(where).of(markets)
-    require_count("points", points, most=limits.GRID)
+    first = POINTS if points is None else points
+    require_count("points", first, most=limits.GRID)
     require_known("parameter", region, game.param_names())
     ends = np.array(list(region.values()), float)
     if ends.shape[1:] != (2,) or not np.all(np.isfinite(ends).all() & (ends[:, 0] < ends[:, 1])):
@@ -123,9 +128,15 @@ def confidence_set(
     random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key, "confidence_set"))))
     places, (low, high) = [game.param_names().index(name) for name in region], ends.T
     tried, found = np.zeros((0, len(places))), np.zeros(0)
-    batches = -(-points // BATCH)
-    for batch in range(batches):
-        if batch <= batches // 4:
+    batches = -(-first // BATCH)
+    uniform = batches // 4
+    for batch in itertools.count():
+        if batch == batches:
+            growing = _still_growing(tuple(region), tried, found < critical, 0.5)
+            if points is not None or not growing or len(tried) >= MOST_POINTS:
+                break
+            batches *= 2
+        if batch <= uniform:
             fresh = random.uniform(low, high, (BATCH, len(places)))
             fresh[0] = game.param_vector()[places] if batch == 0 else fresh[0]
         else:
@@ -148,11 +159,12 @@ def confidence_set(
         warn("Every point tried was rejected. Move the region, raise points, or use fewer rounds.")
     if at_edge:
         warn(f"The set reaches the edge of the region in {quoted(at_edge)}. Widen the region.")
-    if ranges and (growing := _still_growing(tuple(region), tried, found < critical)):
+    if ranges and (growing := _still_growing(tuple(region), tried, found < critical, 0.75)):
         warn(
-            f"The range of {quoted(growing)} was still growing when the search ended, so it is too "
-            f"narrow. Pass points={4 * len(tried)}."
+            f"The range of {quoted(growing)} was still growing when the search ended, so the "
+            f"ranges are NaN. Pass points={4 * len(tried)}, or a smaller region."
         )
+        ranges = dict.fromkeys(ranges, (math.nan, math.nan))
     return ConfidenceSet(tuple(region), tried, found, found < critical, ranges, at_edge)
 
 
@@ -160,11 +172,12 @@ def _still_growing(
     names: tuple[str, ...],
     tried: Float[np.ndarray, "points names"],
     accepted: Bool[np.ndarray, " points"],
+    share: float,
 ) -> tuple[str, ...]:
-    """The parameters whose ranges owe much to the last quarter of the points."""
-    early = accepted & (np.arange(len(tried)) < 0.75 * len(tried))
+    """The parameters whose ranges owe much to the points after the first `share` of them."""
+    early = accepted & (np.arange(len(tried)) < share * len(tried))
     if not early.any():
-        return names
+        return names if accepted.any() else ()
     settled = np.ptp(tried[early], axis=0) > (1 - MOST_GROWTH) * np.ptp(tried[accepted], axis=0)
     return tuple(name for name, done in zip(names, settled, strict=True) if not done)
 

@@ -21,6 +21,16 @@ from diffgames.shocks.flexible import FlexibleShock, span
 from diffgames.sieves import Linear
 
 MOST_POINTS = 1000
+LACKING = {
+    "small_support": (
+        "its excluded term does not move its probability from near 0 to near 1 (large support). "
+        "Choose one with a wider range, or assume a law with MaximumLikelihood."
+    ),
+    "needs_monotone": (
+        "its generated regressor is often not monotone, as the published method needs. Use the "
+        "default method."
+    ),
+}
 
 
 def owners(fit: Fit) -> tuple[str, ...]:
@@ -148,17 +158,16 @@ def _excluded(fit: Fit, asking: str) -> ExcludedDetails:
 
 
 def _unless_identified(fit: Fit, player: str, what: str) -> Float[Array, ""] | float:
-    """NaN if the player's excluded term lacks large support, and else 0."""
+    """NaN if the player's excluded term lacks what the estimator needs of it, and else 0."""
     if "unidentified" not in fit.diagnostics:  # another estimator's, or saved with its numbers
         return 0.0
-    lacking = fit.diagnostics["small_support"][fit.players.index(player)]
-    if is_concrete(lacking) and lacking:
-        warn(
-            f"The {what} of {player!r} is not identified, and is NaN: its excluded term does not "
-            "move its probability from near 0 to near 1 (large support). Choose one with a wider "
-            "range, or assume a law with MaximumLikelihood."
-        )
-    return jnp.where(lacking, jnp.nan, 0.0)
+    blank: Float[Array, ""] | float = 0.0
+    for check, cause in LACKING.items():
+        lacking = check in fit.diagnostics and fit.diagnostics[check][fit.players.index(player)]
+        if is_concrete(lacking) and lacking:
+            warn(f"The {what} of {player!r} is not identified, and is NaN: {cause}")
+        blank += jnp.where(lacking, jnp.nan, 0.0)
+    return blank
 
 
 def _flat(points: Float[Array, "*points names"]) -> Float[Array, "points names"]:

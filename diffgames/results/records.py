@@ -89,7 +89,14 @@ ADDED: dict[str, dict[str, Any]] = {
     "IncumbentGame": {"selection": None},
     "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]),
     "BayesianGame": {"quadrature": "hermite", "nodes_given": True},
-    "CompleteInformationGame": {"nodes": 32, "quadrature": "hermite", "pure": False, "shock": None},
+    "CompleteInformationGame": {
+        "nodes": 32,
+        "quadrature": "hermite",
+        "pure": False,
+        "shock": None,
+        "nodes_given": True,
+        "draws_given": True,
+    },
 }
 
 

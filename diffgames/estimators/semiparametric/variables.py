@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from diffgames.data.markets import Markets, Variables, variables_of
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_names, as_positive, is_concrete, require_known, unknown
+from diffgames.numerics import Status
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.single_index import Sample
 
@@ -20,16 +21,16 @@ PerPlayer = tuple[tuple[str | None, tuple[str, ...]], ...]
 # A kernel fit on d variables is as precise as a mean of n^(4 / (4 + d)) observations.
 FEWEST_NEIGHBOURS = 15
 DIMENSION_NOTE = Note(
-    "{continuous} continuous covariates are too many to smooth on with this many markets, so the "
-    "estimates may be biased and their errors too small. Use fewer, or make some discrete.",
+    "{continuous} continuous covariates are too many to smooth on: there are too few markets near "
+    "each one. Use fewer covariates, or make some discrete.",
     when="too_many_covariates",
-    warns=True,
+    fails=Status.TOO_FEW_MARKETS,
 )
 UNSETTLED_NOTE = Note(
     "The Newton steps did not settle. That happens when the term that sets the scale hardly moves "
     "a player's choice. Choose a stronger one, use fewer terms, or raise smoothing=.",
     when="unsettled",
-    warns=True,
+    fails=Status.UNSETTLED,
 )
 
 

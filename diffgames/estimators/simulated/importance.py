@@ -88,13 +88,21 @@ def over_markets(function: Callable[..., Any], markets: Markets, draws: int, *re
     return blocks.map_rows(each, (markets.rows(), *rest), block_size(markets, draws))
 
 
-def require_room(markets: Markets, draws: int, n_params: int) -> None:
-    """Refuse a number of draws whose solved games would not fit in memory."""
+def _bytes_per_draw(markets: Markets, n_params: int) -> int:
     held, working = _numbers_per_game(markets)
     # XLA holds up to four copies of the games, and one market's derivatives at the least.
-    per_draw = 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
-    room = device.current().memory
-    most = min(room // per_draw, limits.DRAWS) // 2 * 2
+    return 8 * (4 * held * markets.n_markets + 8 * working * (1 + n_params))
+
+
+def most_draws(markets: Markets, n_params: int) -> int:
+    """The largest number of draws whose solved games fit in memory."""
+    return min(device.current().memory // _bytes_per_draw(markets, n_params), limits.DRAWS) // 2 * 2
+
+
+def require_room(markets: Markets, draws: int, n_params: int) -> None:
+    """Refuse a number of draws whose solved games would not fit in memory."""
+    per_draw, room = _bytes_per_draw(markets, n_params), device.current().memory
+    most = most_draws(markets, n_params)
     remedy = f"Use draws={most} or fewer." if most >= 8 else "Use fewer markets."
     limits.require_within("draws", draws, limits.DRAWS, remedy)
     if draws * per_draw > room:

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
+from diffgames.estimators import refinement
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
@@ -14,9 +16,10 @@ from diffgames.estimators.simulated.rounds import Params, Round, SimulatedEstima
 from diffgames.estimators.structural import Criterion
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, Note
+from diffgames.games import AbstractGame, Note, drawn
 from diffgames.numerics import (
     Optimum,
+    Status,
     blocks,
     boxes,
     linear,
@@ -34,12 +37,16 @@ NOISE = Note(
     "Simulation noise is a share of {noise_share} of the curvature, which holds the estimate near "
     "that of simulated moments. The errors allow for it."
 )
+_REMEDY = (
+    "Use SimulatedMoments, which takes no log of a simulated probability. Or raise draws=; left "
+    f"unset, a fit outside jit and vmap does so itself, up to {refinement.MOST_DRAWS}."
+)
 BIASED = Note(
     "With {draws} draws the simulated likelihood is biased. Draws should be at least twice the "
     "square root of the number of markets, and the estimate within an error of that of simulated "
-    "moments (here {moments_gap}). Raise draws, or use SimulatedMoments, which has no such bias.",
+    "moments (here {moments_gap}). " + _REMEDY,
     when="few_draws",
-    warns=True,
+    fails=Status.TOO_COARSE,
 )
 RARE = (
     Note(
@@ -47,11 +54,10 @@ RARE = (
         "estimate by {rare_shift} standard errors"
     ),
     Note(
-        "Some markets' outcomes are too unlikely for {draws} draws to measure, so the estimates "
-        "and the log-likelihood are in doubt. More draws help only slowly. Use SimulatedMoments, "
-        "which takes no log of a simulated probability.",
+        "Some markets' outcomes are too unlikely for {draws} draws to measure, and more help "
+        "only slowly. " + _REMEDY,
         when="too_rare",
-        warns=True,
+        fails=Status.TOO_COARSE,
     ),
 )
 
@@ -65,11 +71,11 @@ class LikelihoodDetails(NamedTuple):
 class SimulatedLikelihood(SimulatedEstimator):
     """Maximise the log of the simulated probability of what happened. `fit` needs a key.
 
-    The log of an average is biased when draws are few, and the fit then warns. The proposal is
+    The log of an average is biased when draws are few, and the fit then fails. The proposal is
     centred by simulated moments, since the likelihood's own scores are too noisy to steer by.
 
     Args:
-        draws: Games per market.
+        draws: Games per market. By default 256, and more if the fit's checks find a bias.
         rounds: The most proposals to try; 1 keeps the first. By default, until they settle.
 
     >>> estimator = dg.SimulatedLikelihood(dg.CompleteInformationGame(payoff), draws=512)
@@ -77,10 +83,12 @@ class SimulatedLikelihood(SimulatedEstimator):
     'rivals'
     """
 
+    draws_given: bool = eqx.field(static=True)
+
     def __init__(
         self,
         game: AbstractGame,
-        draws: int = 256,
+        draws: int | None = None,
         *,
         rounds: int | None = None,
         start: Values = None,
@@ -88,7 +96,15 @@ class SimulatedLikelihood(SimulatedEstimator):
         max_steps: int = 30,
         bounds: Bounds = None,
     ) -> None:
+        self.draws_given = draws is not None
+        draws = drawn.DRAWS if draws is None else draws
         super().__init__(game, draws, rounds, start, fixed, bounds, max_steps)
+
+    def _finer(self, markets: Markets) -> refinement.Sizes:
+        most = importance.most_draws(markets, len(self._unknowns.names))
+        if self.draws_given or not (draws := refinement.more_draws(self.draws, most)):
+            return {}
+        return {check: {"draws": draws} for check in ("few_draws", "too_rare")}
 
     def _log_likelihood(self, params: Params, row: tuple[Market, Sample]) -> Float[Array, ""]:
         sums = importance.sums(self._game_at(params), *row).sum(0)

@@ -39,9 +39,10 @@ NOTES = (
     Note("Share of drawn games whose list of equilibria may be incomplete: {incomplete_lists}"),
     Note(
         "Over 1% of the drawn games may have equilibria that were not listed, which biases the "
-        "probabilities. Look for payoffs that are not finite or are far larger than the shocks.",
+        "probabilities. Look for payoffs that are not finite or are far larger than the shocks, "
+        "and rescale their terms or pass start=. Otherwise use fewer players or actions.",
         when="many_incomplete",
-        warns=True,
+        fails=Status.ASSUMPTION_FAILS,
     ),
 )
 

@@ -39,6 +39,7 @@ from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, LogitSelection
 from diffgames.shocks import AbstractShock, Logistic, Normal
 
+NODES = 32
 INEXACT = (
     "With a shock per profile it has no exact probabilities; two players with two actions have "
     "them under shock_per='action', and so do many with pure=True."
@@ -68,9 +69,11 @@ class CompleteInformationGame(ComposedGame):
             deviation is the parameter `market_effect`.
         draws: The fixed, evenly spread games behind probabilities that are not exact. By default
             1,024, or 256 in games of more than 8 profiles. With `pure` they serve the mixed signs
-            of many players; once given, they serve every sign of such a game.
+            of many players, and a fit takes more if it needs them; once given, they serve every
+            sign of such a game.
         nodes: The size of the rules that exact probabilities need where both players respond, if
-            the selection rule has no closed form there. A fit checks them against finer ones.
+            the selection rule has no closed form there. By default a fit starts with 32, and takes
+            more until a finer rule agrees.
         quadrature: "adaptive" takes two players' market effect in closed form, or with `pure` puts
             `nodes` where it tips the players. "hermite" sums it over a Gauss-Hermite rule, which is
             inexact for a large effect.
@@ -91,7 +94,9 @@ class CompleteInformationGame(ComposedGame):
     pure: bool = eqx.field(static=True)
     shock_per: str = eqx.field(static=True)
     draws: int | None = eqx.field(static=True)
+    draws_given: bool = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
+    nodes_given: bool = eqx.field(static=True)
     quadrature: str = eqx.field(static=True)
 
     def __init__(
@@ -102,13 +107,14 @@ class CompleteInformationGame(ComposedGame):
         *,
         market_effect: bool = False,
         draws: int | None = None,
-        nodes: int = 32,
+        nodes: int | None = None,
         quadrature: str = "adaptive",
         pure: bool = False,
         shock: AbstractShock | None = None,
     ) -> None:
-        integration.require_rule(nodes, quadrature)
-        self.nodes, self.quadrature = nodes, quadrature
+        self.nodes, self.nodes_given = NODES if nodes is None else nodes, nodes is not None
+        integration.require_rule(self.nodes, quadrature)
+        self.quadrature, self.draws_given = quadrature, draws is not None
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
             require_count("draws", draws, simulation.CHUNK, most=limits.DRAWS)

@@ -29,12 +29,13 @@ from diffgames.inputs import (
     require_count,
     require_known,
 )
-from diffgames.numerics import without_derivatives
+from diffgames.numerics import Status, without_derivatives
 from diffgames.parameters import Known, as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock, Logistic
 
 NUMBERS_AT_ONCE = 2**22  # in the linear systems of the kinds that are solved side by side
+MOST_LOST = 0.1  # of a moving term's variance, within its bins
 
 
 class DynamicGame(ComposedGame):
@@ -279,7 +280,7 @@ class DynamicGame(ComposedGame):
             "kinds": jnp.sum(seen.any(1)),
             "never_left": spaces.never_left(self.states),
             "variance_lost": lost,
-            "coarse_bins": lost > 0.1,
+            "coarse_bins": lost > MOST_LOST,
         }
 
     def summary_notes(self) -> tuple[Note, ...]:
@@ -297,7 +298,13 @@ class DynamicGame(ComposedGame):
             Note(
                 "Binning loses {variance_lost} of a moving term's variance.", when="variance_lost"
             ),
-            Note("The bins are coarse. Compare a fit with more.", when="coarse_bins", warns=True),
+            Note(
+                "The bins are too coarse: they lose {variance_lost} of a moving term's variance, "
+                "which the players see and the fit takes for part of their private shocks. Give "
+                f"States more bins=, or edges that follow a long tail, to lose under {MOST_LOST}.",
+                when="coarse_bins",
+                fails=Status.TOO_COARSE,
+            ),
         )
 
     def _is_linear(self) -> bool:

@@ -157,7 +157,7 @@ def _distinct(name: str, seen: Float[np.ndarray, " rows"]) -> Float[np.ndarray, 
     if len(levels) > MOST_SEEN or len(levels) > max(FEW, len(seen) / ROWS_EACH):
         raise DataError(
             f"{name!r} takes {len(levels):,} distinct values, too many for a state each. Pass "
-            f"bins={{{name!r}: 5}}, or list its values with values=."
+            f"bins={{{name!r}: 8}}, or list its values with values=."
         )
     return levels if len(levels) else np.zeros(1)
 

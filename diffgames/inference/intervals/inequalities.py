@@ -113,6 +113,15 @@ def _normals(size: int) -> Float[np.ndarray, "draws size"]:
     return np.random.default_rng(0).standard_normal((DRAWS, size), np.float32)
 
 
+def _as_student(draws: Float[np.ndarray, "draws size"], clusters: int) -> np.ndarray:
+    """Normal draws, each moved to the same quantile of a mean over its error from few clusters."""
+    from scipy import special  # slow to import
+
+    grid = np.linspace(-6.0, 6.0, 241)
+    quantiles = special.stdtrit(clusters - 1, special.ndtr(grid))
+    return np.interp(draws, grid, quantiles * math.sqrt(clusters / (clusters - 1)))
+
+
 def critical_value(
     test: Inequalities, markets: Markets, reports: dict[str, np.ndarray], level: float, select: bool
 ) -> float:
@@ -140,6 +149,8 @@ def critical_value(
     # A Cholesky root moves smoothly with the point, and so does the critical value.
     root = np.linalg.cholesky(covariance / np.outer(scale, scale) + 1e-3 * np.eye(len(scale)))
     draws = _normals(slack.size)[:, cell * slack.shape[1] + inequality] @ root.T.astype(np.float32)
+    if markets.clusters is not None:
+        draws = _as_student(draws, int(units))
     found = float(np.quantile(statistic(draws + shifts[cell, inequality], test.power), level))
     # Where every inequality is slack, a critical value of 0 would put the point on the set's edge.
     return max(found, chi_squared_critical_value(level, 1) / 2)

@@ -10,22 +10,23 @@ import numpy as np
 from diffgames.data import Markets, subsets
 from diffgames.estimators import bounds as bounding
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
-from diffgames.games import AbstractGame, events, protocols
+from diffgames.games import AbstractGame, events, protocols, quadrature
 from diffgames.games.protocols import Events
 from diffgames.inference.intervals import inequalities, inverting
 from diffgames.inference.intervals.cells import Given, cells_of
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
 from diffgames.inference.intervals.line import CLOSE, Cutoff
-from diffgames.inputs import DataError, require_known
+from diffgames.inputs import DataError, limits, require_known, warn
 from diffgames.numerics import Status, sandwich
 from diffgames.numerics.status import MESSAGES
 from diffgames.parameters import replaced
-from diffgames.results.intervals import Intervals
+from diffgames.results.intervals import Intervals, Profile
 
-FEW_CLUSTERS = 30
+FEWEST_CLUSTERS = 10
 HOPELESS = 4.0  # times the best point's critical value, past which no other is simulated
 EFFECT = "market_effect"
 NODES_PER_UNIT = 8  # of its deviation; past that, a search would fit the quadrature's errors
+MOST_NODES = 128  # that a default grows to, as each size costs a whole search
 COARSE = 0.05  # the share of the critical value by which finer nodes may move the statistic
 NAMED = 3  # of the inequalities that fail most
 
@@ -74,13 +75,8 @@ def confidence_set(
     require_known("statistic", [statistic], inequalities.POWERS)
     markets = subsets.weighed(markets)
     _check(free, markets)
-    finer = free.game.with_finer_nodes(markets)
-    if capped := finer is not None and EFFECT not in (*(bounds or ()), *free.fixed):
-        free = free._replace(limits=(*free.limits, (EFFECT, 0.0, free.game.nodes / NODES_PER_UNIT)))
-    groups = cells_of(markets, cells)
-    test = inequalities.Inequalities(
-        free, jnp.asarray(groups.weights), inequalities.POWERS[statistic]
-    )
+    groups, capped = cells_of(markets, cells), EFFECT not in (*(bounds or ()), *free.fixed)
+    weights, power = jnp.asarray(groups.weights), inequalities.POWERS[statistic]
 
     def critical(point: Point, enough: float | None = None) -> float:
         if "critical" not in (reports := point.reports):
@@ -96,31 +92,45 @@ def confidence_set(
         close = CLOSE * math.sqrt(usual)
         return Cutoff(base, 1.0, lambda x: critical(x, usual if x.criterion > far else None), close)
 
-    problem = Problem(test, free, markets._replace(recipe=None), None, quantities)
-    found = inverting.invert(problem, cutoff, None, options)
+    first = getattr(free.game, "nodes", None)
+    while True:
+        finer, own = free.game.with_finer_nodes(markets), free
+        if finer is not None and capped:
+            own = free._replace(
+                limits=(*free.limits, (EFFECT, 0.0, free.game.nodes / NODES_PER_UNIT))
+            )
+        test = inequalities.Inequalities(own, weights, power)
+        problem = Problem(test, own, markets._replace(recipe=None), None, quantities)
+        found = inverting.invert(problem, cutoff, None, options)
+        usual = critical(found.best)
+        coarse = None if finer is None else _too_coarse(found, problem, finer, capped, usual)
+        if not (coarse and (nodes := quadrature.more_nodes(free.game, MOST_NODES))):
+            break
+        free = free._replace(game=replaced(free.game, nodes=nodes))
+
     best, size = found.best, len(groups.names)
     empty = best.criterion > critical(best) and (best_fit or not found.walkers[0].pieces)
     notes = [
         f"{best.reports['slack'].size} inequalities in {size} cells. Least statistic: "
         f"{best.criterion:.1f}, against a critical value of {critical(best):.1f}."
     ]
-    warnings = [_rejection(best, groups.names, markets.players, best_fit)] * empty
-    if finer is not None:
-        warnings += _on_nodes(found, problem, finer, capped, critical(best))
-    if markets.clusters is not None:
-        few = int(sandwich.count_clusters(markets.occurrences, markets.clusters)) < FEW_CLUSTERS
-        warnings += ["With so few clusters the sets are unreliable."] * few
-    return inverting.report(
-        found,
-        labels,
-        notes,
-        warnings,
+    if getattr(free.game, "nodes", None) != first:
+        notes.append(
+            f"The default was too coarse here, so the search took nodes={free.game.nodes}."
+        )
+    about: dict[str, Any] = dict(
         title=f"No selection rule: {free.game.describe()}",
         level=float(level),
         n_markets=round(float(markets.occurrences.sum())),
-        empty=bool(empty),
         best_fit=bool(best_fit),
     )
+    if coarse:
+        warn(coarse)
+        blank = Profile(math.nan, np.full((1, 2), np.nan), np.zeros((0, 3)), False)
+        profiles = (blank,) * len(labels)
+        return Intervals(notes=(coarse,), names=labels, profiles=profiles, empty=False, **about)
+    warnings = [_rejection(best, groups.names, markets.players, best_fit)] * empty
+    return inverting.report(found, labels, notes, warnings, empty=bool(empty), **about)
 
 
 def _unknowns(game: Any, start: Values, fixed: Values, bounds: bounding.Bounds) -> Unknowns:
@@ -132,9 +142,9 @@ def _unknowns(game: Any, start: Values, fixed: Values, bounds: bounding.Bounds) 
         )
     game = game.without_selection()
     start, fixed = checked_values("start", start, game), checked_values("fixed", fixed, game)
-    limits = bounding.checked(bounds, start, fixed)
+    box = bounding.checked(bounds, start, fixed)
     bounding.require_named(bounds, game.param_names())
-    return Unknowns(game, start, fixed, limits)
+    return Unknowns(game, start, fixed, box)
 
 
 def _check(free: Unknowns, markets: Markets) -> None:
@@ -142,6 +152,18 @@ def _check(free: Unknowns, markets: Markets) -> None:
         raise DataError("confidence_set needs two actions. Recode them as I(action > 0) does.")
     if not subsets.is_usable(markets):
         raise DataError(MESSAGES[Status.BAD_DATA])
+    if hasattr(markets, "staged"):
+        raise DataError(
+            "These markets' profits were estimated from bids, and confidence_set cannot allow for "
+            "that noise. Fit with an estimator, which does, and name or estimate a selection rule."
+        )
+    if markets.clusters is not None:
+        number = int(sandwich.count_clusters(markets.occurrences, markets.clusters))
+        if number < FEWEST_CLUSTERS:
+            raise DataError(
+                f"confidence_set needs at least {FEWEST_CLUSTERS} clusters to tell how its "
+                f"inequalities vary, and has {number}. Add data from other clusters."
+            )
     protocols.check(free.game, markets)
     for part in protocols.having(free.game, protocols.ChecksUnknowns):
         part.check_estimable(markets, free.names)
@@ -150,24 +172,28 @@ def _check(free: Unknowns, markets: Markets) -> None:
     free.game.require_bounds(markets, bool(effects) and max(effects) <= 0)
 
 
-def _on_nodes(
+def _too_coarse(
     found: inverting.Found, problem: Problem, finer: Any, capped: bool, critical: float
-) -> list[str]:
-    """Whether the quadrature is too coarse, at the kept point with the largest market effect."""
+) -> str | None:
+    """Why the nodes are too few, if they are at the kept point with the largest market effect."""
     test: Any = problem.owner
-    line, free, lines = found.walkers[0].line, test.free, []
+    line, free = found.walkers[0].line, test.free
     kept = [found.best, *(point for point in line.known if not line.rejects(point))]
     point = max(kept, key=lambda point: abs(free.game_at(point.params).params[EFFECT]))
-    largest = abs(free.game_at(point.params).params[EFFECT])
-    if capped and largest > 0.999 * free.game.nodes / NODES_PER_UNIT:
-        lines.append(
-            f"The search met a limit of {largest:.3g} on {EFFECT!r}, the most that its nodes "
-            "can integrate, so all of this assumes that bound. To lift it, raise nodes=."
+    largest, nodes = abs(free.game_at(point.params).params[EFFECT]), free.game.nodes
+    if capped and largest > 0.999 * nodes / NODES_PER_UNIT:
+        return (
+            f"The data allow {EFFECT!r} to reach {largest:.3g}, the most that {nodes} nodes can "
+            "integrate, so the sets may go on and are NaN. State the largest that you would "
+            f"believe, with bounds={{{EFFECT!r}: (0.0, {largest:.3g})}}, or raise nodes=."
         )
     test = replaced(test, free=free._replace(game=finer))
     if abs(test.criterion(problem.markets, point.params) - point.criterion) > COARSE * critical:
-        lines.append("The quadrature is too coarse for these sets. Raise the game's nodes=.")
-    return lines
+        return (
+            f"The quadrature on {nodes} nodes is too coarse for these sets, so they are NaN. Raise "
+            f"the game's nodes=, up to {limits.NODES}, or bound {EFFECT!r} more tightly."
+        )
+    return None
 
 
 def _rejection(best: Point, cells: Sequence[str], players: Sequence[str], best_fit: bool) -> str:

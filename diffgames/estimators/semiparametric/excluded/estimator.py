@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets, Subset, Where
+from diffgames.estimators import refinement
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.semiparametric import variables
@@ -51,6 +52,7 @@ class ExcludedRegressors(AbstractEstimator):
         kernel: As published: "triweight", or any that `PairwiseDifference` takes.
         bandwidth: As published: in standard deviations. The default is by cross-validation.
         binning: False takes the first stage and the densities from exact sums, not from a grid.
+            By default a fit turns to those if it finds its grid too coarse.
         ratio: As published: equation 19's "mean" of ratios, which has heavy tails, or the ratio of
             "sums", which has the same limit and trims on the probabilities alone.
 
@@ -70,6 +72,7 @@ class ExcludedRegressors(AbstractEstimator):
     kernel: str = eqx.field(static=True)
     bandwidth: float | None = eqx.field(static=True)
     binning: bool = eqx.field(static=True)
+    binning_given: bool = eqx.field(static=True)
     ratio: str = eqx.field(static=True)
 
     def __init__(
@@ -84,7 +87,7 @@ class ExcludedRegressors(AbstractEstimator):
         trim: float = 0.01,
         kernel: str | None = None,
         bandwidth: float | None = None,
-        binning: bool = True,
+        binning: bool | None = None,
         ratio: str | None = None,
     ) -> None:
         variables.only_published(method, kernel=kernel, bandwidth=bandwidth, ratio=ratio)
@@ -104,7 +107,7 @@ class ExcludedRegressors(AbstractEstimator):
         self.trim = as_tail_share("trim", trim)
         self.kernel = "triweight" if kernel is None else kernel
         self.bandwidth = None if bandwidth is None else as_positive("bandwidth", bandwidth)
-        self.binning = bool(binning)
+        self.binning, self.binning_given = binning is None or bool(binning), binning is not None
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
@@ -113,6 +116,10 @@ class ExcludedRegressors(AbstractEstimator):
 
     def _check(self, markets: Markets) -> None:
         self._model(markets)
+
+    def _finer(self, markets: Markets) -> refinement.Sizes:
+        may = self.binning and not self.binning_given and markets.n_markets <= grids.MOST_EXACT
+        return {"coarse_binning": {"binning": False}} if may else {}
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self._model(markets).payoff.explain_failure(markets, fit.names)
@@ -129,8 +136,8 @@ class ExcludedRegressors(AbstractEstimator):
         else:
             found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
         fit = self._assemble(model, sample, found, influence)
-        fit = fit if found.finer is None else grids.checked(fit, found.finer)
-        return solution.identified(fit, model)
+        fit = solution.identified(fit, model, self.method == "published")
+        return fit if found.finer is None else grids.checked(fit, found.finer)
 
     def _assemble(self, model: Model, sample: Sample, found: Solution, influence: Array) -> Fit:
         markets, mass = model.markets, model.markets.mass * model.inside

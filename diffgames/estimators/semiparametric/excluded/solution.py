@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from diffgames.estimators.semiparametric.details import IndexDetails
 from diffgames.estimators.semiparametric.excluded.model import Each, Effects, Model, Signs
 from diffgames.games import Note
-from diffgames.numerics import compiled
+from diffgames.numerics import Status, compiled
 from diffgames.results import Fit
 from diffgames.sieves import Sieve
 from diffgames.smoothing import bandwidths
@@ -127,26 +127,29 @@ def diagnose(model: Model, found: Solution, sample: Sample) -> dict[str, Array]:
     }
 
 
-def identified(fit: Fit, model: Model) -> Fit:
-    """The fit with NaN for what needs large support, in the payoff of a player who lacks it."""
+def identified(fit: Fit, model: Model, published: bool) -> Fit:
+    """The fit with NaN for what needs large support, in the payoff of a player who lacks it. As
+    `published`, the same estimates need a generated regressor that is monotone."""
+    folded = fit.diagnostics["often_not_monotone"] & published
     owned = zip(fit.players, model.other_terms(), strict=True)
     needing = np.array([np.isin(fit.names, [f"{who}.{x}" for x in terms]) for who, terms in owned])
-    lost = jnp.any(needing & fit.diagnostics["small_support"][:, None], axis=0)
+    lost = jnp.any(needing & (fit.diagnostics["small_support"] | folded)[:, None], axis=0)
     return dataclasses.replace(
         fit,
         estimates=jnp.where(lost, jnp.nan, fit.estimates),
         covariance=jnp.where(lost[:, None] | lost[None], jnp.nan, fit.covariance),
-        diagnostics=fit.diagnostics | {"unidentified": lost},
+        diagnostics=fit.diagnostics | {"unidentified": lost, "needs_monotone": folded},
     )
 
 
 def notes(published: bool) -> tuple[Note, ...]:
     """The summary's lines. Each figure has a value for each player."""
-    in_doubt = (
-        "so the intercepts and the other terms' coefficients are in doubt. `rivals` is not."
+    meaning = (
+        "which equation 14 needs. So that player's intercept, other coefficients, mean payoff and "
+        "shock law are NaN. `rivals` does not need it, nor does the default method."
         if published
-        else "which suggests several equilibria. No estimate needs it to be monotone, but all need "
-        "one equilibrium: see multiplicity_test."
+        else "which no estimate needs. It can be a sign of several equilibria, for which "
+        "multiplicity_test tests."
     )
     stage = "the signs and `rivals`" if published else "the signs and the start"
     return (
@@ -165,19 +168,18 @@ def notes(published: bool) -> tuple[Note, ...]:
             warns=True,
         ),
         Note(
-            "Some player's probability stays over 0.05 from 0 or from 1, though by no more than "
-            "this sample's noise. If large support fails, only its `rivals` is identified.",
+            "Some player's probability stays over 0.05 from 0 or from 1, by no more than this "
+            "sample's noise, so large support is not rejected.",
             when="support_in_doubt",
-            warns=True,
         ),
         Note(
-            "An excluded term hardly moves its player's probability, so its sign is in doubt, and "
-            "with it all that player's estimates. Choose a term with a stronger effect.",
+            "An excluded term hardly moves its player's probability, so it gives neither a sign "
+            "nor a scale to that player's estimates. Choose a term with a stronger effect.",
             when="sign_in_doubt",
-            warns=True,
+            fails=Status.ASSUMPTION_FAILS,
         ),
         Note(
-            f"The generated regressor is often not monotone in the excluded term, {in_doubt}",
+            f"The generated regressor is often not monotone in the excluded term, {meaning}",
             when="often_not_monotone",
             warns=True,
         ),

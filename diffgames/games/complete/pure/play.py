@@ -50,10 +50,13 @@ NOTES = (
         when="simulation_shift",
     ),
     Note(
-        "The simulation is too coarse at this estimate. Raise the game's draws= and fit again.",
+        "The simulation is too coarse at this estimate: four times the draws would move it by "
+        "{simulation_shift} standard errors. Raise the game's draws=, or leave it unset, and a fit "
+        "outside jit and vmap does so itself.",
         when="coarse_simulation",
-        warns=True,
+        fails=Status.TOO_COARSE,
     ),
+    # These two show only where the search has failed, and say what may have stopped it.
     Note(
         "The criterion has a small step where the effects' signs come to differ, as only mixed "
         f"signs are simulated. Give the game draws={simulator.DRAWS}, which simulates all alike.",
@@ -86,7 +89,8 @@ def require_rule(selection: AbstractSelection) -> None:
 
 
 def _rule(game: Any, market: Market) -> Rule:
-    sizes = game.nodes, game.draws or simulator.DRAWS, game.draws is not None
+    always = game.draws_given and game.draws is not None
+    sizes = game.nodes, game.draws or simulator.DRAWS, always
     if isinstance(game.selection, Priority):
         return Rule("priority", game.selection.ranks(market.players), *sizes)
     if _is_by_shares(game.selection):

@@ -22,7 +22,7 @@ from diffgames.numerics import blocks
 from diffgames.parameters import replaced
 
 MOST_PLAYERS = 10
-DRAWS, SHARPNESS = 256, 8  # the blur is a logistic's of this inverse scale, at so many draws
+DRAWS, SHARPNESS = drawn.DRAWS, 8  # the blur is a logistic's of this inverse scale, at those draws
 WIDEST = 2**18  # profiles times draws that are worked on at once
 TINY = 1e-30  # whose cube is still a number
 

@@ -1,0 +1,141 @@
+"""Hard cases under the defaults: the shares of intervals that cover, miss or are withheld."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import diffgames as dg
+from benchmarks.harness import mean
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.inference.intervals import inequalities
+from diffgames.inference.intervals.cells import cells_of
+
+
+def shares(label, run, name):
+    """Every replication is in one of the three shares."""
+    k = run.names.index(name)
+    gaps, errors = np.abs(run.estimates[:, k] - run.truth[k]), run.std_errors[:, k]
+    withheld = ~run.converged | np.isnan(errors)
+    covered = ~withheld & (gaps <= stats.norm.ppf(0.975) * errors)
+    figures = (mean(each) for each in (covered, ~covered & ~withheld, withheld))
+    causes = {dg.Status(x).name: int(np.sum(run.status == x)) for x in set(run.status) - {0}}
+    print(f"{label:34} {name:14}", *figures, causes or "", sep="  ", flush=True)
+
+
+def compare(label, design, estimators, n_markets, replications, names):
+    study = dg.monte_carlo(
+        design, estimators, n_markets=n_markets, replications=replications, key=0
+    )
+    for kind, run in study.estimators.items():
+        for name in names:
+            shares(f"{label}, {kind}", run, name)
+
+
+def large_effect(replications, deviation=6.0):
+    """Gauss-Hermite nodes are too few for an effect six times the shocks. Adapted ones are not."""
+    plain = dg.designs.market_effect_entry()
+
+    def game(**rule):
+        return dg.BayesianGame(plain.game.payoff, dg.Normal(), market_effect=True, **rule)
+
+    truth = game(nodes=301).with_params(plain.params | {"market_effect": deviation})
+    rules = {"default": {}, "hermite": dict(quadrature="hermite")}
+    rules["hermite, 31 given"] = rules["hermite"] | {"nodes": 31}
+    estimators = {kind: dg.MaximumLikelihood(game(**rule)) for kind, rule in rules.items()}
+    design = dg.designs.Design(plain.sampler, truth)
+    compare("Large effect", design, estimators, 1000, replications, ["rivals", "market_effect"])
+
+
+def long_tail(replications):
+    """A few markets of lognormal size lie beyond the smoothers' grid."""
+    plain = dg.designs.excluded_biweight()
+
+    def sampler(key, n_markets):
+        first, second = jax.random.split(key)
+        size = 0.3 * jnp.exp(jax.random.normal(second, (n_markets, 1)))
+        return plain.sampler(first, n_markets).with_term("size", lambda x: 0 * x + size)
+
+    design = dg.designs.Design(sampler, plain.game)
+    estimators = {"default": dg.ExcludedRegressors("cost")}
+    estimators["binning=True"] = dg.ExcludedRegressors("cost", binning=True)
+    compare("Lognormal size", design, estimators, 1000, replications, ["A.rivals", "A.size"])
+
+
+def simulated_likelihood(replications):
+    design = dg.designs.complete_entry()
+    estimators = {"default": dg.SimulatedLikelihood(design.estimator.game)}
+    compare("Simulated likelihood", design, estimators, 400, replications, design.params)
+
+
+def short_support(replications, n_markets=1000):
+    """A's costs start ever higher, so that its probability ends ever further from 1."""
+    design, estimator = dg.designs.excluded_uniform(), dg.ExcludedRegressors("cost")
+
+    @jax.jit
+    def fitted(key, lowest):
+        first, second = jax.random.split(key)
+        markets = design.sampler(first, n_markets)
+        markets = markets.with_term("cost", lambda x: lowest + x * (1 - lowest / 5), player="A")
+        fit = estimator.fit(design.game.simulate(markets, second))
+        gap = (fit["A.Intercept"] - design.params["A.Intercept"]) / fit.std_error("A.Intercept")
+        return gap, fit.diagnostics["support_in_doubt"][0]
+
+    for lowest in (0.0, 0.4, 0.7, 1.0, 1.3):
+        keys = jax.random.split(jax.random.key(0), replications)
+        gaps, near = np.array([fitted(key, lowest) for key in keys], float).T
+        figures = (mean(x) for x in (np.abs(gaps) <= 1.96, np.abs(gaps) > 1.96, np.isnan(gaps)))
+        label = f"Costs from {lowest}"
+        print(f"{label:34} {'A.Intercept':14}", *figures, f"near the limit {mean(near)}", sep="  ")
+
+
+def few_clusters(replications, n_markets=600):
+    """How often `confidence_set`'s test rejects the truth. Clusters share a covariate and a fifth
+    of each shock's variance, and A enters where either could."""
+    random, truth = np.random.default_rng(0), {"Intercept": 0.5, "x": 1.0, "rivals": -1.0}
+
+    @jax.jit
+    def slack(test, markets):
+        return test._slack(markets, jnp.array([truth[name] for name in test.free.names]))[1]
+
+    def rejects(number):
+        clusters = np.arange(n_markets) % number
+
+        def normal(shared):
+            own, common = random.normal(size=(n_markets, 2)), random.normal(size=(number, 2))
+            return (1 - shared) ** 0.5 * own + shared**0.5 * common[clusters]
+
+        x = normal(0.5)
+        alone = 0.5 + x + normal(0.2)
+        first = (alone[:, 0] > 1) | (alone[:, 0] > 0) & (alone[:, 1] < 1)
+        markets = dg.Markets.from_arrays(
+            np.c_[first, alone[:, 1] > first],
+            np.stack([np.ones_like(x), x], axis=-1),
+            players=["A", "B"],
+            terms=["Intercept", "x"],
+            clusters=clusters,
+        )
+        game = dg.CompleteInformationGame(dg.LinearPayoff(markets, [*truth]), "action", pure=True)
+        cells = jnp.asarray(cells_of(markets, None).weights)
+        test = inequalities.Inequalities(Unknowns(game, {}, {}), cells, inequalities.POWERS["max"])
+        reports = dict(zip(("slack", "gaps"), map(np.asarray, slack(test, markets)), strict=True))
+        critical = inequalities.critical_value(test, markets, reports, 0.95, True)
+        return inequalities.statistic(reports["slack"].ravel(), test.power) > critical
+
+    for number in (10, 30):
+        rate = mean([rejects(number) for _ in range(replications)])
+        print(f"confidence_set with {number} clusters rejects the truth in {rate}", flush=True)
+
+
+def accuracy(tiny):
+    with warnings.catch_warnings(action="ignore", category=dg.DiffgamesWarning):
+        few_clusters(2 if tiny else 300)
+        if tiny:
+            return
+        print(f"{'':49}  covered        missed         withheld")
+        large_effect(100)
+        long_tail(100)
+        simulated_likelihood(100)
+        short_support(200)
