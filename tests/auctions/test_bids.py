@@ -123,13 +123,14 @@ def test_other_bad_input(table, markets):
 
 
 @pytest.mark.slow
-def test_a_bid_in_the_wrong_units_stretches_the_grid_and_the_named_size_mends_it(table):
+def test_a_bid_in_the_wrong_units_stretches_the_grid_and_the_default_grows(table):
     amounts = np.array(table["bid"])
     amounts[np.flatnonzero(~np.isnan(amounts))[5]] *= 100
     spoiled = dict(table) | {"bid": amounts}
-    with pytest.warns(dg.DiffgamesWarning, match="more than 2048 points") as caught:
-        fitted(spoiled)
-    bids = fitted(spoiled, grid=int(re.search(r"grid=(\d+)", str(caught[0].message))[1]))
+    with pytest.raises(dg.DataError, match="more than 2048 points") as refusal:
+        fitted(spoiled, grid=2048)
+    bids = fitted(spoiled)
+    assert len(bids.law.grid) == int(re.search(r"grid=(\d+)", str(refusal.value))[1])
     # The same kernels, summed with no grid, at the middle of the law.
     known = bids.residuals[~np.isnan(bids.residuals)]
     points, scale = map(np.asarray, profits._kernel(known, np.ones(len(known))))

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import diffgames as dg
 from benchmarks.studies.auctions import COLUMNS
 from diffgames.experiments.designs.procurement import procurement_bids, procurement_entry
-from tests.contract.contract import batched_lapack_calls
+from tests.contract.contract import batched_lapack_calls, rows
 
 N = 200
 
@@ -38,9 +39,18 @@ def test_the_regression_is_least_squares_with_dummies_and_clustered_errors(table
     error = np.linalg.norm(dummies.T @ (np.linalg.pinv(terms)[0] * residuals))
     bids = fitted(table)
     assert (bids.regression.estimate, bids.regression.std_error()) == pytest.approx(
-        (slopes[0], error)
+        (slopes[0], error * np.sqrt(N / (N - 1)))
     )
     assert bids.r_squared == pytest.approx(1 - residuals.var() / share.var())
+
+    def without(auction):
+        kept = (table["auction"][made] < 12) & (table["auction"][made] != auction)
+        return np.linalg.lstsq(terms[kept], share[kept])[0][0]
+
+    error = np.sqrt(11 / 12 * sum((without(k) - without(None)) ** 2 for k in range(12)))
+    few = fitted({name: column[table["auction"] < 12] for name, column in table.items()})
+    expected = without(None) + stats.t.ppf([0.025, 0.975], 11) * error
+    np.testing.assert_allclose(few.regression.conf_int("distance"), expected)
 
 
 @pytest.mark.slow
@@ -50,13 +60,22 @@ def test_counts_reach_both_stages_and_the_influence_follows_them(table):
     markets = bids.markets(["A", "B"])
     second = dg.MaximumLikelihood(dg.BayesianGame(dg.auctions.EntryPayoff(markets)))
     both = dg.auctions.TwoStage(second, bids)
-    fit, plain = both.fit(markets), second.fit(markets)
+    known = second.game.simulate(markets, 0).with_actions(markets.actions)
+    fit, plain = both.fit(markets), second.fit(known)
     np.testing.assert_allclose(fit.estimates, plain.estimates, rtol=1e-6)
     assert "first stage" in fit.errors and fit.std_error("profit_scale") > plain.std_errors[0]
 
+    # The estimator alone does the same, in any order of the auctions.
+    for order in (np.arange(N), np.arange(N)[::-1]):
+        alone = second.fit(rows(markets, order))
+        np.testing.assert_allclose(alone.covariance, fit.covariance, rtol=1e-6)
+    with pytest.raises(dg.DataError, match="estimated from bids"):
+        dg.confidence_set(second.game, markets)
+
     kept = {name: column[table["auction"] >= 40] for name, column in table.items()}
     dropped = both.fit(markets.with_counts(np.arange(N) >= 40))
-    again = second.fit(fitted(kept).markets(["A", "B"]))
+    fewer = fitted(kept).markets(["A", "B"])
+    again = second.fit(second.game.simulate(fewer, 0).with_actions(fewer.actions))
     np.testing.assert_allclose(dropped.estimates, again.estimates, rtol=1e-6)
 
     # Along the first stage's own part of the influence, which the second stage alone would miss.
@@ -68,8 +87,9 @@ def test_counts_reach_both_stages_and_the_influence_follows_them(table):
 
     batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), markets)
     assert not batched_lapack_calls(jax.jit(jax.vmap(jax.jit(both.fit))).lower(batch))
-    with pytest.raises(dg.DataError, match="not the auctions of those bids"):
-        both.fit(markets.with_actions(1 - markets.actions))
+    for each in (both, second):
+        with pytest.raises(dg.DataError, match="not the auctions of those bids"):
+            each.fit(markets.with_actions(1 - markets.actions))
 
 
 def test_selection_weights_are_an_option_of_the_design(table):

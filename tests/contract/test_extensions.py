@@ -14,7 +14,7 @@ def flexible(markets):
 
 
 def market_effect(markets):
-    game = dg.BayesianGame(dg.LinearPayoff(markets, SHARED), market_effect=True, nodes=3)
+    game = dg.BayesianGame(dg.LinearPayoff(markets, SHARED), market_effect=True, nodes=11)
     return dg.MaximumLikelihood(game)
 
 

@@ -20,13 +20,15 @@ def skewed():
 
 @pytest.mark.parametrize("method", ["orthogonal", "published"])
 def test_the_reported_error_is_the_distance_from_exact_sums(method):
-    binned, markets = dg.ExcludedRegressors("cost", method=method), skewed()
+    binned, markets = dg.ExcludedRegressors("cost", method=method, binning=True), skewed()
     with pytest.warns(dg.DiffgamesWarning, match="binning=False"):
         fit = binned.fit(markets)
-    exact = dg.ExcludedRegressors("cost", method=method, binning=False).fit(markets)
-    assert fit.converged and exact.converged and "binning=False" not in str(exact)
-    free = fit.std_errors > 0
-    gap = np.max(np.abs(fit.estimates - exact.estimates)[free] / fit.std_errors[free])
+    exact = dg.ExcludedRegressors("cost", method=method).fit(markets)
+    assert fit.status == dg.Status.TOO_COARSE
+    assert exact.converged and "refined to binning=False" in str(exact)
+    errors = np.linalg.norm(fit.influence, axis=0)  # which the failed fit withholds
+    free = (errors > 0) & np.isfinite(fit.estimates)
+    gap = np.max(np.abs(fit.estimates - exact.estimates)[free] / errors[free])
     assert gap > 0.3 and fit.diagnostics["binning_error"] == pytest.approx(float(gap), rel=0.2)
     assert not binned.fit(DESIGN.game.simulate(DESIGN.draw(0, N), 9)).diagnostics["coarse_binning"]
 

@@ -129,9 +129,11 @@ def test_a_simulated_fit_finds_mixed_signs_and_reports_its_noise():
         fit = dg.MaximumLikelihood(game, fixed=known).fit(markets)
     warned = any("simulation is too coarse" in str(each.message) for each in raised)
     assert warned == (fit.diagnostics["simulation_shift"] > 0.25)
-    assert fit.converged and abs(fit["A.rivals"] - 0.4) < 3 * fit.std_error("A.rivals")
+    assert fit.status == (dg.Status.TOO_COARSE if warned else dg.Status.CONVERGED)
+    error = np.linalg.norm(fit.influence[:, fit.names.index("A.rivals")])
+    assert abs(fit["A.rivals"] - 0.4) < 3 * error
     finer = dg.CompleteInformationGame(payoff, "action", pure=True, draws=64)
-    grid = fit["A.rivals"] + fit.std_error("A.rivals") * np.array([-1.0, 0.0, 1.0])
+    grid = fit["A.rivals"] + error * np.array([-1.0, 0.0, 1.0])
     low, middle, high = (
         float(finer.with_params(known | {"A.rivals": x}).log_likelihood(markets).sum())
         for x in grid

@@ -138,10 +138,11 @@ def test_a_shared_unit_has_one_sign_or_the_fit_fails(sample):
     assert one.status == dg.Status.NOT_IDENTIFIED and "opposite ways" in one.message
 
 
-def test_few_markets_for_the_covariates_warn_and_too_few_fail(sample):
+def test_too_few_markets_for_the_covariates_fail(sample):
     assert not PUBLISHED.fit(sample).diagnostics["too_many_covariates"]
     with pytest.warns(dg.DiffgamesWarning, match="4 continuous covariates are too many"):
-        PUBLISHED.fit(sample.with_counts(np.arange(400) < 100))
+        fit = PUBLISHED.fit(sample.with_counts(np.arange(400) < 100))
+    assert fit.status == dg.Status.TOO_FEW_MARKETS and np.isnan(fit.std_error("A.v"))
     assert (
         PUBLISHED.fit(sample.with_counts(np.arange(400) < 13)).status == dg.Status.TOO_FEW_MARKETS
     )

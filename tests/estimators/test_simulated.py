@@ -84,18 +84,20 @@ def test_collapsed_weights_are_a_failure_and_gradients_pass_through_a_fit():
 
 
 @pytest.mark.slow
-def test_the_likelihood_warns_of_few_draws_and_finds_a_market_effect():
+def test_the_likelihood_fails_with_few_draws_and_finds_a_market_effect():
     design = complete_entry(rivals=-2.0)
     game = dg.CompleteInformationGame(design.game.payoff, market_effect=True)
     game = game.with_params({"market_effect": 1.0})
     markets = game.simulate(design.sampler(jax.random.key(0), 1200), 1)
     with pytest.warns(dg.DiffgamesWarning, match="simulated likelihood is biased"):
         fit = dg.SimulatedLikelihood(game, 64, start={"x": 1.0, "rivals": -1.0}).fit(markets, 2)
-    assert_recovers(fit, game.params)
+    assert fit.status == dg.Status.TOO_COARSE and np.isnan(fit.std_errors).all()
+    errors = np.linalg.norm(fit.influence, axis=0)
+    assert np.all(np.abs(fit.estimates - game.param_vector()) <= 3 * errors)
 
 
 @pytest.mark.slow
-def test_a_simulated_likelihood_warns_of_outcomes_that_no_draw_played():
+def test_a_simulated_likelihood_fails_on_outcomes_that_no_draw_played():
     design = complete_entry(-2.0)
     markets = design.draw(0, 300)
     estimator = dg.SimulatedLikelihood(dg.CompleteInformationGame(design.game.payoff), 128)
@@ -106,7 +108,7 @@ def test_a_simulated_likelihood_warns_of_outcomes_that_no_draw_played():
     actions[np.argsort(-markets.covariates[:, :, 0].min(1))[:2]] = 0
     with pytest.warns(dg.DiffgamesWarning) as caught:
         fit = estimator.fit(markets.with_actions(actions), 0)
-    assert fit.converged and any("too unlikely" in str(each.message) for each in caught)
+    assert not fit.converged and any("too unlikely" in str(each.message) for each in caught)
     # Each costs the log of an eighth of a draw in 128, and then of one in 32 times as many.
     assert fit.diagnostics["rare_change"] == pytest.approx(-2 * np.log(32), abs=0.7)
 

@@ -198,18 +198,18 @@ def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(kind, opt
 
 
 @pytest.mark.slow
-def test_a_confidence_set_warns_until_its_ranges_have_stopped_growing():
+def test_a_confidence_set_has_no_ranges_until_they_have_stopped_growing():
     markets, region = DESIGN.draw(0, 1000), {"Intercept": (-5.0, 7.0), "x1": (-5.5, 6.5)}
 
-    def width(points):
-        found = dg.incumbent.confidence_set(
+    def search(points):
+        return dg.incumbent.confidence_set(
             DESIGN.game, markets, region, key=0, rounds=6, points=points
         )
-        return np.ptp(found.ranges["x1"])
 
     with pytest.warns(dg.DiffgamesWarning, match="still growing.*points=2048"):
-        hasty = width(512)
-    assert hasty < 0.8 * width(2048)
+        hasty = search(512)
+    assert np.isnan(hasty.ranges["x1"]).all()
+    assert np.ptp(hasty.points[hasty.accepted, 1]) < 0.8 * np.ptp(search(None).ranges["x1"])
 
 
 def with_rule(sample, rule, **params):

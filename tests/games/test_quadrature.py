@@ -132,12 +132,13 @@ def test_two_airlines_with_correlated_shocks(reference):
 
 
 @pytest.mark.slow
-def test_a_coarse_rule_warns_and_more_nodes_mend_it(reference):
+def test_a_coarse_rule_that_was_set_fails_and_more_nodes_mend_it(reference):
     with pytest.warns(dg.DiffgamesWarning, match="too coarse.*nodes="):
-        fit = two_airlines(reference, quadrature="hermite")
+        fit = two_airlines(reference, quadrature="hermite", nodes=32)
+    assert fit.status == dg.Status.TOO_COARSE
     assert fit.log_likelihood == pytest.approx(-6829.116, abs=0.002)
     finer = two_airlines(reference, quadrature="hermite", nodes=400)
-    assert not finer.diagnostics["coarse_quadrature"]
+    assert finer.converged
     assert finer.log_likelihood == pytest.approx(-6829.347, abs=0.01)
 
 

@@ -199,6 +199,24 @@ def test_bad_input(three):
             call()
 
 
+@SLOW
+def test_a_market_effect_that_the_data_do_not_bound_gives_no_set():
+    """With all the weight on like actions, any large deviation fits."""
+    markets = pair([9, 0, 0, 9])
+    game = pure(markets, market_effect=True, shock=dg.Logistic())
+    fixed = {"Intercept": 0.0, "rivals": 0.0}
+    with pytest.warns(dg.DiffgamesWarning, match="most that 128 nodes.*bounds="):
+        found = dg.confidence_set(game, markets, fixed=fixed)
+    assert not found.converged and not found.empty and np.isnan(found.conf_int()).all()
+    assert "not converged" in str(found)
+
+
+def test_too_few_clusters_are_refused():
+    markets = dataclasses.replace(pair([10, 20, 30, 40]), clusters=jnp.arange(4))
+    with pytest.raises(dg.DataError, match="at least 10 clusters"):
+        dg.confidence_set(pure(markets), markets)
+
+
 @pytest.mark.parametrize(("deviation", "nodes"), [(0.1, 4), (0.25, 8), (0.45, 16), (0.6, 32)])
 def test_a_small_market_effect_takes_fewer_nodes_and_loses_nothing(deviation, nodes):
     """With a normal effect, the mean of one firm's normal probability has a closed form."""
