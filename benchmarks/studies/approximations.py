@@ -24,7 +24,7 @@ def binning():
                 dg.ExcludedRegressors("cost", method=method, binning=binned).fit(markets)
                 for binned in (True, False)
             )
-            gap = in_errors(fit, exact)
+            gap = in_errors(exact, fit)
             print(f"{method:11} {label:12} {fit.diagnostics['binning_error']:8.2f}  {gap:.2f}")
 
 

@@ -34,6 +34,7 @@ def _costs(name, table, formula, **options):
 
 def _entry(table):
     markets = dg.auctions.fit_bids(table, FORMULA, **COLUMNS).markets(FIRMS)
+    markets = markets.staged(None)[1]  # the entry game alone, as its peer has no first stage
     return markets, procurement_entry().estimator.fit(markets, 0)
 
 
@@ -81,7 +82,8 @@ def resampled(replications=20):
     """One sample's errors: without the first stage, with it, and by the bootstrap through both."""
     estimator, markets = both_stages(procurement_bids(0, AUCTIONS))
     drawn = dg.bootstrap(estimator, markets, key=0, replications=replications)
-    found = {"second stage": estimator.estimator.fit(markets, 0), "both": drawn.fit, "drawn": drawn}
+    known = estimator.estimator.fit(markets.staged(None)[1], 0)
+    found = {"second stage": known, "both": drawn.fit, "drawn": drawn}
     for label, result in found.items():
         print(f"  {label:13} errors {np.round(result.std_errors, 4)}")
     print(f"  {np.sum(~drawn.converged)} of {replications} resamples failed")

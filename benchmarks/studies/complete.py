@@ -1,6 +1,5 @@
 """Complete-information games: design B.2 of Bajari, Hong and Ryan, and the checks around it."""
 
-import dataclasses
 import time
 
 import jax
@@ -34,27 +33,6 @@ def moments():
         print("\nSimulatedMoments")
         _study(complete_entry().estimator, n_markets, 200)
     print(TABLE_9)
-
-
-def likelihood(counts=(256, 64, 16)):
-    design = complete_entry()
-    for draws in counts:
-        estimator = dg.SimulatedLikelihood(design.estimator.game, draws)
-        print(f"\nSimulatedLikelihood, {draws} draws")
-
-        def flagged(fit):
-            return dataclasses.replace(
-                dg.wald(fit, {"rivals": 0.0}),
-                p_value=1.0 - (fit.diagnostics["few_draws"] | fit.diagnostics["too_rare"]),
-            )
-
-        study = dg.monte_carlo(
-            design, estimator, n_markets=400, replications=100, key=0, test=flagged
-        )
-        print(*[study[label] for label in study.estimators])
-        print(
-            f"Share of fits that warn of their draws: {study.rejection_rate()[0]:.2f}", flush=True
-        )
 
 
 def entry_game(players, **options):
@@ -177,7 +155,6 @@ def accuracy(tiny):
     if not tiny:
         walmart_kmart()
         moments()
-        likelihood()
         quasi_bayes()
         small_samples()
 

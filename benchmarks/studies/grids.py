@@ -80,10 +80,10 @@ def excluded_regressors():
                 dg.ExcludedRegressors("cost", smoothing=smoothing, binning=binned).fit(markets)
                 for binned in (True, False)
             )
-            ratios = fit.std_errors / exact.std_errors
+            ratios = np.linalg.norm(fit.influence, axis=0) / exact.std_errors
             print(
                 f"ExcludedRegressors, {term} {label}, smoothing {smoothing}: "
-                f"{in_errors(fit, exact):.2f} standard errors, which are {np.nanmin(ratios):.2f} "
+                f"{in_errors(exact, fit):.2f} standard errors, which are {np.nanmin(ratios):.2f} "
                 f"to {np.nanmax(ratios):.2f} of the exact; "
                 f"reported {fit.diagnostics['binning_error']:.2f}",
                 flush=True,
@@ -105,11 +105,12 @@ def one_wrong_bid(factors):
     for factor in factors:
         table = auctions.uniform_bids(auctions.AUCTIONS)
         table["bid"][0] *= factor
-        usual, finer = (
-            table["bid"] - dg.auctions.fit_bids(table, "bid ~ 1", **auctions.COLUMNS, **grid).costs
-            for grid in ({}, {"grid": 2**17})
+        bids, finer = (
+            dg.auctions.fit_bids(table, "bid ~ 1", **auctions.COLUMNS, grid=grid)
+            for grid in (None, 2**17)
         )
-        print(f"One bid times {factor}: {np.abs(usual - finer).sum() / finer.sum():.1%} of margins")
+        error = np.abs(bids.costs - finer.costs).sum() / (table["bid"] - finer.costs).sum()
+        print(f"One bid times {factor}: {error:.1%} of margins, on {len(bids.law.grid)} points")
 
 
 def incumbent_grids():
@@ -144,7 +145,7 @@ def incumbent_sets():
                 found = dg.incumbent.confidence_set(
                     design.game, markets, region, key=0, rounds=6, points=points
                 )
-            widths = np.ptp(list(found.ranges.values()), axis=1).round(3)
+            widths = np.ptp(found.points[found.accepted], axis=0).round(3)
             growing = any("still growing" in str(each.message) for each in said)
             print(f"{points} points: widths {widths}, warns of growth {growing}", flush=True)
 
@@ -170,8 +171,10 @@ def simulated_estimators():
         kinds = dg.SimulatedMoments, dg.SimulatedLikelihood
         cases += [("Walmart", kind, found[0], game) for kind in kinds]
     for label, kind, markets, game in cases:
-        fit, finer = (kind(game, *draws).fit(markets, 0) for draws in ((), (1024,)))
-        print(f"{kind.__name__}, {label}: {in_errors(fit, finer):.2f} standard errors", end="; ")
+        fit, finer = (kind(game, draws).fit(markets, 0) for draws in (kind(game).draws, 1024))
+        errors = np.linalg.norm(fit.influence, axis=0)  # which a coarse fit withholds
+        moved = np.max(np.abs(fit.estimates - finer.estimates) / errors)
+        print(f"{kind.__name__}, {label}: {moved:.2f} standard errors", end="; ")
         print(f"log-likelihoods {fit.log_likelihood}, {finer.log_likelihood}", end="; ")
         print(f"converged {fit.converged}, {finer.converged}", flush=True)
 

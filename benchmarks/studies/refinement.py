@@ -10,6 +10,8 @@ from scipy import stats
 import diffgames as dg
 from benchmarks.harness import mean
 from diffgames.estimators.unknowns import Unknowns
+from diffgames.experiments.designs.design import layout
+from diffgames.experiments.designs.entry import entry_markets
 from diffgames.inference.intervals import inequalities
 from diffgames.inference.intervals.cells import cells_of
 
@@ -34,19 +36,24 @@ def compare(label, design, estimators, n_markets, replications, names):
             shares(f"{label}, {kind}", run, name)
 
 
-def large_effect(replications, deviation=6.0):
-    """Gauss-Hermite nodes are too few for an effect six times the shocks. Adapted ones are not."""
-    plain = dg.designs.market_effect_entry()
+def large_effect(replications, deviation=5.0):
+    """Gauss-Hermite nodes are too few for an effect five times the shocks. Adapted ones are not."""
+    sampler, shared = entry_markets(("A", "B")), ["Intercept", "size", "cost", "rivals"]
+    payoff = dg.LinearPayoff(layout(sampler), shared)
 
     def game(**rule):
-        return dg.BayesianGame(plain.game.payoff, dg.Normal(), market_effect=True, **rule)
+        return dg.BayesianGame(payoff, dg.Normal(), market_effect=True, **rule)
 
-    truth = game(nodes=301).with_params(plain.params | {"market_effect": deviation})
+    truth = game().with_vector(np.array([1.0, 1.0, -1.0, -1.0, deviation]))
     rules = {"default": {}, "hermite": dict(quadrature="hermite")}
     rules["hermite, 31 given"] = rules["hermite"] | {"nodes": 31}
-    estimators = {kind: dg.MaximumLikelihood(game(**rule)) for kind, rule in rules.items()}
-    design = dg.designs.Design(plain.sampler, truth)
-    compare("Large effect", design, estimators, 1000, replications, ["rivals", "market_effect"])
+    # With two players, little but the shocks' law tells rivals from a market effect.
+    estimators = {
+        kind: dg.MaximumLikelihood(game(**rule), fixed={"rivals": -1.0})
+        for kind, rule in rules.items()
+    }
+    design = dg.designs.Design(sampler, truth)
+    compare("Large effect", design, estimators, 500, replications, ["cost", "market_effect"])
 
 
 def long_tail(replications):
@@ -135,7 +142,7 @@ def accuracy(tiny):
         if tiny:
             return
         print(f"{'':49}  covered        missed         withheld")
-        large_effect(100)
+        large_effect(60)
         long_tail(100)
         simulated_likelihood(100)
         short_support(200)

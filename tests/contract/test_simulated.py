@@ -14,10 +14,11 @@ def payoff(markets):
     return dg.LinearPayoff(markets, shared=["x", "rivals"])
 
 
-def simulated(estimator):
+def simulated(estimator, draws):
     # A start spares each compilation the private-information fit, which has its own test.
     start = {"x": 0.0, "rivals": 0.0}
-    return lambda markets: estimator(dg.CompleteInformationGame(payoff(markets)), 64, start=start)
+    game = dg.CompleteInformationGame
+    return lambda markets: estimator(game(payoff(markets)), draws, start=start)
 
 
 def bayes(markets):
@@ -26,8 +27,8 @@ def bayes(markets):
 
 
 @over(
-    Case("msm", draw, simulated(dg.SimulatedMoments), "x", **SIMULATED),
-    Case("msl", draw, simulated(dg.SimulatedLikelihood), "x", **SIMULATED),
+    Case("msm", draw, simulated(dg.SimulatedMoments, 64), "x", **SIMULATED),
+    Case("msl", draw, simulated(dg.SimulatedLikelihood, None), "x", **SIMULATED),
     Case("quasi-bayes", draw, bayes, "x", **SIMULATED),
 )
 class TestSimulated(Contract):
