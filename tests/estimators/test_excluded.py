@@ -139,6 +139,9 @@ class TestDefault:
         table = dict(cost=cost, size=size, A=0.5 + size - cost > size * random.normal(size=2000))
         fit = dg.ExcludedRegressors("cost").fit(dg.Markets.from_table(table, "A ~ size + cost"))
         assert_recovers(fit, {"A.Intercept": 0.5, "A.size": 1.0, "A.cost": -1.0}, 0.2)
+        useless = dg.Markets.from_table(table | {"cost": cost[::-1]}, "A ~ size + cost")
+        fit = dg.ExcludedRegressors("cost").fit(useless)
+        assert fit.status == dg.Status.ASSUMPTION_FAILS and "hardly moves" in fit.message
 
     def test_three_players_who_respond_to_any_rival_with_an_effect_that_varies(self):
         base = designs.excluded_three_players()

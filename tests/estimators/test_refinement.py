@@ -95,7 +95,7 @@ def test_a_study_redoes_coarse_replications_whatever_its_chunks(tmp_path):
 def test_a_bootstrap_redoes_resamples_that_need_more_nodes_than_the_sample():
     samples = (design(3.0).draw(key, N) for key in range(20))
     markets = next(
-        x for x in samples if 2.9 < probit(x)[0] and estimator(nodes=31).fit(x).converged
+        x for x in samples if probit(x)[0] > 2.9 and estimator(nodes=31).fit(x).converged
     )
     default, given = (
         dg.bootstrap(each, markets, key=0, replications=20)
