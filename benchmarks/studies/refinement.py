@@ -1,5 +1,6 @@
 """Hard cases under the defaults: the shares of intervals that cover, miss or are withheld."""
 
+import functools
 import warnings
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from scipy import stats
 
 import diffgames as dg
-from benchmarks.harness import mean
+from benchmarks.harness import constant, mean
+from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.experiments.designs.design import layout
 from diffgames.experiments.designs.entry import entry_markets
@@ -98,6 +100,39 @@ def short_support(replications, n_markets=1000):
         print(f"{label:34} {'A.Intercept':14}", *figures, f"near the limit {mean(near)}", sep="  ")
 
 
+def many_covariates(replications, cases=((0, 150, (50, 100, 150)), (2, 400, (150, 400)))):
+    """Design 1B with useless covariates added: what would be printed if nothing were withheld."""
+    design = dg.designs.pairwise_1b()
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def fitted(key, extra, rows, n_markets):
+        first, second = jax.random.split(key)
+        plain = design.draw(first, rows)
+        markets = dg.Markets.from_arrays(
+            plain.actions,
+            jnp.concatenate([plain.covariates, jax.random.normal(second, (rows, 2, extra))], 2),
+            players=plain.players,
+            terms=[*plain.terms, *(f"z{k}" for k in range(extra))],
+            counts=jnp.arange(rows) < n_markets,
+        )
+        fit = design.estimator.fit(markets)
+        errors = dict(zip(fit.names, jnp.linalg.norm(fit.influence, axis=0), strict=True))
+        covers = [
+            jnp.abs(fit[x] - design.params[x]) < 1.96 * errors[x] for x in ("A.v", "A.rivals")
+        ]
+        rejects = dg.multiplicity_test(markets).p_value < 0.05
+        return *covers, rejects, ~fit.converged
+
+    print("covariates  markets  neighbours  slope covers   rivals covers  test rejects   failed")
+    with constant(variables, "FEWEST_IF_ORTHOGONAL", 0):
+        for extra, rows, sizes in cases:
+            keys, d = jax.random.split(jax.random.key(0), replications), 4 + 2 * extra
+            for n in sizes:
+                found = np.array([fitted(key, extra, rows, n) for key in keys], float).T
+                label = f"{d:10}  {n:7}  {n ** (4 / (4 + d)):10.1f}"
+                print(label, *map(mean, found), sep="  ", flush=True)
+
+
 def few_clusters(replications, n_markets=600):
     """How often `confidence_set`'s test rejects the truth. Clusters share a covariate and a fifth
     of each shock's variance, and A enters where either could."""
@@ -146,3 +181,4 @@ def accuracy(tiny):
         long_tail(100)
         simulated_likelihood(100)
         short_support(200)
+        many_covariates(200)

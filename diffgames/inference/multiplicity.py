@@ -101,7 +101,8 @@ def _test(
     counted = (markets.counts * (mass > 0)).sum()
     acted, could = mass @ acts, mass @ markets.available.astype(float)
     varies = jnp.all((could == 0) | ((acted > 0) & (acted < could)))
-    diagnostics = {"markets": counted, **variables.dimension_diagnostics(continuous, size)}
+    diagnostics = variables.dimension_diagnostics(continuous, size, method == "orthogonal")
+    diagnostics["markets"] = counted
     enough = (counted >= FEWEST_MARKETS) & ~diagnostics["too_many_covariates"]
     means = jnp.where(subsets.is_usable(markets) & varies & enough, means, jnp.nan)
     inverse, rank = linear.generalised_inverse(covariance)

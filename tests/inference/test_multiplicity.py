@@ -40,9 +40,9 @@ def test_without_covariates_it_is_a_test_of_correlation_that_honours_clusters():
 def test_too_many_covariates_for_the_markets_give_no_p_value():
     random = np.random.default_rng(0)
     markets = dg.Markets.from_arrays(
-        random.integers(0, 2, (100, 2)), random.normal(size=(100, 2, 2))
+        random.integers(0, 2, (100, 2)), random.normal(size=(100, 2, 5))
     )
-    with pytest.warns(dg.DiffgamesWarning, match="4 continuous covariates are too many"):
+    with pytest.warns(dg.DiffgamesWarning, match="10 continuous covariates are too many"):
         assert np.isnan(dg.multiplicity_test(markets).p_value)
 
 

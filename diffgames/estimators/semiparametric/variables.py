@@ -19,7 +19,8 @@ from diffgames.smoothing.single_index import Sample
 PerPlayer = tuple[tuple[str | None, tuple[str, ...]], ...]
 
 # A kernel fit on d variables is as precise as a mean of n^(4 / (4 + d)) observations.
-FEWEST_NEIGHBOURS = 15
+# A moment that is orthogonal to every such fit needs fewer, as their errors enter as products.
+FEWEST_NEIGHBOURS, FEWEST_IF_ORTHOGONAL = 15, 5
 DIMENSION_NOTE = Note(
     "{continuous} continuous covariates are too many to smooth on: there are too few markets near "
     "each one. Use fewer covariates, or make some discrete.",
@@ -66,10 +67,13 @@ def sample(
     return Sample(chosen, controls, markets.mass, used, *rule)
 
 
-def dimension_diagnostics(continuous: Array, size: Array) -> dict[str, Array]:
+def dimension_diagnostics(
+    continuous: Array, size: Array, orthogonal: bool = False
+) -> dict[str, Array]:
     """What `DIMENSION_NOTE` reads."""
     neighbours = size ** (4 / (4 + continuous.astype(float)))
-    return {"continuous": continuous, "too_many_covariates": neighbours < FEWEST_NEIGHBOURS}
+    fewest = FEWEST_IF_ORTHOGONAL if orthogonal else FEWEST_NEIGHBOURS
+    return {"continuous": continuous, "too_many_covariates": neighbours < fewest}
 
 
 def per_player(option: str, value: Any) -> PerPlayer:

@@ -235,7 +235,9 @@ class PairwiseDifference(AbstractEstimator):
                 "unit_lowers_payoff": jnp.array([sign < 0 for sign in signs.values()], bool),
                 "index_falls": falls,
                 **variables.dimension_diagnostics(
-                    variables.count_continuous(state, mass), variables.size(markets)
+                    variables.count_continuous(state, mass),
+                    variables.size(markets),
+                    self.method == "orthogonal",
                 ),
                 "unsettled": matched.status == Status.UNSETTLED,
                 **diagnostics,
