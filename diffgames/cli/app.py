@@ -35,7 +35,7 @@ Whole = int | None
 EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
-TRANSITION = "dynamic: a file whose last columns hold the moves' probabilities or counts."
+TRANSITION = "dynamic: a file of the moves' probabilities or counts, labelled by point."
 
 
 def _print_version(asked: bool) -> None:

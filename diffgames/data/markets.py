@@ -79,7 +79,8 @@ class Markets(eqx.Module):
 
     Build it with `from_table` or `from_arrays`. `available` says who can act where, `uses` which
     terms are in each player's payoff, and `common` which terms are the same for all players. In a
-    panel, a row is a market in one period, and `previous` holds the actions of the period before.
+    panel, a row is a market in one period, and `previous` holds the actions of the period before,
+    or -1 where those are unknown.
 
     >>> table = {"A": [0, 1, 1, 0], "B": [1, 1, 0, 0], "size": [1.0, 3.0, 2.5, 0.5]}
     >>> small = dg.Markets.from_table(table, ["A ~ size", "B ~ size"])
@@ -142,7 +143,7 @@ class Markets(eqx.Module):
             like: A fit or markets whose formulas, category levels and scaling to reuse.
             period: With `market`, makes the table a panel, which is clustered by market.
             previous: The columns of last period's actions, named as in `available`. Without them
-                those come from the period before, and a row that has none is only an initial state.
+                those come from the period before.
             reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
@@ -323,7 +324,7 @@ def built_from(*arguments: Any) -> Markets:
     built = assemble.build(*arguments)
     markets = Markets.from_arrays(**built.arrays)
     previous, history = built.previous, built.history
-    markets = markets._replace(
+    return markets._replace(
         n_actions=built.n_actions,
         recipe=built.recipe,
         n_dropped=jnp.asarray(np.int32(built.n_dropped)),
@@ -332,7 +333,6 @@ def built_from(*arguments: Any) -> Markets:
         previous=None if previous is None else jnp.asarray(previous),
         history=history and History(*map(jnp.asarray, history)),
     )
-    return markets if history is None else taken(markets, np.flatnonzero(previous[:, 0] >= 0))
 
 
 def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:

@@ -95,6 +95,7 @@ def facts(markets: Markets) -> dict[str, Array]:
 def is_usable(markets: Markets) -> Bool[Array, ""]:
     """Whether every number is finite and every action valid, which a trace cannot refuse."""
     finite = [jnp.isfinite(part).all() for part in (markets.covariates, markets.mass)]
-    counted = markets.actions, markets.weights, markets.counts, markets.previous
+    previous = markets.previous if markets.history is None else None  # a panel's may be unknown
+    counted = markets.actions, markets.weights, markets.counts, previous
     signs = [(part >= 0).all() for part in counted if part is not None]
     return jnp.stack(finite + signs).all()

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from diffgames.data import Markets, subsets
 from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
+from diffgames.games import lagged
 from diffgames.inputs import DataError, as_key, is_concrete, warn
 from diffgames.numerics import (
     Status,
@@ -59,7 +60,9 @@ def settled(
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
     estimator, markets = with_first_stage(estimator, markets)
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
-        markets = subsets.weighed(markets)
+        markets = lagged.counted(
+            getattr(getattr(estimator, "estimator", estimator), "game", None), markets
+        )
         estimator._check(markets)
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         warn(

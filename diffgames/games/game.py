@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import implied, protocols
+from diffgames.games import implied, lagged, protocols
 from diffgames.inputs import DataError, as_key, is_concrete, quoted, warn
 from diffgames.numerics import blocks, compiled
 from diffgames.parameters import Parametric
@@ -139,6 +139,8 @@ def over_markets(
             f"The equilibrium was not solved in {gaps} markets, whose results are NaN. Check "
             "the parameters and covariates for NaN, and that the payoff is smooth."
         )
+    if eqx.is_inexact_array(result) and (rows := lagged.usable(game, markets)) is not None:
+        return jnp.where(rows.reshape(-1, *[1] * (result.ndim - 1)), result, jnp.nan)
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Markets, digests, subsets
-from diffgames.games import implied, protocols
+from diffgames.games import implied, lagged, protocols
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.functions import require_enough_clusters, require_usable
@@ -235,8 +235,9 @@ def vuong_test(
             )
         message = "These are not the markets that were fitted. Pass those."
         _require(np.bool_(own.n_markets == fit.n_markets), message)  # type: ignore[arg-type]
+        own = lagged.counted(game, own)
         sound &= _require(_same_sample(fit.diagnostics, subsets.facts(own)), message)
-        counted = subsets.weighed(own)._replace(recipe=None)
+        counted = own._replace(recipe=None)
         counted = counted if fit.used is None else subsets.restricted(counted, fit.used)
         parts.append(_logs(fit, counted))
     (gaps, moves), mass = (parts[0][k] - parts[1][k] for k in range(2)), counted.mass

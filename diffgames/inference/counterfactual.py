@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data import Market, Markets, subsets
-from diffgames.games import AbstractGame, implied, protocols
+from diffgames.games import AbstractGame, implied, lagged, protocols
 from diffgames.inference import ranges
 from diffgames.inference.functions import propagate, require_usable, single_value
 from diffgames.inputs import (
@@ -121,6 +121,7 @@ def counterfactual(
         return _over_time(fit, markets, changed_markets, changes, periods, start or "last")
     if (periods, start) != (None, None):
         raise DataError("periods and start describe a dynamic game's path. Leave them out.")
+    markets, changed = (lagged.counted(game, each) for each in (markets, changed))
     given = fit, markets._replace(recipe=None), changed._replace(recipe=None), changes
     values, covariance, (before, after), ends = ranges.over_equilibria(
         [(game, markets), (_changed(game, changes), changed)],
@@ -162,7 +163,7 @@ def _over_time(
 ) -> Counterfactual:
     require_count("periods", periods := PERIODS if periods is None else periods, most=limits.COPIES)
     require_known("start", [start], ["last", "first"])
-    samples = [subsets.weighed(each) for each in (markets, changed) if each is not None]
+    samples = [lagged.counted(fit.game, each) for each in (markets, changed) if each is not None]
     with jax.ensure_compile_time_eval():
         games = [fit.game.sized_for(each) for each in samples]
     bare = [each._replace(recipe=None) for each in samples]

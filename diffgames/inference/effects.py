@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffgames.data import INTERCEPT, Market, Markets
-from diffgames.games import AbstractGame, implied, protocols
+from diffgames.games import AbstractGame, implied, lagged, protocols
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import ranges
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
@@ -81,6 +81,7 @@ def marginal_effects(
         raise DataError("No player has any of these terms. Name a term of the payoff.")
     places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
     slopes = np.concatenate([move.slopes for move in moves], axis=2)
+    markets = lagged.counted(fit.game, markets)
     given = fit, markets._replace(recipe=None), np.array(directions), slopes, places, tuple(picks)
     values, covariance, _, ends = ranges.over_equilibria(
         [(fit.game, markets)], lambda: _slopes(*given, False), lambda: _slopes(*given, True)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data import Market, Markets, subsets
+from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles, search
 from diffgames.equilibria.profiles import Values
-from diffgames.games import implied, protocols
+from diffgames.games import implied, lagged, protocols
 from diffgames.inference.counterfactual import Counterfactual, game_of, require_static, with_errors
 from diffgames.inputs import DataError, checks, is_concrete, require_known, warn
 from diffgames.numerics import blocks, compiled, without_derivatives
@@ -113,7 +113,7 @@ def _at_means(game: Any, markets: Markets) -> Market:
 def _response(
     fit: Fit, markets: Markets, rise: Array, rival: int, proportional: bool, at_means: bool
 ) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-    markets = subsets.weighed(markets)
+    markets = lagged.counted(fit.game, markets)
     rows = _at_means(fit.game, markets) if at_means else markets.rows()
     own, others = np.eye(markets.n_players)[rival], np.arange(markets.n_players) != rival
 

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from diffgames.data import Markets
 from diffgames.data.markets import taken
 from diffgames.experiments.study import Study
-from diffgames.games import AbstractGame, protocols
+from diffgames.games import AbstractGame, lagged, protocols
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.protocols import Replies, has
 from diffgames.games.sequential.game import SequentialGame
@@ -181,6 +181,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     2
     """
     solved = _game(game)
+    markets = lagged.only(solved, markets)
     mass = comparable_mass(solved, markets)
     predicted = 1 - np.asarray(solved.choice_probabilities(markets))[:, :, 0]
     numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from diffgames.data import Markets
 from diffgames.data.markets import built_from
-from diffgames.games import implied, possible, protocols
+from diffgames.games import implied, lagged, possible, protocols
 from diffgames.inputs import DataError, require_known, warn
 
 
@@ -20,9 +20,9 @@ def _prepared(fit: Any, markets: Any, needs_actions: bool = True) -> Markets:
         )
     if not fit.converged:
         warn(f"The fit did not converge, so these are only its last point's. {fit.message}")
-    if isinstance(markets, Markets):
-        return markets
-    return built_from(markets, None, {}, "drop", fit, {}, needs_actions)
+    if not isinstance(markets, Markets):
+        markets = built_from(markets, None, {}, "drop", fit, {}, needs_actions)
+    return lagged.only(fit.game, markets)
 
 
 def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets profiles"], Any]:

@@ -42,11 +42,6 @@ def linked(
         )
     previous = np.where(np.isnan(stated), played, stated)[kept]
     known = ~np.isnan(previous).any(1)
-    if not known.any():
-        raise DataError(
-            "No row follows another period of its market, so the last actions are unknown. Check "
-            "market= and period=, or name the columns that hold them with previous=."
-        )
     has_terms = ((before >= 0) & kept[before])[kept]
     earlier = covariates[(np.cumsum(kept) - 1)[before[kept]]]
     history = np.where(has_terms[:, None, None], earlier, np.nan), market[kept], period[kept]

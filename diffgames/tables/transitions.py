@@ -44,7 +44,8 @@ def read(
     if (columns := _places(moves, points)) is None and all(map(NUMBER.search, moves)):
         raise _unmatched(f"columns {quoted(moves, 6)}", points)
     columns = np.arange(size) if columns is None else columns
-    others = [name for name in names if name not in moves and not _sums(table, name, values)]
+    sums = [name for name in names[names.index(moves[-1]) + 1 :] if _sums(table, name, values)]
+    others = [name for name in names if name not in (*moves, *sums)]
     profiles, others = _profiles(table, others, players, size)
     cells = size * profiles + _rows(
         table, others, points, dict(zip(moves, columns, strict=True)), profiles

@@ -24,19 +24,20 @@ def table():
 
 
 def moves(panel):
-    """Each row as (last actions, last size, size, actions), in no order."""
+    """Each linked row as (last actions, last size, size, actions), in no order."""
     parts = panel.previous, panel.history.covariates[:, 0, 1], panel.covariates[:, 0, 1]
-    return sorted(map(tuple, np.column_stack([*parts, panel.actions]).tolist()))
+    linked = np.asarray(panel.previous[:, 0] >= 0)
+    return sorted(map(tuple, np.column_stack([*parts, panel.actions])[linked].tolist()))
 
 
 EXPECTED = [(0, 1, 1, 2, 1, 1), (1, 0, 1, 1, 0, 1), (1, 0, 2, 1, 0, 0)]
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_row_with_no_period_before_is_only_an_initial_state(seed):
+def test_a_row_with_no_period_before_has_no_last_actions(seed):
     panel = dg.Markets.from_table(table().sample(frac=1, random_state=seed), **WIDE)
     assert moves(panel) == EXPECTED
-    assert sorted(np.bincount(panel.clusters).tolist()) == [1, 2]
+    assert sorted(np.bincount(panel.clusters).tolist()) == [2, 4]
 
 
 def test_a_long_table_gives_the_same_panel():
@@ -78,7 +79,6 @@ def test_stated_last_actions_keep_every_row():
         (lambda t: t.assign(lastA=0), dict(previous="last{player}"), "own row says 1"),
         (lambda t: t, dict(previous="lastA"), "a column for each player"),
         (lambda t: t.assign(year=list("abcdef")), {}, "no order"),
-        (lambda t: t.assign(town=range(6)), {}, "No row follows"),
         (lambda t: t, dict(market=None), "market="),
     ],
 )

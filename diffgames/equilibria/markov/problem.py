@@ -134,6 +134,15 @@ class Markov(NamedTuple):
         played = jnp.einsum("kl,kla->ak", law, _joint(acting))
         return jnp.sum(played[:, :, None] * self.transition, axis=1).T
 
+    def long_runs(self, gains: Gains) -> Float[Array, "states states"]:
+        """The law of the state long after it was each one."""
+        moves = self.moves(self.acting(gains))
+        patience = 1 - float(jnp.finfo(moves.dtype).eps) ** 0.5
+        # Less its mean the system is well conditioned, unless some states never lead to others.
+        inverse = lapack.inverse(jnp.eye(len(moves)) - patience * (moves - 1 / len(moves)))
+        laws = (1 - patience) * inverse + patience * inverse.mean(0)[None]
+        return laws @ laws  # which squares the bias from a patience below 1
+
     def long_run(self, gains: Gains, law: Float[Array, "points last"]) -> Array:
         """The law of the state long after it was `law`. Any `law` gives the same stationary one,
         unless some states never lead to others."""

@@ -43,7 +43,7 @@ def panel(
 
     def of_kind(market: Market) -> tuple[Array, Array | None, Market]:
         problem, (gains, _) = solved.equilibrium(game, market)
-        law = solved.stationary(problem, gains) if stationary else None
+        law = problem.long_runs(gains) if stationary else None
         return solved.by_player(problem, gains)[:, :, 1], law, game.state_rows(market)
 
     pools, n, size = game.pools(markets.rows()), markets.n_markets, 2**markets.n_players
@@ -62,7 +62,7 @@ def panel(
         point = drawn(for_move, transition[profile % len(transition), state // size])
         return point * size + profile, (state, actions)
 
-    first = drawn(for_start, law[pools.kind]) if stationary else pools.state
+    first = drawn(for_start, law[pools.kind, pools.state]) if stationary else pools.state
     _, (states, actions) = jax.lax.scan(advance, first, jax.random.split(for_periods, periods))
     market, period = jnp.divmod(jnp.arange(n * periods), periods)
     rows = jax.tree.map(lambda leaf: leaf[pools.kind[market], states.T.ravel()], every)

@@ -11,6 +11,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Markov
+from diffgames.games import lagged
 from diffgames.games import pools as pooling
 from diffgames.games.composed import ComposedGame
 from diffgames.games.dynamic import anchors, futures, kinds, separation, solved
@@ -102,7 +103,8 @@ class DynamicGame(ComposedGame):
     def describe(self) -> str:
         return f"Dynamic game, {type(self.shock).__name__} shocks"
 
-    # What users ask of it. Each kind of market is solved once.
+    # What users ask of it. Each kind of market is solved once. A row whose last actions are
+    # unknown is in no state, and gets NaN.
 
     def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:
         """The probability of each profile of actions, in each row's state."""
@@ -117,16 +119,17 @@ class DynamicGame(ComposedGame):
         return solved.over_kinds(self, solved.by_count, markets)
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
-        """The log probability of what happened in each row."""
+        """The log probability of what happened in each row; 0 in one that is an initial state."""
         logs = solved.over_kinds(self, solved.logs, markets)
-        return jnp.sum(pooling.chosen(markets) * logs, axis=(1, 2))
+        each, rows = jnp.sum(pooling.chosen(markets) * logs, axis=(1, 2)), lagged.known(markets)
+        return each if rows is None else jnp.where(rows, each, 0.0)
 
     def values(self, markets: Markets) -> Float[Array, "markets players"]:
         """Each player's expected discounted payoff, before its shock. Action 0 has no shock."""
         return solved.over_kinds(self, solved.values, markets)
 
     def stationary_law(self, markets: Markets) -> Float[Array, " markets"]:
-        """The long-run probability of each row's state, in its own kind of market."""
+        """The long-run probability of each row's state, in a market that starts there."""
         return solved.over_kinds(self, solved.stationary, markets)
 
     def every_state(self, markets: Markets, row: int = 0) -> Markets:
@@ -143,7 +146,7 @@ class DynamicGame(ComposedGame):
         """The game that plays this slot of `equilibria`, and follows it to other parameters."""
         require_count("slot", slot, 0)
         require_count("starts", starts, most=limits.COPIES)
-        listed, games = solved.equilibria(self, markets, starts, slot)
+        listed, games = solved.equilibria(self, lagged.only(self, markets), starts, slot)
         if is_concrete(listed) and slot >= (count := int(listed.count.min())):
             raise DataError(f"Only {count} equilibria were found, so slot must be below {count}.")
         return games
@@ -151,15 +154,18 @@ class DynamicGame(ComposedGame):
     def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
         """The same rows with actions drawn in their own states. See also `simulate_panel`."""
         draws = jax.random.uniform(as_key(key, "simulate"), markets.actions.shape)
-        return futures.acted(markets, self.choice_probabilities(markets)[:, :, 1], draws)
+        acting = self.choice_probabilities(markets)[:, :, 1]
+        if (rows := lagged.known(markets)) is not None:  # an initial state stays as it was
+            acting = jnp.where(rows[:, None], acting, markets.actions)
+        return futures.acted(markets, acting, draws)
 
     def simulate_panel(
         self, markets: Markets, key: PRNGKeyArray, periods: int, *, stationary: bool = False
     ) -> Markets:
         """A panel with a market for each row, which starts in that row's state or, if `stationary`,
-        in a draw from the long-run law."""
+        in a draw from the long run that follows it."""
         require_count("periods", periods, most=limits.MARKETS // markets.n_markets)
-        key = as_key(key, "simulate_panel")
+        key, markets = as_key(key, "simulate_panel"), lagged.only(self, markets)
         return solved.run(self, futures.panel, markets, key, periods, bool(stationary))
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
@@ -202,7 +208,7 @@ class DynamicGame(ComposedGame):
         firsts, kind, grouped = kinds.grouped(self._marks(rows), min(self._room(), len(last)))
         point, found = self.states.grid.value.locate(rows.covariates, rows.available)
         examples = jax.tree.map(lambda leaf: jnp.asarray(leaf)[firsts], rows)
-        state = point * 2 ** len(rows.players) + last
+        state, found = point * 2 ** len(rows.players) + jnp.maximum(last, 0), found & (last >= 0)
         at_once = max(1, NUMBERS_AT_ONCE // (size * (size + 500 * len(rows.players))))
         return Pools(examples, kind, state, grouped & found, size, at_once)
 
@@ -262,6 +268,7 @@ class DynamicGame(ComposedGame):
         size, n_kinds = self.states.n_states, self.sized_for(markets)._room()
         width = markets.n_players * (len(free) - len(self.staged_names()))
         own_flows = 0 if self._is_linear() else 2**markets.n_players
+        spaces.require_room_for_moves(self.states, markets.n_markets)
         spaces.require_room(size, n_kinds, 32 * size * width * (n_kinds + own_flows))
 
     def separation(

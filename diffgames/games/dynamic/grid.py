@@ -73,21 +73,23 @@ def variables_of(
     terms, data, readers = _source(panel, name)
     present = np.asarray(panel.available) & readers & (np.asarray(panel.occurrences) > 0)[:, None]
     spread = np.where(present, data, -np.inf).max(1) - np.where(present, data, np.inf).min(1)
+    mass = np.broadcast_to(
+        (np.asarray(panel.weights) * np.asarray(panel.counts))[:, None], data.shape
+    )
     groups = {name: readers}
-    if (spread > 0).any():
+    if (spread > _rounding(data, data[present])[:, 0]).any():
         alone = zip(panel.players, np.eye(panel.n_players, dtype=bool), strict=True)
         groups = {f"{player}.{name}": own for player, own in alone if (own & readers).any()}
     found = []
     for label, who in groups.items():
         seen, edges, lost = data[present & who], None, 0.0
         if name in bins:
-            levels, edges, lost = _binned(name, seen, bins[name])
+            levels, edges, lost = _binned(name, seen, mass[present & who], bins[name])
         else:
             levels = _declared(name, values[name]) if name in values else _distinct(name, seen)
         cells = _terms_at(panel, name, levels)[:, :, terms]
         if edges is None:
-            slack = SLACK * np.maximum(np.abs(cells).max(0), 1e-300)
-            box = cells - slack, cells + slack
+            box = _around(cells)
         else:
             box = _boxes(name, _terms_at(panel, name, edges)[:, :, terms], cells, who)
         found.append(Variable(label, who, terms, levels, cells, *box, lost))
@@ -152,8 +154,28 @@ def _terms_at(panel: Markets, name: str, levels: Float[np.ndarray, " levels"]) -
     return found
 
 
+def _rounding(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """How far arithmetic may have moved each of these values, as it moves 3 * 0.1 from 0.3."""
+    return 1e-12 * np.abs(values) + 1e-15 * np.abs(among).max(initial=1e-280)
+
+
+def _merged(seen: Float[np.ndarray, " rows"]) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+    """The values that differ by more than rounding, and each row's place among them."""
+    distinct, places = np.unique(seen, return_inverse=True)
+    new = np.diff(distinct, prepend=-np.inf) > _rounding(distinct, distinct)
+    return distinct[new], (np.cumsum(new) - 1)[places]
+
+
+def _around(cells: Cells) -> tuple[Cells, Cells]:
+    """The terms that count as each of these, which never reach halfway to another."""
+    gaps, least = np.abs(cells[:, None] - cells[None]), 2 * _rounding(cells, cells)
+    nearest = np.where(gaps > least[None], gaps, np.inf).min(1)
+    slack = np.maximum(np.minimum(SLACK * np.abs(cells), nearest / 2), least)
+    return cells - slack, cells + slack
+
+
 def _distinct(name: str, seen: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " levels"]:
-    levels = np.unique(seen)
+    levels = _merged(seen)[0]
     if len(levels) > MOST_SEEN or len(levels) > max(FEW, len(seen) / ROWS_EACH):
         raise DataError(
             f"{name!r} takes {len(levels):,} distinct values, too many for a state each. Pass "
@@ -175,25 +197,29 @@ def _declared(name: str, given: Any) -> Float[np.ndarray, " levels"]:
     return levels
 
 
-def _binned(name: str, seen: np.ndarray, given: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def _binned(
+    name: str, seen: np.ndarray, mass: np.ndarray, given: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Each bin's mean, the edges between bins, and the share of the variance that is lost."""
     if np.ndim(given) == 0:
         require_count(f"bins[{name!r}]", given, 2, most=MOST_SEEN)
-        shares = np.arange(1, given) / given
-        distinct = np.unique(seen)
-        above = np.unique(np.searchsorted(distinct, np.quantile(seen, shares, method="higher")))
-        # Halfway between two values, so that no rounding moves a row to another bin.
-        edges = (distinct[above[above > 0]] + distinct[above[above > 0] - 1]) / 2
+        distinct, places = _merged(seen)
+        below = np.cumsum(np.bincount(places, mass))[:-1] / mass.sum()
+        # Each edge goes where the share below is nearest its aim, so tied rows share a bin. It is
+        # halfway between two values, so that no rounding moves a row to another.
+        aims = np.arange(1, given) / given - 1e-9
+        last = np.unique(np.searchsorted((below[:-1] + below[1:]) / 2, aims))[: len(below)]
+        edges = (distinct[last] + distinct[last + 1]) / 2
     else:
         edges = _rising("bins", name, given, 1)
     places = np.searchsorted(edges, seen, side="right")
-    if not len(edges) or not (counts := np.bincount(places, minlength=len(edges) + 1)).all():
+    if not len(edges) or not (totals := np.bincount(places, mass, len(edges) + 1)).all():
         raise DataError(
             f"A bin of {name!r} is empty: it runs from {seen.min():g} to {seen.max():g}. Give "
             "fewer bins, or only the edges between them."
         )
-    means = np.bincount(places, seen) / counts
-    return means, edges, float(np.var(seen - means[places]) / np.var(seen))
+    means, mean = np.bincount(places, mass * seen) / totals, mass @ seen / mass.sum()
+    return means, edges, float(mass @ (seen - means[places]) ** 2 / (mass @ (seen - mean) ** 2))
 
 
 def _boxes(name: str, edges: Cells, means: Cells, who: np.ndarray) -> tuple[Cells, Cells]:

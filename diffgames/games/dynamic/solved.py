@@ -13,7 +13,7 @@ from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Gains, Markov
-from diffgames.games import protocols
+from diffgames.games import lagged, protocols
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
 
@@ -53,8 +53,8 @@ def values(problem: Markov, gains: Gains) -> Float[Array, "states players"]:
 
 
 def stationary(problem: Markov, gains: Gains) -> Float[Array, " states"]:
-    """The long-run law, from an even one."""
-    return problem.long_run(gains, jnp.full(problem.shape[:2], 1 / len(gains))).ravel()
+    """Each state's long-run probability, in a market that starts there."""
+    return problem.long_runs(gains).diagonal()
 
 
 def equilibrium(game: Any, market: Market) -> tuple[Markov, paths.Reached]:
@@ -97,7 +97,11 @@ def _of_markets(game: Any, markets: Markets, table: Table) -> Array:
 def over_kinds(game: Any, table: Table, markets: Markets) -> Float[Array, "markets ..."]:
     """`of_rows` for a user, who is warned of an equilibrium that was not found."""
     result = run(game, _of_markets, markets, table)
-    if is_concrete(result) and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):
+    if not is_concrete(result):
+        return result
+    rows = lagged.known(markets)
+    gaps = np.isnan(result).reshape(len(result), -1).any(1)
+    if gaps := (gaps if rows is None else gaps & rows).sum():
         cause = "no equilibrium was found"
         if game.anchor.value is not None:
             cause = "the equilibrium that the game follows vanishes on the way there"

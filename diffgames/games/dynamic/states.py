@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import Market, Markets, subsets
+from diffgames.data.markets import taken
 from diffgames.equilibria import profiles
+from diffgames.games import lagged
 from diffgames.games.dynamic import grid as grids
 from diffgames.games.dynamic import kinds as grouping
 from diffgames.games.pools import Stage
@@ -30,6 +33,7 @@ from diffgames.numerics import device
 from diffgames.parameters import Known, Parametric, replaced
 
 ALL_MOVES = 256  # up to here every move is a parameter, so that other samples fit too
+BYTES_PER_MOVE = 48  # and row: its influence on that frequency, and the copies
 BYTES_PER_PAIR = 48  # of states: the system for the values, its inverse and their copies
 
 
@@ -41,7 +45,8 @@ class States(Parametric):
     Args:
         moving: The terms or columns that change over time. The others are fixed for a market.
         transition: A matrix with a row for each point, or one such matrix for each profile of
-            today's actions. Without it, the panel's frequencies estimate it, and enter the errors.
+            today's actions. A data frame or a file is matched by its labels. Without it, the
+            panel's frequencies estimate it, and enter the errors.
         values: `{name: values}`, where the panel does not show them all.
         bins: `{name: number}` of bins with equal shares, or the edges between bins. A bin stands
             for the mean of its rows.
@@ -67,7 +72,7 @@ class States(Parametric):
         self,
         panel: Markets,
         moving: Sequence[str] = (),
-        transition: Float[ArrayLike, "*profiles points points"] | None = None,
+        transition: Any = None,
         *,
         values: Mapping[str, ArrayLike] | None = None,
         bins: Mapping[str, int | ArrayLike] | None = None,
@@ -81,6 +86,8 @@ class States(Parametric):
         require_panel(panel)
         self.players, self.terms = panel.players, panel.terms
         with jax.ensure_compile_time_eval():
+            if (rows := lagged.known(panel)) is not None:
+                panel = taken(panel, np.flatnonzero(rows))
             panel = subsets.weighed(panel)
             grid = _grid(panel, as_names(moving), values, bins)
         self.grid, points, size = Known(grid), len(grid.values), 2**panel.n_players
@@ -88,6 +95,10 @@ class States(Parametric):
         require_count("kinds", 1 if kinds is None else kinds, most=limits.MARKETS)
         self.kinds = (kinds, kinds) if kinds else tuple(map(grouping.count, marks))  # type: ignore[assignment]
         self.frequencies, self.names = None, ()
+        if isinstance(transition, str | os.PathLike) or hasattr(transition, "columns"):
+            from diffgames.tables import transitions  # pandas is slow to import
+
+            transition = transitions.read(transition, np.asarray(grid.levels), panel.players)
         if transition is not None or points == 1:
             matrices = _transition(
                 np.ones((1, 1)) if transition is None else transition, points, size
@@ -110,8 +121,8 @@ class States(Parametric):
 
     @property
     def transition(self) -> Float[Array, "#profiles points points"]:
-        """The probability of each next point. A point that the panel never leaves stays put, or
-        after a profile that was never played there, moves as it does after the others."""
+        """The probability of each next point. One that the panel never reaches stays put. After a
+        profile that was never played at a point, it moves as it does after the others."""
         if self.frequencies is None:
             return self.stated.value
         seen = jnp.zeros(math.prod(self.shape)).at[self.stated.value].set(self.frequencies)
@@ -135,6 +146,7 @@ class States(Parametric):
         if not is_concrete(grid, markets) or not np.isfinite(markets.covariates).all():
             return
         counted, covariates = np.asarray(markets.weights) > 0, np.asarray(markets.covariates)
+        counted &= np.asarray(markets.previous)[:, 0] >= 0
         if (lost := counted & ~grid.locate(covariates, markets.available)[1]).any():
             row = int(np.argmax(lost))
             shown = {self.terms[k]: covariates[row, :, k].tolist() for k in grid.places}
@@ -183,6 +195,17 @@ def require_room(n_states: int, n_kinds: int = 1, more: float = 0.0) -> None:
             f"There are {n_states:,} states{games}, which need about {needed / 1e9:,.0f} GB, and "
             f"this device has {room / 1e9:.0f} GB. Use fewer bins or moving terms, round the fixed "
             "terms, or pool the small players: each player doubles the states."
+        )
+
+
+def require_room_for_moves(states: States, n_rows: int) -> None:
+    """Refuse an estimated transition whose influence on each row would not fit."""
+    moves, room = len(states.names), device.current().memory
+    if (needed := BYTES_PER_MOVE * n_rows * moves) > room:
+        raise DataError(
+            f"The {moves:,} estimated moves of the transition, in {n_rows:,} rows, need about "
+            f"{needed / 1e9:.1f} GB for the standard errors, and this device has {room / 1e9:.1f} "
+            "GB. Use fewer bins, or give States a transition=, such as states.transition."
         )
 
 
@@ -265,6 +288,7 @@ def _estimated(states: States, panel: Markets) -> tuple[Known, Array, tuple[str,
     )
     if not mass.any():
         raise DataError("No market is seen in two periods running. Give States a transition=.")
+    _require_departures(states, moves, mass, np.asarray(panel.occurrences) > 0)
     support = np.arange(cells) if cells <= ALL_MOVES else np.unique(moves[mass > 0])
     remedy = "Use fewer bins, or give States a transition=."
     limits.require_within("moves to estimate", len(support), limits.PARAMETERS, remedy)
@@ -273,6 +297,20 @@ def _estimated(states: States, panel: Markets) -> tuple[Known, Array, tuple[str,
     places = np.transpose(np.unravel_index(support, states.shape))[:, int(states.shape[0] == 1) :]
     names = tuple(f"transition[{','.join(map(str, place))}]" for place in places)
     return Known(jnp.asarray(support)), jnp.asarray(shares), names
+
+
+def _require_departures(
+    states: States, moves: np.ndarray, mass: np.ndarray, counted: np.ndarray
+) -> None:
+    """Refuse a point that some row is at, and that none is seen to leave or to stay at."""
+    points = states.shape[1]
+    if len(ends := np.setdiff1d(moves[counted] % points, moves[mass > 0] // points % points)):
+        point = ", ".join(f"{name} = {x[ends[0]]:g}" for name, x in states.points.items())
+        more = f", nor {len(ends) - 1} other points" * (len(ends) > 1)
+        raise DataError(
+            f"Nothing is seen to follow {point}{more}, so the panel cannot tell what the players "
+            "expect there. Give States a transition=, or bins= that pool it with its neighbours."
+        )
 
 
 def first_stage(states: States, panel: Markets) -> Stage:

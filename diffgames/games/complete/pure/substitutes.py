@@ -10,6 +10,7 @@ cut, firms are independent.
 
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ from diffgames.games.complete.pure.problem import (
     places_of,
     unit_rule,
 )
+
+WRITTEN_OUT = 12  # firms
 
 Each = Float[Array, "players nodes"]
 AtCuts = Float[Array, "players cuts nodes"]
@@ -102,20 +105,27 @@ def _by_profit(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[At
     return problem.prefers(acts, gains), inside[..., None] * problem.density(gains)
 
 
+def _folded(step: Callable[[Any, Any], Any], first: Any, firms: Sequence[Any]) -> Any:
+    """Written out, a pass over the firms has cheap derivatives. But XLA's work on it grows so fast
+    that many firms take a loop."""
+    if len(firms) <= WRITTEN_OUT:
+        return functools.reduce(step, firms, first)
+    rest = jax.tree.map(lambda *each: jnp.stack(each), *firms[1:])
+    return jax.lax.scan(lambda sums, own: (step(sums, own), None), step(first, firms[0]), rest)[0]
+
+
 def _product(values: Array) -> Array:
-    """Over the players. Written out, it has cheap derivatives."""
-    return functools.reduce(jnp.multiply, jnp.unstack(values))
+    """Over the players."""
+    return _folded(jnp.multiply, values[0], jnp.unstack(values[1:]))
 
 
 def _played(firms: list[_Factors]) -> Float[Array, "... nodes"]:
-    plain, clear, last = firms[0]
-    for own in firms[1:]:
-        plain, clear, last = (
-            plain * own.plain,
-            clear * own.clear,
-            last * own.clear + clear * own.last,
-        )
-    return functools.reduce(jnp.add, jnp.unstack(last, axis=-2), plain)
+    def add(sums: _Factors, own: _Factors) -> _Factors:
+        last = sums.last * own.clear + sums.clear * own.last
+        return _Factors(sums.plain * own.plain, sums.clear * own.clear, last)
+
+    plain, _, last = _folded(add, firms[0], firms[1:])
+    return _folded(jnp.add, plain, jnp.unstack(last, axis=-2))
 
 
 def _under_priority(problem: Problem, acts: Any, best: Any, firm: Any) -> Float[Array, "... nodes"]:
@@ -123,12 +133,14 @@ def _under_priority(problem: Problem, acts: Any, best: Any, firm: Any) -> Float[
 
     It takes each firm's action and its two `_sides`, in one profile or in many.
     """
-    room, full = jnp.ones(()), jnp.zeros(())
-    for i in np.argsort(problem.rule.ranks):
-        stays_out = room * firm[i], full * best[i] + room * (best[i] - firm[i])
-        room = jnp.where(acts[i], room * best[i], stays_out[0])
-        full = jnp.where(acts[i], full * firm[i], stays_out[1])
-    return room + full
+
+    def add(sums: tuple[Array, Array], own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        (room, full), (enters, best, firm) = sums, own
+        kept_out = full * best + room * (best - firm)
+        return room * jnp.where(enters, best, firm), jnp.where(enters, full * firm, kept_out)
+
+    ranked = [(acts[i], best[i], firm[i]) for i in np.argsort(problem.rule.ranks)]
+    return jnp.add(*_folded(add, (jnp.ones(()), jnp.zeros(())), ranked))
 
 
 def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
@@ -273,8 +285,8 @@ def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
     gains = jnp.stack(_thresholds(problem, number), axis=1)
     enters, stays = problem.prefers(everyone, gains), problem.prefers(~everyone, gains)
     law = jnp.zeros((problem.size + 1, *enters.shape[1:])).at[0].set(1.0)
-    for firm in range(problem.size):
-        law = law * stays[firm][None] + _one_more(law) * enters[firm][None]
+    firms = list(zip(stays, enters, strict=True))
+    law = _folded(lambda law, own: law * own[0][None] + _one_more(law) * own[1][None], law, firms)
     enough = (jnp.arange(len(law))[:, None] >= number + np.arange(2)[None])[..., None]
     above, below = jnp.where(enough, law, 0.0).sum(0), jnp.where(enough, 0.0, law).sum(0)
     # The smaller tails keep the digits.
