@@ -35,6 +35,7 @@ def assemble(
     covariance: tuple[str, Float[Array, "free free"]] | None = None,
     leave_out: jackknife.LeaveOut | None = None,
     inverse_hessian: Float[Array, "free free"] | None = None,
+    shares: Bool[Array, " free"] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
     notes: Sequence[Note] = (),
     **fields: Any,
@@ -43,7 +44,8 @@ def assemble(
 
     `influence` is the derivative of the free estimates in each market's mass. `fields` are the
     fit's `objective`, and any of its `log_likelihood`, `game`, `details` and `used`. An
-    estimator that can `leave_out` clusters gives the jackknife their exact Hessians.
+    estimator that can `leave_out` clusters gives the jackknife their exact Hessians. With
+    `shares` among the parameters, the jackknife is over markets where few of those carry them.
     """
     free = np.array([k for k, name in enumerate(names) if name not in fixed], int)
     place = np.eye(len(names))[free]
@@ -52,28 +54,25 @@ def assemble(
     acting = jnp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
     notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
-    known: Any = np.zeros(len(free), bool)
     if limits:
         diagnostics["at_bound"] = at_bound = bounds.reached(limits, names, estimates)
-        known, notes = at_bound[free], [*notes, bounds.AT_BOUND]
-        influence = jnp.where(known[None], 0.0, influence)
-        if covariance is not None:
-            covariance = covariance[0], jnp.where(known[:, None] | known[None], 0.0, covariance[1])
+        diagnostics["bounds"], notes = bounds.ends(limits, names), [*notes, bounds.AT_BOUND]
     if covariance is not None:
         errors, matrix = covariance
     elif markets.clusters is None:
+        if shares is not None:
+            influence, sparse = clustered.over_markets(influence, markets.counts, ~shares)
+            diagnostics["sparse_shares"], notes = sparse, [*notes, clustered.SPARSE]
         errors, matrix = "robust", sandwich.covariance(influence, markets.counts, None)
     else:
         alone = clustered.identified_alone(markets, fields.get("game"), [names[k] for k in free])
         shown = np.flatnonzero([names[k] not in fields.get("hidden", ()) for k in free])
         errors, matrix, found, remarks = clustered.errors(
-            markets, influence, alone, jnp.asarray(known), shown, leave_out
+            markets, influence, alone, jnp.zeros_like(alone), shown, leave_out
         )
         diagnostics, notes = diagnostics | found, notes + remarks
         fields["degrees_of_freedom"] = found["cluster_degrees"]
     if inverse_hessian is not None:
-        if limits:
-            inverse_hessian = jnp.where(known[:, None] | known[None], 0.0, inverse_hessian)
         whole = jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set
         fields["inverse_hessian"] = whole(inverse_hessian) if fixed else inverse_hessian
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -17,8 +18,8 @@ Bounds = Mapping[str, tuple[float | None, float | None]] | None
 Limits = tuple[tuple[str, float, float], ...]  # the same, as a static field holds it
 
 AT_BOUND = Note(
-    "An estimate at its bound has no standard error and no Wald interval. The other errors take it "
-    "as known, and may be too small. dg.profile_intervals stays valid at a bound.",
+    "An estimate at its bound has no standard error and no Wald interval; dg.profile_intervals "
+    "gives it one. The other standard errors allow for its variation.",
     when="at_bound",
 )
 
@@ -86,10 +87,16 @@ def reached(limits: Limits, names: Sequence[str], estimates: Params) -> Bool[Arr
     return (estimates <= np.array(box.low)) | (estimates >= np.array(box.high))
 
 
+def ends(limits: Limits, names: Sequence[str]) -> Float[Array, "2 params"]:
+    """The least and the greatest value of each, for a fit's intervals to stay within."""
+    return jnp.array(box_of(limits, names), float)
+
+
 def nearest(
     box: Box, params: Params, influence: Float[Array, "markets params"], markets: Markets
 ) -> tuple[Optimum, Float[Array, "markets params"]]:
-    """The point in the box that is fewest errors from an unbounded estimate, and its influence."""
+    """The point in the box that is fewest errors from an unbounded estimate. Its standard errors
+    stay that estimate's, and so the influence does."""
     weighted = markets.scaled_weights[:, None] * influence
     precision = linear.inverse(sandwich.covariance(weighted, markets.counts, None))
 
@@ -97,5 +104,25 @@ def nearest(
         pull = precision @ (point - params)
         return Local((point - params) @ pull / 2, pull, precision, precision)
 
-    optimum = minimise(distance, without_derivatives(params), box=box)
-    return optimum, influence @ precision @ linear.inverse(optimum.local.hessian)
+    return minimise(distance, without_derivatives(params), box=box), influence
+
+
+def off_the_edge(
+    local: Local,
+    influence: Float[Array, "markets params"],
+    ridge: Float[Array, "params params"] | None,
+    at_edge: Bool[Array, ""],
+) -> tuple[Float[Array, "markets params"], Float[Array, "params params"]]:
+    """A likelihood's influence and inverse curvature, where a share or a deviation may be at 0.
+
+    There the Hessian in its log odds, or in the deviation, holds it fast however little the data
+    say. The scores' outer product is the same in any coordinates, so it stands for the Hessian.
+    """
+    hessian, metric = local.free.hessian, local.free.metric
+    scales = jnp.outer(*[linear.diagonal_scale(metric)] * 2)
+    floor = jnp.finfo(metric.dtype).eps ** 0.5 * jnp.eye(len(metric))
+    outer = linear.inverse((metric if ridge is None else metric - ridge) / scales + floor) / scales
+    return (
+        jnp.where(at_edge, influence @ hessian @ outer, influence),
+        jnp.where(at_edge, outer, linear.inverse(hessian)),
+    )

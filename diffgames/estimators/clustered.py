@@ -1,4 +1,4 @@
-"""Clustered standard errors that hold with few clusters, for every estimator."""
+"""Standard errors that hold with few clusters, or few markets to a share, for every estimator."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Markets
 from diffgames.games import Note, protocols
-from diffgames.numerics import jackknife, sandwich, without_derivatives
+from diffgames.numerics import jackknife, linear, sandwich, without_derivatives
 from diffgames.numerics.sandwich import Square
 
 JACKKNIFE = Note(
@@ -29,10 +29,17 @@ ALONE = Note(
 )
 MENDED = Note(
     "The two-way covariance was negative in some direction, where it is now the sum of "
-    "the two ways' and so too large. Compare the errors clustered in each way alone.",
+    "the two ways', which is conservative.",
     when="mended",
-    warns=True,
 )
+SPARSE = Note(
+    "Few markets inform each share, so standard errors are from the one-step jackknife over "
+    "markets.",
+    when="sparse_shares",
+)
+
+MATERIAL = 1.15  # the jackknife's standard error over the sandwich's, past which it is needed
+MOST_LEVERAGE = 0.9  # at 1, a market alone identifies a share, and the step has no end
 
 
 class Errors(NamedTuple):
@@ -95,6 +102,23 @@ def errors(
     # One cluster's influence sums to 0, which is no standard error.
     withheld = lone[:, None] | lone[None] | (fewest <= 1)
     return Errors(kind, jnp.where(withheld, jnp.nan, matrix), found, notes)
+
+
+def over_markets(
+    influence: Float[Array, "markets free"],
+    counts: Float[Array, " markets"],
+    watched: Bool[Array, " free"],
+) -> tuple[Float[Array, "markets free"], Bool[Array, ""]]:
+    """Each market's jackknife step, if that matters for a `watched` parameter, and whether it does.
+
+    Shares that follow their few markets' noise leave the scores too small. The step without a
+    market is its influence over 1 less its leverage (MacKinnon and White, 1985).
+    """
+    plain = sandwich.covariance(influence, counts, None)
+    leverage = jnp.sum(influence @ linear.generalised_inverse(plain)[0] * influence, axis=1)
+    steps = influence / (1 - jnp.minimum(jnp.minimum(counts, 1) * leverage, MOST_LEVERAGE))[:, None]
+    needed = jnp.any(watched & (counts @ steps**2 > MATERIAL**2 * plain.diagonal()))
+    return jnp.where(needed, steps, influence), needed
 
 
 def identified_alone(markets: Markets, game: Any, free: list[str]) -> Bool[Array, " free"]:

@@ -19,11 +19,13 @@ from diffgames.numerics import (
     Optimum,
     blank_result,
     boxes,
+    explicit,
     jackknife,
     linear,
     minimise,
     objectives,
     sandwich,
+    without_derivatives,
 )
 from diffgames.numerics.boxes import Box
 from diffgames.numerics.objectives import Moments, Params
@@ -34,11 +36,20 @@ Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
 UNITS_PER_MOMENT = 5  # with fewer, a weight from the moments' own spread follows their noise
+LEAST_F = 10.0  # Staiger and Stock's (1997) rule
 
 UNTESTED = Note(
     "There is no overidentification test, as it needs more clusters than the {moments} moments. "
     "Use fewer moments.",
     when="j_untested",
+)
+WEAK = Note(
+    "The parameters are weakly identified, and have no standard errors: the moments' slope is "
+    "mostly noise, with a first-stage F of {first_stage_f} where 10 is needed. "
+    "dg.profile_intervals gives the values that the data allow. Or use more markets, use fewer "
+    "and stronger moments, or fix a parameter.",
+    when="weak_moments",
+    fails=Status.WEAKLY_IDENTIFIED,
 )
 
 
@@ -176,7 +187,8 @@ def weighted_optimum(
     else:
         blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
     none = jnp.zeros(len(start), bool)
-    first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), none, box and none)
+    held = None if box is None else none
+    first = Optimum(start, blank.holding(held), jnp.int32(0), jnp.int32(0), none, held)
     rounds = jnp.arange(ROUNDS[weighting])
     (optimum, _, distance), _ = jax.lax.scan(advance, (first, weight, jnp.zeros(())), rounds)
     if weighting == "iterated":
@@ -188,6 +200,30 @@ def weighted_optimum(
         failed = optimum.status != Status.CONVERGED
         return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
     return optimum
+
+
+def strength(
+    markets: Markets, moments: Callable[[Params], Moments], optimum: Optimum, ridge: search.Ridge
+) -> dict[str, Array]:
+    """The diagnostics behind `WEAK`, for moments whose slopes may depend on what happened.
+
+    F is the squared slope of the moments over its sampling variance, along the way in which the
+    data tell least of a parameter. With linear instruments it is the first stage's F.
+    """
+    params, local, markets = without_derivatives((optimum.params, optimum.local.free, markets))
+    each = without_derivatives(explicit(lambda x: moments(x).each, params))
+
+    def along(way: Params) -> Array:
+        slopes = jax.jvp(each, (params,), (way,))[1]
+        total = markets.mass @ slopes
+        noise = jnp.sum(slopes @ local.aux.weight * slopes, axis=1)
+        return total @ local.aux.weight @ total / (markets.mass * markets.scaled_weights @ noise)
+
+    ratios = jax.lax.map(along, linear.inverse(local.metric))
+    # A share at its boundary has no slope, and that spoils no other parameter.
+    least = jnp.where(False if ridge is None else ridge.diagonal() > 0, jnp.inf, ratios)
+    least = least.min(initial=jnp.inf)
+    return {"first_stage_f": least, "weak_moments": least < LEAST_F}
 
 
 def fields(optimum: Optimum) -> dict[str, Any]:
@@ -235,10 +271,11 @@ def overidentification(
             when="j_degrees",
         ),
         Note(
-            "There are {moments} moments and under five times as many markets, so the "
-            "errors may be too small. Use fewer, or weighting='one-step'.",
+            "There are {moments} moments and under five times as many markets, so their estimated "
+            "weight follows their noise, and there are no standard errors. Use fewer moments, or "
+            "a fixed weight: weighting='one-step' in GMM, 'identity' in SieveMinimumDistance.",
             when="many_moments",
-            warns=True,
+            fails=Status.TOO_FEW_MARKETS,
         ),
     ]
     if markets.clusters is not None:

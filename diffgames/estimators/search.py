@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.games import Note
 from diffgames.numerics import Local, Objective, Optimum, Status, linear
@@ -15,12 +15,22 @@ Ridge = Float[Array, "params params"] | None
 
 CLEARLY_WORSE = 5.0  # on the scale of a log-likelihood
 TIED = 1e-12  # as a share of the objective
+NOT_REJECTED = 1.92  # the same for the likelihood ratio test of one parameter, at 5%
+FAR = 3.0  # standard errors, well outside a Wald interval
+RIVAL = Note(
+    "The starts disagree: a point far outside the Wald intervals fits nearly as well, so the "
+    "parameters are weakly identified, and have no standard errors. dg.profile_intervals gives "
+    "the values that the data allow. Or use more markets, or fix a parameter.",
+    when="rival_optima",
+    fails=Status.WEAKLY_IDENTIFIED,
+)
 DISAGREEMENT = (
     Note(
         "The starts disagree: {other_optima} of {starts} ended elsewhere, so there are local "
         "optima. This is the best found; raise starts to look further.",
         when="other_optima",
     ),
+    RIVAL,
 )
 
 
@@ -60,7 +70,7 @@ def _first_lowest(ranks: Float[Array, " starts"]) -> Int[Array, ""]:
     return jnp.argmax(ranks <= ranks.min() + TIED * jnp.abs(ranks.min()))
 
 
-def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
+def best_converged(optima: Optimum, ridge: Ridge = None) -> tuple[Optimum, dict[str, Array]]:
     """The best start where each has its own weight, and moments can vanish as parameters run off.
 
     Any start that converged then wins. Its rivals are those, converged or not, that ended over an
@@ -71,13 +81,36 @@ def best_converged(optima: Optimum) -> tuple[Optimum, dict[str, Array]]:
     best = jax.tree.map(lambda leaf: leaf[choice], optima)
     gaps = optima.params - best.params[None]
     apart = jnp.sum(gaps @ best.local.metric * gaps, axis=1) > 1
-    rivals = jnp.sum(apart & (ranks < ranks[choice] + CLEARLY_WORSE))
-    return best, {"starts": jnp.int32(len(ranks)), "other_optima": rivals}
+    close = ranks < ranks[choice] + CLEARLY_WORSE
+    found = {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(apart & close)}
+    return best, found | rivalry(gaps, close, best.local.free.metric, ridge)
 
 
-def agreement(ranks: Float[Array, " starts"]) -> dict[str, Array]:
-    """The diagnostics behind `DISAGREEMENT`."""
-    return {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(ranks > ranks.min() + 1e-4)}
+def rivalry(
+    gaps: Float[Array, "starts params"],
+    close: Bool[Array, " starts"],
+    curvature: Float[Array, "params params"],
+    ridge: Ridge,
+) -> dict[str, Array]:
+    """The diagnostic behind `RIVAL`: the starts that ended `close` in fit, and yet far away.
+
+    The log odds of shares do not count, as near a boundary they differ by any amount.
+    """
+    gaps, curvature = jax.lax.stop_gradient((gaps, curvature))
+    far = gaps**2 > FAR**2 * linear.inverse(curvature).diagonal()[None]
+    far = far if ridge is None else far & (ridge.diagonal() == 0)[None]
+    return {"rival_optima": jnp.sum(far.any(1) & close)}
+
+
+def agreement(
+    ranks: Float[Array, " starts"], optima: Optimum | None = None, ridge: Ridge = None
+) -> dict[str, Array]:
+    """The diagnostics behind `DISAGREEMENT`. Give the `optima` if they are a likelihood's."""
+    found = {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(ranks > ranks.min() + 1e-4)}
+    if optima is None:
+        return found
+    best, close = lowest(optima, ranks), ranks < ranks.min() + NOT_REJECTED
+    return found | rivalry(optima.params - best.params[None], close, best.local.free.hessian, ridge)
 
 
 def pull(params: Float[Array, " params"], ridge: Ridge) -> Float[Array, ""] | float:

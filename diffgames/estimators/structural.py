@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int
 from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
 from diffgames.estimators.assembly import assemble
-from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
+from diffgames.estimators.bounds import Bounds, Limits, checked, off_the_edge, require_named
 from diffgames.estimators.estimator import AbstractEstimator
+from diffgames.estimators.pooled import branching
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.pooled.iterated import Options, following
 from diffgames.estimators.unique import Solution, Usage
@@ -35,14 +36,8 @@ Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
 LeavesOut = Callable[[Markets, Float[Array, " params"], jackknife.Labels], jackknife.LeftOut]
 
 AT_ZERO = Note(
-    "The market effect's standard deviation is at its boundary of 0: the data show no such effect. "
-    "The other errors take it as known.",
+    "The market effect's standard deviation is at its boundary of 0: the data show no such effect.",
     when="zero_deviation",
-)
-SHARES_KNOWN = Note(
-    "The other errors take a share at its boundary as known, and may be too small. Those of "
-    "SieveMinimumDistance, by default, do not.",
-    when="boundary_markets",
 )
 
 
@@ -101,14 +96,15 @@ class StructuralEstimator(AbstractEstimator):
         if has(self.game, protocols.Pooled) and self.game.staged_names():
             raise DataError(
                 f"{what} would ignore the error in the estimated transition. Give States a "
-                "transition=, or use the fit's sandwich errors or dg.bootstrap."
+                "transition=, or use EfficientPseudoLikelihood with its sandwich errors, "
+                "dg.profile_intervals or dg.bootstrap."
             )
 
     def _following(self, markets: Markets) -> Self:
         """The estimator whose game follows the equilibrium in the data, if it is `Pooled`."""
         if not has(self.game, protocols.Pooled):
             return self
-        self._require_no_stage("A profile or a quasi-posterior")
+        self._require_no_stage("A profile of moments or a quasi-posterior")
         cells, _ = following(Cells.of(self._unknowns, markets), self._options())
         return replaced(self, game=cells.whole.game)
 
@@ -145,18 +141,33 @@ class StructuralEstimator(AbstractEstimator):
         counted = markets
         if played is not None:  # the summary leaves out its first stage
             unknowns, fields["hidden"] = unknowns._replace(game=played), played.staged_names()
-        if method.startswith(criteria.MAXIMA):  # a first stage is no part of that likelihood
-            staged = len(optimum.params) - len(optimum.local.hessian)
-            fields["inverse_hessian"] = jnp.pad(linear.inverse(optimum.local.hessian), (0, staged))
-        optimum, found = search.without_ridge(optimum, unknowns.ridge(markets))
+        ridge, deviations = unknowns.ridge(markets), unknowns.deviations
+        optimum, found = search.without_ridge(optimum, ridge)
+        if deviations.any():
+            zero = _at_zero(optimum, deviations)
+            optimum = optimum._replace(suspects=optimum.suspects | zero)
+        if method.startswith(criteria.MAXIMA):
+            inverse = linear.inverse(optimum.local.free.hessian)
+            if ridge is not None or deviations.any():
+                at_edge = optimum.suspects.any() & (optimum.status == Status.CONVERGED)
+                influence, inverse = off_the_edge(optimum.local, influence, ridge, at_edge)
+            if "covariance" in fields:
+                fields["covariance"] = fields["covariance"][0], inverse
+            # A first stage is no part of that likelihood.
+            fields["inverse_hessian"] = jnp.pad(inverse, (0, len(optimum.params) - len(inverse)))
+        if ridge is not None and self._frees_boundaries():
+            # The clusters' own Hessians would hold a share at its boundary again.
+            fields["shares"], leave_out = ridge.diagonal() > 0, None
+            found["no_error"] = unknowns.among_all(found["undetermined"])
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
             counted = subsets.restricted(markets, usage.used)
             influence = jnp.where(usage.used[:, None], influence, 0.0)
-        if (deviations := unknowns.deviations).any():
-            optimum, influence, fields, zero = _positive(optimum, influence, fields, deviations)
-            found, notes = found | {"zero_deviation": zero.any()}, (*notes, AT_ZERO)
-        game = unknowns.game_at(optimum.params)
+        if deviations.any():
+            optimum, influence, fields = _positive(optimum, influence, fields, deviations, zero)
+            found |= {"zero_deviation": zero.any(), "deviations": unknowns.among_all(deviations)}
+            notes = (*notes, AT_ZERO)
+        game = unknowns.exactly_at(optimum.params)
         fit = assemble(
             counted,
             title=f"{method}: {game.describe()}",
@@ -180,6 +191,11 @@ class StructuralEstimator(AbstractEstimator):
             places = (unknowns.places,) * 2
             own = jnp.where(zero, 1 / jnp.diagonal(optimum.local.hessian), fit.covariance[places])
             fit = dataclasses.replace(fit, covariance=fit.covariance.at[places].set(own))
+            if fit.inverse_hessian is not None:
+                own = jnp.where(zero, own, fit.inverse_hessian[places])
+                fit = replaced(fit, inverse_hessian=fit.inverse_hessian.at[places].set(own))
+        if played is not None and self._rests_on_its_equilibrium():
+            fit = branching.checked(fit, unknowns, counted)
         return games.attach(fit, markets, counted, usage and usage.several)
 
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
@@ -194,8 +210,6 @@ class StructuralEstimator(AbstractEstimator):
         game, notes = self.game, games.notes(self.game)
         if has(game, protocols.OwnMoments) and not self._solves_the_game():
             notes = (*game.moment_caveats(self._unknowns.names), *notes)
-        if has(game, protocols.Shares) and not self._frees_boundaries():
-            notes += (SHARES_KNOWN,)
         if self._reads_equilibrium or has(game, protocols.Pooled):
             notes += (ONE_EQUILIBRIUM,)
         elif protocols.assumed_rule(game):
@@ -206,21 +220,28 @@ class StructuralEstimator(AbstractEstimator):
         return True
 
     def _frees_boundaries(self) -> bool:
-        return False
+        return True
+
+    def _rests_on_its_equilibrium(self) -> bool:
+        """Whether a `Pooled` game's standard errors come from the equilibrium's derivatives."""
+        return True
+
+
+def _at_zero(optimum: Optimum, deviations: np.ndarray) -> Array:
+    """The standard deviations that are estimated at 0."""
+    in_errors = jnp.abs(optimum.params) * jnp.sqrt(jnp.diagonal(optimum.local.hessian))
+    return deviations & (in_errors < 1e-5) & (optimum.status == Status.CONVERGED)
 
 
 def _positive(
-    optimum: Optimum, influence: Array, fields: dict[str, Any], deviations: np.ndarray
-) -> tuple[Optimum, Array, dict[str, Any], Array]:
-    """The same optimum with its standard deviations positive, and which of them are at 0."""
-    signs = jnp.where(deviations & (optimum.params < 0), -1.0, 1.0)
-    in_errors = jnp.abs(optimum.params) * jnp.sqrt(jnp.diagonal(optimum.local.hessian))
-    zero = deviations & (in_errors < 1e-5) & (optimum.status == Status.CONVERGED)
+    optimum: Optimum, influence: Array, fields: dict[str, Any], deviations: np.ndarray, zero: Array
+) -> tuple[Optimum, Array, dict[str, Any]]:
+    """The same optimum with its standard deviations positive. One at `zero` moves with no other."""
+    signs = jnp.where(zero, 0.0, jnp.where(deviations & (optimum.params < 0), -1.0, 1.0))
     if fields.get("covariance") is not None:
         kind, matrix = fields["covariance"]
         fields = fields | {"covariance": (kind, matrix * jnp.outer(signs, signs))}
     if "inverse_hessian" in fields:
         fields = fields | {"inverse_hessian": fields["inverse_hessian"] * jnp.outer(signs, signs)}
     params = jnp.where(zero, 0.0, signs * optimum.params)
-    marked = optimum._replace(params=params, suspects=optimum.suspects | zero)
-    return marked, jnp.where(zero[None], 0.0, influence * signs[None]), fields, zero
+    return optimum._replace(params=params), influence * signs[None], fields

@@ -21,6 +21,8 @@ from diffgames.payoffs import AbstractPayoff
 Values = Mapping[str, ArrayLike] | None
 
 FIRST_DEVIATION = 0.5  # at 0, any criterion is level in a standard deviation
+# Nearer 0 than this, by the bits of a float, a deviation's scores would be lost to rounding.
+LEAST_DEVIATION = {64: 1e-11, 32: 1e-5}
 
 
 class Unknowns(NamedTuple):
@@ -46,6 +48,10 @@ class Unknowns(NamedTuple):
         """Their places among all."""
         return np.flatnonzero([name not in self.fixed for name in self.game.param_names()])
 
+    def among_all(self, marks: Bool[ArrayLike, " params"]) -> Bool[Array, " all"]:
+        """Marks on them, as marks on all of the game's."""
+        return jnp.zeros(len(self.game.param_names()), bool).at[self.places].set(marks)
+
     @property
     def deviations(self) -> Bool[np.ndarray, " params"]:
         """Which of them are standard deviations."""
@@ -59,7 +65,15 @@ class Unknowns(NamedTuple):
         return bounds.box_of(self.limits, self.names, folded)
 
     def game_at(self, params: Float[Array, " params"]) -> Any:
-        """The game with these free parameters and the fixed ones."""
+        """The game with these free parameters and the fixed ones, and no deviation quite at 0."""
+        if (deviations := self.deviations).any():
+            least = LEAST_DEVIATION[jnp.finfo(params.dtype).bits]
+            lift = jnp.where(deviations & (jnp.abs(params) < least), least - params, 0.0)
+            params = params + jax.lax.stop_gradient(lift)
+        return self.exactly_at(params)
+
+    def exactly_at(self, params: Float[Array, " params"]) -> Any:
+        """The same, with the deviations as they are."""
         if not self.fixed:
             return self.game.with_vector(params)
         vector = jnp.asarray(self.game.with_params(self.fixed).param_vector())

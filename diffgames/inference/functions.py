@@ -1,6 +1,5 @@
 """Inference on functions of the parameters: the delta method, Wald tests and projections."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -65,13 +64,22 @@ def _at_bound(fit: Any) -> Bool[Array, " params"] | None:
     return getattr(fit, "diagnostics", {}).get("at_bound")
 
 
+def _possible(fit: Any, vector: Array) -> Array:
+    """The nearest parameters within the fit's bounds, with no negative standard deviation."""
+    found = getattr(fit, "diagnostics", {})
+    if "deviations" in found:
+        vector = jnp.where(found["deviations"], jnp.maximum(vector, 0.0), vector)
+    return jnp.clip(vector, *found["bounds"]) if "bounds" in found else vector
+
+
 def propagate(jacobian: Float[Array, "values params"], fit: Any) -> Float[Array, "values values"]:
     """The covariance of the values. A parameter with no error spoils only those that use it."""
     found = sandwich.transformed(jacobian, fit.covariance)
     if (at_bound := _at_bound(fit)) is None:
         return found
-    # What rests on those alone would seem to be known exactly.
-    spoiled = jnp.any((jacobian != 0) & at_bound[None], axis=1) & (jnp.diagonal(found) == 0)
+    # What rests on those alone is at a bound itself, and so has no Wald interval.
+    others = jnp.any((jacobian != 0) & (~at_bound & (fit.covariance.diagonal() != 0))[None], axis=1)
+    spoiled = jnp.any((jacobian != 0) & at_bound[None], axis=1) & ~others
     return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, found)
 
 
@@ -165,7 +173,9 @@ def projection_interval(
     free = free_places(fit)
     of_params = (lambda params: params[function]) if isinstance(function, str) else function
 
-    value = functools.partial(single_value, fit.names, of_params)
+    def value(vector: Array) -> Array:
+        return single_value(fit.names, of_params, _possible(fit, vector))
+
     require_enough_clusters(fit, len(free), "a confidence ellipsoid")
     search = compiled(
         lambda at, spread, degrees: projection.project(value, at, spread, free, level, degrees)
@@ -173,5 +183,5 @@ def projection_interval(
     low, high = search(fit.estimates, fit.covariance, fit.degrees_of_freedom)
     if _at_bound(fit) is None:
         return low, high
-    blind = (low == high) & jnp.isnan(delta_method(fit, of_params).covariance[0, 0])
+    blind = jnp.isnan(delta_method(fit, of_params).covariance[0, 0])
     return jnp.where(blind, jnp.nan, low), jnp.where(blind, jnp.nan, high)

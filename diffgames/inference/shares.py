@@ -3,9 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from diffgames.data import Markets
@@ -13,13 +15,20 @@ from diffgames.games.protocols import Selects, has
 from diffgames.games.sequential.game import SequentialGame, order_probabilities
 from diffgames.games.sequential.orders import EXTREME
 from diffgames.inference.counterfactual import game_of, with_errors
-from diffgames.inference.functions import derived
 from diffgames.inputs import DataError, limits
 from diffgames.numerics import compiled
 from diffgames.parameters import free_places
 from diffgames.results import Estimates, Fit
 
 MOST_MARKETS = 1000
+
+
+class Shares(Estimates):
+    """Probabilities, whose intervals stay between 0 and 1."""
+
+    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+        xp: Any = np if self._is_one() else jnp
+        return xp.maximum(low, 0.0), xp.minimum(high, 1.0)
 
 
 def order_shares(fit: Fit, markets: Markets) -> Estimates:
@@ -37,7 +46,8 @@ def order_shares(fit: Fit, markets: Markets) -> Estimates:
     if not isinstance(game, SequentialGame):
         raise DataError("order_shares needs the fit of a SequentialGame.")
     names = tuple(f"{order}[{m}]" for m in _numbers(markets) for order in game.orders)
-    return derived(fit, names, *_shares(fit, markets, order_probabilities))
+    values, covariance = _shares(fit, markets, order_probabilities)
+    return Shares(names, values, covariance, degrees_of_freedom=fit.degrees_of_freedom)
 
 
 def selection_shares(fit: Fit, markets: Markets) -> Estimates:
@@ -54,9 +64,8 @@ def selection_shares(fit: Fit, markets: Markets) -> Estimates:
     numbers = _numbers(markets)
     values, covariance = _shares(fit, markets, type(game).selection_probabilities)
     slots = range(len(values) // len(numbers))
-    return derived(
-        fit, tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots), values, covariance
-    )
+    names = tuple(f"equilibrium[{m},{e}]" for m in numbers for e in slots)
+    return Shares(names, values, covariance, degrees_of_freedom=fit.degrees_of_freedom)
 
 
 def _numbers(markets: Markets) -> range:

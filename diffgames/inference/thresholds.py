@@ -73,7 +73,7 @@ def entry_thresholds(fit: Fit, markets: Markets, variable: str | None = None) ->
     if is_concrete(values) and not np.all(np.asarray(values)[: game.most] > 0):
         warn(
             f"Some thresholds of {variable!r} are not positive, or do not exist, so those per firm "
-            "mean nothing. Use a measure of size that raises profit, and enter it by its log."
+            "are NaN. Use a measure of size that raises profit, and enter it by its log."
         )
     kinds = {"threshold": 1, "per_firm": 1, "ratio": 2}
     names = tuple(f"{k}[{n}]" for k, first in kinds.items() for n in range(first, game.most + 1))
@@ -177,7 +177,7 @@ def _estimates(fit: Fit, mean: Market, lines: Any) -> tuple[Array, Array]:
 
     def listed(game: SymmetricEntryGame) -> tuple[Array, None]:
         found = thresholds(game)
-        per_firm = found / np.arange(1, len(found) + 1)
+        per_firm = jnp.where(found > 0, found, jnp.nan) / np.arange(1, len(found) + 1)
         return jnp.concatenate([found, per_firm, per_firm[1:] / per_firm[:-1]]), None
 
     values, covariance, _ = with_errors(fit, listed)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.numerics import linear
+from diffgames.numerics import lapack, linear
 from diffgames.numerics.compilation import blank_result
 
 Params = Float[Array, " params"]
@@ -71,3 +71,23 @@ def apart(matrix: Square, held: Held | None, factor: float = 1.0) -> Square:
 def pinned(curvature: Square, held: Held | None) -> Square:
     """The curvature whose inverse is that of the others alone, and all but 0 for those held."""
     return apart(curvature, held, STIFF)
+
+
+def is_positive(curvature: Square) -> Bool[Array, ""]:
+    """Whether a symmetric matrix is positive definite."""
+    scale = linear.diagonal_scale(curvature := jax.lax.stop_gradient(curvature))
+    return ~jnp.isnan(lapack.cholesky(curvature / jnp.outer(scale, scale))).any()
+
+
+def freed(curvature: Square, held: Held | None, otherwise: Square | None = None) -> Square:
+    """The curvature for standard errors, in which a held parameter varies like any other.
+
+    Only the bound may identify it, so it keeps a faint curvature of its own. Nor need the objective
+    be convex there: if it is not, the curvature is `otherwise`.
+    """
+    if held is None:
+        return curvature
+    if otherwise is not None:
+        curvature = jnp.where(held.any() & ~is_positive(curvature), otherwise, curvature)
+    faint = jnp.finfo(curvature.dtype).eps ** 0.6 * linear.diagonal_scale(curvature) ** 2
+    return curvature + jnp.diag(jnp.where(held, faint, 0.0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from diffgames.numerics import blocks, linear
+from diffgames.numerics import blocks, lapack, linear
 from diffgames.numerics.optimiser import Local, Objective
 
 Params = Float[Array, " params"]
@@ -136,7 +136,7 @@ def binary_scoring(
 
 def likelihood_influence(local: Local) -> Float[Array, "rows params"]:
     """How one unit of mass on each row moves the optimum of a `likelihood`."""
-    return local.aux @ linear.inverse(local.hessian)
+    return local.aux @ linear.inverse(local.free.hessian)
 
 
 class Moments(NamedTuple):
@@ -183,7 +183,18 @@ def moment_criterion(
     return objective
 
 
-def moment_influence(local: Local) -> Float[Array, "rows params"]:
-    """How one unit of mass on each row moves the optimum of a `moment_criterion`."""
-    found, jacobian, weight = local.aux
-    return -found.each @ (weight @ jacobian @ linear.inverse(local.metric))
+def moment_influence(local: Local, ridged: bool = False) -> Float[Array, "rows params"]:
+    """How one unit of mass on each row moves the optimum of a `moment_criterion`.
+
+    If it is `ridged`, this is as if no ridge held a share at its boundary. The slopes in such a
+    share's log odds all but vanish, so they are taken in units of the ridge.
+    """
+    (found, jacobian, weight), metric = local.aux, local.free.metric
+    if not ridged:
+        return -found.each @ (weight @ jacobian @ linear.inverse(metric))
+    scale = linear.diagonal_scale(metric)
+    axes = lapack.inverse(lapack.cholesky(metric / jnp.outer(scale, scale))).T / scale[:, None]
+    slopes = jacobian @ axes
+    floor = jnp.finfo(scale.dtype).eps ** 0.5 * jnp.eye(len(scale))
+    inverse = linear.inverse(slopes.T @ weight @ slopes + floor)
+    return -found.each @ (weight @ slopes @ inverse @ axes.T)

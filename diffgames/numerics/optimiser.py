@@ -42,6 +42,7 @@ class Local(NamedTuple):
     """An objective near one point. `metric` is a positive semi-definite stand-in for `hessian`.
 
     `guess` is whatever helps to compute the objective nearby, such as equilibria to start from.
+    At an optimum within bounds, `unheld` is both curvatures before any parameter was pinned.
     """
 
     value: Float[Array, ""]
@@ -50,13 +51,29 @@ class Local(NamedTuple):
     metric: Float[Array, "params params"]
     aux: Any = None
     guess: Any = None
+    unheld: Any = None
+
+    @property
+    def free(self) -> "Local":
+        """With the curvatures for standard errors, which take no parameter at a bound as known."""
+        if self.unheld is None:
+            return self
+        return self._replace(hessian=self.unheld[0], metric=self.unheld[1], unheld=None)
+
+    def holding(self, held: Held | None) -> "Local":
+        """With these parameters pinned."""
+        if held is None:
+            return self
+        unheld = boxes.freed(self.hessian, held, self.metric), boxes.freed(self.metric, held)
+        hessian, metric = (boxes.pinned(each, held) for each in (self.hessian, self.metric))
+        return self._replace(hessian=hessian, metric=metric, unheld=unheld)
 
 
 class Optimum(NamedTuple):
     """Where the search ended. `suspects` marks the parameters that a failure is about.
 
     Those that are `held` at a bound are `boxes.pinned` in both curvatures, so that whatever follows
-    from their inverses takes them as fixed.
+    from their inverses takes them as fixed. Standard errors follow from `local.free`.
     """
 
     params: Float[Array, " params"]
@@ -65,6 +82,15 @@ class Optimum(NamedTuple):
     steps: Int[Array, ""]
     suspects: Bool[Array, " params"]
     held: Held | None = None
+
+    @property
+    def released(self) -> Float[Array, " params"]:
+        """The parameters, with the derivatives that they would have if none were held."""
+        if self.held is None:
+            return self.params
+        inverse = linear.inverse(jax.lax.stop_gradient(self.local.free.hessian))
+        step = inverse @ self.local.gradient
+        return self.params - (step - jax.lax.stop_gradient(step))
 
 
 Objective = Callable[..., Local]  # of the parameters, and of a guess if it returns one
@@ -146,7 +172,7 @@ def _optimum_jvp(
     moved = -linear.inverse(hessian) @ shift
 
     def near(objective: _Guessing, params: Array) -> Local:
-        return _pinned(objective((params, guess)), optimum.held)
+        return objective((params, guess)).holding(optimum.held)
 
     _, local = eqx.filter_jvp(near, (objective, params), (change, moved))
     return optimum, still._replace(params=moved, local=local)
@@ -208,7 +234,7 @@ def _search(objective: _Guessing, start: Any, max_steps: int, box: Box | None) -
         return _read_off(end, max_steps)
     held, local = end.proposal.held, end.best.local
     found = _read_off(end._replace(best=_without(end.best, held)), max_steps)
-    local = _pinned(local._replace(value=found.local.value), held)
+    local = local._replace(value=found.local.value).holding(held)
     return found._replace(params=box.clip(found.params), local=local, held=held)
 
 
@@ -218,11 +244,6 @@ def _reach(params: Array, proposal: _Proposal, box: Box | None) -> tuple[Array, 
         return params + proposal.step, proposal
     point, share = box.cut(params, proposal.step)
     return point, proposal._replace(step=point - params, length=share * proposal.length)
-
-
-def _pinned(local: Local, held: Held | None) -> Local:
-    hessian, metric = (boxes.pinned(each, held) for each in (local.hessian, local.metric))
-    return local._replace(hessian=hessian, metric=metric)
 
 
 def _without(best: _Best, held: Any) -> _Best:

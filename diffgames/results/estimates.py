@@ -65,10 +65,10 @@ class Estimates(eqx.Module):
     def conf_int(
         self, name: str | None = None, level: float = 0.95
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-        """The lower and upper end of a Wald confidence interval."""
+        """The lower and upper end of a Wald confidence interval, within any limits."""
         reach = statistics.critical_value(level, self.degrees_of_freedom) * self.std_error(name)
         centre = self._pick(self.estimates, name)
-        return centre - reach, centre + reach
+        return self._within_limits(name, centre - reach, centre + reach)
 
     def p_value(self, name: str | None = None) -> Float[Array, "*batch"]:
         """The two-sided p-value, against 0 unless the summary says otherwise. With no standard
@@ -103,6 +103,10 @@ class Estimates(eqx.Module):
 
     def _parts(self) -> text.Parts:
         return [text.Grid(summary.header(self), summary.rows(self))]
+
+    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+        """An interval, less the values that this name cannot take."""
+        return low, high
 
     def _null(self, name: str) -> float:
         """The value against which a name is tested."""

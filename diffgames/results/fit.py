@@ -64,9 +64,13 @@ class Fit(Estimates):
 
     @property
     def std_errors(self) -> Float[Array, "*batch params"]:
-        """The standard errors, in the order of `names`. An estimate at its bound has NaN."""
-        errors, at_bound = standard_errors(self.covariance), self.diagnostics.get("at_bound")
-        return errors if at_bound is None else jnp.where(at_bound, jnp.nan, errors)
+        """The standard errors, in the order of `names`. An estimate at its bound has NaN, as has
+        a share that the data leave undetermined."""
+        errors = standard_errors(self.covariance)
+        for cause in ("at_bound", "no_error"):
+            if cause in self.diagnostics:
+                errors = jnp.where(self.diagnostics[cause], jnp.nan, errors)
+        return errors
 
     @property
     def aic(self) -> Float[Array, "*batch"] | None:
@@ -107,6 +111,17 @@ class Fit(Estimates):
         """Write the fit to a file that `diffgames.load` opens. It holds no pickle and no code."""
         self._require_one("save")
         storage.save(self, path)
+
+    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+        xp: Any = np if self._is_one() else jnp
+        if "deviations" in self.diagnostics:
+            # Near 0 it is the variance that is normal, and its interval reaches 0 twice as soon.
+            near = self._pick(self.diagnostics["deviations"], name) & (3 * low < high)
+            low = xp.where(near, 0.0, low)[()]
+        if "bounds" in self.diagnostics:
+            ends = [self._pick(self.diagnostics["bounds"][..., k, :], name) for k in (0, 1)]
+            low, high = xp.clip(low, *ends), xp.clip(high, *ends)
+        return low, high
 
     def __repr__(self) -> str:
         if self._is_one():

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 from jaxtyping import PRNGKeyArray
 
 from diffgames.data import Markets
@@ -16,7 +15,6 @@ from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.pools import Gains
-from diffgames.games.private import problem_in
 from diffgames.games.protocols import Pooled, has, parts
 from diffgames.inputs import DataError, limits, quoted, require_count
 from diffgames.numerics import MAX_STEPS, Optimum, without_derivatives
@@ -70,9 +68,7 @@ class EfficientPseudoLikelihood(StructuralEstimator):
         beliefs, _ = replies.first_beliefs(markets, self._state(markets), mass, self.degree)
         start = unknowns.starts(markets, 1)[0]
         optimum, _ = replies.one_round(unknowns, rows, mass, start, beliefs, self.max_steps)
-        game = unknowns.game_at(optimum.params)
-        gains = jax.vmap(lambda row, x: problem_in(game, row).gains_at(x))(rows, beliefs)
-        return optimum, gains[:, None]
+        return optimum, replies.gains_at(unknowns.game_at(optimum.params), rows, beliefs)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         cells = Cells.of(self._unknowns, markets)

@@ -52,7 +52,7 @@ def likelihood(
         def of_block(block: tuple[Rows, Array]) -> Float[Array, "markets params"]:
             return indices.chained(block[1].T, block[0]) @ inverse
 
-        inverse = linear.inverse(local.hessian)
+        inverse = linear.inverse(local.free.hessian)
         return blocks.map_blocks(of_block, (prepared, local.aux))
 
     return Likelihood(objective, influence)

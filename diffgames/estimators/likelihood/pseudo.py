@@ -1,6 +1,7 @@
 """Two-step and nested pseudo-likelihood (Bajari, Hong, Krainer and Nekipelov, 2010;
 Aguirregabiria and Mira, 2007)."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -30,6 +31,9 @@ from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results import Fit
 
 MAX_ROUNDS = 500
+
+# The last round, its beliefs, their gap and the share of it taken, the count, and the first round.
+_Rounds = tuple[Optimum, Beliefs, Beliefs, Array, Array, Optimum]
 
 
 class PseudoLikelihood(StructuralEstimator):
@@ -89,10 +93,9 @@ class PseudoLikelihood(StructuralEstimator):
                 found = iterated.in_steps(cells, options, self.steps)
         else:
             if self.steps is None:
-                optimum, influence, rounds = self._iterate(markets)
+                found = self._iterate(markets)
             else:
-                rounds, (optimum, influence) = jnp.int32(self.steps), self._take_steps(markets)
-            found = Solution(optimum, influence, {"rounds": rounds})
+                found = Solution(*self._take_steps(markets), {"rounds": jnp.int32(self.steps)})
         notes = (iterated.DRIFTED,) * ("drifted" in found.diagnostics)
         found = found._replace(diagnostics=found.diagnostics | {"pseudo": jnp.asarray(True)})
         method, value = f"{method} pseudo-likelihood", found.optimum.local.value
@@ -106,18 +109,18 @@ class PseudoLikelihood(StructuralEstimator):
                 return (optimum.params, beliefs), bare
 
             beliefs, solved = self._first_stage(markets, mass)
-            (params, _), path = jax.lax.scan(step, (start, beliefs), length=self.steps)
+            _, path = jax.lax.scan(step, (start, beliefs), length=self.steps)
             status = first_failure(path.status, fail_if(~solved, Status.TOO_MANY_STEPS))
             last = jax.tree.map(lambda leaf: leaf[-1], path)
-            return params, last._replace(status=status, suspects=path.suspects.any(0))
+            return last.released, last._replace(status=status, suspects=path.suspects.any(0))
 
         start = self._unknowns.starts(markets, 1)[0]
         _, influence, optimum = sandwich.influence_by_mass(estimate, markets.mass)
         return optimum, influence
 
-    def _iterate(self, markets: Markets) -> tuple[Optimum, Float[Array, "markets params"], Array]:
+    def _iterate(self, markets: Markets) -> Solution:
         frozen, data = without_derivatives((self, markets))
-        optimum, beliefs, rounds = frozen._settle(data)
+        optimum, beliefs, found = frozen._settle(data)
         rows, mass = markets.rows(), markets.mass
 
         def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
@@ -142,16 +145,16 @@ class PseudoLikelihood(StructuralEstimator):
             params = layer.implicit(newton, params)
         jacobian, (log_likelihood, scores) = jax.jacfwd(total_score, has_aux=True)(params)
         local = optimum.local._replace(value=-log_likelihood)
-        influence = -scores @ linear.inverse(boxes.pinned(jacobian, held)).T
-        return optimum._replace(params=params, local=local), influence, rounds
+        influence = -scores @ linear.inverse(-boxes.freed(-jacobian, held)).T
+        return Solution(optimum._replace(params=params, local=local), influence, found)
 
-    def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, Array]:
+    def _settle(self, markets: Markets) -> tuple[Optimum, Beliefs, dict[str, Array]]:
         """Repeat rounds until the beliefs stop moving. It has no derivatives."""
         rows, mass = markets.rows(), markets.mass
         tolerance = 1e-10 if jnp.finfo(mass.dtype).bits == 64 else 1e-5
 
-        def advance(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Any:
-            previous, beliefs, last, share, rounds = state
+        def advance(state: _Rounds) -> _Rounds:
+            previous, beliefs, last, share, rounds, first = state
             optimum, replied = self._round(rows, mass, previous.params, beliefs)
             gap = jnp.where(mass[:, None] > 0, replied - beliefs, 0.0)
             # Full replies overshoot when there are many rivals, and then cycle. Part of one has the
@@ -159,21 +162,27 @@ class PseudoLikelihood(StructuralEstimator):
             change = last - gap
             secant = share * (mass @ (last * change)).sum() / (mass @ change**2).sum()
             share = jnp.where((rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
-            return optimum, beliefs + share * gap, gap, share, rounds + 1
+            first = jax.tree.map(lambda x, y: jnp.where(rounds == 0, x, y), optimum, first)
+            return optimum, beliefs + share * gap, gap, share, rounds + 1, first
 
-        def unfinished(state: tuple[Optimum, Beliefs, Beliefs, Array, Array]) -> Array:
-            optimum, _, gap, _, rounds = state
+        def unfinished(state: _Rounds) -> Array:
+            optimum, _, gap, _, rounds, _ = state
             moving = (jnp.abs(gap).max() > tolerance) & (rounds < MAX_ROUNDS)
             return (optimum.status == Status.CONVERGED) & moving
 
-        start, (beliefs, _) = self._unknowns.starts(markets, 1)[0], self._first_stage(markets, mass)
-        blank = blank_result(lambda: self._round(rows, mass, start, beliefs)[0])
-        first = (blank._replace(params=start), beliefs, beliefs + 1, jnp.ones(()), jnp.int32(0))
-        optimum, beliefs, gap, _, rounds = jax.lax.while_loop(unfinished, advance, first)
+        start, (seen, _) = self._unknowns.starts(markets, 1)[0], self._first_stage(markets, mass)
+        blank = blank_result(lambda: self._round(rows, mass, start, seen)[0])
+        begin = (blank._replace(params=start), seen, seen + 1, jnp.ones(()), jnp.int32(0), blank)
+        optimum, beliefs, gap, _, rounds, first = jax.lax.while_loop(unfinished, advance, begin)
         status = first_failure(
             optimum.status, fail_if(~(jnp.abs(gap).max() <= tolerance), Status.UNSETTLED)
         )
-        return optimum._replace(status=status), beliefs, rounds
+        gains = functools.partial(replies.gains_at, self._game_at(first.params), rows, seen)
+        found = iterated.drift(Cells.of(self._unknowns, markets), first, gains, optimum)
+        return optimum._replace(status=status), beliefs, {"rounds": rounds} | found
+
+    def _rests_on_its_equilibrium(self) -> bool:
+        return self.steps is None
 
     def _solves_the_game(self) -> bool:
         return False

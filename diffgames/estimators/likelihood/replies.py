@@ -8,6 +8,7 @@ from diffgames.data import Market, Markets
 from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
+from diffgames.games.pools import Gains
 from diffgames.games.private import problem_in
 from diffgames.numerics import Optimum, blocks, minimise
 from diffgames.numerics.objectives import Params
@@ -55,6 +56,11 @@ def one_round(
     optimum = minimise(objective, params, max_steps, box=unknowns.box)
     game = unknowns.game_at(optimum.params)
     return optimum, jax.vmap(lambda row, x: problem_in(game, row).best_reply(x))(rows, beliefs)
+
+
+def gains_at(game: AbstractGame, rows: Market, beliefs: Beliefs) -> Gains:
+    """The gains from which players reply to these beliefs, with each row as a kind."""
+    return jax.vmap(lambda row, x: problem_in(game, row).gains_at(x))(rows, beliefs)[:, None]
 
 
 def log_likelihood(game: AbstractGame, market: Market, beliefs: Array) -> Float[Array, ""]:

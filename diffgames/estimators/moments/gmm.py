@@ -22,7 +22,7 @@ from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, Note, implied
+from diffgames.games import AbstractGame, implied
 from diffgames.games.protocols import Condition, OwnMoments, Pooled, has, is_independent
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
 from diffgames.numerics import MAX_STEPS, Optimum, blocks, jackknife, objectives
@@ -32,15 +32,6 @@ from diffgames.results import Fit
 from diffgames.smoothing import polynomials
 
 MOST_MOMENTS, ROWS_PER_MOMENT = 60, 10
-RIVAL_OPTIMA = (
-    Note(
-        "The starts disagree: another optimum fits the moments nearly as well, so this may be the "
-        "wrong one, and its errors do not allow for that. "
-        "dg.profile_intervals does. Or use more markets, or fix a parameter.",
-        when="other_optima",
-        warns=True,
-    ),
-)
 
 
 class GMM(StructuralEstimator):
@@ -263,8 +254,8 @@ class GMM(StructuralEstimator):
         if self.starts == 1:
             optimum = descend(starts[0])
         else:
-            optimum, agreement = search.best_converged(blocks.map_tasks(descend, starts))
-        influence = objectives.moment_influence(optimum.local)
+            optimum, agreement = search.best_converged(blocks.map_tasks(descend, starts), ridge)
+        influence = objectives.moment_influence(optimum.local, ridge is not None)
         return unique.Solution(optimum, influence, agreement)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
@@ -277,8 +268,12 @@ class GMM(StructuralEstimator):
             seen = self._seen(markets, usage.used)[0]
         optimum, agreement = solution.optimum, solution.diagnostics
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")
+        # A game's own residuals times instruments have slopes that the terms alone decide.
+        if has(self.game, OwnMoments) or (self.moments and not has(self.game, Pooled)):
+            moments, _ = self._conditions(seen, optimum.params, unique.picked(self.where, markets))
+            found |= conditions.strength(seen, moments, optimum, self._unknowns.ridge(markets))
         solution = solution._replace(diagnostics=found | agreement)
-        notes, fields = [*notes, *(RIVAL_OPTIMA if agreement else ())], conditions.fields(optimum)
+        notes, fields = [*notes, conditions.WEAK, search.RIVAL], conditions.fields(optimum)
         method = f"GMM, {self.weighting}"
 
         def leave_out(_: Markets, params: Params, labels: jackknife.Labels) -> jackknife.LeftOut:

@@ -25,7 +25,7 @@ from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, implied
 from diffgames.games.protocols import Shares, has
 from diffgames.inputs import DataError, limits, require_known
-from diffgames.numerics import Local, Status, blank_result, blocks, lapack, linear, objectives
+from diffgames.numerics import Status, blank_result, blocks, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.results import Fit
@@ -53,6 +53,7 @@ class _Searched(NamedTuple):
     rank: Float[Array, ""]  # of its weight
     ranks: Float[Array, " starts"]  # how well each start did
     reverted: Bool[Array, ""]
+    ends: tuple[Float[Array, "starts params"], Float[Array, "starts moments"]]
 
 
 class SieveMinimumDistance(StructuralEstimator):
@@ -189,19 +190,21 @@ class SieveMinimumDistance(StructuralEstimator):
             best = _either(keep, best, found)
             # The weight follows the probabilities, so the move is measured in them.
             moved = found.local.aux.moments.total - state[0].local.aux.moments.total
-            report = search.rank(found), moved @ weight @ moved
+            end = found.params, found.local.aux.moments.total
+            report = search.rank(found), moved @ weight @ moved, end
             return (best, _either(exploring, best, first), rank), report
 
         rounds = self.starts + efficient * EFFICIENT_ROUNDS
         tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
         blank = blank_result(solve, starts[0], identity)
-        (last, first, rank), (ranks, moves) = jax.lax.scan(
+        (last, first, rank), (ranks, moves, ends) = jax.lax.scan(
             advance, (blank, blank, jnp.zeros(())), tasks
         )
         lost = jnp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))
         reverted = (lost | (moves[-1] > MOST_MOVE**2)) & (first.status == Status.CONVERGED)
         reverted &= efficient and self.revert
-        return _Searched(_either(reverted, first, last), rank, ranks[: self.starts], reverted)
+        ranks, ends = jax.tree.map(lambda leaf: leaf[: self.starts], (ranks, ends))
+        return _Searched(_either(reverted, first, last), rank, ranks, reverted, ends)
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> Solution:
         markets = markets if used is None else restricted(markets, used)
@@ -212,21 +215,41 @@ class SieveMinimumDistance(StructuralEstimator):
             "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
         )
         conditions.require_enough_moments(size, starts.shape[1])
-        optimum, rank, ranks, reverted = self._search(markets, basis, starts, n_residuals)
+        searched = self._search(markets, basis, starts, n_residuals)
+        optimum, rank, ranks, reverted, _ = searched
         found, _ = overidentification(markets, optimum, False)
         if self.weighting == "efficient" and markets.clusters is None:
-            found = _either(reverted, found, overidentification(markets, optimum, True, rank)[0])
+            implied_rank = rank if self.moments is None else None
+            efficient, _ = overidentification(markets, optimum, True, implied_rank)
+            found = _either(reverted, found, efficient)
         found |= search.agreement(ranks) | {"reverted": reverted}
+        if self.starts > 1:
+            found |= self._rivalry(markets, searched)
+        if self.moments is not None:
+            moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
+            found |= conditions.strength(markets, moments, optimum, ridge)
         frees = self._frees_boundaries() and self._unknowns.ridge(markets) is not None
-        influence = (_unridged_influence if frees else objectives.moment_influence)(optimum.local)
-        return Solution(optimum, influence, found)
+        return Solution(optimum, objectives.moment_influence(optimum.local, frees), found)
+
+    def _rivalry(self, markets: Markets, searched: _Searched) -> dict[str, Array]:
+        """Equation 10 is on no test's scale, so the starts' ends are compared under one that is."""
+        optimum, ridge = searched.optimum, self._unknowns.ridge(markets)
+        found, jacobian, weight = optimum.local.aux
+        observed, _ = conditions.next_weight(markets, found)
+        weight = jnp.where(searched.reverted | (self.weighting == "identity"), observed, weight)
+        ends, totals = searched.ends
+        losses = jnp.sum(totals @ weight * totals, axis=1) - found.total @ weight @ found.total
+        curvature = jacobian.T @ weight @ jacobian + (0.0 if ridge is None else ridge)
+        # Equation 10's own best end is this estimate's start, however far reweighting took it.
+        close = (losses < 2 * search.NOT_REJECTED) & (searched.ranks > searched.ranks.min() + 1e-4)
+        return search.rivalry(ends - optimum.params[None], close, curvature, ridge)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         solve = functools.partial(self._solve, markets)
         solution, usage = unique.solve_where(self._unknowns, Subset(None), markets, solve)
         _, notes = overidentification(markets, solution.optimum, False)
         notes, fields = (
-            (*notes, REVERTED, *search.DISAGREEMENT),
+            (*notes, REVERTED, conditions.WEAK, *search.DISAGREEMENT),
             conditions.fields(solution.optimum),
         )
         method = f"Sieve minimum distance, {self.weighting} weights"
@@ -257,21 +280,6 @@ def _implied_covariance(markets: Markets, basis: Basis, residuals: Array) -> Wei
 
 def _either(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
-
-
-def _unridged_influence(local: Local) -> Float[Array, "markets params"]:
-    """`moment_influence` as if no ridge held a share at its boundary.
-
-    The slopes in such a share's log odds all but vanish, so they are taken in units of the ridge.
-    """
-    found, jacobian, weight = local.aux
-    scale = linear.diagonal_scale(local.metric)
-    root = lapack.cholesky(local.metric / jnp.outer(scale, scale))
-    axes = lapack.inverse(root).T / scale[:, None]
-    slopes = jacobian @ axes
-    floor = jnp.finfo(scale.dtype).eps ** 0.5 * jnp.eye(len(scale))
-    inverse = linear.inverse(slopes.T @ weight @ slopes + floor)
-    return -found.each @ (weight @ slopes @ inverse @ axes.T)
 
 
 def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profiles"]:

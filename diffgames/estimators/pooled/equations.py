@@ -12,7 +12,7 @@ from diffgames.equilibria.markov.paths import attached
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.unique import Solution
 from diffgames.games.pools import Gains
-from diffgames.numerics import Optimum, Status, boxes, fail_if, first_failure, lapack, linear
+from diffgames.numerics import Optimum, Status, boxes, fail_if, first_failure, linear
 from diffgames.numerics.objectives import Params
 
 # From the cells, the parameters and an equilibrium at them: minus a log-likelihood, and its slope.
@@ -74,13 +74,13 @@ def concluded(
     unit = linear.inverse(optimum.local.hessian)
     params = layer.implicit(newton, params)
     (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
-    jacobian = boxes.pinned(jacobian, held)
-    influence = -cells.influence(*shifts) @ linear.inverse(jacobian).T
-    status = optimum.status
+    status, information = optimum.status, None
     if equations is likelihood:  # a root of these may be a saddle
-        scale = linear.diagonal_scale(jacobian)
-        root = lapack.cholesky(jax.lax.stop_gradient(jacobian / jnp.outer(scale, scale)))
-        status = first_failure(status, fail_if(jnp.isnan(root).any(), Status.STALLED))
-    local = optimum.local._replace(value=value, hessian=jacobian)
+        saddle = ~boxes.is_positive(boxes.pinned(jacobian, held))
+        status = first_failure(status, fail_if(saddle, Status.STALLED))
+        information = optimum.local.free.metric
+    jacobian = boxes.freed(jacobian, held, information)
+    influence = -cells.influence(*shifts) @ linear.inverse(jacobian).T
+    local = optimum.local.free._replace(value=value, hessian=jacobian)
     optimum = optimum._replace(params=params, local=local, status=status)
     return cells.joined(Solution(optimum, influence, found), gains)

@@ -1,5 +1,6 @@
 """Pseudo-likelihoods on counts: a fixed number of steps, NPL and EPL."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from diffgames.numerics import (
     Status,
     fail_if,
     first_failure,
+    linear,
     only_if,
     without_derivatives,
 )
@@ -26,11 +28,11 @@ from diffgames.numerics.statistics import chi_squared_critical_value
 
 WORSE = 2.0  # a loss of log-likelihood that makes it worth asking whether NPL was driven off
 DRIFTED = Note(
-    "NPL's rounds lost {likelihood_lost} of the two-step estimate's log-likelihood. Either the "
-    "model fits poorly, or they left the equilibrium in the data and this estimate is not "
-    "consistent. Compare EfficientPseudoLikelihood.",
+    "NPL's rounds lost {likelihood_lost} of the two-step estimate's log-likelihood, and a step of "
+    "EPL from there beats them by {epl_gain}. So they left the equilibrium in the data, or the "
+    "model fits poorly, and there are no standard errors. Use EfficientPseudoLikelihood.",
     when="drifted",
-    warns=True,
+    fails=Status.UNSTABLE,
 )
 
 
@@ -77,10 +79,10 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Solution:
 
         own = cells.varied(*data)
         gains, solved = first_gains(own, options.variables, options.degree)
-        (params, gains), path = jax.lax.scan(step, (start, gains), length=steps)
+        (_, gains), path = jax.lax.scan(step, (start, gains), length=steps)
         status = first_failure(path.status, fail_if(~solved, Status.TOO_MANY_STEPS))
         last = jax.tree.map(lambda leaf: leaf[-1], path)
-        return params, (last._replace(status=status, suspects=path.suspects.any(0)), gains)
+        return last.released, (last._replace(status=status, suspects=path.suspects.any(0)), gains)
 
     start = cells.unknowns.starts(cells.markets, 1)[0]
     shifts, (optimum, gains) = jax.jacrev(estimate, (0, 1), has_aux=True)(
@@ -100,11 +102,32 @@ def nested(cells: Cells, options: Options) -> Solution:
     repelled = only_if(loss > WORSE, lambda: rounds.repels(frozen, first, line, beliefs))
     unstable = fail_if(repelled | ~end.is_still, Status.UNSTABLE)
     optimum = after(first, end.optimum, first_failure(end.optimum.status, unstable))
-    # Noisy beliefs can look stable when the data's are not, so a large loss is doubtful in itself.
-    doubtful = 2 * loss > chi_squared_critical_value(0.99, max(len(first.params), 1))
-    drifted = doubtful & (optimum.status == Status.CONVERGED)
-    found = {"rounds": end.rounds + 1, "likelihood_lost": loss, "drifted": drifted}
+    found = {"rounds": end.rounds + 1} | drift(frozen, first, lambda: line.gains, end.optimum)
     return equations.concluded(cells, equations.pseudo_likelihood, optimum, end.line.gains, found)
+
+
+def drift(
+    cells: Cells, first: Optimum, replies: Callable[[], Gains], last: Optimum
+) -> dict[str, Array]:
+    """The diagnostics behind `DRIFTED`: NPL's limit against a step of EPL from the `first` round.
+
+    Both are consistent unless the rounds were driven off, so the step should gain little.
+    """
+    box, loss = cells.unknowns.box, last.local.value - first.local.value
+
+    def stepped() -> Array:
+        def improve(_: Array, params: Params) -> Params:
+            local = cells.local(params, line.moved(params - first.params))
+            params = params - linear.generalised_inverse(local.hessian)[0] @ local.gradient
+            return params if box is None else box.clip(params)
+
+        line = rounds.newton_step(cells, first.params, rounds.unmoving(replies(), first.params))
+        params = jax.lax.fori_loop(0, 3, improve, first.params)
+        return last.local.value - cells.bent(params, line.moved(params - first.params).gains)[0]
+
+    gain = only_if(loss > WORSE, stepped) if len(first.params) else jnp.zeros(())
+    drifted = 2 * gain > chi_squared_critical_value(0.99, max(len(first.params), 1))
+    return {"likelihood_lost": loss, "epl_gain": gain, "drifted": drifted}
 
 
 def efficient(cells: Cells, first: Optimum, gains: Gains, max_steps: int) -> Solution:

@@ -31,6 +31,11 @@ def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
     return Expansion(gains, jax.vmap(along)(jnp.eye(len(params), dtype=params.dtype)))
 
 
+def unmoving(gains: Gains, params: Params) -> Expansion:
+    """The gains with slopes of 0, as a first guess."""
+    return Expansion(gains, jnp.zeros((len(gains), len(params), *gains.shape[1:]), gains.dtype))
+
+
 def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """The gains if everyone else, and each player itself in later periods, plays as before."""
 
@@ -130,7 +135,7 @@ def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: in
         going = (last.optimum.status == Status.CONVERGED) & ~last.is_still
         return (last.rounds == 0) | going & (last.rounds < MOST_ROUNDS)
 
-    line = Expansion(gains, jnp.zeros((len(gains), len(params), *gains.shape[1:]), gains.dtype))
+    line = unmoving(gains, params)
     blank = blank_result(lambda: along_line(cells, params, line, max_steps)[0])
     first = Settled(blank._replace(params=params), line, 0 * gains, jnp.ones(()), jnp.int32(0))
     return jax.lax.while_loop(unfinished, advance, first)

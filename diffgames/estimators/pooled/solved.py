@@ -81,7 +81,7 @@ def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
     tried = blocks.map_tasks(from_start, starts_near(frozen, first.params, n_starts))
     best = search.lowest(tried, search.rank(tried))
     status = jnp.where(best.status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), best.status)
-    found = search.agreement(search.rank(tried)) if n_starts > 1 else {}
+    found = search.agreement(search.rank(tried), tried) if n_starts > 1 else {}
     optimum, gains = iterated.after(first, best, status), best.local.guess.line
     # The optimiser's last, tiny step is taken unseen.
     gains = gains.moved(best.params - best.local.guess.secants.params).gains

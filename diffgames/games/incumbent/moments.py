@@ -13,7 +13,7 @@ from diffgames.games.incumbent.entry import Entry, Played
 from diffgames.games.notes import MULTIPLICITY, Note
 from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
-from diffgames.numerics import blocks, linear, projection, statistics
+from diffgames.numerics import Status, blocks, linear, projection, statistics
 from diffgames.parameters import free_places
 from diffgames.smoothing import polynomials
 
@@ -29,19 +29,16 @@ NOTES = (
     MULTIPLICITY,
     Note(
         "`share.entrants` is weakly identified: over its values, the count's excess variance peaks "
-        "at only {hump} standard errors (below 0, no value makes the count binomial). Estimates "
-        "may be biased and their errors too small. dg.profile_intervals stays valid. Or use more "
-        "markets, or fix it with fixed=.",
+        "at only {hump} standard errors (below 0, no value makes the count binomial). So there "
+        "are no standard errors. dg.profile_intervals gives the values that the data allow. Or "
+        "use more markets, or fix it with fixed=.",
         when="low_hump",
-        warns=True,
+        fails=Status.WEAKLY_IDENTIFIED,
     ),
 )
 MEAN_ALONE = Note(
-    "Moments of the count's mean alone, such as the published ones, barely identify "
-    "`share.entrants`, and their 95% intervals can miss more often than not. Unless yours also "
-    "restrict its variance, use dg.profile_intervals or the default moments, or fix it with "
-    "fixed=.",
-    warns=True,
+    "Moments of the count's mean alone, such as the published ones, identify `share.entrants` by "
+    "functional form only. The default moments also restrict its variance."
 )
 LOWEST_HUMP = 4.0
 EFFECTS_TRIED = np.linspace(-4.0, 4.0, 33)  # of one entrant on the share's index
@@ -210,11 +207,15 @@ def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
     free = free_places(fit)
     ends = jnp.stack(projection.project(guided, fit.estimates, fit.covariance, free, 0.95))
     hump = _hump(game, markets)[1].max()
+    low = ~(hump >= LOWEST_HUMP) & ("share.entrants" not in fit.fixed)
+    # A check that is about to withhold the standard errors withholds what rests on them too.
+    checks = [fit.diagnostics.get(note.when, 0) > 0 for note in fit.notes if note.fails]
+    error, ends = (jnp.where(jnp.array([low, *checks]).any(), jnp.nan, x) for x in (error, ends))
     return {
         "dispersion": markets.mass @ (at.entrants - potential * entry) ** 2 / binomial,
         "dispersion_z": excess / error,
         "dispersion_p_value": statistics.chi_squared_p_value((excess / error) ** 2, 1),
         "hump": hump,
-        "low_hump": ~(hump >= LOWEST_HUMP) & ("share.entrants" not in fit.fixed),
+        "low_hump": low,
         "uniqueness_interval": jnp.where(ends > -1e-10, 0.0, ends),
     }

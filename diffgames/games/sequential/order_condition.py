@@ -38,7 +38,8 @@ def check(markets: Markets, free: tuple[str, ...], sieves: Sequence[Sieve]) -> N
         if failing:
             warn(
                 f"The order condition fails in {quoted(failing)} of {quoted(sieve.columns)}: there "
-                f"are more shares than probabilities, so those shares are not identified. {REMEDY}"
+                f"are more shares than probabilities, so those shares are not identified, and "
+                f"have no standard errors. {REMEDY}"
             )
 
 

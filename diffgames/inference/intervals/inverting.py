@@ -57,7 +57,7 @@ class Found(NamedTuple):
 
 
 def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Options) -> Found:
-    """Search from the game's own starts, and from the parameters that were `fitted`, if any."""
+    """Search from the game's own starts, and from the rows of parameters `fitted`, if any."""
     size, done = len(problem.quantities.picks), itertools.count(1)
     stages = 1 + size + options.joint * joint.SIDE**2
     with progress.bar("Searching", stages, options.progress) as show:
@@ -105,7 +105,8 @@ def _set_out(
         rest = [origins.offset(problem, each, first) for each in rest]
     given = [first, *map(problem.at, rest)]
     problem = problem.scaled_by(given)
-    own = [] if fitted is None else [problem.revived(problem.at(fitted), 1.0)]
+    optima = () if fitted is None else np.atleast_2d(fitted)
+    own = [problem.revived(problem.at(each), 1.0) for each in optima]
     known = origins.optima(problem, [*own, *given])
     if math.isinf(known[0].criterion):
         raise DataError(

@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 from diffgames.data import Markets, repeats, subsets
 from diffgames.estimators.inversion import Inverts
+from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
+from diffgames.estimators.pooled import branches
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import protocols
 from diffgames.games.notes import EQUAL_ODDS
@@ -20,11 +22,7 @@ from diffgames.inference.intervals.held import Names, Point, Problem, quantities
 from diffgames.inference.intervals.line import Cutoff
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status, sandwich
-from diffgames.numerics.statistics import (
-    chi_squared_critical_value,
-    chi_squared_p_value,
-    wald_critical_value,
-)
+from diffgames.numerics.statistics import chi_squared_p_value, wald_critical_value
 from diffgames.parameters import free_places
 from diffgames.results import Fit, summary, text
 from diffgames.results.intervals import Intervals
@@ -48,6 +46,7 @@ def profile_intervals(
     A likelihood's is the profile likelihood ratio, scaled as its errors are robust or clustered. It
     holds on a ridge and at a bound too (Chen, Christensen and Tamer, 2018, procedure 3). That of
     `GMM` and `SieveMinimumDistance` is the continuously updated criterion (Stock and Wright, 2000).
+    In a dynamic game the likelihood, which is EPL's too, is that of the equilibrium that fits best.
 
     Args:
         names: Parameters, or a dict from each label to a `function(params)`. By default, all.
@@ -60,13 +59,17 @@ def profile_intervals(
     >>> bool(low < fit["rivals"] / fit["size"] < high)
     True
     """
-    if not protocols.has(estimator, Inverts):
+    if not (protocols.has(estimator, Inverts) or isinstance(estimator, EfficientPseudoLikelihood)):
         raise DataError(
-            "profile_intervals needs the estimator itself: MaximumLikelihood(game), GMM(game) or "
-            f"SieveMinimumDistance(game), not {type(estimator).__name__}. Or use dg.bootstrap."
+            "profile_intervals needs the estimator itself: MaximumLikelihood(game), GMM(game), "
+            "EfficientPseudoLikelihood(game) or SieveMinimumDistance(game), not "
+            f"{type(estimator).__name__}. Or use dg.bootstrap."
         )
-    owner: Any = estimator
+    owner: Any = _with_criterion(estimator)
     unknowns, options = Unknowns.of(owner), inverting.Options(level, starts, joint, progress)
+    likelihood = isinstance(owner, MaximumLikelihood | EfficientPseudoLikelihood)
+    if follows := likelihood and protocols.has(owner.game, protocols.Pooled):
+        unknowns = branches.searched(unknowns, owner.game)
     labels, quantities = quantities_of(names, unknowns)
     options.check(markets, labels)
     with warnings.catch_warnings():  # the fit may well fail, and is only a start
@@ -77,12 +80,17 @@ def profile_intervals(
     if fit.degrees_of_freedom == 0:
         raise DataError("One cluster gives no intervals. Add data from other clusters.")
     bare = subsets.weighed(fewer)._replace(recipe=None)
+    fitted = np.asarray(fit.estimates)[unknowns.places]
+    if follows:
+        unknowns = branches.searched(Unknowns.of(owner), fit.game)
+        owner = branches.explored(owner, fit, bare)
+        fitted = owner.points[: owner.number]
     problem = Problem(owner, unknowns, bare, fit.used, quantities)
-    test = functools.partial(_of_moments, level)
+    test = functools.partial(_of_moments, level, fit)
     if fit.log_likelihood is not None:
         require_enough_clusters(fit, len(labels) if joint else 1, "a joint region")
         test = functools.partial(_of_likelihood, level, fit, bare)
-    found = inverting.invert(problem, test, np.asarray(fit.estimates)[unknowns.places], options)
+    found = inverting.invert(problem, test, fitted, options)
     empty = not any(walker.pieces for walker in found.walkers)
     method = (
         "Continuously updated criterion" if fit.log_likelihood is None else "Profile likelihood"
@@ -106,6 +114,15 @@ def profile_intervals(
     )
 
 
+def _with_criterion(estimator: Any) -> Any:
+    """The estimator; for EPL in a static game, the likelihood whose maximum it reaches."""
+    if protocols.has(estimator, Inverts) or protocols.has(estimator.game, protocols.Pooled):
+        return estimator
+    given = {option: getattr(estimator, option) for option in ("start", "fixed", "max_steps")}
+    limits = {name: (low, high) for name, low, high in estimator.bounds}
+    return MaximumLikelihood(estimator.game, bounds=limits, **given)
+
+
 def _shortened(estimator: Any, markets: Markets) -> Markets:
     """A likelihood's markets with their repeats merged, unless `where=` could tell those apart."""
     if not isinstance(estimator, MaximumLikelihood) or not estimator.where.is_all():
@@ -113,9 +130,20 @@ def _shortened(estimator: Any, markets: Markets) -> Markets:
     return (repeats.merged(markets, DISTINCT) or [markets])[0]
 
 
-def _of_moments(level: float, best: Point, slopes: Float[np.ndarray, "held params"]) -> Cutoff:
-    degrees = max(round(float(best.reports["rank"])) - len(best.params), 0) + len(slopes)
-    critical = chi_squared_critical_value(level, degrees)
+def _of_moments(
+    level: float, fit: Fit, best: Point, slopes: Float[np.ndarray, "held params"]
+) -> Cutoff:
+    rank = round(float(best.reports["rank"]))
+    degrees = max(rank - len(best.params), 0) + len(slopes)
+    critical = float(wald_critical_value(level, degrees, fit.degrees_of_freedom))
+    if fit.degrees_of_freedom is not None:
+        if rank >= (clusters := int(fit.degrees_of_freedom) + 1):
+            raise DataError(
+                f"A profile of moments needs more clusters than moments, and there are {clusters}. "
+                "Use fewer moments, or MaximumLikelihood."
+            )
+        # The weight is not centred, so the criterion is G T² / (G - 1 + T²), for Hotelling's T².
+        critical = clusters * critical / (clusters - 1 + critical)
     return Cutoff(0.0, 1.0, lambda _: critical)
 
 
@@ -133,7 +161,7 @@ def _for_few_clusters(
     """The fit's variance of the quantities over the plain sandwich's, or else G / (G - 1)."""
     if fit.degrees_of_freedom is None:
         return 1.0
-    free = free_places(fit)
+    free = free_places(fit)[: slopes.shape[1]]  # a first stage comes last
     plain = sandwich.covariance(fit.influence[:, free], markets.counts, markets.clusters)
     own, plain = (
         sandwich.transformed(jnp.asarray(slopes), each).diagonal()
@@ -170,7 +198,7 @@ def _inflation(best: Point, slopes: Float[np.ndarray, "held params"]) -> float:
 def _on_likelihood(found: inverting.Found, fit: Fit) -> list[str]:
     notes = [f"Highest log-likelihood: {-found.best.criterion / 2:.3f}."]
     if fit.converged and -found.best.criterion / 2 > np.asarray(fit.log_likelihood) + 0.01:
-        notes.append("That is above the fit's, which is a local maximum. Raise its starts=.")
+        notes.append("That is above the fit's, which is a local maximum. Give it other starts.")
     if "spread" in found.best.reports:
         units = ", ".join(text.brief(walker.line.cutoff.unit) for walker in found.walkers)
         notes.append(
