@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Markets
@@ -203,27 +204,40 @@ def weighted_optimum(
 
 
 def strength(
-    markets: Markets, moments: Callable[[Params], Moments], optimum: Optimum, ridge: search.Ridge
+    markets: Markets,
+    moments: Callable[[Markets, Params], Moments],
+    optimum: Optimum,
+    ridge: search.Ridge,
 ) -> dict[str, Array]:
-    """The diagnostics behind `WEAK`, for moments whose slopes may depend on what happened.
+    """The diagnostics behind `WEAK`.
 
     F is the squared slope of the moments over its sampling variance, along the way in which the
-    data tell least of a parameter. With linear instruments it is the first stage's F.
+    data tell least of a parameter. With linear instruments it is the first stage's F. That noise
+    does no harm if the actions move the moments and not their slopes.
     """
     params, local, markets = without_derivatives((optimum.params, optimum.local.free, markets))
-    each = without_derivatives(explicit(lambda x: moments(x).each, params))
+    if not len(params):
+        return {}
 
-    def along(way: Params) -> Array:
-        slopes = jax.jvp(each, (params,), (way,))[1]
-        total = markets.mass @ slopes
-        noise = jnp.sum(slopes @ local.aux.weight * slopes, axis=1)
-        return total @ local.aux.weight @ total / (markets.mass * markets.scaled_weights @ noise)
+    def each_at(point: tuple[Params, Array]) -> Array:
+        return moments(markets._replace(actions=point[1]), point[0]).each
 
-    ratios = jax.lax.map(along, linear.inverse(local.metric))
+    each = without_derivatives(explicit(each_at, (params, markets.actions)))
+
+    def along(task: tuple[Params, Array]) -> tuple[Array, Array, Array]:
+        actions = jnp.where(task[1], markets.actions, 0)
+        values, slopes = jax.jvp(lambda x: each((x, actions)), (params,), (task[0],))
+        total, weight = markets.mass @ slopes, local.aux.weight
+        noise = markets.mass * markets.scaled_weights @ jnp.sum(slopes @ weight * slopes, axis=1)
+        return total @ weight @ total / noise, noise, jnp.sum(markets.mass @ values**2)
+
+    # The last task repeats the first, as if nobody had acted.
+    ways, real = linear.inverse(local.metric), np.arange(len(params) + 1) < len(params)
+    ratios, noises, sizes = jax.lax.map(along, (jnp.vstack([ways, ways[:1]]), real))
+    same = [jnp.isclose(x[0], x[-1], 1e-4, 0.0) for x in (noises, sizes)]
     # A share at its boundary has no slope, and that spoils no other parameter.
-    least = jnp.where(False if ridge is None else ridge.diagonal() > 0, jnp.inf, ratios)
-    least = least.min(initial=jnp.inf)
-    return {"first_stage_f": least, "weak_moments": least < LEAST_F}
+    least = jnp.where(False if ridge is None else ridge.diagonal() > 0, jnp.inf, ratios[:-1]).min()
+    return {"first_stage_f": least, "weak_moments": (least < LEAST_F) & ~(same[0] & ~same[1])}
 
 
 def fields(optimum: Optimum) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def incumbent(markets):
 
 @over(
     Case("sieve", sequential, lambda m: dg.SieveMinimumDistance(ordered(m), starts=2), "cost"),
-    Case("incumbent", lambda seed: dg.designs.incumbent_entry().draw(seed, 400), incumbent, "x1"),
+    Case("incumbent", lambda seed: dg.designs.incumbent_entry().draw(seed, 4000), incumbent, "x1"),
 )
 class TestStructured(Contract):
     pass

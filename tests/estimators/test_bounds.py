@@ -1,4 +1,4 @@
-"""`bounds=`. A bound that binds gives the fit with that parameter fixed there."""
+"""`bounds=`. A bound that binds gives the estimates with that parameter fixed there."""
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +36,13 @@ def test_the_optimiser_solves_random_bounded_least_squares():
 
 
 def assert_held(fit, fixed, name="rivals", tolerance=1e-5):
-    """The bounded fit has the other's estimates and errors, to this share of an error."""
+    """The bounded fit has the other's estimates, to this share of an error."""
     assert fit.converged and fixed.converged, fit.message
     others = np.array([each != name and each not in fit.fixed for each in fit.names])
     assert fit[name] == fixed[name] and np.isnan([fit.std_error(name), *fit.conf_int(name)]).all()
     gaps = np.abs(fit.estimates - fixed.estimates)[others]
     assert np.all(gaps <= tolerance * fixed.std_errors[others])
-    np.testing.assert_allclose(fit.std_errors[others], fixed.std_errors[others], tolerance)
+    assert np.all(fit.std_errors[others] > (1 - max(tolerance, 0.05)) * fixed.std_errors[others])
     assert "(boundary)" in fit.summary() and "(boundary)" in dg.table(fit).to_text()
 
 
@@ -63,6 +63,10 @@ def test_a_bound_that_binds_fixes_its_parameter(kind, options, game, markets):
     fit = kind(game, bounds=BINDING, **options).fit(markets)
     fixed = kind(game, fixed={"rivals": -0.7}, **options).fit(markets)
     assert_held(fit, fixed)
+    # The intercepts trade off against `rivals`, so taking it as known would shrink their errors.
+    assert fit.std_error("A.Intercept") > 1.4 * fixed.std_error("A.Intercept")
+    if kind is dg.MaximumLikelihood and not options:
+        np.testing.assert_allclose(fit.std_errors[0], kind(game).fit(markets).std_errors[0], 0.15)
     for name in {"j_degrees", "j_statistic"} & set(fixed.diagnostics):
         np.testing.assert_allclose(fit.diagnostics[name], fixed.diagnostics[name], 1e-5)
 
@@ -77,13 +81,25 @@ def test_a_bound_that_is_slack_changes_nothing(game, fit):
     assert "bound" not in bounded.summary()
 
 
+def test_an_interval_stops_at_its_bound(game, markets, fit):
+    low, high = fit.conf_int("rivals")
+    assert low < -2 < fit["rivals"] < -0.7 < high < 0
+    inside = dg.MaximumLikelihood(game, bounds=BINDING | {"rivals": (-2.0, 0.0)}).fit(markets)
+    expected = pytest.approx((-2.0, high))
+    assert inside.conf_int("rivals") == expected and "-2.0000" in inside.summary()
+    assert tuple(inside.to_frame().loc["rivals", ["lower", "upper"]]) == expected
+    assert jax.jit(lambda traced: traced.conf_int("rivals"))(inside) == expected
+    assert dg.projection_interval(inside, "rivals")[0] == -2.0
+
+
 def test_what_follows_from_an_estimate_at_its_bound(game, markets, tmp_path):
     fit = dg.MaximumLikelihood(game, bounds=BINDING).fit(markets)
     found = dg.delta_method(
         fit, lambda p: {"alone": 2 * p["rivals"], "sum": p["rivals"] + p["size"]}
     )
     assert np.isnan(found.std_error("alone"))
-    assert found.std_error("sum") == pytest.approx(fit.std_error("size"))
+    both = np.isin(fit.names, ["rivals", "size"])
+    assert found.std_error("sum") == pytest.approx(np.sqrt(both @ fit.covariance @ both))
     fit.save(tmp_path / "fit")
     assert dg.load(tmp_path / "fit").summary() == fit.summary()
 

@@ -167,11 +167,32 @@ def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_say
         assert np.isnan(dg.counterfactual(fit, markets, markets.without("1"))["2"])
 
 
-def test_npl_seldom_reaches_a_wrong_estimate_with_no_warning():
+def test_npl_gives_no_standard_errors_where_it_is_wrong():
     design = dg.designs.dynamic_duopoly("ii")
     estimator = dg.PseudoLikelihood(design.estimator.game)
     with pytest.warns(dg.DiffgamesWarning):
         fits = [estimator.fit(design.draw(key, 1000)) for key in range(150)]
-    converged = [fit for fit in fits if fit.converged]
-    warned = [fit for fit in converged if "Compare EfficientPseudoLikelihood" in fit.summary()]
-    assert warned and len(converged) - len(warned) < 8
+    assert not any(fit.converged and fit.conf_int("rivals")[0] > -2.4 for fit in fits)
+    assert any("a step of EPL" in fit.message for fit in fits)
+
+
+@pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
+def test_epl_withholds_its_errors_near_a_branching_and_its_profile_has_an_interval():
+    designs = dg.designs.dynamic_duopoly("i"), dg.designs.dynamic_duopoly("ii")
+    estimator = designs[1].estimator
+    far, near = ([estimator.fit(each.draw(key, 1000)) for key in range(60)] for each in designs)
+    assert sum(not fit.converged for fit in far) <= 3
+    # With no check, a sixth of these intervals miss.
+    assert sum(abs(fit["rivals"] + 2.4) > 1.96 * fit.std_error("rivals") for fit in near) <= 2
+    key = int(np.argmax([abs(fit["rivals"] + 2.4) for fit in near]))
+    assert near[key].status == dg.Status.WEAKLY_IDENTIFIED and np.isnan(near[key].std_errors).all()
+    assert "profile_intervals" in near[key].message
+    low, high = dg.profile_intervals(estimator, designs[1].draw(key, 1000), "rivals").conf_int()
+    assert -4 < low < near[key]["rivals"] < high < -1
+
+
+def test_a_well_identified_profile_is_walds_interval_with_the_estimated_transition(panel):
+    estimator = dg.EfficientPseudoLikelihood(game_on(panel))
+    fit, found = estimator.fit(panel), dg.profile_intervals(estimator, panel, "entry")
+    reach = 0.15 * fit.std_error("entry")
+    np.testing.assert_allclose(found.conf_int(), fit.conf_int("entry"), atol=reach)

@@ -84,7 +84,17 @@ def test_a_deviation_of_zero_is_a_converged_boundary(markets, game):
     )
     plain = dg.MaximumLikelihood(game).fit(opposed)
     assert fit.converged and fit["market_effect"] == 0 and "(boundary)" in str(fit)
-    np.testing.assert_allclose(fit.std_errors[:-1], plain.std_errors, rtol=1e-5)
+    np.testing.assert_allclose(fit.estimates[:-1], plain.estimates, atol=1e-6)
+    assert fit.conf_int("market_effect")[0] == 0
+
+    # The other errors are those of the scores, with one for the effect's variance among them.
+    def logs(vector):
+        return np.asarray(fit.game.with_vector(fit.estimates + vector).log_likelihood(opposed))
+
+    steps = np.diag([1e-6] * 5 + [1e-3])
+    scores = np.array([logs(step) - logs(0 * step) for step in steps]) / 1e-6
+    expected = np.sqrt(np.diag(np.linalg.inv(scores @ scores.T)))
+    np.testing.assert_allclose(fit.std_errors[:-1], expected[:-1], rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -47,6 +47,23 @@ def test_a_share_at_its_boundary_is_flagged_in_a_converged_fit():
     assert np.isnan(dg.order_shares(fit, markets).std_error("A > B[0]"))
 
 
+def test_a_shares_interval_stays_between_0_and_1():
+    markets = population(DESIGN.game)
+    shares = dg.order_shares(DESIGN.estimator.fit(markets), markets)
+    assert shares["A > B[0]"] < 3.3 * shares.std_error("A > B[0]")
+    assert shares.conf_int("A > B[0]", 0.999)[0] == 0 and shares.conf_int("B > A[0]", 0.999)[1] == 1
+
+
+@pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
+def test_with_few_markets_to_a_share_the_jackknife_keeps_the_coverage():
+    grid, random = population(DESIGN.game, 1), np.random.default_rng(0)
+    samples = random.multinomial(500, np.asarray(grid.counts, float), 40)
+    fits = [DESIGN.estimator.fit(grid.with_counts(counts)) for counts in samples]
+    gaps = np.abs([fit.estimates[:4] - np.array([3, -6, 2, -4]) for fit in fits])
+    assert np.mean(gaps < 1.96 * np.array([fit.std_errors[:4] for fit in fits])) > 0.9
+    assert sum("jackknife over markets" in fit.summary() for fit in fits) > 30
+
+
 def test_without_interactions_the_rank_condition_fails():
     none = {"A.rivals": 0.0, "B.rivals": 0.0}
     markets = population(DESIGN.game.with_params(none))
@@ -92,7 +109,10 @@ def test_merging_repeated_markets_keeps_each_ones_influence():
     np.testing.assert_allclose(fit.influence[:, :4], by_hand.influence[rows, :4], atol=1e-6)
 
 
-def test_errors_do_not_take_a_share_at_its_boundary_as_known():
+@pytest.mark.parametrize(
+    "estimator", [DESIGN.estimator, dg.MaximumLikelihood(DESIGN.estimator.game)]
+)
+def test_errors_do_not_take_a_share_at_its_boundary_as_known(estimator):
     # With shares this near 0 the ridge decides, but the bound is that of free shares all the same.
     edge = {name: -30.0 for name in DESIGN.params if name.endswith(("0.5]", "1.5]"))}
     game = DESIGN.game.with_params(edge)
@@ -106,7 +126,7 @@ def test_errors_do_not_take_a_share_at_its_boundary_as_known():
     point = jnp.asarray(game.payoff.param_vector()), game.order_probabilities(markets)[::4, 0]
     slopes = np.hstack(jax.jit(jax.jacfwd(chances, (0, 1)))(*point))
     information = slopes.T @ (slopes / np.asarray(markets.counts)[:, None]) * (5000 / 16) ** 2
-    fit = DESIGN.estimator.fit(markets)
+    fit = estimator.fit(markets)
     assert fit.converged and fit.suspects.sum() >= 4
     bound = np.sqrt(np.diag(np.linalg.inv(information)))[:4]
     np.testing.assert_allclose(fit.std_errors[:4], bound, rtol=0.03)

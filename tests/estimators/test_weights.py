@@ -88,7 +88,9 @@ def test_the_incumbents_tests_ignore_markets_of_weight_0():
             dg.incumbent.belief_shift(fit, sample, 0.1).estimate,
         ]
 
-    np.testing.assert_allclose(*map(numbers, weighted_and_dropped(design.draw(0, 400), 300)), 1e-5)
+    np.testing.assert_allclose(
+        *map(numbers, weighted_and_dropped(design.draw(0, 4000), 3500)), 1e-5, equal_nan=False
+    )
 
 
 @pytest.mark.slow

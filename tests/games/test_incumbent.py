@@ -133,7 +133,7 @@ def test_the_confidence_set_holds_the_truth_and_says_where_it_is_open():
 
 @pytest.mark.slow
 def test_gmm_recovers_the_truth_and_what_follows_matches_finite_differences():
-    markets = DESIGN.draw(0, 400)
+    markets = DESIGN.draw(0, 4000)
     fit = DESIGN.estimator.fit(markets)
     assert fit.converged and np.all(
         np.abs(fit.estimates - np.array(list(TRUTH.values()))) < 3 * fit.std_errors
@@ -164,9 +164,11 @@ def test_gmm_recovers_the_truth_and_what_follows_matches_finite_differences():
 def test_a_quality_that_does_not_move_entry_leaves_the_share_effect_in_doubt():
     game = DESIGN.game.with_params({"quality": 0.0, "incumbent_share": 0.0})
     with pytest.warns(dg.DiffgamesWarning) as caught:
-        fit = DESIGN.estimator.fit(game.simulate(DESIGN.draw(0, 400), 1))
+        fit = DESIGN.estimator.fit(game.simulate(DESIGN.draw(0, 4000), 1))
     assert fit.diagnostics["hump"] < 3
     assert any("weakly identified" in str(warning.message) for warning in caught)
+    assert fit.status == dg.Status.WEAKLY_IDENTIFIED and "profile_intervals" in fit.message
+    assert np.isnan([*fit.std_errors, *fit.diagnostics["uniqueness_interval"]]).all()
 
 
 @pytest.mark.slow
@@ -182,7 +184,7 @@ def test_the_published_moments_have_mean_zero_at_the_truth_only(degree):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options", "warns"),
+    ("kind", "options", "says"),
     [
         (dg.GMM, PUBLISHED, True),
         (dg.GMM, PUBLISHED | {"fixed": {"share.entrants": -1.0}}, False),
@@ -191,10 +193,10 @@ def test_the_published_moments_have_mean_zero_at_the_truth_only(degree):
     ],
 )
 @pytest.mark.slow
-def test_a_fit_warns_when_the_mean_alone_may_identify_the_share_effect(kind, options, warns):
+def test_a_fit_says_when_the_mean_alone_may_identify_the_share_effect(kind, options, says):
     estimator = kind(DESIGN.game, starts=1, **options)
     fit = jax.eval_shape(estimator.fit, DESIGN.draw(0, 400))
-    assert any(note.warns and "mean alone" in note.text for note in fit.notes) == warns
+    assert any("mean alone" in note.text for note in fit.notes) == says
 
 
 @pytest.mark.slow
@@ -244,7 +246,7 @@ def test_a_rule_mixes_binomials_and_the_moments_allow_for_it(sample):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 def test_where_reaches_every_diagnostic_and_what_follows_from_the_fit():
-    markets = DESIGN.draw(0, 1500)
+    markets = DESIGN.draw(0, 4000)
     inside = np.asarray(markets.rows()["x1"][:, 0] < 1)
     fit = dg.GMM(DESIGN.estimator.game, where=inside).fit(markets)
     entry, size = np.asarray(fit.game.entry_probabilities(markets)), markets.columns["potential"]

@@ -270,7 +270,10 @@ class GMM(StructuralEstimator):
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")
         # A game's own residuals times instruments have slopes that the terms alone decide.
         if has(self.game, OwnMoments) or (self.moments and not has(self.game, Pooled)):
-            moments, _ = self._conditions(seen, optimum.params, unique.picked(self.where, markets))
+
+            def moments(data: Markets, params: Params) -> Moments:
+                return self._conditions(data, params, unique.picked(self.where, markets))[0](params)
+
             found |= conditions.strength(seen, moments, optimum, self._unknowns.ridge(markets))
         solution = solution._replace(diagnostics=found | agreement)
         notes, fields = [*notes, conditions.WEAK, search.RIVAL], conditions.fields(optimum)

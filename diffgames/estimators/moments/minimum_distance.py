@@ -226,8 +226,11 @@ class SieveMinimumDistance(StructuralEstimator):
         if self.starts > 1:
             found |= self._rivalry(markets, searched)
         if self.moments is not None:
-            moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
-            found |= conditions.strength(markets, moments, optimum, ridge)
+
+            def moments(data: Markets, params: Params) -> Moments:
+                return self._moments(data, basis)(params)
+
+            found |= conditions.strength(markets, moments, optimum, self._unknowns.ridge(markets))
         frees = self._frees_boundaries() and self._unknowns.ridge(markets) is not None
         return Solution(optimum, objectives.moment_influence(optimum.local, frees), found)
 
