@@ -28,7 +28,7 @@ def dynamic_bound():
     shares("Near a bound, dynamic EPL", design, estimator, 1600, 300)
 
 
-def market_effect(effects=(0.0, 0.4), replications=200):
+def market_effect(effects=(0.4,), replications=200):
     for effect in effects:
         design, names = D.market_effect_entry(effect), ("Intercept", "size", "cost", "rivals")
         shares(f"Market effect of {effect}", design, design.estimator, 400, replications, names)

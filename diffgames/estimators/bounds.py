@@ -119,7 +119,8 @@ def off_the_edge(
     say. The scores' outer product is the same in any coordinates, so it stands for the Hessian.
     """
     hessian, metric = local.free.hessian, local.free.metric
-    scales = jnp.outer(*[linear.diagonal_scale(metric)] * 2)
+    scale = linear.diagonal_scale(metric)
+    scales = jnp.outer(scale, scale)
     floor = jnp.finfo(metric.dtype).eps ** 0.5 * jnp.eye(len(metric))
     outer = linear.inverse((metric if ridge is None else metric - ridge) / scales + floor) / scales
     return (

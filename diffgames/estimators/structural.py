@@ -194,8 +194,8 @@ class StructuralEstimator(AbstractEstimator):
             if fit.inverse_hessian is not None:
                 own = jnp.where(zero, own, fit.inverse_hessian[places])
                 fit = replaced(fit, inverse_hessian=fit.inverse_hessian.at[places].set(own))
-        if played is not None and self._rests_on_its_equilibrium():
-            fit = branching.checked(fit, unknowns, counted)
+        if played is not None and (clear := self._clearance()) is not None:
+            fit = branching.checked(fit, unknowns, counted, clear)
         return games.attach(fit, markets, counted, usage and usage.several)
 
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
@@ -222,9 +222,9 @@ class StructuralEstimator(AbstractEstimator):
     def _frees_boundaries(self) -> bool:
         return True
 
-    def _rests_on_its_equilibrium(self) -> bool:
-        """Whether a `Pooled` game's standard errors come from the equilibrium's derivatives."""
-        return True
+    def _clearance(self) -> float | None:
+        """What `branching.checked` asks of a `Pooled` game; None if no equilibrium is solved."""
+        return branching.CLEAR
 
 
 def _at_zero(optimum: Optimum, deviations: np.ndarray) -> Array:

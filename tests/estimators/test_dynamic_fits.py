@@ -183,7 +183,7 @@ def test_epl_withholds_its_errors_near_a_branching_and_its_profile_has_an_interv
     far, near = ([estimator.fit(each.draw(key, 1000)) for key in range(60)] for each in designs)
     assert sum(not fit.converged for fit in far) <= 3
     # With no check, a sixth of these intervals miss.
-    assert sum(abs(fit["rivals"] + 2.4) > 1.96 * fit.std_error("rivals") for fit in near) <= 2
+    assert sum(abs(fit["rivals"] + 2.4) > 1.96 * fit.std_error("rivals") for fit in near) <= 4
     key = int(np.argmax([abs(fit["rivals"] + 2.4) for fit in near]))
     assert near[key].status == dg.Status.WEAKLY_IDENTIFIED and np.isnan(near[key].std_errors).all()
     assert "profile_intervals" in near[key].message

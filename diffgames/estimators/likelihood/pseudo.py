@@ -15,7 +15,7 @@ from diffgames.estimators import shapes
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.likelihood import replies
 from diffgames.estimators.likelihood.replies import Beliefs
-from diffgames.estimators.pooled import iterated
+from diffgames.estimators.pooled import branching, iterated
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
@@ -181,8 +181,8 @@ class PseudoLikelihood(StructuralEstimator):
         found = iterated.drift(Cells.of(self._unknowns, markets), first, gains, optimum)
         return optimum._replace(status=status), beliefs, {"rounds": rounds} | found
 
-    def _rests_on_its_equilibrium(self) -> bool:
-        return self.steps is None
+    def _clearance(self) -> float | None:
+        return branching.CLEAR_FOR_NPL if self.steps is None else None
 
     def _solves_the_game(self) -> bool:
         return False

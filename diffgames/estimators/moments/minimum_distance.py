@@ -250,9 +250,9 @@ class SieveMinimumDistance(StructuralEstimator):
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         solve = functools.partial(self._solve, markets)
         solution, usage = unique.solve_where(self._unknowns, Subset(None), markets, solve)
-        _, notes = overidentification(markets, solution.optimum, False)
+        _, tests = overidentification(markets, solution.optimum, False)
         notes, fields = (
-            (*notes, REVERTED, conditions.WEAK, *search.DISAGREEMENT),
+            (*tests, REVERTED, conditions.WEAK, *search.DISAGREEMENT),
             conditions.fields(solution.optimum),
         )
         method = f"Sieve minimum distance, {self.weighting} weights"

@@ -19,7 +19,8 @@ from diffgames.parameters import replaced
 from diffgames.results import Fit
 
 NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not reach so far
-CLEAR = 3.0  # a lesser one must be so many of its standard errors
+CLEAR = 1.645  # a lesser one must be so many of its standard errors: a one-sided test at 5%
+CLEAR_FOR_NPL = 3.0  # its rounds cannot cross to an unstable branch, however well that fits
 MOST_IN_DOUBT = 0.2  # the share of the markets whose kinds may fail that test
 STEP = 0.02  # of the differences, in standard errors
 PRODUCTS, SQUARINGS = 24, 12
@@ -34,7 +35,7 @@ BRANCHING = Note(
 )
 
 
-def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
+def checked(fit: Fit, unknowns: Unknowns, markets: Markets, clear: float) -> Fit:
     """The fit with this check, where the game of the `unknowns` follows its equilibrium."""
     free = unknowns.places[: len(unknowns.places) - len(unknowns.game.staged_names())]
     if markets.n_players == 1 or not len(free):
@@ -64,7 +65,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     zeros = jnp.zeros(pools.n_kinds)
     _, distance, variance = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), zeros, zeros))
     # A step that has no equilibrium gives NaN, and shows that this one ends there.
-    doubtful = (distance < NEAR) & ~(distance**2 > CLEAR**2 * variance)
+    doubtful = (distance < NEAR) & ~(distance**2 > clear**2 * variance)
     found = {"near_branching": frozen.converged & (share(doubtful) > MOST_IN_DOUBT)}
     return replaced(fit, diagnostics=fit.diagnostics | found, notes=(*fit.notes, BRANCHING))
 
