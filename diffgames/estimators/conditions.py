@@ -37,7 +37,7 @@ Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
 UNITS_PER_MOMENT = 5  # with fewer, a weight from the moments' own spread follows their noise
-LEAST_F = 10.0  # Staiger and Stock's (1997) rule
+LEAST_F = 7.0  # below it, Wald intervals cover under .9 in the incumbent's game
 
 UNTESTED = Note(
     "There is no overidentification test, as it needs more clusters than the {moments} moments. "
@@ -46,7 +46,7 @@ UNTESTED = Note(
 )
 WEAK = Note(
     "The parameters are weakly identified, and have no standard errors: the moments' slope is "
-    "mostly noise, with a first-stage F of {first_stage_f} where 10 is needed. "
+    "mostly noise, with a first-stage F of {first_stage_f} where 7 is needed. "
     "dg.profile_intervals gives the values that the data allow. Or use more markets, use fewer "
     "and stronger moments, or fix a parameter.",
     when="weak_moments",
