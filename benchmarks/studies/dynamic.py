@@ -35,19 +35,6 @@ def study(design, n_markets, replications, labels=tuple(ESTIMATORS)):
         )
 
 
-def drift(design, n_markets, replications):
-    """How often NPL converges with its warning of a lost likelihood, and how often without."""
-    estimator = dg.PseudoLikelihood(design.estimator.game)
-
-    def marks(number):
-        for_data = jax.random.split(jax.random.fold_in(jax.random.key(0), number), 3)[0]
-        fit = estimator.fit(design.draw(for_data, n_markets))
-        return fit.diagnostics["drifted"], fit.converged & ~fit.diagnostics["drifted"]
-
-    warned, silent = compiled(lambda each: jax.lax.map(marks, each))(np.arange(replications))
-    print(f"NPL converges with a warning in {mean(warned)}, and without in {mean(silent)}")
-
-
 def buses():
     if found := datasets.buses():
         for kind in ESTIMATORS.values():
@@ -60,10 +47,8 @@ def accuracy(tiny):
     buses()
     for rivals in (-1.0, -4.0):
         study(dg.designs.dynamic_entry(rivals=rivals), 1600, 300)
-        drift(dg.designs.dynamic_entry(rivals=rivals), 1600, 300)
     for equilibrium in ("i", "ii", "iii"):
         study(dg.designs.dynamic_duopoly(equilibrium), 1000, 1000, ("NPL", "EPL"))
-        drift(dg.designs.dynamic_duopoly(equilibrium), 1000, 1000)
 
 
 @compiled

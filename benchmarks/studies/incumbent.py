@@ -1,5 +1,6 @@
 """The incumbent and its entrants: GMM, the test of a strategic incumbent, and rationalizability."""
 
+import dataclasses
 import functools
 
 import jax
@@ -32,12 +33,6 @@ def local_errors(degree, n=5000, large=200_000):
     print("  asymptotic errors:", *(f"{name} {errors[name]:.2f}" for name in EFFECTS), flush=True)
 
 
-def warns(fit):
-    """A "test" that rejects where the fit warns of weak identification or of a second root."""
-    doubt = fit.diagnostics["low_hump"] | (fit.diagnostics.get("other_optima", 0) > 0)
-    return dg.TestResult("warning", 1.0 * doubt, 1.0 - doubt)
-
-
 def rationalizability(replications):
     wrong = dg.designs.incumbent_wrong_beliefs()
     truth = wrong.estimator.game.with_params(wrong.params)
@@ -51,12 +46,16 @@ def rationalizability(replications):
 
 
 def estimates(label, estimator, n, replications):
-    tests = {"warns": warns, "overidentification test rejects": dg.overidentification_test}
+    tests = {"overidentification test rejects": dg.overidentification_test}
     options = dict(n_markets=n, replications=replications, key=0, test=tests)
     study = dg.monte_carlo(dg.designs.incumbent_entry(), estimator, **options)
-    print(f"\n{label}, n = {n}: {(~study.converged).sum()} of {replications} failed")
+    weak = study.status == dg.Status.WEAKLY_IDENTIFIED
+    failed = (~study.converged & ~weak).sum()
+    print(f"\n{label}, n = {n}: of {replications}, {failed} failed and {weak.sum()} were weak")
+    # A weakly identified fit has its estimate, and with no standard errors it counts as a miss.
+    run = dataclasses.replace(*study.estimators.values(), status=np.where(weak, 0, study.status))
     for name in EFFECTS:
-        found, k = study.statistics(name), study.names.index(name)
+        found, k = run.statistics(name), study.names.index(name)
         shown = (f"{s} {cell(found[s])}" for s in ("bias", "rmse", "median_error", "coverage"))
         of_all = np.sqrt(np.mean((study.estimates[:, k] - study.truth[k]) ** 2))
         print(f"  {name:16}", *shown, f"rmse with the failed {of_all:.3f}")
@@ -83,7 +82,6 @@ def accuracy(tiny):
     if not tiny:
         default = dg.designs.incumbent_entry().estimator
         estimates("Default", default, 5000, 300)
-        estimates("Default", default, 230, 300)
         strategic_incumbent(0.0, 300)
         strategic_incumbent(0.5, 50)
         for label, degree, count in (("section 6.2", None, 20), ("quadratic", 2, 60)):

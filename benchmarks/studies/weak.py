@@ -63,13 +63,13 @@ def counted(design):
     return grid, np.array(chances / chances.sum())
 
 
-def duopoly(replications=1000):
+def duopoly(replications=1000, kinds=(EPL, NPL)):
     cases = [("i", 1000), ("ii", 1000), ("iii", 1000), ("ii", 4000), ("ii", 8000), ("ii", 32000)]
     designs = {name: D.dynamic_duopoly(name) for name in ("i", "ii", "iii")}
     grids = {name: counted(design) for name, design in designs.items()}
-    for kind, some in ((EPL, cases), (NPL, cases[:3])):
+    for kind in kinds:
         estimator = kind(designs["i"].estimator.game)
-        for name, n in some:
+        for name, n in cases[: None if kind is EPL else 3]:
             (grid, chances), truth = grids[name], designs[name].params
             samples = np.random.default_rng(0).multinomial(n, chances, replications)
             found = jax.device_get(fitted(estimator, grid, 1.0 * samples))
