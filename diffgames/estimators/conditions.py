@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Markets
@@ -19,11 +20,13 @@ from diffgames.numerics import (
     Optimum,
     blank_result,
     boxes,
+    explicit,
     jackknife,
     linear,
     minimise,
     objectives,
     sandwich,
+    without_derivatives,
 )
 from diffgames.numerics.boxes import Box
 from diffgames.numerics.objectives import Moments, Params
@@ -34,11 +37,20 @@ Weight = Float[Array, "moments moments"]
 
 ROUNDS = {"one-step": 1, "two-step": 2, "iterated": 60, "continuous": 2}
 UNITS_PER_MOMENT = 5  # with fewer, a weight from the moments' own spread follows their noise
+LEAST_F = 7.0  # below it, Wald intervals cover under .9 in the incumbent's game
 
 UNTESTED = Note(
     "There is no overidentification test, as it needs more clusters than the {moments} moments. "
     "Use fewer moments.",
     when="j_untested",
+)
+WEAK = Note(
+    "The parameters are weakly identified, and have no standard errors: the moments' slope is "
+    "mostly noise, with a first-stage F of {first_stage_f} where 7 is needed. "
+    "dg.profile_intervals gives the values that the data allow. Or use more markets, use fewer "
+    "and stronger moments, or fix a parameter.",
+    when="weak_moments",
+    fails=Status.WEAKLY_IDENTIFIED,
 )
 
 
@@ -176,7 +188,8 @@ def weighted_optimum(
     else:
         blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
     none = jnp.zeros(len(start), bool)
-    first = Optimum(start, blank, jnp.int32(0), jnp.int32(0), none, box and none)
+    held = None if box is None else none
+    first = Optimum(start, blank.holding(held), jnp.int32(0), jnp.int32(0), none, held)
     rounds = jnp.arange(ROUNDS[weighting])
     (optimum, _, distance), _ = jax.lax.scan(advance, (first, weight, jnp.zeros(())), rounds)
     if weighting == "iterated":
@@ -188,6 +201,43 @@ def weighted_optimum(
         failed = optimum.status != Status.CONVERGED
         return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
     return optimum
+
+
+def strength(
+    markets: Markets,
+    moments: Callable[[Markets, Params], Moments],
+    optimum: Optimum,
+    ridge: search.Ridge,
+) -> dict[str, Array]:
+    """The diagnostics behind `WEAK`.
+
+    F is the squared slope of the moments over its sampling variance, along the way in which the
+    data tell least of a parameter. With linear instruments it is the first stage's F. That noise
+    does no harm if the actions move the moments and not their slopes.
+    """
+    params, local, markets = without_derivatives((optimum.params, optimum.local.free, markets))
+    if not len(params):
+        return {}
+
+    def each_at(point: tuple[Params, Array]) -> Array:
+        return moments(markets._replace(actions=point[1]), point[0]).each
+
+    each = without_derivatives(explicit(each_at, (params, markets.actions)))
+
+    def along(task: tuple[Params, Array]) -> tuple[Array, Array, Array]:
+        actions = jnp.where(task[1], markets.actions, 0)
+        values, slopes = jax.jvp(lambda x: each((x, actions)), (params,), (task[0],))
+        total, weight = markets.mass @ slopes, local.aux.weight
+        noise = markets.mass * markets.scaled_weights @ jnp.sum(slopes @ weight * slopes, axis=1)
+        return total @ weight @ total / noise, noise, jnp.sum(markets.mass @ values**2)
+
+    # The last task repeats the first, as if nobody had acted.
+    ways, real = linear.inverse(local.metric), np.arange(len(params) + 1) < len(params)
+    ratios, noises, sizes = jax.lax.map(along, (jnp.vstack([ways, ways[:1]]), real))
+    same = [jnp.isclose(x[0], x[-1], 1e-4, 0.0) for x in (noises, sizes)]
+    # A share at its boundary has no slope, and that spoils no other parameter.
+    least = jnp.where(False if ridge is None else ridge.diagonal() > 0, jnp.inf, ratios[:-1]).min()
+    return {"first_stage_f": least, "weak_moments": (least < LEAST_F) & ~(same[0] & ~same[1])}
 
 
 def fields(optimum: Optimum) -> dict[str, Any]:
@@ -235,10 +285,11 @@ def overidentification(
             when="j_degrees",
         ),
         Note(
-            "There are {moments} moments and under five times as many markets, so the "
-            "errors may be too small. Use fewer, or weighting='one-step'.",
+            "There are {moments} moments and under five times as many markets, so their estimated "
+            "weight follows their noise, and there are no standard errors. Use fewer moments, or "
+            "a fixed weight: weighting='one-step' in GMM, 'identity' in SieveMinimumDistance.",
             when="many_moments",
-            warns=True,
+            fails=Status.TOO_FEW_MARKETS,
         ),
     ]
     if markets.clusters is not None:
