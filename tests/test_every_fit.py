@@ -1,4 +1,4 @@
-"""One fit by every game and estimator, which must come near its design's truth."""
+"""One fit by every game and estimator, which must come near the truth and save no rows."""
 
 import inspect
 
@@ -13,7 +13,7 @@ from tests.fits import EVERY
 @pytest.mark.usefixtures("release_after_test")
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 @pytest.mark.parametrize("name", EVERY)
-def test_it_converges_within_four_errors_of_the_truth(name):
+def test_it_converges_within_four_errors_of_the_truth(name, tmp_path):
     estimator, markets, truth = EVERY[name].build()
     fit = estimator.fit(markets, 7)
     assert fit.converged, fit.message
@@ -22,6 +22,11 @@ def test_it_converges_within_four_errors_of_the_truth(name):
     known = [name for name in free if name in truth]
     assert bool(known) == bool(truth)
     assert not [name for name in known if abs(fit[name] - truth[name]) > 4 * fit.std_error(name)]
+
+    fit.save(tmp_path / "fit")
+    with np.load(tmp_path / "fit") as arrays:
+        assert not [name for name in arrays if markets.n_markets in arrays[name].shape]
+    assert str(dg.load(tmp_path / "fit")) == str(fit)
 
 
 def test_no_game_or_estimator_is_left_out():

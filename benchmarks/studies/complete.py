@@ -136,18 +136,16 @@ def quasi_bayes():
 
 
 def small_samples(samples=4):
-    """How far the chains spread around simulated moments at 400 markets, by the weight."""
+    """How far the chains spread around simulated moments at 400 markets."""
     design = complete_entry()
-    for updating in (True, False):
-        estimator = dg.SimulatedMoments(design.estimator.game, updating=updating)
-        bayes, ratios, failed = dg.QuasiBayes(estimator, chains=2, draws=250, warmup=40), [], 0
-        for seed in range(samples):
-            markets = design.draw(seed, 400)
-            fit, chains = estimator.fit(markets, seed), bayes.fit(markets, seed)
-            ratios.append(chains.details.draws.std((0, 1)) / fit.std_errors)
-            failed += not chains.converged
-        spreads = map(mean, np.transpose(ratios))
-        print(f"updating={updating}: spread over error", *spreads, f"failed {failed}", flush=True)
+    estimator = dg.SimulatedMoments(design.estimator.game)
+    bayes, ratios, failed = dg.QuasiBayes(estimator, chains=2, draws=250, warmup=40), [], 0
+    for seed in range(samples):
+        markets = design.draw(seed, 400)
+        fit, chains = estimator.fit(markets, seed), bayes.fit(markets, seed)
+        ratios.append(chains.details.draws.std((0, 1)) / fit.std_errors)
+        failed += not chains.converged
+    print("Spread over error", *map(mean, np.transpose(ratios)), f"failed {failed}", flush=True)
 
 
 def accuracy(tiny):

@@ -14,6 +14,7 @@ from diffgames.auctions import profits
 from diffgames.estimators.semiparametric import details
 from diffgames.games.incumbent import moments
 from diffgames.games.incumbent.entry import Entry
+from diffgames.parameters import replaced
 from diffgames.smoothing import local
 
 
@@ -182,8 +183,9 @@ def simulated_estimators():
 def market_effect():
     design = dg.designs.market_effect_entry()
 
-    def game(**rule):
-        return dg.BayesianGame(design.game.payoff, dg.Normal(), market_effect=True, **rule)
+    def game(quadrature="adaptive", **rule):
+        found = dg.BayesianGame(design.game.payoff, dg.Normal(), market_effect=True, **rule)
+        return replaced(found, quadrature=quadrature)
 
     @jax.jit
     def log_likelihood(game, markets):

@@ -63,16 +63,15 @@ def with_omitted_square(design, size):
     return dg.designs.Design(sampler, params=design.params)
 
 
-def both_tests(**options):
+def both_tests():
     """The two calibrations of the specification test, by label."""
 
     def test(calibration, fits, markets, key):
-        given = dict(key=key, calibration=calibration, **options)
+        given = dict(key=key, calibration=calibration)
         return dg.specification_test(fits["default"], markets, **given)
 
-    suffix = "".join(f", {name}={value}" for name, value in options.items())
     return {
-        kind + suffix: lambda fits, markets, key, kind=kind: test(kind, fits, markets, key)
+        kind: lambda fits, markets, key, kind=kind: test(kind, fits, markets, key)
         for kind in ("bootstrap", "asymptotic")
     }
 
@@ -93,7 +92,6 @@ def in_design(name, n, replications):
     }
     if name == "1C":
         estimators["cv"] = dg.PairwiseDifference("w", **cross)
-        estimators["unrefined"] = dg.PairwiseDifference("w", refine=False)
     options = dict(n_markets=n, replications=replications, key=1, test=both_tests())
     study = dg.monte_carlo(build(), estimators, **options)
     for label in estimators:
@@ -116,7 +114,7 @@ def with_generated_income():
 
 
 def first_stages(replications):
-    test = both_tests() | both_tests(first_stages=False)
+    test = both_tests()
     design = with_generated_income()
     options = dict(n_markets=1200, replications=replications, key=1, test=test)
     rejections("generated", dg.monte_carlo(design, {"default": design.estimator}, **options))

@@ -16,6 +16,7 @@ from diffgames.experiments.designs.design import layout
 from diffgames.experiments.designs.entry import entry_markets
 from diffgames.inference.intervals import inequalities
 from diffgames.inference.intervals.cells import cells_of
+from diffgames.parameters import replaced
 
 
 def shares(label, run, name):
@@ -43,8 +44,9 @@ def large_effect(replications, deviation=5.0):
     sampler, shared = entry_markets(("A", "B")), ["Intercept", "size", "cost", "rivals"]
     payoff = dg.LinearPayoff(layout(sampler), shared)
 
-    def game(**rule):
-        return dg.BayesianGame(payoff, dg.Normal(), market_effect=True, **rule)
+    def game(quadrature="adaptive", **rule):
+        found = dg.BayesianGame(payoff, dg.Normal(), market_effect=True, **rule)
+        return replaced(found, quadrature=quadrature)
 
     truth = game().with_vector(np.array([1.0, 1.0, -1.0, -1.0, deviation]))
     rules = {"default": {}, "hermite": dict(quadrature="hermite")}

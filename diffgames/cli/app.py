@@ -32,7 +32,6 @@ _data, _file, _game, _method, _sets, _out = map(
 )
 Text = str | None
 Whole = int | None
-EARLIER = "Use the estimator's earlier defaults, as an old checkpoint may need."
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
 TRANSITION = "dynamic: a file of the moves' probabilities or counts, labelled by point."
@@ -97,7 +96,6 @@ def fit(
         bool, _game("Add an unobserved market effect.", "--market-effect")
     ] = False,
     nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
-    quadrature: Annotated[Text, _game("That rule: adaptive (default) or hermite.")] = None,
     selection: Annotated[Text, _game("A logit rule's features, equal or best-reply-path.")] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
@@ -168,12 +166,15 @@ def fit(
     thresholds: Annotated[Text, _out("symmetric: print entry thresholds of this column.")] = None,
     json: Annotated[bool, _out("Print JSON instead of the summary.", "--json")] = False,
     save: Annotated[Text, _out("Save the fit to this file.")] = None,
+    with_data: Annotated[
+        bool, _out("--save: keep what gives away each market's actions.", "--with-data")
+    ] = False,
     table: Annotated[Text, _out("Write a table: .tex, .md, .html, .csv or .txt.")] = None,
     plot: Annotated[Text, _out("Plot the estimates: .png, .pdf or .svg.")] = None,
 ) -> None:
     """Estimate a game from a data file. Exits 1 if the fit fails, and 2 on bad input."""
     own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
-    given = {name: value for name, value in locals().items() if name not in own}
+    given = {name: value for name, value in locals().items() if name not in (*own, "with_data")}
     with output.reporting():
         output.require_apart([file, transition], [save, table, plot])
         if profile or confidence_set:
@@ -183,7 +184,7 @@ def fit(
                 )
             sets = models.searched(file, formula, given)
             print(output.intervals_as_json(sets) if json else sets, flush=True)
-            _finish(sets, save, table, plot, True)
+            _finish(sets, save, with_data, table, plot, True)
         chosen, markets = models.build(file, formula, given)
         if thresholds and not isinstance(getattr(chosen, "game", None), dg.SymmetricEntryGame):
             raise DataError("--thresholds needs --game symmetric. Leave it out.")
@@ -200,13 +201,13 @@ def fit(
             sep="\n\n",
             flush=True,
         )
-        _finish(result, save, table, plot, named)
+        _finish(result, save, with_data, table, plot, named)
 
 
-def _finish(result: Any, save: Text, table: Text, plot: Text, sound: bool) -> None:
+def _finish(result: Any, save: Text, with_data: bool, table: Text, plot: Text, sound: bool) -> None:
     """Write the files that were asked for, and exit."""
     writers = [
-        (save, result.save),
+        (save, lambda path: result.save(path, with_data=with_data)),
         (table, lambda path: tables.table(result).save(path)),
         (plot, lambda path: figures.save(_figure(result), path)),
     ]
@@ -229,8 +230,6 @@ def monte_carlo(
     seed: Annotated[int, typer.Option(help="The seed of the draws.")] = 0,
     checkpoint: Annotated[Text, typer.Option(help="A file to resume from and save to.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-    quadrature: Annotated[Text, typer.Option(help="adaptive (default) or hermite.")] = None,
-    earlier: Annotated[bool, typer.Option("--earlier", help=EARLIER)] = False,
     profile: Annotated[Text, typer.Option(help="a,b or all: study their profiles too.")] = None,
     confidence_set: Annotated[Text, typer.Option(help="The same, with no selection rule.")] = None,
 ) -> None:
@@ -241,7 +240,7 @@ def monte_carlo(
         name = design.lower().replace("_", "-")
         require_known("design", [name], known)
         chosen = getattr(dg.designs, known[name])()
-        estimator = models.studied(chosen, quadrature, earlier)
+        estimator = chosen.estimator
         study = dg.monte_carlo(
             chosen,
             estimator,

@@ -8,11 +8,8 @@ import diffgames as dg
 from diffgames.cli import dynamic
 from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
-from diffgames.experiments.defaults import as_earlier
 from diffgames.games.protocols import Plays, Pooled, has, is_independent
-from diffgames.games.quadrature import require_rule
 from diffgames.inputs import DataError, require_known
-from diffgames.parameters import replaced
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
 GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric", "dynamic")
@@ -110,15 +107,6 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
     return estimator, markets
 
 
-def studied(design: Any, quadrature: str | None, earlier: bool) -> Any:
-    """A design's own estimator, with the options that `diffgames monte-carlo` can change."""
-    estimator = as_earlier(design.estimator) if earlier else design.estimator
-    if quadrature is not None and hasattr(getattr(estimator, "game", None), "quadrature"):
-        require_rule(estimator.game.nodes, quadrature)
-        estimator = replaced(estimator, game=replaced(estimator.game, quadrature=quadrature))
-    return estimator
-
-
 def is_light(estimator: Any, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
     game = getattr(estimator, "game", None)
@@ -156,14 +144,14 @@ def _game(
         return markets, dynamic.game(markets, payoff, _shock(flags)["shock"], flags)
     selection = _selection(flags)
     if kind == "bayesian":
-        options = _shock(flags) | flags.take("market_effect", "nodes", "quadrature")
+        options = _shock(flags) | flags.take("market_effect", "nodes")
         return markets, dg.BayesianGame(payoff, selection=selection, **options)
     if kind == "sequential":
         orders = flags.listed("orders")
         options = _shock(flags) | flags.take("first_mover")
         options["orders"] = "all" if orders in ([], ["all"]) else orders
         return markets, dg.SequentialGame(payoff, order_by=by, selection=selection, **options)
-    options = flags.take("shock_per", "market_effect", "nodes", "quadrature", "pure")
+    options = flags.take("shock_per", "market_effect", "nodes", "pure")
     if "pure" in options:
         options |= _shock(flags, "normal") | flags.take("draws")
     elif flags.left.pop("shock", "normal") != "normal":

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,6 +17,20 @@ def of(markets: Markets) -> dict[str, Any]:
     """Those that a fit keeps. `row_labels` is 0 unless the table's rows have labels or gaps."""
     token = np.int32(0) if markets.labels is None else markets.labels.token
     return {"span": span(markets), "row_labels": token}
+
+
+def of_used(fit: Any) -> dict[str, Any]:
+    """How many rows a fit used, and a sum that tells which; nothing if it used all by design."""
+    if fit.used is None:
+        return {name: x for name, x in fit.diagnostics.items() if name in ("used", "left_out")}
+    xp: Any = np if is_concrete(fit.used) else jnp
+    used = xp.asarray(fit.used)
+    # Few digits, so that the sum tells two choices apart and does not spell out either.
+    return {"used": used.sum(), "left_out": (~used * _marks(len(used))).sum() % 65521}
+
+
+def _marks(n: int) -> np.ndarray:
+    return np.random.RandomState(0).randint(1, 65521, n, np.int64)
 
 
 def span(markets: Markets) -> Float[np.ndarray, "probes probes"]:

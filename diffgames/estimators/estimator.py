@@ -1,8 +1,6 @@
 """What all estimators share: the compiled `fit`, and the verdict of its checks."""
 
 import abc
-import operator
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data import Markets, subsets
+from diffgames.data import Markets, digests, subsets
 from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
 from diffgames.games import lagged
@@ -31,14 +29,13 @@ from diffgames.results import Fit, summary
 
 def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None = None) -> Fit:
     """Estimate from `markets`. This is a pure function: it works under `jit`, `vmap` and `grad`."""
-    return fit_by(operator.call, estimator, markets, key)
+    return settled(estimator, markets, key)[1]
 
 
-def fit_by(
-    run: Callable[..., Fit], estimator: "AbstractEstimator", markets: Markets, key: Any
-) -> Fit:
-    """`estimator.fit`, where `run(function, *arguments)` makes a top-level compiled call."""
-    return settled(estimator, markets, key, run)[1]
+def game_in(estimator: Any) -> Any:
+    """The game of an estimator, or of the one that it wraps; None if it takes none."""
+    inner = getattr(estimator, "estimator", None)
+    return getattr(estimator, "game", None) if inner is None else game_in(inner)
 
 
 def with_first_stage(estimator: Any, markets: Markets) -> tuple[Any, Markets]:
@@ -47,10 +44,7 @@ def with_first_stage(estimator: Any, markets: Markets) -> tuple[Any, Markets]:
 
 
 def settled(
-    estimator: "AbstractEstimator",
-    markets: Markets,
-    key: Any = None,
-    run: Callable[..., Fit] = operator.call,
+    estimator: "AbstractEstimator", markets: Markets, key: Any = None
 ) -> tuple["AbstractEstimator", Fit]:
     """The estimator with the sizes at which its fit ended, and that fit."""
     if not isinstance(markets, Markets):
@@ -60,9 +54,7 @@ def settled(
     key = as_key(key, type(estimator).__name__) if estimator._needs_key else None
     estimator, markets = with_first_stage(estimator, markets)
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
-        markets = lagged.counted(
-            getattr(getattr(estimator, "estimator", estimator), "game", None), markets
-        )
+        markets = lagged.counted(game_in(estimator), markets)
         estimator._check(markets)
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         warn(
@@ -74,7 +66,7 @@ def settled(
 
     def fit_of(estimator: AbstractEstimator) -> Fit:
         working, shaped, restore = estimator._in_common_shape(bare)
-        return restore(run(_compiled, working, shaped, key))
+        return restore(_compiled(working, shaped, key))
 
     if at_top_level(estimator, bare, key):
         estimator, fit = refinement.refined(fit_of, estimator, bare)
@@ -83,7 +75,7 @@ def settled(
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
     # A sample this large compiles for its own size anyway, and need not leave its device.
     facts = _compiled_facts if bare.covariates.size > MOST_VALUES else subsets.facts
-    diagnostics = fit.diagnostics | facts(bare)
+    diagnostics = fit.diagnostics | facts(bare) | digests.of(markets)
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:

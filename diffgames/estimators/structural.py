@@ -155,7 +155,7 @@ class StructuralEstimator(AbstractEstimator):
                 fields["covariance"] = fields["covariance"][0], inverse
             # A first stage is no part of that likelihood.
             fields["inverse_hessian"] = jnp.pad(inverse, (0, len(optimum.params) - len(inverse)))
-        if ridge is not None and self._frees_boundaries():
+        if ridge is not None:
             # The clusters' own Hessians would hold a share at its boundary again.
             fields["shares"], leave_out = ridge.diagonal() > 0, None
             found["no_error"] = unknowns.among_all(found["undetermined"])
@@ -217,9 +217,6 @@ class StructuralEstimator(AbstractEstimator):
         return notes
 
     def _solves_the_game(self) -> bool:
-        return True
-
-    def _frees_boundaries(self) -> bool:
         return True
 
     def _clearance(self) -> float | None:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from diffgames.data import Markets, subsets
+from diffgames.data import Markets
 from diffgames.estimators import refinement
-from diffgames.estimators.estimator import AbstractEstimator, settled, with_first_stage
+from diffgames.estimators.estimator import AbstractEstimator, game_in, settled, with_first_stage
 from diffgames.experiments import replications as runner
 from diffgames.experiments.checkpoint import Checkpoint, Results
-from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.options import described
+from diffgames.games import lagged
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import critical_value, normal_critical_value, require_level
@@ -115,7 +115,7 @@ def bootstrap(
     if not hasattr(estimator, "fit") or not isinstance(markets, Markets):
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
     estimator, markets = with_first_stage(estimator, markets)
-    markets = subsets.weighed(markets)
+    markets = lagged.counted(game_in(estimator), markets)
     by = by or ("market" if markets.clusters is None else "cluster")
     require_known("way to resample", [by], ["market", "cluster"])
     units, sizes = _units(markets, by)
@@ -128,7 +128,6 @@ def bootstrap(
 
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
-    defaults = defaults_in_force(estimator)
     grouped = by == "cluster" or markets.history is not None
     sample: dict[str, Any] = {
         "estimates": fit.estimates.tolist(),
@@ -139,7 +138,7 @@ def bootstrap(
     saved = None
     if checkpoint is not None:
         parts = described([estimator, resample.markets._replace(sources=None, labels=None)])
-        saved = Checkpoint(checkpoint, facts, defaults, parts, {"sample": sample})
+        saved = Checkpoint(checkpoint, facts, parts, {"sample": sample})
     results, _ = runner.run(resample, key, replications, "Bootstrap", chunk_size, saved, progress)
     result = gathered(results, fit.names, by, fit, **sample)
     if failed := int((~result.converged).sum()):

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffgames.experiments import options
-from diffgames.experiments.defaults import RESTORING, hint
 from diffgames.inputs import DataError
 from diffgames.numerics import Status, device
 from diffgames.results import archive
 
 KIND, VERSION = "checkpoint", 1
+EDITION = 2  # of the defaults; raised by any change that moves some replications and not others
 MOST_ASTRAY = 0.1  # the share of replications that an accelerator's rounding may send elsewhere
 
 Results = dict[str, np.ndarray]  # each with a row per replication
 
 
 class Checkpoint(NamedTuple):
-    """A path, the plain facts that say which study its file belongs to, and its `defaults`.
+    """A path, and the plain facts that say which study its file belongs to.
 
     The study's `parts` are its estimators and its game or data, from `options.described`.
     `about` is what `load` needs to present the results.
@@ -28,9 +28,17 @@ class Checkpoint(NamedTuple):
 
     path: archive.PathLike
     study: dict[str, Any]
-    defaults: Sequence[str] = ()
     parts: Sequence[Any] = ()
     about: Mapping[str, Any] = {}
+
+    def unverified(self) -> int:
+        """How many replications were saved under earlier defaults, and so must be run again."""
+        if not os.path.lexists(os.path.expanduser(self.path)):
+            return 0
+        header, saved = archive.read(self.path, KIND, VERSION)
+        same = header.get("study") == json.loads(json.dumps(self.study))
+        lengths = [len(values) for values in saved.values() if values.ndim]
+        return min(lengths, default=0) if same and not _is_current(header) else 0
 
     def load(self, first: Results) -> Results | None:
         """What is saved, if anything. `first` is the study's opening replications, run afresh.
@@ -48,49 +56,35 @@ class Checkpoint(NamedTuple):
                 raise self._foreign(f"its {fact} differ from this one's")
         if saved.keys() != first.keys():
             raise self._foreign("it holds other results")
-        self._require_same_defaults(header.get("defaults"), saved)
         if "parts" in header and (reason := options.difference(header["parts"], [*self.parts])):
             raise self._foreign(reason)
         exact = not (header.get("accelerator") or device.current().is_accelerator)
-        if name := _other_result(saved, first, exact):
-            advice = "" if "defaults" in header else hint(name)
-            raise self._foreign(f"its design, data or estimator gives other results{advice}")
+        if _other_result(saved, first, exact):
+            cause = "its design, data or estimator"
+            cause += "" if _is_current(header) else ", or the earlier version that wrote it,"
+            raise self._foreign(f"{cause} gives other results")
         return saved
 
     def save(self, results: Results) -> None:
         """Replace the file with these replications."""
         header = {
             "study": self.study,
-            "defaults": list(self.defaults),
+            "edition": EDITION,
             "parts": list(self.parts),
             "about": dict(self.about),
             "accelerator": device.current().is_accelerator,
         }
         archive.write(self.path, KIND, VERSION, header, results)
 
-    def _require_same_defaults(self, listed: Any, saved: Results) -> None:
-        """Refuse to mix replications that were made under different defaults."""
-        if not isinstance(listed := listed or [], list):
-            raise archive.damaged(self.path, KIND)
-        lacking = {}
-        for default in self.defaults:
-            kind = default.partition(".")[0]
-            if default not in listed:
-                lacking[kind] = RESTORING[kind]
-        if lacking:
-            raise self._foreign(
-                f"to resume it as it was begun, pass {' and '.join(lacking.values())}"
-            )
-        known = [str(default) for default in listed if str(default).partition(".")[0] in RESTORING]
-        if extra := [default for default in known if default not in self.defaults]:
-            option = extra[0].partition(".")[0][:20]
-            raise self._foreign(f"to resume it as it was begun, leave {option}= at its default")
-
     def _foreign(self, reason: str) -> DataError:
         return DataError(
             f"The checkpoint {str(self.path)!r} belongs to another study: {reason}. It was left "
             "as it is, and dg.load gives its finished replications. Use another path to start anew."
         )
+
+
+def _is_current(header: dict[str, Any]) -> bool:
+    return header.get("edition") == EDITION
 
 
 def _other_result(saved: Results, first: Results, exact: bool) -> str | None:

@@ -15,10 +15,10 @@ from diffgames.estimators import refinement
 from diffgames.experiments import replications as runner
 from diffgames.experiments import sets
 from diffgames.experiments.checkpoint import Checkpoint, Results
-from diffgames.experiments.defaults import defaults_in_force
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.options import described
 from diffgames.experiments.study import Replications, Study
+from diffgames.games.protocols import Deviations, has
 from diffgames.inputs import DataError, as_key, limits, require_count, warn
 from diffgames.results import Fit, TestResult
 from diffgames.results.archive import PathLike
@@ -88,12 +88,9 @@ def monte_carlo(
         "true parameters": design.params,
         "estimators and tests": [*estimators, *tests, *searches],
     }
-    defaults = defaults_in_force(design)
-    for number, one in enumerate(each):
-        defaults += defaults_in_force(one, f".{number}")
     saved = None
     if checkpoint is not None:
-        saved = Checkpoint(checkpoint, facts, defaults, described([*each, design.game]))
+        saved = Checkpoint(checkpoint, facts, described([*each, design.game]))
     results, layouts = runner.run(
         replicate, key, replications, "Monte Carlo", chunk_size, saved, progress, not searches
     )
@@ -128,10 +125,13 @@ def gathered(
 
     runs, found = {}, {}
     for k, label in enumerate(estimators):
-        names, fixed = map(tuple, layouts[k])
-        own = {kind: results[f"{kind}.{k}"] for kind in ("estimates", "std_errors", "status")}
+        names, fixed, deviations = map(tuple, [*layouts[k], ()][:3])
+        values, errors, status = (
+            results[f"{kind}.{k}"] for kind in ("estimates", "std_errors", "status")
+        )
+        degrees = results.get(f"degrees.{k}")
         runs[label] = Replications(
-            names, truth(names), **own, fixed=fixed, degrees_of_freedom=results.get(f"degrees.{k}")
+            names, truth(names), values, errors, status, fixed, degrees, deviations
         )
     for k, (label, names) in enumerate(zip(searches, layouts[len(runs) :], strict=True)):
         pieces, converged = results[f"pieces.{k}"], results[f"converged.{k}"]
@@ -169,7 +169,8 @@ class _Replicate(eqx.Module):
         results, layouts = dict[str, Any](), list[Any]()
         for number, fit in enumerate(fits):
             shown = np.flatnonzero([name not in fit.hidden for name in fit.names])
-            layouts.append((tuple(fit.names[k] for k in shown), fit.fixed))
+            deviations = fit.game.deviation_names() if has(fit.game, Deviations) else ()
+            layouts.append((tuple(fit.names[k] for k in shown), fit.fixed, tuple(deviations)))
             results[f"estimates.{number}"] = fit.estimates[shown]
             results[f"std_errors.{number}"] = fit.std_errors[shown]
             results[f"status.{number}"] = fit.status

@@ -67,6 +67,13 @@ def run(
         first = _redone(replicate, key, 0, first)
         if checkpoint is not None:
             checkpoint = checkpoint._replace(about={**checkpoint.about, "names": names.value})
+            # A changed default may move only a few replications, so all those saved must agree.
+            doubted = processes.from_first(lambda: {"count": np.array([checkpoint.unverified()])})
+            end = min(int(doubted["count"][0]), replications)
+            for at in range(_length(first), end, chunk_size):
+                _resume(checkpoint, first)  # which refuses it as soon as one differs
+                again = _redone(replicate, key, at, compute(at, min(at + chunk_size, end))[0])
+                show(_length(first := _joined([first, again])))
         chunks = [first if checkpoint is None else _resume(checkpoint, first)]
         done = saved = _length(chunks[0])
         last_save = time.monotonic()

@@ -11,7 +11,7 @@ from diffgames.experiments.figures import Figure, cell, mean, median, root
 from diffgames.experiments.sets import Sets
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import Status
-from diffgames.numerics.statistics import critical_value, require_level
+from diffgames.numerics.statistics import critical_value, reaches_zero, require_level
 from diffgames.results import text
 
 STATISTICS = ("bias", "spread", "rmse", "median_error", "mean_std_error", "coverage", "failed")
@@ -28,6 +28,7 @@ class Replications:
     status: Int[np.ndarray, " replications"]
     fixed: tuple[str, ...] = ()
     degrees_of_freedom: Int[np.ndarray, " replications"] | None = None  # with clusters
+    deviations: tuple[str, ...] = ()
 
     @property
     def converged(self) -> Bool[np.ndarray, " replications"]:
@@ -45,7 +46,11 @@ class Replications:
         good = self.converged & ~np.isnan(self.estimates[:, k])
         estimates, errors = self.estimates[good, k], self.estimates[:, k] - self.truth[k]
         reach = critical_value(level, self.degrees_of_freedom) * self.std_errors[:, k]
-        covered = good & (np.abs(errors) <= reach)
+        covered = np.abs(errors) <= reach
+        if name in self.deviations:
+            low, high = self.estimates[:, k] - reach, self.estimates[:, k] + reach
+            covered |= reaches_zero(low, high) & (self.truth[k] <= high)
+        covered &= good
         centred = estimates - mean(estimates)[0]
         return {
             "bias": mean(errors[good]),
@@ -58,9 +63,10 @@ class Replications:
         }
 
     def withheld(self, name: str) -> Figure:
-        """The share of replications that converged, but gave this parameter no standard error."""
+        """The share of replications that found an optimum, but gave it no standard error here."""
         require_known("parameter", [name], self.names)
-        return mean(1.0 * (self.converged & np.isnan(self.std_errors[:, self.names.index(name)])))
+        found = self.converged | (self.status >= Status.SEVERAL_EQUILIBRIA)  # by a check of it
+        return mean(1.0 * (found & np.isnan(self.std_errors[:, self.names.index(name)])))
 
     def __repr__(self) -> str:
         return text.as_text(self.parts())

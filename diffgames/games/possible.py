@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Markets, subsets
@@ -30,7 +31,7 @@ class Possible(NamedTuple):
         """One part. Without `outcomes`, they are the actions but 0, and then the `counts`."""
         if outcomes is None:
             outcomes = jnp.hstack([acting[:, :, 1:].reshape(len(acting), -1), *counts])
-        stable = listed.found & listed.stable
+        stable = listed.found & jnp.asarray(listed.stable)
         playable = jnp.where(stable.any(), stable, listed.found)
         return cls(chance * acting[None], chance * outcomes[None], playable[None])
 
@@ -41,10 +42,10 @@ class Possible(NamedTuple):
         return jnp.where(jnp.isfinite(least), least * jnp.array([[1.0], [-1.0]]), jnp.nan)
 
 
-def undecided(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
-    """The markets with several equilibria; None if the game has a rule, or cannot tell."""
+def undecided(game: Any, markets: Markets) -> Bool[Array, " markets"]:
+    """The markets with several equilibria. None is, if the game has a rule or cannot tell."""
     if not protocols.assumed_rule(game):
-        return None
+        return jnp.asarray(np.zeros(markets.n_markets, bool))
     return _several(game, subsets.weighed(markets)._replace(recipe=None))
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Market, Markets
 from diffgames.games.notes import Note
-from diffgames.inputs import limits, require_count, require_known
+from diffgames.inputs import limits
 from diffgames.numerics import Status, blocks
 from diffgames.parameters import replaced
 
@@ -31,12 +31,6 @@ NOTES = (
         fails=Status.TOO_COARSE,
     ),
 )
-
-
-def require_rule(nodes: int, quadrature: str) -> None:
-    """Refuse a game's options for integration."""
-    require_count("nodes", nodes, 2, most=limits.NODES)
-    require_known("quadrature", [quadrature], ["adaptive", "hermite"])
 
 
 def hermite(nodes: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:

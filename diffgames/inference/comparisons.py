@@ -11,7 +11,7 @@ from diffgames.data import Markets, digests, subsets
 from diffgames.games import implied, lagged, protocols
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
-from diffgames.inference.functions import require_enough_clusters, require_usable
+from diffgames.inference.functions import require_data, require_enough_clusters, require_usable
 from diffgames.inputs import DataError, is_concrete, require_known
 from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, statistics
 from diffgames.payoffs import LinearPayoff
@@ -41,7 +41,7 @@ def _require_nested(restricted: Fit, full: Fit) -> None:
     shocks = [getattr(fit.game, "shock", None) for fit in (restricted, full)]
     if {*map(type, shocks)} == {Logistic, Normal}:
         raise DataError(f"The two games have different distributions of shocks. {remedy}")
-    spans = [fit.diagnostics.get("span") for fit in (restricted, full)]
+    spans: list[Any] = [fit.diagnostics.get("span") for fit in (restricted, full)]
     plain = all(isinstance(each, LinearPayoff | SymmetricEntryGame) for each in (inner, outer))
     if not plain or any(each is None for each in spans) or not is_concrete(spans, restricted):
         return
@@ -76,9 +76,9 @@ def _comparable(first: Fit, second: Fit) -> Bool[Array, ""]:
     _require(np.bool_(alike), message)  # type: ignore[arg-type]
     same = _require(_same_sample(first.diagnostics, second.diagnostics), message)
     same &= _require(_same_rows(first, second), message)
-    used = [True if fit.used is None else fit.used for fit in (first, second)]
+    aside = [digests.of_used(fit).get("left_out", 0) for fit in (first, second)]
     same &= _require(
-        jnp.all(used[0] == used[1]),  # type: ignore[arg-type]
+        jnp.asarray(aside[0] == aside[1]),
         "The fits set different markets aside. Fit both again with where=first.used & second.used.",
     )
     if criteria.is_of_counts(first) != criteria.is_of_counts(second):
@@ -192,6 +192,8 @@ def _restrictions(restricted: Fit, full: Fit, size: int) -> Float[Array, "size p
     # Names do not show that one effect stands for several. But each restricted score is a sum of
     # full ones, so a regression of influences finds the directions in which it lets them move.
     assert full.inverse_hessian is not None
+    for fit in (restricted, full):
+        require_data(fit, "With clusters or weights, a test between fits with other names")
     inverse = full.inverse_hessian[np.ix_(places, places)]
     scale = linear.diagonal_scale(inverse)
     own = full.influence[:, places] / scale[None]
@@ -237,6 +239,8 @@ def vuong_test(
         _require(np.bool_(own.n_markets == fit.n_markets), message)  # type: ignore[arg-type]
         own = lagged.counted(game, own)
         sound &= _require(_same_sample(fit.diagnostics, subsets.facts(own)), message)
+        if fit.influence is None and not _follows_from_scores(fit):
+            require_data(fit, "Vuong's test of this fit")
         counted = own._replace(recipe=None)
         counted = counted if fit.used is None else subsets.restricted(counted, fit.used)
         parts.append(_logs(fit, counted))
@@ -269,6 +273,12 @@ def vuong_test(
     return TestResult("Vuong test", statistic, jnp.maximum(nearer, differ), None, steps, found)
 
 
+def _follows_from_scores(fit: Fit) -> bool:
+    """Whether the markets give back the influences that a saved fit left out."""
+    whole = not fit.hidden and not fit.diagnostics.get("set_aside", 0)
+    return whole and criteria.is_maximum(fit) and fit.inverse_hessian is not None
+
+
 class _Logs(NamedTuple):
     """Each market's log-likelihood, and what it adds to the total by moving the estimate."""
 
@@ -294,7 +304,10 @@ def _logs(fit: Fit, markets: Markets) -> _Logs:
 
     scores, each = jax.jacfwd(at, has_aux=True)(jnp.asarray(fit.game.param_vector()))
     places = np.array([fit.names.index(name) for name in fit.game.param_names()], int)
-    influence = fit.influence[:, places]
+    if fit.influence is None:
+        influence = markets.scaled_weights[:, None] * scores @ fit.inverse_hessian
+    else:
+        influence = fit.influence[:, places]
     # At a maximum, the estimate's own error does not move the total.
     still = criteria.is_maximum(fit) and not fit.hidden
     moves = jnp.zeros(markets.n_markets) if still else influence @ (markets.mass @ scores)

@@ -132,10 +132,10 @@ def counterfactual(
     result = Counterfactual(
         names, values, covariance, before, after, degrees_of_freedom=degrees, ends=ends
     )
-    readable = bool(changes) and result._is_one() and not result._has_ranges()
+    readable = not result._warn_if_withheld() and changes and is_concrete(after)
     if readable and np.isnan(after).any() and not np.isnan(before).any():
         warn("The game has no solution in some markets at the new parameters. Try nearer ones.")
-    return ranges.warned(result)
+    return result
 
 
 def _checked(params: Changes | None, fit: Fit) -> Changes:

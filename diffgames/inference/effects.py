@@ -87,9 +87,9 @@ def marginal_effects(
         [(fit.game, markets)], lambda: _slopes(*given, False), lambda: _slopes(*given, True)
     )
     degrees = fit.degrees_of_freedom
-    return ranges.warned(
-        ranges.Ranged(tuple(names), values, covariance, degrees_of_freedom=degrees, ends=ends)
-    )
+    result = ranges.Ranged(tuple(names), values, covariance, degrees_of_freedom=degrees, ends=ends)
+    result._warn_if_withheld()
+    return result
 
 
 class _Move(NamedTuple):

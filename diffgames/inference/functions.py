@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known, unknown, warn
+from diffgames.inputs.errors import traceable
 from diffgames.numerics import compiled, linear, projection, sandwich, statistics
 from diffgames.parameters import free_places
 from diffgames.results import Estimates, Fit, TestResult
@@ -33,13 +34,23 @@ def require_usable(fit: Estimates) -> None:
         warn(f"The fit did not converge, so what follows from it has no errors. {fit.message}")
 
 
+def require_data(fit: Fit, what: str) -> None:
+    """Refuse a fit that was saved without what it held for each market."""
+    if isinstance(fit, Fit) and fit.influence is None:
+        raise DataError(
+            f"{what} needs the markets, of which a saved fit holds nothing. Fit them again, or "
+            "save the fit with with_data=True."
+        )
+
+
 def _flattened(
     known: tuple[str, ...], function: OfParams, vector: Array
 ) -> tuple[Array, tuple[str, ...]]:
     """The function's values as one vector, and their names."""
     if not callable(function):
         raise DataError("Give a function of the parameters, such as lambda p: p['rivals'].")
-    found = function(_Params(zip(known, vector, strict=True)))
+    with traceable():
+        found = function(_Params(zip(known, vector, strict=True)))
     parts = dict(found) if isinstance(found, Mapping) else {"value": found}
     arrays = {name: jnp.asarray(part, float) for name, part in parts.items()}
     names = tuple(

@@ -13,6 +13,7 @@ from diffgames.games.incumbent.entry import Entry
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.residuals import mean_with_error
 from diffgames.inference.counterfactual import game_of
+from diffgames.inference.functions import require_data
 from diffgames.inference.rationalizability import ConfidenceSet, confidence_set, inequality_test
 from diffgames.inputs import DataError, checks, is_concrete, limits, require_count, require_known
 from diffgames.numerics import compiled, projection, statistics
@@ -102,7 +103,7 @@ def incumbent_test(
         conditional: Whether the share is the one that an entrant expects, as in the paper.
 
     >>> design = dg.designs.incumbent_entry()
-    >>> sample = design.draw(0, 400)
+    >>> sample = design.draw(0, 4000)
     >>> entry = design.estimator.fit(sample)
     >>> bool(dg.incumbent_test(entry, sample).p_value > 0.05)
     True
@@ -140,7 +141,7 @@ def belief_shift(fit: Fit, markets: Markets, shift: float, level: float = 0.95) 
     share to be higher by `shift`, with their other beliefs unchanged (section 6.5.1).
 
     >>> design = dg.designs.incumbent_entry()
-    >>> sample = design.draw(0, 400)
+    >>> sample = design.draw(0, 4000)
     >>> entry = design.estimator.fit(sample)
     >>> bool(dg.incumbent.belief_shift(entry, sample, 0.1).estimate < 0)
     True
@@ -169,7 +170,7 @@ def quality_rise(
         conditional: As in `incumbent_test`.
 
     >>> design = dg.designs.incumbent_entry()
-    >>> sample = design.draw(0, 400)
+    >>> sample = design.draw(0, 4000)
     >>> entry = design.estimator.fit(sample)
     >>> list(dg.incumbent.quality_rise(entry, sample, 0.5, proportional=False))
     ['entry', 'share']
@@ -188,6 +189,8 @@ def _require_incumbent(fit: Fit, markets: Markets) -> None:
 
 def _in_range(fit: Fit, markets: Markets) -> Markets:
     """Without those that the fit left out, if there is a row for each that it was given."""
+    if is_concrete(aside := fit.diagnostics.get("set_aside", 0)) and aside:
+        require_data(fit, "With markets set aside, this")
     if fit.used is not None and markets.n_markets == fit.n_markets:
         markets = subsets.restricted(markets, fit.used)
     return subsets.weighed(markets)

@@ -57,6 +57,13 @@ class Ranged(Estimates):
         frame, (least, greatest) = super().to_frame(level), np.asarray(self._ends())
         return frame.assign(least=least, greatest=greatest) if self._has_ranges() else frame
 
+    def _warn_if_withheld(self) -> bool:
+        """Say why values are NaN, if ranges are the cause, and return whether they are."""
+        withheld = self._is_one() and self._has_ranges() and bool(np.isnan(self.estimates).any())
+        if withheld:
+            warn(self._remarks()[0])
+        return withheld
+
     def _ends(self) -> tuple[Array, Array]:
         if self.ends is None:
             return self.estimates, self.estimates
@@ -140,13 +147,6 @@ def over_equilibria(
         found = jax.lax.cond(several > 0, ranged, plain)
     assert found.ends is not None
     return found._replace(ends=found.ends._replace(several=several, unproved=unproved))
-
-
-def warned(result: Ranged) -> Any:
-    """The result, after a warning if it withholds a value."""
-    if result._is_one() and result._has_ranges() and np.isnan(result.estimates).any():
-        warn(result._remarks()[0])
-    return result
 
 
 def with_errors(

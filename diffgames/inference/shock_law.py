@@ -8,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffgames.estimators.semiparametric.details import COSTS, IndexDetails, points_of
+from diffgames.estimators.semiparametric import bands
+from diffgames.estimators.semiparametric.details import COSTS, Curves, IndexDetails, points_of
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
 from diffgames.games.protocols import parts
-from diffgames.inference import bands
-from diffgames.inference.functions import delta_method, derived, propagate, require_usable
+from diffgames.inference.functions import (
+    delta_method,
+    derived,
+    propagate,
+    require_data,
+    require_usable,
+)
 from diffgames.inputs import DataError, is_concrete, limits, quoted, require_known, warn
 from diffgames.numerics import compiled
 from diffgames.numerics.statistics import critical_value
@@ -36,7 +42,7 @@ LACKING = {
 def owners(fit: Fit) -> tuple[str, ...]:
     """The players who each have a fitted law of their own; none if one law serves all."""
     require_usable(fit)
-    if isinstance(getattr(fit, "details", None), IndexDetails):
+    if isinstance(getattr(fit, "details", None), IndexDetails | Curves):
         return fit.players
     if not getattr(fit, "game", None) or not (laws := parts(fit.game, FlexibleShock)):
         raise DataError(
@@ -71,16 +77,16 @@ def shock_law(
         raise DataError(f"Each player has its own law. Name one of {quoted(own)}.")
     player = fit.players[0] if player is None else player
     require_known("player", [player], fit.players)
-    if isinstance(fit.details, IndexDetails):
-        law, place = fit.details.shock_law(player, at), fit.players.index(player)
+    if isinstance(fit.details, IndexDetails | Curves):
+        if isinstance(fit.details, Curves) and not at and player in fit.details.laws:
+            law, spread = fit.details.laws[player]
+        else:
+            require_data(fit, "A law at given terms, or with several actions,")
+            law, spread = fit.details.curve(fit, player, at)  # type: ignore[union-attr]
         blank = _unless_identified(fit, player, "shock law")
         law = dataclasses.replace(law, probabilities=law.probabilities + blank)
-        if fit.details.sampling is None:
-            return law
-        point = jnp.zeros(0) if at is None else fit.details.point(place, at)
-        return bands.law_with_band(
-            fit, law, place, point, critical_value(level, fit.degrees_of_freedom)
-        )
+        reach = critical_value(level, fit.degrees_of_freedom)
+        return law if spread is None else bands.banded(law, spread + blank, reach)
     if at:
         raise DataError("A FlexibleShock does not vary with the terms. Leave out at=.")
     place = own.index(player) if own else 0
@@ -133,8 +139,10 @@ def rival_effect(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimate
     >>> bool(dg.rival_effect(fit, "A", {}).estimate == fit["A.rivals"])
     True
     """
-    details = _excluded(fit, "rival_effect")
-    details.place_of(player)
+    details = getattr(fit, "details", None)
+    if not (isinstance(details, Curves) and details.has_effects):
+        details = _excluded(fit, "rival_effect")
+    require_known("player", [player], fit.players)
     stem = f"{player}.rivals"
     names = [name for name in fit.names if name == stem or name.startswith(f"{stem}:")]
     if not names:
@@ -152,6 +160,7 @@ def rival_effect(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimate
 
 def _excluded(fit: Fit, asking: str) -> ExcludedDetails:
     require_usable(fit)
+    require_data(fit, asking)
     if not isinstance(getattr(fit, "details", None), ExcludedDetails):
         raise DataError(f"{asking} needs a fit of ExcludedRegressors. Fit with it first.")
     return fit.details

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffgames.data import Markets, subsets
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.pairwise.estimator import PairwiseDetails
+from diffgames.inference.functions import require_data
 from diffgames.inputs import as_key, as_positive, limits, require_count
 from diffgames.inputs.errors import DataError, is_concrete, require_known
 from diffgames.numerics import compiled, linear
 from diffgames.numerics.statistics import chi_squared_p_value
-from diffgames.parameters import replaced
 from diffgames.results import Fit, TestResult
 from diffgames.smoothing import bandwidths, polynomials
 from diffgames.smoothing.local import Smoother
@@ -40,7 +40,6 @@ def specification_test(
     replications: int = 199,
     smoothing: float = 1.0,
     bandwidth: tuple[float, float] | None = None,
-    first_stages: bool = True,
 ) -> TestResult:
     """Test a `PairwiseDifference` fit: in a right model, similar markets' residuals are unrelated.
 
@@ -55,7 +54,6 @@ def specification_test(
         bandwidth: For the asymptotic test: constants on Silverman's rule, between markets and along
             the index, such as the paper's (3.8, 0.9) for design 1A. By default the first follows
             the number of covariates, and the second is cross-validated.
-        first_stages: Whether to allow for the error in `generated=` terms and in `beliefs=`.
 
     >>> sample = markets.with_term("cost", lambda cost: -cost)
     >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(sample)
@@ -69,6 +67,7 @@ def specification_test(
         if calibration != "asymptotic":
             raise DataError("bandwidth belongs to calibration='asymptotic'. Use smoothing=.")
         bandwidth = variables.pair("bandwidth", bandwidth, "between markets and along the index")
+    require_data(fit, "specification_test")
     details = getattr(fit, "details", None)
     if not isinstance(details, PairwiseDetails):
         raise DataError("specification_test needs a fit of PairwiseDifference. Fit with it first.")
@@ -82,8 +81,6 @@ def specification_test(
         size = replications * markets.n_markets * markets.n_players
         limits.require_within("bootstrap residuals", size, limits.CELLS, "Use fewer replications.")
     key = as_key(key, "specification_test") if calibration == "bootstrap" else None
-    if not first_stages:
-        details = replaced(details, first_stages=None)
     statistics, p_values = _test(
         details, markets.clusters, fit.converged, key, int(replications), smoothing, bandwidth
     )

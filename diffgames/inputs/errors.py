@@ -1,10 +1,11 @@
 """The library's one error and its warnings."""
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -45,6 +46,19 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(shortened(message, SCREEN), DiffgamesWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def traceable() -> Iterator[None]:
+    """Around a trace of what may hold a function of the user's own."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise DataError(
+            "A function of yours gives a traced value to NumPy, to math or to an if, which JAX "
+            "cannot differentiate. With import jax.numpy as jnp, write jnp.exp in place of np.exp, "
+            "and jnp.where in place of if."
+        ) from error
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -44,8 +44,13 @@ def _for_any_member_batch(size: int, batched: Any, flags: Array) -> tuple[Array,
 def is_mapped(*trees: Any) -> bool:
     """Whether any of these values is under a `vmap`, with no `jit` in between."""
     sizes: list[int] = []
+
+    def batched(size: int, *_: Any) -> tuple[tuple[()], tuple[()]]:
+        sizes.append(size)
+        return (), ()
+
     probe = jax.custom_batching.custom_vmap(lambda leaves: ())
-    probe.def_vmap(lambda size, batched, leaves: (sizes.append(size), ((), ()))[1])
+    probe.def_vmap(batched)
     if traced := [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer)]:
         probe(jax.lax.stop_gradient(traced))
     return bool(sizes)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffgames.inputs import is_concrete
+from diffgames.inputs.errors import traceable
 from diffgames.numerics import device
 
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
@@ -68,7 +69,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         # By default a GPU rounds the factors of a 32-bit product to three digits (TF32).
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), traceable():
             return (top() if at_top_level(args, kwargs) else nested)(*args, **kwargs)
 
     def lower(*args: Any) -> Any:

@@ -112,3 +112,11 @@ def lower_tail(ratio: Float[ArrayLike, "..."], degrees: Degrees) -> Any:
         return special.ndtr(ratio)
     tail = wald_p_value(jnp.square(ratio), 1, degrees) / 2
     return jnp.where(jnp.asarray(ratio) < 0, tail, 1 - tail)
+
+
+def reaches_zero(low: Any, high: Any) -> Any:
+    """Whether a standard deviation's interval must extend to 0, given its Wald interval.
+
+    Near 0 it is the variance that is normal, and its interval reaches 0 twice as soon.
+    """
+    return 3 * low < high

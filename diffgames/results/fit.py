@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffgames.games import Note
 from diffgames.inputs import is_concrete
 from diffgames.numerics import Status
+from diffgames.numerics.statistics import reaches_zero
 from diffgames.results import criteria, predictions, storage, summary
 from diffgames.results.estimates import Estimates, standard_errors
 
@@ -19,7 +20,8 @@ class Fit(Estimates):
     """An estimate with its errors, and whether it can be trusted. It is a pytree.
 
     Attributes:
-        influence: What one occurrence of each market adds to the estimate.
+        influence: What one occurrence of each market adds to the estimate. This and `used` are
+            None in a fit that was saved without its data.
         status: A `Status` code. A fit that failed keeps its last point, with errors of NaN.
         suspects: The parameters that a failure is about; in a converged fit, those at a boundary.
         objective: The value of the criterion that was minimised.
@@ -107,16 +109,19 @@ class Fit(Estimates):
         self._require_one("summary")
         return summary.as_text(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to a file that `diffgames.load` opens. It holds no pickle and no code."""
+    def save(self, path: str | os.PathLike[str], *, with_data: bool = False) -> None:
+        """Write the fit to a file that `diffgames.load` opens. It holds no pickle and no code.
+
+        Args:
+            with_data: Also keep what has a row for each market, which gives away the actions.
+        """
         self._require_one("save")
-        storage.save(self, path)
+        storage.save(self, path, with_data)
 
     def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
         xp: Any = np if self._is_one() else jnp
         if "deviations" in self.diagnostics:
-            # Near 0 it is the variance that is normal, and its interval reaches 0 twice as soon.
-            near = self._pick(self.diagnostics["deviations"], name) & (3 * low < high)
+            near = self._pick(self.diagnostics["deviations"], name) & reaches_zero(low, high)
             low = xp.where(near, 0.0, low)[()]
         if "bounds" in self.diagnostics:
             ends = [self._pick(self.diagnostics["bounds"][..., k, :], name) for k in (0, 1)]

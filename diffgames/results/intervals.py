@@ -103,8 +103,9 @@ class Intervals(eqx.Module):
         columns = ["best", "lower", "upper", "pieces", "converged"]
         return pd.DataFrame(rows, index=pd.Index(self.names, name="name"), columns=columns)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `diffgames.load` opens. It holds no pickle and no code."""
+    def save(self, path: str | os.PathLike[str], *, with_data: bool = False) -> None:
+        """Write a file that `diffgames.load` opens. It holds no pickle and no code, and even
+        `with_data` nothing for each market, as the sets keep nothing of that."""
         storage.save_intervals(self, path)
 
     def summary(self) -> str:

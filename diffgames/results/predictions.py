@@ -36,8 +36,7 @@ def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets
 
 def _several(game: Any, markets: Markets, consequence: str) -> Bool[np.ndarray, " markets"]:
     """The markets about which a game with no rule says nothing, after a warning of their number."""
-    several = possible.undecided(game, markets)
-    several = np.zeros(markets.n_markets, bool) if several is None else np.asarray(several)
+    several = np.asarray(possible.undecided(game, markets))
     if count := several.sum():
         warn(
             f"{count} of {markets.n_markets} markets have several equilibria and no selection rule "

@@ -47,6 +47,7 @@ HOMES = {
     "Chains": "diffgames.estimators.quasi_bayes:Chains",
     "IndexSample": "diffgames.smoothing.single_index:Sample",
     "Sampling": "diffgames.estimators.semiparametric.details:Sampling",
+    "Curves": "diffgames.estimators.semiparametric.details:Curves",
     "ExcludedDetails": "diffgames.estimators.semiparametric.excluded.solution:ExcludedDetails",
     "PairwiseDetails": "diffgames.estimators.semiparametric.pairwise.estimator:PairwiseDetails",
     "SimulatedLikelihoodDetails": "diffgames.estimators.simulated.likelihood:LikelihoodDetails",

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffgames.data import digests
 from diffgames.inputs import DataError, limits, quoted, warn
 from diffgames.parameters import replaced
 from diffgames.results import archive, records, summary
 from diffgames.selection import BestReplyPath
 from diffgames.tables.sources import LoadedRecipe
 
-KIND, VERSION = "fit", 3
+KIND, VERSION = "fit", 4
 OPTIONAL = ("game", "details")  # the parts that may hold what is the user's own
 
 _BLANKS, _CHARACTERS = 500, 2_000_000  # in a summary: many times what any fit has
@@ -122,8 +123,23 @@ def _build(kind: Any, fields: dict[str, Any]) -> Any:
     return record
 
 
-def save(fit: Any, path: archive.PathLike) -> None:
+def _without_data(fit: Any) -> Any:
+    """The fit with nothing that has a row for each market, from which actions could be read."""
+    if fit.influence is None:
+        return fit
+
+    def general(leaf: Any) -> Any:
+        return None if np.shape(leaf)[:1] == (fit.n_markets,) else leaf
+
+    summarised = getattr(fit.details, "without_data", None)
+    details = summarised(fit) if summarised else jax.tree.map(general, fit.details)
+    found = fit.diagnostics | digests.of_used(fit)
+    return dataclasses.replace(fit, influence=None, used=None, details=details, diagnostics=found)
+
+
+def save(fit: Any, path: archive.PathLike, with_data: bool) -> None:
     """Write a fit. A part that holds a user's own function is left out, with a warning."""
+    fit = fit if with_data else _without_data(fit)
     for part in OPTIONAL:
         try:
             _encode(getattr(fit, part), {})
@@ -158,7 +174,7 @@ def decoded(
         if not isinstance(fit, expected):
             raise ValueError
         _require_printable(fit)
-        if header["version"] < 3:
+        if header["version"] < 4:
             fit = dataclasses.replace(fit, game=_with_its_rule(fit.game))
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
         raise archive.damaged(path, KIND) from None
@@ -166,7 +182,7 @@ def decoded(
 
 
 def _with_its_rule(game: Any) -> Any:
-    """A game from format 1 or 2, in which no rule meant the one that is now `BestReplyPath`."""
+    """A game from before format 4, when no rule meant the one that is now `BestReplyPath`."""
 
     def lacks_one(part: Any) -> bool:
         return getattr(part, "selection", True) is None and records.tag_of(type(part)) is not None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from diffgames.data import digests
 from diffgames.games.protocols import unique_estimator
 from diffgames.inputs import quoted
 from diffgames.numerics.status import CAUSES, JUMPED, MESSAGES, Status
@@ -87,8 +88,8 @@ def used_sizes(fit: Any) -> tuple[int, float]:
     total = float(fit.diagnostics.get("occurrences", rows))
     if not (aside := float(fit.diagnostics.get("set_aside", 0))):
         return rows, total
-    if fit.used is not None and rows == fit.n_markets:
-        return int(np.sum(fit.used)), total - aside
+    if (used := digests.of_used(fit).get("used")) is not None and rows == fit.n_markets:
+        return int(used), total - aside
     # The mask may hold rows that count for nothing, so only the total is known.
     return round(total - aside), total - aside
 

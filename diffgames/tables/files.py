@@ -30,8 +30,8 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
     try:
         " ".encode(given["encoding"] or "utf-8")
     except (LookupError, TypeError, ValueError):
-        name = given["encoding"]
-        raise DataError(f"There is no encoding {name!r}. Try 'utf-8' or 'cp1252'.") from None
+        stated = given["encoding"]
+        raise DataError(f"There is no encoding {stated!r}. Try 'utf-8' or 'cp1252'.") from None
     if given["decimal"] is not None:
         require_known("decimal mark", [given["decimal"]], ".,")
         if given["decimal"] == given["thousands"]:

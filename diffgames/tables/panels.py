@@ -28,7 +28,7 @@ def linked(
                 "A column of previous= has a missing value. Fill it in, or pass market= and "
                 "period=, so that such a row serves as its market's initial state."
             )
-        return checks.previous(stated[kept], layout.players, recipe["n_actions"]), None
+        return np.asarray(checks.previous(stated[kept], layout.players, recipe["n_actions"])), None
 
     market, period = layout.periods
     before = _rows_before(market, period)

@@ -8,6 +8,7 @@ from scipy import optimize, special
 import diffgames as dg
 from diffgames.experiments.designs.design import layout, unplayed
 from diffgames.games import quadrature
+from diffgames.parameters import replaced
 from tests.games.test_dynamic import towns
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")]
@@ -25,7 +26,8 @@ def game(**rule):
 
 
 def estimator(**rule):
-    return dg.MaximumLikelihood(game(quadrature="hermite", **rule), fixed={"A.x": 1.0})
+    """Gauss-Hermite nodes, as in old fits' games, are too few far sooner than adapted ones."""
+    return dg.MaximumLikelihood(replaced(game(**rule), quadrature="hermite"), fixed={"A.x": 1.0})
 
 
 def design(deviation):

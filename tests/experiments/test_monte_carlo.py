@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import diffgames as dg
-from diffgames.experiments.defaults import as_earlier, defaults_in_force
 from diffgames.experiments.study import Replications
 from diffgames.results import archive
 
@@ -76,43 +75,26 @@ def test_several_estimators_and_a_test_see_the_same_samples():
     assert found.to_frame().loc[("plain", "A.x"), "failed"] > 0
 
 
-def test_a_checkpoint_in_format_1_resumes(design, tmp_path):
+def test_an_old_checkpoint_resumes_only_if_all_its_replications_still_hold(design, tmp_path):
     path = tmp_path / "study"
     header, saved = archive.read(ROOT / "tests/samples/checkpoint-1.npz", "checkpoint", 1)
-    saved["estimates.0"][3] = 123.0  # shows that saved replications are not run again
     archive.write(path, "checkpoint", 1, header, saved)
-    resumed, plain = study(design, checkpoint=path), study(design)
-    assert (resumed.estimates[3] == 123).all()
-    np.testing.assert_allclose(resumed.estimates[4:], plain.estimates[4:], rtol=1e-7)
+    resumed, plain = study(design, checkpoint=path, chunk_size=1), study(design)
+    np.testing.assert_array_equal(resumed.estimates[:4], saved["estimates.0"])
+    np.testing.assert_allclose(resumed.estimates, plain.estimates, rtol=1e-7)
 
+    # Today's defaults could differ in one late replication alone.
+    saved["estimates.0"][3] = 123.0
+    archive.write(old := tmp_path / "old", "checkpoint", 1, header, saved)
+    content = old.read_bytes()
+    with pytest.raises(dg.DataError, match=r"earlier version that wrote it.*dg.load"):
+        study(design, checkpoint=old, chunk_size=1)
+    assert old.read_bytes() == content
 
-@pytest.mark.slow
-def test_replications_made_under_other_defaults_never_mix(design, tmp_path):
-    path = tmp_path / "study"
-    header, saved = archive.read(ROOT / "tests/samples/checkpoint-1.npz", "checkpoint", 1)
-    archive.write(path, "checkpoint", 1, header, saved | {"status.0": saved["status.0"] + 7})
-    with pytest.raises(dg.DataError, match="pass fallback=False"):
-        study(design, checkpoint=path)
-
-    old = dg.designs.Design(
-        design.sampler, design.game, estimator=dg.MaximumLikelihood(design.game, fallback=False)
-    )
+    header, saved = archive.read(path, "checkpoint", 1)
+    saved["estimates.0"][3] = 123.0  # shows that today's own replications are not run again
     archive.write(path, "checkpoint", 1, header, saved)
-    assert study(old, checkpoint=path).estimates[0] == pytest.approx(saved["estimates.0"][0])
-    study(design, checkpoint=tmp_path / "new")
-    with pytest.raises(dg.DataError, match="leave fallback= at its default"):
-        study(old, checkpoint=tmp_path / "new")
-
-
-@pytest.mark.slow
-def test_a_study_of_a_market_effect_in_format_1_resumes_with_its_quadrature(tmp_path):
-    design, path = dg.designs.market_effect_entry(), tmp_path / "study"
-    path.write_bytes((ROOT / "tests/samples/checkpoint-1-market-effect.npz").read_bytes())
-    options = dict(n_markets=200, replications=4, key=0, checkpoint=path)
-    with pytest.raises(dg.DataError, match='quadrature="hermite"'):
-        dg.monte_carlo(design, **options)
-    game = dg.BayesianGame(design.game.payoff, market_effect=True, quadrature="hermite")
-    assert dg.monte_carlo(design, dg.MaximumLikelihood(game), **options).estimates.shape == (4, 5)
+    assert (study(design, checkpoint=path, chunk_size=1).estimates[3] == 123).all()
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_untouched(design, tmp_path):
@@ -173,18 +155,3 @@ def test_two_processes_of_two_devices_match_the_plain_run(design, tmp_path):
             process.kill()
     saved = archive.read(path, "checkpoint", 1)[1]["estimates.0"]
     np.testing.assert_allclose(saved, study(design, replications=21).estimates, rtol=1e-9)
-
-
-def test_each_changed_default_is_recorded_and_has_an_option_that_restores_it():
-    moments = dg.designs.complete_entry().estimator
-    cases = {
-        ("refine",): dg.designs.pairwise_1a().estimator,
-        ("recentre",): dg.designs.nonlinear_entry().estimator,
-        ("revert", "boundary"): dg.designs.sequential_1().estimator,
-        (): moments,
-    }
-    for names, estimator in cases.items():
-        assert tuple(defaults_in_force(estimator)) == names
-        assert not defaults_in_force(as_earlier(estimator))
-    assert defaults_in_force(dg.QuasiBayes(moments)) == ["updating"]
-    assert not defaults_in_force(dg.PairwiseDifference("w", method="published"))

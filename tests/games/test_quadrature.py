@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 import diffgames as dg
 from benchmarks import datasets
 from diffgames.numerics import bivariate
+from diffgames.parameters import replaced
 
 Z = np.linspace(-9, 9, 3601)
 WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()
@@ -101,7 +102,7 @@ def test_simulated_markets_have_a_continuous_effect():
     assert acting == pytest.approx(special.ndtr(4 / 401**0.5), abs=0.008)
 
 
-def two_airlines(reference, **options):
+def two_airlines(reference, quadrature="adaptive", **options):
     table = pd.read_csv(reference / "data/kline_tamer2016_airlines/airlines.csv")
     terms = ["size", "presence_OA", "presence_LCC"]
     table[terms] = 1.0 * (table[terms] > table[terms].median())
@@ -112,6 +113,7 @@ def two_airlines(reference, **options):
     game = dg.CompleteInformationGame(
         dg.LinearPayoff(markets), "action", rule, market_effect=True, **options
     )
+    game = replaced(game, quadrature=quadrature)  # old fits' games may have "hermite"
     return dg.MaximumLikelihood(game, fixed={"selection.pure": 30.0}).fit(markets)
 
 

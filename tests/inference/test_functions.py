@@ -1,3 +1,5 @@
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -40,3 +42,13 @@ def test_projections_match_closed_forms_at_an_edge_and_at_an_interior_kink():
     np.testing.assert_allclose(found, [2.1 - reach, 2.1 + reach], rtol=1e-7)
     found = dg.projection_interval(KNOWN, lambda p: jnp.abs(p["b"]))
     np.testing.assert_allclose(found, [0, 0.1 + 0.3 * RADIUS], atol=1e-6)
+
+
+def test_numpy_in_a_function_of_your_own_is_named(fit, game, markets):
+    for exp in (np.exp, math.exp):
+        with pytest.raises(dg.DataError, match=r"jnp\.exp"):
+            dg.delta_method(fit, lambda p, exp=exp: exp(p["size"]))
+    with pytest.raises(dg.DataError, match=r"jnp\.exp"):
+        dg.profile_intervals(
+            dg.MaximumLikelihood(game), markets, {"odds": lambda p: np.exp(p["size"])}
+        )

@@ -4,6 +4,7 @@ import pytest
 import diffgames as dg
 from benchmarks.studies.pairwise import with_generated_income, with_omitted_square
 from diffgames.experiments.designs.pairwise import pairwise_1b
+from diffgames.parameters import replaced
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")]
 
@@ -66,7 +67,7 @@ def test_an_error_in_a_generated_term_is_not_taken_for_a_wrong_model():
     fit = design.estimator.fit(markets)
     for calibration in ("bootstrap", "asymptotic"):
         allowed, ignored = (
-            dg.specification_test(fit, markets, key=0, calibration=calibration, first_stages=each)
-            for each in (True, False)
+            dg.specification_test(each, markets, key=0, calibration=calibration)
+            for each in (fit, replaced(fit, details=replaced(fit.details, first_stages=None)))
         )
         assert ignored.p_value <= 0.01 < allowed.p_value

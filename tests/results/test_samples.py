@@ -33,12 +33,13 @@ def test_a_fit_opens_whole_and_saves_with_no_module_path(name, tmp_path):
     if fit.converged:  # the remedy for a failure is today's
         assert fit.summary() == saved["summary"]
 
-    fit.save(tmp_path / "again")
-    header, arrays = archive.read(tmp_path / "again", "fit", 3)
-    assert header["version"] == 3 and "diffgames." not in json.dumps(header)
+    fit.save(tmp_path / "again", with_data=True)
+    header, arrays = archive.read(tmp_path / "again", "fit", 4)
+    assert header["version"] == 4 and "diffgames." not in json.dumps(header)
     assert len(arrays) == len(archive.read(SAMPLES / name, "fit", 2)[1])
     again = dg.load(tmp_path / "again")
     assert again.summary() == fit.summary() and eqx.tree_equal(again.game, fit.game)
+    assert getattr(fit.game, "selection", "no such field") is not None
 
 
 @pytest.mark.slow
@@ -62,7 +63,6 @@ def test_a_checkpoint_of_the_release_grows(kind, design, tmp_path):
     path = tmp_path / "checkpoint"
     header, saved = archive.read(SAMPLES / f"checkpoint-1-release-{kind}.npz", "checkpoint", 1)
     kept = saved["estimates.0" if kind == "study" else "estimates"]
-    kept[3] = 123.0  # shows that saved replications are not run again
     archive.write(path, "checkpoint", 1, header, saved)
     options = dict(replications=6, key=0, checkpoint=path)
     if kind == "study":

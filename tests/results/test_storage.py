@@ -29,7 +29,7 @@ def fit_table(first="A ~ scale(x) + g", seed=0):
 @pytest.mark.slow
 def test_a_loaded_fit_equals_the_saved_one(tmp_path, seed):
     fit = fit_table(seed=seed)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", with_data=True)
     loaded = dg.load(tmp_path / "fit")
     assert eqx.tree_equal(loaded, fit) and str(loaded) == str(fit)
 
@@ -101,7 +101,7 @@ class Own(dg.Logistic):
 
 def test_a_users_own_law_returns_only_with_its_class(tmp_path):
     fit = eqx.tree_at(lambda fit: fit.game.shock, dg.load(SAMPLES / "fit-1.npz"), Own())
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", with_data=True)
     loaded = dg.load(tmp_path / "fit")
     assert loaded.game is None and loaded.params == fit.params
     assert eqx.tree_equal(dg.load(tmp_path / "fit", classes=[Own]), fit)

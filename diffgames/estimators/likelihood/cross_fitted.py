@@ -236,7 +236,7 @@ class CrossFitted(AbstractEstimator):
 
         # The Hessian also holds the networks' misfit times the bend that a straight offset misses.
         information = _information(mass, blocks.map_rows(left, rows))
-        return optimum.local.aux @ linear.inverse(boxes.pinned(information, optimum.held))
+        return optimum.local.aux @ linear.inverse(boxes.freed(information, optimum.held))
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         assert key is not None

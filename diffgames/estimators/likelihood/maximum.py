@@ -221,7 +221,7 @@ class MaximumLikelihood(StructuralEstimator):
         else:
             tried = blocks.map_tasks(descend, starts)
             optimum, _, found = search.lowest(tried, tried[1])
-            found |= search.agreement(tried[1])
+            found |= search.agreement(tried[1], tried[0], ridge)
         return unique.Solution(optimum, influence(optimum.local), found)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:

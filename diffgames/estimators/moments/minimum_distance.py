@@ -67,10 +67,6 @@ class SieveMinimumDistance(StructuralEstimator):
         moments: Your own `function(game, markets)` of shape `[markets, residuals]`, each with mean
             0 given the market's terms.
         starts: How many starting points to try. By default 5 for a sequential game, else 1.
-        revert: Return to the identity weight, and say so, if reweighting fails or cycles; and
-            reweight from the start if the search under that weight fails.
-        boundary: How the errors treat a share that is estimated at 0 or 1: as "free" to vary like
-            any other, or as "known", which makes them too small.
 
     >>> smd = dg.SieveMinimumDistance(game).fit(markets)
     >>> bool(abs(smd["rivals"] - fit["rivals"]) < fit.std_error("rivals"))
@@ -81,8 +77,6 @@ class SieveMinimumDistance(StructuralEstimator):
     sieve: Sieve | None
     moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
-    revert: bool = eqx.field(static=True)
-    boundary: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,8 +89,6 @@ class SieveMinimumDistance(StructuralEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = MAX_STEPS,
-        revert: bool = True,
-        boundary: str = "free",
         bounds: Bounds = None,
     ) -> None:
         super().__init__(game, start, fixed, bounds, max_steps, own_moments=moments is not None)
@@ -104,8 +96,7 @@ class SieveMinimumDistance(StructuralEstimator):
         if not isinstance(sieve, Sieve | None):
             raise DataError("sieve must come from dg.sieves, such as Spline(markets, columns).")
         self.weighting, self.sieve, self.moments = weighting, sieve, moments
-        require_known("value of boundary", [boundary], ["free", "known"])
-        self.starts, self.revert, self.boundary = self._n_starts(starts), bool(revert), boundary
+        self.starts = self._n_starts(starts)
 
     def _basis(self, markets: Markets) -> Basis:
         if self.sieve is not None:
@@ -180,7 +171,7 @@ class SieveMinimumDistance(StructuralEstimator):
             (best, first, _), (start, number) = state, task
             exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
             # Where equation 10 ran off, its end says nothing of the variance or of the estimate.
-            afresh = (number == self.starts) & (best.status != Status.CONVERGED) & self.revert
+            afresh = (number == self.starts) & (best.status != Status.CONVERGED)
             start = jnp.where(exploring, start, jnp.where(afresh, starts[0], best.params))
             if efficient:
                 better = functools.partial(self._efficient_weight, markets, basis, start)
@@ -202,7 +193,7 @@ class SieveMinimumDistance(StructuralEstimator):
         )
         lost = jnp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))
         reverted = (lost | (moves[-1] > MOST_MOVE**2)) & (first.status == Status.CONVERGED)
-        reverted &= efficient and self.revert
+        reverted &= efficient
         ranks, ends = jax.tree.map(lambda leaf: leaf[: self.starts], (ranks, ends))
         return _Searched(_either(reverted, first, last), rank, ranks, reverted, ends)
 
@@ -231,7 +222,7 @@ class SieveMinimumDistance(StructuralEstimator):
                 return self._moments(data, basis)(params)
 
             found |= conditions.strength(markets, moments, optimum, self._unknowns.ridge(markets))
-        frees = self._frees_boundaries() and self._unknowns.ridge(markets) is not None
+        frees = self._unknowns.ridge(markets) is not None
         return Solution(optimum, objectives.moment_influence(optimum.local, frees), found)
 
     def _rivalry(self, markets: Markets, searched: _Searched) -> dict[str, Array]:
@@ -257,9 +248,6 @@ class SieveMinimumDistance(StructuralEstimator):
         )
         method = f"Sieve minimum distance, {self.weighting} weights"
         return self._assemble(markets, method, solution, notes, usage, **fields)
-
-    def _frees_boundaries(self) -> bool:
-        return self.boundary == "free"
 
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         if self.moments is not None:

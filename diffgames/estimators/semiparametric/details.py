@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.data import Markets
+from diffgames.estimators.semiparametric import bands
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import compiled
-from diffgames.results import ShockLaw
+from diffgames.results import Fit, ShockLaw
+from diffgames.sieves import Sieve
 from diffgames.smoothing import bandwidths
 from diffgames.smoothing.local import Smoother
 from diffgames.smoothing.single_index import Choices, PerParam, Sample
@@ -31,6 +33,14 @@ class Sampling(NamedTuple):
     def of(cls, markets: Markets) -> "Sampling":
         """That of these markets."""
         return cls(markets.scaled_weights, markets.counts, markets.clusters)
+
+
+class Curves(eqx.Module):
+    """What a saved fit keeps of its details: each player's shock law, pooled, on a grid."""
+
+    laws: dict[str, tuple[ShockLaw, bands.Spread | None]]
+    effect_sieve: Sieve | None
+    has_effects: bool = eqx.field(static=True)  # as a fit of `ExcludedRegressors` has
 
 
 class IndexDetails(eqx.Module):
@@ -59,6 +69,20 @@ class IndexDetails(eqx.Module):
         data = jnp.concatenate([self.index[:, i], sample.controls[:, i, : len(point)]], axis=1)
         mass = sample.mass * sample.used[:, i]
         return _law(data, sample.chosen[:, i], mass, sample.size, sample.smoothing, point)
+
+    def curve(
+        self, fit: Fit, player: str, at: Mapping[str, float] | None
+    ) -> tuple[ShockLaw, bands.Spread | None]:
+        """That law, and what its band needs if the fit has it."""
+        law, place = self.shock_law(player, at), self.place_of(player)
+        point = jnp.zeros(0) if at is None else self.point(place, at)
+        return law, None if self.sampling is None else bands.spread(fit, law, place, point)
+
+    def without_data(self, fit: Fit) -> Curves:
+        """What is saved in their place."""
+        binary = self.index.shape[-1] == 1
+        laws = {player: self.curve(fit, player, None) for player in self.players if binary}
+        return Curves(laws, getattr(self, "effect_sieve", None), hasattr(self, "effect_sieve"))
 
     def place_of(self, player: str) -> int:
         """The player's number, in a single fit."""

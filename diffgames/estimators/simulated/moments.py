@@ -47,8 +47,6 @@ class SimulatedMoments(SimulatedEstimator):
         rounds: The most proposals to try; 1 keeps the first. By default they go on until the
             estimate moves by less than a quarter of its error.
         normalise: Scale each market's importance weights to a mean of 1. False is equation 12.
-        updating: For `QuasiBayes`: weight the moments by the variance that the game implies at each
-            draw. False keeps the weight of the estimate, under which the draws spread too far.
 
     >>> estimator = dg.SimulatedMoments(dg.CompleteInformationGame(payoff), draws=64)
     >>> jax.eval_shape(estimator.fit, markets, jax.random.key(0)).details.instruments.shape
@@ -57,7 +55,6 @@ class SimulatedMoments(SimulatedEstimator):
 
     instruments: Callable[[Markets], Array] | None = eqx.field(static=True)
     normalise: bool = eqx.field(static=True)
-    updating: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,14 +67,12 @@ class SimulatedMoments(SimulatedEstimator):
         start: Values = None,
         fixed: Values = None,
         max_steps: int = 30,
-        updating: bool = True,
         bounds: Bounds = None,
     ) -> None:
         super().__init__(game, draws, rounds, start, fixed, bounds, max_steps)
         if instruments is not None and not callable(instruments):
             raise DataError("instruments must be a function(markets) -> [markets, instruments].")
         self.instruments, self.normalise = instruments, bool(normalise)
-        self.updating = bool(updating)
 
     def _instruments(self, markets: Markets, centre: Params, spare: Survey) -> Instruments:
         if self.instruments is None:
@@ -129,8 +124,6 @@ class SimulatedMoments(SimulatedEstimator):
         instruments, estimate = fit.details.instruments, fit.estimates[self._unknowns.places]
         moments = self._moments(markets, sample, instruments)
         covariance = conditions.spread(markets, moments(estimate))
-        if not self.updating:
-            return conditions.quadratic(moments, linear.generalised_inverse(covariance)[0])
         floor = LEAST_VARIANCE * jnp.diag(linear.diagonal_scale(covariance) ** 2)
 
         def criterion(params: Params) -> Float[Array, ""]:

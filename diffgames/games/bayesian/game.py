@@ -23,7 +23,7 @@ from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
 from diffgames.games.protocols import Given, Replies
-from diffgames.inputs import DataError
+from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
@@ -49,8 +49,6 @@ class BayesianGame(ComposedGame):
             effect within three standard deviations.
         nodes: The size of the rule that integrates it out. By default a fit starts with 31, and
             takes more until a finer rule agrees.
-        quadrature: "adaptive" puts the nodes where the effect tips each market's players.
-            "hermite" is the Gauss-Hermite rule, which needs far more nodes for a large effect.
 
     >>> game = dg.BayesianGame(dg.LinearPayoff(markets, shared=["rivals"]), shock=dg.Normal())
     >>> game.with_params({"rivals": -1.0}).probabilities(markets).shape
@@ -62,7 +60,7 @@ class BayesianGame(ComposedGame):
     market_effect: Float[Array, ""] | None
     nodes: int = eqx.field(static=True)
     nodes_given: bool = eqx.field(static=True)
-    quadrature: str = eqx.field(static=True)
+    quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
 
     def __init__(
         self,
@@ -72,11 +70,10 @@ class BayesianGame(ComposedGame):
         market_effect: bool = False,
         *,
         nodes: int | None = None,
-        quadrature: str = "adaptive",
     ) -> None:
         self.nodes, self.nodes_given = NODES if nodes is None else nodes, nodes is not None
-        integration.require_rule(self.nodes, quadrature)
-        self.quadrature = quadrature
+        require_count("nodes", self.nodes, 2, most=limits.NODES)
+        self.quadrature = "adaptive"
         self.market_effect = market_effect_of(market_effect)
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(markets)")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")

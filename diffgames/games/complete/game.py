@@ -74,9 +74,6 @@ class CompleteInformationGame(ComposedGame):
         nodes: The size of the rules that exact probabilities need where both players respond, if
             the selection rule has no closed form there. By default a fit starts with 32, and takes
             more until a finer rule agrees.
-        quadrature: "adaptive" takes two players' market effect in closed form, or with `pure` puts
-            `nodes` where it tips the players. "hermite" sums it over a Gauss-Hermite rule, which is
-            inexact for a large effect.
         pure: Play only pure equilibria, with two actions and `shock_per="action"`. Probabilities
             are then exact for many players. With effects of mixed signs there may be none:
             `probabilities` then sum to less than 1, and all else is conditional on there being one.
@@ -97,7 +94,7 @@ class CompleteInformationGame(ComposedGame):
     draws_given: bool = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
     nodes_given: bool = eqx.field(static=True)
-    quadrature: str = eqx.field(static=True)
+    quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
 
     def __init__(
         self,
@@ -108,13 +105,12 @@ class CompleteInformationGame(ComposedGame):
         market_effect: bool = False,
         draws: int | None = None,
         nodes: int | None = None,
-        quadrature: str = "adaptive",
         pure: bool = False,
         shock: AbstractShock | None = None,
     ) -> None:
         self.nodes, self.nodes_given = NODES if nodes is None else nodes, nodes is not None
-        integration.require_rule(self.nodes, quadrature)
-        self.quadrature, self.draws_given = quadrature, draws is not None
+        require_count("nodes", self.nodes, 2, most=limits.NODES)
+        self.quadrature, self.draws_given = "adaptive", draws is not None
         require_known("value of shock_per", [shock_per], ["profile", "action"])
         if draws is not None:
             require_count("draws", draws, simulation.CHUNK, most=limits.DRAWS)

@@ -15,6 +15,7 @@ from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
 from diffgames.numerics import Status, blocks, linear, projection, statistics
 from diffgames.parameters import free_places
+from diffgames.selection import choosing
 from diffgames.smoothing import polynomials
 
 NOTES = (
@@ -85,7 +86,7 @@ def default_conditions(game: Any, markets: Markets) -> list[Condition]:
     for_mean += [each * entry for each in (*terms[:6], quality, middle)] + [middle * size]
     for_spread = [one, entry, entry**2, size]
     # A rule can mix equilibria, and then the count is not binomial.
-    variances = _variances(potential, entry) if game.selection is None else (None, None)
+    variances = _variances(potential, entry) if choosing(game.selection) is None else (None, None)
 
     def basis(columns: list[Array]) -> Float[Array, "markets columns"]:
         # These are nearly collinear, in a way that moves with the parameters. Under a fixed

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from diffgames.data import Markets, repeats, subsets
+from diffgames.data import Markets, repeats
+from diffgames.estimators.estimator import settled
 from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.estimators.pooled import branches
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import protocols
+from diffgames.games import lagged, protocols
 from diffgames.games.notes import EQUAL_ODDS
 from diffgames.inference.functions import require_enough_clusters
 from diffgames.inference.intervals import inverting
@@ -65,6 +66,11 @@ def profile_intervals(
             "EfficientPseudoLikelihood(game) or SieveMinimumDistance(game), not "
             f"{type(estimator).__name__}. Or use dg.bootstrap."
         )
+    if hasattr(markets, "staged"):
+        raise DataError(
+            "These profits were estimated from bids, which a profile would ignore. Use the fit's "
+            "own standard errors, or dg.bootstrap."
+        )
     owner: Any = _with_criterion(estimator)
     unknowns, options = Unknowns.of(owner), inverting.Options(level, starts, joint, progress)
     likelihood = isinstance(owner, MaximumLikelihood | EfficientPseudoLikelihood)
@@ -74,12 +80,18 @@ def profile_intervals(
     options.check(markets, labels)
     with warnings.catch_warnings():  # the fit may well fail, and is only a start
         warnings.simplefilter("ignore", DiffgamesWarning)
-        fit = owner.fit(fewer := _shortened(owner, markets))
-    if int(fit.status) in (Status.BAD_DATA, Status.FEW_UNIQUE):
+        owner, fit = settled(owner, fewer := _shortened(owner, markets))
+    unknowns = unknowns._replace(game=unknowns.game if follows else owner.game)
+    if int(fit.status) in (
+        Status.BAD_DATA,
+        Status.FEW_UNIQUE,
+        Status.TOO_COARSE,
+        Status.SEVERAL_EQUILIBRIA,
+    ):
         raise DataError(fit.message)
     if fit.degrees_of_freedom == 0:
         raise DataError("One cluster gives no intervals. Add data from other clusters.")
-    bare = subsets.weighed(fewer)._replace(recipe=None)
+    bare = lagged.counted(owner.game, fewer)._replace(recipe=None)
     fitted = np.asarray(fit.estimates)[unknowns.places]
     if follows:
         unknowns = branches.searched(Unknowns.of(owner), fit.game)

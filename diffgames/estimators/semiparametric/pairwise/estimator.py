@@ -95,7 +95,6 @@ class PairwiseDifference(AbstractEstimator):
             multiply Silverman's rule. The first may be "cv", to cross-validate it.
         rate: As published: the bandwidths fall with the number of markets to this power, or to one
             power for each. The default is 1/5.
-        refine: For the default method: sharper instruments, and a correction of long tails.
 
     >>> fit = dg.PairwiseDifference(unit="cost", method="published").fit(markets)
     >>> fit.names[:3], fit.fixed, float(fit["A.cost"])
@@ -116,7 +115,6 @@ class PairwiseDifference(AbstractEstimator):
     bandwidth: tuple[float, ...] = eqx.field(static=True)
     cross_validates: bool = eqx.field(static=True)
     rate: tuple[float, ...] = eqx.field(static=True)
-    refine: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -133,7 +131,6 @@ class PairwiseDifference(AbstractEstimator):
         kernel: str | None = None,
         bandwidth: tuple[float | str, float] | None = None,
         rate: float | tuple[float, float] | None = None,
-        refine: bool = True,
         bounds: Bounds = None,
     ) -> None:
         variables.only_published(method, kernel=kernel, bandwidth=bandwidth, rate=rate)
@@ -169,7 +166,6 @@ class PairwiseDifference(AbstractEstimator):
         self.smoothing = as_positive("smoothing", smoothing)
         self.trim = trim if callable(trim) else as_tail_share("trim", trim)
         self.kernel = "gaussian" if kernel is None else kernel
-        self.refine = bool(refine)
         kernels.named(self.kernel)
 
     def _model(self, markets: Markets) -> Model:
@@ -321,11 +317,10 @@ class PairwiseDifference(AbstractEstimator):
             functools.partial(model.gains, inputs),
         )
         believe = functools.partial(believe_in, model)
-        tuning = single_index.REFINED if self.refine else single_index.PLAIN
+        tuning = single_index.REFINED
         solved = single_index.solve(index, believe, matched.params, sample, tuning)
         params, step, beliefs, steps, _ = solved
-        if self.refine:
-            params += single_index.tail_correction(index, solved, sample, tuning)
+        params += single_index.tail_correction(index, solved, sample, tuning)
 
         influence = step.influence
         if self.generated or self.beliefs is not None:

@@ -21,6 +21,7 @@ from diffgames.smoothing.local import PRIOR_ROWS, Smoother
 UNDERSMOOTHING = 0.5
 
 PerMarket = Float[Array, " markets"]
+Spread = Float[Array, "2 costs"]
 
 
 def _local_weights(smoother: Smoother, information: PerMarket, point: Array) -> PerMarket:
@@ -33,10 +34,8 @@ def _local_weights(smoother: Smoother, information: PerMarket, point: Array) -> 
 
 
 @compiled
-def law_with_band(
-    fit: Fit, law: ShockLaw, player: int, point: Float[Array, " controls"], reach: float
-) -> ShockLaw:
-    """The law, with a band around a less smooth one, widened where needed to hold the law too."""
+def spread(fit: Fit, law: ShockLaw, player: int, point: Float[Array, " controls"]) -> Spread:
+    """A less smooth law on the same points, and the standard errors of its log odds."""
     details, sample = fit.details, fit.details.sample
     weights, counts, clusters = details.sampling
     data = jnp.concatenate([details.index[:, player], sample.controls[:, player, : len(point)]], 1)
@@ -58,6 +57,12 @@ def law_with_band(
     in_odds = blocks.map_tasks(error, points) + jnp.where(
         fit.converged, 0 * law.probabilities, jnp.nan
     )
+    return jnp.stack([centre, in_odds])
+
+
+def banded(law: ShockLaw, spread: Spread, reach: float) -> ShockLaw:
+    """The law, with a band around the less smooth one, widened where needed to hold it too."""
+    centre, in_odds = spread
     low, high = (
         jax.nn.sigmoid(jax.scipy.special.logit(centre) + x * in_odds) for x in (-reach, reach)
     )
