@@ -37,7 +37,7 @@ def test_a_skewed_law_is_recovered_and_kept_out_of_the_summary(tmp_path):
     low, high = (np.interp([-1.0, 2.0], law.costs, end) for end in (law.low, law.high))
     gumbel = 2.0 ** -np.exp([1.0, -2.0])
     assert np.all((low < gumbel) & (gumbel < high)) and high[0] < special.expit(-1.0)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", with_data=True)
     assert eqx.tree_equal(dg.load(tmp_path / "fit"), fit)
 
 

@@ -96,7 +96,7 @@ def test_the_count_needs_no_rule_unless_rivals_raise_profits():
     chances = np.asarray(ordered.with_params(fit.params).count_probabilities(markets))
     seen = chances[np.arange(1000), markets.actions.sum(1)]
     assert fit.log_likelihood == pytest.approx(np.log(seen).sum())
-    with pytest.warns(dg.DiffgamesWarning, match="rests on the selection rule"):
+    with pytest.warns(dg.DiffgamesWarning, match="would rest on a selection rule"):
         counting.fit(three_firms(0.5)[1])
 
 

@@ -45,7 +45,7 @@ CHANGES = {
 @pytest.mark.parametrize("named", CHANGES)
 def test_a_changed_option_is_named_though_the_results_agree(named, game, tmp_path):
     def checkpoint(old):
-        return Checkpoint(tmp_path / "file", {}, (), options.described([CHANGES[named](game, old)]))
+        return Checkpoint(tmp_path / "file", {}, options.described([CHANGES[named](game, old)]))
 
     results = {"draw": np.arange(3.0)}
     checkpoint(True).save(results)

@@ -80,7 +80,7 @@ def test_an_old_checkpoint_resumes_only_if_all_its_replications_still_hold(desig
     header, saved = archive.read(ROOT / "tests/samples/checkpoint-1.npz", "checkpoint", 1)
     archive.write(path, "checkpoint", 1, header, saved)
     resumed, plain = study(design, checkpoint=path, chunk_size=1), study(design)
-    np.testing.assert_array_equal(resumed.estimates[:4], saved["estimates.0"])
+    np.testing.assert_array_equal(resumed.estimates[:5], saved["estimates.0"])
     np.testing.assert_allclose(resumed.estimates, plain.estimates, rtol=1e-7)
 
     # Today's defaults could differ in one late replication alone.

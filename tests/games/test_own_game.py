@@ -249,7 +249,7 @@ def test_several_starts_find_the_better_optimum():
 
 class TestSaving:
     def test_the_game_returns_only_with_its_class(self, fit, tmp_path):
-        fit.save(path := tmp_path / "fit")
+        fit.save(path := tmp_path / "fit", with_data=True)
         bare, whole = dg.load(path), dg.load(path, classes=[Cartel, Entry])
         assert bare.game is None and str(bare) == str(fit) and eqx.tree_equal(whole, fit)
         with pytest.raises(dg.DataError, match=r"classes=\["):
