@@ -15,7 +15,6 @@ from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.notes import Note
 from diffgames.games.protocols import Given
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_count
-from diffgames.numerics import Status
 from diffgames.shocks import Normal
 
 Numbers = Float[Array, " numbers"]  # for 0, 1, ... `most` firms
@@ -29,7 +28,7 @@ NOTES = (
         "The fitted size is not positive in {no_size} markets, where more rivals then raise "
         "variable profit. Use fewer terms in size=, or bound their coefficients with bounds=.",
         when="no_size",
-        fails=Status.ASSUMPTION_FAILS,
+        warns=True,
     ),
 )
 
