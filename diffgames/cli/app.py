@@ -92,28 +92,20 @@ def fit(
     shared: Annotated[Text, _game("a,b: terms, and rivals, with one coefficient for all.")] = None,
     rivals: Annotated[Text, _game("count (default), any, all, each or log.")] = None,
     rivals_by: Annotated[Text, _game("Terms with which the effect of rivals varies.")] = None,
-    market_effect: Annotated[
-        bool, _game("Add an unobserved market effect.", "--market-effect")
-    ] = False,
+    market_effect: Annotated[bool, _game("Add an unobserved one.", "--market-effect")] = False,
     nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
     selection: Annotated[Text, _game("A logit rule's features, equal or best-reply-path.")] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
-    priority: Annotated[
-        Text, _game("A,B: play the equilibria in which these act, in order.")
-    ] = None,
+    priority: Annotated[Text, _game("A,B: play equilibria in which these act, in order.")] = None,
     most_profitable: Annotated[
         bool, _game("--pure: the most profitable players act.", "--most-profitable")
     ] = False,
-    pure: Annotated[
-        bool, _game("complete: only pure equilibria, for many players.", "--pure")
-    ] = False,
+    pure: Annotated[bool, _game("complete: pure equilibria, for many players.", "--pure")] = False,
     shock_per: Annotated[Text, _game("complete: profile (default) or action.")] = None,
     orders: Annotated[Text, _game("sequential: 'A > B,B > A', or all (default).")] = None,
     order_by: Annotated[Text, _game("sequential: columns that move the order's odds.")] = None,
-    first_mover: Annotated[
-        bool, _game("sequential: add a first-mover advantage.", "--first-mover")
-    ] = False,
+    first_mover: Annotated[bool, _game("sequential: add an advantage.", "--first-mover")] = False,
     share: Annotated[Text, _game("incumbent: the column of its share.")] = None,
     potential: Annotated[Text, _game("incumbent: potential entrants, a column or number.")] = None,
     most: Annotated[Whole, _game("symmetric: pool larger numbers of firms with this one.")] = None,
@@ -124,22 +116,16 @@ def fit(
     bins: Annotated[Text, _game("dynamic: name=number,...: bins of continuous ones.")] = None,
     values: Annotated[Text, _game("dynamic: name=a:b:c,...: values, if not all are seen.")] = None,
     transition: Annotated[Text, _game(TRANSITION)] = None,
-    by_profile: Annotated[
-        bool, _game("dynamic: estimate a transition for each profile.", "--by-profile")
-    ] = False,
+    by_profile: Annotated[bool, _game("dynamic: a transition for each.", "--by-profile")] = False,
     entry: Annotated[Text, _game("dynamic: the entry cost is shared (default) or each.")] = None,
     scrap: Annotated[float | None, _game("dynamic: the known payoff for leaving.")] = None,
     estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
-    bounds: Annotated[
-        Text, _method("name=low:high,...: bounds, of which one may be blank.")
-    ] = None,
+    bounds: Annotated[Text, _method("name=low:high,...: bounds; one may be blank.")] = None,
     outcome: Annotated[Text, _method("likelihood: profile (default), or count alone.")] = None,
     max_steps: Annotated[Whole, _method("The optimiser's most steps.")] = None,
-    where: Annotated[
-        Text, _method("likelihood and gmm: a 0/1 column of the markets to use, or unique.")
-    ] = None,
+    where: Annotated[Text, _method("likelihood, gmm: a 0/1 column of markets, or unique.")] = None,
     covariance: Annotated[Text, _method("likelihood: sandwich (default) or hessian.")] = None,
     weighting: Annotated[Text, _method("gmm and smd: how moments are weighted.")] = None,
     degree: Annotated[Whole, _method("Of the first stage or the instruments.")] = None,
@@ -159,9 +145,7 @@ def fit(
     decimal: Annotated[Text, _file("The decimal mark: . or ,")] = None,
     thousands: Annotated[Text, _file("The thousands separator.")] = None,
     sheet: Annotated[Text, _file("The workbook's sheet.")] = None,
-    missing_values: Annotated[
-        Text, _file("a,b: what marks a missing label; '' for blanks.")
-    ] = None,
+    missing_values: Annotated[Text, _file("a,b: marks of a missing label, or ''.")] = None,
     header_row: Annotated[Whole, _file("The row of the column names, from 1.")] = None,
     thresholds: Annotated[Text, _out("symmetric: print entry thresholds of this column.")] = None,
     json: Annotated[bool, _out("Print JSON instead of the summary.", "--json")] = False,
@@ -179,9 +163,7 @@ def fit(
         output.require_apart([file, transition], [save, table, plot])
         if profile or confidence_set:
             if thresholds:
-                raise DataError(
-                    "--thresholds needs a fit. Run it without --profile or --confidence-set."
-                )
+                raise DataError("--thresholds needs a fit. Drop --profile and --confidence-set.")
             sets = models.searched(file, formula, given)
             print(output.intervals_as_json(sets) if json else sets, flush=True)
             _finish(sets, save, with_data, table, plot, True)
@@ -196,11 +178,8 @@ def fit(
         named = not thresholds or output.attempt(
             lambda name: found.append(dg.entry_thresholds(result, markets, name)), thresholds
         )
-        print(
-            *([output.fit_as_json(result, *found)] if json else [result, *found]),
-            sep="\n\n",
-            flush=True,
-        )
+        shown = [output.fit_as_json(result, *found)] if json else [result, *found]
+        print(*shown, sep="\n\n", flush=True)
         _finish(result, save, with_data, table, plot, named)
 
 

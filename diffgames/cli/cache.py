@@ -2,20 +2,12 @@
 
 import logging
 import os
-import sys
 import warnings
-from pathlib import Path
 
 import jax
+import platformdirs
 
 MOST_BYTES = 500_000_000  # past which JAX deletes the entries that were used longest ago
-
-
-def _folder() -> Path:
-    if stated := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(stated, "diffgames", "compiled")
-    caches = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    return Path.home() / caches / "diffgames" / "compiled"
 
 
 def enable() -> None:
@@ -29,7 +21,7 @@ def enable() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
-        folder = _folder()
+        folder = platformdirs.user_cache_path("diffgames", False) / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return

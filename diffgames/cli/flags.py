@@ -1,5 +1,6 @@
 """The flags of one command, and the lists and pairs that they spell."""
 
+from collections.abc import Callable
 from typing import Any
 
 from diffgames.inputs import DataError, quoted
@@ -30,23 +31,21 @@ class Flags:
                 items[-1] += character
         return [item.strip() for item in items if item.strip()]
 
-    def values(self, name: str) -> dict[str, float]:
-        """A flag's `name=value` items."""
-        pairs = [item.rpartition("=") for item in self.listed(name)]
+    def pairs(self, name: str, read: Callable[[str], Any], example: str) -> dict[str, Any]:
+        """A flag's `name=value` items, with each value `read`."""
+        items = (item.rpartition("=") for item in self.listed(name))
         try:
-            return {key.strip(): float(value) for key, _, value in pairs}
+            return {key.strip(): read(value) for key, _, value in items}
         except ValueError:
-            raise DataError(f"Write --{name} as name=value pairs, such as rivals=-1.") from None
+            raise DataError(f"Write --{name} as {example}.") from None
+
+    def values(self, name: str) -> dict[str, float]:
+        """Those whose values are numbers."""
+        return self.pairs(name, float, "name=value pairs, such as rivals=-1")
 
     def bounds(self) -> dict[str, Any]:
         """`--bounds` as a keyword argument, if it was given."""
-        found = {}
-        try:
-            for name, _, ends in (item.rpartition("=") for item in self.listed("bounds")):
-                low, high = (float(end) if end.strip() else None for end in ends.split(":"))
-                found[name.strip()] = low, high
-        except ValueError:
-            raise DataError("Write --bounds as name=low:high, such as rivals=:0.") from None
+        found = self.pairs("bounds", _ends, "name=low:high, such as rivals=:0")
         return {"bounds": found} if found else {}
 
     def unknowns(self) -> dict[str, Any]:
@@ -58,3 +57,8 @@ class Flags:
         if self.left:
             unused = quoted("--" + name.replace("_", "-") for name in self.left)
             raise DataError(f"{unused} has no meaning for {use}. Leave it out.")
+
+
+def _ends(text: str) -> tuple[float | None, float | None]:
+    low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    return low, high

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import diffgames as dg
-from diffgames.cli import dynamic
 from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
 from diffgames.games.protocols import Plays, Pooled, has, is_independent
@@ -141,7 +140,7 @@ def _game(
     shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
     payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
     if kind == "dynamic":
-        return markets, dynamic.game(markets, payoff, _shock(flags)["shock"], flags)
+        return markets, _dynamic(markets, payoff, flags)
     selection = _selection(flags)
     if kind == "bayesian":
         options = _shock(flags) | flags.take("market_effect", "nodes")
@@ -159,6 +158,18 @@ def _game(
     if "pure" in options or (method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]):
         options.setdefault("shock_per", "action")
     return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
+
+
+def _dynamic(panel: dg.Markets, payoff: Any, flags: Flags) -> dg.DynamicGame:
+    if "discount" not in flags.left:
+        raise DataError("--game dynamic needs --discount, such as 0.95. Data cannot tell it.")
+    bins = {name: int(x) if x.is_integer() else x for name, x in flags.values("bins").items()}
+    form = "name=a:b:c, such as pop=1:2:3:4:5"
+    values = flags.pairs("values", lambda own: [*map(float, own.split(":"))], form)
+    moves = flags.take("transition") or flags.take("by_profile")
+    states = dg.States(panel, flags.listed("moving"), bins=bins, values=values, **moves)
+    options = _shock(flags) | flags.take("discount", "entry", "scrap")
+    return dg.DynamicGame(payoff, states, **options)
 
 
 def _shock(flags: Flags, default: str = "logistic") -> dict[str, Any]:
@@ -187,9 +198,6 @@ def _selection(flags: Flags) -> Any:
         except ValueError:
             raise DataError("Write --nearest-to as one probability per player: 1,0.") from None
         return dg.NearestTo(target)
-    if flags.left.get("selection") == "best-reply-path":
-        del flags.left["selection"]
+    if (features := flags.listed("selection")) == ["best-reply-path"]:
         return dg.BestReplyPath()
-    if rules:
-        return dg.LogitSelection([item for item in flags.listed("selection") if item != "equal"])
-    return None
+    return dg.LogitSelection([item for item in features if item != "equal"]) if rules else None

@@ -9,6 +9,7 @@ import numpy as np
 from diffgames.experiments import bootstrap, checkpoint, monte_carlo
 from diffgames.experiments.checkpoint import Results
 from diffgames.inputs import limits, warn
+from diffgames.inputs.errors import MALFORMED
 from diffgames.numerics import Status
 from diffgames.results import Fit, archive, storage
 
@@ -35,7 +36,7 @@ def load(path: archive.PathLike, classes: Sequence[type] = ()) -> Any:
         _require_whole(arrays)
         found = (_bootstrap if "units" in header["study"] else _study)(header, arrays)
         str(found)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+    except MALFORMED:
         raise archive.damaged(path, kind) from None
     return found
 

@@ -13,6 +13,9 @@ import jax
 SCREEN = 1200  # the most characters in a message
 _NAME = 100
 
+# What reading plain data raises where that is not of the shape that we wrote.
+MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
 
 class DataError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy.

@@ -14,6 +14,7 @@ import numpy as np
 
 from diffgames.data import digests
 from diffgames.inputs import DataError, limits, quoted, warn
+from diffgames.inputs.errors import MALFORMED
 from diffgames.parameters import replaced
 from diffgames.results import archive, records, summary
 from diffgames.selection import BestReplyPath
@@ -176,7 +177,7 @@ def decoded(
         _require_printable(fit)
         if header["version"] < 4:
             fit = dataclasses.replace(fit, game=_with_its_rule(fit.game))
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError):
+    except MALFORMED:
         raise archive.damaged(path, KIND) from None
     return fit
 

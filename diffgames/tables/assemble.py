@@ -122,7 +122,7 @@ def _arrays(
     shape = (int(kept.sum()), len(layout.players))
     actions, available = np.zeros(shape), np.zeros(shape, bool)
     for block, part in zip(layout.blocks, parts, strict=True):
-        cells = _cells(part, shape[0])
+        cells = part.market, part.player
         actions[cells] = block.action if kept.all() else block.action[kept[block.market]]
         available[cells] = True
     actions[np.isnan(actions)] = 0
@@ -290,20 +290,12 @@ def _covariates(
     limits.require_within("covariate values", size, limits.CELLS, "Use fewer terms or markets.")
     covariates = np.zeros((n, n_players, len(terms)))
     for part in parts:
-        places, cells = [terms.index(name) for name in part.design.names], _cells(part, n)
-        if not isinstance(cells[0], slice):
-            for place, column in zip(places, part.design.values.T, strict=True):
-                covariates[(*cells, place)] = column
-            continue
-        for first in range(0, n, CACHED_ROWS):
+        places = [terms.index(name) for name in part.design.names]
+        whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n))  # so, slices
+        for first in range(0, len(part.market), CACHED_ROWS):
             rows = slice(first, first + CACHED_ROWS)
+            cells = (rows, part.player[0]) if whole else (part.market[rows], part.player[rows])
             for place, column in zip(places, part.design.values[rows].T, strict=True):
-                covariates[rows, cells[1], place] = column
+                covariates[(*cells, place)] = column
     covariates.flags.writeable = False  # so that `Markets` need not copy it
     return covariates
-
-
-def _cells(part: Part, n_markets: int) -> tuple[Any, Any]:
-    """The markets and players of a part's rows. A slice, where one will do, is far faster."""
-    whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n_markets))
-    return (slice(None), part.player[0]) if whole else (part.market, part.player)

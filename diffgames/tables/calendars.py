@@ -19,7 +19,6 @@ DAY = re.compile(r"(\d{4}-\d\d-\d\d)([ T][^/]*)?(/.*)?")  # a week of pandas is 
 FORMATS = ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%b %Y", "%B %Y", "%b-%Y", "%Y/%m/%d", "%d.%m.%Y")
 SLASHED = ("%d/%m/%Y", "%m/%d/%Y")
 YEARS = range(1800, 2200)
-SPELLINGS = "Use numbers, dates such as 2010-03-31, or labels such as 2010q1, 2010m3 and 2010w12."
 
 
 def readings(name: str, labels: pd.Index) -> Readings:
@@ -42,7 +41,7 @@ def readings(name: str, labels: pd.Index) -> Readings:
     if not dates:
         raise DataError(
             f"The periods in {name!r}, such as {words[0]!r}, have no order that we can be sure of. "
-            + SPELLINGS
+            "Use numbers, dates such as 2010-03-31, or labels such as 2010q1, 2010m3 and 2010w12."
         )
     return _of_dates(*dates[0])
 

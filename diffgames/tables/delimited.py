@@ -102,8 +102,8 @@ def _is_binary(sample: bytes) -> bool:
 def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     try:
         if encoding is None:
-            found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1e9)
-            return found[0].output()
+            found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1e9)[0]
+            return content if found.encoding == "ascii" else found.output()
         return content.decode(encoding).lstrip("\ufeff").encode()
     except (IndexError, UnicodeError):
         raise DataError(
@@ -128,9 +128,8 @@ def _shape(sample: str, separator: str, wanted: set[str], header_row: int | None
     regular = (widths[width] + widths[width + 1] / 2) / max(widths.total(), 1)
     # Spaces split any sentence, so they separate columns only where the names say so.
     splits = width > 1 and separator != " "
-    return _Shape(
-        separator, rows, ends, header, (matches, splits, round(regular, 1), width * splits)
-    )
+    score = matches, splits, round(regular, 1), width * splits
+    return _Shape(separator, rows, ends, header, score)
 
 
 def _has_row_names(rows: list[list[str]], body: bytes) -> bool:
@@ -229,6 +228,5 @@ def _check_short_rows(
 def _is_data(row: list[str]) -> bool:
     """Whether a row is more than a blank or a note."""
     filled = [cell.strip() for cell in row if cell.strip()]
-    return any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in filled) and not filled[0].startswith(
-        "#"
-    )
+    numeric = any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in filled)
+    return numeric and not filled[0].startswith("#")

@@ -51,11 +51,8 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
 
 def as_marks(marks: Any) -> list[str] | None:
     """`missing_values` as a list of texts."""
-    if marks is None:
-        return None
-    return [
-        str(mark).strip() for mark in (marks if isinstance(marks, list | tuple | set) else [marks])
-    ]
+    listed = marks if isinstance(marks, list | tuple | set) else [marks]
+    return None if marks is None else [str(mark).strip() for mark in listed]
 
 
 def _file(path: Path, wanted: set[str], given: dict[str, Any]) -> Table:
@@ -63,14 +60,12 @@ def _file(path: Path, wanted: set[str], given: dict[str, Any]) -> Table:
     try:
         limits.require_within(f"bytes in {name!r}", path.stat().st_size, limits.FILE_BYTES, SMALLER)
         with open(path, "rb") as file:
-            content = file.read(4096)
-            if path.is_file() or path.is_fifo():
-                content += file.read()
+            content = file.read(-1 if path.is_file() or path.is_fifo() else 4096)
     except FileNotFoundError:
         raise DataError(f"There is no file {name!r}. Check the path.") from None
     except OSError as error:
         raise DataError(f"Cannot read {name!r}: {error.strerror}. Name a readable file.") from None
-    if not content.strip():
+    if not content or content.isspace():
         raise DataError(f"{name!r} is empty. Export it again.")
     # The content decides, as files are often misnamed.
     if content.startswith(b"PAR1"):

@@ -44,7 +44,8 @@ def from_arrow(table: Any, ordered: list[str] | None = None) -> pd.DataFrame:
     """
     described = (table.schema.pandas_metadata or {}).get("columns", [])
     chosen = {each["name"] for each in described if each["pandas_type"] == "categorical"}
-    chosen |= {each.name for each in table.schema if _is_enum(each)} | set(ordered or ())
+    marks = ((each.name, key) for each in table.schema for key in each.metadata or ())
+    chosen |= {name for name, key in marks if key.startswith(b"_PL_ENUM")} | set(ordered or ())
     frame = as_frame(_signed(table).to_pandas(integer_object_nulls=True))
     for k, name in enumerate(frame.columns):
         column = frame.iloc[:, k]
@@ -66,10 +67,6 @@ def _signed(table: Any) -> Any:
             kind = pyarrow.dictionary(pyarrow.int64(), kind.value_type, kind.ordered)
             table = table.set_column(k, field.with_type(kind), table.column(k).cast(kind))
     return table
-
-
-def _is_enum(field: Any) -> bool:
-    return any(key.startswith(b"_PL_ENUM") for key in field.metadata or ())
 
 
 def _column(values: Any) -> Any:

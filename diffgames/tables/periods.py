@@ -13,7 +13,6 @@ from diffgames.tables.table import Table
 
 # In steps. Months differ in days, and those written as 2010.08 and 2010.17 are still neighbours.
 SHORTEST, LONGEST = 0.8, 1.45
-LISTED = "If the shortest is the step, make the periods an ordered category that lists them all."
 
 
 class _Steps(NamedTuple):
@@ -66,10 +65,9 @@ def numbered(
         recipe["step"] = [found.unit, found.step]
     _warn_of_gap(found, name, labels[found.order])
     moves = np.where(found.steps < LONGEST, 1, np.maximum(2, np.round(found.steps)))
-    moves = np.where(
-        np.isnan(moves), np.round((found.times - found.times.min()) / found.step), moves
-    )
-    periods = pd.Series(np.minimum(moves, len(rows) + 1)).groupby(market[found.order]).cumsum()
+    since = np.round((found.times - found.times.min()) / found.step)  # for a market's first row
+    moves = np.minimum(np.where(np.isnan(moves), since, moves), len(rows) + 1)
+    periods = pd.Series(moves).groupby(market[found.order]).cumsum()
     return periods.to_numpy(int)[np.argsort(found.order)]
 
 
@@ -106,7 +104,8 @@ def _require_regular(
         raise DataError(
             f"In {recipe['period']!r}, market {market} steps by {found.in_words(least)} to "
             f"{table.row(row)}, and the usual step is {step}. Correct or drop that row, or number "
-            f"each market's periods 1, 2, ... {LISTED}"
+            "each market's periods 1, 2, ... If the shortest is the step, make the periods an "
+            "ordered category that lists them all."
         )
 
 

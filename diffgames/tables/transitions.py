@@ -44,12 +44,12 @@ def read(
     if (columns := _places(moves, points)) is None and all(map(NUMBER.search, moves)):
         raise _unmatched(f"columns {quoted(moves, 6)}", points)
     columns = np.arange(size) if columns is None else columns
-    sums = [name for name in names[names.index(moves[-1]) + 1 :] if _sums(table, name, values)]
+    later = table.frame[names[names.index(moves[-1]) + 1 :]].apply(pd.to_numeric, errors="coerce")
+    sums = [name for name in later if np.allclose(later[name], values.sum(1))]  # under any name
     others = [name for name in names if name not in (*moves, *sums)]
     profiles, others = _profiles(table, others, players, size)
-    cells = size * profiles + _rows(
-        table, others, points, dict(zip(moves, columns, strict=True)), profiles
-    )
+    named = dict(zip(moves, columns, strict=True))
+    cells = size * profiles + _rows(table, others, points, named, profiles)
     if len(set(cells)) < len(cells):
         raise DataError("The transition lists one point twice. Give each a row of its own.")
     if (values == values.round()).all() and (values.sum(1) > 0).all():
@@ -68,18 +68,11 @@ def _moves(names: list[str], size: int) -> list[str]:
     return [name for name, own in zip(names, stems, strict=True) if own == stem] or names[-size:]
 
 
-def _sums(table: Table, name: str, values: np.ndarray) -> bool:
-    """Whether a column holds each row's sum, as a total under any name does."""
-    own = pd.to_numeric(table.frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
-    return bool(np.allclose(own, values.sum(1)))
-
-
 def _places(labels: Sequence[str], points: Points) -> Places | None:
     """The point that each label names, or that it counts to. None unless they name all."""
     size, width = points.shape
-    found = [
-        NUMBER.findall(x.replace(",", ".") if width == 1 and "(" not in x else x) for x in labels
-    ]
+    plain_commas = width == 1 and "(" not in labels[0]  # so they are decimal marks
+    found = [NUMBER.findall(x.replace(",", ".") if plain_commas else x) for x in labels]
     if all(len(own) >= width for own in found):
         numbers = np.array([own[-width:] for own in found], float)
         spacing = [np.diff(np.unique(own)).min(initial=1.0) for own in points.T]
@@ -103,14 +96,8 @@ def _profiles(
     if len(table.frame) == size:
         return np.zeros(size, int), others
     binary = [x for x in others if set(table.identifiers(x).categories) == {0, 1}]
-    own = [
-        [
-            x
-            for x in binary
-            if re.search(rf"(?<!\d){re.escape(who)}$|^{re.escape(who)}(?![^\W_])", x)
-        ]
-        for who in players
-    ]
+    marks = (rf"(?<!\d){who}$|^{who}(?![^\W_])" for who in map(re.escape, players))
+    own = [[name for name in binary if re.search(mark, name)] for mark in marks]
     if all(len(names) == 1 for names in own):
         named = [name for (name,) in own]
         actions = np.column_stack([table.numbers(name) for name in named]).astype(int)
@@ -124,8 +111,7 @@ def _rows(
     """Each row's point, from the columns that are left, or else by its position."""
     labels = {name: list(map(str, table.identifiers(name))) for name in others}
     counting = [list(map(str, first + np.arange(len(profiles)))) for first in (0, 1)]
-    labels = {name: own for name, own in labels.items() if own not in counting} or labels
-    if not labels or all(own in counting for own in labels.values()):
+    if not (labels := {name: own for name, own in labels.items() if own not in counting}):
         return pd.Series(profiles).groupby(profiles).cumcount().to_numpy()
     joined = [" ".join(row) for row in zip(*labels.values(), strict=True)]
     if set(joined) == set(columns):

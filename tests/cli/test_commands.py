@@ -186,3 +186,14 @@ def test_a_confidence_set_and_a_study_of_profiles(tmp_path):
     errors = study["params"]["rivals"]["mean_std_error"]
     width = study["intervals"]["profile"]["rivals"]["median_width"]
     assert width == pytest.approx(2 * 1.96 * errors, rel=0.1)
+
+
+@pytest.mark.parametrize("output", ["~/d.csv", "{home}/./d.csv", "{home}/linked.csv"])
+def test_no_spelling_of_the_data_file_is_overwritten(output, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    (data := tmp_path / "d.csv").write_text(text := "x,y\n0,0\n0,1\n1,0\n1,1\n")
+    (tmp_path / "linked.csv").hardlink_to(data)
+    flags = ["-f", "y ~ x", f"--table={output.format(home=tmp_path)}"]
+    result = CliRunner().invoke(app, ["fit", str(data), *flags])
+    assert result.exit_code == 2 and "overwrite" in result.output and data.read_text() == text

@@ -75,7 +75,9 @@ def test_the_flags_of_a_dynamic_game(tmp_path):
     with pytest.raises(dg.DataError, match="--discount"):
         models.build(str(file), ["A ~ size", "B ~ size"], flags)
     estimator, panel = models.build(str(file), ["A ~ size", "B ~ size"], flags | {"discount": 0.0})
-    assert type(estimator) is dg.EfficientPseudoLikelihood and np.sum(panel.previous[:, 0] >= 0) == 40
+    assert (
+        type(estimator) is dg.EfficientPseudoLikelihood and np.sum(panel.previous[:, 0] >= 0) == 40
+    )
     assert estimator.game.param_names()[-2:] == ("A.entry", "B.entry")
     expected = [[0.75, 0.25, 0], [0.25, 0.25, 0.5], [0, 0, 1]]
     np.testing.assert_allclose(estimator.game.states.transition[0], expected)

@@ -139,7 +139,7 @@ def _caveats(
     if not (unsure := [name for name, own in named if not own.sure]):
         return notes, []
     return notes, [
-        f"The search did not settle at an end of {quoted(unsure)}, so that set may be too short. "
+        f"The search did not settle at an end of {quoted(unsure)}, so that end is NaN. "
         "The criterion may jump there. Raise starts=, or bound a parameter that runs off."
     ]
 

@@ -18,7 +18,7 @@ def _axis(walker: Walker) -> Float[np.ndarray, " side"]:
     """Values that span a quantity's set with room to spare."""
     line, centre = walker.line, walker.line.value(walker.line.best)
     ends = walker.pieces.as_array()[[0, -1], [0, 1]] - centre
-    ends = np.where(np.isinf(ends), np.sign(ends) * 20 * line.step, ends)
+    ends = np.where(np.isfinite(ends), ends, np.array([-20, 20]) * line.step)
     ends += np.array([-0.25, 0.25]) * max(np.ptp(ends), line.step)
     low, high = np.clip(centre + ends, *line.limits)
     return np.linspace(low, high, SIDE)

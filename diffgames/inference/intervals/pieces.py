@@ -46,8 +46,9 @@ class Pieces:
                 return
 
     def as_array(self) -> Float[np.ndarray, "pieces 2"]:
-        """Their ends."""
-        return np.array([[low.value, high.value] for low, high in self.ends]).reshape(-1, 2)
+        """Their ends; NaN for one that is not sure, which could make the set too short."""
+        ends = [end.value if end.sure else np.nan for piece in self.ends for end in piece]
+        return np.reshape(ends, (-1, 2))
 
     def are_sure(self) -> bool:
         """Whether the search settled at every end."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffgames.inputs import DataError, limits
+from diffgames.inputs.errors import MALFORMED
 from diffgames.tables.labelled import READINGS, Coding
 
 LONGEST = 2 * limits.TERMS  # of a list of knots, levels or quantiles
@@ -64,14 +65,7 @@ class Learned:
             )
             if any(coding.reading not in READINGS for coding in found.codings.values()):
                 raise ValueError
-        except (
-            ArithmeticError,
-            AttributeError,
-            LookupError,
-            RecursionError,
-            TypeError,
-            ValueError,
-        ):
+        except MALFORMED:
             raise damaged() from None
         return found
 
