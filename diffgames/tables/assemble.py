@@ -122,9 +122,9 @@ def _arrays(
     shape = (int(kept.sum()), len(layout.players))
     actions, available = np.zeros(shape), np.zeros(shape, bool)
     for block, part in zip(layout.blocks, parts, strict=True):
-        cells = part.market, part.player
-        actions[cells] = block.action if kept.all() else block.action[kept[block.market]]
-        available[cells] = True
+        cells = part.market * shape[1] + part.player  # one index is far faster than two
+        actions.ravel()[cells] = block.action if kept.all() else block.action[kept[block.market]]
+        available.ravel()[cells] = True
     actions[np.isnan(actions)] = 0
     terms = list(dict.fromkeys(name for part in parts for name in part.design.names))
     if terms != recipe.get("terms", terms):

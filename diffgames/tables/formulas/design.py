@@ -195,7 +195,8 @@ def _multiplied_out(parsed: terms.Side, values: dict[str, Any], n_rows: int) -> 
         return types.Factor(factor.text, eval_method="lookup" if factor.tree else "literal")
 
     formula = formulaic.SimpleFormula([types.Term(map(theirs, term)) for term in parsed.terms])
-    spec = formulaic.ModelSpec(formula=formula, na_action="ignore", output="numpy")
+    # A data frame keeps each column together, which is faster to build and to read.
+    spec = formulaic.ModelSpec(formula=formula, na_action="ignore", output="pandas")
     return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=values)
 
 
