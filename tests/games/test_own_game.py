@@ -174,11 +174,13 @@ def test_a_game_that_knows_where_it_has_several_equilibria_can_set_those_aside()
         def assumed_rule(self):
             return "that the first is played"
 
-    with pytest.warns(dg.DiffgamesWarning, match="assumes that the first is played"):
-        dg.MaximumLikelihood(Knowing()).fit(MARKETS)
     small = ~Knowing().has_several(MARKETS)
-    unique = dg.MaximumLikelihood(Knowing(), where="unique").fit(MARKETS)
+    unique = dg.MaximumLikelihood(Knowing()).fit(MARKETS)
     assert_alike(unique, dg.MaximumLikelihood(Entry(), where=small).fit(MARKETS))
+    # It does not say what its other equilibria are, so nothing bounds a counterfactual.
+    with pytest.warns(dg.DiffgamesWarning, match="several equilibria"):
+        alone = dg.counterfactual(unique, MARKETS, MARKETS.without("A"))
+    assert np.isnan([alone["B"], *alone.conf_int("B")]).all()
 
 
 def test_a_whole_number_in_a_float_field_is_a_parameter():

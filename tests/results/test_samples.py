@@ -58,18 +58,19 @@ def test_intervals_open_whole(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["study", "bootstrap"])
-def test_a_checkpoint_of_the_release_grows(kind, design, tmp_path):
-    path = tmp_path / "checkpoint"
-    header, saved = archive.read(SAMPLES / f"checkpoint-1-release-{kind}.npz", "checkpoint", 1)
-    kept = saved["estimates.0" if kind == "study" else "estimates"]
-    archive.write(path, "checkpoint", 1, header, saved)
-    options = dict(replications=6, key=0, checkpoint=path)
-    if kind == "study":
-        found = dg.monte_carlo(design, n_markets=200, **options).estimates
-    else:
-        found = dg.bootstrap(design.estimator, design.draw(0, 200), **options).draws
-    assert len(found) == 6 and np.array_equal(found[:4], kept)
+def test_a_checkpoint_of_the_release_grows_only_if_todays_defaults_agree(design, tmp_path):
+    paths = {kind: tmp_path / kind for kind in ("study", "bootstrap")}
+    for kind, path in paths.items():
+        path.write_bytes((SAMPLES / f"checkpoint-1-release-{kind}.npz").read_bytes())
+    saved = archive.read(paths["study"], "checkpoint", 1)[1]["estimates.0"]
+    found = dg.monte_carlo(design, n_markets=200, replications=6, key=0, checkpoint=paths["study"])
+    assert len(found.estimates) == 6 and np.array_equal(found.estimates[:4], saved)
+
+    # Only its last draw, with rivals of -3.86, is near enough to multiplicity to set markets aside.
+    options = dict(replications=6, key=0, checkpoint=paths["bootstrap"], chunk_size=1)
+    with pytest.raises(dg.DataError, match=r"dg\.load gives its finished replications"):
+        dg.bootstrap(design.estimator, design.draw(0, 200), **options)
+    assert dg.load(paths["bootstrap"]).draws[3, -1] == pytest.approx(-3.8609, abs=1e-4)
 
 
 def test_every_public_part_of_a_game_has_a_tag():
