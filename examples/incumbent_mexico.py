@@ -2,8 +2,8 @@
 
 This is not the sample of Aradillas-Lopez (2022): it is a year earlier, with other covariates.
 Like the paper, it keeps large markets. Shares of 0 or 1 cannot be inverted, and dropping them
-selects on entry. Read the overidentification and dispersion tests first: they reject the model, so
-what follows them shows the calls and is no finding.
+selects on entry. The fit finds weak identification, and so gives no standard errors. The profile
+that its message names needs no identification, and rejects the model.
 
 A firm is a potential entrant if it operates anywhere in the state. With all three counted
 everywhere, only functional form identifies `rivals`, and the fit does not converge.
@@ -27,15 +27,7 @@ table = table.query("population > 100_000 and 0 < share < 1")
 markets = dg.Markets.from_table(
     table, "entrants ~ log(population) + marginalization_index", keep=["share", "potential"]
 )
-fit = dg.GMM(dg.IncumbentGame(markets, share="share", potential="potential")).fit(markets)
-print(fit, end="\n\n")
-slopes = dict.fromkeys(markets.terms[1:], 0.0)
-print("Do the share and entry depend on one index?", dg.wald(fit, slopes | {"quality": 1.0}))
-print(dg.incumbent_test(fit, markets))
-print(dg.incumbent_test(fit, markets, variable_costs=False))
-print(
-    "Entry, if the expected share were 5 points higher:",
-    dg.incumbent.belief_shift(fit, markets, 0.05),
-)
-for outcome, change in dg.incumbent.quality_rise(fit, markets, 0.25, proportional=False).items():
-    print(f"Change in {outcome}, if quality were 0.25 higher: {change}")
+estimator = dg.GMM(dg.IncumbentGame(markets, share="share", potential="potential"))
+fit = estimator.fit(markets)
+print(dg.Status(int(fit.status)).name, fit.message, sep=": ", end="\n\n")
+print(dg.profile_intervals(estimator, markets, ["share.entrants"]))
