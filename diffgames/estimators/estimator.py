@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from diffgames.data import Markets, digests, subsets
+from diffgames.data import Markets, subsets
 from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
 from diffgames.games import lagged
@@ -22,6 +22,7 @@ from diffgames.numerics import (
     first_failure,
     in_turn,
     is_mapped,
+    spans,
 )
 from diffgames.parameters import replaced
 from diffgames.results import Fit, summary
@@ -75,7 +76,9 @@ def settled(
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
     # A sample this large compiles for its own size anyway, and need not leave its device.
     facts = _compiled_facts if bare.covariates.size > MOST_VALUES else subsets.facts
-    diagnostics = fit.diagnostics | facts(bare) | digests.of(markets)
+    diagnostics = fit.diagnostics | facts(bare)
+    diagnostics["span"] = spans.digest(markets.covariates, markets.uses)
+    diagnostics["row_labels"] = np.int32(0) if markets.labels is None else markets.labels.token
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:

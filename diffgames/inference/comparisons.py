@@ -13,7 +13,7 @@ from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.functions import require_data, require_enough_clusters, require_usable
 from diffgames.inputs import DataError, is_concrete, require_known
-from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, statistics
+from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, spans, statistics
 from diffgames.payoffs import LinearPayoff
 from diffgames.results import Fit, TestResult, criteria
 from diffgames.shocks import Logistic, Normal
@@ -41,13 +41,13 @@ def _require_nested(restricted: Fit, full: Fit) -> None:
     shocks = [getattr(fit.game, "shock", None) for fit in (restricted, full)]
     if {*map(type, shocks)} == {Logistic, Normal}:
         raise DataError(f"The two games have different distributions of shocks. {remedy}")
-    spans: list[Any] = [fit.diagnostics.get("span") for fit in (restricted, full)]
+    found: list[Any] = [fit.diagnostics.get("span") for fit in (restricted, full)]
     plain = all(isinstance(each, LinearPayoff | SymmetricEntryGame) for each in (inner, outer))
-    if not plain or any(each is None for each in spans) or not is_concrete(spans, restricted):
+    if not plain or any(each is None for each in found) or not is_concrete(found, restricted):
         return
     # A term whose coefficient is held at 0 is no part of the game.
     unused = any(restricted[name] == 0 and name not in full for name in restricted.fixed)
-    if not unused and digests.lies_outside(*spans):
+    if not unused and spans.lies_outside(*found):
         named_alike = set(inner.terms) <= set(outer.terms)
         cause = "The rows differ, although their actions agree: a" if named_alike else "A"
         raise DataError(

@@ -138,8 +138,10 @@ def test_the_demo_runs_where_the_cache_cannot_be_written(file):
 def test_real_files_are_fitted_as_they_are(reference, path, formula, flags, rows):
     result = run("fit", reference / "data" / path, "-f", formula, *flags, "--json")
     report = json.loads(result.stdout)
-    assert report["set_aside"] > 0 and "stalled on a jump" in result.stderr
-    assert report["converged"] and report["n_markets"] + report["set_aside"] == rows
+    assert report["set_aside"] > 0 and f"estimate: {report['set_aside']}. No" in result.stdout
+    # Lowe's estimate lies where multiplicity begins.
+    assert report["status"] == ("several_equilibria" if "lowes" in path else "converged")
+    assert report["n_markets"] + report["set_aside"] == rows
     assert rows == len(pd.read_csv(reference / "data" / path))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import diffgames as dg
-from diffgames.data import digests
+from diffgames.numerics import spans
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 E = pd.DataFrame(
@@ -74,7 +74,5 @@ def test_a_span_is_outside_another_only_if_it_is(seed):
     full = random.normal(size=(n, 1, size)) * 10.0 ** random.integers(-3, 4, size)
     inside = full @ random.normal(size=(size, 1))
     outside = inside + inside.std() * random.normal(size=inside.shape)
-    outer, *inner = (
-        digests.span(dg.Markets.from_arrays(np.zeros((n, 1)), x)) for x in (full, inside, outside)
-    )
-    assert [digests.lies_outside(each, outer) for each in inner] == [False, True]
+    outer, *inner = (spans.digest(x, np.ones(x.shape[1:], bool)) for x in (full, inside, outside))
+    assert [spans.lies_outside(each, outer) for each in inner] == [False, True]

@@ -268,8 +268,7 @@ class GMM(StructuralEstimator):
             seen = self._seen(markets, usage.used)[0]
         optimum, agreement = solution.optimum, solution.diagnostics
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")
-        # A game's own residuals times instruments have slopes that the terms alone decide.
-        if has(self.game, OwnMoments) or (self.moments and not has(self.game, Pooled)):
+        if self._may_be_weak():
 
             def moments(data: Markets, params: Params) -> Moments:
                 return self._conditions(data, params, unique.picked(self.where, markets))[0](params)
@@ -287,6 +286,13 @@ class GMM(StructuralEstimator):
         if not has(self.game, Pooled):
             fields["leave_out"] = leave_out
         return self._assemble(markets, method, solution, notes, usage, **fields)
+
+    def _may_be_weak(self) -> bool:
+        """Whether the moments' slopes may share the actions' noise. Those of a game's residuals
+        times instruments do not, unless it reads a state from the actions by a free parameter."""
+        if has(self.game, OwnMoments):
+            return bool(self.game.moment_caveats(self._unknowns.names))
+        return self.moments is not None and not has(self.game, Pooled)
 
     def _solves_the_game(self) -> bool:
         return self.moments is None

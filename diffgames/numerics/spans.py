@@ -1,0 +1,41 @@
+"""A digest of what some columns span, which can prove that one span does not hold another."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffgames.inputs import is_concrete
+from diffgames.numerics import lapack
+
+PROBES = 8
+ROWS, MOST_COLUMNS = 1024, 128  # a span that lies in another on all rows does so on the first
+
+Digest = Float[Array, "probes probes"]
+
+
+def digest(values: Float[Array, "rows players terms"], used: Any) -> Digest:
+    """The products of fixed vectors' projections on the `used` columns; NaN if that is in doubt.
+
+    Where one set of columns spans another, its digest less the other's is positive semidefinite.
+    """
+    xp: Any = np if is_concrete(values) else jnp  # NumPy compiles nothing
+    if not 0 < np.sum(used) <= MOST_COLUMNS or jnp.finfo(values.dtype).bits < 64:
+        return xp.full((PROBES, PROBES), np.nan, values.dtype)
+    first = values[:ROWS] if xp is jnp or len(values) > 100 * ROWS else np.asarray(values)[:ROWS]
+    columns = xp.asarray(first if xp is np else jax.lax.stop_gradient(first))[:, np.array(used)]
+    probes = np.random.RandomState(0).standard_normal((len(columns), PROBES))  # a frozen stream
+    columns = xp.where(xp.isfinite(columns), columns, 0.0)
+    columns = columns / xp.maximum(xp.sqrt(xp.sum(columns**2, axis=0)), 1e-300)[None]
+    sizes, axes = (np.linalg.eigh if xp is np else lapack.eigh)(columns.T @ columns)
+    along = (sizes >= 1e-8)[:, None] * (axes.T @ (columns.T @ probes))
+    unclear = xp.any((sizes > 1e-13) & (sizes < 1e-8))  # rounding would decide what the span is
+    return xp.where(unclear, np.nan, along.T @ (along / xp.maximum(sizes, 1e-8)[:, None]))
+
+
+def lies_outside(inner: Digest, outer: Digest) -> bool:
+    """Whether two digests prove that some column of the first is not spanned by the second's."""
+    gap = np.asarray(outer, float) - np.asarray(inner, float)
+    return bool(np.isfinite(gap).all() and np.linalg.eigvalsh(gap)[0] < -1e-3)
