@@ -75,9 +75,8 @@ def settled(
         mapped = is_mapped(estimator, bare, key)
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
     # A sample this large compiles for its own size anyway, and need not leave its device.
-    facts = _compiled_facts if bare.covariates.size > MOST_VALUES else subsets.facts
+    facts = _compiled_facts if bare.covariates.size > MOST_VALUES else _facts
     diagnostics = fit.diagnostics | facts(bare)
-    diagnostics["span"] = spans.digest(markets.covariates, markets.uses)
     diagnostics["row_labels"] = np.int32(0) if markets.labels is None else markets.labels.token
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
@@ -122,7 +121,16 @@ def _compiled_in_turn(
     return in_turn(lambda: _compiled(estimator, markets, key))
 
 
-_compiled_facts = compiled(subsets.facts)
+def _facts(markets: Markets) -> dict[str, Any]:
+    """What tests between fits know of a sample."""
+    xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp
+    counted = (xp.asarray(markets.weights) > 0) & (xp.asarray(markets.counts) > 0)
+    return subsets.facts(markets) | {
+        "span": spans.digest(markets.covariates, markets.uses, counted)
+    }
+
+
+_compiled_facts = compiled(_facts)
 
 
 class _BoundFit:

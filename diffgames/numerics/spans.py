@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.inputs import is_concrete
 from diffgames.numerics import lapack
@@ -16,18 +16,21 @@ ROWS, MOST_COLUMNS = 1024, 128  # a span that lies in another on all rows does s
 Digest = Float[Array, "probes probes"]
 
 
-def digest(values: Float[Array, "rows players terms"], used: Any) -> Digest:
+def digest(
+    values: Float[Array, "rows players terms"], used: Any, counted: Bool[Array, " rows"]
+) -> Digest:
     """The products of fixed vectors' projections on the `used` columns; NaN if that is in doubt.
 
     Where one set of columns spans another, its digest less the other's is positive semidefinite.
     """
-    xp: Any = np if is_concrete(values) else jnp  # NumPy compiles nothing
+    xp: Any = np if is_concrete(values, counted) else jnp  # NumPy compiles nothing
     if not 0 < np.sum(used) <= MOST_COLUMNS or jnp.finfo(values.dtype).bits < 64:
         return xp.full((PROBES, PROBES), np.nan, values.dtype)
-    first = values[:ROWS] if xp is jnp or len(values) > 100 * ROWS else np.asarray(values)[:ROWS]
-    columns = xp.asarray(first if xp is np else jax.lax.stop_gradient(first))[:, np.array(used)]
+    rows = xp.searchsorted(xp.cumsum(xp.asarray(counted)), 1 + np.arange(min(ROWS, len(values))))
+    values = xp.asarray(values if xp is np else jax.lax.stop_gradient(values))
+    first = values[xp.minimum(rows, len(values) - 1)][:, np.array(used)]
+    columns = xp.where((rows < len(values))[:, None] & xp.isfinite(first), first, 0.0)
     probes = np.random.RandomState(0).standard_normal((len(columns), PROBES))  # a frozen stream
-    columns = xp.where(xp.isfinite(columns), columns, 0.0)
     columns = columns / xp.maximum(xp.sqrt(xp.sum(columns**2, axis=0)), 1e-300)[None]
     sizes, axes = (np.linalg.eigh if xp is np else lapack.eigh)(columns.T @ columns)
     along = (sizes >= 1e-8)[:, None] * (axes.T @ (columns.T @ probes))

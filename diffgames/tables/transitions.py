@@ -48,7 +48,7 @@ def read(
     sums = [name for name in later if np.allclose(later[name], values.sum(1))]  # under any name
     others = [name for name in names if name not in (*moves, *sums)]
     profiles, others = _profiles(table, others, players, size)
-    named = dict(zip(moves, columns, strict=True))
+    named = dict(zip(moves, columns.tolist(), strict=True))
     cells = size * profiles + _rows(table, others, points, named, profiles)
     if len(set(cells)) < len(cells):
         raise DataError("The transition lists one point twice. Give each a row of its own.")

@@ -74,5 +74,8 @@ def test_a_span_is_outside_another_only_if_it_is(seed):
     full = random.normal(size=(n, 1, size)) * 10.0 ** random.integers(-3, 4, size)
     inside = full @ random.normal(size=(size, 1))
     outside = inside + inside.std() * random.normal(size=inside.shape)
-    outer, *inner = (spans.digest(x, np.ones(x.shape[1:], bool)) for x in (full, inside, outside))
+    outer, *inner = (
+        spans.digest(x, np.ones(x.shape[1:], bool), np.ones(n, bool))
+        for x in (full, inside, outside)
+    )
     assert [spans.lies_outside(each, outer) for each in inner] == [False, True]
