@@ -56,7 +56,8 @@ def parse(
         first = int(np.argmax(differs))
         raise DataError(
             f"Column {column!r} has {text.iloc[first]!r}, which could be {point.iloc[first]:.12g} "
-            f"or {comma.iloc[first]:.12g}. Say which with decimal='.' or decimal=',' (--decimal)."
+            f"or {comma.iloc[first]:.12g}. Say which with decimal='.' or decimal=',' (--decimal), "
+            "or save it with no thousands separators."
         )
     return point
 

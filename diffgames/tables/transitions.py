@@ -41,7 +41,7 @@ def read(
         )
     moves = _moves(names, size)
     values = np.column_stack([table.numbers(name) for name in moves])
-    if (columns := _places(moves, points)) is None and all(map(NUMBER.search, moves)):
+    if (columns := _places(moves, points)) is None and any(map(NUMBER.search, moves)):
         raise _unmatched(f"columns {quoted(moves, 6)}", points)
     columns = np.arange(size) if columns is None else columns
     later = table.frame[names[names.index(moves[-1]) + 1 :]].apply(pd.to_numeric, errors="coerce")

@@ -124,6 +124,11 @@ def test_default_labels_go_by_position_and_wrong_ones_are_refused():
             dg.States(markets, ["x"], pd.DataFrame(rows, **labels))
 
 
+def test_a_lost_column_is_not_replaced_by_the_rows_labels():
+    with pytest.raises(dg.DataError, match="'from', 'to_1' are not the points"):
+        dg.States(loose([1, 2]), ["x"], pd.DataFrame({"from": [1, 2], "to_1": [3, 4]}))
+
+
 def test_columns_of_actions_give_a_transition_for_each_profile():
     rows = {"y": [1, 0, 1, 0], "x": [2, 1, 1, 2], "to 1": [1, 2, 3, 4], "to 2": [9, 8, 7, 6]}
     found = dg.States(loose([1, 2]), ["x"], pd.DataFrame(rows)).transition[:, :, 0]
