@@ -189,8 +189,7 @@ def _splitting(separator: str, width: int) -> dict[str, Any]:
 def _as_written(body: bytes, separator: str, width: int, position: int) -> pd.Series:
     """One column as text, as labels need: 007 is not 7, and a long number is not a float."""
     # Given `usecols`, pandas wants a row as wide as the names in each piece that it reads.
-    widest = separator.encode() * width if separator != " " else b'"" ' * width + b'""'
-    rows = io.BytesIO(b'""' + widest.removeprefix(b'""') + b"\n" + body)
+    rows = io.BytesIO(separator.join(['""'] * (width + 1)).encode() + b"\n" + body)
     splitting = _splitting(separator, width)
     frame = pd.read_csv(rows, usecols=[position], dtype=str, low_memory=False, **splitting)
     return frame[position].iloc[1:].reset_index(drop=True)
