@@ -72,8 +72,8 @@ def assemble(
         )
         diagnostics, notes = diagnostics | found, notes + remarks
         fields["degrees_of_freedom"] = found["cluster_degrees"]
+    whole = jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set
     if inverse_hessian is not None:
-        whole = jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set
         fields["inverse_hessian"] = whole(inverse_hessian) if fixed else inverse_hessian
 
     finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
@@ -85,7 +85,7 @@ def assemble(
     return Fit(
         names=tuple(names),
         estimates=estimates,
-        covariance=jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set(matrix),
+        covariance=whole(matrix),
         influence=influence @ place if fixed else influence,
         status=status,
         suspects=marked,

@@ -46,7 +46,7 @@ UNTESTED = Note(
 )
 WEAK = Note(
     "The parameters are weakly identified, and have no standard errors: the moments' slope is "
-    "mostly noise, with a first-stage F of {first_stage_f} where 7 is needed. "
+    f"mostly noise, with a first-stage F of {{first_stage_f}} where {LEAST_F:g} is needed. "
     "dg.profile_intervals gives the values that the data allow. Or use more markets, use fewer "
     "and stronger moments, or fix a parameter.",
     when="weak_moments",
