@@ -185,20 +185,17 @@ def fit(
 
 def _finish(result: Any, save: Text, with_data: bool, table: Text, plot: Text, sound: bool) -> None:
     """Write the files that were asked for, and exit."""
+    draw = plots.profile if isinstance(result, dg.Intervals) else plots.coefficients
     writers = [
         (save, lambda path: result.save(path, with_data=with_data)),
         (table, lambda path: tables.table(result).save(path)),
-        (plot, lambda path: figures.save(_figure(result), path)),
+        (plot, lambda path: figures.save(draw(result), path)),
     ]
     # One failed write must not cost the others.
     written = [output.attempt(write, path) for path, write in writers if path]
     if not (sound and all(written)):
         raise typer.Exit(output.BAD_INPUT)
     raise typer.Exit(0 if result.converged else output.NOT_CONVERGED)
-
-
-def _figure(result: Any) -> figures.Figure:
-    return (plots.profile if isinstance(result, dg.Intervals) else plots.coefficients)(result)
 
 
 @app.command("monte-carlo")

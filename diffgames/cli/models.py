@@ -58,10 +58,8 @@ def searched(file: str, formulas: list[str], given: dict[str, Any]) -> dg.Interv
             *build(file, formulas, flags.left), _names(asked["profile"]), **options
         )
     options |= flags.take("cells", "best_fit") | flags.unknowns()
-    kind = flags.left.pop("game", "bayesian")
-    require_known("game", [kind], GAMES)
     kept = [options["cells"]] if "cells" in options else []
-    markets, game = _game(kind, None, flags, lambda keep: _read(file, formulas, flags, keep + kept))
+    markets, game = _game(None, flags, lambda keep: _read(file, formulas, flags, keep + kept))
     flags.require_used("--confidence-set")
     return dg.confidence_set(game, markets, _names(asked["confidence_set"]), **options)
 
@@ -91,9 +89,8 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         options = flags.bounds() if method == "pairwise" else {}
         estimator = getattr(dg, name)(**{flag: terms[0] if len(terms) == 1 else terms}, **options)
     else:
-        kind = flags.left.pop("game", "bayesian")
-        require_known("game", [kind], GAMES)
-        markets, game = _game(kind, method, flags, read)
+        kind = flags.left.get("game", GAMES[0])
+        markets, game = _game(method, flags, read)
         suited = (
             flag for flag, (name, _) in WITH_A_GAME.items() if name in pairings.suited(game)[0]
         )
@@ -115,9 +112,10 @@ def is_light(estimator: Any, markets: dg.Markets) -> bool:
 
 
 def _game(
-    kind: str, method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
+    method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
 ) -> tuple[dg.Markets, Any]:
     """The markets and the game."""
+    require_known("game", [kind := flags.left.pop("game", GAMES[0])], GAMES)
     if kind == "incumbent":
         if not {"share", "potential"} <= set(flags.left):
             raise DataError(

@@ -208,7 +208,7 @@ class Markets(eqx.Module):
             previous = jnp.asarray(checks.previous(previous, players, size))
         return cls(
             actions=jnp.asarray(actions),
-            covariates=jnp.asarray(checks.masked(present, covariates)),
+            covariates=jax.device_put(checks.masked(present, covariates)),
             weights=jnp.asarray(checks.masses("weights", weights, n)),
             counts=jnp.asarray(checks.counts(counts, n)),
             available=jnp.asarray(can_act),

@@ -1,6 +1,7 @@
 """Checks on arrays. Values are checked where they can be read, and shapes always."""
 
 import collections
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,9 +21,16 @@ _MANY_LEVELS = 12  # past this, a message counts terms and does not list them
 AnyArray = np.ndarray | jax.Array
 
 
+def shareable_zeros(*shape: int) -> Float[np.ndarray, "..."]:
+    """Zeros that JAX takes without a copy, as they start at a multiple of 64 bytes."""
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
+
+
 def masked(present: AnyArray, values: AnyArray) -> AnyArray:
     """The values with 0 where they are not present, in an array that nobody else will change."""
-    frozen = isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
+    owner = getattr(values, "base", None)
+    frozen = isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable
     if frozen and is_concrete(present) and len(present) == 1:
         absent = np.argwhere(~np.asarray(present[0]))
         if not any(values[:, i, k].any() for i, k in absent):

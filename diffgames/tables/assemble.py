@@ -1,6 +1,8 @@
 """From a table and formulas to the arrays of `Markets`."""
 
 import json
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from diffgames.tables.recipes import Recipe
 from diffgames.tables.sources import Sources
 from diffgames.tables.table import Table
 
-CACHED_ROWS = 2048  # so few are filled a column at a time without leaving the processor's cache
+CACHED_ROWS = 8192  # so few are filled without leaving the processor's cache
 
 
 class Built(NamedTuple):
@@ -288,14 +290,21 @@ def _covariates(
     limits.require_within("terms", len(terms), limits.TERMS, "Drop some, or pool categories.")
     size = n * n_players * len(terms)
     limits.require_within("covariate values", size, limits.CELLS, "Use fewer terms or markets.")
-    covariates = np.zeros((n, n_players, len(terms)))
-    for part in parts:
+    covariates: Any = checks.shareable_zeros(n, n_players, len(terms))
+
+    def fill(part: Part) -> None:
         places = [terms.index(name) for name in part.design.names]
         whole = len(part.players) == 1 and np.array_equal(part.market, np.arange(n))  # so, slices
         for first in range(0, len(part.market), CACHED_ROWS):
             rows = slice(first, first + CACHED_ROWS)
-            cells = (rows, part.player[0]) if whole else (part.market[rows], part.player[rows])
-            for place, column in zip(places, part.design.values[rows].T, strict=True):
-                covariates[(*cells, place)] = column
-    covariates.flags.writeable = False  # so that `Markets` need not copy it
+            cells = (
+                (rows, part.player[0])
+                if whole
+                else (part.market[rows, None], part.player[rows, None])
+            )
+            covariates[(*cells, places)] = part.design.values[rows]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(fill, parts))
+    covariates.base.flags.writeable = False  # so that `Markets` need not copy it
     return covariates

@@ -1,14 +1,16 @@
 """A change in a column, carried through every term that uses it."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from diffgames.inputs import DataError, checks, is_concrete, quoted
 from diffgames.tables import formulas, recipes
@@ -16,23 +18,14 @@ from diffgames.tables.formulas.learned import Learned, encode
 from diffgames.tables.labelled import Coding, Column, Labelled
 from diffgames.tables.sources import Sources
 
+if TYPE_CHECKING:
+    from diffgames.data import Markets
+
 Cells = Float[np.ndarray, "markets players"]
 Terms = Float[np.ndarray, "markets players terms"]
 
 _STEP = 1e-4  # of the column's spread; with extrapolation, about the best for 64 bits
 _GOOD, _TOLERABLE = 1e-8, 1e-4
-
-
-class Markets(Protocol):
-    """What this module reads of markets, whose class lies above it."""
-
-    covariates: Float[Array, "markets players terms"]
-    available: Bool[Array, "markets players"]
-    players: tuple[str, ...]
-    terms: tuple[str, ...]
-    common: tuple[str, ...]
-    recipe: str | None
-    sources: Any
 
 
 class Part(NamedTuple):

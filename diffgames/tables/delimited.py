@@ -4,8 +4,9 @@ import collections
 import csv
 import functools
 import io
+import os
 import re
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import charset_normalizer
@@ -16,8 +17,10 @@ from diffgames.tables import numbers
 from diffgames.tables.table import MISSING, SAMPLE_ROWS, Table, header_row_of
 
 SAMPLE_BYTES = 4_000_000
+PIECE_BYTES = 4_000_000
 # Left to choose from all, the detector reads a small cp1252 file's "año" as "ańo".
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_BLANKS = {form for word in MISSING for form in (word, word.upper())} | {"NaN"}
 _SEPARATOR = re.compile(r"[\t !#-~]")
 _CONTROLS = bytes([*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20)])
 
@@ -48,7 +51,8 @@ def read(
 ) -> Table:
     """The table in a delimited file. `wanted` holds the plain names of the columns to be used."""
     content = _as_utf8(content, name, encoding).rstrip(b"\x1a\x00")
-    if _is_binary(content[:SAMPLE_BYTES]) or b"\x00" in content:
+    head = content[:SAMPLE_BYTES]
+    if head.translate(None, _CONTROLS) != head or b"\x00" in content:
         raise DataError(
             f"{name!r} is binary or damaged, not a table. Save it as CSV, Stata, Excel or Parquet, "
             "and unpack it if it is compressed."
@@ -74,37 +78,36 @@ def read(
         raise DataError(f"{name!r} is empty: it has no rows of data. Export it again.")
 
     names, skipped = shape.rows[shape.header], shape.ends[shape.header]
-    body = content.split(b"\n", skipped)[-1]
+    start = sum(map(len, lines[:skipped])) + skipped  # a copy of the rest would cost a tenth more
     data = [row for row in shape.rows[shape.header + 1 :] if "".join(row).strip()]
     longer = all(len(row) == len(names) + 1 and row[-1].strip() for row in data)
-    if longer and _has_row_names(data, body):
+    if longer and _has_row_names(data, lines[skipped]):
         names = ["", *names]
     stated = decimal or {",": ".", ".": ","}.get(thousands or "")
-    proved = _decimal_marks(data)
+    cells = {cell.strip() for row in data for cell in row if "." in cell or "," in cell}
+    proved = numbers.proved_marks(pd.Series(list(cells), dtype="string"))
     decimal = stated or (next(iter(proved)) if len(proved) == 1 else None)
     # Where nothing proves the mark, a point is a decimal only in a comma-separated file.
     native = decimal or ("." if shape.separator == "," and not proved else None)
-    frame = _parse(body, name, shape.separator, len(names), native, skipped)
-    as_written = functools.partial(_as_written, body, shape.separator, len(names))
+    frame = _parse(content, start, name, shape.separator, len(names), native)
+    as_written = functools.partial(_as_written, content, start, shape.separator, len(names))
     for k in frame.columns[frame.dtypes == "object"]:
-        # pandas gives each chunk of rows its own type, so early ones may have become numbers.
+        # pandas gives each piece its own type, so some may have become numbers.
         if pd.api.types.infer_dtype(frame[k]).startswith("mixed"):
             frame[k] = as_written(k).where(frame[k].notna())
     frame.columns = pd.Index(names)
-    _check_short_rows(body, name, shape.separator, frame, skipped)
+    _check_short_rows(content, start, name, shape.separator, frame)
     return Table(frame, stated, thousands, decimal, first_row=skipped + 1, as_written=as_written)
-
-
-def _is_binary(sample: bytes) -> bool:
-    return len(sample.translate(None, _CONTROLS)) < len(sample)
 
 
 def _as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     try:
-        if encoding is None:
-            found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1e9)[0]
-            return content if found.encoding == "ascii" else found.output()
-        return content.decode(encoding).lstrip("\ufeff").encode()
+        if encoding is not None:
+            return content.decode(encoding).lstrip("\ufeff").encode()
+        if content.isascii() and b"\x00" not in content:  # there is nothing to decode
+            return content
+        found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=1e9)
+        return found[0].output()
     except (IndexError, UnicodeError):
         raise DataError(
             f"{name!r} is not valid {encoding or 'UTF-8, UTF-16 or cp1252'}: it is truncated, "
@@ -132,83 +135,70 @@ def _shape(sample: str, separator: str, wanted: set[str], header_row: int | None
     return _Shape(separator, rows, ends, header, score)
 
 
-def _has_row_names(rows: list[list[str]], body: bytes) -> bool:
+def _has_row_names(rows: list[list[str]], first: bytes) -> bool:
     """R writes its row names with no heading: quoted, or counting from 1."""
     firsts = [row[0] for row in rows]
     counting = firsts == [str(k + 1) for k in range(len(rows))]
-    return len(set(firsts)) == len(firsts) and (counting or body.startswith(b'"'))
-
-
-def _decimal_marks(rows: list[list[str]]) -> set[str]:
-    """The decimal marks that the first rows prove."""
-    cells = {cell.strip() for row in rows for cell in row if "." in cell or "," in cell}
-    return numbers.proved_marks(pd.Series(list(cells), dtype="string"))
+    return len(set(firsts)) == len(firsts) and (counting or first.startswith(b'"'))
 
 
 def _parse(
-    body: bytes, name: str, separator: str, width: int, decimal: str | None, skipped: int
+    content: bytes, start: int, name: str, separator: str, width: int, decimal: str | None
 ) -> pd.DataFrame:
     """The rows. One spare column catches those that are too long, which pandas would cut."""
-    blanks = {form for word in MISSING for form in (word, word.upper())} | {"NaN"}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                dtype=None if decimal else str,
-                decimal=decimal or ".",
-                na_values=blanks,
-                **_EXACT,
-                **_splitting(separator, width),
-            )
-    except pd.errors.ParserError as error:
-        if line := re.search(r"fields in line (\d+)", str(error)):
-            raise _too_long(name, int(line[1]) + skipped, separator) from None
+    options = dict(dtype=None if decimal else str, decimal=decimal or ".", na_values=_BLANKS)
+
+    def rows(first: int, end: int) -> pd.DataFrame:
+        try:
+            frame = _split(content[first:end], separator, width, **options, **_EXACT)
+        except pd.errors.ParserError as error:
+            if not (found := re.search(r"fields in line (\d+)", str(error))):
+                raise DataError(
+                    f"{name!r} ends inside a quoted value, so it is truncated or a quote is not "
+                    "closed. Export it again."
+                ) from None
+            line = int(found[1])
+        else:
+            spare, is_indexed = frame.pop(width).notna(), not isinstance(frame.index, pd.RangeIndex)
+            if not is_indexed and not spare.any():
+                return frame
+            line = 1 if is_indexed else int(spare.argmax()) + 1
+        line += content.count(b"\n", 0, first)
         raise DataError(
-            f"{name!r} ends inside a quoted value, so it is truncated or a quote is not closed. "
-            "Export it again."
-        ) from None
-    if not isinstance(frame.index, pd.RangeIndex):
-        raise _too_long(name, skipped + 1, separator)
-    if (spare := frame.pop(width).notna()).any():
-        raise _too_long(name, int(spare.argmax()) + skipped + 1, separator)
-    return frame
+            f"Row {line} of {name!r} has more values than the header has names. Quote any value "
+            f"that holds {separator!r}, or give separator= or header_row= (--separator, "
+            "--header-row)."
+        )
+
+    # Pieces are parsed side by side. Within quotes a line may end before its row does.
+    marks = range(start - 1, len(content) if content.find(b'"', start) < 0 else start, PIECE_BYTES)
+    cuts = sorted({len(content), *(content.find(b"\n", mark) + 1 for mark in marks)} - {0})
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return pd.concat(pool.map(rows, cuts, cuts[1:]), ignore_index=True)
 
 
-def _splitting(separator: str, width: int) -> dict[str, Any]:
-    return dict(
-        sep=separator,
-        header=None,
-        names=range(width + 1),
-        keep_default_na=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-    )
+def _split(text: bytes, separator: str, width: int, **options: Any) -> pd.DataFrame:
+    options |= dict(header=None, names=range(width + 1), keep_default_na=False, low_memory=False)
+    options |= dict(skipinitialspace=b" " in text, skip_blank_lines=False)
+    return pd.read_csv(io.BytesIO(text), sep=separator, **options)
 
 
-def _as_written(body: bytes, separator: str, width: int, position: int) -> pd.Series:
+def _as_written(content: bytes, start: int, separator: str, width: int, position: int) -> pd.Series:
     """One column as text, as labels need: 007 is not 7, and a long number is not a float."""
     # Given `usecols`, pandas wants a row as wide as the names in each piece that it reads.
-    rows = io.BytesIO(separator.join(['""'] * (width + 1)).encode() + b"\n" + body)
-    splitting = _splitting(separator, width)
-    frame = pd.read_csv(rows, usecols=[position], dtype=str, low_memory=False, **splitting)
+    rows = separator.join(['""'] * (width + 1)).encode() + b"\n" + content[start:]
+    frame = _split(rows, separator, width, usecols=[position], dtype=str)
     return frame[position].iloc[1:].reset_index(drop=True)
 
 
-def _too_long(name: str, line: int, separator: str) -> DataError:
-    return DataError(
-        f"Row {line} of {name!r} has more values than the header has names. Quote any value that "
-        f"holds {separator!r}, or give separator= or header_row= (--separator, --header-row)."
-    )
-
-
 def _check_short_rows(
-    body: bytes, name: str, separator: str, frame: pd.DataFrame, skipped: int
+    content: bytes, start: int, name: str, separator: str, frame: pd.DataFrame
 ) -> None:
     """pandas pads a short row in silence, though its values may be cut or in other columns."""
     named = [k for k, column in enumerate(frame.columns) if column.strip()]
     if not named or not frame.iloc[:, named[-1]].isna().any():
         return
+    body, skipped = content[start:], content.count(b"\n", 0, start)
     if b'"' not in body and body.count(separator.encode()) == len(frame) * (frame.shape[1] - 1):
         return
     rows = csv.reader(io.StringIO(body.decode()), delimiter=separator, skipinitialspace=True)

@@ -322,7 +322,7 @@ def _block(
         seats[k] = _where_available(table, layout, seat, recipe["available"], lefts[key])
         name = _action_column(seat.left, seat.player)
         actions.append(take(name, lefts[key], seats[k], layout.missing_actions))
-    rows = np.concatenate([seat.rows for seat in seats])
+    rows = _chained([seat.rows for seat in seats])
     variables = formulas.variables(side)
     size, remedy = len(rows) * len(variables), "Use fewer terms or markets."
     limits.require_within("covariate values", size, limits.CELLS, remedy)
@@ -345,11 +345,15 @@ def _block(
         players=tuple(seat.player for seat in seats),
         columns=columns,
         learned=learned,
-        action=np.concatenate(actions),
+        action=_chained(actions),
         market=layout.market_of_row[rows],
-        player=np.repeat(numbers, [len(seat.rows) for seat in seats]),
+        player=np.repeat(np.int16(numbers), [len(seat.rows) for seat in seats]),
         row=rows,
     )
+
+
+def _chained(pieces: list[Any]) -> np.ndarray:
+    return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 
 def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
@@ -364,17 +368,13 @@ def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
         return Labelled(codes, Coding(labels, readings.pop()) if same else Coding.of(codes, labels))
     plain = [piece.plain(category) if isinstance(piece, Labelled) else piece for piece in pieces]
     if all(isinstance(piece, np.ndarray) for piece in plain):
-        return np.concatenate(plain) if len(plain) > 1 else plain[0]
+        return _chained(plain)
     try:
         return union_categoricals(plain)
     except TypeError:
         if all(isinstance(piece, pd.Categorical) for piece in plain):
-            return union_categoricals([_as_text(piece) for piece in plain])
+            return union_categoricals([piece.rename_categories(str) for piece in plain])
         raise DataError(
             f"The columns of {variable!r} hold numbers for some players and words for others. "
             "Make them all one kind."
         ) from None
-
-
-def _as_text(column: pd.Categorical) -> pd.Categorical:
-    return column.rename_categories(pd.Index(map(str, column.categories), dtype=object))

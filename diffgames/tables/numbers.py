@@ -10,24 +10,28 @@ from diffgames.inputs import DataError
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
-def _read(text: pd.Series, decimal: str, thousands: str | None) -> pd.Series:
-    """The numbers under one convention, with NaN where the text does not follow it."""
+def _follows(text: pd.Series, decimal: str, thousands: str | None) -> tuple[pd.Series, str]:
+    """Which values are numbers under one convention, and the pattern of its thousands marks."""
     marks = (_SPACES + ("," if decimal == "." else ".")) if thousands is None else thousands
     point = re.escape(decimal)
     group = f"[{''.join(re.escape(m) if m.isascii() else m for m in marks)}]" if marks else ""
     # The second form of grouping is South Asia's: 12,34,567.
     grouped = rf"|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
     whole = rf"(\d+{grouped if marks else ''})"
-    valid = text.str.fullmatch(rf"[-+]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?", na=False)
-    bare = text.where(valid)
-    if marks:
-        bare = bare.str.replace(group, "", regex=True)
+    number = rf"[-+]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?"
+    return text.str.fullmatch(number, na=False), group
+
+
+def _read(text: pd.Series, decimal: str, thousands: str | None) -> pd.Series:
+    """The numbers under one convention, with NaN where the text does not follow it."""
+    valid, group = _follows(text, decimal, thousands)
+    bare = text.where(valid).str.replace(group, "", regex=True) if group else text.where(valid)
     return bare.str.replace(decimal, ".", regex=False).astype(float)
 
 
 def proved_marks(text: pd.Series) -> set[str]:
     """The decimal marks that some of these values prove, by reading one way only."""
-    point, comma = _read(text, ".", None).notna(), _read(text, ",", None).notna()
+    point, comma = _follows(text, ".", None)[0], _follows(text, ",", None)[0]
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
@@ -47,10 +51,10 @@ def parse(
         return _read(text, decimal, thousands)
     point, comma = _read(text, ".", thousands), _read(text, ",", thousands)
     if (mixed := point.isna() != comma.isna()).any():
-        one, other = text[mixed & point.notna()], text[mixed & comma.notna()]
+        one, other = (next(map(repr, text[mixed & x.notna()]), "others") for x in (point, comma))
         raise DataError(
-            f"Column {column!r} mixes decimal marks: it has {_first(one)} and {_first(other)}. "
-            "Write them all one way."
+            f"Column {column!r} mixes decimal marks: it has {one} and {other}. Write them all one "
+            "way."
         )
     if (differs := point.notna() & (point != comma)).any():
         first = int(np.argmax(differs))
@@ -60,8 +64,3 @@ def parse(
             "or save it with no thousands separators."
         )
     return point
-
-
-def _first(values: pd.Series) -> str:
-    """The first value, for a message."""
-    return repr(values.iloc[0]) if len(values) else "others"

@@ -56,10 +56,7 @@ def matrix(
         n_rows * copies,
     )
     with _reported(side):
-        built = _multiplied_out(parsed, values, n_rows)
-        numbers = np.asarray(built, dtype=float)
-    counts = [len(found.columns) for found in built.model_spec.structure]
-    names = [str(name) for name in built.model_spec.column_names]
+        numbers, names, counts = _multiplied_out(parsed, values, n_rows)
     if repeated := [name for name, times in collections.Counter(names).items() if times > 1]:
         raise DataError(f"Two terms are both named {repeated[0]!r}. Rename the column.")
     if learned is None:
@@ -188,8 +185,17 @@ def _require_narrow(widths: dict[str, int], n_rows: int) -> None:
     limits.require_within("covariate values", total * n_rows, limits.CELLS, remedy)
 
 
-def _multiplied_out(parsed: terms.Side, values: dict[str, Any], n_rows: int) -> Any:
-    """formulaic looks each factor up by its text, so it parses and runs nothing."""
+def _multiplied_out(
+    parsed: terms.Side, values: dict[str, Any], n_rows: int
+) -> tuple[Float[np.ndarray, "rows terms"], list[str], list[int]]:
+    """The columns, their names, and how many each term gives.
+
+    formulaic looks each factor up by its text, so it parses and runs nothing.
+    """
+    names = ["Intercept" if term == (terms.ONE,) else terms.written(term) for term in parsed.terms]
+    plain: list[Any] = list(map(({"Intercept": np.ones(n_rows)} | values).get, names))
+    if plain and all(type(each) is np.ndarray and each.ndim == 1 for each in plain):
+        return np.stack(plain).T, names, [1] * len(names)  # formulaic copies each three times
 
     def theirs(factor: Factor) -> types.Factor:
         return types.Factor(factor.text, eval_method="lookup" if factor.tree else "literal")
@@ -197,7 +203,9 @@ def _multiplied_out(parsed: terms.Side, values: dict[str, Any], n_rows: int) -> 
     formula = formulaic.SimpleFormula([types.Term(map(theirs, term)) for term in parsed.terms])
     # A data frame keeps each column together, which is faster to build and to read.
     spec = formulaic.ModelSpec(formula=formula, na_action="ignore", output="pandas")
-    return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=values)
+    built = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=values)
+    counts = [len(found.columns) for found in built.model_spec.structure]
+    return np.asarray(built, dtype=float), list(map(str, built.model_spec.column_names)), counts
 
 
 def _report_vanished(parsed: terms.Side, counts: list[int]) -> None:

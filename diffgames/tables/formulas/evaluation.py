@@ -77,20 +77,20 @@ class Evaluator:
         node = _unwrapped(factor.tree)
         if isinstance(node, ast.Call) and function_name(node) == "C":
             return self._category(node)
-        return self._with_labels(node)
+        return self._with_labels(node, copy=False)  # no function gets the chance to change it
 
     def _category(self, call: ast.Call) -> Category:
         given, options = self._options(call)
         data = [self._with_labels(node) for node in call.args[:1]]
         return Category(*data, *given, **options)
 
-    def _with_labels(self, node: ast.expr) -> Any:
+    def _with_labels(self, node: ast.expr, copy: bool = True) -> Any:
         """A value, which for a labelled column is still both its codes and its labels."""
         node = _unwrapped(node)
         if node not in self.factor.columns:
             return self._value(node)
         column = self.columns[self.factor.columns[node]]
-        return column if isinstance(column, Labelled) else pd.Series(column, copy=True)
+        return column if isinstance(column, Labelled) else pd.Series(column, copy=copy)
 
     def _value(self, node: ast.expr) -> Any:
         if node in self.factor.columns:
