@@ -81,6 +81,27 @@ def simulated_likelihood(replications):
     compare("Simulated likelihood", design, estimators, 400, replications, design.params)
 
 
+def more_draws(counts=60):
+    """Seven firms with mixed signs, from 16 draws. Counts make the errors too small for so few."""
+    markets = dg.designs.many_firm_entry(n_firms=7).draw(0, 140)
+    payoff = dg.LinearPayoff(markets, ["Intercept", "size", "cost"])
+    known = {f"{firm}.rivals": -0.5 for firm in markets.players[1:]}
+    known |= {"Intercept": 0.5, "size": 0.5, "cost": -1.0}
+    fine = dg.CompleteInformationGame(payoff, "action", pure=True, draws=1024)
+    markets = fine.with_params(known | {"A.rivals": 0.4}).simulate(markets, 0)
+    estimator = dg.MaximumLikelihood(replaced(fine, draws=16, draws_given=False), fixed=known)
+    fit = estimator.fit(markets._replace(counts=counts * markets.counts))
+    grid = fit["A.rivals"] + fit.std_error("A.rivals") * np.array([-1.0, 0.0, 1.0])
+    low, middle, high = (
+        fine.with_params(known | {"A.rivals": x}).log_likelihood(markets).sum() for x in grid
+    )
+    print(
+        f"Seven firms: refined to {fit.game.draws} draws, where the check gives a move of "
+        f"{fit.diagnostics['simulation_shift']:.2f} errors, and 1,024 draws one of "
+        f"{abs(high - low) / (2 * abs(low + high - 2 * middle)):.2f}"
+    )
+
+
 def short_support(replications, n_markets=1000):
     """A's costs start ever higher, so that its probability ends ever further from 1."""
     design, estimator = dg.designs.excluded_uniform(), dg.ExcludedRegressors("cost")
@@ -182,5 +203,6 @@ def accuracy(tiny):
         large_effect(60)
         long_tail(100)
         simulated_likelihood(100)
+        more_draws()
         short_support(200)
         many_covariates(200)

@@ -30,7 +30,6 @@ from diffgames.results import Fit
 
 HIGHEST_R_HAT = 1.05
 FEWEST_EFFECTIVE = 100
-MOST_DIVERGENT = 0.02  # past this share, shorter steps are not tried
 ACCEPTANCE = (0.8, 0.95, 0.99)  # the rates to which steps are tuned, in turn while any diverge
 EDGE, MOST_AT_EDGE = 0.8, 0.02  # a share of the prior's reach, and of the draws beyond that
 
@@ -206,7 +205,7 @@ class QuasiBayes(AbstractEstimator):
         places, began = free_places(fit), first.status == Status.CONVERGED
         r_hat, effective = _mixing(free)
         mixed = (r_hat.max() < HIGHEST_R_HAT) & (effective.min() >= FEWEST_EFFECTIVE)
-        mixed &= divergent.mean() <= MOST_DIVERGENT
+        mixed |= divergent.any()  # then that is the failure, which shorter steps may mend
         strayed = (at_edge > MOST_AT_EDGE) & began
         status = first_failure(
             fit.status, fail_if(~mixed, Status.NOT_MIXED), fail_if(strayed.any(), Status.BOUNDARY)

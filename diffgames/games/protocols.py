@@ -91,6 +91,9 @@ class Evolves(Protocol):
         estimate that its equilibrium lasts. All are numbers but "long_run.points", whose two rows
         hold each grid point's share of the markets in the data and in the long run."""
 
+    def require_outlook(self, markets: Markets) -> None:
+        """Refuse markets of whose future the game knows nothing."""
+
     def moving_variables(self) -> dict[str, Float[Array, " points"]]:
         """Each state variable's value at each of those points."""
 

@@ -165,6 +165,8 @@ def _over_time(
     require_known("start", [start], ["last", "first"])
     samples = [lagged.counted(fit.game, each) for each in (markets, changed) if each is not None]
     with jax.ensure_compile_time_eval():
+        for each in samples:
+            fit.game.require_outlook(each)
         games = [fit.game.sized_for(each) for each in samples]
     bare = [each._replace(recipe=None) for each in samples]
     result, share = _outlooks(fit, games, bare, changes, periods, start)

@@ -4,6 +4,7 @@ import pytest
 
 import diffgames as dg
 from benchmarks.studies.excluded import curved_effect, with_curved_effect
+from diffgames.estimators.semiparametric.excluded import solution
 from diffgames.experiments.designs import excluded as designs
 from diffgames.experiments.designs.design import layout
 
@@ -224,3 +225,16 @@ def test_a_general_response_is_averaged_over_the_rivals_profiles():
     p, q = np.roll(acting, 1, axis=1), np.roll(acting, 2, axis=1)
     expected = (p * (1 - q) + q * (1 - p)) * np.log(2) + p * q * np.log(3)
     np.testing.assert_allclose(estimator._model(markets).exposure(acting), expected)
+
+
+@pytest.mark.slow
+def test_a_published_regressor_that_folds_back_gives_only_the_effect_of_rivals(monkeypatch):
+    monkeypatch.setattr(solution, "MOST_NOT_MONOTONE", 0.0)  # in a stable game only noise folds it
+    markets = designs.excluded_uniform().draw(0, 1000)
+    fit = dg.ExcludedRegressors("cost", method="published", bandwidth=0.5).fit(markets)
+    assert (fit.diagnostics["not_monotone"] > 0).tolist() == [True, False]
+    assert not np.any(fit.diagnostics["small_support"])
+    assert np.isnan([fit["A.Intercept"], fit.std_error("A.size")]).all()
+    assert np.isfinite([fit.std_error("A.rivals"), fit.std_error("B.size")]).all()
+    with pytest.warns(dg.DiffgamesWarning, match="is NaN.*not monotone"):
+        dg.shock_law(fit, "A")

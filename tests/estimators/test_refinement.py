@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, special
 
 import diffgames as dg
+from benchmarks.studies import bins
+from diffgames.estimators import quasi_bayes
 from diffgames.experiments.designs.design import layout, unplayed
 from diffgames.games import quadrature
 from diffgames.parameters import replaced
@@ -107,12 +109,51 @@ def test_a_bootstrap_redoes_resamples_that_need_more_nodes_than_the_sample():
     np.testing.assert_allclose(default.draws[given.converged], given.draws[given.converged])
 
 
-def test_bins_that_lose_much_of_a_term_fail_a_dynamic_fit():
-    table, panel = towns(terms="income")
-    states = dg.States(panel, ["income"], bins={"income": 2})
-    dynamic = dg.DynamicGame(dg.LinearPayoff(panel, ["income", "rivals"]), states, 0.9)
-    fit = dg.PseudoLikelihood(dynamic, steps=1, fixed={"rivals": 0.0}).fit(panel)
-    income = table.income[table.year > 0]
-    lost = (income - income.groupby(income >= income.median()).transform("mean")).var()
-    assert fit.diagnostics["variance_lost"] == pytest.approx(lost / income.var(), rel=0.02)
-    assert fit.status == dg.Status.TOO_COARSE and "more bins=" in fit.message
+def test_diverging_chains_take_shorter_steps(monkeypatch):
+    """The log odds are those of Beta(100, 1900). Steps that are tuned too long diverge."""
+    monkeypatch.setattr(quasi_bayes, "ACCEPTANCE", (0.05, 0.9))
+    markets = dg.Markets.from_arrays((np.arange(2000) < 100)[:, None], np.ones((2000, 1, 1)))
+    chains = dg.QuasiBayes(dg.MaximumLikelihood(dg.BayesianGame(dg.LinearPayoff(markets))))
+    traced = jax.jit(chains.fit)(markets, jax.random.key(0))
+    assert traced.status == dg.Status.TOO_COARSE and traced.details.divergent.mean() > 0.02
+    fit = chains.fit(markets, 0)
+    assert fit.converged and "refined to acceptance=0.9" in str(fit)
+    assert fit.estimates[0] == pytest.approx(special.digamma(100) - special.digamma(1900), abs=0.02)
+
+
+def test_bins_fail_a_dynamic_fit_if_they_move_it_from_the_fit_with_none():
+    game, like = bins.truth(points=15)
+    first = jax.tree.map(lambda x: x[np.zeros(500, int)] if x.ndim else x, like)
+
+    def fitted(panel, **options):
+        dynamic = dg.DynamicGame(game.payoff, dg.States(panel, ["income"], **options), 0.9)
+        return dg.EfficientPseudoLikelihood(dynamic).fit(panel)
+
+    panel = game.simulate_panel(first, 0, 8, stationary=True)
+    exact, coarse = fitted(panel), fitted(panel, bins={"income": 4})
+    assert exact.converged and "binning_shift" not in exact.diagnostics
+    assert coarse.status == dg.Status.TOO_COARSE and "more bins=" in coarse.message
+    moves = np.abs(coarse.estimates[:4] - exact.estimates[:4]) / exact.std_errors[:4]
+    # The move in one sample is noisy. `benchmarks.accuracy bins` compares their means.
+    assert moves.max() / 2 < coarse.diagnostics["binning_shift"] < 2 * moves.max()
+    # The same bins cost nothing where the term hardly matters.
+    panel = game.with_params({"income": 0.05}).simulate_panel(first, 0, 8, stationary=True)
+    assert fitted(panel, bins={"income": 4}).converged
+
+
+def test_a_transition_is_never_guessed():
+    table, _ = towns()
+    table.loc[table["size"] == 3, "in0"] = 1
+    layout = dict(players=["0", "1"], market="town", period="year")
+    panel = dg.Markets.from_table(table, "in{player} ~ size", **layout)
+
+    def fitted(**options):
+        states = dg.States(panel, ["size"], values={"size": [1, 2, 3, 4]}, **options)
+        dynamic = dg.DynamicGame(dg.LinearPayoff(panel, ["size", "rivals"]), states, 0.9)
+        return dg.PseudoLikelihood(dynamic, steps=1, fixed={"rivals": 0.0}).fit(panel)
+
+    each, pooled = fitted(by_profile=True), fitted()
+    assert each.status == dg.Status.ASSUMPTION_FAILS and "follows 2 pairs" in each.message
+    assert pooled.converged and pooled.diagnostics["never_left"] == 1
+    with pytest.raises(dg.DataError, match=r"follow size = 4.*transition="):
+        dg.counterfactual(pooled, panel, panel.with_term("size", lambda x: x + 1))

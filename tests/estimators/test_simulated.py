@@ -1,11 +1,13 @@
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames.estimators.simulated import importance
 from diffgames.experiments.designs.complete import complete_entry
 
 DESIGN = complete_entry()
@@ -130,3 +132,21 @@ def test_bad_input_gives_the_remedy(kind, markets, game):
     estimator(complete, most)._check(markets)
     with pytest.raises(dg.DataError):
         estimator(complete, most + 2)._check(markets)
+
+
+@pytest.mark.slow
+def test_lists_of_equilibria_that_may_be_short_fail_the_fit(monkeypatch):
+    """Some drawn games are marked, as the solver marks one that it could not finish."""
+    draw = importance.draw
+
+    def marked(*arguments, **options):
+        sample = draw(*arguments, **options)
+        complete = jnp.arange(len(sample.games.complete)) % 10 > 0
+        return eqx.tree_at(lambda x: x.games.complete, sample, complete)
+
+    monkeypatch.setattr(importance, "draw", marked)
+    design = complete_entry(rivals=-2.0)
+    estimator = dg.SimulatedMoments(design.game, 30, fixed={"selection.pure": -1.0})
+    with pytest.warns(dg.DiffgamesWarning, match="were not listed"):
+        fit = estimator.fit(design.draw(0, 300), 0)
+    assert fit.status == dg.Status.ASSUMPTION_FAILS and np.isnan(fit.std_error("rivals"))

@@ -1,6 +1,6 @@
 """Entry and exit over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from diffgames.equilibria.markov.problem import Markov
 from diffgames.games import lagged
 from diffgames.games import pools as pooling
 from diffgames.games.composed import ComposedGame
-from diffgames.games.dynamic import anchors, futures, kinds, separation, solved
+from diffgames.games.dynamic import anchors, binning, futures, kinds, separation, solved
 from diffgames.games.dynamic import states as spaces
 from diffgames.games.dynamic.solved import MarkovEquilibria
 from diffgames.games.dynamic.states import States
@@ -36,7 +36,6 @@ from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock, Logistic
 
 NUMBERS_AT_ONCE = 2**22  # in the linear systems of the kinds that are solved side by side
-MOST_LOST = 0.1  # of a moving term's variance, within its bins
 
 
 class DynamicGame(ComposedGame):
@@ -257,6 +256,10 @@ class DynamicGame(ComposedGame):
         """See `protocols.Evolves`."""
         return futures.outlook(self, markets, periods, start)
 
+    def require_outlook(self, markets: Markets) -> None:
+        """See `protocols.Evolves`."""
+        spaces.require_followed(self.states, markets)
+
     def moving_variables(self) -> dict[str, Float[Array, " points"]]:
         """See `protocols.Evolves`."""
         return self.states.points
@@ -280,15 +283,18 @@ class DynamicGame(ComposedGame):
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
         """See `protocols.Diagnoses`."""
         seen = self.pools(markets.rows()).totals(markets.occurrences) > 0
-        lost = self.states.grid.value.lost
+        followed = spaces.followed(self.states)
         return {
             "states": jnp.int32(self.states.n_states),
             "unseen_states": jnp.sum(~seen.any(0)),
             "kinds": jnp.sum(seen.any(1)),
-            "never_left": spaces.never_left(self.states),
-            "variance_lost": lost,
-            "coarse_bins": lost > MOST_LOST,
+            "never_left": jnp.sum(~followed.any(0)),
+            "never_played": jnp.sum(~followed & followed.any(0)[None]),
         }
+
+    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
+        """See `protocols.Reviews`."""
+        return binning.review(self, markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
         """See `protocols.Diagnoses`."""
@@ -297,21 +303,18 @@ class DynamicGame(ComposedGame):
                 "States: {states}, of which {unseen_states} never occur. Kinds of market: {kinds}"
             ),
             Note(
-                "The panel never shows what follows {never_left} rows of the transition, so those "
-                "are assumed. See game.states.transition, or give States a transition=.",
+                "No row is at {never_left} points of the moving terms. The estimates do not depend "
+                "on what follows those, and no counterfactual can start there.",
                 when="never_left",
-                warns=True,
             ),
             Note(
-                "Binning loses {variance_lost} of a moving term's variance.", when="variance_lost"
+                "The panel never shows what follows {never_played} pairs of a point and a profile, "
+                "which the players could reach, so their values cannot be worked out. Leave out "
+                "by_profile=, use fewer bins, or state what follows with transition=.",
+                when="never_played",
+                fails=Status.ASSUMPTION_FAILS,
             ),
-            Note(
-                "The bins are too coarse: they lose {variance_lost} of a moving term's variance, "
-                "which the players see and the fit takes for part of their private shocks. Give "
-                f"States more bins=, or edges that follow a long tail, to lose under {MOST_LOST}.",
-                when="coarse_bins",
-                fails=Status.TOO_COARSE,
-            ),
+            *binning.NOTES,
         )
 
     def _is_linear(self) -> bool:

@@ -28,14 +28,14 @@ class Grid(eqx.Module):
     Attributes:
         names: The variables. One that differs between players is there once for each.
         places: The moving terms, among all terms.
-        lost: The largest share of a variable's variance that its bins lose.
+        lost: The largest share of a variable's variance that its bins lose; None with no bins.
     """
 
     levels: Float[Array, "points variables"]
     values: Float[Array, "points players moving"]
     low: Float[Array, "points players moving"]
     high: Float[Array, "points players moving"]
-    lost: Float[Array, ""]
+    lost: Float[Array, ""] | None
     names: tuple[str, ...] = eqx.field(static=True)
     places: tuple[int, ...] = eqx.field(static=True)
 
@@ -63,7 +63,7 @@ class Variable(NamedTuple):
     values: Cells
     low: Cells
     high: Cells
-    lost: float = 0.0
+    lost: float | None = None
 
 
 def variables_of(
@@ -82,7 +82,7 @@ def variables_of(
         groups = {f"{player}.{name}": own for player, own in alone if (own & readers).any()}
     found = []
     for label, who in groups.items():
-        seen, edges, lost = data[present & who], None, 0.0
+        seen, edges, lost = data[present & who], None, None
         if name in bins:
             levels, edges, lost = _binned(name, seen, mass[present & who], bins[name])
         else:
@@ -107,9 +107,10 @@ def product(variables: list[Variable], n_players: int) -> Grid:
         levels[:, v], columns = each.levels[own.ravel()], np.searchsorted(places, each.terms)
         for part, cells in zip(parts, (each.values, each.low, each.high), strict=True):
             part[np.ix_(np.arange(shape[0]), each.who, columns)] = cells[own.ravel()][:, each.who]
-    lost = np.float64(max((each.lost for each in variables), default=0.0))
+    losses = [each.lost for each in variables if each.lost is not None]
+    lost = jnp.asarray(np.max(losses)) if losses else None
     labels = tuple(each.name for each in variables), tuple(places)
-    fields: Any = *map(jnp.asarray, (levels, *parts, lost)), *labels
+    fields: Any = *map(jnp.asarray, (levels, *parts)), lost, *labels
     return Grid(*fields)
 
 

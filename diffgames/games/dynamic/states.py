@@ -305,12 +305,16 @@ def _require_departures(
     """Refuse a point that some row is at, and that none is seen to leave or to stay at."""
     points = states.shape[1]
     if len(ends := np.setdiff1d(moves[counted] % points, moves[mass > 0] // points % points)):
-        point = ", ".join(f"{name} = {x[ends[0]]:g}" for name, x in states.points.items())
-        more = f", nor {len(ends) - 1} other points" * (len(ends) > 1)
-        raise DataError(
-            f"Nothing is seen to follow {point}{more}, so the panel cannot tell what the players "
-            "expect there. Give States a transition=, or bins= that pool it with its neighbours."
-        )
+        raise _nothing_follows(states, ends)
+
+
+def _nothing_follows(states: States, ends: Int[np.ndarray, " points"]) -> DataError:
+    point = ", ".join(f"{name} = {x[ends[0]]:g}" for name, x in states.points.items())
+    more = f", nor {len(ends) - 1} other points" * (len(ends) > 1)
+    return DataError(
+        f"Nothing is seen to follow {point}{more}, so the panel cannot tell what the players "
+        "expect there. Give States a transition=, or bins= that pool it with its neighbours."
+    )
 
 
 def first_stage(states: States, panel: Markets) -> Stage:
@@ -335,9 +339,18 @@ def as_given(states: States, frequencies: Float[Array, " moves"]) -> States:
     return replaced(states, stated=Known(transition), frequencies=None, names=())
 
 
-def never_left(states: States) -> Int[Array, ""]:
-    """How many rows of an estimated transition the panel says nothing about."""
+def followed(states: States) -> Bool[Array, "#profiles points"]:
+    """Which rows of the transition are given, or are shown by the panel."""
     if states.frequencies is None:
-        return jnp.int32(0)
+        return jnp.ones(states.shape[:2], bool)
     rows, origins = states.shape[0] * states.shape[1], states.stated.value // states.shape[1]
-    return jnp.sum(jax.ops.segment_sum(states.frequencies, origins, rows) == 0)
+    return jax.ops.segment_sum(states.frequencies, origins, rows).reshape(states.shape[:2]) > 0
+
+
+def require_followed(states: States, markets: Markets) -> None:
+    """Refuse markets at a point that the estimated transition says nothing about."""
+    if states.frequencies is None or not is_concrete(states, markets):
+        return
+    point, found = states.grid.value.locate(markets.covariates, markets.available)
+    if (unknown := found & (markets.occurrences > 0) & ~followed(states).any(0)[point]).any():
+        raise _nothing_follows(states, np.unique(point[np.asarray(unknown)]))
