@@ -1,8 +1,10 @@
 """Modules whose floating-point leaves are named parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +13,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
+
+if TYPE_CHECKING:
+    from diffgames.data import Market, Markets
+
+P = TypeVar("P")
 
 
 class Known(eqx.Module):
@@ -48,12 +55,25 @@ class LinearIndices(NamedTuple):
     """
 
     names: tuple[str, ...]
-    designs: Callable[[Any], list[Float[Array, "markets names"]]]
-    reading: Callable[[str], Any]
+    designs: Callable[[Market], list[Float[Array, "markets names"]]]
+    reading: Callable[[str], Parametric]
 
 
 class Parametric(eqx.Module):
-    """A module whose floats and float arrays are parameters, named after their fields."""
+    """A module whose floats and float arrays are parameters, named after their fields.
+
+    A class that is declared `plain=True` heeds weights, reads last actions only if it is a dynamic
+    game, and reads terms and coefficients only as its methods say. Estimators then take short
+    cuts. A subclass could break those promises, so it does not inherit them.
+    """
+
+    is_plain: ClassVar[bool] = False
+    is_penalised: ClassVar[bool] = False  # so a likelihood must smooth its parameters
+    has_networks: ClassVar[bool] = False  # and so too many parameters for Newton steps
+
+    def __init_subclass__(cls, plain: bool = False, **options: object) -> None:
+        super().__init_subclass__(**options)
+        cls.is_plain = plain
 
     @property
     def params(self) -> dict[str, Any]:
@@ -113,6 +133,38 @@ class Parametric(eqx.Module):
                 start = stop
         return jax.tree.unflatten(structure, leaves)
 
+    def check_markets(self, markets: Markets) -> None:
+        """Refuse markets that it cannot describe. Their values may be traced."""
+
+    def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """Refuse, before any fit, parameters that these markets or this device cannot carry."""
+
+    def explain_failure(self, markets: Markets, free: tuple[str, ...]) -> None:
+        """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
+
+    def rival_names(self) -> tuple[str, ...]:
+        """Its own parameters through which players affect each other, in units of the shock."""
+        return ()
+
+    def linear_indices(self) -> LinearIndices | None:
+        """Its coefficients that act only through a few sums in each market."""
+        return None
+
+
+def parts(game: Parametric, kind: type[P]) -> list[P]:
+    """Those of a game's fields that are of this class, such as its payoff."""
+    return [part for part in vars(game).values() if isinstance(part, kind)]
+
+
+def with_parts(game: Parametric) -> list[Parametric]:
+    """A game's parts, and then the game itself."""
+    return [*parts(game, Parametric), game]
+
+
+def rival_names(game: Parametric) -> tuple[str, ...]:
+    """All the parameters of a game that are known to be effects of rivals."""
+    return tuple(name for part in with_parts(game) for name in part.rival_names())
+
 
 def as_part(part: Any, base: type, argument: str, example: str) -> Any:
     """A part of a game, checked, with its floats as arrays so that new values compile nothing."""
@@ -123,15 +175,15 @@ def as_part(part: Any, base: type, argument: str, example: str) -> Any:
     )
 
 
-def replaced(module: Any, **parts: Any) -> Any:
+def replaced(module: P, /, **fields: object) -> P:
     """A copy of a module with these fields changed, without running its constructor."""
-    return recast(module, type(module), **parts)
+    return recast(module, type(module), **fields)
 
 
-def recast(module: Any, kind: type, /, **parts: Any) -> Any:
+def recast(module: object, kind: type[P], /, **fields: object) -> P:
     """The same, as an object of a class that extends the module's."""
-    copy: Any = object.__new__(kind)
-    vars(copy).update(vars(module), **parts)
+    copy = object.__new__(kind)
+    vars(copy).update(vars(module), **fields)
     return copy
 
 

@@ -99,7 +99,7 @@ class AbstractSelection(Parametric):
         """The probability of each slot, which is 0 where none was found."""
 
 
-class LogitSelection(AbstractSelection):
+class LogitSelection(AbstractSelection, plain=True):
     """Play each equilibrium with logit odds on its features; with none, each equally often.
 
     Args:
@@ -160,7 +160,7 @@ class LogitSelection(AbstractSelection):
         return ["", *(f":{column}" for column in self.by)]
 
 
-class BestFor(AbstractSelection):
+class BestFor(AbstractSelection, plain=True):
     """Play the equilibrium that pays this player most: a pure one, if there is any.
 
     >>> dg.BayesianGame(payoff, selection=dg.BestFor("A")).probabilities(markets).shape
@@ -178,7 +178,7 @@ class BestFor(AbstractSelection):
         require_known("player", [self.player], markets.players)
 
 
-class Priority(AbstractSelection):
+class Priority(AbstractSelection, plain=True):
     """Play the equilibria in which the first of these players acts, if any; among those, the ones
     in which the second does; and so on. If none is pure, the likelier action counts.
 
@@ -213,7 +213,7 @@ class Priority(AbstractSelection):
         self.ranks(markets.players)
 
 
-class MostProfitable(AbstractSelection):
+class MostProfitable(AbstractSelection, plain=True):
     """A `Priority` by each player's profit from acting alone in that market, its shock included.
 
     >>> game = dg.CompleteInformationGame(payoff, "action", dg.MostProfitable(), pure=True)
@@ -229,7 +229,7 @@ class MostProfitable(AbstractSelection):
         )
 
 
-class NearestTo(AbstractSelection):
+class NearestTo(AbstractSelection, plain=True):
     """Play the equilibrium whose probabilities of acting are nearest these, one per player.
 
     >>> dg.BayesianGame(payoff, selection=dg.NearestTo([1.0, 0.0])).probabilities(markets).shape
@@ -256,7 +256,7 @@ class NearestTo(AbstractSelection):
             )
 
 
-class BestReplyPath(AbstractSelection):
+class BestReplyPath(AbstractSelection, plain=True):
     """Play the equilibrium to which slow best replies lead from even odds. It needs private shocks.
 
     It is stable, unless the game is so symmetric that they never leave an unstable one. A game

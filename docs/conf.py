@@ -8,8 +8,17 @@ from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
 import diffgames as dg
+from diffgames.games.hooks import Hooks
 
 ROOT = Path(__file__).parent.parent
+HOOKS = {
+    *vars(Hooks),
+    "check_estimable",
+    "linear_indices",
+    "is_plain",
+    "is_penalised",
+    "has_networks",
+} - {"play"}
 
 project, release = "diffgames", dg.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -67,6 +76,12 @@ def as_mathml(writer, node):
     raise nodes.SkipNode
 
 
+def is_hook(app, what, name, member, skip, options):
+    """Every game has these, and own-game.md describes those that a user may write."""
+    return True if what == "class" and name in HOOKS else None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", is_hook)
     app.connect("source-read", fill)
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))

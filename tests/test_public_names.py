@@ -8,6 +8,10 @@ from pathlib import Path
 import diffgames as dg
 
 RECORD = Path(__file__).parent / "public_names.txt"
+PAGES = [RECORD.parent.parent / "README.md", *(RECORD.parent.parent / "docs").glob("*.md")]
+FOR_USERS = "".join(x.read_text() for x in PAGES if x.stem not in ("architecture", "development"))
+# A class's members are public if the manual's code shows them.
+SHOWN = set(re.findall(r"\b[a-zA-Z]\w*", " ".join(re.findall(r"```.*?```|`.*?`", FOR_USERS, re.S))))
 
 
 def public(module=dg, prefix="dg"):
@@ -36,7 +40,7 @@ def lines():
         members = {member for kind in ours for member in vars(kind)}
         if dataclasses.is_dataclass(value) and not own_init:
             members |= {field.name for field in dataclasses.fields(value)}
-        for member in sorted(member for member in members if not member.startswith("_")):
+        for member in sorted(member for member in members if member in SHOWN):
             found = getattr(value, member, None)
             yield f"{name}.{member}" + (signature(found) if inspect.isroutine(found) else "")
 

@@ -45,7 +45,7 @@ def scaled(markets: Markets, factors: Float[Array, "auctions profiles firms"]) -
     return markets._replace(covariates=markets.covariates * each)
 
 
-class EntryPayoff(AbstractPayoff):
+class EntryPayoff(AbstractPayoff, plain=True):
     """A bidder earns `profit_scale` times its expected profit, less its own `firm.bid_cost`.
 
     Both are in units of a shock, so `bid_cost / profit_scale` is in the money of the bids.

@@ -7,7 +7,6 @@ from typing import Any
 import diffgames as dg
 from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
-from diffgames.games.protocols import Plays, Pooled, has, is_independent
 from diffgames.inputs import DataError, require_known
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
@@ -106,9 +105,9 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
 def is_light(estimator: Any, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
     game = getattr(estimator, "game", None)
-    if has(game, Pooled):  # its cost follows the states, not the rows
-        return max(game.states.kinds) * game.states.n_states**2 <= 100_000  # type: ignore[attr-defined]
-    return is_independent(game) and markets.covariates.size <= 100_000
+    if game and game.is_dynamic:  # its cost follows the states, not the rows
+        return max(game.states.kinds) * game.states.n_states**2 <= 100_000
+    return bool(game and game.acts_independently()) and markets.covariates.size <= 100_000
 
 
 def _game(
@@ -153,7 +152,7 @@ def _game(
         options |= _shock(flags, "normal") | flags.take("draws")
     elif flags.left.pop("shock", "normal") != "normal":
         raise DataError("--game complete has normal shocks. Leave out --shock, or add --pure.")
-    if "pure" in options or (method and Plays in pairings.NEEDS[WITH_A_GAME[method][0]]):
+    if "pure" in options or (method and "play" in pairings.NEEDS[WITH_A_GAME[method][0]]):
         options.setdefault("shock_per", "action")
     return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.games.protocols import Centres, has
 from diffgames.numerics import sandwich
 from diffgames.parameters import replaced
 from diffgames.payoffs.linear import Centred, LinearPayoff
@@ -18,11 +17,11 @@ def working(estimator: Any) -> tuple[Any, Callable[[Fit], Fit]]:
     """The estimator on centred terms, where its payoff has any, and what restates its fit."""
     inner = getattr(estimator, "estimator", estimator)  # one that wraps another
     game, unchanged = getattr(inner, "game", None), (estimator, lambda fit: fit)
-    payoff = getattr(game, "payoff", None)
     # A user's own moments, or a payoff or game of their own, may read coefficients by name.
-    if not has(game, Centres) or getattr(inner, "moments", None):
+    if not (game and game.offers("with_payoff")) or getattr(inner, "moments", None):
         return unchanged
-    if type(payoff) is not LinearPayoff or not payoff.centring:
+    payoff = game.payoff
+    if not (payoff.is_linear() and payoff.centring):
         return unchanged
     centred, matrix = Centred.of(payoff)
     changes = matrix != np.eye(len(matrix))

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Markets
-from diffgames.games import Note, protocols
+from diffgames.games import Note
 from diffgames.numerics import jackknife, linear, sandwich, without_derivatives
 from diffgames.numerics.sandwich import Square
+from diffgames.parameters import Parametric
 
 JACKKNIFE = Note(
     "Standard errors are from the one-step jackknife over clusters. Intervals and p-values use "
@@ -124,9 +125,9 @@ def over_markets(
 def identified_alone(markets: Markets, game: Any, free: list[str]) -> Bool[Array, " free"]:
     """The coefficients of a linear payoff whose terms are collinear without some one cluster."""
     alone, payoff = jnp.zeros(len(free), bool), getattr(game, "payoff", None)
-    if not protocols.has(payoff, protocols.Indexed):
+    if not isinstance(payoff, Parametric) or (indices := payoff.linear_indices()) is None:
         return alone
-    names, designs, _ = payoff.linear_indices()  # type: ignore[union-attr]
+    names, designs, _ = indices
     columns = np.array([k for k, name in enumerate(names) if name in free], int)
     if not len(columns):
         return alone

@@ -15,10 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from diffgames.data import Market
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import implied, protocols
 from diffgames.numerics import blank_result
 from diffgames.numerics.objectives import Params
-from diffgames.parameters import replaced
+from diffgames.parameters import Parametric, replaced
 
 MOST_INDICES = 8  # of one part; the chain rule's cost grows with their square
 MOST_KEPT = 4_000_000  # numbers in the designs; more are worked out a block at a time
@@ -70,12 +69,12 @@ class Indices(NamedTuple):
         among_free = {name: k for k, name in enumerate(unknowns.names)}
         # A user's game may change a market's terms, and a user's part may read its coefficients.
         # A game with states reads the terms of states that no row is in.
-        by_row = implied.is_ours(type(game)) and not protocols.has(game, protocols.Pooled)
+        by_row = game.is_plain and not game.is_dynamic
         for field, part in vars(game).items() if by_row else ():
-            ours = type(part).__module__.startswith("diffgames.")
-            if not (ours and protocols.has(part, protocols.Indexed)):
+            plain = isinstance(part, Parametric) and part.is_plain
+            if not (plain and (own := part.linear_indices())):
                 continue
-            names, designs, _ = part.linear_indices()
+            names, designs, _ = own
             size = len(jax.eval_shape(lambda rows, designs=designs: designs(rows), rows))
             free = [k for k, name in enumerate(names) if name in among_free]
             if size < len(free) and size <= MOST_INDICES:

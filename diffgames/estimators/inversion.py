@@ -1,7 +1,7 @@
 """What `profile_intervals` asks of an estimator: a criterion that can be tested at any point."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Array, Bool
 
@@ -22,6 +22,7 @@ class Testable(NamedTuple):
     enough: Callable[[Array], Array | float] = lambda _: 2e-4  # a gain not worth a step, by value
 
 
+@runtime_checkable
 class Inverts(Protocol):
     def testable(self, markets: Markets, used: Bool[Array, " markets"] | None) -> Testable:
         """The criterion on the markets that a fit used."""

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from diffgames.data import Markets, Subset, repeats
-from diffgames.games import implied, protocols
 from diffgames.parameters import replaced
 from diffgames.results import Fit
 
@@ -41,10 +40,8 @@ def size_for(n_markets: int) -> int:
 
 
 def with_room(estimator: Any, markets: Markets) -> Reshaped:
-    """The estimator whose game has room for the kinds of these markets, if it is `Pooled`."""
-    if protocols.has(estimator.game, protocols.Pooled):
-        estimator = replaced(estimator, game=estimator.game.sized_for(markets))
-    return Reshaped(estimator, markets)
+    """The estimator whose game has room for the types of these markets."""
+    return Reshaped(replaced(estimator, game=estimator.game.sized_for(markets)), markets)
 
 
 def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
@@ -52,7 +49,7 @@ def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
     n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
     # A game of the user's own may not heed weights in what it reports.
-    if not implied.is_ours(type(estimator.game)) or markets.covariates.size > MOST_VALUES:
+    if not estimator.game.is_plain or markets.covariates.size > MOST_VALUES:
         return Reshaped(estimator, markets)
 
     def padded(leaf: Any) -> Any:

@@ -20,13 +20,12 @@ from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.pooled.iterated import Options, following
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
-from diffgames.games import AbstractGame, implied, protocols
+from diffgames.games import AbstractGame, validity
 from diffgames.games import diagnostics as games
 from diffgames.games.notes import NO_RULE, ONE_EQUILIBRIUM, Note
-from diffgames.games.protocols import has
 from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import Optimum, Status, jackknife, linear
-from diffgames.parameters import replaced
+from diffgames.parameters import parts, replaced, with_parts
 from diffgames.payoffs.linear import Centred
 from diffgames.results import Fit, criteria
 
@@ -65,8 +64,7 @@ class StructuralEstimator(AbstractEstimator):
         self.game, self.max_steps = game, max_steps
         self.start = checked_values("start", start, game)
         self.fixed = checked_values("fixed", fixed, game)
-        own = game.param_bounds() if has(game, protocols.Bounded) else None
-        self.bounds = checked(bounds, self.start, self.fixed, own)
+        self.bounds = checked(bounds, self.start, self.fixed, game.param_bounds())
         require_named(bounds, game.param_names())
 
     @property
@@ -77,15 +75,15 @@ class StructuralEstimator(AbstractEstimator):
         return self._unknowns.game_at(params)
 
     def _check(self, markets: Markets) -> None:
-        protocols.check(self.game, markets)
-        for part in protocols.having(self.game, protocols.ChecksUnknowns):
+        validity.check(self.game, markets)
+        for part in with_parts(self.game):
             part.check_estimable(markets, self._unknowns.names)
 
     def _state(self, markets: Markets) -> Float[Array, "markets variables"]:
         """The variables of instruments and first stages, centred where the payoff's are."""
-        for payoff in protocols.parts(self.game, Centred):
+        for payoff in parts(self.game, Centred):
             markets = markets._replace(covariates=markets.covariates @ np.array(payoff.centring))
-        if has(self.game, protocols.Pooled):
+        if self.game.is_dynamic:
             return jnp.concatenate([markets.state(), markets.previous], axis=1)  # type: ignore[list-item]
         return markets.state()
 
@@ -93,7 +91,7 @@ class StructuralEstimator(AbstractEstimator):
         return Options(self._state, degree, self.max_steps)
 
     def _require_no_stage(self, what: str) -> None:
-        if has(self.game, protocols.Pooled) and self.game.staged_names():
+        if self.game.staged_names():
             raise DataError(
                 f"{what} would ignore the error in the estimated transition. Give States a "
                 "transition=, or use EfficientPseudoLikelihood with its sandwich errors, "
@@ -101,8 +99,8 @@ class StructuralEstimator(AbstractEstimator):
             )
 
     def _following(self, markets: Markets) -> Self:
-        """The estimator whose game follows the equilibrium in the data, if it is `Pooled`."""
-        if not has(self.game, protocols.Pooled):
+        """The estimator whose game follows the equilibrium in the data, if it is dynamic."""
+        if not self.game.is_dynamic:
             return self
         self._require_no_stage("A profile of moments or a quasi-posterior")
         cells, _ = following(Cells.of(self._unknowns, markets), self._options())
@@ -110,17 +108,16 @@ class StructuralEstimator(AbstractEstimator):
 
     def _n_starts(self, starts: int | None) -> int:
         require_count("starts", 1 if starts is None else starts, most=limits.COPIES)
-        several = has(self.game, protocols.LocalOptima)
-        return starts or (self.game.default_starts() if several else 1)
+        return starts or self.game.default_starts()
 
     def _explain(self, markets: Markets, fit: Fit) -> None:
-        implied.require_valid(fit.game, markets)
+        validity.require_valid(fit.game, markets)
         # A search cannot leave a point from which every step leads to a fault.
         params = np.asarray(fit.estimates)[self._unknowns.places]
         step = 1e-3 * (1 + np.abs(params)) * np.cos(np.arange(len(params)))
         for nearby in (params + step, params - step):
-            implied.require_valid(self._game_at(nearby), markets, " beside the last point")
-        for part in protocols.having(self.game, protocols.Explains):
+            validity.require_valid(self._game_at(nearby), markets, " beside the last point")
+        for part in with_parts(self.game):
             part.explain_failure(markets, self._unknowns.names)
 
     def _assemble(
@@ -201,18 +198,18 @@ class StructuralEstimator(AbstractEstimator):
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""
         interact = markets.n_players > 1 or "rivals" in self._unknowns.names
-        if interact and self._solves_the_game() and has(self.game, protocols.ListsEquilibria):
+        if interact and self._solves_the_game() and self.game.offers("equilibria_in"):
             return jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
         return status
 
     def _notes(self) -> tuple[Note, ...]:
         """The game's lines of the summary, and the warnings about what the fit assumes."""
-        game, notes = self.game, games.notes(self.game)
-        if has(game, protocols.OwnMoments) and not self._solves_the_game():
+        game, notes = self.game, self.game.summary_notes()
+        if not self._solves_the_game():
             notes = (*game.moment_caveats(self._unknowns.names), *notes)
-        if self._reads_equilibrium or has(game, protocols.Pooled):
+        if self._reads_equilibrium or game.is_dynamic:
             notes += (ONE_EQUILIBRIUM,)
-        elif protocols.assumed_rule(game):
+        elif game.assumed_rule():
             notes += (NO_RULE,)
         return notes
 
@@ -220,7 +217,7 @@ class StructuralEstimator(AbstractEstimator):
         return True
 
     def _clearance(self) -> float | None:
-        """What `branching.checked` asks of a `Pooled` game; None if no equilibrium is solved."""
+        """What `branching.checked` asks of a dynamic game; None if no equilibrium is solved."""
         return branching.CLEAR
 
 

@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Markets, subsets
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import Note, protocols
+from diffgames.games import Note
 from diffgames.inputs import DataError
 from diffgames.numerics import Optimum, blank_result, boxes, linear, sandwich
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
+from diffgames.parameters import parts, rival_names
 from diffgames.selection import AbstractSelection
 
 # How far "near the estimate" reaches, as a share of the effects of rivals: the first that is not
@@ -72,9 +73,9 @@ UNIQUE = Note(
 def _on_the_edge(game: Any, markets: Markets) -> Note:
     """The failure of a fit whose margin was cut, with the remedies that this game has."""
     remedies = ["name a rule with selection="]
-    if protocols.has(game, protocols.Replies):
+    if game.offers("best_reply"):
         remedies.append("use the two-step estimator, PseudoLikelihood(game, steps=1)")
-    if protocols.has(game, protocols.Events) and markets.n_players == 2:
+    if game.offers("event_bounds") and markets.n_players == 2:
         remedies.append("use dg.confidence_set, which assumes no rule")
     return Note(
         "The estimate lies where many markets begin to have several equilibria, so the margin "
@@ -90,15 +91,15 @@ def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets
     """Refuse a `where=` that these markets or this game cannot meet."""
     if where.is_all():
         return
-    rules = protocols.parts(unknowns.game, AbstractSelection)
+    rules = parts(unknowns.game, AbstractSelection)
     if not where.means_unique(markets):
         where.of(markets)
-    elif protocols.has(unknowns.game, protocols.Pooled):
+    elif unknowns.game.is_dynamic:
         raise DataError(
             'where="unique" needs a static game. A dynamic one follows the equilibrium in the '
             "data, and so assumes no selection rule. Leave it out."
         )
-    elif not protocols.has(unknowns.game, protocols.Uniqueness):
+    elif not unknowns.game.offers("has_several"):
         raise DataError(
             'where="unique" needs private shocks: under complete information every market has '
             "shocks that give it several equilibria. Leave it out, and estimate selection=. A game "
@@ -132,7 +133,7 @@ def solve_where(
 
     `solve(None)` is to use those that the user picked, and `solve(mask)` those of the mask.
     """
-    by_default = where.is_all() and protocols.assumed_rule(unknowns.game) is not None
+    by_default = where.is_all() and unknowns.game.assumed_rule() is not None
     if not (by_default or where.means_unique(markets)):
         return solve(None), picking(where, markets)
 
@@ -189,7 +190,7 @@ def _several_near(
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
     covariance = boxes.apart(covariance, solution.optimum.held)
-    rivals = np.isin(unknowns.names, protocols.rival_names(unknowns.game))
+    rivals = np.isin(unknowns.names, rival_names(unknowns.game))
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
     # The other parameters follow by their regression on these, so that the fit stays good.
     own = linear.inverse(covariance[np.ix_(places, places)]) @ params[places]

@@ -11,11 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import Markets
 from diffgames.estimators import bounds, search
-from diffgames.games import protocols
-from diffgames.games.protocols import has
 from diffgames.inputs import checks, require_known
 from diffgames.numerics.boxes import Box
-from diffgames.parameters import Parametric
+from diffgames.parameters import Parametric, parts, rival_names
 from diffgames.payoffs import AbstractPayoff
 
 Values = Mapping[str, ArrayLike] | None
@@ -55,7 +53,7 @@ class Unknowns(NamedTuple):
     @property
     def deviations(self) -> Bool[np.ndarray, " params"]:
         """Which of them are standard deviations."""
-        named = self.game.deviation_names() if has(self.game, protocols.Deviations) else ()
+        named = self.game.deviation_names()
         return np.array([name in named for name in self.names], bool)
 
     @property
@@ -89,21 +87,21 @@ class Unknowns(NamedTuple):
     def _starts(self, markets: Markets, number: int, unit: Array | float) -> Array:
         given, names = self.start | self.fixed, self.names
         game = self.game.with_params(given) if given else self.game
-        own = game.starting_games(markets, given) if has(game, protocols.Starts) else [game]
+        own = game.starting_games(markets, given)
         found = jnp.stack([jnp.asarray(each.param_vector())[self.places] for each in own[:number]])
         if (unset := self.deviations & np.array([name not in given for name in names], bool)).any():
             found = jnp.where(unset[None], FIRST_DEVIATION, found)
         if len(found) == number:
             return found
-        rivals = protocols.rival_names(game)
-        if not protocols.parts(game, AbstractPayoff):  # so no parameter's units are known
+        rivals = rival_names(game)
+        if not parts(game, AbstractPayoff):  # so no parameter's units are known
             rivals = ("rivals",) if "rivals" in game.param_names() else rivals or names
         more = search.spread_starts(found[0], names, rivals, number - len(found), unit)
         return jnp.concatenate([found, more])
 
     def ridge(self, markets: Markets) -> search.Ridge:
         """The game's ridge on its shares, if it has any."""
-        ridge = self.game.share_ridge(markets) if has(self.game, protocols.Shares) else None
+        ridge = self.game.share_ridge(markets)
         return None if ridge is None else ridge[np.ix_(self.places, self.places)]
 
 

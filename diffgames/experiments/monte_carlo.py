@@ -18,7 +18,6 @@ from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.experiments.designs.design import Design
 from diffgames.experiments.options import described
 from diffgames.experiments.study import Replications, Study
-from diffgames.games.protocols import Deviations, has
 from diffgames.inputs import DataError, as_key, limits, require_count, warn
 from diffgames.results import Fit, TestResult
 from diffgames.results.archive import PathLike
@@ -169,7 +168,7 @@ class _Replicate(eqx.Module):
         results, layouts = dict[str, Any](), list[Any]()
         for number, fit in enumerate(fits):
             shown = np.flatnonzero([name not in fit.hidden for name in fit.names])
-            deviations = fit.game.deviation_names() if has(fit.game, Deviations) else ()
+            deviations = fit.game.deviation_names() if fit.game is not None else ()
             layouts.append((tuple(fit.names[k] for k in shown), fit.fixed, tuple(deviations)))
             results[f"estimates.{number}"] = fit.estimates[shown]
             results[f"std_errors.{number}"] = fit.std_errors[shown]

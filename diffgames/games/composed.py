@@ -6,9 +6,9 @@ from jaxtyping import Array
 
 from diffgames.data import INTERCEPT, Markets
 from diffgames.games.game import AbstractGame
-from diffgames.games.protocols import Given, parts
+from diffgames.games.hooks import Given
 from diffgames.inputs import DataError
-from diffgames.parameters import replaced
+from diffgames.parameters import parts, replaced
 from diffgames.payoffs import AbstractPayoff, Cdf
 from diffgames.selection import AbstractSelection, LogitSelection, choosing
 
@@ -19,8 +19,10 @@ class ComposedGame(AbstractGame):
     payoff: AbstractPayoff
 
     def with_payoff(self, payoff: AbstractPayoff) -> Self:
-        """The same game on another payoff."""
         return replaced(self, payoff=payoff)
+
+    def has_linear_replies(self) -> bool:
+        return self.is_plain and self.payoff.is_linear()
 
 
 def started(game: ComposedGame, markets: Markets, cdf: Cdf, given: Given) -> ComposedGame:

@@ -1,4 +1,4 @@
-"""What a fit reports about its game, gathered from whichever protocols the game has."""
+"""What a fit reports about its game."""
 
 import dataclasses
 from typing import Any
@@ -8,16 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from diffgames.data import Markets
-from diffgames.games import protocols
-from diffgames.games.notes import Note
 from diffgames.numerics import Status, without_derivatives
 
 Mask = Bool[Array, " markets"]
-
-
-def notes(game: Any) -> tuple[Note, ...]:
-    """The game's lines of the summary."""
-    return game.summary_notes() if protocols.has(game, protocols.Diagnoses) else ()
 
 
 def attach(fit: Any, whole: Markets, counted: Markets, several: Mask | None = None) -> Any:
@@ -26,15 +19,14 @@ def attach(fit: Any, whole: Markets, counted: Markets, several: Mask | None = No
     Pass `several` if it is at hand, as it is costly.
     """
     game, frozen, whole, counted = without_derivatives((fit.game, fit, whole, counted))
-    found = game.diagnose_markets(counted) if protocols.has(game, protocols.Diagnoses) else {}
-    if protocols.has(game, protocols.Uniqueness):
+    found = game.diagnose_markets(counted)
+    if game.offers("has_several"):
         several = game.has_several(whole) if several is None else several
         found["multiple_equilibria"] = whole.occurrences @ several
         found["used_with_several"] = counted.occurrences @ several
-    if protocols.has(game, protocols.Reviews):
-        found |= game.review_fit(counted, frozen)
+    found |= game.review_fit(counted, frozen)
     fit = dataclasses.replace(fit, diagnostics=found | fit.diagnostics)
-    return _separated(fit, game, counted) if protocols.has(game, protocols.Separates) else fit
+    return _separated(fit, game, counted) if game.offers("separation") else fit
 
 
 def _separated(fit: Any, game: Any, markets: Markets) -> Any:

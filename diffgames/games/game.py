@@ -1,6 +1,5 @@
 """The base class of games. A game is written for one market, and `vmap` supplies the rest."""
 
-import abc
 import collections
 import dataclasses
 from collections.abc import Callable
@@ -14,13 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import implied, lagged, protocols
+from diffgames.games import hooks, lagged, validity
+from diffgames.games.hooks import Hooks
 from diffgames.inputs import DataError, as_key, is_concrete, quoted, warn
 from diffgames.numerics import blocks, compiled
-from diffgames.parameters import Parametric
 
 
-class AbstractGame(Parametric):
+class AbstractGame(Hooks):
     """A game. A subclass defines `play`, and gets probabilities, simulation and estimators.
 
     Its float fields are the parameters, and their values are where an estimator starts. Results
@@ -47,48 +46,41 @@ class AbstractGame(Parametric):
             raise DataError(f"Two parameters are both named {quoted(repeated)}. Rename one.")
         _require_consistent(self)
 
-    @abc.abstractmethod
-    def play(self, market: Market) -> Float[Array, "*profiles"]:
-        """The probability of each profile of actions in one market, with an axis per player.
-
-        A player for whom `market.available` is false must take action 0.
-        """
-
     def describe(self) -> str:
         """The game in a few words, for a fit's title."""
         return type(self).__name__
 
     def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:
         """The probability of each whole profile of actions."""
-        return over_markets(self, implied.by_profile, markets)
+        return over_markets(self, validity.checked_play, markets)
 
     def choice_probabilities(self, markets: Markets) -> Float[Array, "markets players actions"]:
         """The probability of each player's own action."""
-        return over_markets(self, implied.by_player, markets)
+        return over_markets(self, hooks.by_player, markets)
 
     def count_probabilities(self, markets: Markets) -> Float[Array, "markets numbers"]:
         """The probability that 0, 1, ... players take an action other than 0."""
-        return over_markets(self, implied.by_count, markets)
+        return over_markets(self, hooks.by_count, markets)
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """The log probability of what happened in each market."""
-        return over_markets(self, implied.log_likelihood, markets)
+        return over_markets(self, hooks.log_likelihood, markets)
 
     def equilibria(self, markets: Markets) -> Equilibria:
         """Each market's equilibria, along a leading axis."""
-        if not protocols.has(self, protocols.ListsEquilibria):
+        if not self.offers("equilibria_in"):
             raise DataError(
                 f"{type(self).__name__} does not list its equilibria. Give it a method "
                 "equilibria_in(market) that returns dg.Equilibria."
             )
-        return over_markets(self, type(self).equilibria_in, markets)  # type: ignore[arg-type]
+        return over_markets(self, type(self).equilibria_in, markets)
 
     def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
         """The same markets with actions drawn from the game."""
         keys = jax.random.split(as_key(key, "simulate"), markets.n_markets)
-        actions = over_markets(self, implied.actions, markets, keys)
+        actions = over_markets(self, type(self).draw_actions, markets, keys)
         if is_concrete(actions) and (np.asarray(actions) < 0).any():
-            implied.require_valid(self, markets)
+            validity.require_valid(self, markets)
             raise DataError(
                 "The game has no solution in some markets, so it cannot be simulated. Check the "
                 "parameters and covariates for NaN."
@@ -97,19 +89,18 @@ class AbstractGame(Parametric):
 
 
 def _require_consistent(game: AbstractGame) -> None:
-    """Refuse a class that has half a protocol, or that changes a built-in game's `play`."""
-    kind, author = type(game), implied.author(game)
-    for protocol in protocols.OF_SEVERAL_METHODS:
-        methods = protocols.members(protocol)
-        if 0 < len(lacking := [name for name in methods if not hasattr(kind, name)]) < len(methods):
+    """Refuse a class that has half of a pair of methods, or changes a built-in game's `play`."""
+    kind = type(game)
+    for pair in (("has_several", "assumed_rule"), ("outcome_names", "outcome_values")):
+        if len(lacking := [name for name in pair if not game.offers(name)]) == 1:
             raise DataError(
-                f"{kind.__name__} has only part of the protocol {protocol.__name__}, which would "
-                f"be ignored. Define {quoted(lacking)} too."
+                f"{kind.__name__} has only one of {quoted(pair)}, which would be ignored. Define "
+                f"{quoted(lacking)} too."
             )
-    parents = (each for each in author.__mro__[1:] if each is not AbstractGame)
-    if parent := next(filter(implied.is_ours, (p for p in parents if "play" in vars(p))), None):
+    tested = next(each for each in kind.__mro__ if "checks_play" in vars(each))
+    if not game.checks_play and kind.play is not vars(tested)["play"]:
         raise DataError(
-            f"{kind.__name__} changes the play of {parent.__name__}, whose other methods would "
+            f"{kind.__name__} changes the play of {tested.__name__}, whose other methods would "
             "ignore that. Subclass dg.AbstractGame, and hold that game as a field."
         )
 
@@ -128,13 +119,12 @@ def over_markets(
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
     with jax.ensure_compile_time_eval():
-        protocols.check(game, markets)
+        validity.check(game, markets)
     result = _compiled(game, function, markets.rows(), per_market)
     readable = eqx.is_inexact_array(result) and is_concrete(result)
     if readable and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):
-        implied.require_valid(game, markets)
-        if protocols.has(game, protocols.Costly):
-            game.require_solvable(markets)
+        validity.require_valid(game, markets)
+        game.require_solvable(markets)
         warn(
             f"The equilibrium was not solved in {gaps} markets, whose results are NaN. Check "
             "the parameters and covariates for NaN, and that the payoff is smooth."
@@ -146,5 +136,5 @@ def over_markets(
 
 @compiled
 def _compiled(game: AbstractGame, function: Any, rows: Market, extras: tuple[Array, ...]) -> Any:
-    size = implied.block_size(game, rows)
+    size = game.markets_at_once(rows)
     return blocks.map_rows(lambda row: function(game, row[0], *row[1]), (rows, extras), size)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool
 
 from diffgames.data import Markets, subsets
 from diffgames.data.markets import taken
-from diffgames.games import implied, protocols
+from diffgames.games import hooks
+from diffgames.games.hooks import Hooks
 from diffgames.inputs import DataError, is_concrete
-from diffgames.parameters import Parametric
+from diffgames.parameters import with_parts
 
 
 def known(markets: Markets) -> Bool[Array, " markets"] | None:
@@ -29,33 +30,32 @@ def known(markets: Markets) -> Bool[Array, " markets"] | None:
     return None if rows.all() else rows
 
 
-def usable(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
+def usable(game: Hooks | None, markets: Markets) -> Bool[Array, " markets"] | None:
     """The rows that this game can describe; None if it can all."""
     return known(markets) if markets.history is not None and _reads_them(game, markets) else None
 
 
-def counted(game: Any, markets: Markets) -> Markets:
+def counted(game: Hooks | None, markets: Markets) -> Markets:
     """Markets of the same shape, in which neither the other rows nor those of weight 0 occur."""
     markets, rows = subsets.weighed(markets), usable(game, markets)
     return markets if rows is None else subsets.restricted(markets, rows & (markets.weights != 0))
 
 
-def only(game: Any, markets: Markets) -> Markets:
+def only(game: Hooks | None, markets: Markets) -> Markets:
     """Those rows alone. Under a trace, where shapes cannot follow values, all rows."""
     rows = usable(game, markets) if is_concrete(markets) else None
     return markets if rows is None else taken(markets, np.flatnonzero(rows))
 
 
-def _reads_them(game: Any, markets: Markets) -> bool:
-    if game is None or protocols.has(game, protocols.Pooled):
+def _reads_them(game: Hooks | None, markets: Markets) -> bool:
+    if game is None or game.is_dynamic:
         return game is not None
-    own = (game, *protocols.parts(game, Parametric))
-    if all(type(part).__module__.startswith("diffgames.") for part in own):
+    if all(part.is_plain for part in with_parts(game)):
         return False
     # What the user wrote reads them if it cannot be traced without them.
     market = dataclasses.replace(markets.market(0), previous=None)
     try:
-        jax.eval_shape(lambda: implied.by_player(game, market))
+        jax.eval_shape(lambda: hooks.by_player(game, market))
     except (AttributeError, TypeError, ValueError):
         return True
     return False

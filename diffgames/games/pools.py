@@ -13,11 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.profiles import as_values
-from diffgames.games import implied
-from diffgames.games.private import Simultaneous, problem_in
-from diffgames.games.protocols import Pooled, has
+from diffgames.games.private import Simultaneous
 from diffgames.numerics import blocks
-from diffgames.payoffs.linear import Centred, LinearPayoff
 
 Gains = Float[Array, "*kinds states players acting"]  # of each action but 0, over action 0
 Counts = Float[Array, "kinds states players actions"]
@@ -83,25 +80,7 @@ def chosen(markets: Markets | Market) -> Float[Array, "markets players actions"]
     return jax.nn.one_hot(markets.actions, markets.n_actions) * markets.available[:, :, None]
 
 
-def is_linear(game: Any) -> bool:
-    """Whether a reply is known to be linear in the parameters, and to read only the terms."""
-    return implied.is_ours(type(game)) and type(game.payoff) in (LinearPayoff, Centred)
-
-
-def pools_of(game: Any, rows: Market) -> Pools:
-    """The pools of a game that is `Pooled`, or that `Replies`."""
-    if has(game, Pooled):
-        return game.pools(rows)
-    each = jnp.arange(len(rows.actions))
-    return Pools(rows, each, 0 * each, each >= 0, 1, blocks.BLOCK)
-
-
-def problem_of(game: Any, market: Market) -> Problem:
-    """The same for one kind's problem."""
-    return game.pool_problem(market) if has(game, Pooled) else _Static(problem_in(game, market))
-
-
-class _Static(NamedTuple):
+class Static(NamedTuple):
     """A `Simultaneous` as a `Problem` with one state."""
 
     problem: Simultaneous

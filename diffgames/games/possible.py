@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Markets, subsets
-from diffgames.games import protocols
+from diffgames.games.hooks import Hooks
 from diffgames.numerics import blocks, compiled
 from diffgames.selection import Candidates
 
@@ -42,21 +42,19 @@ class Possible(NamedTuple):
         return jnp.where(jnp.isfinite(least), least * jnp.array([[1.0], [-1.0]]), jnp.nan)
 
 
-def undecided(game: Any, markets: Markets) -> Bool[Array, " markets"]:
+def undecided(game: Hooks, markets: Markets) -> Bool[Array, " markets"]:
     """The markets with several equilibria. None is, if the game has a rule or cannot tell."""
-    if not protocols.assumed_rule(game):
+    if not game.assumed_rule():
         return jnp.asarray(np.zeros(markets.n_markets, bool))
     return _several(game, subsets.weighed(markets)._replace(recipe=None))
 
 
 @compiled
-def _several(game: Any, markets: Markets) -> Bool[Array, " markets"]:
+def _several(game: Hooks, markets: Markets) -> Bool[Array, " markets"]:
     return jax.lax.stop_gradient(game).has_several(markets)
 
 
 @compiled
-def unproved(game: Any, markets: Markets) -> Float[Array, ""]:
+def unproved(game: Hooks, markets: Markets) -> Float[Array, ""]:
     """In how many markets the list of equilibria is not proved complete."""
-    if not protocols.has(game, protocols.Ranges):
-        return jnp.zeros(())
     return markets.occurrences @ ~blocks.map_rows(game.lists_all, markets.rows(), 256)

@@ -1,7 +1,7 @@
 """Players who move together with private shocks: one market's equilibrium problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from diffgames.data import Market
 from diffgames.equilibria import layer, search
 from diffgames.equilibria.profiles import Gains, as_values, with_action_zero
 from diffgames.equilibria.systems import Aggregative, Dense, System, Vector
-from diffgames.games.protocols import BeliefProblems, has
 from diffgames.inputs import DataError
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import Candidates
 from diffgames.shocks import AbstractShock, Logistic
+
+if TYPE_CHECKING:
+    from diffgames.games.hooks import Hooks
 
 Strategies = Float[Array, "players actions"]
 
@@ -164,10 +166,8 @@ def problem_of(
     return Simultaneous(gains, shock, market.available, market.n_actions, *form)
 
 
-def problem_in(game: Any, market: Market) -> Simultaneous:
-    """The problem of a game that `Replies`. Any reply is a logit in its own log odds."""
-    if has(game, BeliefProblems):
-        return game.belief_problem(market)
+def problem_from(game: "Hooks", market: Market) -> Simultaneous:
+    """The problem behind a game's `best_reply`. Any reply is a logit in its own log odds."""
 
     def gains(acting: Gains) -> Gains:
         beliefs = with_action_zero(acting)

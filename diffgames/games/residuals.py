@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
-from diffgames.games import implied, protocols
 from diffgames.games.notes import Note
 from diffgames.numerics import blocks, sandwich, statistics
 
@@ -56,7 +55,7 @@ def _over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*m
 
 def _excess(game: Any, market: Market) -> Float[Array, ""]:
     """The products of residuals over all pairs of players, less what the game expects of them."""
-    each, counts = implied.marginals(game, market)
+    each, counts = game.play_marginals(market)
     acting, numbers = 1 - each[:, 0], jnp.arange(len(counts))
     pairs = counts @ (numbers * (numbers - 1) / 2)
     return _over_pairs((market.actions > 0) - acting) - (pairs - _over_pairs(acting))
@@ -67,9 +66,9 @@ def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
     if markets.n_players == 1:
         return {}
     rows = markets.rows()
-    if protocols.is_independent(fit.game):
+    if fit.game.acts_independently():
         # An error in one player's chance meets another's residual, of mean 0: estimation drops out.
-        each = implied.residuals(fit.game, rows).reshape(markets.n_markets, markets.n_players, -1)
+        each = fit.game.block_residuals(rows).reshape(markets.n_markets, markets.n_players, -1)
         values = _over_pairs(each.sum(-1))
         excess, error = markets.mass @ values / markets.mass.sum(), _error(markets, fit, values, 0)
     else:

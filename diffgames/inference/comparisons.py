@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import Markets, digests, subsets
-from diffgames.games import implied, lagged, protocols
+from diffgames.games import lagged
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.functions import require_data, require_enough_clusters, require_usable
 from diffgames.inputs import DataError, is_concrete, require_known
 from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, spans, statistics
+from diffgames.parameters import with_parts
 from diffgames.payoffs import LinearPayoff
 from diffgames.results import Fit, TestResult, criteria
 from diffgames.shocks import Logistic, Normal
@@ -154,7 +155,7 @@ def _free(fit: Fit) -> list[str]:
 
 def _is_at_boundary(restricted: Fit, full: Fit) -> Any:
     """Whether the restricted game lacks a standard deviation of the full one's, or has it at 0."""
-    known = protocols.has(full.game, protocols.Deviations)
+    known = full.game is not None and full.game.offers("deviation_names")
     deviations = full.game.deviation_names() if known else ("market_effect",)
     held = [name for name in deviations if name in _free(full) and name not in _free(restricted)]
     zero = [restricted[name] == 0 if name in restricted else True for name in held]
@@ -230,7 +231,7 @@ def vuong_test(
         raise DataError("Give the markets that were fitted, or a pair: one for each fit.")
     for fit, own in zip((first, second), samples, strict=True):
         game = game_of(fit, own)
-        if not protocols.has(game, protocols.Plays) or protocols.having(game, protocols.Networks):
+        if not game.offers("play") or any(x.has_networks for x in with_parts(game)):
             raise DataError(
                 f"Vuong's test needs exact probabilities and errors, which {fit.title!r} lacks. "
                 "Use a game that MaximumLikelihood takes."
@@ -291,15 +292,15 @@ class _Logs(NamedTuple):
 @compiled
 def _logs(fit: Fit, markets: Markets) -> _Logs:
     logs: Any = (
-        implied.count_log_likelihoods if criteria.is_of_counts(fit) else implied.log_likelihoods
+        type(fit.game).count_log_likelihoods
+        if criteria.is_of_counts(fit)
+        else type(fit.game).block_log_likelihoods
     )
     rows = markets.rows()
 
     def at(vector: Array) -> tuple[Array, Array]:
         game = fit.game.with_vector(vector)
-        each = blocks.map_blocks(
-            lambda rows: logs(game, rows), rows, implied.block_size(game, rows)
-        )
+        each = blocks.map_blocks(lambda rows: logs(game, rows), rows, game.markets_at_once(rows))
         return each, each
 
     scores, each = jax.jacfwd(at, has_aux=True)(jnp.asarray(fit.game.param_vector()))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.data import Market, Markets, subsets
-from diffgames.games import AbstractGame, implied, lagged, protocols
+from diffgames.games import AbstractGame, lagged, validity
 from diffgames.inference import ranges
 from diffgames.inference.functions import propagate, require_usable, single_value
 from diffgames.inputs import (
@@ -25,6 +25,7 @@ from diffgames.inputs import (
     warn,
 )
 from diffgames.numerics import blocks, compiled
+from diffgames.parameters import with_parts
 from diffgames.results import Fit, text
 
 
@@ -117,7 +118,7 @@ def counterfactual(
         raise DataError("Say what changes: give changed markets, or params={name: value}.")
     changed = markets if changed_markets is None else changed_markets
     game, changes = game_of(fit, markets, changed), _checked(params, fit)
-    if protocols.has(game, protocols.Evolves):
+    if game.is_dynamic:
         return _over_time(fit, markets, changed_markets, changes, periods, start or "last")
     if (periods, start) != (None, None):
         raise DataError("periods and start describe a dynamic game's path. Leave them out.")
@@ -128,7 +129,7 @@ def counterfactual(
         lambda: _compare(*given),
         lambda: _compare_ends(*given),
     )
-    names, degrees = _outcome_names(game, markets), fit.degrees_of_freedom
+    names, degrees = game.outcome_names(markets), fit.degrees_of_freedom
     result = Counterfactual(
         names, values, covariance, before, after, degrees_of_freedom=degrees, ends=ends
     )
@@ -209,7 +210,7 @@ def _outlooks(
 @compiled
 def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> ranges.Found:
     def outcomes(game: AbstractGame, markets: Markets) -> Array:
-        return average(game, lambda row: _outcomes(game, row), markets)
+        return average(game, lambda row: game.outcome_values(row), markets)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
         levels = jnp.stack([outcomes(game, markets), outcomes(_changed(game, changes), changed)])
@@ -242,21 +243,6 @@ def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes
     return ranges.with_errors(fit, change)
 
 
-def _outcome_names(game: AbstractGame, markets: Markets) -> tuple[str, ...]:
-    if protocols.has(game, protocols.Outcomes):
-        return game.outcome_names()
-    ends = [f"[{a}]" for a in range(1, markets.n_actions)] if markets.n_actions > 2 else [""]
-    counts = (f"count[{k}]" for k in range(markets.n_players + 1))
-    return (*(player + end for player in markets.players for end in ends), *counts)
-
-
-def _outcomes(game: AbstractGame, market: Market) -> Float[Array, " outcomes"]:
-    if protocols.has(game, protocols.Outcomes):
-        return game.outcome_values(market)
-    each, counts = implied.marginals(game, market)
-    return jnp.append(each[:, 1:], counts)
-
-
 def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
     """The fitted game, checked against these markets."""
     require_usable(fit)
@@ -266,19 +252,19 @@ def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
             "dg.load(path, classes=[...]). If its estimator leaves the shock law open, use "
             "MaximumLikelihood with FlexibleShock."
         )
-    if protocols.having(fit.game, protocols.Networks):
+    if any(part.has_networks for part in with_parts(fit.game)):
         warn("The networks have no errors, so this result has none. Use a LinearPayoff for those.")
     for markets in samples:
         if not isinstance(markets, Markets):
             raise DataError("Give Markets, such as markets.without(player) or markets.with_term().")
-        protocols.check(fit.game, markets)
-        implied.require_valid(fit.game, subsets.weighed(markets))
+        validity.check(fit.game, markets)
+        validity.require_valid(fit.game, subsets.weighed(markets))
     return fit.game
 
 
 def require_static(game: AbstractGame, user: str) -> None:
     """Refuse a game whose terms take only the values of its states."""
-    if protocols.has(game, protocols.Evolves):
+    if game.is_dynamic:
         raise DataError(
             f"{user} needs a static game. In a dynamic one, change a parameter or a fixed term "
             "with dg.counterfactual, or compare game.choice_probabilities(game.every_state(panel))."
@@ -310,6 +296,6 @@ def average(
 ) -> Array:
     """The mean of `function(market, *per_market)`, by the markets' mass."""
     rows = subsets.weighed(markets).rows()
-    size = size or implied.block_size(game, rows)
+    size = size or game.markets_at_once(rows)
     each = blocks.map_rows(lambda row: function(*row), (rows, *per_market), size)
     return jnp.tensordot(markets.mass / markets.mass.sum(), each, axes=1)

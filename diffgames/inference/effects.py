@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffgames.data import INTERCEPT, Market, Markets
-from diffgames.games import AbstractGame, implied, lagged, protocols
+from diffgames.games import AbstractGame, hooks, lagged
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import ranges
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
@@ -161,14 +161,14 @@ def _slopes(
             if ranged:
                 return game.possible_plays(market, changed).acting
             if changed is None:
-                return implied.by_player(game, market)
+                return hooks.by_player(game, market)
             return game.direct_probabilities(market, changed)
 
         def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 ... players"]:
             moves = jnp.tensordot(steps, directions, axes=1) * rate
             shift = moves @ to_terms * market.available[:, None]
             moved = dataclasses.replace(market, covariates=market.covariates + shift)
-            if protocols.has(game, protocols.DirectEffects):
+            if game.offers("direct_probabilities"):
                 both = jnp.stack([by_player(moved), by_player(market, moved)])
             else:
                 both = jnp.stack([by_player(moved), _own_terms_alone(by_player, market, moved)])

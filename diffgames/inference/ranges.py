@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Markets, subsets
-from diffgames.games import possible, protocols
+from diffgames.games import possible
 from diffgames.inference.functions import propagate
 from diffgames.inputs import is_concrete, warn
 from diffgames.numerics import statistics
@@ -126,7 +126,7 @@ def over_equilibria(
     samples: Sequence[tuple[Any, Markets]], single: Callable[[], Found], ranged: Callable[[], Found]
 ) -> Found:
     """`ranged()` if any of these games leaves a market's equilibrium open, and else `single()`."""
-    if not protocols.assumed_rule(samples[0][0]):
+    if not samples[0][0].assumed_rule():
         return single()
     bare = [(game, subsets.weighed(each)._replace(recipe=None)) for game, each in samples]
     several = jnp.array([x.occurrences @ possible.undecided(game, x) for game, x in bare]).max()
@@ -134,12 +134,12 @@ def over_equilibria(
 
     def plain() -> Found:
         found = single()
-        if not protocols.has(samples[0][0], protocols.Ranges):  # it cannot list them
+        if not samples[0][0].offers("possible_plays"):  # it cannot list them
             found = jax.tree.map(lambda x: jnp.where(several > 0, jnp.nan, x), found)
         both = (jnp.stack([x, x]) for x in (found.values, standard_errors(found.covariance)))
         return found._replace(ends=Ends(*both, 0 * several, 0 * several))  # type: ignore[call-arg]
 
-    if not protocols.has(samples[0][0], protocols.Ranges):
+    if not samples[0][0].offers("possible_plays"):
         found = plain()
     elif is_concrete(several):
         found = ranged() if several > 0 else plain()

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles, search
 from diffgames.equilibria.profiles import Values
-from diffgames.games import implied, lagged, protocols
+from diffgames.games import hooks, lagged
 from diffgames.inference.counterfactual import Counterfactual, game_of, require_static, with_errors
 from diffgames.inputs import DataError, checks, is_concrete, require_known, warn
 from diffgames.numerics import blocks, compiled, without_derivatives
-from diffgames.parameters import replaced
+from diffgames.parameters import parts, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
 
@@ -103,7 +103,7 @@ def _at_means(game: Any, markets: Markets) -> Market:
     rows, mass = markets.rows(), markets.mass[:, None] * markets.available
     means = jnp.einsum("np,npk->pk", mass, markets.covariates) / mass.sum(0)[:, None]
     # A mean lies in no cell, so sieves go on reading each market's own values.
-    sieves = [getattr(part, "sieve", None) for part in protocols.parts(game, object)]
+    sieves = [getattr(part, "sieve", None) for part in parts(game, object)]
     held = {name: rows.column(name) for sieve in sieves if sieve for name in sieve.columns}
     covariates = means[None] * markets.available[..., None]
     return dataclasses.replace(rows, covariates=covariates, columns=rows.columns | held)
@@ -121,7 +121,7 @@ def _response(
         return replaced(game, payoff=_Subsidised(game.payoff, subsidy * own))
 
     def acting(game: Any, subsidy: Array) -> Float[Array, " players"]:
-        each = blocks.map_rows(lambda row: implied.by_player(raised(game, subsidy), row), rows)
+        each = blocks.map_rows(lambda row: hooks.by_player(raised(game, subsidy), row), rows)
         return 1 - markets.mass @ each[:, :, 0] / markets.mass.sum()
 
     def target(before: Array) -> Array:
@@ -135,7 +135,7 @@ def _response(
     found, slopes = jax.jvp(lambda x: acting(frozen, x), (subsidy,), (zero + 1,))
     reached = jnp.abs(found[rival] - aim) < TOLERANCE
     several = zero
-    if protocols.assumed_rule(frozen):
+    if frozen.assumed_rule():
         seen, ends = markets._replace(covariates=rows.covariates), jnp.stack([zero, subsidy])
         marked = jax.lax.map(lambda x: raised(frozen, x).has_several(seen), ends)
         several = markets.occurrences @ marked.any(0)

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from diffgames.data import Markets
-from diffgames.games.protocols import Selects, has
 from diffgames.games.sequential.game import SequentialGame, order_probabilities
 from diffgames.games.sequential.orders import EXTREME
 from diffgames.inference.counterfactual import game_of, with_errors
@@ -59,7 +58,7 @@ def selection_shares(fit: Fit, markets: Markets) -> Estimates:
     >>> float(shares["equilibrium[0,0]"])
     1.0
     """
-    if not has(game := game_of(fit, markets), Selects):
+    if not (game := game_of(fit, markets)).offers("selection_probabilities"):
         raise DataError("This needs a game with private shocks and a rule: pass selection=.")
     numbers = _numbers(markets)
     values, covariance = _shares(fit, markets, type(game).selection_probabilities)

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float
 from diffgames.estimators.semiparametric import bands
 from diffgames.estimators.semiparametric.details import COSTS, Curves, IndexDetails, points_of
 from diffgames.estimators.semiparametric.excluded.solution import ExcludedDetails
-from diffgames.games.protocols import parts
 from diffgames.inference.functions import (
     delta_method,
     derived,
@@ -22,6 +21,7 @@ from diffgames.inference.functions import (
 from diffgames.inputs import DataError, is_concrete, limits, quoted, require_known, warn
 from diffgames.numerics import compiled
 from diffgames.numerics.statistics import critical_value
+from diffgames.parameters import parts
 from diffgames.results import Estimates, Fit, ShockLaw
 from diffgames.shocks.flexible import FlexibleShock, span
 from diffgames.sieves import Linear

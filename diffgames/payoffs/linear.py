@@ -32,7 +32,7 @@ def frozen(places: np.ndarray) -> Places:
     return tuple(frozen(part) for part in places) if places.ndim > 1 else tuple(places.tolist())
 
 
-class LinearPayoff(AbstractPayoff):
+class LinearPayoff(AbstractPayoff, plain=True):
     """A coefficient on each of a player's terms, plus an effect of its rivals. Effects add.
 
     Args:
@@ -107,6 +107,12 @@ class LinearPayoff(AbstractPayoff):
         gains = self._gains(market, acting)
         return gains if self.actions is None else unequal.closed(gains, self.actions)
 
+    def is_multilinear(self) -> bool:
+        return type(self).expected is LinearPayoff.expected
+
+    def is_linear(self) -> bool:
+        return self.is_plain
+
     def action_counts(self) -> tuple[int, ...] | None:
         return self.actions
 
@@ -130,7 +136,6 @@ class LinearPayoff(AbstractPayoff):
         return market.covariates
 
     def linear_indices(self) -> LinearIndices:
-        """See `protocols.Indexed`."""
         names = tuple(self.names[k] for k in np.setdiff1d(np.array(self.term_places, int), -1))
         return LinearIndices(
             names, self._designs, lambda name: recast(self, _OnIndices, column=name)
@@ -267,7 +272,7 @@ class LinearPayoff(AbstractPayoff):
         return jax.lax.fori_loop(0, 3, refit, pinned)
 
 
-class Centred(LinearPayoff):
+class Centred(LinearPayoff, plain=True):
     """A payoff on centred terms, which an estimator works on. It never reaches the user."""
 
     @classmethod
@@ -283,7 +288,7 @@ class Centred(LinearPayoff):
         return market.covariates @ np.array(self.centring)
 
 
-class _OnIndices(LinearPayoff):
+class _OnIndices(LinearPayoff, plain=True):
     """A payoff whose terms have been summed already."""
 
     column: str = eqx.field(static=True)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -43,7 +44,7 @@ class Network(eqx.Module):
         return self.output(self.features(terms))[0]
 
 
-class NeuralPayoff(AbstractPayoff):
+class NeuralPayoff(AbstractPayoff, plain=True):
     """An unknown function of each player's own terms, plus a linear effect of its rivals.
 
     Estimate it with `CrossFitted`. The effect of rivals is identified only by a term that moves
@@ -61,6 +62,7 @@ class NeuralPayoff(AbstractPayoff):
 
     interaction: LinearPayoff
     networks: tuple[Network, ...]
+    has_networks: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -107,6 +109,9 @@ class NeuralPayoff(AbstractPayoff):
 
     def counted_gains(self, market: Market) -> tuple[Each, Each]:
         return self.baseline(market), self.interaction.counted_gains(market)[1]
+
+    def is_multilinear(self) -> bool:
+        return type(self).expected is NeuralPayoff.expected
 
     def is_aggregative(self) -> bool:
         return self.interaction.is_aggregative()

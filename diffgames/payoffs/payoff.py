@@ -76,19 +76,9 @@ class AbstractPayoff(Parametric):
             )
         return values[:, 1:] - values[:, :1]
 
-    def check_markets(self, markets: Markets) -> None:
-        """Refuse markets that this payoff was not built for."""
-
-    def explain_failure(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """Raise a `DataError` if the concrete data show why a fit of `free` had to fail."""
-
     def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """Starting values from the data, around the `given` ones that the payoff holds already."""
         return self
-
-    def rival_names(self) -> tuple[str, ...]:
-        """The parameters known to be effects of rivals in units of the shock."""
-        return ()
 
     def action_counts(self) -> tuple[int, ...] | None:
         """Each player's number of actions, if the payoff makes sure that some are never played."""
@@ -97,7 +87,11 @@ class AbstractPayoff(Parametric):
     def is_multilinear(self) -> bool:
         """Whether `expected` is known to be linear in each rival's beliefs, as a true expectation
         is. Otherwise no shortcut or proof relies on it."""
-        return type(self).expected.__module__.startswith("diffgames.payoffs.")
+        return type(self).expected is AbstractPayoff.expected
+
+    def is_linear(self) -> bool:
+        """Whether it is known to be linear in its parameters, and to read only the terms."""
+        return False
 
     def is_aggregative(self) -> bool:
         """Whether, with two actions, a payoff is linear in the number of rivals who act."""

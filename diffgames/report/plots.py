@@ -10,9 +10,8 @@ from jaxtyping import ArrayLike, Float
 from diffgames.data import Markets
 from diffgames.data.markets import taken
 from diffgames.experiments.study import Study
-from diffgames.games import AbstractGame, lagged, protocols
+from diffgames.games import AbstractGame, lagged, validity
 from diffgames.games.incumbent.game import IncumbentGame
-from diffgames.games.protocols import Replies, has
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.inference import thresholds
 from diffgames.inference.shares import order_shares
@@ -120,13 +119,15 @@ def best_replies(
     """
     solved, shown = _game(game), np.atleast_1d(market).tolist()
     entrants = isinstance(solved, IncumbentGame)
-    if not (entrants or (has(solved, Replies) and markets.n_players == markets.n_actions == 2)):
+    if not (
+        entrants or (solved.offers("best_reply") and markets.n_players == markets.n_actions == 2)
+    ):
         raise DataError(
             "best_replies needs an IncumbentGame, or two players and two actions in a BayesianGame "
             "or a game with a method best_reply(market, beliefs). For other games, use "
             "plot.equilibria."
         )
-    protocols.check(solved, markets)
+    validity.check(solved, markets)
     limits.require_within("panels", len(shown), replies.MOST_PANELS, "Name fewer markets.")
     if not shown:
         raise DataError("Name at least one market.")
@@ -186,7 +187,7 @@ def calibration(game: Fit | AbstractGame, markets: Markets, bins: int = 10) -> F
     predicted = 1 - np.asarray(solved.choice_probabilities(markets))[:, :, 0]
     numbers = np.average(solved.count_probabilities(markets), axis=0, weights=mass)
     observed = np.asarray(markets.actions) > 0
-    counts = markets.actions[:, 0] if protocols.has(solved, protocols.Outcomes) else observed.sum(1)
+    counts = markets.actions[:, 0] if solved.offers("outcome_names") else observed.sum(1)
     figure, (left, right) = panels(2, (4.4, 4.0))
     left.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     for k, player in enumerate(markets.players):

@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from diffgames.data import Market
 from diffgames.games.incumbent.entry import Entry
-from diffgames.games.private import problem_in
 from diffgames.numerics import compiled
 from diffgames.report.figures import GREY, line, plain
 
@@ -38,7 +37,7 @@ def of_entrants(panel: Any, game: Any, market: Market) -> None:
 
 @compiled
 def _pair(game: Any, market: Market) -> tuple[Array, ...]:
-    problem = problem_in(game, market)
+    problem = game.belief_problem(market)
     roots, found, _ = problem.search()
     replies = jax.vmap(lambda belief: problem.best_reply(jnp.full(2, belief)))(GRID)
     return replies, roots, found, jax.vmap(problem.is_stable)(roots)

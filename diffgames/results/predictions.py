@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from diffgames.data import Markets
 from diffgames.data.markets import built_from
-from diffgames.games import implied, lagged, possible, protocols
+from diffgames.games import hooks, lagged, possible
 from diffgames.inputs import DataError, require_known, warn
 
 
@@ -56,11 +56,11 @@ def predict(fit: Any, markets: Any, of: str) -> Any:
 
     require_known("value of of=", [of], ["players", "profiles", "counts"])
     # The incumbent's game, which has moments of its own, reads quality from what happened.
-    reads = protocols.has(getattr(fit, "game", None), protocols.OwnMoments)
+    reads = fit.game is not None and fit.game.offers("moment_conditions")
     markets, game = _prepared(fit, markets, reads), fit.game
     if of == "profiles":
         values, names = _by_profile(game, markets)
-    elif of == "counts" or protocols.has(game, protocols.Outcomes):
+    elif of == "counts" or game.offers("outcome_names"):
         values = np.asarray(game.count_probabilities(markets))
         names = [f"count[{k}]" for k in range(values.shape[1])]
     else:
@@ -88,7 +88,7 @@ def outcome_table(fit: Any, markets: Any) -> Any:
 
     markets = _prepared(fit, markets)
     (chances, names), mass = _by_profile(fit.game, markets), comparable_mass(fit.game, markets)
-    observed = np.asarray(implied.happened(markets.rows(), len(names))) @ mass
+    observed = np.asarray(hooks.happened(markets.rows(), len(names))) @ mass
     return pd.DataFrame(
         dict(observed=observed, predicted=mass[mass > 0] @ chances[mass > 0]), names
     )

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from diffgames.data import digests
-from diffgames.games.protocols import unique_estimator
 from diffgames.inputs import quoted
 from diffgames.numerics.status import CAUSES, JUMPED, MESSAGES, Status
 from diffgames.results import criteria, text
@@ -53,7 +52,8 @@ def message(fit: Any) -> str:
         if status != Status.CONVERGED and np.any(fit.diagnostics.get(cause, False)):
             return _filled(template, fit)
     if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
-        return JUMPED.format(remedy=unique_estimator(fit.game))
+        has_likelihood = fit.game is None or fit.game.offers("play")
+        return JUMPED.format(remedy="MaximumLikelihood" if has_likelihood else "GMM")
     return _filled(MESSAGES[status], fit)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -44,7 +44,7 @@ def _spline_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _spline(bends, place, order), direct + _spline(bends, place, order + 1) * move
 
 
-class FlexibleShock(AbstractShock):
+class FlexibleShock(AbstractShock, plain=True):
     """An unknown law with median 0, for `MaximumLikelihood` to estimate with the payoffs.
 
     Its log odds are a rising cubic spline, with one slope between each pair of knots. The law sets
@@ -65,6 +65,7 @@ class FlexibleShock(AbstractShock):
     placement: Float[Array, "laws 2"]  # the first knot, and the distance between knots
     players: tuple[str, ...] = eqx.field(static=True)
     penalty: float | None = eqx.field(static=True)
+    is_penalised: ClassVar[bool] = True
 
     def __init__(
         self, players: Sequence[str] | None = None, *, knots: int = 7, penalty: float | None = None

@@ -81,7 +81,7 @@ class AbstractShock(Parametric):
         return None
 
 
-class Logistic(AbstractShock):
+class Logistic(AbstractShock, plain=True):
     """Standard logistic shocks: a logit, with any number of actions.
 
     >>> float(dg.Logistic().cdf(0.0))
@@ -109,7 +109,7 @@ class Logistic(AbstractShock):
         return jax.nn.log_sigmoid(cost) + jax.nn.log_sigmoid(-cost)
 
 
-class Normal(AbstractShock):
+class Normal(AbstractShock, plain=True):
     """Standard normal shocks: a probit, with two actions.
 
     >>> round(float(dg.Normal().cdf(1.96)), 3)

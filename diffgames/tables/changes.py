@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +79,7 @@ def sources_of(
 
 def values_of(markets: Markets, column: str) -> Cells:
     """A column that is about to move, once it is clear that its terms can follow."""
-    sources = markets.sources
+    sources = _sources(markets)
     if not is_concrete(sources, markets.covariates, markets.available):
         raise traced(column)
     if column not in sources.numeric:
@@ -110,7 +110,7 @@ def traced(column: str) -> DataError:
 
 def moved(markets: Markets, column: str, new: Cells, differs: bool) -> dict[str, Any]:
     """The fields that change with this column. If it `differs` by player, so do its terms."""
-    sources = markets.sources
+    sources = _sources(markets)
     own, terms = sources.terms_of(column), _terms(markets, column, new)
     if not np.isfinite(terms).all():
         market, _, k = np.argwhere(~np.isfinite(terms))[0]
@@ -135,7 +135,7 @@ def slopes(markets: Markets, column: str) -> Terms:
     A formula may call any of NumPy, so these are differences: each cell takes the step at which
     halving it changes least. Where no step will do, the term jumps or ends there.
     """
-    values, own = values_of(markets, column).astype(float), markets.sources.terms_of(column)
+    values, own = values_of(markets, column).astype(float), _sources(markets).terms_of(column)
     reads = np.asarray(markets.available) & _readers(markets, column)
     spread = values[reads].std() or np.abs(values[reads]).max(initial=0) or 1.0
     level = np.abs(_held(markets, column))
@@ -179,19 +179,23 @@ def _difference(markets: Markets, column: str, values: Cells, step: Cells) -> Te
         return (high - low) / (above - below)[:, :, None]
 
 
+def _sources(markets: Markets) -> Sources:
+    return cast(Sources, markets.sources)  # the callers have found a column in them
+
+
 def _readers(markets: Markets, column: str) -> Bool[np.ndarray, " players"]:
-    return np.array(markets.sources.readers[markets.sources.names.index(column)])
+    return np.array(_sources(markets).readers[_sources(markets).names.index(column)])
 
 
 def _held(markets: Markets, column: str) -> Terms:
     """The column's terms as the markets hold them."""
-    places = [markets.terms.index(term) for term in markets.sources.terms_of(column)]
+    places = [markets.terms.index(term) for term in _sources(markets).terms_of(column)]
     return np.asarray(markets.covariates)[:, :, places] * np.asarray(markets.available)[:, :, None]
 
 
 def _terms(markets: Markets, column: str, new: Cells, extends: bool = False) -> Terms:
     """The column's terms, computed again with these values of it."""
-    sources, recipe = markets.sources, recipes.opened(str(markets.recipe))
+    sources, recipe = _sources(markets), recipes.opened(str(markets.recipe))
     own, values = sources.terms_of(column), np.asarray(sources.values, float)
     result = np.zeros((*new.shape, len(own)))
     for block, state in zip(json.loads(sources.blocks), recipe["states"], strict=True):

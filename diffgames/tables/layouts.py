@@ -347,7 +347,7 @@ def _block(
         learned=learned,
         action=_chained(actions),
         market=layout.market_of_row[rows],
-        player=np.repeat(np.int16(numbers), [len(seat.rows) for seat in seats]),
+        player=np.repeat(np.array(numbers, np.int16), [len(seat.rows) for seat in seats]),
         row=rows,
     )
 
@@ -373,7 +373,9 @@ def _joined(variable: str, pieces: list[Column], category: bool) -> Column:
         return union_categoricals(plain)
     except TypeError:
         if all(isinstance(piece, pd.Categorical) for piece in plain):
-            return union_categoricals([piece.rename_categories(str) for piece in plain])
+            return union_categoricals(
+                [pd.Categorical(piece).rename_categories(str) for piece in plain]
+            )
         raise DataError(
             f"The columns of {variable!r} hold numbers for some players and words for others. "
             "Make them all one kind."

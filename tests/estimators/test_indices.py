@@ -10,7 +10,7 @@ from diffgames.estimators import indices
 from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.projection import Projection
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import implied
+from diffgames.games import hooks
 from diffgames.numerics import blocks, objectives
 
 
@@ -65,9 +65,9 @@ def test_a_likelihoods_derivatives_and_influence(name):
     markets, build = GAMES[name]
     (unknowns, params), rows, mass = unknowns_of(build(markets)), markets.rows(), markets.mass
     assert indices.Indices.of(unknowns, rows).parts
-    ours = likelihood(unknowns, lambda g, r, _: (implied.log_likelihoods(g, r), None), rows, mass)
+    ours = likelihood(unknowns, lambda g, r, _: (g.block_log_likelihoods(r), None), rows, mass)
     plain = objectives.likelihood(
-        lambda x, row: implied.log_likelihood(unknowns.game_at(x), row), rows, mass
+        lambda x, row: hooks.log_likelihood(unknowns.game_at(x), row), rows, mass
     )
     found, expected = jax.jit(ours.objective)(params), jax.jit(plain)(params)
     assert_same(found, expected)
@@ -81,7 +81,9 @@ def test_a_moment_criterions_derivatives_over_several_blocks(most_kept, monkeypa
     monkeypatch.setattr(indices, "MOST_KEPT", most_kept)
     markets = sample(blocks.BLOCK + 3)
     (unknowns, params), rows = unknowns_of(orders(markets)), markets.rows()
-    moments = Projection(unknowns, implied.residuals, rows, markets.covariates[:, 1], markets.mass)
+    moments = Projection(
+        unknowns, lambda g, r: g.block_residuals(r), rows, markets.covariates[:, 1], markets.mass
+    )
     root = np.random.default_rng(2).normal(size=(12, 12)) / 100
     plain = objectives.moment_criterion(moments, lambda _: root @ root.T)
     assert_same(jax.jit(moments.criterion(root @ root.T))(params), jax.jit(plain)(params))

@@ -1,4 +1,4 @@
-"""A game with only `play` gets everything, and each protocol adds what it says."""
+"""A game with only `play` gets everything, and each further method adds what it says."""
 
 import dataclasses
 
@@ -142,13 +142,13 @@ class TestFaults:
             assert np.isnan(game.probabilities(MARKETS)).all()
         assert np.isfinite(dg.fixed_point(flip, 0.5).value)
 
-    def test_half_a_protocol_and_a_changed_built_in_game_are_refused(self):
-        with pytest.raises(dg.DataError, match=r"Uniqueness.*'assumed_rule'"):
+    def test_half_a_pair_and_a_changed_built_in_game_are_refused(self):
+        with pytest.raises(dg.DataError, match=r"only one of.*Define 'assumed_rule'"):
             type("Half", (Entry,), {"has_several": lambda self, markets: None})()
         with pytest.raises(dg.DataError, match=r"changes the play of BayesianGame"):
             type("Changed", (dg.BayesianGame,), {"play": chances})(PAYOFF)
 
-    def test_a_missing_protocol_is_named(self):
+    def test_a_missing_method_is_named(self):
         for use, method in (
             (lambda game: dg.PseudoLikelihood(game), "best_reply.* Use MaximumLikelihood or GMM"),
             (lambda game: game.equilibria(MARKETS), "equilibria_in"),

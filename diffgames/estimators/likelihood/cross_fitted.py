@@ -19,7 +19,7 @@ from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, checked, require_named
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
-from diffgames.games import AbstractGame, diagnostics, implied, protocols
+from diffgames.games import AbstractGame, diagnostics, validity
 from diffgames.games.notes import Note
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import as_positive, limits, require_count
@@ -133,7 +133,7 @@ class CrossFitted(AbstractEstimator):
         effects = jnp.array([self.start.get(name, 0.0) for name in self._effects.names], float)
 
         def losses(model: tuple[Effects, tuple[Network, ...]], batch: Market) -> Array:
-            return -implied.log_likelihoods(self._game_at(*model), batch)
+            return -self._game_at(*model).block_log_likelihoods(batch)
 
         schedule = (for_batches, self.learning_rate, self.max_steps)
         return training.train(
@@ -194,7 +194,7 @@ class CrossFitted(AbstractEstimator):
         return jax.tree.map(lambda leaf: leaf[-1], path)
 
     def _check(self, markets: Markets) -> None:
-        protocols.check(self.game, markets)
+        validity.check(self.game, markets)
 
     def _learn(self, markets: Markets, key: PRNGKeyArray) -> tuple[training.Trained, Offsets, list]:
         """Each fold's training, the offsets on all data, and the baseline and offsets that each
@@ -257,7 +257,7 @@ class CrossFitted(AbstractEstimator):
         )
         found = {"folds": jnp.int32(self.folds), "training_steps": trained.steps.mean()}
         several = None
-        if protocols.assumed_rule(game):
+        if game.assumed_rule():
             # A wrong rule can hide itself, by making the effects of rivals look weaker.
             probes = optimum.params * np.array([[1.0], [1 + unique.MARGINS[0]]])
             each = jax.lax.map(lambda x: self._game_at(x, networks).has_several(markets), probes)
@@ -275,7 +275,7 @@ class CrossFitted(AbstractEstimator):
             fixed=tuple(self.fixed),
             limits=self.bounds,
             diagnostics=found,
-            notes=(NOTE, *diagnostics.notes(game), SEVERAL),
+            notes=(NOTE, *game.summary_notes(), SEVERAL),
             game=game,
         )
         return diagnostics.attach(fit, markets, markets, several)

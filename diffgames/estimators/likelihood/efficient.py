@@ -15,10 +15,9 @@ from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.pools import Gains
-from diffgames.games.protocols import Pooled, has, parts
 from diffgames.inputs import DataError, limits, quoted, require_count
 from diffgames.numerics import MAX_STEPS, Optimum, without_derivatives
-from diffgames.parameters import Parametric
+from diffgames.parameters import Parametric, parts
 from diffgames.results import Fit
 
 
@@ -72,7 +71,7 @@ class EfficientPseudoLikelihood(StructuralEstimator):
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         cells = Cells.of(self._unknowns, markets)
-        if has(self.game, Pooled):
+        if self.game.is_dynamic:
             first, (gains, _), _ = iterated.two_step(cells, self._options(self.degree))
         else:
             frozen, data = without_derivatives((self, markets))

@@ -20,8 +20,7 @@ from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, Note, implied
-from diffgames.games.protocols import Costly, Guesses, LogOdds, Outcomes, Pooled, has
+from diffgames.games import AbstractGame, Note
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics import (
     MAX_STEPS,
@@ -96,8 +95,8 @@ class MaximumLikelihood(StructuralEstimator):
         self.where = Subset(where)
         require_known("outcome", [outcome], ["profile", "count"])
         # A game of like firms has no other outcome than their number.
-        self.outcome = "profile" if has(game, Outcomes) else outcome
-        if has(game, Pooled) and outcome == "count":
+        self.outcome = "profile" if game.offers("outcome_names") else outcome
+        if game.is_dynamic and outcome == "count":
             raise DataError(
                 "A dynamic game's state says who acted, so there is no likelihood of the count "
                 "alone. Leave out outcome=."
@@ -147,7 +146,7 @@ class MaximumLikelihood(StructuralEstimator):
 
     def _logs(self, game: Any, rows: Market) -> Float[Array, " markets"]:
         counting = self.outcome == "count"
-        return (implied.count_log_likelihoods if counting else implied.log_likelihoods)(game, rows)
+        return (game.count_log_likelihoods if counting else game.block_log_likelihoods)(rows)
 
     def _likelihood(self, markets: Markets, scoring: bool) -> tuple[Likelihood, bool]:
         """Minus the log-likelihood, and whether its Hessian is exact, which `scoring` waives."""
@@ -162,7 +161,7 @@ class MaximumLikelihood(StructuralEstimator):
             return each, following.T
 
         rows, mass = markets.rows(), markets.mass
-        if scoring and has(self.game, LogOdds) and self.game.block_log_odds(rows) is not None:
+        if scoring and self.game.block_log_odds(rows) is not None:
             signs = markets.available * (2.0 * markets.actions - 1)
             return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass)), False
         return likelihood(self._unknowns, logs, rows, mass), True
@@ -198,14 +197,18 @@ class MaximumLikelihood(StructuralEstimator):
         (objective, influence), exact = self._likelihood(markets, whole and penalty is not None)
         objective, options = search.with_ridge(objective, ridge), (self.max_steps, exact)
         objective = search.with_ridge(objective, spare.ridge(self._unknowns))
-        guess = jnp.zeros(markets.actions.shape) if whole and has(self.game, Guesses) else None
+        guess = (
+            jnp.zeros(markets.actions.shape)
+            if whole and self.game.offers("guessed_log_likelihoods")
+            else None
+        )
 
         box = self._unknowns.box
 
         def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
             if penalty is not None:
                 return penalised.descend(penalty, self._unknowns, objective, start, *options)
-            if has(self.game, Costly):
+            if self.game.is_costly():
                 near = self._approach(markets, start)
                 optimum = minimise(
                     objective, near.params, *options, guess, box, near.status == Status.CONVERGED
@@ -237,7 +240,7 @@ class MaximumLikelihood(StructuralEstimator):
             return self._solve(unique.restated(markets, used, self.where), ridge, penalty)
 
         unknowns, ridge = self._unknowns, self._unknowns.ridge(markets)
-        if has(self.game, Pooled):
+        if self.game.is_dynamic:
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
             solution = solved.maximum(cells, self._options(), self.starts)
             usage = unique.picking(self.where, markets)
@@ -248,7 +251,7 @@ class MaximumLikelihood(StructuralEstimator):
         fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
-        if penalty is None and not has(self.game, Pooled):
+        if penalty is None and not self.game.is_dynamic:
             fields["leave_out"] = functools.partial(self._left_out, ridge)
         method = "Maximum likelihood"
         if self.outcome == "count":

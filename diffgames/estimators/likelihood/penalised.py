@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from diffgames.estimators import search
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
-from diffgames.games.protocols import Penalised, having, parts
 from diffgames.inputs import DataError
 from diffgames.numerics import (
     Objective,
@@ -22,6 +21,7 @@ from diffgames.numerics import (
     minimise,
     without_derivatives,
 )
+from diffgames.parameters import parts, with_parts
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
 
@@ -39,7 +39,8 @@ class Band(NamedTuple):
 
 def part_of(game: Any) -> tuple[Any, Any]:
     """The game's penalised part and the payoff that sets its scale, or else None for both."""
-    laws, payoffs = having(game, Penalised), parts(game, AbstractPayoff)
+    laws = [part for part in with_parts(game) if part.is_penalised]
+    payoffs = parts(game, AbstractPayoff)
     if laws and (len(laws), len(payoffs)) != (1, 1):
         raise DataError(
             f"A {type(laws[0]).__name__} takes its scale from a payoff. Give the game one such "

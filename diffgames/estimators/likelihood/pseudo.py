@@ -21,8 +21,6 @@ from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
-from diffgames.games.private import problem_in
-from diffgames.games.protocols import Pooled, has
 from diffgames.inputs import limits, require_count
 from diffgames.numerics import blank_result, boxes, linear, sandwich, without_derivatives
 from diffgames.numerics.objectives import Params
@@ -85,7 +83,7 @@ class PseudoLikelihood(StructuralEstimator):
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         method = {None: "NPL", 1: "Two-step"}.get(self.steps, f"{self.steps}-step")
-        if has(self.game, Pooled):
+        if self.game.is_dynamic:
             cells, options = Cells.of(self._unknowns, markets), self._options(self.degree)
             if self.steps is None:
                 found = iterated.nested(cells, options)
@@ -125,7 +123,7 @@ class PseudoLikelihood(StructuralEstimator):
 
         def score(params: Params, market: Market, beliefs: Array) -> tuple[Array, Params]:
             # In the limit the beliefs are an equilibrium, so they move with the parameters.
-            problem = problem_in(self._game_at(params), market)
+            problem = self._game_at(params).belief_problem(market)
             root = layer.implicit(problem.best_reply, beliefs, problem.system)
             return jax.value_and_grad(
                 lambda params: replies.log_likelihood(self._game_at(params), market, root)

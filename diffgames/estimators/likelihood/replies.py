@@ -9,7 +9,6 @@ from diffgames.estimators.likelihood.indexed import likelihood
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
 from diffgames.games.pools import Gains
-from diffgames.games.private import problem_in
 from diffgames.numerics import Optimum, blocks, minimise
 from diffgames.numerics.objectives import Params
 from diffgames.smoothing import polynomials
@@ -55,17 +54,17 @@ def one_round(
     objective = likelihood(unknowns, _replying, rows, mass, beliefs).objective
     optimum = minimise(objective, params, max_steps, box=unknowns.box)
     game = unknowns.game_at(optimum.params)
-    return optimum, jax.vmap(lambda row, x: problem_in(game, row).best_reply(x))(rows, beliefs)
+    return optimum, jax.vmap(lambda row, x: game.belief_problem(row).best_reply(x))(rows, beliefs)
 
 
 def gains_at(game: AbstractGame, rows: Market, beliefs: Beliefs) -> Gains:
     """The gains from which players reply to these beliefs, with each row as a kind."""
-    return jax.vmap(lambda row, x: problem_in(game, row).gains_at(x))(rows, beliefs)[:, None]
+    return jax.vmap(lambda row, x: game.belief_problem(row).gains_at(x))(rows, beliefs)[:, None]
 
 
 def log_likelihood(game: AbstractGame, market: Market, beliefs: Array) -> Float[Array, ""]:
     """The log probability that the replies to these beliefs are what happened."""
-    return problem_in(game, market).log_likelihood(beliefs, market.actions)
+    return game.belief_problem(market).log_likelihood(beliefs, market.actions)
 
 
 def _replying(game: AbstractGame, rows: Market, beliefs: Beliefs) -> tuple[Array, None]:

@@ -15,8 +15,7 @@ from diffgames.estimators import search
 from diffgames.estimators.indices import MOST_INDICES
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import implied, protocols
-from diffgames.parameters import recast, replaced
+from diffgames.parameters import parts, recast, replaced
 from diffgames.payoffs.linear import LinearPayoff, frozen, loadings
 from diffgames.results import Fit
 
@@ -24,7 +23,7 @@ NARROWEST, STEP = 12, 8  # the widths; a Hessian's cost grows with their square
 MOST_VALUES = 2_000_000  # in the columns; past this, spare ones cost more than they save
 
 
-class Roomy(LinearPayoff):
+class Roomy(LinearPayoff, plain=True):
     """A payoff with a shared coefficient on each column. It never reaches the user."""
 
     spare: Bool[Array, " params"]
@@ -32,18 +31,15 @@ class Roomy(LinearPayoff):
 
 def ridge(unknowns: Unknowns) -> search.Ridge:
     """What holds the spare coefficients at 0. It touches no other."""
-    roomy = protocols.parts(unknowns.game, Roomy)
+    roomy = parts(unknowns.game, Roomy)
     return jnp.diag(1.0 * roomy[0].spare[unknowns.places]) if roomy else None
 
 
 def _reads_terms_only_in_sums(game: Any) -> bool:
-    payoff = getattr(game, "payoff", None)
-    if not (implied.is_ours(type(game)) and protocols.is_independent(game)):
+    if not (game.has_linear_replies() and game.acts_independently()) or game.is_dynamic:
         return False
-    if protocols.has(game, protocols.Pooled):
-        return False
-    plain = type(payoff) is LinearPayoff and not (payoff.rivals_by or payoff.centring)
-    return plain and type(game.shock).__module__ == "diffgames.shocks.laws"
+    known = game.shock.is_elementwise() and not game.shock.param_names()
+    return known and not (game.payoff.rivals_by or game.payoff.centring)
 
 
 def with_spare_terms(estimator: Any, markets: Markets) -> Reshaped:

@@ -22,8 +22,8 @@ from diffgames.estimators.projection import Projection, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, implied
-from diffgames.games.protocols import Condition, OwnMoments, Pooled, has, is_independent
+from diffgames.games import AbstractGame
+from diffgames.games.hooks import Condition
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
 from diffgames.numerics import MAX_STEPS, Optimum, blocks, jackknife, objectives
 from diffgames.numerics.objectives import Moments, Params
@@ -145,16 +145,19 @@ class GMM(StructuralEstimator):
             squares = mass @ given(start).each ** 2
             return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
 
-        if not has(self.game, OwnMoments) or (self.instruments, self.degree) != (None, None):
+        if not self.game.offers("moment_conditions") or (self.instruments, self.degree) != (
+            None,
+            None,
+        ):
             rows = markets.rows()
-            width = jax.eval_shape(lambda: implied.residuals(self._game_at(start), rows)).shape[1]
+            width = jax.eval_shape(lambda: self._game_at(start).block_residuals(rows)).shape[1]
             instruments = inside * self._instruments(markets, width)
 
             def covariance(residuals: Array) -> Weight | None:
                 return _implied_covariance(self.game, markets, [Condition(residuals, instruments)])
 
             found = Projection(
-                self._unknowns, implied.residuals, rows, instruments, mass, covariance
+                self._unknowns, type(self.game).block_residuals, rows, instruments, mass, covariance
             )
             return found, conditions.unweighted(instruments, mass, width)
 
@@ -259,7 +262,7 @@ class GMM(StructuralEstimator):
         return unique.Solution(optimum, influence, agreement)
 
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        if has(self.game, Pooled):
+        if self.game.is_dynamic:
             seen = unique.restated(markets, None, self.where)
             solution, usage = self._solve_pooled(seen), unique.picking(self.where, markets)
         else:
@@ -283,16 +286,16 @@ class GMM(StructuralEstimator):
             weight, ridge = optimum.local.aux.weight, self._unknowns.ridge(markets)
             return jackknife.of_moments(moments, params, weight, seen.mass, ridge, labels)
 
-        if not has(self.game, Pooled):
+        if not self.game.is_dynamic:
             fields["leave_out"] = leave_out
         return self._assemble(markets, method, solution, notes, usage, **fields)
 
     def _may_be_weak(self) -> bool:
         """Whether the moments' slopes may share the actions' noise. Those of a game's residuals
         times instruments do not, unless it reads a state from the actions by a free parameter."""
-        if has(self.game, OwnMoments):
+        if self.game.offers("moment_conditions"):
             return bool(self.game.moment_caveats(self._unknowns.names))
-        return self.moments is not None and not has(self.game, Pooled)
+        return self.moments is not None and not self.game.is_dynamic
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
@@ -306,7 +309,7 @@ def _implied_covariance(
     A weight from the residuals' own squares is correlated with them, which biases the estimate.
     """
     (residuals, instruments, variance), mass = found[0], markets.mass * markets.scaled_weights
-    if markets.clusters is not None or (variance is None and not is_independent(game)):
+    if markets.clusters is not None or (variance is None and not game.acts_independently()):
         return None
     if variance is not None:
         blocks = (z.T @ ((mass * jnp.asarray(v))[:, None] * z) for _, z, v in found)

@@ -22,8 +22,7 @@ from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
-from diffgames.games import AbstractGame, Note, implied
-from diffgames.games.protocols import Shares, has
+from diffgames.games import AbstractGame, Note, hooks
 from diffgames.inputs import DataError, limits, require_known
 from diffgames.numerics import Status, blank_result, blocks, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
@@ -108,7 +107,7 @@ class SieveMinimumDistance(StructuralEstimator):
             powers = itertools.product(range(4), repeat=size)
             terms = tuple(sum(((v,) * d for v, d in enumerate(each)), ()) for each in powers)
         basis = polynomials.polynomial_basis(state, markets.mass, terms)
-        more = self.game.share_basis(markets.rows()) if has(self.game, Shares) else None
+        more = self.game.share_basis(markets.rows())
         return basis if more is None else jnp.concatenate([basis, more], 1)
 
     def _residuals(self, params: Params, markets: Markets) -> Float[Array, "markets residuals"]:
@@ -261,7 +260,7 @@ class SieveMinimumDistance(StructuralEstimator):
 def _implied_covariance(markets: Markets, basis: Basis, residuals: Array) -> Weight:
     """From the game's conditional variance, which rare profiles would estimate poorly."""
     floor = 1 / markets.counts.sum()
-    happened = implied.happened(markets.rows(), residuals.shape[1] + 1)[1:].T
+    happened = hooks.happened(markets.rows(), residuals.shape[1] + 1)[1:].T
     chances = (happened - residuals + floor) / (1 + (residuals.shape[1] + 1) * floor)
     mass = (markets.mass * markets.scaled_weights)[:, None]
     products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
@@ -277,7 +276,7 @@ def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profi
     """Equation 9: each profile's indicator less its probability. The first is implied."""
 
     def of_block(rows: Market) -> Float[Array, "markets profiles"]:
-        chances = implied.by_profiles(game, rows)
-        return (implied.happened(rows, len(chances)) - chances)[1:].T
+        chances = game.block_probabilities(rows)
+        return (hooks.happened(rows, len(chances)) - chances)[1:].T
 
     return blocks.map_blocks(of_block, rows)

@@ -12,7 +12,6 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import pools as pooling
 from diffgames.games.pools import Counts, Gains, Pools, Problem, Stage
-from diffgames.games.protocols import Pooled, has
 from diffgames.numerics import Local, Optimum, Status, fail_if, first_failure, without_derivatives
 from diffgames.numerics.objectives import Params
 
@@ -41,13 +40,10 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, unknowns: Unknowns, markets: Markets) -> Self:
-        """The cells of these markets, in a game that is `Pooled` or that `Replies`."""
-        pools = pooling.pools_of(unknowns.game, markets.rows())
+        """The cells of these markets."""
+        pools = unknowns.game.pools(markets.rows())
         counts = pools.totals(markets.mass[:, None, None] * pooling.chosen(markets))
-        stage = Stage(jnp.zeros(0), jnp.zeros((markets.n_markets, 0)), jnp.bool_(True))
-        if has(unknowns.game, Pooled):
-            stage = unknowns.game.first_stage(markets)
-        return cls(unknowns, markets, pools, stage, counts)
+        return cls(unknowns, markets, pools, unknowns.game.first_stage(markets), counts)
 
     @property
     def unknowns(self) -> Unknowns:
@@ -73,7 +69,7 @@ class Cells(NamedTuple):
 
         def of_kind(market: Market, *own: Any) -> Any:
             def problem_at(params: Params) -> Problem:
-                return pooling.problem_of(unknowns.game_at(params), market)
+                return unknowns.game_at(params).pool_problem(market)
 
             return function(problem_at, *own)
 
@@ -109,7 +105,7 @@ class Cells(NamedTuple):
         return self._replace(whole=self.whole._replace(game=game))
 
     def played(self, params: Params) -> Gains:
-        """The equilibria of a `Pooled` game, with no derivatives."""
+        """The equilibria of a dynamic game, with no derivatives."""
         game = self.unknowns.game_at(params)
         return self.pools.map(lambda market: game.pool_equilibrium(market).gains)
 
@@ -124,7 +120,7 @@ class Cells(NamedTuple):
     def joined(self, solution: Solution, gains: Gains) -> Solution:
         """A solution in what was searched for, joined by the first stage."""
         optimum, stage = solution.optimum, self.stage
-        if not has(self.whole.game, Pooled):
+        if not self.whole.game.is_dynamic:
             return solution
         described = stage.covered & jnp.all(self.pools.placed | (self.markets.mass == 0))
         unmarked = jnp.zeros(len(stage.values), bool)

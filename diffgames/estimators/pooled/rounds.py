@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.equilibria.systems import Dense
 from diffgames.estimators.pooled.cells import Cells, Expansion, Slopes
-from diffgames.games import pools as pooling
 from diffgames.games.pools import Gains
 from diffgames.numerics import Optimum, Status, blank_result, boxes, krylov, linear, minimise
 from diffgames.numerics.objectives import Params
@@ -86,7 +85,7 @@ def replying(
 ) -> tuple[Optimum, Expansion]:
     """The pseudo-likelihood's optimum at these gains, and the replies there. It has derivatives."""
     start, held = jax.lax.stop_gradient(start), Expansion(gains, jnp.zeros(0))
-    if pooling.is_linear(cells.whole.game):
+    if cells.whole.game.has_linear_replies():
         return along_line(cells, start, best_reply(cells, start, held), max_steps)
     optimum = minimise(
         lambda trial: cells.local(trial, best_reply(cells, trial, held)),

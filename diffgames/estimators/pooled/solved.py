@@ -11,7 +11,6 @@ from diffgames.estimators import search
 from diffgames.estimators.pooled import equations, iterated, rounds
 from diffgames.estimators.pooled.cells import Cells, Expansion
 from diffgames.estimators.unique import Solution
-from diffgames.games import protocols
 from diffgames.games.pools import Gains
 from diffgames.numerics import (
     Local,
@@ -25,6 +24,7 @@ from diffgames.numerics import (
     without_derivatives,
 )
 from diffgames.numerics.objectives import Params, Secants
+from diffgames.parameters import rival_names
 
 SHORT = 0.3  # a change of the gains for which their slopes say where the equilibrium has gone
 
@@ -41,7 +41,7 @@ def starts_near(cells: Cells, estimate: Params, number: int) -> Float[Array, "st
     unknowns = cells.unknowns
     given = np.array([name in unknowns.start for name in unknowns.names], bool)
     first = jnp.where(given, unknowns.starts(cells.markets, 1)[0], estimate)
-    rivals = protocols.rival_names(unknowns.game)
+    rivals = rival_names(unknowns.game)
     return jnp.vstack([first, search.spread_starts(first, unknowns.names, rivals, number - 1, 1.0)])
 
 

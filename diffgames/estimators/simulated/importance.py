@@ -4,8 +4,10 @@ A market's draws come in sets of equal size along a leading axis. The first two 
 estimator's criterion, and any others are spare.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +17,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from diffgames.data import Market, Markets
 from diffgames.games import drawn
 from diffgames.games.drawn import Law, Solved
-from diffgames.games.protocols import Draws
 from diffgames.inputs import DataError, limits
 from diffgames.numerics import blocks, device
+
+if TYPE_CHECKING:
+    from diffgames.games.complete.game import CompleteInformationGame
 
 
 class Sample(NamedTuple):
@@ -28,7 +32,12 @@ class Sample(NamedTuple):
 
 
 def draw(
-    game: Draws, market: Market, key: PRNGKeyArray, draws: int, spare: bool, wide: Law | None = None
+    game: CompleteInformationGame,
+    market: Market,
+    key: PRNGKeyArray,
+    draws: int,
+    spare: bool,
+    wide: Law | None = None,
 ) -> Sample:
     """Two sets that together are `draws` evenly spread games, and two independent `spare` ones.
 
@@ -47,19 +56,21 @@ def draw(
     return jax.vmap(solved)(bits if spare else bits[:2])
 
 
-def weights(game: Draws, market: Market, sample: Sample) -> Array:
+def weights(game: CompleteInformationGame, market: Market, sample: Sample) -> Array:
     """h / q: how much likelier each drawn game is under `game` than under the proposal."""
     density = jax.vmap(game.law_of_gains(market).log_density)(sample.games.gains)
     return jnp.exp(density - sample.log_proposal)
 
 
-def sums(game: Draws, market: Market, sample: Sample) -> Float[Array, "sets profiles"]:
+def sums(
+    game: CompleteInformationGame, market: Market, sample: Sample
+) -> Float[Array, "sets profiles"]:
     """The sum in equation 12, for each set."""
     played = jax.vmap(lambda games: drawn.played(games, game.selection, market))
     return jnp.einsum("kps,ks->kp", played(sample.games), weights(game, market, sample))
 
 
-def health(game: Draws, market: Market, sample: Sample) -> dict[str, Array]:
+def health(game: CompleteInformationGame, market: Market, sample: Sample) -> dict[str, Array]:
     """What a reader should know about one market's draws."""
     ratios = weights(game, market, sample)
     ratios = ratios / ratios.max()  # or their squares underflow, and collapse looks like plenty

@@ -1,7 +1,7 @@
 """Simultaneous moves with private shocks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,16 +13,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
-from diffgames.games import counted, implied, private, residuals
+from diffgames.games import counted, private, residuals
 from diffgames.games import quadrature as integration
 from diffgames.games.bayesian import events, uniqueness
 from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
 from diffgames.games.game import over_markets
+from diffgames.games.hooks import Given
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
-from diffgames.games.protocols import Given, Replies
 from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
@@ -30,13 +30,16 @@ from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, Candidates, choosing
 from diffgames.shocks import AbstractShock, Logistic
 
+if TYPE_CHECKING:
+    from diffgames.results import Fit
+
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
 NODES = 31
 EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
 
 
-class BayesianGame(ComposedGame):
+class BayesianGame(ComposedGame, plain=True):
     """Players move together, and each sees only its own shock.
 
     Args:
@@ -61,6 +64,7 @@ class BayesianGame(ComposedGame):
     nodes: int = eqx.field(static=True)
     nodes_given: bool = eqx.field(static=True)
     quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
+    checks_play: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -90,20 +94,19 @@ class BayesianGame(ComposedGame):
         return over_markets(self, BayesianGame._log_likelihood, markets)
 
     def best_reply(self, market: Market, beliefs: profiles.Values) -> profiles.Values:
-        """See `protocols.Replies`."""
         problem = self.belief_problem(market)
         return problem.strategies(problem.best_reply(beliefs[:, 1:].ravel()))
 
     def belief_problem(self, market: Market, effect: Array | None = None) -> Simultaneous:
-        """See `protocols.BeliefProblems`."""
         return private.problem_of(self.payoff, self.shock, market, effect)
 
-    def withheld(self) -> dict[type, str]:
-        """See `protocols.Withholds`."""
+    def withheld(self) -> dict[str, str]:
         if self.market_effect is not None:
-            return {Replies: "With a market effect, beliefs depend on what we do not see."}
+            return {"best_reply": "With a market effect, beliefs depend on what we do not see."}
         if self.selection is not None and self.selection.param_names():
-            return {Replies: "Its selection rule is estimated, which takes solving it exactly."}
+            return {
+                "best_reply": "Its selection rule is estimated, which takes solving it exactly."
+            }
         return {}
 
     def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
@@ -131,7 +134,6 @@ class BayesianGame(ComposedGame):
         return rule.probabilities(candidates, market), _in_each(candidates, problem, outcome)
 
     def direct_probabilities(self, market: Market, changed: Market) -> profiles.Values:
-        """See `protocols.DirectEffects`."""
         return _mean(*self._mixture(market, self._direct_reply(market, changed)))
 
     def _direct_reply(self, market: Market, changed: Market) -> Outcome:
@@ -146,7 +148,6 @@ class BayesianGame(ComposedGame):
         return reply
 
     def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
-        """See `protocols.Ranges`."""
         outcome = _replies if changed is None else self._direct_reply(market, changed)
 
         def at(effect: Array | None, chance: Array | float) -> Possible:
@@ -163,11 +164,9 @@ class BayesianGame(ComposedGame):
         return jax.tree.map(lambda leaf: leaf[:, 0], each)
 
     def lists_all(self, market: Market) -> Bool[Array, ""]:
-        """See `protocols.Ranges`."""
         return self.belief_problem(market).is_exhaustive | self._is_unique(market)
 
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
-        """See `protocols.Marginals`."""
         weights, plays = self._mixture(market, _replies)
         return _mean(weights, plays), weights @ profiles.independent_counts(plays[:, :, 0])
 
@@ -187,7 +186,6 @@ class BayesianGame(ComposedGame):
         return counted.problem_of(self.payoff, self.shock, rows)
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Blocks`."""
         if self.acts_independently():
             return counted.log_likelihoods(self.payoff, self.shock, rows)
         if (problem := self._counted(rows)) is None:
@@ -204,27 +202,23 @@ class BayesianGame(ComposedGame):
     def guessed_log_likelihoods(
         self, rows: Market, guess: Float[Array, "players markets"]
     ) -> tuple[Float[Array, " markets"], Float[Array, "players markets"]]:
-        """See `protocols.Guesses`."""
         if self.market_effect is not None or (problem := self._counted(rows)) is None:
             return self.block_log_likelihoods(rows), guess
         beliefs = problem.default(guess)
         return problem.log_likelihood(beliefs, rows.actions.T), beliefs
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
-        """See `protocols.Residuals`."""
         if self.market_effect is not None or (problem := self._counted(rows)) is None:
-            return blocks.map_rows(lambda market: implied.residual(self, market), rows)
+            return super().block_residuals(rows)
         return rows.actions - problem.default().T
 
     def block_log_odds(self, rows: Market) -> Float[Array, "players markets"] | None:
-        """See `protocols.LogOdds`."""
         log_odds = getattr(self.shock, "log_odds", None)
         if not log_odds or self.market_effect is not None or not (problem := self._counted(rows)):
             return None
         return problem.each(log_odds, problem.gains(problem.default()))
 
     def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
-        """See `protocols.Simulates`."""
         if self.market_effect is None or self.quadrature == "hermite":
             weights, plays = self._mixture(market, _replies)
         else:
@@ -238,23 +232,20 @@ class BayesianGame(ComposedGame):
         return jnp.where(jnp.isnan(below.sum() + weights.sum()), -1, actions)
 
     def equilibria_in(self, market: Market) -> Equilibria:
-        """See `protocols.ListsEquilibria`."""
         candidates, exhaustive = self.belief_problem(market).candidates()
         found = candidates.found
         strategies = jnp.where(found[:, None, None], candidates.strategies, 0.0)
         return Equilibria(strategies, found, found.any() & (exhaustive | self._is_unique(market)))
 
     def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
-        """See `protocols.Selects`."""
         candidates, _ = self.belief_problem(market).candidates()
         return named_rule(self.selection).probabilities(candidates, market)
 
     def without_selection(self) -> "BayesianGame":
-        """See `protocols.Events`."""
+        """The game without the parameters of a selection rule, as `confidence_set` needs."""
         return replaced(self, selection=None)
 
     def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
-        """See `protocols.Events`."""
 
         def bounds(market: Market) -> Array:
             if self.market_effect is None:
@@ -266,7 +257,7 @@ class BayesianGame(ComposedGame):
         return blocks.map_rows(bounds, rows, 512 if self.market_effect is None else 16)
 
     def require_bounds(self, markets: Markets, negative: bool) -> None:
-        """See `protocols.Events`."""
+        """Refuse markets that it cannot bound, given whether all effects are kept `negative`."""
         if markets.n_players != 2 or self.shock.peaked_log_density(jnp.zeros(2)) is None:
             raise DataError(
                 "With private shocks, a list of equilibria is sure to be whole only for two "
@@ -275,30 +266,25 @@ class BayesianGame(ComposedGame):
             )
 
     def with_finer_nodes(self, markets: Markets) -> "BayesianGame | None":
-        """See `protocols.Events`."""
+        """The game with twice the `nodes` for its `market_effect`; None if its bounds use none."""
         return None if self.market_effect is None else replaced(self, nodes=2 * self.nodes + 1)
 
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         return uniqueness.is_proved(self.payoff, self.shock, market)
 
     def acts_independently(self) -> bool:
-        """See `protocols.Independent`."""
         return choosing(self.selection) is None and self.market_effect is None
 
     def check_markets(self, markets: Markets) -> None:
-        """See `protocols.Checks`."""
         self.shock.check_actions(markets.n_actions)
 
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
-        """See `protocols.Starts`."""
         return [started(self, markets, self.shock.cdf, given)]
 
     def deviation_names(self) -> tuple[str, ...]:
-        """See `protocols.Deviations`."""
         return () if self.market_effect is None else ("market_effect",)
 
     def assumed_rule(self) -> str | None:
-        """See `protocols.Uniqueness`."""
         return SLOW_REPLIES if self.selection is None else None
 
     def _is_doubtful(self, markets: Markets) -> Bool[Array, ""]:
@@ -306,7 +292,6 @@ class BayesianGame(ComposedGame):
         return ~blocks.map_rows(self._is_unique, markets.rows()).all()
 
     def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
-        """See `protocols.Uniqueness`."""
         if markets.n_players == 1:
             return jnp.zeros(markets.n_markets, bool)
 
@@ -324,7 +309,6 @@ class BayesianGame(ComposedGame):
         return only_if(self._is_doubtful(markets), search)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
 
         def is_unstable(market: Market) -> Bool[Array, ""]:
             problem = self.belief_problem(market)
@@ -347,12 +331,10 @@ class BayesianGame(ComposedGame):
             return found
         return found | integration.check(self, finer, markets)
 
-    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        """See `protocols.Reviews`."""
+    def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return residuals.correlation_test(markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         return (
             *integration.NOTES,
             *residuals.CORRELATION,

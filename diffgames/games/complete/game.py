@@ -1,6 +1,6 @@
 """Simultaneous moves with shocks that all players see (Bajari, Hong and Ryan, 2010)."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.nash import nash_equilibria, require_solvable
-from diffgames.games import counted, drawn, implied
+from diffgames.games import counted, drawn, hooks
 from diffgames.games import quadrature as integration
 from diffgames.games.complete import pair, simulation
 from diffgames.games.complete.pure import methods
@@ -20,24 +20,17 @@ from diffgames.games.complete.pure import play as purely
 from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
 from diffgames.games.game import over_markets
+from diffgames.games.hooks import Given
 from diffgames.games.notes import EQUAL_ODDS, Note
-from diffgames.games.protocols import (
-    Costly,
-    Counts,
-    Draws,
-    Events,
-    Given,
-    Marginals,
-    Plays,
-    Profiles,
-    Reviews,
-)
 from diffgames.inputs import DataError, limits, require_count, require_known
 from diffgames.numerics import blocks
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, LogitSelection
 from diffgames.shocks import AbstractShock, Logistic, Normal
+
+if TYPE_CHECKING:
+    from diffgames.results import Fit
 
 NODES = 32
 INEXACT = (
@@ -52,12 +45,12 @@ TOO_MANY = (
     "Exact probabilities need two players, two actions and shock_per='action', or two actions "
     "and pure=True. Otherwise use SimulatedMoments with shock_per='profile'."
 )
-ONLY_PURE: dict[type, str] = dict.fromkeys([Marginals, Profiles, Counts, Costly, Reviews], "") | {
-    Events: "Its bounds are over pure equilibria. Pass shock_per='action' and pure=True."
+ONLY_PURE = {
+    "event_bounds": "Its bounds are over pure equilibria. Pass shock_per='action' and pure=True."
 }
 
 
-class CompleteInformationGame(ComposedGame):
+class CompleteInformationGame(ComposedGame, plain=True):
     """Players move together and see each other's standard normal shocks. Action 0 pays nothing.
 
     Args:
@@ -95,6 +88,7 @@ class CompleteInformationGame(ComposedGame):
     nodes: int = eqx.field(static=True)
     nodes_given: bool = eqx.field(static=True)
     quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
+    checks_play: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -148,7 +142,7 @@ class CompleteInformationGame(ComposedGame):
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """The log probability of what happened in each market."""
-        function = _pure_log_likelihood if self.pure else implied.log_likelihood
+        function = _pure_log_likelihood if self.pure else hooks.log_likelihood
         return over_markets(self, function, markets)
 
     def law_of_gains(self, market: Market) -> Law:
@@ -163,14 +157,17 @@ class CompleteInformationGame(ComposedGame):
         effects = jnp.zeros(0) if self.market_effect is None else self.market_effect[None]
         return Law(mean, jnp.outer(effects, jnp.ones_like(mean)), matters)
 
-    def withheld(self) -> dict[type, str]:
-        """See `protocols.Withholds`."""
+    def withheld(self) -> dict[str, str]:
         if self.pure:
-            return {Draws: NO_WEIGHTS}
+            return {"law_of_gains": NO_WEIGHTS}
         if self.shock_per == "profile":
-            return {Plays: INEXACT} | ONLY_PURE
+            return {"play": INEXACT} | ONLY_PURE
         size = len(getattr(self.payoff, "players", "ab")), getattr(self.payoff, "n_actions", 2)
-        return {Draws: NO_WEIGHTS} | ONLY_PURE | ({} if size == (2, 2) else {Plays: TOO_MANY})
+        return (
+            {"law_of_gains": NO_WEIGHTS}
+            | ONLY_PURE
+            | ({} if size == (2, 2) else {"play": TOO_MANY})
+        )
 
     def _is_exact(self, market: Market | Markets) -> bool:
         return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
@@ -198,7 +195,6 @@ class CompleteInformationGame(ComposedGame):
         return simulation.probabilities(self, market)
 
     def draw_actions(self, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
-        """See `protocols.Simulates`."""
         return (purely.draw if self.pure else simulation.draw)(self, market, key)
 
     def equilibria_in(self, market: Market) -> Equilibria:
@@ -208,18 +204,15 @@ class CompleteInformationGame(ComposedGame):
         return nash_equilibria(drawn.table_of(self.law_of_gains(market).mean, market))
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Blocks`."""
         if self.pure:
             return purely.log_likelihoods(self, methods.of_profile, rows)
         if not self._is_exact(rows):
             raise DataError(TOO_MANY)
-        return jax.vmap(lambda market: implied.log_likelihood(self, market))(rows)
+        return jax.vmap(lambda market: hooks.log_likelihood(self, market))(rows)
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
-        """See `protocols.Residuals`."""
         if self.pure:
-            size = self.markets_at_once(rows)
-            return blocks.map_rows(lambda market: implied.residual(self, market), rows, size)
+            return super().block_residuals(rows)
         if not self._is_exact(rows):
             raise DataError(TOO_MANY)
 
@@ -229,69 +222,68 @@ class CompleteInformationGame(ComposedGame):
         return blocks.map_rows(residual, rows).reshape(-1, 4)[:, 1:]
 
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
-        """See `protocols.Marginals`."""
+        if not self.pure:
+            return super().play_marginals(market)
         acting, numbers = methods.marginals(purely.problem_of(self, market))
         return profiles.with_action_zero(acting[:, None]), numbers
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
-        """See `protocols.Profiles`."""
+        if not self.pure:
+            return super().block_probabilities(rows)
         chances = purely.over(self, lambda problem, _: methods.of_profiles(problem), rows, True).T
         return chances / chances.sum(0, keepdims=True)
 
     def count_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Counts`."""
+        if not self.pure:
+            return super().count_log_likelihoods(rows)
         return purely.log_likelihoods(self, methods.of_count, rows)
 
     def without_selection(self) -> "CompleteInformationGame":
-        """See `protocols.Events`."""
+        """The game without the parameters of a selection rule, as `confidence_set` needs."""
         return replaced(self, selection=LogitSelection(), draws=None)
 
     def event_bounds(self, rows: Market) -> Float[Array, "markets 2 events"]:
-        """See `protocols.Events`."""
         return purely.event_bounds(self, rows)
 
     def require_bounds(self, markets: Markets, negative: bool) -> None:
-        """See `protocols.Events`."""
+        """Refuse markets that it cannot bound, given whether all effects are kept `negative`."""
         purely.require_bounds(self, markets, negative)
 
     def with_finer_nodes(self, markets: Markets) -> "CompleteInformationGame | None":
-        """See `protocols.Events`."""
+        """The game with twice the `nodes` for its `market_effect`; None if its bounds use none."""
         return integration.doubled(self) if purely.has_nodes(self, markets) else None
 
+    def is_costly(self) -> bool:
+        return self.pure
+
     def markets_at_once(self, rows: Market) -> int:
-        """See `protocols.Costly`."""
-        return purely.block_size(self, rows, True)
+        return purely.block_size(self, rows, True) if self.pure else blocks.BLOCK
 
     def require_solvable(self, markets: Markets) -> None:
-        """See `protocols.Costly`."""
-        purely.require_served(self, markets)
+        if self.pure:
+            purely.require_served(self, markets)
 
-    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        """See `protocols.Reviews`."""
-        return purely.review(self, markets, fit)
+    def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
+        return purely.review(self, markets, fit) if self.pure else {}
 
     def check_markets(self, markets: Markets) -> None:
-        """See `protocols.Checks`."""
         if self.pure:
             return purely.check(self, markets)
         return require_solvable((markets.n_actions,) * markets.n_players)
 
     def deviation_names(self) -> tuple[str, ...]:
-        """See `protocols.Deviations`."""
         return () if self.market_effect is None else ("market_effect",)
 
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
-        """See `protocols.Starts`."""
         return [
             started(self, markets, (self.shock or _nearest_private(markets.n_actions)).cdf, given)
         ]
 
     def private_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Draws`."""
+        """Those of the same payoff with private shocks, from which simulated estimators start."""
         return counted.log_likelihoods(self.payoff, _nearest_private(rows.n_actions), rows)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
         if self.pure:
             return purely.diagnose(self, markets)
         if not self._is_exact(markets):
@@ -305,7 +297,6 @@ class CompleteInformationGame(ComposedGame):
         return found | integration.check(self, integration.doubled(self), markets)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         several = Note("Share of games with several equilibria: {several_equilibria}")
         default = type(self.selection) is LogitSelection and not self.selection.features
         return (*integration.NOTES, several, *[EQUAL_ODDS] * default, *purely.NOTES * self.pure)

@@ -91,7 +91,7 @@ def _starting(markets: Markets, start: str) -> Bool[Array, " markets"]:
 def outlook(
     game: Any, markets: Markets, periods: int, start: str
 ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
-    """`protocols.Evolves`: averages over the rows, over the long run and along the path."""
+    """Averages over the rows, over the long run and along the path."""
     markets = subsets.weighed(markets)
     pools, starting = game.pools(markets.rows()), markets.mass * _starting(markets, start)
     marks = jnp.where(pools.placed, 0.0, jnp.nan)

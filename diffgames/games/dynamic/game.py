@@ -1,6 +1,6 @@
 """Entry and exit over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,9 @@ from diffgames.games.dynamic import anchors, binning, futures, kinds, separation
 from diffgames.games.dynamic import states as spaces
 from diffgames.games.dynamic.solved import MarkovEquilibria
 from diffgames.games.dynamic.states import States
+from diffgames.games.hooks import Given
 from diffgames.games.notes import Note
 from diffgames.games.pools import Pools, Stage
-from diffgames.games.protocols import Given
 from diffgames.inputs import (
     DataError,
     as_key,
@@ -35,10 +35,13 @@ from diffgames.parameters import Known, as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock, Logistic
 
+if TYPE_CHECKING:
+    from diffgames.results import Fit
+
 NUMBERS_AT_ONCE = 2**22  # in the linear systems of the kinds that are solved side by side
 
 
-class DynamicGame(ComposedGame):
+class DynamicGame(ComposedGame, plain=True):
     """Players choose each period whether to act, with private shocks, and care about the future.
 
     It plays the equilibrium to which damped best replies lead from even odds. A fitted game plays
@@ -65,6 +68,8 @@ class DynamicGame(ComposedGame):
     discount: Known
     scrap: Known
     anchor: Known
+    checks_play: ClassVar[bool] = False
+    is_dynamic: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -174,26 +179,22 @@ class DynamicGame(ComposedGame):
     # What estimators ask of it.
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Blocks`."""
         logs = solved.of_rows(self, solved.logs, rows)
         return jnp.sum(pooling.chosen(rows) * logs, axis=(1, 2))
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets players"]:
-        """See `protocols.Residuals`."""
         return rows.actions - solved.of_rows(self, solved.by_player, rows)[:, :, 1]
 
     def acts_independently(self) -> bool:
-        """See `protocols.Independent`."""
         return True
 
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
-        """See `protocols.Starts`. A pseudo-likelihood is concave in linear parameters."""
-        own = () if self._is_linear() else self.payoff.param_names()
+        """A pseudo-likelihood is concave in linear parameters."""
+        own = () if self.has_linear_replies() else self.payoff.param_names()
         kept = {*given, *own, *self.staged_names()}
         return [self.with_params({name: 0.0 for name in self.param_names() if name not in kept})]
 
     def sized_for(self, markets: Markets) -> Self:
-        """See `protocols.Pooled`."""
         if not is_concrete(markets):
             return self
         found = kinds.count(self._marks(markets.rows()))
@@ -202,7 +203,6 @@ class DynamicGame(ComposedGame):
         return replaced(self, states=replaced(self.states, kinds=(found, found)))
 
     def pools(self, rows: Market) -> Pools:
-        """See `protocols.Pooled`."""
         size, last = self.states.n_states, spaces.profile_numbers(rows.previous)  # type: ignore[arg-type]
         firsts, kind, grouped = kinds.grouped(self._marks(rows), min(self._room(), len(last)))
         point, found = self.states.grid.value.locate(rows.covariates, rows.available)
@@ -212,10 +212,9 @@ class DynamicGame(ComposedGame):
         return Pools(examples, kind, state, grouped & found, size, at_once)
 
     def pool_problem(self, market: Market) -> Markov:
-        """See `protocols.Pooled`."""
         size, points = len(market.players), self.states.shape[1]
         # Only a payoff of the user's own can depend on last period's actions.
-        stride = 2**size if self._is_linear() else 1
+        stride = 2**size if self.has_linear_replies() else 1
         rows = jax.tree.map(lambda leaf: leaf[::stride], self.state_rows(market))
         flows = jax.vmap(self.payoff.table)(rows).reshape(points, -1, 2**size, size)
         entry, scrap = (jnp.broadcast_to(x, (size,)) for x in (self.entry, self.scrap.value))
@@ -223,65 +222,62 @@ class DynamicGame(ComposedGame):
         return Markov(flows, entry, scrap, transition, self.discount.value, available, self.shock)
 
     def state_rows(self, market: Market) -> Market:
-        """See `protocols.Pooled`."""
+        """Such a market in each state."""
         return spaces.state_rows(self.states, market)
 
     def pool_equilibrium(self, market: Market) -> paths.Reached:
-        """See `protocols.Pooled`."""
+        """The equilibrium that it plays, with no derivatives; NaN if it has none."""
         own, market = without_derivatives((self, market))
         return anchors.played(own.anchor.value, own._marks(market), own.pool_problem(market))
 
     def anchored(self, pools: Pools, gains: pooling.Gains | None) -> Self:
-        """See `protocols.Pooled`."""
+        """The game that plays the equilibria nearest these gains; with None, its default ones."""
         if gains is None:
             return replaced(self, anchor=Known(None))
         anchor = anchors.Anchor(self._marks(pools.examples), pools.map(self.pool_problem), gains)
         return replaced(self, anchor=Known(without_derivatives(anchor)))
 
     def first_stage(self, markets: Markets) -> Stage:
-        """See `protocols.Pooled`."""
         return spaces.first_stage(self.states, markets)
 
     def given(self, values: Float[Array, " staged"]) -> Self:
-        """See `protocols.Pooled`."""
+        """The game that takes these values of its first stage as known."""
         return replaced(self, states=spaces.as_given(self.states, values))
 
     def staged_names(self) -> tuple[str, ...]:
-        """See `protocols.Pooled`."""
         return self.states.param_names()
 
     def outlook(
         self, markets: Markets, periods: int, start: str
     ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
-        """See `protocols.Evolves`."""
+        """What a counterfactual reports, and the share of the way from the estimate that the
+        equilibrium lasts. All are numbers but "long_run.points", whose two rows hold each grid
+        point's share of the markets in the data and in the long run."""
         return futures.outlook(self, markets, periods, start)
 
     def require_outlook(self, markets: Markets) -> None:
-        """See `protocols.Evolves`."""
+        """Refuse markets of whose future the game knows nothing."""
         spaces.require_followed(self.states, markets)
 
     def moving_variables(self) -> dict[str, Float[Array, " points"]]:
-        """See `protocols.Evolves`."""
+        """Each state variable's value at each point."""
         return self.states.points
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """See `protocols.ChecksUnknowns`."""
         if held := set(self.staged_names()) - set(free):
             raise DataError(f"{min(held)!r} cannot be fixed. Give States the whole transition=.")
         size, n_kinds = self.states.n_states, self.sized_for(markets)._room()
         width = markets.n_players * (len(free) - len(self.staged_names()))
-        own_flows = 0 if self._is_linear() else 2**markets.n_players
+        own_flows = 0 if self.has_linear_replies() else 2**markets.n_players
         spaces.require_room_for_moves(self.states, markets.n_markets)
         spaces.require_room(size, n_kinds, 32 * size * width * (n_kinds + own_flows))
 
     def separation(
         self, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]
     ) -> separation.Causes:
-        """See `protocols.Separates`."""
         return separation.causes(self, markets, free, failed)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
         seen = self.pools(markets.rows()).totals(markets.occurrences) > 0
         followed = spaces.followed(self.states)
         return {
@@ -292,12 +288,10 @@ class DynamicGame(ComposedGame):
             "never_played": jnp.sum(~followed & followed.any(0)[None]),
         }
 
-    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        """See `protocols.Reviews`."""
+    def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return binning.review(self, markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         return (
             Note(
                 "States: {states}, of which {unseen_states} never occur. Kinds of market: {kinds}"
@@ -317,11 +311,8 @@ class DynamicGame(ComposedGame):
             *binning.NOTES,
         )
 
-    def _is_linear(self) -> bool:
-        return pooling.is_linear(self)
-
     def _marks(self, rows: Market) -> kinds.Marks:
-        return kinds.marks_of(rows, self.states.grid.value.places, not self._is_linear())
+        return kinds.marks_of(rows, self.states.grid.value.places, not self.has_linear_replies())
 
     def _room(self) -> int:
-        return self.states.kinds[not self._is_linear()]
+        return self.states.kinds[not self.has_linear_replies()]

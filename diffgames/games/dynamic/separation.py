@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import INTERCEPT, Markets
-from diffgames.games import pools
 
 Choices = Bool[Array, "markets players"]
 # For each cause, the parameters that it sends to infinity.
@@ -28,7 +27,7 @@ def causes(game: Any, markets: Markets, free: tuple[str, ...], failed: Bool[Arra
         found[cause] = found[cause].at[names.index(name)].set(holds)
 
     # A payoff of the user's own does not say which parameter goes with which term.
-    owners = _owners(game.payoff) if pools.is_linear(game) else {}
+    owners = _owners(game.payoff) if game.has_linear_replies() else {}
     levels = [who for name, (term, who) in owners.items() if term == INTERCEPT and name in free]
 
     def proved(who: np.ndarray) -> Bool[Array, ""]:

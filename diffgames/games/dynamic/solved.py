@@ -13,7 +13,7 @@ from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Gains, Markov
-from diffgames.games import lagged, protocols
+from diffgames.games import lagged, validity
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
 
@@ -80,7 +80,7 @@ def run(game: Any, function: Callable[..., Any], markets: Markets, *more: Any) -
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
     with jax.ensure_compile_time_eval():
-        protocols.check(game, markets)
+        validity.check(game, markets)
         game = game.sized_for(markets)
     return _compiled(game, function, markets._replace(recipe=None, sources=None), more)
 

@@ -37,7 +37,7 @@ BYTES_PER_MOVE = 48  # and row: its influence on that frequency, and the copies
 BYTES_PER_PAIR = 48  # of states: the system for the values, its inverse and their copies
 
 
-class States(Parametric):
+class States(Parametric, plain=True):
     """A dynamic game's states: a point of the moving terms, and last period's profile of actions.
 
     Points are all combinations of the terms' sorted values, with the last term changing fastest.

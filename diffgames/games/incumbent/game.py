@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,16 +14,19 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
 from diffgames.games.composed import named_rule
 from diffgames.games.game import AbstractGame, over_markets
+from diffgames.games.hooks import Condition, Given
 from diffgames.games.incumbent import moments
 from diffgames.games.incumbent.entry import EFFECTS, Entry
 from diffgames.games.notes import SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
-from diffgames.games.protocols import Condition, Given, Plays
 from diffgames.inputs import DataError, is_concrete, limits, quoted, require_count
 from diffgames.numerics import blocks, only_if
 from diffgames.parameters import as_part, replaced
 from diffgames.selection import AbstractSelection
 from diffgames.shocks import Logistic, Normal
+
+if TYPE_CHECKING:
+    from diffgames.results import Fit
 
 NO_LIKELIHOOD = (
     "An IncumbentGame has no likelihood: its quality is recovered from the number of entrants, "
@@ -31,7 +34,7 @@ NO_LIKELIHOOD = (
 )
 
 
-class IncumbentGame(AbstractGame):
+class IncumbentGame(AbstractGame, plain=True):
     """Symmetric firms choose whether to enter against an incumbent, whose share reveals quality.
 
     The incumbent's share is `link(quality + share.entrants * entrants)`. An entrant's payoff adds
@@ -59,6 +62,7 @@ class IncumbentGame(AbstractGame):
     share: str = eqx.field(static=True)
     potential: str | int = eqx.field(static=True)
     most: int = eqx.field(static=True)
+    checks_play: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -137,43 +141,35 @@ class IncumbentGame(AbstractGame):
         entry = Entry(self, market)
         return entry.played().mean(entry.counts_at)
 
-    def withheld(self) -> dict[type, str]:
-        """See `protocols.Withholds`."""
-        return {Plays: NO_LIKELIHOOD}
+    def withheld(self) -> dict[str, str]:
+        return {"play": NO_LIKELIHOOD}
 
     def play_marginals(self, market: Market) -> tuple[Array, Float[Array, " numbers"]]:
-        """See `protocols.Marginals`."""
         numbers = self.play(market)
         return numbers[None], numbers
 
     def direct_probabilities(self, market: Market, changed: Market) -> Float[Array, "1 numbers"]:
-        """See `protocols.DirectEffects`."""
         entry, reply = Entry(self, market), Entry(self, changed).problem().reply
         return entry.played().mean(lambda belief: entry.counts_at(reply(belief)))[None]
 
-    def outcome_names(self) -> tuple[str, ...]:
-        """See `protocols.Outcomes`."""
+    def outcome_names(self, markets: Markets) -> tuple[str, ...]:
         return ("entry", "share", *(f"count[{k}]" for k in range(self.most + 1)))
 
     def outcome_values(self, market: Market) -> Float[Array, " outcomes"]:
-        """See `protocols.Outcomes`."""
         entry = Entry(self, market)
         return jnp.hstack([entry.probability(), entry.share_outright(), self.play(market)])
 
     def equilibria_in(self, market: Market) -> Equilibria:
-        """See `protocols.ListsEquilibria`."""
         (strategies, found, *_), complete = Entry(self, market).candidates()
         return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
 
     def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
-        """See `protocols.Selects`."""
         return named_rule(self.selection).probabilities(Entry(self, market).candidates()[0], market)
 
     def param_names(self) -> tuple[str, ...]:
         return (*self.terms, *EFFECTS, *(self.selection.param_names() if self.selection else ()))
 
     def check_markets(self, markets: Markets) -> None:
-        """See `protocols.Checks`."""
         if markets.n_players != 1 or markets.terms != self.terms:
             raise DataError(
                 f"This IncumbentGame needs one formula, 'entrants ~ terms', with the terms "
@@ -205,28 +201,22 @@ class IncumbentGame(AbstractGame):
             raise DataError("No market has a potential entrant. Check potential=.")
 
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
-        """See `protocols.Starts`."""
         found = moments.starts(self, markets, given)
         return [replaced(self, coefficients=vector).with_params(given) for vector in found]
 
     def default_starts(self) -> int:
-        """See `protocols.LocalOptima`."""
         return 2
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets 2"]:
-        """See `protocols.Residuals`."""
         return moments.residuals(self, rows)
 
     def moment_conditions(self, markets: Markets) -> list[Condition]:
-        """See `protocols.OwnMoments`."""
         return moments.default_conditions(self, markets)
 
     def moment_caveats(self, free: Sequence[str]) -> tuple[Note, ...]:
-        """See `protocols.OwnMoments`."""
         return (moments.MEAN_ALONE,) if "share.entrants" in free else ()
 
     def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
-        """See `protocols.Uniqueness`."""
 
         def count(market: Market) -> Array:
             return Entry(self, market).problem().equilibria()[1].sum()
@@ -235,7 +225,6 @@ class IncumbentGame(AbstractGame):
         return only_if(doubtful, lambda: blocks.map_rows(count, markets.rows(), 256) > 1)
 
     def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
-        """See `protocols.Ranges`."""
         entry = Entry(self, market)
         listed, _ = entry.candidates()
         chances = listed.acting[:, 0]
@@ -248,28 +237,22 @@ class IncumbentGame(AbstractGame):
         )
 
     def lists_all(self, market: Market) -> Bool[Array, ""]:
-        """See `protocols.Ranges`."""
         problem = Entry(self, market).problem()
         return problem.is_unique() | problem.equilibria()[2]
 
     def assumed_rule(self) -> str | None:
-        """See `protocols.Uniqueness`."""
         return SLOW_REPLIES if self.selection is None else None
 
     def rival_names(self) -> tuple[str, ...]:
-        """See `protocols.Interacts`."""
         return EFFECTS[1:]
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
         return {"uniqueness": moments.uniqueness(self, markets)}
 
-    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        """See `protocols.Reviews`."""
+    def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return moments.review(self, markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         return moments.NOTES
 
     def describe(self) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
+from diffgames.games.hooks import Condition
 from diffgames.games.incumbent.entry import Entry, Played
 from diffgames.games.notes import MULTIPLICITY, Note
-from diffgames.games.protocols import Condition
 from diffgames.games.residuals import mean_with_error
 from diffgames.numerics import Status, blocks, linear, projection, statistics
 from diffgames.parameters import free_places

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,9 +16,9 @@ from diffgames.equilibria.listing import Equilibria
 from diffgames.games import counted, residuals
 from diffgames.games.composed import ComposedGame, named_rule, started, with_effects
 from diffgames.games.game import over_markets
+from diffgames.games.hooks import Given
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
-from diffgames.games.protocols import Given
 from diffgames.games.sequential import counting, order_condition
 from diffgames.games.sequential import orders as ordering
 from diffgames.games.sequential.induction import Induction
@@ -31,11 +31,14 @@ from diffgames.selection import AbstractSelection, Candidates, LogitSelection, c
 from diffgames.shocks import AbstractShock, Logistic, Normal
 from diffgames.sieves import Linear, Sieve
 
+if TYPE_CHECKING:
+    from diffgames.results import Fit
+
 MOST_COUNTED = 4  # players; `counting` writes out every profile
 STRONG = 1.5  # times the effect of rivals at which two players can have several equilibria
 
 
-class SequentialGame(ComposedGame):
+class SequentialGame(ComposedGame, plain=True):
     """Players move in groups, each seeing its own shock and all earlier actions.
 
     Args:
@@ -63,6 +66,7 @@ class SequentialGame(ComposedGame):
     shares: OrderShares
     groups: tuple[Order, ...] = eqx.field(static=True)
     select: str = eqx.field(static=True)
+    checks_play: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -165,12 +169,9 @@ class SequentialGame(ComposedGame):
         return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
-        """See `protocols.Profiles`."""
         # A user's payoff may depend on the order, and a user's law need not be symmetric.
-        ours = type(self.payoff).__module__ == "diffgames.payoffs.linear"
-        plain = (
-            ours and type(self.shock) in (Logistic, Normal) and len(rows.players) <= MOST_COUNTED
-        )
+        plain = self.payoff.is_linear() and type(self.shock) in (Logistic, Normal)
+        plain &= len(rows.players) <= MOST_COUNTED
         problem = counted.problem_of(self.payoff, self.shock, rows) if plain else None
 
         def under(order: Order) -> Sequence[Array] | Array:
@@ -188,7 +189,6 @@ class SequentialGame(ComposedGame):
         )  # type: ignore[return-value]
 
     def equilibria_in(self, market: Market) -> Equilibria:
-        """See `protocols.ListsEquilibria`."""
         listed, exhaustive = zip(*(self._listed(market, o) for o in self.groups), strict=True)
         found = jnp.concatenate([each.found for each in listed])
         strategies = jnp.concatenate([each.strategies for each in listed])
@@ -196,25 +196,21 @@ class SequentialGame(ComposedGame):
         return Equilibria(jnp.where(found[:, None, None], strategies, 0.0), found, complete)
 
     def selection_probabilities(self, market: Market) -> Float[Array, " slots"]:
-        """See `protocols.Selects`."""
         rule = named_rule(self.selection)
         listed = (self._listed(market, order)[0] for order in self.groups)
         return jnp.concatenate([rule.probabilities(each, market) for each in listed])
 
     def check_markets(self, markets: Markets) -> None:
-        """See `protocols.Checks`."""
         limits.require_few_profiles(markets.n_players, markets.n_actions)
         ordering.parse(self.orders[0], markets.players)
         self.shock.check_actions(markets.n_actions)
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """See `protocols.ChecksUnknowns`."""
         sieve = self._selection_sieve()
         if (sieve or any(name.startswith("order[") for name in free)) and is_concrete(markets):
             order_condition.check(markets, free, (self.shares.sieve, sieve or Linear(())))
 
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
-        """See `protocols.Starts`."""
         game = started(self, markets, self.shock.cdf, given)
         reset = dict.fromkeys(self.shares.param_names(), 0.0)
         if self.first_mover is not None:
@@ -229,11 +225,9 @@ class SequentialGame(ComposedGame):
         return [game, *(with_effects(game, markets, x, given) for x in (-effect, effect))]
 
     def default_starts(self) -> int:
-        """See `protocols.LocalOptima`."""
         return 5
 
     def share_ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
-        """See `protocols.Shares`."""
         ridges = [self.shares.ridge(markets)] if self.shares.coefficients.size else []
         if isinstance(rule := self.selection, LogitSelection) and rule.sieve is not None:
             # Where the equilibrium is unique, nothing else holds the rule's weights.
@@ -244,13 +238,11 @@ class SequentialGame(ComposedGame):
         return jnp.pad(ridge, (len(self.param_names()) - len(ridge), 0))
 
     def share_basis(self, rows: Market) -> Float[Array, "markets columns"] | None:
-        """See `protocols.Shares`."""
         sieves = dict.fromkeys([self.shares.sieve, self._selection_sieve()])
         bases = [jax.vmap(sieve)(rows) for sieve in sieves if sieve and sieve.columns]
         return jnp.concatenate(bases, axis=1) if bases else None
 
     def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
-        """See `protocols.Uniqueness`."""
 
         def inspect(market: Market) -> Bool[Array, ""]:
             several = jnp.array([self._induction(market, o).has_several() for o in self.groups])
@@ -261,7 +253,6 @@ class SequentialGame(ComposedGame):
         return blocks.map_rows(inspect, markets.rows(), 512)
 
     def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
-        """See `protocols.Ranges`."""
 
         def under(order: Order, share: Array) -> Possible:
             listed, paths, _ = self._induction(market, order).whole()
@@ -277,16 +268,13 @@ class SequentialGame(ComposedGame):
         return jax.tree.map(joined, *parts)
 
     def lists_all(self, market: Market) -> Bool[Array, ""]:
-        """See `protocols.Ranges`."""
         return jnp.bool_(all(self._induction(market, o).is_exhaustive() for o in self.groups))
 
     def assumed_rule(self) -> str | None:
-        """See `protocols.Uniqueness`."""
         ties = any(len(group) > 1 for order in self.groups for group in order)
         return SLOW_REPLIES if ties and self.selection is None else None
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
         shares = blocks.map_rows(self.shares.probabilities, markets.rows())
         extreme = (shares.min(1) < ordering.EXTREME) & (self.shares.known is None)
         found = {
@@ -302,12 +290,10 @@ class SequentialGame(ComposedGame):
         short = blocks.map_rows(is_short, markets.rows(), 512)
         return found | {"missed_equilibria": markets.occurrences @ short}
 
-    def review_fit(self, markets: Markets, fit: Any) -> dict[str, Array]:
-        """See `protocols.Reviews`."""
+    def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return residuals.correlation_test(markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         return (
             Note(f"Mean shares of the orders {', '.join(self.orders)}: {{order_shares}}"),
             Note(

@@ -83,7 +83,7 @@ def ridge_on(
     return 2 * RIDGE * basis.shape[1] * jnp.kron(form, gram)
 
 
-class OrderShares(Parametric):
+class OrderShares(Parametric, plain=True):
     """A logit over orders on a sieve, with the last order as its base; or a known order."""
 
     coefficients: Float[Array, "others basis"]
@@ -119,7 +119,6 @@ class OrderShares(Parametric):
         return self.coefficients @ self.sieve(market)
 
     def linear_indices(self) -> LinearIndices:
-        """See `protocols.Indexed`."""
 
         def designs(rows: Market) -> list[Float[Array, "markets coefficients"]]:
             basis = jax.vmap(self.sieve)(rows)
@@ -149,7 +148,7 @@ class OrderShares(Parametric):
             )
 
 
-class _OnIndices(OrderShares):
+class _OnIndices(OrderShares, plain=True):
     """Shares whose log odds have been summed already."""
 
     column: str = eqx.field(static=True)

@@ -1,7 +1,7 @@
 """Like firms, of which only the number is seen (Bresnahan and Reiss, 1991)."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.games.game import AbstractGame, over_markets
+from diffgames.games.hooks import Given
 from diffgames.games.notes import Note
-from diffgames.games.protocols import Given
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_count
 from diffgames.shocks import Normal
 
@@ -33,7 +33,7 @@ NOTES = (
 )
 
 
-class SymmetricEntryGame(AbstractGame):
+class SymmetricEntryGame(AbstractGame, plain=True):
     """The number of firms is the largest at which they all profit, given one standard normal shock.
 
     Profit among n firms is the terms' index plus the steps `rivals[2]` to `rivals[n]`, which makes
@@ -59,6 +59,7 @@ class SymmetricEntryGame(AbstractGame):
     most: int = eqx.field(static=True)
     size: tuple[str, ...] = eqx.field(static=True)
     costs: tuple[str, ...] = eqx.field(static=True)
+    checks_play: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -145,34 +146,29 @@ class SymmetricEntryGame(AbstractGame):
         return super().simulate(markets, key)._replace(n_actions=self.most + 1)
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        """See `protocols.Blocks`."""
         return jax.vmap(self._log_likelihood)(rows)
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets firms"]:
-        """See `protocols.Residuals`."""
         return (self._seen(rows) - jax.vmap(self.play)(rows))[:, 1:]
 
     def play_marginals(self, market: Market) -> tuple[Float[Array, "1 numbers"], Numbers]:
-        """See `protocols.Marginals`."""
         numbers = self.play(market)
         return numbers[None], numbers
 
-    def outcome_names(self) -> tuple[str, ...]:
-        """See `protocols.Outcomes`."""
+    def outcome_names(self, markets: Markets) -> tuple[str, ...]:
         return ("firms", *(f"count[{k}]" for k in range(self.most + 1)))
 
     def outcome_values(self, market: Market) -> Float[Array, " outcomes"]:
-        """See `protocols.Outcomes`."""
         numbers = self.play(market)
         return jnp.append(numbers @ np.arange(self.most + 1), numbers)
 
     def param_bounds(self) -> dict[str, tuple[None, float]]:
-        """See `protocols.Bounded`. In an ordered probit, the data keep each step below 0."""
+        """In an ordered probit, the data keep each step below 0."""
         steps = (*self._parts()["steps"], *self._parts()["fixed steps"])
         return dict.fromkeys(steps if self.size else (), (None, 0.0))
 
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
-        """See `protocols.Starts`. They give each number its share of the markets."""
+        """They give each number its share of the markets."""
         rows, mass, parts = markets.rows(), markets.mass / markets.mass.sum(), self._parts()
         shares = mass @ self._seen(rows) + 0.01 / markets.counts.sum()
         levels = ndtri(jnp.cumsum(shares[::-1])[-2::-1] / shares.sum())
@@ -211,7 +207,6 @@ class SymmetricEntryGame(AbstractGame):
         return self.with_params(steps)
 
     def check_markets(self, markets: Markets) -> None:
-        """See `protocols.Checks`."""
         if markets.n_players != 1 or markets.terms != self.terms:
             raise DataError(
                 f"This SymmetricEntryGame needs one formula, 'firms ~ terms', with the terms "
@@ -227,7 +222,6 @@ class SymmetricEntryGame(AbstractGame):
                 )
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """See `protocols.ChecksUnknowns`."""
         if not free or not is_concrete(markets.actions, markets.weights, markets.counts):
             return
         seen = np.asarray(markets.actions)[np.asarray(markets.occurrences) > 0, 0]
@@ -244,7 +238,6 @@ class SymmetricEntryGame(AbstractGame):
             )
 
     def explain_failure(self, markets: Markets, free: tuple[str, ...]) -> None:
-        """See `protocols.Explains`."""
         names = [name for name in self._parts()["terms"] if name in free]
         columns = np.asarray(markets.covariates)[np.asarray(markets.occurrences) > 0, 0]
         if names:
@@ -253,14 +246,12 @@ class SymmetricEntryGame(AbstractGame):
             )
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        """See `protocols.Diagnoses`."""
         sizes = jax.vmap(self.profit_parts)(markets.rows())[0]
         pooled = markets.occurrences @ (markets.actions[:, 0] > self.most)
         no_size = markets.occurrences @ (sizes <= 0)
         return {"most": jnp.asarray(self.most), "pooled": pooled, "no_size": no_size}
 
     def summary_notes(self) -> tuple[Note, ...]:
-        """See `protocols.Diagnoses`."""
         return NOTES
 
     def describe(self) -> str:

@@ -18,7 +18,7 @@ from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import events, implied
+from diffgames.games import events, hooks
 from diffgames.numerics import Local, blocks, compiled, sandwich
 from diffgames.numerics.statistics import chi_squared_critical_value
 
@@ -37,7 +37,7 @@ def statistic(slack: Float[Array, "*batch all"], power: int) -> Float[Array, "*b
 
 def _happened(rows: Market) -> Float[Array, "markets events"]:
     marks = events.marks(profiles.all_profiles(len(rows.players), 2) > 0)
-    return jnp.asarray(marks.T, float)[implied.profile_places(rows)]
+    return jnp.asarray(marks.T, float)[hooks.profile_places(rows)]
 
 
 class Inequalities(eqx.Module):

@@ -15,7 +15,7 @@ from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.estimators.pooled import branches
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import lagged, protocols
+from diffgames.games import lagged
 from diffgames.games.notes import EQUAL_ODDS
 from diffgames.inference.functions import require_enough_clusters
 from diffgames.inference.intervals import inverting
@@ -60,7 +60,7 @@ def profile_intervals(
     >>> bool(low < fit["rivals"] / fit["size"] < high)
     True
     """
-    if not (protocols.has(estimator, Inverts) or isinstance(estimator, EfficientPseudoLikelihood)):
+    if not isinstance(estimator, Inverts | EfficientPseudoLikelihood):
         raise DataError(
             "profile_intervals needs the estimator itself: MaximumLikelihood(game), GMM(game), "
             "EfficientPseudoLikelihood(game) or SieveMinimumDistance(game), not "
@@ -74,7 +74,7 @@ def profile_intervals(
     owner: Any = _with_criterion(estimator)
     unknowns, options = Unknowns.of(owner), inverting.Options(level, starts, joint, progress)
     likelihood = isinstance(owner, MaximumLikelihood | EfficientPseudoLikelihood)
-    if follows := likelihood and protocols.has(owner.game, protocols.Pooled):
+    if follows := likelihood and owner.game.is_dynamic:
         unknowns = branches.searched(unknowns, owner.game)
     labels, quantities = quantities_of(names, unknowns)
     options.check(markets, labels)
@@ -128,7 +128,7 @@ def profile_intervals(
 
 def _with_criterion(estimator: Any) -> Any:
     """The estimator; for EPL in a static game, the likelihood whose maximum it reaches."""
-    if protocols.has(estimator, Inverts) or protocols.has(estimator.game, protocols.Pooled):
+    if isinstance(estimator, Inverts) or estimator.game.is_dynamic:
         return estimator
     given = {option: getattr(estimator, option) for option in ("start", "fixed", "max_steps")}
     limits = {name: (low, high) for name, low, high in estimator.bounds}

@@ -10,8 +10,8 @@ import numpy as np
 from diffgames.data import Markets, subsets
 from diffgames.estimators import bounds as bounding
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
-from diffgames.games import AbstractGame, events, protocols, quadrature
-from diffgames.games.protocols import Events
+from diffgames.games import AbstractGame, events, quadrature, validity
+from diffgames.games.game import require_game
 from diffgames.inference.intervals import inequalities, inverting
 from diffgames.inference.intervals.cells import Given, cells_of
 from diffgames.inference.intervals.held import Names, Point, Problem, quantities_of
@@ -19,7 +19,7 @@ from diffgames.inference.intervals.line import CLOSE, Cutoff
 from diffgames.inputs import DataError, limits, require_known, warn
 from diffgames.numerics import Status, sandwich
 from diffgames.numerics.status import MESSAGES
-from diffgames.parameters import replaced
+from diffgames.parameters import replaced, rival_names, with_parts
 from diffgames.results.intervals import Intervals, Profile
 
 FEWEST_CLUSTERS = 10
@@ -134,11 +134,12 @@ def confidence_set(
 
 
 def _unknowns(game: Any, start: Values, fixed: Values, bounds: bounding.Bounds) -> Unknowns:
-    if not protocols.has(game, Events):
+    require_game(game, "confidence_set")
+    if not game.offers("event_bounds"):
         raise DataError(
             "confidence_set needs a CompleteInformationGame with pure=True, or a BayesianGame of "
             "two players. An IncumbentGame has dg.incumbent.confidence_set. "
-            + protocols.withheld(game).get(Events, "")
+            + game.withheld().get("event_bounds", "")
         )
     game = game.without_selection()
     start, fixed = checked_values("start", start, game), checked_values("fixed", fixed, game)
@@ -164,11 +165,11 @@ def _check(free: Unknowns, markets: Markets) -> None:
                 f"confidence_set needs at least {FEWEST_CLUSTERS} clusters to tell how its "
                 f"inequalities vary, and has {number}. Add data from other clusters."
             )
-    protocols.check(free.game, markets)
-    for part in protocols.having(free.game, protocols.ChecksUnknowns):
+    validity.check(free.game, markets)
+    for part in with_parts(free.game):
         part.check_estimable(markets, free.names)
     highest = {name: high for name, _, high in free.limits} | free.fixed
-    effects = [highest.get(name, math.inf) for name in protocols.rival_names(free.game)]
+    effects = [highest.get(name, math.inf) for name in rival_names(free.game)]
     free.game.require_bounds(markets, bool(effects) and max(effects) <= 0)
 
 
