@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffgames.arrays import module_for
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
 
 if TYPE_CHECKING:
@@ -71,6 +72,9 @@ class Parametric(eqx.Module):
     is_penalised: ClassVar[bool] = False  # so a likelihood must smooth its parameters
     has_networks: ClassVar[bool] = False  # and so too many parameters for Newton steps
 
+    # Equinox builds a module for every call of a method, which costs a fit several milliseconds.
+    __getattribute__ = object.__getattribute__
+
     def __init_subclass__(cls, plain: bool = False, **options: object) -> None:
         super().__init_subclass__(**options)
         cls.is_plain = plain
@@ -85,7 +89,7 @@ class Parametric(eqx.Module):
         names = self.param_names()
         require_known("parameter", params, names)
         vector = self.param_vector()
-        xp: Any = np if is_concrete(vector, dict(params)) else jnp
+        xp = module_for(vector, dict(params))
         values = [xp.asarray(value, float) for value in params.values()]
         if wrong := [name for name, value in zip(params, values, strict=True) if value.ndim]:
             raise DataError(f"Give one number for {quoted(wrong)}. For many, use jax.vmap.")
@@ -119,7 +123,7 @@ class Parametric(eqx.Module):
     def param_vector(self) -> Float[Array, " params"]:
         """The parameters' values, in the order of `param_names`."""
         leaves = [leaf for leaf in jax.tree.leaves(self, _is_known) if _is_parameter(leaf)]
-        xp: Any = np if is_concrete(leaves) else jnp  # NumPy compiles nothing
+        xp = module_for(leaves)
         return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(leaf)) for leaf in leaves)])
 
     def with_vector(self, vector: Float[Array | np.ndarray, " params"]) -> Self:
@@ -144,6 +148,10 @@ class Parametric(eqx.Module):
 
     def rival_names(self) -> tuple[str, ...]:
         """Its own parameters through which players affect each other, in units of the shock."""
+        return ()
+
+    def deviation_names(self) -> tuple[str, ...]:
+        """The standard deviations among the parameters: their sign does not matter."""
         return ()
 
     def linear_indices(self) -> LinearIndices | None:

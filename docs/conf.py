@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 HOOKS = {
     *vars(Hooks),
     "check_estimable",
+    "deviation_names",
     "linear_indices",
     "is_plain",
     "is_penalised",

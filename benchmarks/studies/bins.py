@@ -65,4 +65,6 @@ def study(n_markets, numbers, replications):
 
 def accuracy(tiny):
     with warnings.catch_warnings(action="ignore", category=dg.DiffgamesWarning):
-        study(300, (6,) if tiny else (6, 16, 30), 2 if tiny else 100)
+        study(100, (16,), 2 if tiny else 100)
+        if not tiny:
+            study(300, (6, 10, 16), 100)

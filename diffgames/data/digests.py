@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from diffgames.inputs import is_concrete
+from diffgames.arrays import module_for
 
 
 def of_used(fit: Any) -> dict[str, Any]:
     """How many rows a fit used, and a sum that tells which; nothing if it used all by design."""
     if fit.used is None:
         return {name: x for name, x in fit.diagnostics.items() if name in ("used", "left_out")}
-    xp: Any = np if is_concrete(fit.used) else jnp
+    xp = module_for(fit.used)
     used = xp.asarray(fit.used)
     # Few digits, so that the sum tells two choices apart and does not spell out either.
     return {"used": used.sum(), "left_out": (~used * _marks(len(used))).sum() % 65521}

@@ -1,7 +1,6 @@
 """The markets that an estimator or a test is to use: by `where=`, by weight or by row."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from diffgames.arrays import module_for, xp
 from diffgames.data.markets import Markets
 from diffgames.inputs import DataError, checks, is_concrete
 
@@ -39,14 +39,14 @@ class Subset(eqx.Module):
     def of(self, markets: Markets) -> Float[Array, " markets"]:
         """1 in the markets that are picked, and 0 in the rest."""
         if self.is_all():
-            return jnp.ones(markets.n_markets)
+            return xp.ones(markets.n_markets)
         given: ArrayLike | None = self.mask
         if self.rule is not None:
             given = self.rule(markets) if callable(self.rule) else markets.rows().column(self.rule)
         mask = checks.floats("where", given, (markets.n_markets,))
         if is_concrete(mask) and not (np.isin(mask, (0, 1)).all() and mask.any()):
             raise DataError("where must be true or false in each market, and true in some.")
-        return (jnp.asarray(mask) != 0).astype(float)
+        return (xp.asarray(mask) != 0).astype(float)
 
 
 def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
@@ -57,7 +57,7 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
 
     def filled(leaf: Array) -> Array:
         keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))
-        return jnp.where(keeps, leaf, jnp.asarray(leaf)[jnp.argmax(used)][None])
+        return xp.where(keeps, leaf, xp.asarray(leaf)[xp.argmax(used)][None])
 
     names = ("actions", "covariates", "available", "columns", "previous", "history")
     copied = {name: jax.tree.map(filled, getattr(markets, name)) for name in names}
@@ -77,7 +77,7 @@ def facts(markets: Markets) -> dict[str, Array]:
     `sample` sums up who did what in them, and with what weight, so that other samples differ in it.
     """
     given = markets.weights, markets.counts, markets.actions
-    xp: Any = np if is_concrete(*given) else jnp  # NumPy compiles nothing
+    xp = module_for(*given)
     weights, counts, actions = map(xp.asarray, given if xp is np else jax.lax.stop_gradient(given))
     each = counts * (weights > 0)
     phases = np.sqrt(2.0 + np.argsort(np.argsort(markets.players)))

@@ -9,23 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from diffgames import arrays
+from diffgames.arrays import module_for
 from diffgames.data import Markets, subsets
 from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
+from diffgames.estimators.unique import Found
 from diffgames.games import lagged
 from diffgames.inputs import DataError, as_key, is_concrete, warn
 from diffgames.numerics import (
     Status,
     at_top_level,
     compiled,
+    driver,
     fail_if,
     first_failure,
     in_turn,
     is_mapped,
     spans,
 )
-from diffgames.parameters import replaced
-from diffgames.results import Fit, summary
+from diffgames.parameters import replaced, with_parts
+from diffgames.results import Fit, progress, summary
 
 
 def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None = None) -> Fit:
@@ -67,7 +71,8 @@ def settled(
 
     def fit_of(estimator: AbstractEstimator) -> Fit:
         working, shaped, restore = estimator._in_common_shape(bare)
-        return restore(_compiled(working, shaped, key))
+        stepwise = working._is_stepwise() and driver.suits_python()
+        return restore((_in_steps if stepwise else _compiled)(working, shaped, key))
 
     if at_top_level(estimator, bare, key):
         estimator, fit = refinement.refined(fit_of, estimator, bare)
@@ -103,6 +108,23 @@ def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArra
     return judged(restate(working._estimate(markets, key)))
 
 
+def _in_steps(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
+    """The same, with Python's loop."""
+    working, markets = centred.working(estimator)[0], arrays.as_numpy(markets)
+    # A user's own part may keep a trace, which must then be a whole one.
+    hopeful = all(part.is_plain for part in with_parts(game_in(estimator)))
+    with progress.counter("Fitting") as on_step, driver.in_python(on_step, hopeful):
+        found = working._searched(markets)
+        # A fit that failed holds NaN, which would look like a fallback that was left out.
+        converged = found.solution.optimum.status == Status.CONVERGED
+        return driver.finish(_finished, estimator, markets, found, hopeful=converged)
+
+
+def _finished(estimator: "AbstractEstimator", markets: Markets, found: Found) -> Fit:
+    working, restate = centred.working(estimator)
+    return judged(restate(working._concluded(markets, found)))
+
+
 def judged(fit: Fit) -> Fit:
     """The fit, which has failed and has no standard errors if a note that `fails` it holds."""
     checks = [note for note in fit.notes if note.fails and note.when in fit.diagnostics]
@@ -123,7 +145,7 @@ def _compiled_in_turn(
 
 def _facts(markets: Markets) -> dict[str, Any]:
     """What tests between fits know of a sample."""
-    xp: Any = np if is_concrete(markets.weights, markets.counts) else jnp
+    xp = module_for(markets.weights, markets.counts)
     counted = (xp.asarray(markets.weights) > 0) & (xp.asarray(markets.counts) > 0)
     return subsets.facts(markets) | {
         "span": spans.digest(markets.covariates, markets.uses, counted)
@@ -147,10 +169,15 @@ class AbstractEstimator(eqx.Module):
 
     fit: ClassVar[_BoundFit] = _BoundFit()
     _needs_key: ClassVar[bool] = False
+    __getattribute__ = object.__getattribute__  # as in `Parametric`
 
     @abc.abstractmethod
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        """The estimator itself. It is compiled, so it never raises on a value or calls the host."""
+        """The estimator itself. It may be traced, so it never raises on a value or calls back."""
+
+    def _is_stepwise(self) -> bool:
+        """Whether `_estimate` is `_searched`, which Python can drive, and then `_concluded`."""
+        return False
 
     def _check(self, markets: Markets) -> None:
         """Refuse input before anything compiles. Look at values only where `is_concrete`."""

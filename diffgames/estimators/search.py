@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import xp
 from diffgames.games import Note
-from diffgames.numerics import Local, Objective, Optimum, Status, linear
+from diffgames.numerics import Local, Objective, Optimum, Status, linear, without_derivatives
 
 Ridge = Float[Array, "params params"] | None
 
@@ -57,7 +58,7 @@ def spread_starts(
 def rank(optimum: Optimum) -> Float[Array, "*starts"]:
     """What the best start minimises. One that failed wins only if it got clearly further."""
     value = optimum.local.value + 0.01 * (optimum.status != Status.CONVERGED)
-    return jnp.where(jnp.isnan(value), jnp.inf, value)
+    return xp.where(xp.isnan(value), xp.inf, value)
 
 
 def lowest(tried: Any, ranks: Float[Array, " starts"]) -> Any:
@@ -67,7 +68,7 @@ def lowest(tried: Any, ranks: Float[Array, " starts"]) -> Any:
 
 def _first_lowest(ranks: Float[Array, " starts"]) -> Int[Array, ""]:
     """Starts that reach one optimum differ by rounding, which must not choose among them."""
-    return jnp.argmax(ranks <= ranks.min() + TIED * jnp.abs(ranks.min()))
+    return xp.argmax(ranks <= ranks.min() + TIED * xp.abs(ranks.min()))
 
 
 def best_converged(optima: Optimum, ridge: Ridge = None) -> tuple[Optimum, dict[str, Array]]:
@@ -80,9 +81,9 @@ def best_converged(optima: Optimum, ridge: Ridge = None) -> tuple[Optimum, dict[
     choice = _first_lowest(ranks + 1e9 * (optima.status != Status.CONVERGED))
     best = jax.tree.map(lambda leaf: leaf[choice], optima)
     gaps = optima.params - best.params[None]
-    apart = jnp.sum(gaps @ best.local.metric * gaps, axis=1) > 1
+    apart = xp.sum(gaps @ best.local.metric * gaps, axis=1) > 1
     close = ranks < ranks[choice] + CLEARLY_WORSE
-    found = {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(apart & close)}
+    found = {"starts": xp.int32(len(ranks)), "other_optima": xp.sum(apart & close)}
     return best, found | rivalry(gaps, close, best.local.free.metric, ridge)
 
 
@@ -96,17 +97,17 @@ def rivalry(
 
     The log odds of shares do not count, as near a boundary they differ by any amount.
     """
-    gaps, curvature = jax.lax.stop_gradient((gaps, curvature))
+    gaps, curvature = without_derivatives((gaps, curvature))
     far = gaps**2 > FAR**2 * linear.inverse(curvature).diagonal()[None]
     far = far if ridge is None else far & (ridge.diagonal() == 0)[None]
-    return {"rival_optima": jnp.sum(far.any(1) & close)}
+    return {"rival_optima": xp.sum(far.any(1) & close)}
 
 
 def agreement(
     ranks: Float[Array, " starts"], optima: Optimum | None = None, ridge: Ridge = None
 ) -> dict[str, Array]:
     """The diagnostics behind `DISAGREEMENT`. Give the `optima` if they are a likelihood's."""
-    found = {"starts": jnp.int32(len(ranks)), "other_optima": jnp.sum(ranks > ranks.min() + 1e-4)}
+    found = {"starts": xp.int32(len(ranks)), "other_optima": xp.sum(ranks > ranks.min() + 1e-4)}
     if optima is None:
         return found
     best, close = lowest(optima, ranks), ranks < ranks.min() + NOT_REJECTED

@@ -48,8 +48,13 @@ def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
     """The markets, and then copies of the last with a weight of 0."""
     n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
+    where = getattr(estimator, "where", Subset(None))
     # A game of the user's own may not heed weights in what it reports.
-    if not estimator.game.is_plain or markets.covariates.size > MOST_VALUES:
+    is_padded = estimator.game.is_plain and markets.covariates.size <= MOST_VALUES
+    if not (where.is_all() or where.means_unique(markets)):
+        mask = np.pad(np.asarray(where.of(markets)), (0, spare * is_padded), "edge")
+        estimator = replaced(estimator, where=Subset(mask))
+    if not is_padded:
         return Reshaped(estimator, markets)
 
     def padded(leaf: Any) -> Any:
@@ -60,9 +65,6 @@ def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
         leaf = np.asarray(leaf)
         return np.concatenate([leaf, np.zeros(spare, leaf.dtype)])
 
-    where = getattr(estimator, "where", Subset(None))
-    if not (where.is_all() or where.means_unique(markets)):
-        estimator = replaced(estimator, where=Subset(padded(where.of(markets))))
     masses = {name: zeros_after(getattr(markets, name)) for name in ("weights", "counts")}
     longer = jax.tree.map(padded, markets)._replace(**masses)
     return Reshaped(estimator, longer, lambda fit: _in_rows(fit, slice(n), n))

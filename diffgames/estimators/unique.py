@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import in_numpy, xp
 from diffgames.data import Markets, subsets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
 from diffgames.inputs import DataError
-from diffgames.numerics import Optimum, blank_result, boxes, linear, sandwich
+from diffgames.numerics import Optimum, boxes, driver, linear, sandwich
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import parts, rival_names
@@ -54,10 +54,21 @@ class Usage(NamedTuple):
     notes: tuple[Note, ...]
 
 
+class Found(NamedTuple):
+    """Where an estimator's search ended, and on which markets."""
+
+    solution: Solution
+    usage: Usage
+
+
+class _Plan(NamedTuple):
+    used: Mask
+    margin: Float[Array, ""]
+
+
 class _Round(NamedTuple):
     solution: Solution
     several: Mask  # at the estimate
-    near: Mask
     remaining: Mask  # the markets that the next round would use
     too_wide: Bool[Array, ""]  # whether the margin costs too many markets, or the fit itself
 
@@ -128,64 +139,63 @@ def solve_where(
     where: subsets.Subset,
     markets: Markets,
     solve: Callable[[Mask | None], Solution],
-) -> tuple[Solution, Usage]:
+) -> Found:
     """Solve on the markets that `where` means.
 
     `solve(None)` is to use those that the user picked, and `solve(mask)` those of the mask.
     """
     by_default = where.is_all() and unknowns.game.assumed_rule() is not None
     if not (by_default or where.means_unique(markets)):
-        return solve(None), picking(where, markets)
+        return Found(solve(None), picking(where, markets))
 
-    def one_round(plan: Float[Array, " markets+1"]) -> _Round:
-        used, margin = plan[:-1] > 0, plan[-1]
-        solution = solve(used)
-        status, reduced = solution.optimum.status, jnp.any(used != chosen)
+    def one_round(plan: _Plan) -> _Round:
+        used, solution = plan.used, solve(plan.used)
+        status, reduced = solution.optimum.status, xp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
-        hopeful = jnp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
-        n_probes = jnp.where(hopeful & (margin > 0), 3, 1)
-        frozen = without_derivatives((unknowns, markets, solution, used, margin, n_probes))
+        hopeful = xp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
+        n_probes = xp.where(hopeful & (plan.margin > 0), 3, 1)
+        frozen = without_derivatives((unknowns, markets, solution, plan, n_probes))
         several, near = _several_near(*frozen)
         remaining = used & ~(near & hopeful & (counts > 0))
         lost = counts @ (chosen & ~remaining & ~several) > MOST_LOST * (counts @ chosen)
-        failed = reduced & (status != Status.CONVERGED) & jnp.all(remaining == used)
-        return _Round(solution, several, near, remaining, lost | failed | (counts @ remaining == 0))
+        failed = reduced & (status != Status.CONVERGED) & xp.all(remaining == used)
+        return _Round(solution, several, remaining, lost | failed | (counts @ remaining == 0))
 
     chosen, counts = picked(where, markets), without_derivatives(markets.occurrences)
-    first = jnp.append(chosen.astype(counts.dtype), MARGINS[0])
-    plan, last = sealed(_settled, explicit(one_round, first), first, counts > 0)
+    first = _Plan(chosen, xp.asarray(MARGINS[0], counts.dtype))
+    if in_numpy():  # where nothing is differentiated
+        plan, last = _rounds(one_round, first, counts > 0)
+    else:
+        plan, last = sealed(_settled, explicit(one_round, first), first, counts > 0)
     return _reported(plan, last, unknowns.game, markets, chosen)
 
 
-def _reported(
-    plan: Array, last: _Round, game: Any, markets: Markets, chosen: Mask
-) -> tuple[Solution, Usage]:
+def _reported(plan: _Plan, last: _Round, game: Any, markets: Markets, chosen: Mask) -> Found:
     """The last round, with a status and diagnostics that say how the rounds ended."""
-    used, margin, optimum = plan[:-1] > 0, plan[-1], last.solution.optimum
+    (used, margin), optimum = plan, last.solution.optimum
     counts = without_derivatives(markets.occurrences)
-    unsettled = fail_if(jnp.any(used != last.remaining), Status.UNSETTLED)
+    unsettled = fail_if(xp.any(used != last.remaining), Status.UNSETTLED)
     status = first_failure(optimum.status, unsettled)
     few = (status != Status.CONVERGED) & (2 * counts @ last.remaining < counts @ chosen)
-    optimum = optimum._replace(status=jnp.where(few, jnp.int32(Status.FEW_UNIQUE), status))
+    optimum = optimum._replace(status=xp.where(few, xp.int32(Status.FEW_UNIQUE), status))
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
     usage = Usage(used, last.several, counted, (UNIQUE, _on_the_edge(game, markets)))
-    return last.solution._replace(optimum=optimum), usage
+    return Found(last.solution._replace(optimum=optimum), usage)
 
 
 def _several_near(
     unknowns: Unknowns,
     markets: Markets,
     solution: Solution,
-    used: Mask,
-    margin: Float[Array, ""],
+    plan: _Plan,
     n_probes: Int[Array, ""],
 ) -> tuple[Mask, Mask]:
     """The markets with several equilibria at the estimate, and those with several at any probe.
 
     The probes are the estimate, then effects of rivals that are stronger by `margin`, then weaker.
     """
-    params, part = solution.optimum.params, subsets.restricted(markets, used)
+    params, part = solution.optimum.params, markets._replace(counts=markets.counts * plan.used)
     weighted = part.scaled_weights[:, None] * solution.influence
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
@@ -194,58 +204,78 @@ def _several_near(
     places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
     # The other parameters follow by their regression on these, so that the fit stays good.
     own = linear.inverse(covariance[np.ix_(places, places)]) @ params[places]
-    move = jnp.nan_to_num(covariance[:, places] @ own, posinf=0, neginf=0)
-    move = margin * move.at[places].set(params[places])
-    probes = jnp.stack([params, params + move, params - move])
+    move = xp.nan_to_num(covariance[:, places] @ own, posinf=0, neginf=0)
+    move = plan.margin * xp.where(np.isin(np.arange(len(params)), places), params, move)
+    probes = xp.stack([params, params + move, params - move])
+    several_at = driver.kernel(_several_at, unknowns, markets, hopeful=True)
 
-    def probe(k: Int[Array, ""], found: tuple[Mask, Mask]) -> tuple[Mask, Mask]:
-        several = unknowns.game_at(probes[k]).has_several(markets)
-        return jnp.where(k == 0, several, found[0]), found[1] | several
+    def probe(found: _Probed) -> _Probed:
+        several = several_at(probes[found.done])
+        at_estimate = driver.choose(found.done == 0, several, found.several)
+        return _Probed(found.done + 1, at_estimate, found.near | several)
 
-    none = jnp.zeros(markets.n_markets, bool)
-    return jax.lax.fori_loop(0, n_probes, probe, (none, none))
+    none = xp.zeros(markets.n_markets, bool)
+    return driver.loop(lambda x: x.done < n_probes, probe, _Probed(xp.int32(0), none, none))[1:]
+
+
+class _Probed(NamedTuple):
+    done: Int[Array, ""]
+    several: Mask
+    near: Mask
+
+
+def _several_at(unknowns: Unknowns, markets: Markets) -> Callable[[Array], Mask]:
+    return lambda params: unknowns.game_at(params).has_several(markets)
 
 
 class _State(NamedTuple):
     rounds: Int[Array, ""]
     attempt: Int[Array, ""]  # a place in `MARGINS`
-    plan: Float[Array, " markets+1"]  # which markets the last round used, and then its margin
+    going: Bool[Array, ""]
+    following: _Plan
+    plan: _Plan
     last: _Round
 
 
-@eqx.filter_custom_jvp
-def _settled(one_round: Callable[[Array], _Round], first: Array, present: Mask) -> Any:
-    """The last round and its plan. Each starts afresh, so only the last has derivatives."""
-
-    def starts_over(state: _State) -> Array:
-        return state.last.too_wide & (state.attempt < len(MARGINS) - 1)
-
-    def unfinished(state: _State) -> Array:
-        remaining = state.last.remaining
-        shrinking = jnp.any(remaining != (state.plan[:-1] > 0)) & jnp.any(present & remaining)
-        return (state.rounds == 0) | (shrinking | starts_over(state)) & (state.rounds < MOST_ROUNDS)
+def _rounds(
+    one_round: Callable[[_Plan], _Round], first: _Plan, present: Mask
+) -> tuple[_Plan, _Round]:
+    """Fit and set aside until no market is added. A margin that is too wide starts them over."""
 
     def advance(state: _State) -> _State:
-        attempt = state.attempt + starts_over(state)
-        afresh = starts_over(state) | (state.rounds == 0)
-        used = jnp.where(afresh, first[:-1], state.last.remaining)
-        plan = jnp.append(used, jnp.asarray(MARGINS, first.dtype)[attempt])
-        return _State(state.rounds + 1, attempt, plan, one_round(plan))
+        plan, last = state.following, one_round(state.following)
+        again = last.too_wide & (state.attempt < len(MARGINS) - 1)
+        shrinking = xp.any(last.remaining != plan.used) & xp.any(present & last.remaining)
+        rounds, attempt = state.rounds + 1, state.attempt + again
+        margin = xp.asarray(MARGINS, first.margin.dtype)[attempt]
+        following = _Plan(driver.choose(again, first.used, last.remaining), margin)
+        going = (shrinking | again) & (rounds < MOST_ROUNDS)
+        return _State(rounds, attempt, going, following, plan, last)
 
-    begin = _State(jnp.int32(0), jnp.int32(0), first, blank_result(one_round, first))
-    end = jax.lax.while_loop(unfinished, advance, begin)
+    none, blank = xp.int32(0), driver.blank(one_round, first)
+    end = driver.loop(
+        lambda x: x.going, advance, _State(none, none, none == 0, first, first, blank)
+    )
     return end.plan, end.last
+
+
+@eqx.filter_custom_jvp
+def _settled(
+    one_round: Callable[[_Plan], _Round], first: _Plan, present: Mask
+) -> tuple[_Plan, _Round]:
+    """`_rounds`. Each starts afresh, so only the last has derivatives."""
+    return _rounds(one_round, first, present)
 
 
 @_settled.def_jvp
 def _settled_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     one_round, change = primals[0], tangents[0]
     plan, last = sealed(_settled, *without_derivatives(primals))
-    still = jax.tree.map(lambda _: None, last)
+    same, still = jax.tree.map(lambda _: None, (plan, last))
     if not jax.tree.leaves(change):
-        return (plan, last), (None, still)
+        return (plan, last), (same, still)
     solution, moved = eqx.filter_jvp(lambda f: f(plan).solution, (one_round,), (change,))
-    return (plan, last._replace(solution=solution)), (None, still._replace(solution=moved))
+    return (plan, last._replace(solution=solution)), (same, still._replace(solution=moved))
 
 
 def restated(markets: Markets, used: Mask | None, where: subsets.Subset) -> Markets:

@@ -59,6 +59,8 @@ class Unknowns(NamedTuple):
     @property
     def box(self) -> Box | None:
         """Their bounds, if any has one."""
+        if not self.limits:
+            return None
         folded = list(itertools.compress(self.names, self.deviations))
         return bounds.box_of(self.limits, self.names, folded)
 

@@ -15,7 +15,7 @@ from diffgames.data import Market
 from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
 from diffgames.games import private
-from diffgames.numerics import without_derivatives
+from diffgames.numerics import fallbacks, without_derivatives
 from diffgames.numerics.branches import for_any_member
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock
@@ -65,6 +65,8 @@ class Counted(NamedTuple):
         unique = is_unique(self.effects, self.available, self.shock).all()
         start = even if guess is None else jnp.where(guess > 0, guess, even)
         quick = layer.plain_newton(self.best_reply, start, Aggregative, unique * QUICK_STEPS)
+        if fallbacks.may_give_nan():
+            return jnp.where(quick.converged, quick.value, jnp.nan)
         return jax.lax.cond(
             for_any_member(~quick.converged),
             lambda: jnp.where(quick.converged, quick.value, slowly()),

@@ -149,10 +149,6 @@ class Hooks(Parametric):
         """How many starting points an estimator tries unless it is told."""
         return 1
 
-    def deviation_names(self) -> tuple[str, ...]:
-        """The standard deviations among the parameters: their sign does not matter."""
-        return ()
-
     def param_bounds(self) -> Mapping[str, tuple[float | None, float | None]]:
         """The bounds that the model itself implies. An estimator's `bounds=` replaces them."""
         return {}

@@ -1,6 +1,7 @@
 """Results that no selection rule decides: their range over the stable equilibria."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -71,7 +72,7 @@ class Ranged(Estimates):
 
     def _gaps(self) -> Float[Array, "*batch params"]:
         # A test rejects only what the nearer end of the range does.
-        xp: Any = np if self._is_one() else jnp
+        xp: ModuleType = np if self._is_one() else jnp
         return xp.clip(0 * xp.asarray(self.estimates), *map(xp.asarray, self._ends()))
 
     def _has_ranges(self) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ class Shares(Estimates):
     """Probabilities, whose intervals stay between 0 and 1."""
 
     def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
-        xp: Any = np if self._is_one() else jnp
+        xp: ModuleType = np if self._is_one() else jnp
         return xp.maximum(low, 0.0), xp.minimum(high, 1.0)
 
 

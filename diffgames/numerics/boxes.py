@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.numerics import lapack, linear
-from diffgames.numerics.compilation import blank_result
+from diffgames.arrays import xp
+from diffgames.numerics import driver, lapack, linear
+from diffgames.numerics.custom_rules import without_derivatives
 
 Params = Float[Array, " params"]
 Held = Bool[Array, " params"]
@@ -26,7 +25,7 @@ class Box(NamedTuple):
 
     def clip(self, params: Params) -> Params:
         """The nearest point inside."""
-        return jnp.clip(params, np.array(self.low), np.array(self.high))
+        return xp.clip(params, np.array(self.low), np.array(self.high))
 
     def leaves(self, params: Params, direction: Params) -> Held:
         """Which parameters are at a bound and would cross it."""
@@ -45,27 +44,27 @@ class Box(NamedTuple):
         def again(state: Any) -> Any:
             held = state[0] | state[1]
             step, rest = propose(held)
-            return held, ~held & self.leaves(params, step), jnp.bool_(False), (step, rest)
+            return held, ~held & self.leaves(params, step), xp.bool_(False), (step, rest)
 
         held = self.leaves(params, downhill)
-        first = held, held, jnp.bool_(True), blank_result(propose, held)
-        held, _, _, found = jax.lax.while_loop(lambda s: s[2] | s[1].any(), again, first)
+        first = held, held, xp.bool_(True), driver.blank(propose, held)
+        held, _, _, found = driver.loop(lambda s: s[2] | s[1].any(), again, first)
         return held, found
 
     def cut(self, params: Params, step: Params) -> tuple[Params, Float[Array, ""]]:
         """The step's end, or exactly where it first meets a bound, and its share up to there."""
-        wall = jnp.where(step < 0, np.array(self.low), np.array(self.high))
-        shares = jnp.where(step == 0, jnp.inf, (wall - params) / step)
-        share = jnp.minimum(shares.min(), 1.0)
-        return self.clip(jnp.where(shares <= share, wall, params + share * step)), share
+        wall = xp.where(step < 0, np.array(self.low), np.array(self.high))
+        shares = xp.where(step == 0, xp.inf, (wall - params) / step)
+        share = xp.minimum(shares.min(), 1.0)
+        return self.clip(xp.where(shares <= share, wall, params + share * step)), share
 
 
 def apart(matrix: Square, held: Held | None, factor: float = 1.0) -> Square:
     """The matrix with the held parameters cut off from all others."""
     if held is None:
         return matrix
-    own = jnp.diag(factor * linear.diagonal_scale(matrix) ** 2)
-    return jnp.where(held[:, None] | held[None], own, matrix)
+    own = xp.diag(factor * linear.diagonal_scale(matrix) ** 2)
+    return xp.where(held[:, None] | held[None], own, matrix)
 
 
 def pinned(curvature: Square, held: Held | None) -> Square:
@@ -75,8 +74,8 @@ def pinned(curvature: Square, held: Held | None) -> Square:
 
 def is_positive(curvature: Square) -> Bool[Array, ""]:
     """Whether a symmetric matrix is positive definite."""
-    scale = linear.diagonal_scale(curvature := jax.lax.stop_gradient(curvature))
-    return ~jnp.isnan(lapack.cholesky(curvature / jnp.outer(scale, scale))).any()
+    scale = linear.diagonal_scale(curvature := without_derivatives(curvature))
+    return ~xp.isnan(lapack.cholesky(curvature / xp.outer(scale, scale))).any()
 
 
 def freed(curvature: Square, held: Held | None, otherwise: Square | None = None) -> Square:
@@ -88,6 +87,6 @@ def freed(curvature: Square, held: Held | None, otherwise: Square | None = None)
     if held is None:
         return curvature
     if otherwise is not None:
-        curvature = jnp.where(held.any() & ~is_positive(curvature), otherwise, curvature)
-    faint = jnp.finfo(curvature.dtype).eps ** 0.6 * linear.diagonal_scale(curvature) ** 2
-    return curvature + jnp.diag(jnp.where(held, faint, 0.0))
+        curvature = xp.where(held.any() & ~is_positive(curvature), otherwise, curvature)
+    faint = xp.finfo(curvature.dtype).eps ** 0.6 * linear.diagonal_scale(curvature) ** 2
+    return curvature + xp.diag(xp.where(held, faint, 0.0))

@@ -1,21 +1,24 @@
 """Branches and loops that cost a member of a `vmap` no more than they would cost it alone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from diffgames.numerics import device
+from diffgames.numerics import device, fallbacks
 from diffgames.numerics.custom_rules import explicit, without_derivatives
 
+T = TypeVar("T")
 
-def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], Any]) -> Any:
+
+def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], T], zeros: T | None = None) -> T:
     """`work()` if it is needed, and otherwise zeros of its shape. No derivatives.
 
-    Under `vmap`, `lax.cond` runs both branches, while a loop runs only if some member asks for it.
+    Given those `zeros`, a hopeful kernel leaves the work out. Under `vmap`, `lax.cond` runs both
+    branches, while a loop runs only if some member asks for it.
     """
 
     # The loop's flag passes through the work's inputs, or XLA would lift the work out of the loop.
@@ -23,6 +26,8 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], Any]) -> Any:
         flag, tied = jax.lax.optimization_barrier((state[0], traced))
         return jnp.zeros_like(flag), tied(nothing)
 
+    if zeros is not None and fallbacks.may_skip(needed):
+        return zeros
     nothing = jnp.zeros(())
     traced = without_derivatives(explicit(lambda _: work(), nothing))
     shapes = jax.eval_shape(lambda function: function(nothing), traced)

@@ -1,21 +1,25 @@
 """`jit` for the library's entry points, with compiler settings that suit many tiny systems."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffgames import arrays
 from diffgames.inputs import is_concrete
 from diffgames.inputs.errors import traceable
-from diffgames.numerics import device
+from diffgames.numerics import device, fallbacks, programs
+
+T = TypeVar("T")
 
 # XLA's CPU defaults suit neural networks. Its library reductions are slow over an axis of two
 # players, and its newer code generator compiles slowly.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -23,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def is_known(name: str, value: Any) -> bool:
+def is_known(name: str, value: object) -> bool:
     """Whether this version of XLA takes the setting."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(np.zeros(())).compile()
@@ -32,9 +36,9 @@ def is_known(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, object]:
     """The settings for this device that this version of XLA knows."""
-    wanted = {} if device.current().is_accelerator else _OPTIONS
+    wanted = {} if device.is_accelerator() else _OPTIONS
     return {name: value for name, value in wanted.items() if is_known(name, value)}
 
 
@@ -48,36 +52,50 @@ def _constant() -> jax.Array:
     return jnp.int32(0)
 
 
-def at_top_level(*arguments: Any) -> bool:
+def at_top_level(*arguments: object) -> bool:
     """Whether a call with these arguments runs now, outside any trace."""
     # Inside a caller's jit even a constant becomes a tracer.
-    return is_concrete(*arguments) and is_concrete(_constant())
+    return arrays.in_numpy() or (is_concrete(*arguments) and is_concrete(_constant()))
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`. The settings apply only at the top level, as JAX requires.
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit`, for which all but arrays are static.
 
-    The result's `lower` gives the program of a call there.
+    The settings apply only at the top level, as JAX requires. The result's `lower` gives the
+    program of a call there.
     """
-    jit: Any = eqx.filter_jit  # its annotations leave out the arguments that it passes on
-    nested = jit(function)
-    with_options = functools.cache(lambda **options: jit(function, compiler_options=options))
-
-    def top() -> Any:
-        return with_options(**compiler_options())
+    nested = eqx.filter_jit(function)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        # By default a GPU rounds the factors of a 32-bit product to three digits (TF32).
-        with jax.default_matmul_precision("highest"), traceable():
-            return (top() if at_top_level(args, kwargs) else nested)(*args, **kwargs)
+    def call(*args: object, **kwargs: object) -> T:
+        flat = programs.Flat.of((args, kwargs))
+        if not at_top_level(flat.arrays):
+            with _tracing():
+                return nested(*args, **kwargs)
+        with _tracing():
+            found = programs.program(function, flat, compiler_options())(flat)
+        for array in found.arrays[:1]:
+            array.block_until_ready()
+        return found.restored()
 
-    def lower(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return top().lower(*args).lowered
+    def lower(*args: object) -> jax.stages.Lowered:
+        flat = programs.Flat.of((args, dict[str, object]()))
+        with _tracing():
+            return programs.program(function, flat, compiler_options()).lower(flat)
 
     call.lower = lower  # type: ignore[attr-defined]
     return call
+
+
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    token = fallbacks.OMISSIONS.set(None)  # JAX keeps this trace for other callers too
+    try:
+        # By default a GPU rounds the factors of a 32-bit product to three digits (TF32).
+        with jax.default_matmul_precision("highest"), traceable(), arrays.using_numpy(False):
+            yield
+    finally:
+        fallbacks.OMISSIONS.reset(token)
 
 
 def blank_result(function: Callable[..., Any], *args: Any, fill: float = 0) -> Any:

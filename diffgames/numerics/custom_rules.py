@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from diffgames.arrays import in_numpy
+
 
 def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Call a function that has a custom rule, so that the rule survives to every order.
@@ -22,6 +24,8 @@ def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
 
 def without_derivatives(tree: Any) -> Any:
     """`stop_gradient` for a pytree that may hold things other than arrays."""
+    if in_numpy():
+        return tree
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 

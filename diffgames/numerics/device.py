@@ -42,6 +42,11 @@ def platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
+def is_accelerator() -> bool:
+    """Whether the device in use is one, without the cost of asking for its memory."""
+    return platform() != "cpu" if pretending.value is None else pretending.value.is_accelerator
+
+
 def current() -> Device:
     """The device in use."""
     if pretending.value is not None:
@@ -59,7 +64,7 @@ def shared_by(replications: int) -> contextlib.AbstractContextManager[Any]:
 
 def is_lone_cpu() -> bool:
     """Whether all work goes to one CPU device."""
-    return not current().is_accelerator and jax.device_count(platform()) == 1
+    return not is_accelerator() and jax.device_count(platform()) == 1
 
 
 def _host_memory() -> int:

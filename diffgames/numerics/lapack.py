@@ -7,14 +7,19 @@ This takes a primitive, as `custom_vmap` has no reverse mode. Every result has t
 argument, so it also inherits the argument's sharding.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from diffgames import arrays
+from diffgames.arrays import xp
 
 Matrix = Float[Array, "size size"]
 Matrices = Float[Array, "*batch size size"]
@@ -59,7 +64,7 @@ def _symmetrised(matrices: Matrices) -> Matrices:
 
 
 def _pseudo_inverse(matrix: Matrix) -> list[Matrix]:
-    return [jnp.linalg.pinv(matrix, rtol=jnp.finfo(matrix.dtype).eps ** 0.75, hermitian=True)]
+    return [xp.linalg.pinv(matrix, rtol=xp.finfo(matrix.dtype).eps ** 0.75, hermitian=True)]
 
 
 def _pseudo_inverse_change(matrix: Matrices, change: Matrices, found: Matrices) -> list[Matrices]:
@@ -76,8 +81,8 @@ def _cholesky_change(matrix: Matrices, change: Matrices, root: Matrices) -> list
 
 
 def _eigh(matrix: Matrix) -> list[Matrix]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return [jnp.broadcast_to(values, matrix.shape), vectors]
+    values, vectors = xp.linalg.eigh(matrix)
+    return [xp.broadcast_to(values, matrix.shape), vectors]
 
 
 def _eigh_change(
@@ -89,13 +94,13 @@ def _eigh_change(
     return [shifts, vectors @ ((1 - own) / (values - values.mT + own) * inner)]
 
 
-_INVERSE = _Routine(lambda m: [jnp.linalg.inv(m)], lambda _, change, x: [-x @ change @ x])
+_INVERSE = _Routine(lambda m: [xp.linalg.inv(m)], lambda _, change, x: [-x @ change @ x])
 _SIGN = _Routine(
-    lambda m: [jnp.broadcast_to(jnp.linalg.slogdet(m)[0], m.shape)],
+    lambda m: [xp.broadcast_to(xp.linalg.slogdet(m)[0], m.shape)],
     lambda _, change, sign: [0 * change],
 )
 _PSEUDO_INVERSE = _Routine(_pseudo_inverse, _pseudo_inverse_change)
-_CHOLESKY = _Routine(lambda m: [jnp.linalg.cholesky(m)], _cholesky_change)
+_CHOLESKY = _Routine(lambda m: [xp.linalg.cholesky(m)], _cholesky_change)
 _EIGH = _Routine(_eigh, _eigh_change, 2)
 
 _PRIMITIVE = Primitive("diffgames_lapack")
@@ -103,7 +108,11 @@ _PRIMITIVE.multiple_results = True
 
 
 def _call(routine: _Routine, matrices: Matrices) -> list[Matrices]:
-    return _PRIMITIVE.bind(jnp.asarray(matrices), routine=routine)
+    if not arrays.in_numpy():
+        return _PRIMITIVE.bind(jnp.asarray(matrices), routine=routine)
+    with contextlib.suppress(np.linalg.LinAlgError):  # where JAX gives NaN
+        return routine.function(matrices)
+    return [xp.full_like(matrices, np.nan)] * routine.n_results
 
 
 def _in_turn(matrices: Matrices, *, routine: _Routine) -> list[Matrices]:

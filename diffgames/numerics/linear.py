@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffgames.arrays import xp
 from diffgames.numerics import lapack
 
 UNROLLED = 4  # up to here, elimination is written out
@@ -84,14 +85,14 @@ def signed_inverse(
 
 def diagonal_scale(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     """The square roots of the diagonal's sizes, with 1 in place of 0."""
-    sizes = jnp.abs(jnp.diagonal(matrix))
-    return jnp.sqrt(jnp.where(sizes > 0, sizes, 1.0))
+    sizes = xp.abs(xp.diagonal(matrix))
+    return xp.sqrt(xp.where(sizes > 0, sizes, 1.0))
 
 
 def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The inverse, taken after scaling the diagonal to 1."""
     scale = diagonal_scale(matrix)
-    scales = jnp.outer(scale, scale)
+    scales = xp.outer(scale, scale)
     return lapack.inverse(matrix / scales) / scales
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from diffgames.arrays import xp
 from diffgames.numerics import blocks, lapack, linear
 from diffgames.numerics.optimiser import Local, Objective
 
@@ -103,8 +104,8 @@ def with_secants(local: Local, params: Params, guess: Secants) -> Local:
 
 def no_secants(start: Params) -> Secants:
     """The guess with which a search of a `first_order` objective begins."""
-    zeros = jnp.zeros_like(start)
-    return Secants(start, zeros, jnp.diag(zeros), zeros)
+    zeros = xp.zeros_like(start)
+    return Secants(start, zeros, xp.diag(zeros), zeros)
 
 
 def binary_scoring(

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.numerics import boxes, lapack, linear
+from diffgames.arrays import in_numpy, xp
+from diffgames.numerics import boxes, driver, lapack, linear
 from diffgames.numerics.boxes import Box, Held
-from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.custom_rules import explicit, sealed
 from diffgames.numerics.status import Status, fail_if, first_failure
 
@@ -121,8 +120,10 @@ def minimise(
     first = (start if box is None else box.clip(start), guess)
     if start.size == 0:
         local = at(first)
-        status = fail_if(~jnp.isfinite(local.value), Status.NOT_FINITE)
-        return Optimum(start, local, status, jnp.int32(0), jnp.zeros(0, bool))
+        status = fail_if(~xp.isfinite(local.value), Status.NOT_FINITE)
+        return Optimum(start, local, status, xp.int32(0), xp.zeros(0, bool))
+    if in_numpy():  # where nothing is differentiated
+        return _search(at, (*first, proven), max_steps, box)
     return sealed(
         _optimum, explicit(at, first), (*first, proven), max_steps=max_steps, exact=exact, box=box
     )
@@ -142,7 +143,7 @@ def descend(
     """
     first = start if box is None else box.clip(start), guess, None
     end = _steps(lambda point: objective(*point), first, max_steps, box, enough)
-    gain = jnp.where(end.best.accepted > 0, end.proposal.decrement / 2, jnp.inf)
+    gain = xp.where(end.best.accepted > 0, end.proposal.decrement / 2, xp.inf)
     return end.best.params, end.best.local, gain
 
 
@@ -164,7 +165,7 @@ def _optimum_jvp(
     if not jax.tree.leaves(change):
         return optimum, jax.tree.map(lambda _: None, optimum)
     _, shift = eqx.filter_jvp(lambda f: f((params, guess)).gradient, (objective,), (change,))
-    shift = jnp.zeros_like(params) if shift is None else shift
+    shift = xp.zeros_like(params) if shift is None else shift
     hessian = optimum.local.hessian
     if not exact:
         hessian = jax.jacfwd(lambda x: objective((x, guess)).gradient)(params)
@@ -213,19 +214,21 @@ def _steps(
         step, trial = last.step, objective((point, state.best.local.guess))
         accept, quality = _judge(state.best.local, step, trial)
         moved = _move(state.best, point, step, trial)
-        best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, state.best)
+        best = driver.choose(accept, moved, state.best)
+        if best.local.aux is None:  # a start that was refused still gives this its shape
+            best = best._replace(local=best.local._replace(aux=trial.aux))
         radius = _resize(last, accept, quality)
         return _State(best, _propose_within(box, best, radius, state.trials == 0), state.trials + 1)
 
     def unfinished(state: _State) -> Array:
-        room = state.proposal.radius > NO_ROOM * jnp.sqrt(jnp.minimum(state.proposal.decrement, 1))
+        room = state.proposal.radius > NO_ROOM * xp.sqrt(xp.minimum(state.proposal.decrement, 1))
         going = (state.best.accepted > 0) & room & ~_has_settled(state) & ~_is_separated(state)
         if enough is not None:
             going &= state.proposal.decrement > 2 * enough(state.best.local.value)
         return (state.trials == 0) | (going & (state.trials < max_steps))
 
     point, guess, proven = start
-    return jax.lax.while_loop(unfinished, advance, _begin(objective, point, guess, proven, box))
+    return driver.loop(unfinished, advance, _begin(objective, point, guess, proven, box))
 
 
 def _search(objective: _Guessing, start: Any, max_steps: int, box: Box | None) -> Optimum:
@@ -250,32 +253,36 @@ def _without(best: _Best, held: Any) -> _Best:
     """The problem in the parameters that are not held. The others sit at an optimum."""
     local, memory = best.local, boxes.apart(best.memory, held)
     either = held[:, None] | held[None]
-    hessian, metric = (jnp.where(either, memory, each) for each in (local.hessian, local.metric))
-    gradient = jnp.where(held, 0.0, local.gradient)
+    hessian, metric = (xp.where(either, memory, each) for each in (local.hessian, local.metric))
+    gradient = xp.where(held, 0.0, local.gradient)
     local = local._replace(gradient=gradient, hessian=hessian, metric=metric)
     return best._replace(local=local, memory=memory)
 
 
 def _begin(objective: _Guessing, start: Array, guess: Any, proven: Any, box: Box | None) -> _State:
     """A step of 0 from a value of infinity, so that the loop holds the one copy of `objective`."""
-    zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
-    local = blank_result(objective, (start, guess))._replace(value=zero + jnp.inf, guess=guess)
-    unmarked, accepted = jnp.zeros(len(start), bool), none if proven is None else jnp.int32(proven)
+    zero, none = xp.zeros((), start.dtype), xp.int32(0)
+    level = xp.zeros((len(start),) * 2, start.dtype)
+    local = driver.blank(objective, (start, guess)) or Local(
+        zero, xp.zeros_like(start), level, level
+    )
+    local = local._replace(value=zero + xp.inf, guess=guess)
+    unmarked, accepted = xp.zeros(len(start), bool), none if proven is None else xp.int32(proven)
     best = _Best(
         start, local, memory=local.metric, accepted=accepted, collapses=none, fading=unmarked
     )
-    still = _Proposal(step=jnp.zeros_like(start), length=zero, radius=zero, decrement=zero)
+    still = _Proposal(step=xp.zeros_like(start), length=zero, radius=zero, decrement=zero)
     return _State(best, still._replace(held=box and unmarked), trials=none)
 
 
 def _judge(old: Local, step: Array, trial: Local) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether to accept a trial, and its quality."""
-    eps = float(jnp.finfo(step.dtype).eps)
-    finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
+    eps = float(xp.finfo(step.dtype).eps)
+    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
     # The second part allows for an objective that loses digits inside, as in a near inverse.
-    noise = NOISE * eps * (1 + jnp.abs(trial.value)) + eps**0.6
+    noise = NOISE * eps * (1 + xp.abs(trial.value)) + eps**0.6
     promised = -(old.gradient @ step + step @ old.hessian @ step / 2)
-    quality = jnp.where(promised > noise, (old.value - trial.value) / promised, 1.0)
+    quality = xp.where(promised > noise, (old.value - trial.value) / promised, 1.0)
     return finite & (trial.value <= old.value + noise), quality
 
 
@@ -284,19 +291,19 @@ def _move(best: _Best, point: Array, step: Array, trial: Local) -> _Best:
     along = step @ best.local.hessian @ step
     collapsed = (along > 0) & (step @ trial.hessian @ step < FADING * along)
     # Deep in a tail, one parameter's curvature is too small to show along the whole step.
-    before, after = jnp.diagonal(best.local.hessian), jnp.diagonal(trial.hessian)
+    before, after = xp.diagonal(best.local.hessian), xp.diagonal(trial.hessian)
     fading = (before > 0) & (after < FADING * before)
-    collapses = jnp.where(collapsed | fading.any(), best.collapses + 1, 0)
+    collapses = xp.where(collapsed | fading.any(), best.collapses + 1, 0)
     memory = best.memory + (trial.metric - best.memory) / (best.accepted + 1)
     return _Best(point, trial, memory, best.accepted + 1, collapses, fading)
 
 
 def _resize(last: _Proposal, accept: Array, quality: Array) -> Float[Array, ""]:
     """The region's radius after the last proposal was judged."""
-    grown = jnp.maximum(last.radius, AFTER_GOOD * last.length)
-    grown = jnp.where(quality > GOOD, grown, last.radius)
-    accepted = jnp.where(quality < POOR, AFTER_POOR * last.length, grown)
-    return jnp.where(accept, accepted, AFTER_REFUSED * last.length)
+    grown = xp.maximum(last.radius, AFTER_GOOD * last.length)
+    grown = xp.where(quality > GOOD, grown, last.radius)
+    accepted = xp.where(quality < POOR, AFTER_POOR * last.length, grown)
+    return xp.where(accept, accepted, AFTER_REFUSED * last.length)
 
 
 def _propose_within(box: Box | None, best: _Best, radius: Array, is_first: Array) -> _Proposal:
@@ -305,7 +312,7 @@ def _propose_within(box: Box | None, best: _Best, radius: Array, is_first: Array
 
     def holding(held: Held) -> tuple[Array, _Proposal]:
         proposal = _propose(_without(best, held), radius, is_first)
-        return jnp.where(held, 0.0, proposal.step), proposal
+        return xp.where(held, 0.0, proposal.step), proposal
 
     held, (step, proposal) = box.holding(best.params, -best.local.gradient, holding)
     return proposal._replace(step=step, held=held)
@@ -315,22 +322,22 @@ def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:
     """The least damped Newton step, from a ladder of dampings, that is no longer than `radius`."""
     axes, curvatures, _ = _principal_axes(best.memory, best.local.hessian)
     slopes = best.local.gradient @ axes
-    radius = jnp.where(is_first, 1 + jnp.linalg.norm(slopes), radius)
+    radius = xp.where(is_first, 1 + xp.linalg.norm(slopes), radius)
     # Taking the size of each curvature turns a step towards a saddle into one away from it.
-    sizes = jnp.maximum(jnp.abs(curvatures), LEAST_CURVATURE * float(jnp.finfo(axes.dtype).eps))
-    dampings = DAMPINGS.astype(slopes.dtype) * jnp.linalg.norm(slopes) / radius
+    sizes = xp.maximum(xp.abs(curvatures), LEAST_CURVATURE * float(xp.finfo(axes.dtype).eps))
+    dampings = DAMPINGS.astype(slopes.dtype) * xp.linalg.norm(slopes) / radius
     moves = -slopes[None] / (sizes[None] + dampings[:, None])
-    move = moves[jnp.sum(jnp.sum(moves[:-1] ** 2, axis=1) > radius**2)]
-    return _Proposal(axes @ move, jnp.linalg.norm(move), radius, jnp.sum(slopes**2 / sizes))
+    move = moves[xp.sum(xp.sum(moves[:-1] ** 2, axis=1) > radius**2)]
+    return _Proposal(axes @ move, xp.linalg.norm(move), radius, xp.sum(slopes**2 / sizes))
 
 
 def _has_settled(state: _State) -> Bool[Array, ""]:
-    tiny = state.proposal.decrement < CONVERGED[jnp.finfo(state.best.params.dtype).bits]
+    tiny = state.proposal.decrement < CONVERGED[xp.finfo(state.best.params.dtype).bits]
     return tiny & (state.best.accepted > 1) & (state.best.collapses == 0)
 
 
 def _is_separated(state: _State) -> Bool[Array, ""]:
-    small = state.proposal.decrement < NEARLY[jnp.finfo(state.best.params.dtype).bits]
+    small = state.proposal.decrement < NEARLY[xp.finfo(state.best.params.dtype).bits]
     return small & (state.best.collapses >= COLLAPSES)
 
 
@@ -338,10 +345,10 @@ def _read_off(last: _State, max_steps: int) -> Optimum:
     """Why the search ended, and which parameters that is about."""
     best, step = last.best, last.proposal.step
     axes, curvatures, flat = _principal_axes(best.local.metric, best.local.hessian)
-    scale, eps = linear.diagonal_scale(best.memory), float(jnp.finfo(step.dtype).eps)
+    scale, eps = linear.diagonal_scale(best.memory), float(xp.finfo(step.dtype).eps)
     # A curvature far below the metric's is a ridge, although the scores vary along it.
-    ridges = jnp.where(jnp.abs(curvatures[None]) < eps**0.5, axes * scale[:, None], 0.0)
-    flat = flat | _largest(jnp.abs(ridges).max(1))
+    ridges = xp.where(xp.abs(curvatures[None]) < eps**0.5, axes * scale[:, None], 0.0)
+    flat = flat | _largest(xp.abs(ridges).max(1))
     began, settled, separated = best.accepted > 0, _has_settled(last), _is_separated(last)
     status = first_failure(
         fail_if(~began, Status.NOT_FINITE),
@@ -350,10 +357,10 @@ def _read_off(last: _State, max_steps: int) -> Optimum:
         fail_if(~settled & (last.trials >= max_steps), Status.TOO_MANY_STEPS),
         fail_if(~settled | (curvatures.min() < 0), Status.STALLED),
     )
-    moves = jnp.abs(step) * scale
-    suspects = jnp.where(separated, best.fading | (_largest(moves) & (moves > RUNNING)), flat)
-    params = jnp.where(status == Status.CONVERGED, best.params + step, best.params)
-    local = best.local._replace(value=jnp.where(began, best.local.value, jnp.nan))
+    moves = xp.abs(step) * scale
+    suspects = xp.where(separated, best.fading | (_largest(moves) & (moves > RUNNING)), flat)
+    params = xp.where(status == Status.CONVERGED, best.params + step, best.params)
+    local = best.local._replace(value=xp.where(began, best.local.value, xp.nan))
     return Optimum(params, local, status, last.trials - 1, suspects & began)
 
 
@@ -366,14 +373,14 @@ def _principal_axes(
 ) -> tuple[Float[Array, "params params"], Float[Array, " params"], Bool[Array, " params"]]:
     """Directions of unit length in the metric, the Hessian's curvature along each, and the
     parameters that lie in a direction where both vanish. No step is taken in such a direction."""
-    eps = float(jnp.finfo(metric.dtype).eps)
+    eps = float(xp.finfo(metric.dtype).eps)
     # Scores can vanish where curvature does not, as at a standard deviation of 0.
     blend = metric + eps**0.5 * hessian
     scale = linear.diagonal_scale(blend)
-    sizes, vectors = lapack.eigh(blend / jnp.outer(scale, scale))
-    null = jnp.abs(sizes) < NULL[jnp.finfo(metric.dtype).bits] * eps
-    stretch = jnp.where(null, 0.0, jax.lax.rsqrt(jnp.abs(sizes)))
+    sizes, vectors = lapack.eigh(blend / xp.outer(scale, scale))
+    null = xp.abs(sizes) < NULL[xp.finfo(metric.dtype).bits] * eps
+    stretch = xp.where(null, 0.0, 1 / xp.sqrt(xp.abs(sizes)))
     white = vectors * stretch[None] / scale[:, None]
-    curvatures, turn = lapack.eigh(white.T @ hessian @ white + jnp.diag(null.astype(sizes.dtype)))
-    flat = _largest(jnp.abs(jnp.where(null[None], vectors, 0.0)).max(1))
+    curvatures, turn = lapack.eigh(white.T @ hessian @ white + xp.diag(null.astype(sizes.dtype)))
+    flat = _largest(xp.abs(xp.where(null[None], vectors, 0.0)).max(1))
     return white @ turn, curvatures, flat

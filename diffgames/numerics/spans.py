@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.inputs import is_concrete
+from diffgames.arrays import module_for
 from diffgames.numerics import lapack
 
 PROBES = 8
@@ -23,7 +23,7 @@ def digest(
 
     Where one set of columns spans another, its digest less the other's is positive semidefinite.
     """
-    xp: Any = np if is_concrete(values, counted) else jnp  # NumPy compiles nothing
+    xp = module_for(values, counted)
     if not 0 < np.sum(used) <= MOST_COLUMNS or jnp.finfo(values.dtype).bits < 64:
         return xp.full((PROBES, PROBES), np.nan, values.dtype)
     rows = xp.searchsorted(xp.cumsum(xp.asarray(counted)), 1 + np.arange(min(ROWS, len(values))))

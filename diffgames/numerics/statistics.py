@@ -32,6 +32,8 @@ def chi_squared_p_value(
     statistic: Float[ArrayLike, "..."], degrees: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
     """The upper tail of the chi-squared law; NaN with no degrees of freedom."""
+    if isinstance(degrees, int) and degrees == 1:  # the general form compiles two long loops
+        return special.erfc(jnp.sqrt(jnp.maximum(statistic, 1e-300) / 2))
     half = jnp.asarray(degrees, float) / 2
     return jnp.where(half > 0, special.gammaincc(half, jnp.maximum(statistic, 0.0) / 2), jnp.nan)
 

@@ -2,8 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
+
+from diffgames.arrays import xp
 
 
 class Status(enum.IntEnum):
@@ -151,10 +152,10 @@ JUMPED = (
 
 def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, ""]:
     """The first of these codes that is a failure, or else `CONVERGED`."""
-    codes = jnp.concatenate([jnp.ravel(jnp.asarray(status, jnp.int32)) for status in statuses])
-    return codes[jnp.argmax(codes != Status.CONVERGED)]
+    codes = xp.concatenate([xp.ravel(xp.asarray(status, xp.int32)) for status in statuses])
+    return codes[xp.argmax(codes != Status.CONVERGED)]
 
 
 def fail_if(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
     """`status` where the condition holds, and `CONVERGED` otherwise."""
-    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.CONVERGED))
+    return xp.where(condition, xp.int32(status), xp.int32(Status.CONVERGED))

@@ -1,5 +1,6 @@
 """Named numbers with a covariance: the base of fits and of what is computed from them."""
 
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -74,7 +75,7 @@ class Estimates(eqx.Module):
         """The two-sided p-value, against 0 unless the summary says otherwise. With no standard
         error it is NaN."""
         error, centre = self.std_error(name), self._pick(self._gaps(), name)
-        xp: Any = np if self._is_one() else jnp
+        xp: ModuleType = np if self._is_one() else jnp
         ratio = centre / xp.where(error > 0, error, np.nan)
         return 2 * statistics.lower_tail(-abs(ratio), self.degrees_of_freedom)
 
@@ -113,7 +114,7 @@ class Estimates(eqx.Module):
         return 0.0
 
     def _gaps(self) -> Float[Array, "*batch params"]:
-        xp: Any = np if self._is_one() else jnp
+        xp: ModuleType = np if self._is_one() else jnp
         return xp.asarray(self.estimates) - np.array([self._null(name) for name in self.names])
 
     def _pick(self, values: Float[Array, "*batch params"], name: str | None) -> Any:

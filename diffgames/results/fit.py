@@ -1,6 +1,7 @@
 """`Fit`: what every estimator returns."""
 
 import os
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -119,7 +120,7 @@ class Fit(Estimates):
         storage.save(self, path, with_data)
 
     def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
-        xp: Any = np if self._is_one() else jnp
+        xp: ModuleType = np if self._is_one() else jnp
         if "deviations" in self.diagnostics:
             near = self._pick(self.diagnostics["deviations"], name) & reaches_zero(low, high)
             low = xp.where(near, 0.0, low)[()]

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames.numerics import programs
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,7 +103,7 @@ def over(*cases):
 class Contract:
     def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):
         first, other = case.fit, case.draw(1)
-        monkeypatch.setattr(type(case.estimator), "_estimate", None)
+        monkeypatch.setattr(programs, "_traced", None)
         second = case.estimator.fit(other, case.key)
         assert isinstance(second, dg.Fit)
         assert not np.allclose(first.estimates, second.estimates)

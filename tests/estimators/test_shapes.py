@@ -10,6 +10,7 @@ import pytest
 
 import diffgames as dg
 from diffgames.estimators import shapes
+from diffgames.numerics import programs
 
 
 def table(n=700):
@@ -26,9 +27,9 @@ def specified(table, more="", **options):
 
 
 @contextlib.contextmanager
-def nothing_traced(estimator):
+def nothing_traced():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(estimator, "_estimate", None)
+        patch.setattr(programs, "_traced", None)
         yield
 
 
@@ -53,7 +54,7 @@ def test_sizes_hold_the_sample_and_waste_little():
 def test_fewer_rows_other_names_and_one_more_term_trace_nothing():
     markets, game = specified(table())
     first = dg.MaximumLikelihood(game).fit(markets)
-    with nothing_traced(dg.MaximumLikelihood):
+    with nothing_traced():
         for other, changed in (specified(table()[9:]), specified(table(), " + I(z**2)")):
             fit = dg.MaximumLikelihood(changed).fit(other)
             assert fit.converged and fit.names == changed.param_names()
@@ -76,7 +77,7 @@ def test_a_likelihood_with_every_option_is_that_of_the_markets_as_they_are():
 def test_other_estimators_take_spare_rows(kind):
     markets, game = specified(table(), weights="weight")
     assert_as_unpadded(kind(game), markets)
-    with nothing_traced(kind):
+    with nothing_traced():
         assert kind(game).fit(specified(table()[9:])[0]).n_markets == 691
 
 

@@ -67,7 +67,7 @@ def test_systems_of_every_size_pivot_and_give_the_sign(size):
 
 
 def test_no_other_module_reaches_lapack():
-    direct = re.compile(r"(jnp|jax\.\w+|lax)\.linalg\.(?!norm|block_diag)")
+    direct = re.compile(r"(jnp|xp|jax\.\w+|lax)\.linalg\.(?!norm|block_diag)")
     sources = Path(dg.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if direct.search(path.read_text())] == ["lapack.py"]
 

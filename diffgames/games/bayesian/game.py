@@ -306,7 +306,7 @@ class BayesianGame(ComposedGame, plain=True):
                 return at(None)
             return blocks.map_tasks(at, self.market_effect * EFFECTS_SEARCHED).any(0)
 
-        return only_if(self._is_doubtful(markets), search)
+        return only_if(self._is_doubtful(markets), search, jnp.zeros(markets.n_markets, bool))
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
 
@@ -316,7 +316,8 @@ class BayesianGame(ComposedGame, plain=True):
             return reached.converged & ~problem.is_stable(reached.value)
 
         def count(inspect: Callable[[Market], Array]) -> Float[Array, ""]:
-            marked = only_if(doubtful, lambda: blocks.map_rows(inspect, rows, 512))
+            none = jnp.zeros(markets.n_markets, bool)
+            marked = only_if(doubtful, lambda: blocks.map_rows(inspect, rows, 512), none)
             return markets.occurrences @ marked
 
         rows, doubtful = markets.rows(), self._is_doubtful(markets)

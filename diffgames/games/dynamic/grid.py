@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import module_for
 from diffgames.data.markets import Markets, taken
-from diffgames.inputs import DataError, checks, is_concrete, quoted, require_count, require_known
+from diffgames.inputs import DataError, checks, quoted, require_count, require_known
 
 MOST_SEEN = 500  # distinct values, past which a term counts as continuous
 FEW, ROWS_EACH = (
@@ -43,7 +44,7 @@ class Grid(eqx.Module):
         self, covariates: Float[Array, "markets players terms"], available: Array
     ) -> tuple[Int[Array, " markets"], Bool[Array, " markets"]]:
         """Each row's point, and whether it has one. An absent player's terms say nothing."""
-        xp: Any = np if is_concrete(self, covariates, available) else jnp
+        xp = module_for(self, covariates, available)
         terms, low, high = map(xp.asarray, (covariates, self.low, self.high))
         inside, absent = xp.ones((len(terms), len(low)), bool), ~xp.asarray(available)
         for player, k in np.ndindex(low.shape[1:]):

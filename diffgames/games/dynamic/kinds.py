@@ -1,21 +1,19 @@
 """Kinds of market. Each distinct set of fixed terms is its own game, and is solved once."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import module_for
 from diffgames.data import Market
-from diffgames.inputs import is_concrete
 
 Marks = dict[str, Float[Array, "*markets values"]]
 
 
 def marks_of(rows: Market, moving: tuple[int, ...], columns: bool) -> Marks:
     """What makes a kind: the fixed terms, who can act, and the kept `columns` if they are read."""
-    xp: Any = np if is_concrete(rows) else jnp
+    xp = module_for(rows)
     lead, fixed = rows.actions.shape[:-1], np.setdiff1d(np.arange(len(rows.terms)), moving)
     terms = xp.asarray(rows.covariates)[..., fixed].reshape(*lead, -1)
     own = {"": xp.concatenate([terms, xp.asarray(rows.available)], axis=-1)}

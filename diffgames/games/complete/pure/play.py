@@ -336,7 +336,9 @@ def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
     if (simulated := _simulated(game, markets)) is None:
         return found
     wanted = simulated.any() & (fit.status == Status.CONVERGED)
-    shift = only_if(wanted, lambda: _shift(*without_derivatives((game, markets, fit))))
+    shift = only_if(
+        wanted, lambda: _shift(*without_derivatives((game, markets, fit))), jnp.zeros(())
+    )
     stepped = stuck & (len(possible) > 1)
     return found | dict(
         simulation_shift=shift, coarse_simulation=shift > NOISY, met_simulator=stepped

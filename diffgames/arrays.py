@@ -1,0 +1,56 @@
+"""`xp`, which is NumPy while Python drives a fit, and `jax.numpy` at all other times.
+
+JAX compiles every operation that it runs outside a program. So the algebra between a fit's kernels
+is written with `xp`, and the same lines serve Python's loop and a trace.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffgames.inputs import is_concrete
+
+T = TypeVar("T")
+_IN_NUMPY = contextvars.ContextVar("in_numpy", default=False)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> object:
+        return getattr(np if _IN_NUMPY.get() else jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Namespace()
+
+
+def in_numpy() -> bool:
+    """Whether `xp` is NumPy."""
+    return _IN_NUMPY.get()
+
+
+@contextlib.contextmanager
+def using_numpy(wanted: bool) -> Iterator[None]:
+    """Choose what `xp` is."""
+    token = _IN_NUMPY.set(wanted)
+    try:
+        yield
+    finally:
+        _IN_NUMPY.reset(token)
+
+
+def module_for(*trees: object) -> ModuleType:
+    """NumPy, which compiles nothing, if these values can be read; otherwise `jax.numpy`."""
+    return np if is_concrete(*trees) else jnp
+
+
+def as_numpy(tree: T) -> T:
+    """The tree with NumPy's views of JAX's arrays."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)

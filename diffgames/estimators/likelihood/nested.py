@@ -1,0 +1,143 @@
+"""The search for a static game's maximum likelihood, with the game solved at every step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffgames.arrays import xp
+from diffgames.data import Market, Markets
+from diffgames.estimators import search
+from diffgames.estimators.likelihood import penalised, spare
+from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
+from diffgames.estimators.unique import Solution
+from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import AbstractGame
+from diffgames.numerics import (
+    Local,
+    Objective,
+    Optimum,
+    Status,
+    driver,
+    jackknife,
+    minimise,
+    objectives,
+    without_derivatives,
+)
+from diffgames.numerics.objectives import Params
+
+if TYPE_CHECKING:
+    from diffgames.shocks.knots import Penalty
+
+FIRST_ORDER_STEPS = 40
+FADED = 1e-6  # the share of a parameter's information below which those steps are not trusted
+
+
+class Nested(NamedTuple):
+    """The likelihood of who acted or, if `counting`, of how many did."""
+
+    unknowns: Unknowns
+    counting: bool
+    max_steps: int
+
+    def log_likelihoods(self, params: Params, rows: Market) -> Float[Array, " markets"]:
+        """Each market's, at these free parameters."""
+        return self._logs(self.unknowns.game_at(params), rows, None)[0]
+
+    def _logs(
+        self, game: AbstractGame, rows: Market, guess: Array | None
+    ) -> tuple[Float[Array, " markets"], Array | None]:
+        if guess is None:
+            logs = game.count_log_likelihoods if self.counting else game.block_log_likelihoods
+            return logs(rows), None
+        each, following = game.guessed_log_likelihoods(rows, guess.T)
+        return each, following.T
+
+    def likelihood(self, markets: Markets, scoring: bool = False) -> Likelihood:
+        """Minus the log-likelihood. With `scoring`, the information stands for its Hessian."""
+
+        def log_odds(params: Params, rows: Market) -> Float[Array, "players markets"]:
+            return self.unknowns.game_at(params).block_log_odds(rows)
+
+        rows, mass = markets.rows(), markets.mass
+        if scoring:
+            signs = markets.available * (2.0 * markets.actions - 1)
+            return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass))
+        return likelihood(self.unknowns, self._logs, rows, mass)
+
+    def objective(self, markets: Markets, ridge: search.Ridge, scoring: bool) -> Objective:
+        """The same, with the ridges that hold shares and padding."""
+        objective = search.with_ridge(self.likelihood(markets, scoring).objective, ridge)
+        return search.with_ridge(objective, spare.ridge(self.unknowns))
+
+    def first_order(self, markets: Markets) -> Objective:
+        """The same, with no second derivatives."""
+        return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
+
+    def influence(self, markets: Markets, scoring: bool) -> Callable[[Local], Array]:
+        """How one unit of mass on each market moves an optimum."""
+        return self.likelihood(markets, scoring).influence
+
+    def left_out(
+        self, ridge: search.Ridge, markets: Markets, params: Params, labels: jackknife.Labels
+    ) -> jackknife.LeftOut:
+        """What the jackknife steps by."""
+
+        def derivatives(places: Array, mass: Array) -> tuple[Array, Array]:
+            rows = jax.tree.map(lambda leaf: jnp.asarray(leaf)[places], markets.rows())
+            local = likelihood(self.unknowns, self._logs, rows, mass).objective(params)
+            return local.gradient, local.hessian
+
+        return jackknife.of_sum(derivatives, markets.mass, ridge, labels)
+
+    def _approach(self, markets: Markets, start: Params) -> Optimum:
+        """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
+        own, data, start = without_derivatives((self, markets, start))
+        objective = driver.kernel(Nested.first_order, own, data)
+        steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
+        found = minimise(objective, start, steps, False, guess, self.unknowns.box)
+        # Under separation it can leap to where all slopes round to 0, and no test could see that.
+        faded = found.local.metric.diagonal() < FADED * found.local.guess.peaks
+        lost = xp.any(faded & ~self.unknowns.deviations)
+        status = xp.where(lost, xp.int32(Status.SEPARATION), found.status)
+        return found._replace(params=xp.where(lost, start, found.params), status=status)
+
+    def solve(
+        self, markets: Markets, n_starts: int, ridge: search.Ridge, penalty: Penalty | None
+    ) -> Solution:
+        """The best optimum from so many starts."""
+        unknowns, game, box = self.unknowns, self.unknowns.game, self.unknowns.box
+        # Through a penalised spline, the Hessian is slow.
+        scoring = penalty is not None and not self.counting
+        scoring = scoring and game.block_log_odds(markets.rows()) is not None
+        objective = driver.kernel(Nested.objective, self, markets, ridge, scoring, hopeful=True)
+        guesses = game.offers("guessed_log_likelihoods") and not self.counting
+        guess = xp.zeros(markets.actions.shape) if guesses else None
+        options = self.max_steps, not scoring
+
+        def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
+            if penalty is not None:
+                return penalised.descend(penalty, unknowns, objective, start, *options)
+            if game.is_costly():
+                near = self._approach(markets, start)
+                proven = near.status == Status.CONVERGED
+                optimum = minimise(objective, near.params, *options, guess, box, proven)
+                optimum = optimum._replace(steps=near.steps + optimum.steps)
+            else:
+                optimum = minimise(objective, start, *options, guess, box)
+            return optimum, search.rank(optimum), {}
+
+        unit = 1.0 if penalty is None else penalty.unit
+        starts = driver.run(Unknowns.starts, unknowns, markets, n_starts, unit)
+        if n_starts == 1 and penalty is None:
+            optimum, _, found = descend(starts[0])
+        else:
+            tried = driver.each(descend, starts)
+            optimum, _, found = search.lowest(tried, tried[1])
+            found |= search.agreement(tried[1], tried[0], ridge)
+        influence = driver.kernel(Nested.influence, self, markets, scoring)(optimum.local)
+        return Solution(optimum, influence, found)

@@ -1,0 +1,105 @@
+"""Python's loop gives a trace's result, compiles only what it uses, and keeps only so much."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffgames as dg
+from diffgames.arrays import in_numpy, xp
+from diffgames.numerics import compiled, driver, fallbacks, only_if, programs
+from diffgames.results import progress
+
+
+def heron(square):
+    return lambda root: (root + square / root) / 2
+
+
+def square_root(square):
+    step = driver.kernel(heron, square)
+    return driver.loop(lambda root: xp.abs(root**2 - square) > 1e-12, step, xp.ones(()))
+
+
+def test_both_loops_take_the_same_steps():
+    steps = []
+    with driver.in_python(lambda: steps.append(1), False):
+        found = square_root(np.float64(2.0))
+    assert type(found) is np.ndarray and len(steps) == 5  # the digits double from 1.5
+    assert found == pytest.approx(2**0.5, abs=1e-15) == float(jax.jit(square_root)(2.0))
+
+
+@pytest.mark.parametrize("marks_with_nan", [False, True])
+def test_a_fallback_is_traced_only_once_it_is_needed(marks_with_nan):
+    traced = []
+
+    def build():
+        def size(x):
+            def negated():
+                traced.append(1)
+                return -x
+
+            if not marks_with_nan:
+                return jnp.where(x < 0, only_if(x < 0, negated, jnp.zeros(())), x)
+            return jnp.where(x < 0, jnp.nan if fallbacks.may_give_nan() else negated(), x)
+
+        return size
+
+    with driver.in_python(lambda: None, True):
+        size = driver.kernel(build, hopeful=True)
+        assert size(np.float64(3.0)) == 3 and not traced
+        assert size(np.float64(-4.0)) == 4 and traced
+
+
+def test_work_inside_another_trace_is_never_left_out():
+    def build():
+        return jax.vmap(lambda x: only_if(x > 0, lambda: 2 * x, jnp.zeros(())))
+
+    with driver.in_python(lambda: None, True):
+        assert driver.kernel(build, hopeful=True)(np.ones(2)).tolist() == [2, 2]
+
+
+def test_ctrl_c_stops_a_fit_at_its_step_and_leaves_the_next_one_right(game, markets, monkeypatch):
+    estimator, calls, called = dg.MaximumLikelihood(game), [], driver._called
+    whole = estimator.fit(markets)
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return called(*arguments)
+
+    monkeypatch.setattr(driver, "_called", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        estimator.fit(markets)
+    assert len(calls) == 3 < whole.diagnostics["steps"] + 3 and not in_numpy()
+    np.testing.assert_array_equal(estimator.fit(markets).estimates, whole.estimates)
+
+
+def test_only_a_long_fit_shows_progress(game, markets, monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    for patience, shown in ((1e9, False), (0.0, True)):
+        monkeypatch.setattr(progress, "PATIENCE", patience)
+        dg.MaximumLikelihood(game).fit(markets)
+        assert ("Fitting" in capsys.readouterr().err) == shown
+
+
+def test_the_programs_that_were_used_longest_ago_are_freed(monkeypatch):
+    monkeypatch.setattr(programs, "_KEPT", type(programs._KEPT)())
+    monkeypatch.setattr(programs, "MOST_EQUATIONS", 0)
+    monkeypatch.setattr(programs, "FEWEST", 2)
+    traced = []
+
+    @compiled
+    def total(x):
+        traced.append(len(x))
+        return x.sum()
+
+    total(np.ones(1)), total(np.ones(2))
+    second = weakref.ref([*programs._KEPT.values()][-1].run.__wrapped__)
+    assert [int(total(np.ones(n))) for n in (1, 3, 1, 2)] == [1, 3, 1, 2]
+    gc.collect()
+    assert traced == [1, 2, 3, 2] and second() is None
