@@ -4,13 +4,18 @@ Files are checked against their SHA-256 and kept in your cache folder, or in `DI
 `DIFFGAMES_REFERENCE` names a folder, they are read from its `data/` and nothing is fetched.
 """
 
+from __future__ import annotations
+
 import hashlib
 import itertools
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from diffgames.inputs import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["airlines", "tire_dealers", "walmart_kmart", "wholesale_club_moves", "wholesale_clubs"]
 
@@ -90,14 +95,14 @@ def _path(name: str) -> Path:
         ) from None
 
 
-def _frame(name: str) -> Any:
+def _frame(name: str) -> pd.DataFrame:
     import pandas as pd
 
     path = _path(name)
     return pd.read_stata(path) if path.suffix == ".dta" else pd.read_csv(path)
 
 
-def walmart_kmart() -> Any:
+def walmart_kmart() -> pd.DataFrame:
     """Walmart and Kmart in 2,065 US counties in 1997.
 
     Compiled by Panle Jia (Econometrica, 2008), in the version of Ellickson and Misra (Marketing
@@ -119,7 +124,7 @@ def walmart_kmart() -> Any:
     return _frame("walmart_kmart")
 
 
-def airlines() -> Any:
+def airlines() -> pd.DataFrame:
     """Six airlines on 2,742 US routes.
 
     Compiled by Federico Ciliberto and Elie Tamer (Econometrica, 2009). Neither they nor the hosting
@@ -142,7 +147,7 @@ def airlines() -> Any:
     return _frame("airlines")
 
 
-def wholesale_clubs() -> Any:
+def wholesale_clubs() -> pd.DataFrame:
     """Sam's Club, Costco and BJ's in 1,610 US counties, from 2010 to 2021.
 
     Compiled by Adam Dearing and Jason Blevins (Review of Economic Studies, 2025), under the
@@ -161,7 +166,7 @@ def wholesale_clubs() -> Any:
     return _frame("wholesale_clubs")
 
 
-def wholesale_club_moves() -> Any:
+def wholesale_club_moves() -> pd.DataFrame:
     """The probability of each next `pop`, in a row for each, which Dearing and Blevins use.
 
     It comes from twice as many years as their panel has, under the same licence.
@@ -181,7 +186,7 @@ def wholesale_club_moves() -> Any:
     return counts.div(counts.sum(axis=1), axis=0)
 
 
-def tire_dealers() -> Any:
+def tire_dealers() -> pd.DataFrame:
     """Tire dealers in 202 isolated US towns.
 
     Compiled by Timothy Bresnahan and Peter Reiss (Journal of Political Economy, 1991). Neither they

@@ -27,11 +27,11 @@ class Known(eqx.Module):
     value: Any
 
 
-def _is_known(node: Any) -> bool:
+def _is_known(node: object) -> bool:
     return type(node) is Known
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     return eqx.is_inexact_array(leaf) or isinstance(leaf, float)
 
 
@@ -174,7 +174,7 @@ def rival_names(game: Parametric) -> tuple[str, ...]:
     return tuple(name for part in with_parts(game) for name in part.rival_names())
 
 
-def as_part(part: Any, base: type, argument: str, example: str) -> Any:
+def as_part(part: object, base: type, argument: str, example: str) -> Any:
     """A part of a game, checked, with its floats as arrays so that new values compile nothing."""
     if not isinstance(part, base):
         raise DataError(f"{argument} must be an object such as {example}, not {part!r}.")
@@ -195,7 +195,7 @@ def recast(module: object, kind: type[P], /, **fields: object) -> P:
     return copy
 
 
-def market_effect_of(wanted: Any) -> Float[Array, ""] | None:
+def market_effect_of(wanted: object) -> Float[Array, ""] | None:
     """The standard deviation of a game's market effect, if it is to have one."""
     if not isinstance(wanted, bool):
         raise DataError(

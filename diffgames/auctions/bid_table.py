@@ -21,12 +21,12 @@ class BidTable(NamedTuple):
     auction: Int[np.ndarray, " rows"]
     firm: Int[np.ndarray, " rows"]
     estimates: Float[np.ndarray, " auctions"]
-    auctions: tuple[Any, ...]
+    auctions: tuple[object, ...]
     firms: tuple[str, ...]
 
 
 def read(
-    source: Any, formula: str, auction: str, firm: str, estimate: str, reading: Mapping[str, Any]
+    source: object, formula: str, auction: str, firm: str, estimate: str, reading: Mapping[str, Any]
 ) -> BidTable:
     """Read a row per auction and firm, and refuse what no auction could have produced."""
     bid, side = formulas.split(formula)

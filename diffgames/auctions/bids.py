@@ -1,8 +1,10 @@
 """From a table of bids to costs and entry profits (Bajari, Hong and Ryan, 2010, section 5.2.1)."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,9 @@ from diffgames.inputs import as_names, as_positive, checks, limits, require_coun
 from diffgames.inputs.errors import DataError, quoted, require_known
 from diffgames.numerics import compiled
 from diffgames.results import Estimates
+
+if TYPE_CHECKING:
+    from diffgames.auctions.bid_table import BidTable
 
 Rows = Float[np.ndarray, " rows"]
 
@@ -56,7 +61,7 @@ class Bids:
     auction: Int[np.ndarray, " rows"]
     firm: Int[np.ndarray, " rows"]
     estimates: Float[np.ndarray, " auctions"]
-    auctions: tuple[Any, ...]
+    auctions: tuple[object, ...]
     firms: tuple[str, ...]
     max_margin: float
     regression: Estimates | None = None
@@ -165,7 +170,7 @@ def _by_auction(auction: np.ndarray, chosen: np.ndarray, count: int) -> Int[np.n
     return padded
 
 
-def _by_tender(read: Any, rows: Int[np.ndarray, "auctions places"], effects: str) -> Tenders:
+def _by_tender(read: BidTable, rows: Int[np.ndarray, "auctions places"], effects: str) -> Tenders:
     """The table by auction, checked to identify the regression."""
     shares = np.append(read.amounts / read.estimates[read.auction], np.nan)[rows]
     arrays = np.nan_to_num(shares), read.terms[rows], ~np.isnan(shares)
@@ -203,7 +208,7 @@ def _too_coarse(points: int, needed: int, error: float, shares: Rows) -> DataErr
 
 
 def fit_bids(
-    table: Any,
+    table: object,
     formula: str,
     *,
     auction: str,

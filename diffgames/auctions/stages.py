@@ -109,7 +109,7 @@ class Auctions(Markets):
     numbers: Int[Array, " markets"] = eqx.field(kw_only=True)
     origin: Origin = eqx.field(static=True, kw_only=True)
 
-    def staged(self, estimator: Any) -> tuple[Any, Markets]:
+    def staged(self, estimator: AbstractEstimator) -> tuple[AbstractEstimator, Markets]:
         """The estimator of both stages, and the plain markets that it takes."""
         plain = self._plain()
         if isinstance(estimator, TwoStage) or not isinstance(estimator, AbstractEstimator):
@@ -125,7 +125,7 @@ class Auctions(Markets):
     def _plain(self) -> Markets:
         return Markets(**{x.name: getattr(self, x.name) for x in dataclasses.fields(Markets)})
 
-    def _replace(self, **changes: Any) -> Markets:
+    def _replace(self, **changes: object) -> Markets:
         if changes.keys() == {"actions"}:  # simulated from these profits, which are then the truth
             return self._plain()._replace(**changes)
         return super()._replace(**changes)

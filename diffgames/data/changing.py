@@ -1,7 +1,9 @@
 """Markets with one column or term changed, in their rows and in a panel's history."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known
+
+if TYPE_CHECKING:
+    from diffgames.data import Markets
 
 Values = Float[Array, "markets players"]
 Function = Callable[[Values], Any]
@@ -27,7 +32,7 @@ def with_term(markets: Any, name: str, function: Function, player: str | None, a
     return markets._replace(**_of_term(markets, name, function, player))
 
 
-def _of_term(markets: Any, name: str, function: Function, player: str | None) -> dict[str, Any]:
+def _of_term(markets: Markets, name: str, function: Function, player: str | None) -> dict[str, Any]:
     """The fields that change with one term."""
     term, old, history = markets.terms.index(name), markets.covariates, markets.history
     users = [own[term] for own in markets.uses]

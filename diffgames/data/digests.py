@@ -1,13 +1,18 @@
 """A few numbers that tell one sample from another, and hold nothing about any one market."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from diffgames.arrays import module_for
 
+if TYPE_CHECKING:
+    from diffgames.results import Fit
 
-def of_used(fit: Any) -> dict[str, Any]:
+
+def of_used(fit: Fit) -> dict[str, Any]:
     """How many rows a fit used, and a sum that tells which; nothing if it used all by design."""
     if fit.used is None:
         return {name: x for name, x in fit.diagnostics.items() if name in ("used", "left_out")}

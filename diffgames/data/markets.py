@@ -112,7 +112,7 @@ class Markets(eqx.Module):
     @classmethod
     def from_table(
         cls,
-        table: Any,
+        table: object,
         formulas: str | Sequence[str] | None = None,
         *,
         players: Sequence[str] | None = None,
@@ -124,7 +124,7 @@ class Markets(eqx.Module):
         counts: str | ArrayLike | None = None,
         keep: Sequence[str] = (),
         missing: str = "drop",
-        like: Any = None,
+        like: object = None,
         period: str | None = None,
         previous: str | Mapping[str, str] | None = None,
         **reading: Any,
@@ -306,7 +306,7 @@ class Markets(eqx.Module):
             actions=self.actions.at[:, index].set(0),
         )
 
-    def _replace(self, **changes: Any) -> Markets:
+    def _replace(self, **changes: object) -> Markets:
         if changes.get("recipe", "") is None:  # only a recipe can turn the columns into terms
             changes["sources"] = changes["labels"] = None
         copy = object.__new__(type(self))  # every fit calls this, and the constructor is slow

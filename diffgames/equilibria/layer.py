@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,9 +28,9 @@ class FixedPoint(NamedTuple):
 
 
 def fixed_point(
-    function: Callable[[Any, Any], Any],
+    function: Callable[[PyTree, PyTree], PyTree],
     start: PyTree,
-    args: Any = None,
+    args: PyTree = None,
     *,
     max_steps: int = MAX_STEPS,
 ) -> FixedPoint:
@@ -74,7 +74,7 @@ def unsolved_as_nan() -> Iterator[None]:
 
 @eqx.filter_jit
 def _fixed_point(
-    function: Callable[[Any, Any], Any], start: PyTree, args: Any, max_steps: int
+    function: Callable[[PyTree, PyTree], PyTree], start: PyTree, args: PyTree, max_steps: int
 ) -> FixedPoint:
     flat, unravel = ravel_pytree(start)
 
@@ -106,7 +106,9 @@ def _implicit(function: Map, root: Vector, *, system: System) -> Vector:
 
 
 @_implicit.def_jvp
-def _implicit_jvp(primals: Any, tangents: Any, *, system: System) -> tuple[Vector, Vector]:
+def _implicit_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, system: System
+) -> tuple[Vector, Vector]:
     (function, root), (change, _) = primals, tangents
     root = sealed(_implicit, function, root, system=system)  # so that this rule has derivatives too
     if not jax.tree.leaves(change):
@@ -135,7 +137,7 @@ def _squared(vector: Vector) -> Array:
 class _Path(NamedTuple):
     point: Vector
     residual: Vector
-    linearised: Any
+    linearised: PyTree
     step: Vector
     control: Array  # the share of a Newton step in `newton`, and the damping in `follow`
     steps: Array

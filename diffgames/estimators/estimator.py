@@ -1,5 +1,7 @@
 """What all estimators share: the compiled `fit`, and the verdict of its checks."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, ClassVar
 
@@ -37,19 +39,21 @@ def _fit(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | N
     return settled(estimator, markets, key)[1]
 
 
-def game_in(estimator: Any) -> Any:
+def game_in(estimator: AbstractEstimator) -> Any:
     """The game of an estimator, or of the one that it wraps; None if it takes none."""
     inner = getattr(estimator, "estimator", None)
     return getattr(estimator, "game", None) if inner is None else game_in(inner)
 
 
-def with_first_stage(estimator: Any, markets: Markets) -> tuple[Any, Markets]:
+def with_first_stage(
+    estimator: AbstractEstimator, markets: Markets
+) -> tuple[AbstractEstimator, Markets]:
     """An estimator that allows for any first stage that the markets carry, and plain markets."""
     return markets.staged(estimator) if hasattr(markets, "staged") else (estimator, markets)
 
 
 def settled(
-    estimator: "AbstractEstimator", markets: Markets, key: Any = None
+    estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | int | None = None
 ) -> tuple["AbstractEstimator", Fit]:
     """The estimator with the sizes at which its fit ended, and that fit."""
     if not isinstance(markets, Markets):
@@ -160,7 +164,7 @@ class _BoundFit:
 
     __doc__ = _fit.__doc__
 
-    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+    def __get__(self, estimator: AbstractEstimator, owner: type | None = None) -> Any:
         return _fit if estimator is None else jax.tree_util.Partial(_fit, estimator)
 
 

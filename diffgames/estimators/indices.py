@@ -4,20 +4,25 @@ A payoff with a hundred terms still gives a market one number per player. So aut
 numbers and in the remaining parameters, and the chain rule to the terms is a product of matrices.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.data import Market
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import blank_result
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import Parametric, replaced
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 MOST_INDICES = 8  # of one part; the chain rule's cost grows with their square
 MOST_KEPT = 4_000_000  # numbers in the designs; more are worked out a block at a time
@@ -41,7 +46,7 @@ class Expansion(NamedTuple):
     gradient: Params
     hessian: Float[Array, "params params"]
     slopes: Float[Array, "directions ... markets"]
-    aux: Any
+    aux: PyTree
 
 
 class _Part(NamedTuple):
@@ -108,7 +113,9 @@ class Indices(NamedTuple):
         sums = [x @ vector[part.among_all] for part, own in pairs for x in own]
         return jnp.stack(sums) if sums else jnp.zeros((0, len(rows.markets.actions)))
 
-    def evaluate(self, function: Callable[[Any, Market], Any], params: Params, rows: Rows) -> Any:
+    def evaluate(
+        self, function: Callable[[AbstractGame, Market], Any], params: Params, rows: Rows
+    ) -> PyTree:
         """`function(game, rows)` alone."""
         game = self.unknowns.game_at(params)
         return function(*self._reading(game, rows.markets, self._at(params, rows)))
@@ -117,16 +124,16 @@ class Indices(NamedTuple):
         """The function and its derivatives in the free parameters."""
         indices, designs, size = self._at(params, rows), self._designs(rows), self.n_indices
 
-        def total(indices: Array, others: Array) -> Any:
+        def total(indices: Array, others: Array) -> PyTree:
             game = self.unknowns.game_at(params.at[self.others].set(others))
             return function(*self._reading(game, rows.markets, indices))
 
-        def slope(*point: Array) -> Any:
+        def slope(*point: Array) -> PyTree:
             (value, (each, aux)), gradient = jax.value_and_grad(total, (0, 1), has_aux=True)(*point)
             return (gradient, each), (value, gradient, aux)
 
         # Markets do not interact, so one direction moves an index in all of them at once.
-        def along(direction: Array) -> Any:
+        def along(direction: Array) -> PyTree:
             change = jnp.broadcast_to(direction[:size, None], indices.shape), direction[size:]
             return jax.jvp(slope, (indices, params[self.others]), change, has_aux=True)[1:]
 
@@ -152,7 +159,9 @@ class Indices(NamedTuple):
         others, designs = jnp.moveaxis(slopes[self.n_indices :], 0, -1), self._designs(rows)
         return self._ordered(jnp.concatenate([*self._through(slopes, designs), others], axis=-1))
 
-    def _reading(self, game: Any, rows: Market, indices: Array) -> tuple[Any, Market]:
+    def _reading(
+        self, game: AbstractGame, rows: Market, indices: Array
+    ) -> tuple[AbstractGame, Market]:
         """The game whose parts read their indices from the rows, and those rows."""
         readers = {
             p.field: getattr(game, p.field).linear_indices().reading(f"<{p.field}>")

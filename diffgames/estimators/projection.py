@@ -1,9 +1,11 @@
 """Moments that are a game's residuals times instruments, and their criterion."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,6 +15,9 @@ from diffgames.estimators.indices import Indices, Rows
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import Local, Objective, blocks
 from diffgames.numerics.objectives import MomentFit, Moments, Params
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 Residuals = Float[Array, "markets residuals"]
 
@@ -55,7 +60,7 @@ class Projection(Summed):
     """Residuals times instruments. `covariance` is that of `Moments`."""
 
     unknowns: Unknowns
-    residuals: Callable[[Any, Market], Residuals]
+    residuals: Callable[[AbstractGame, Market], Residuals]
     rows: Market
     instruments: Float[Array, "markets columns"]
     mass: Float[Array, " markets"]
@@ -77,7 +82,7 @@ class Projection(Summed):
 
         def objective(params: Params) -> Local:
             def on_block(block: tuple[Rows, Array], mass: Array) -> tuple[Any, None]:
-                def pulled(game: Any, rows: Market) -> tuple[Array, tuple[Array, None]]:
+                def pulled(game: AbstractGame, rows: Market) -> tuple[Array, tuple[Array, None]]:
                     each = self.residuals(game, rows).T
                     return jnp.sum(multipliers * each), (each, None)
 

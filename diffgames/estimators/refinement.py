@@ -3,10 +3,12 @@
 Sizes are static, so each is a program of its own, and only Python can go from one to the next.
 """
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxtyping import ArrayLike, Bool
 
@@ -16,22 +18,27 @@ from diffgames.numerics import Status
 from diffgames.parameters import replaced
 from diffgames.results import Fit
 
+if TYPE_CHECKING:
+    from diffgames.estimators.estimator import AbstractEstimator
+
 MORE_DRAWS, MOST_DRAWS = 4, 4096
 
 # For each diagnostic that says a size is too coarse, the fields that make it finer.
-Sizes = dict[str, dict[str, Any]]
+Sizes = dict[str, dict[str, object]]
 
 
 class Step(NamedTuple):
     """An estimator that is finer in these `sizes`."""
 
     estimator: Any
-    sizes: dict[str, Any]
+    sizes: dict[str, object]
 
 
-def refined(fit_of: Callable[[Any], Fit], estimator: Any, markets: Markets) -> tuple[Any, Fit]:
+def refined(
+    fit_of: Callable[[AbstractEstimator], Fit], estimator: AbstractEstimator, markets: Markets
+) -> tuple[AbstractEstimator, Fit]:
     """The first estimator whose checks pass, or else the finest, and its fit."""
-    fit, sizes = fit_of(estimator), dict[str, Any]()
+    fit, sizes = fit_of(estimator), dict[str, object]()
     while int(fit.status) != Status.CONVERGED:
         steps = _steps(estimator, markets).items()
         if (step := next((x for check, x in steps if _fails(fit, check)), None)) is None:
@@ -45,7 +52,7 @@ def refined(fit_of: Callable[[Any], Fit], estimator: Any, markets: Markets) -> t
     return estimator, fit
 
 
-def is_unfinished(estimator: Any, markets: Markets, fit: Fit) -> Bool[ArrayLike, ""]:
+def is_unfinished(estimator: AbstractEstimator, markets: Markets, fit: Fit) -> Bool[ArrayLike, ""]:
     """Whether this fit, made under a trace, would have been refined outside one."""
     failures = (_fails(fit, check) for check in _steps(estimator, markets))
     return functools.reduce(operator.or_, failures, False)
@@ -57,7 +64,7 @@ def _fails(fit: Fit, check: str) -> Bool[ArrayLike, ""]:
     return at_optimum & (fit.diagnostics.get(check, 0) > 0)
 
 
-def _steps(estimator: Any, markets: Markets) -> dict[str, Step]:
+def _steps(estimator: AbstractEstimator, markets: Markets) -> dict[str, Step]:
     """By diagnostic, the next step of each size that is a default and below its limit."""
     own = estimator._finer(markets) if hasattr(estimator, "_finer") else {}
     steps = {check: Step(replaced(estimator, **x), x) for check, x in own.items()}

@@ -1,12 +1,11 @@
 """Searching an objective that has local optima or shares at a boundary."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from diffgames.arrays import xp
 from diffgames.games import Note
@@ -40,7 +39,7 @@ def spread_starts(
     names: Sequence[str],
     rivals: Sequence[str],
     number: int,
-    unit: Any,
+    unit: ArrayLike,
 ) -> Float[Array, "starts params"]:
     """Copies of `first` with other effects of rivals: of each sign, and of mixed signs.
 
@@ -61,7 +60,7 @@ def rank(optimum: Optimum) -> Float[Array, "*starts"]:
     return xp.where(xp.isnan(value), xp.inf, value)
 
 
-def lowest(tried: Any, ranks: Float[Array, " starts"]) -> Any:
+def lowest(tried: PyTree, ranks: Float[Array, " starts"]) -> PyTree:
     """Of what was tried along the leading axis, the one whose rank is lowest."""
     return jax.tree.map(lambda leaf: leaf[_first_lowest(ranks)], tried)
 
@@ -124,7 +123,7 @@ def with_ridge(objective: Objective, ridge: Ridge) -> Objective:
     if ridge is None:
         return objective
 
-    def penalised(params: Float[Array, " params"], *guess: Any) -> Local:
+    def penalised(params: Float[Array, " params"], *guess: PyTree) -> Local:
         value, gradient, hessian, metric, *rest = objective(params, *guess)
         value, gradient = value + pull(params, ridge), gradient + ridge @ params
         return Local(value, gradient, hessian + ridge, metric + ridge, *rest)

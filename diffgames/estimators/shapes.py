@@ -3,15 +3,21 @@
 The size follows from the sample alone, so a fit does not depend on those that ran before it.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from diffgames.data import Markets, Subset, repeats
 from diffgames.parameters import replaced
 from diffgames.results import Fit
+
+if TYPE_CHECKING:
+    from diffgames.estimators.structural import StructuralEstimator
 
 # Sizes are these times a power of 2, which wastes a tenth on average and 22% at most.
 SIZES = (144, 176, 208, 240)
@@ -39,12 +45,12 @@ def size_for(n_markets: int) -> int:
     return next(size << doublings for size in SIZES if size << doublings >= n_markets)
 
 
-def with_room(estimator: Any, markets: Markets) -> Reshaped:
+def with_room(estimator: StructuralEstimator, markets: Markets) -> Reshaped:
     """The estimator whose game has room for the types of these markets."""
     return Reshaped(replaced(estimator, game=estimator.game.sized_for(markets)), markets)
 
 
-def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
+def with_spare_rows(estimator: StructuralEstimator, markets: Markets) -> Reshaped:
     """The markets, and then copies of the last with a weight of 0."""
     n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
@@ -57,11 +63,11 @@ def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
     if not is_padded:
         return Reshaped(estimator, markets)
 
-    def padded(leaf: Any) -> Any:
+    def padded(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
         return np.concatenate([leaf, leaf[-1:].repeat(spare, 0)]) if leaf.ndim else leaf
 
-    def zeros_after(leaf: Any) -> Any:
+    def zeros_after(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
         return np.concatenate([leaf, np.zeros(spare, leaf.dtype)])
 
@@ -70,7 +76,7 @@ def with_spare_rows(estimator: Any, markets: Markets) -> Reshaped:
     return Reshaped(estimator, longer, lambda fit: _in_rows(fit, slice(n), n))
 
 
-def without_repeats(estimator: Any, markets: Markets) -> Reshaped | None:
+def without_repeats(estimator: StructuralEstimator, markets: Markets) -> Reshaped | None:
     """The distinct markets with their counts, if those are few."""
     if (merged := repeats.merged(markets)) is None:
         return None

@@ -71,7 +71,7 @@ class StructuralEstimator(AbstractEstimator):
     def _unknowns(self) -> Unknowns:
         return Unknowns.of(self)
 
-    def _game_at(self, params: Any) -> Any:
+    def _game_at(self, params: Float[Array, " params"]) -> Any:
         return self._unknowns.game_at(params)
 
     def _check(self, markets: Markets) -> None:

@@ -4,13 +4,15 @@ Markets are set aside by their terms, which biases nothing. But which of them ha
 depends on the estimate, so fitting and setting aside alternate until no market is added.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.arrays import in_numpy, xp
 from diffgames.data import Markets, subsets
@@ -22,6 +24,9 @@ from diffgames.numerics.custom_rules import explicit, sealed, without_derivative
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import parts, rival_names
 from diffgames.selection import AbstractSelection
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 # How far "near the estimate" reaches, as a share of the effects of rivals: the first that is not
 # too wide. A margin that shrank with the errors would let the rounds settle on a biased point.
@@ -81,7 +86,7 @@ UNIQUE = Note(
 )
 
 
-def _on_the_edge(game: Any, markets: Markets) -> Note:
+def _on_the_edge(game: AbstractGame, markets: Markets) -> Note:
     """The failure of a fit whose margin was cut, with the remedies that this game has."""
     remedies = ["name a rule with selection="]
     if game.offers("best_reply"):
@@ -170,7 +175,9 @@ def solve_where(
     return _reported(plan, last, unknowns.game, markets, chosen)
 
 
-def _reported(plan: _Plan, last: _Round, game: Any, markets: Markets, chosen: Mask) -> Found:
+def _reported(
+    plan: _Plan, last: _Round, game: AbstractGame, markets: Markets, chosen: Mask
+) -> Found:
     """The last round, with a status and diagnostics that say how the rounds ended."""
     (used, margin), optimum = plan, last.solution.optimum
     counts = without_derivatives(markets.occurrences)
@@ -268,7 +275,7 @@ def _settled(
 
 
 @_settled.def_jvp
-def _settled_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _settled_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Any, Any]:
     one_round, change = primals[0], tangents[0]
     plan, last = sealed(_settled, *without_derivatives(primals))
     same, still = jax.tree.map(lambda _: None, (plan, last))

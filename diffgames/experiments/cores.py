@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from diffgames.numerics import device
 
@@ -39,7 +40,7 @@ def for_program(lower: Callable[[], Any]) -> int:
     return max(1, min(count(), device.current().memory // (2 * needed + 1)))
 
 
-def in_order(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+def in_order(work: Callable[[PyTree], PyTree], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
     """`map(work, tasks)`, a few tasks ahead of whoever reads it."""
     if threads == 1:
         yield from map(work, tasks)

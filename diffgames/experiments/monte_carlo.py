@@ -1,8 +1,10 @@
 """Monte Carlo studies: simulation and fit, compiled together."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -22,6 +24,9 @@ from diffgames.inputs import DataError, as_key, limits, require_count, warn
 from diffgames.results import Fit, TestResult
 from diffgames.results.archive import PathLike
 from diffgames.results.intervals import Intervals
+
+if TYPE_CHECKING:
+    from diffgames.estimators.estimator import AbstractEstimator
 
 Test = Callable[..., TestResult]
 Search = Callable[[Markets], Intervals]
@@ -104,7 +109,7 @@ def monte_carlo(
     return study
 
 
-def _named(given: Any, label: str) -> dict[str, Any]:
+def _named(given: object, label: str) -> dict[str, Any]:
     return dict(given) if isinstance(given, Mapping) else {} if given is None else {label: given}
 
 
@@ -139,7 +144,7 @@ def gathered(
     return Study(n_markets, len(next(iter(results.values()))), runs, p_values, found)
 
 
-def _labelled(estimator: Any) -> dict[str, Any]:
+def _labelled(estimator: AbstractEstimator) -> dict[str, Any]:
     if estimator is None or isinstance(estimator, Mapping):
         return dict(estimator or {})
     listed = list(estimator) if isinstance(estimator, Sequence) else [estimator]

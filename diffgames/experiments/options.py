@@ -48,7 +48,7 @@ def _summed(array: Any) -> Any:
     return {"shape": list(array.shape), "sums": [float(weights @ x) for x in (finite, abs(finite))]}
 
 
-def difference(old: Any, new: Any, place: str = "") -> str | None:
+def difference(old: object, new: object, place: str = "") -> str | None:
     """The first way in which two descriptions differ, in words.
 
     A field that only one has is passed over, so that a file outlasts a change to a class.
@@ -72,13 +72,13 @@ def difference(old: Any, new: Any, place: str = "") -> str | None:
     return next(filter(None, (difference(*part) for part in parts)), None)
 
 
-def _is_same(old: Any, new: Any, scale: float = 0.0) -> bool:
+def _is_same(old: object, new: object, scale: float = 0.0) -> bool:
     if not (isinstance(old, float) and isinstance(new, float)):
         return bool(old == new)
     return math.isclose(old, new, abs_tol=1e-10 * scale) or (math.isnan(old) and math.isnan(new))
 
 
-def _shown(description: Any) -> str:
+def _shown(description: object) -> str:
     match description:
         case {"kind": kind}:
             return str(kind)[:SHOWN]

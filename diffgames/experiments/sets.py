@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,7 +14,7 @@ from diffgames.results.intervals import Intervals
 PIECES = 4  # that are kept of a set; the last spans any more
 
 
-def as_arrays(found: Any) -> dict[str, np.ndarray]:
+def as_arrays(found: object) -> dict[str, np.ndarray]:
     """What a study keeps of one replication's `Intervals`."""
     if not isinstance(found, Intervals):
         raise DataError(

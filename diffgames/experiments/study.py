@@ -1,8 +1,10 @@
 """The result of a Monte Carlo study, and its statistics with their simulation errors."""
 
+from __future__ import annotations
+
 import collections
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,6 +15,9 @@ from diffgames.inputs import DataError, quoted, require_known
 from diffgames.numerics import Status
 from diffgames.numerics.statistics import critical_value, reaches_zero, require_level
 from diffgames.results import text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 STATISTICS = ("bias", "spread", "rmse", "median_error", "mean_std_error", "coverage", "failed")
 
@@ -132,7 +137,7 @@ class Study:
         p_values = self.p_values[test]
         return mean(1.0 * (p_values[~np.isnan(p_values)] <= level))
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table of the statistics. Simulation errors are in the columns `*_sim_error`."""
         import pandas as pd
 

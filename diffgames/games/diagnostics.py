@@ -1,7 +1,9 @@
 """What a fit reports about its game."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,14 @@ from jaxtyping import Array, Bool
 from diffgames.data import Markets
 from diffgames.numerics import Status, without_derivatives
 
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
+    from diffgames.results import Fit
+
 Mask = Bool[Array, " markets"]
 
 
-def attach(fit: Any, whole: Markets, counted: Markets, several: Mask | None = None) -> Any:
+def attach(fit: Fit, whole: Markets, counted: Markets, several: Mask | None = None) -> Fit:
     """The fit with its game's diagnostics. `counted` is the `whole` without those set aside.
 
     Pass `several` if it is at hand, as it is costly.
@@ -29,7 +35,7 @@ def attach(fit: Any, whole: Markets, counted: Markets, several: Mask | None = No
     return _separated(fit, game, counted) if game.offers("separation") else fit
 
 
-def _separated(fit: Any, game: Any, markets: Markets) -> Any:
+def _separated(fit: Fit, game: AbstractGame, markets: Markets) -> Fit:
     """The fit, which has failed if the game finds that the data allow no finite estimate."""
     free = tuple(name for name in fit.names if name not in fit.fixed)
     causes = game.separation(markets, free, fit.status != Status.CONVERGED)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.listing import Equilibria
@@ -105,7 +105,7 @@ def _require_consistent(game: AbstractGame) -> None:
         )
 
 
-def require_game(game: Any, user: str) -> None:
+def require_game(game: object, user: str) -> None:
     """Refuse what is no game."""
     if not isinstance(game, AbstractGame):
         found = f"the class {game.__name__}" if isinstance(game, type) else type(game).__name__
@@ -114,7 +114,7 @@ def require_game(game: Any, user: str) -> None:
 
 def over_markets(
     game: AbstractGame, function: Callable[..., Any], markets: Markets, *per_market: Array
-) -> Any:
+) -> PyTree:
     """`function(game, market, *per_market)`, compiled and applied to all markets."""
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
@@ -135,6 +135,6 @@ def over_markets(
 
 
 @compiled
-def _compiled(game: AbstractGame, function: Any, rows: Market, extras: tuple[Array, ...]) -> Any:
+def _compiled(game: AbstractGame, function: Any, rows: Market, extras: tuple[Array, ...]) -> PyTree:
     size = game.markets_at_once(rows)
     return blocks.map_rows(lambda row: function(game, row[0], *row[1]), (rows, extras), size)

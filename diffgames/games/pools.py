@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria.profiles import as_values
@@ -23,10 +23,10 @@ Counts = Float[Array, "kinds states players actions"]
 class Problem(Protocol):
     """One kind's equilibrium condition: `gains = reply(gains, inverse(gains))`."""
 
-    def inverse(self, gains: Gains) -> Any:
+    def inverse(self, gains: Gains) -> PyTree:
         """The costly part of a reply, which the payoff's parameters do not move."""
 
-    def reply(self, gains: Gains, inverse: Any) -> Gains:
+    def reply(self, gains: Gains, inverse: PyTree) -> Gains:
         """The gains that follow if all play by these."""
 
     def log_probabilities(self, gains: Gains) -> Float[Array, "states players actions"]:
@@ -56,7 +56,7 @@ class Pools(NamedTuple):
         """How many there is room for."""
         return len(self.examples.actions)
 
-    def map(self, function: Callable[..., Any], *per_kind: Any) -> Any:
+    def map(self, function: Callable[..., Any], *per_kind: PyTree) -> PyTree:
         """`function(example, *per_kind)` for each kind."""
         given = self.examples, *per_kind
         if self.n_kinds > 1:

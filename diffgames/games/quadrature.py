@@ -1,16 +1,22 @@
 """Rules that integrate a normal market effect out, and the check that a rule is fine enough."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffgames.data import Market, Markets
 from diffgames.games.notes import Note
 from diffgames.inputs import limits
 from diffgames.numerics import Status, blocks
 from diffgames.parameters import replaced
+
+if TYPE_CHECKING:
+    from diffgames.games.bayesian.game import BayesianGame
+    from diffgames.games.complete.game import CompleteInformationGame
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
 
@@ -107,7 +113,12 @@ def more_nodes(game: Any, most: int = limits.NODES) -> int | None:
     return more if more <= most else None
 
 
-def check(game: Any, finer: Any, markets: Markets, among: Any = True) -> dict[str, Array]:
+def check(
+    game: BayesianGame | CompleteInformationGame,
+    finer: BayesianGame | CompleteInformationGame,
+    markets: Markets,
+    among: ArrayLike = True,
+) -> dict[str, Array]:
     """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
 
     def gap(rows: Market, mass: Array) -> tuple[Array, None]:

@@ -1,7 +1,9 @@
 """Tests on a fitted game's residuals."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,10 @@ from jaxtyping import Array, Float
 from diffgames.data import Market, Markets
 from diffgames.games.notes import Note
 from diffgames.numerics import blocks, sandwich, statistics
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
+    from diffgames.results import Fit
 
 CORRELATION = (
     Note(
@@ -26,7 +32,7 @@ CORRELATION = (
 )
 
 
-def _error(markets: Markets, fit: Any, values: Array, through_fit: Array | float) -> Array:
+def _error(markets: Markets, fit: Fit, values: Array, through_fit: Array | float) -> Array:
     """The error of the mean of `values`, to which each market also adds `through_fit`."""
     share = markets.mass / markets.mass.sum()
     own = markets.scaled_weights * (values - share @ values) / markets.mass.sum()
@@ -36,7 +42,7 @@ def _error(markets: Markets, fit: Any, values: Array, through_fit: Array | float
 
 
 def mean_with_error(
-    markets: Markets, fit: Any, per_market: Callable[[Any], Float[Array, " markets"]]
+    markets: Markets, fit: Fit, per_market: Callable[[Any], Float[Array, " markets"]]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The mean of `per_market(game)` at the estimate, and its error, which allows for the fit's."""
     share = markets.mass / markets.mass.sum()
@@ -53,7 +59,7 @@ def _over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*m
     return (residuals.sum(-1) ** 2 - jnp.sum(residuals**2, axis=-1)) / 2
 
 
-def _excess(game: Any, market: Market) -> Float[Array, ""]:
+def _excess(game: AbstractGame, market: Market) -> Float[Array, ""]:
     """The products of residuals over all pairs of players, less what the game expects of them."""
     each, counts = game.play_marginals(market)
     acting, numbers = 1 - each[:, 0], jnp.arange(len(counts))
@@ -61,7 +67,7 @@ def _excess(game: Any, market: Market) -> Float[Array, ""]:
     return _over_pairs((market.actions > 0) - acting) - (pairs - _over_pairs(acting))
 
 
-def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
+def correlation_test(markets: Markets, fit: Fit) -> dict[str, Array]:
     """The diagnostics behind `CORRELATION`. A residual is whether one acts, less its chance."""
     if markets.n_players == 1:
         return {}
@@ -73,7 +79,7 @@ def correlation_test(markets: Markets, fit: Any) -> dict[str, Array]:
         excess, error = markets.mass @ values / markets.mass.sum(), _error(markets, fit, values, 0)
     else:
 
-        def each_at(game: Any) -> Array:
+        def each_at(game: AbstractGame) -> Array:
             return blocks.map_rows(jax.checkpoint(lambda row: _excess(game, row)), rows)
 
         excess, error = mean_with_error(markets, fit, each_at)

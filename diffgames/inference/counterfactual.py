@@ -3,8 +3,10 @@
 Errors reflect the uncertainty in the parameters, and take the given markets as fixed.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,11 @@ from diffgames.inputs import (
 from diffgames.numerics import blocks, compiled
 from diffgames.parameters import with_parts
 from diffgames.results import Fit, text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from diffgames.games.dynamic.game import DynamicGame
 
 
 class Counterfactual(ranges.Ranged):
@@ -51,7 +58,7 @@ class DynamicCounterfactual(Counterfactual):
     points: dict[str, Float[Array, " points"]]
     shares: Float[Array, "3 points"]  # in the data, and in the long run before and after
 
-    def long_run_distribution(self, name: str) -> Any:
+    def long_run_distribution(self, name: str) -> pd.DataFrame:
         """A pandas table of a state variable's values, with the share of markets at each in the
         `data`, and in the long run `before` and `after` the change."""
         import pandas as pd
@@ -148,7 +155,7 @@ def _checked(params: Changes | None, fit: Fit) -> Changes:
     return rules | checks.named_numbers("params", numbers)
 
 
-def _changed(game: Any, changes: Changes) -> Any:
+def _changed(game: AbstractGame, changes: Changes) -> AbstractGame:
     known, vector = game.param_names(), game.param_vector()
     values = {n: single_value(known, x, vector) if callable(x) else x for n, x in changes.items()}
     return game.with_params(values) if values else game
@@ -182,7 +189,12 @@ def _over_time(
 
 @compiled
 def _outlooks(
-    fit: Fit, games: list[Any], samples: list[Markets], changes: Changes, periods: int, start: str
+    fit: Fit,
+    games: list[DynamicGame],
+    samples: list[Markets],
+    changes: Changes,
+    periods: int,
+    start: str,
 ) -> tuple[Counterfactual, Array]:
     """Each of the `games` has room for the kinds of its sample."""
     names: list[str] = []
@@ -193,7 +205,7 @@ def _outlooks(
         names[:] = found
         return jnp.stack(list(found.values())), share, points
 
-    def change(game: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+    def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array, Array]]:
         vectors = jnp.stack([game.param_vector(), _changed(game, changes).param_vector()])
         if len(samples) == 1:  # one copy of the solver compiles in half the time
             levels, shares, points = jax.lax.map(lambda vector: outlook(0, vector), vectors)
@@ -221,14 +233,14 @@ def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> 
 
 @compiled
 def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> ranges.Found:
-    def ends(game: Any, markets: Markets) -> Float[Array, "markets 2 outcomes"]:
+    def ends(game: AbstractGame, markets: Markets) -> Float[Array, "markets 2 outcomes"]:
         def in_market(market: Market) -> Array:
             possible = game.possible_plays(market)
             return possible.ends(possible.outcomes)
 
         return blocks.map_rows(in_market, subsets.weighed(markets).rows(), ranges.BLOCK)
 
-    def change(game: Any) -> tuple[Array, Array]:
+    def change(game: AbstractGame) -> tuple[Array, Array]:
         each = ends(game, markets), ends(_changed(game, changes), changed)
         shares = [sample.mass / sample.mass.sum() for sample in (markets, changed)]
         levels = jnp.stack([jnp.tensordot(*x, axes=1) for x in zip(shares, each, strict=True)])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -156,7 +156,7 @@ def _slopes(
     to_terms = jax.nn.one_hot(places, len(markets.terms))
     direction, player = np.array(picks).T
 
-    def slopes(game: Any, market: Market, rate: Array) -> Float[Array, "... effects"]:
+    def slopes(game: AbstractGame, market: Market, rate: Array) -> Float[Array, "... effects"]:
         def by_player(market: Market, changed: Market | None = None) -> Array:
             if ranged:
                 return game.possible_plays(market, changed).acting
@@ -180,7 +180,7 @@ def _slopes(
             return parts.ravel()
         return game.possible_plays(market).ends(parts.reshape(*parts.shape[:2], -1))
 
-    def effects(game: Any) -> tuple[Array, Array]:
+    def effects(game: AbstractGame) -> tuple[Array, Array]:
         size = ranges.BLOCK if ranged else None
         values = average(game, functools.partial(slopes, game), markets, rates, size=size)
         return values, jnp.zeros((0, *values.shape))

@@ -71,11 +71,11 @@ def single_value(names: tuple[str, ...], function: OfParams, vector: Array) -> F
     return found[0]
 
 
-def _at_bound(fit: Any) -> Bool[Array, " params"] | None:
+def _at_bound(fit: Estimates) -> Bool[Array, " params"] | None:
     return getattr(fit, "diagnostics", {}).get("at_bound")
 
 
-def _possible(fit: Any, vector: Array) -> Array:
+def _possible(fit: Estimates, vector: Array) -> Array:
     """The nearest parameters within the fit's bounds, with no negative standard deviation."""
     found = getattr(fit, "diagnostics", {})
     if "deviations" in found:
@@ -83,7 +83,9 @@ def _possible(fit: Any, vector: Array) -> Array:
     return jnp.clip(vector, *found["bounds"]) if "bounds" in found else vector
 
 
-def propagate(jacobian: Float[Array, "values params"], fit: Any) -> Float[Array, "values values"]:
+def propagate(
+    jacobian: Float[Array, "values params"], fit: Estimates
+) -> Float[Array, "values values"]:
     """The covariance of the values. A parameter with no error spoils only those that use it."""
     found = sandwich.transformed(jacobian, fit.covariance)
     if (at_bound := _at_bound(fit)) is None:

@@ -1,8 +1,10 @@
 """Results that no selection rule decides: their range over the stable equilibria."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +19,11 @@ from diffgames.inputs import is_concrete, warn
 from diffgames.numerics import statistics
 from diffgames.results import Estimates, Fit, summary, text
 from diffgames.results.estimates import standard_errors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from diffgames.games import AbstractGame
 
 ROUNDING = 1e-10
 BLOCK = 64  # markets whose equilibria are all held at once
@@ -53,7 +60,7 @@ class Ranged(Estimates):
         least, greatest = self.range(name)
         return least - critical * below, greatest + critical * above
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table with a row per name, and any ranges as `least` and `greatest`."""
         frame, (least, greatest) = super().to_frame(level), np.asarray(self._ends())
         return frame.assign(least=least, greatest=greatest) if self._has_ranges() else frame
@@ -124,7 +131,9 @@ class Found(NamedTuple):
 
 
 def over_equilibria(
-    samples: Sequence[tuple[Any, Markets]], single: Callable[[], Found], ranged: Callable[[], Found]
+    samples: Sequence[tuple[AbstractGame, Markets]],
+    single: Callable[[], Found],
+    ranged: Callable[[], Found],
 ) -> Found:
     """`ranged()` if any of these games leaves a market's equilibrium open, and else `single()`."""
     if not samples[0][0].assumed_rule():
@@ -151,7 +160,8 @@ def over_equilibria(
 
 
 def with_errors(
-    fit: Fit, function: Callable[[Any], tuple[Float[Array, "2 values"], Float[Array, "_ 2 values"]]]
+    fit: Fit,
+    function: Callable[[AbstractGame], tuple[Float[Array, "2 values"], Float[Array, "_ 2 values"]]],
 ) -> Found:
     """From the ends of some values, and of their levels, as a `function` of the fitted game.
 

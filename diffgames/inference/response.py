@@ -1,7 +1,9 @@
 """How the others respond when one player comes to act more often (Yoon, 2020, section 5.2)."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,9 @@ from diffgames.numerics import blocks, compiled, without_derivatives
 from diffgames.parameters import parts, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 REACH = 40.0  # the largest subsidy or tax that is tried, in units of the shock
 HALVINGS, TOLERANCE = 32, 1e-4
@@ -99,7 +104,7 @@ def rival_response(
     return Counterfactual(names, changes, covariance, before, after, degrees_of_freedom=degrees)
 
 
-def _at_means(game: Any, markets: Markets) -> Market:
+def _at_means(game: AbstractGame, markets: Markets) -> Market:
     rows, mass = markets.rows(), markets.mass[:, None] * markets.available
     means = jnp.einsum("np,npk->pk", mass, markets.covariates) / mass.sum(0)[:, None]
     # A mean lies in no cell, so sieves go on reading each market's own values.
@@ -120,7 +125,7 @@ def _response(
     def raised(game: Any, subsidy: Array) -> Any:
         return replaced(game, payoff=_Subsidised(game.payoff, subsidy * own))
 
-    def acting(game: Any, subsidy: Array) -> Float[Array, " players"]:
+    def acting(game: AbstractGame, subsidy: Array) -> Float[Array, " players"]:
         each = blocks.map_rows(lambda row: hooks.by_player(raised(game, subsidy), row), rows)
         return 1 - markets.mass @ each[:, :, 0] / markets.mass.sum()
 
@@ -140,7 +145,7 @@ def _response(
         marked = jax.lax.map(lambda x: raised(frozen, x).has_several(seen), ends)
         several = markets.occurrences @ marked.any(0)
 
-    def change(game: Any) -> tuple[Array, Array]:
+    def change(game: AbstractGame) -> tuple[Array, Array]:
         before, after = jax.lax.map(lambda x: acting(game, x), jnp.stack([zero, subsidy]))
         # A Newton step on the subsidy, which carries the implicit derivative.
         after = after + slopes * (target(before) - after[rival]) / slopes[rival]

@@ -75,7 +75,7 @@ def no_collisions(players: Sequence[str], terms: Sequence[str]) -> None:
 
 
 def actions(
-    values: Any, available: AnyArray, players: Sequence[str], n_actions: int | None
+    values: object, available: AnyArray, players: Sequence[str], n_actions: int | None
 ) -> tuple[AnyArray, int]:
     """Actions as integers, and how many there are to choose from."""
     array = floats("actions", values, available.shape)
@@ -118,7 +118,7 @@ def previous(array: AnyArray, players: Sequence[str], n_actions: int) -> AnyArra
     return actions(array, np.ones(array.shape, bool), players, n_actions)[0]
 
 
-def masses(what: str, values: Any, n: int) -> AnyArray:
+def masses(what: str, values: object, n: int) -> AnyArray:
     """Weights or counts: 1 by default, finite, not negative and not all 0."""
     if values is None:
         return np.ones(n)
@@ -135,7 +135,7 @@ def masses(what: str, values: Any, n: int) -> AnyArray:
     return array
 
 
-def counts(values: Any, n: int) -> AnyArray:
+def counts(values: object, n: int) -> AnyArray:
     """Counts, with a warning if they cannot be numbers of markets."""
     array = masses("counts", values, n)
     given = values is not None and is_concrete(array)
@@ -254,7 +254,7 @@ def no_gap(actions: np.ndarray, players: Sequence[str]) -> None:
         )
 
 
-def named_numbers(what: str, values: Any) -> dict[str, Any]:
+def named_numbers(what: str, values: object) -> dict[str, Any]:
     """An option such as `fixed=`, with each value as an array."""
     if values is not None and not isinstance(values, Mapping):
         raise DataError(f"{what} must be a dict from name to value, such as {{'rivals': -1.0}}.")

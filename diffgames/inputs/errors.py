@@ -6,9 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 SCREEN = 1200  # the most characters in a message
 _NAME = 100
@@ -64,7 +64,7 @@ def traceable() -> Iterator[None]:
         ) from error
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be read now, which they cannot under `jit`, `vmap` or `grad`."""
     abstract = (jax.core.Tracer, jax.ShapeDtypeStruct)
     return not any(isinstance(leaf, abstract) for leaf in jax.tree.leaves(trees))

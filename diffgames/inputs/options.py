@@ -28,14 +28,14 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(str(name) for name in names)
 
 
-def as_positive(option: str, value: Any) -> float:
+def as_positive(option: str, value: object) -> float:
     """An option that must be a positive number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise DataError(f"{option} must be a positive number, not {value!r}.")
     return float(value)
 
 
-def as_tail_share(option: str, value: Any) -> float:
+def as_tail_share(option: str, value: object) -> float:
     """An option that must be a share of one tail."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 0.5:
         raise DataError(f"{option} must be at least 0 and below 0.5, such as 0.02, not {value!r}.")

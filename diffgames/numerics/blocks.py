@@ -16,7 +16,7 @@ BLOCK = 4096
 MOST_JOINED = 512  # a CPU's blocks: they fill a GPU, and leave room for a caller's derivatives
 
 
-def at_once(function: Callable[[Any], Any], rows: PyTree, size: int) -> int:
+def at_once(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> int:
     """How many rows this device should give `function` at once, where a CPU gives it `size`."""
     own, n = device.current(), len(jax.tree.leaves(rows)[0])
     if not own.is_accelerator or n * own.sharers <= size:
@@ -51,12 +51,12 @@ def _join(blocks: PyTree, n: int) -> PyTree:
     return jax.tree.map(merge, blocks)
 
 
-def map_rows(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) -> PyTree:
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, size: int = BLOCK) -> PyTree:
     """`jax.vmap(function)(rows)`. Unlike `lax.map`, it compiles no second copy for a remainder."""
     return map_blocks(jax.vmap(function), rows, size)
 
 
-def map_blocks(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) -> PyTree:
+def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int = BLOCK) -> PyTree:
     """`function(rows)`, for a function whose results each depend on their own row alone."""
     if len(jax.tree.leaves(rows)[0]) <= (size := at_once(function, rows, size)):
         return function(rows)
@@ -64,7 +64,7 @@ def map_blocks(function: Callable[[Any], Any], rows: PyTree, size: int = BLOCK) 
     return _join(jax.lax.map(function, blocks), n)
 
 
-def map_tasks(function: Callable[[Any], Any], tasks: PyTree) -> PyTree:
+def map_tasks(function: Callable[[PyTree], PyTree], tasks: PyTree) -> PyTree:
     """`jax.lax.map`, for starts, folds and the like. An accelerator takes them side by side."""
     function = jax.jit(function) if device.current().is_accelerator else function  # traced once
     if (width := at_once(jax.vmap(function), tasks, 1)) == 1:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from diffgames.arrays import xp
 from diffgames.numerics import driver, lapack, linear
@@ -41,7 +41,7 @@ class Box(NamedTuple):
         that ought to leave its bound, so the search cannot end early.
         """
 
-        def again(state: Any) -> Any:
+        def again(state: Any) -> PyTree:
             held = state[0] | state[1]
             step, rest = propose(held)
             return held, ~held & self.leaves(params, step), xp.bool_(False), (step, rest)

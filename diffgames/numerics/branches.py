@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from diffgames.numerics import device, fallbacks
 from diffgames.numerics.custom_rules import explicit, without_derivatives
@@ -42,15 +42,15 @@ def for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @for_any_member.def_vmap
-def _for_any_member_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _for_any_member_batch(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
     return for_any_member(flags.any()), False
 
 
-def is_mapped(*trees: Any) -> bool:
+def is_mapped(*trees: PyTree) -> bool:
     """Whether any of these values is under a `vmap`, with no `jit` in between."""
     sizes: list[int] = []
 
-    def batched(size: int, *_: Any) -> tuple[tuple[()], tuple[()]]:
+    def batched(size: int, *_: object) -> tuple[tuple[()], tuple[()]]:
         sizes.append(size)
         return (), ()
 
@@ -61,7 +61,7 @@ def is_mapped(*trees: Any) -> bool:
     return bool(sizes)
 
 
-def in_turn(work: Callable[[], Any]) -> Any:
+def in_turn(work: Callable[[], Any]) -> PyTree:
     """`work()`, which `vmap` runs for one member after another on a lone CPU device.
 
     Side by side they would gain no speed there, take the memory of all, and wait for the slowest.
@@ -73,23 +73,23 @@ def in_turn(work: Callable[[], Any]) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _in_turn(traced: Callable[[tuple[()]], Any]) -> Any:
+def _in_turn(traced: Callable[[tuple[()]], Any]) -> PyTree:
     return _mapped(traced)
 
 
 @_in_turn.def_jvp
-def _in_turn_jvp(primals: Any, tangents: Any) -> Any:
+def _in_turn_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> PyTree:
     """`custom_vmap` has no reverse mode, so derivatives go around it."""
     return eqx.filter_jvp(lambda traced: traced(()), primals, tangents)
 
 
 @jax.custom_batching.custom_vmap
-def _mapped(traced: Callable[[tuple[()]], Any]) -> Any:
+def _mapped(traced: Callable[[tuple[()]], Any]) -> PyTree:
     return traced(())
 
 
 @_mapped.def_vmap
-def _mapped_batch(size: int, batched: Any, traced: Any) -> tuple[Any, Any]:
+def _mapped_batch(size: int, batched: PyTree, traced: Any) -> tuple[Any, Any]:
     own, common = eqx.partition(traced, batched[0])
     results = jax.lax.map(lambda member: eqx.combine(member, common)(()), own)
     return results, jax.tree.map(lambda _: True, results)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from diffgames import arrays
 from diffgames.inputs import is_concrete
@@ -98,7 +99,7 @@ def _tracing() -> Iterator[None]:
         fallbacks.OMISSIONS.reset(token)
 
 
-def blank_result(function: Callable[..., Any], *args: Any, fill: float = 0) -> Any:
+def blank_result(function: Callable[..., Any], *args: PyTree, fill: float = 0) -> PyTree:
     """`fill` in the shape of `function(*args)`. A loop that starts there compiles one copy."""
     shapes = jax.eval_shape(function, *args)
     return jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill, leaf.dtype), shapes)

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jaxtyping import Array, PyTree
 
 from diffgames.arrays import in_numpy
 
 
-def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+def sealed(function: Callable[..., Any], *args: PyTree, **static: object) -> PyTree:
     """Call a function that has a custom rule, so that the rule survives to every order.
 
     After reverse mode has passed through a `scan` or `lax.map`, JAX inlines such a function and
@@ -22,7 +23,7 @@ def sealed(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     )
 
 
-def without_derivatives(tree: Any) -> Any:
+def without_derivatives(tree: PyTree) -> PyTree:
     """`stop_gradient` for a pytree that may hold things other than arrays."""
     if in_numpy():
         return tree
@@ -30,7 +31,7 @@ def without_derivatives(tree: Any) -> Any:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-def by_gradient(function: Callable[..., Any], point: Any, *rest: Any) -> Any:
+def by_gradient(function: Callable[..., Any], point: PyTree, *rest: PyTree) -> Any:
     """`function(point, *rest)`, a number, whose gradient in `point` is worked out at once.
 
     Reverse mode through an enclosing loop or branch then stores that gradient and nothing else.
@@ -39,12 +40,14 @@ def by_gradient(function: Callable[..., Any], point: Any, *rest: Any) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _by_gradient(point: Any, rest: Any, *, function: Callable[..., Any]) -> Any:
+def _by_gradient(point: PyTree, rest: PyTree, *, function: Callable[..., Any]) -> Any:
     return function(point, *rest)
 
 
 @_by_gradient.def_jvp
-def _by_gradient_jvp(primals: Any, tangents: Any, *, function: Callable[..., Any]) -> Any:
+def _by_gradient_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, function: Callable[..., Any]
+) -> PyTree:
     (point, rest), changes = primals, tangents[0]
     moving = jax.tree.map(lambda _, change: change is not None, point, changes)
     own, still = eqx.partition(point, moving)
@@ -54,16 +57,16 @@ def _by_gradient_jvp(primals: Any, tangents: Any, *, function: Callable[..., Any
 
 
 class _Explicit(eqx.Module):
-    constants: list[Any]
-    program: Any = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    constants: list[Array]
+    program: Jaxpr = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
-    def __call__(self, point: Any) -> Any:
+    def __call__(self, point: PyTree) -> Any:
         results = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(*jax.tree.leaves(point))
         return jax.tree.unflatten(self.structure, results)
 
 
-def explicit(function: Callable[[Any], Any], point: Any) -> Callable[[Any], Any]:
+def explicit(function: Callable[[PyTree], PyTree], point: PyTree) -> Callable[[PyTree], PyTree]:
     """A function of one argument as a pytree of all that it closes over, which a rule can perturb.
 
     Equinox's `filter_closure_convert` would refuse a later point that differs only in sharding.

@@ -96,7 +96,7 @@ def _container_limits(root: Path = Path("/")) -> list[int]:
     return limits
 
 
-def working_bytes(function: Callable[..., Any], *arguments: Any) -> int:
+def working_bytes(function: Callable[..., Any], *arguments: object) -> int:
     """The most that `function(*arguments)` holds at once, if XLA were to fuse nothing.
 
     It is read from a trace. XLA's own count would cost a second compilation.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames import arrays
 from diffgames.arrays import xp
@@ -131,7 +131,9 @@ def _batched(arguments: Any, axes: Any, *, routine: _Routine) -> tuple[list[Matr
     return _call(routine, jnp.moveaxis(arguments[0], axes[0], 0)), [0] * routine.n_results
 
 
-def _differentiated(primals: Any, tangents: Any, *, routine: _Routine) -> Any:
+def _differentiated(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, routine: _Routine
+) -> PyTree:
     results = _call(routine, primals[0])
     return results, routine.derivative(primals[0], ad.instantiate_zeros(tangents[0]), *results)
 

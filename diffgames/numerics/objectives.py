@@ -1,7 +1,7 @@
 """Likelihoods and moment criteria as objectives, with every derivative from autodiff."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ LOCAL = 5.0  # the longest step, in standard errors, whose change of gradient me
 
 
 def likelihood(
-    log_likelihood: Callable[[Params, Any], Float[Array, ""]],
+    log_likelihood: Callable[[Params, PyTree], Float[Array, ""]],
     rows: PyTree,
     mass: Float[Array, " rows"],
     block: int = blocks.BLOCK,
@@ -27,7 +27,7 @@ def likelihood(
 
 
 def block_likelihood(
-    log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
+    log_likelihoods: Callable[[Params, PyTree], Float[Array, " block"]],
     rows: PyTree,
     mass: Float[Array, " rows"],
     block: int = blocks.BLOCK,
@@ -65,7 +65,7 @@ class Secants(NamedTuple):
 
 
 def first_order(
-    log_likelihoods: Callable[[Params, Any], Float[Array, " block"]],
+    log_likelihoods: Callable[[Params, PyTree], Float[Array, " block"]],
     rows: PyTree,
     mass: Float[Array, " rows"],
 ) -> Objective:
@@ -109,7 +109,7 @@ def no_secants(start: Params) -> Secants:
 
 
 def binary_scoring(
-    log_odds: Callable[[Params, Any], Float[Array, "outcomes block"]],
+    log_odds: Callable[[Params, PyTree], Float[Array, "outcomes block"]],
     rows: PyTree,
     signs: Float[Array, "rows outcomes"],
     mass: Float[Array, " rows"],

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from diffgames.arrays import in_numpy, xp
 from diffgames.numerics import boxes, driver, lapack, linear
@@ -48,9 +48,9 @@ class Local(NamedTuple):
     gradient: Float[Array, " params"]
     hessian: Float[Array, "params params"]
     metric: Float[Array, "params params"]
-    aux: Any = None
-    guess: Any = None
-    unheld: Any = None
+    aux: PyTree = None
+    guess: PyTree = None
+    unheld: PyTree = None
 
     @property
     def free(self) -> "Local":
@@ -101,7 +101,7 @@ def minimise(
     start: Float[Array, " params"],
     max_steps: int = MAX_STEPS,
     exact: bool = True,
-    guess: Any = None,
+    guess: PyTree = None,
     box: Box | None = None,
     proven: Bool[Array, ""] | None = None,
 ) -> Optimum:
@@ -132,10 +132,10 @@ def minimise(
 def descend(
     objective: Objective,
     start: Array,
-    max_steps: Any,
+    max_steps: Int[ArrayLike, ""],
     box: Box | None,
     enough: Callable[[Array], Any],
-    guess: Any,
+    guess: PyTree,
 ) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
     """The lowest point that the same steps reach, and what one more would promise to gain.
 
@@ -149,14 +149,24 @@ def descend(
 
 @eqx.filter_custom_jvp
 def _optimum(
-    objective: _Guessing, start: Any, *, max_steps: int, exact: bool, box: Box | None
+    objective: _Guessing,
+    start: tuple[Array, PyTree, Array | None],
+    *,
+    max_steps: int,
+    exact: bool,
+    box: Box | None,
 ) -> Optimum:
     return _search(objective, start, max_steps, box)
 
 
 @_optimum.def_jvp
 def _optimum_jvp(
-    primals: Any, tangents: Any, *, max_steps: int, exact: bool, box: Box | None
+    primals: tuple[PyTree, ...],
+    tangents: tuple[PyTree, ...],
+    *,
+    max_steps: int,
+    exact: bool,
+    box: Box | None,
 ) -> tuple[Optimum, Optimum]:
     (objective, start), (change, _) = primals, tangents
     optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact, box=box)
@@ -207,7 +217,11 @@ class _State(NamedTuple):
 
 
 def _steps(
-    objective: _Guessing, start: Any, max_steps: Any, box: Box | None, enough: Any = None
+    objective: _Guessing,
+    start: tuple[Array, PyTree, Array | None],
+    max_steps: Int[ArrayLike, ""],
+    box: Box | None,
+    enough: Callable[[Array], ArrayLike] | None = None,
 ) -> _State:
     def advance(state: _State) -> _State:
         point, last = _reach(state.best.params, state.proposal, box)
@@ -259,7 +273,13 @@ def _without(best: _Best, held: Any) -> _Best:
     return best._replace(local=local, memory=memory)
 
 
-def _begin(objective: _Guessing, start: Array, guess: Any, proven: Any, box: Box | None) -> _State:
+def _begin(
+    objective: _Guessing,
+    start: Array,
+    guess: PyTree,
+    proven: Bool[Array, ""] | None,
+    box: Box | None,
+) -> _State:
     """A step of 0 from a value of infinity, so that the loop holds the one copy of `objective`."""
     zero, none = xp.zeros((), start.dtype), xp.int32(0)
     level = xp.zeros((len(start),) * 2, start.dtype)

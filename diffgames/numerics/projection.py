@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.numerics import blocks, lapack, linear, statistics
 
@@ -51,7 +51,7 @@ def _range_over_ball(
     def climb(task: tuple[Array, Array]) -> Array:
         start, sign = task
 
-        def advance(state: Any) -> Any:
+        def advance(state: Any) -> PyTree:
             point, height, slope, reach, steps = state
             norm = jnp.linalg.norm(slope)
             trial = point + jnp.where(norm > 0, reach * slope / norm, 0.0)

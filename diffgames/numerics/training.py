@@ -15,7 +15,7 @@ PATIENCE = 5  # checks without a better validation loss
 class Trained(NamedTuple):
     """The model with the lowest validation loss, and whether that had stopped falling."""
 
-    model: Any
+    model: PyTree
     loss: Float[Array, ""]
     steps: Int[Array, ""]
     stopped: Bool[Array, ""]
@@ -23,7 +23,7 @@ class Trained(NamedTuple):
 
 def train(
     losses: Callable[[Any, PyTree], Float[Array, " rows"]],
-    model: Any,
+    model: PyTree,
     rows: PyTree,
     training: Float[Array, " rows"],
     validation: Float[Array, " rows"],

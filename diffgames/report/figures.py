@@ -1,11 +1,16 @@
 """How every figure looks, and how it is written."""
 
+from __future__ import annotations
+
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diffgames.inputs import require_known
 from diffgames.results import archive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Figure = Any  # matplotlib loads only when a figure is drawn
 
@@ -50,7 +55,7 @@ def panels(
     return figure, axes
 
 
-def legend(figure: Figure, panel: Any) -> None:
+def legend(figure: Figure, panel: Axes) -> None:
     """One panel's legend, below the figure, where it hides nothing."""
     handles, labels = panel.get_legend_handles_labels()
     columns = max(

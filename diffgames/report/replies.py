@@ -1,6 +1,8 @@
 """One market's best replies and equilibria, drawn on a panel."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,17 @@ from diffgames.games.incumbent.entry import Entry
 from diffgames.numerics import compiled
 from diffgames.report.figures import GREY, line, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from diffgames.games import AbstractGame
+    from diffgames.games.incumbent.game import IncumbentGame
+
 MOST_PANELS = 36
 GRID = np.linspace(0, 1, 201)
 
 
-def of_pair(panel: Any, game: Any, market: Market) -> None:
+def of_pair(panel: Axes, game: AbstractGame, market: Market) -> None:
     """Each of two players' reply to the other."""
     replies, roots, found, stable = map(np.asarray, _pair(game, market))
     first, second = map(plain, market.players)
@@ -26,7 +34,7 @@ def of_pair(panel: Any, game: Any, market: Market) -> None:
     panel.set(xlabel=f"Probability that {first} acts", ylabel=f"Probability that {second} acts")
 
 
-def of_entrants(panel: Any, game: Any, market: Market) -> None:
+def of_entrants(panel: Axes, game: IncumbentGame, market: Market) -> None:
     """One entrant's reply to a common belief about the others."""
     replies, roots, found, stable = map(np.asarray, _entrants(game, market))
     panel.plot(GRID, replies, label="An entrant's best reply", **line(0))
@@ -36,7 +44,7 @@ def of_entrants(panel: Any, game: Any, market: Market) -> None:
 
 
 @compiled
-def _pair(game: Any, market: Market) -> tuple[Array, ...]:
+def _pair(game: AbstractGame, market: Market) -> tuple[Array, ...]:
     problem = game.belief_problem(market)
     roots, found, _ = problem.search()
     replies = jax.vmap(lambda belief: problem.best_reply(jnp.full(2, belief)))(GRID)
@@ -44,13 +52,13 @@ def _pair(game: Any, market: Market) -> tuple[Array, ...]:
 
 
 @compiled
-def _entrants(game: Any, market: Market) -> tuple[Array, ...]:
+def _entrants(game: IncumbentGame, market: Market) -> tuple[Array, ...]:
     listed, _ = (entry := Entry(game, market)).candidates()
     replies = jax.vmap(entry.problem().reply)(jnp.asarray(GRID))
     return replies, listed.acting[:, 0], listed.found, jnp.asarray(listed.stable)
 
 
-def _mark(panel: Any, points: np.ndarray, stable: np.ndarray) -> None:
+def _mark(panel: Axes, points: np.ndarray, stable: np.ndarray) -> None:
     for mask, label, fill in ((stable, "Stable", "black"), (~stable, "Unstable", "white")):
         if mask.any():
             style: Any = dict(markerfacecolor=fill, label=f"{label} equilibrium", clip_on=False)

@@ -1,7 +1,9 @@
 """Figures of `Intervals`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +11,13 @@ from diffgames.inputs import DataError, as_names, limits
 from diffgames.report.figures import COLOURS, GREY, Figure, legend, panels, plain
 from diffgames.results.intervals import Intervals, Profile
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_PANELS = 30
 
 
-def draw_pieces(panel: Any, pieces: Sequence[tuple[float, tuple[float, float], str]]) -> None:
+def draw_pieces(panel: Axes, pieces: Sequence[tuple[float, tuple[float, float], str]]) -> None:
     """Each piece at its height and in its colour. One that has no end runs to the panel's edge."""
     finite = [(end, row) for row, ends, _ in pieces for end in ends if np.isfinite(end)]
     if not pieces:

@@ -1,5 +1,7 @@
 """Fits side by side."""
 
+from __future__ import annotations
+
 import csv
 import dataclasses
 import html
@@ -8,11 +10,14 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diffgames.inputs import DataError, as_names, require_count, require_known
 from diffgames.results import Estimates, archive, criteria, summary, text
 from diffgames.results.intervals import Intervals
+
+if TYPE_CHECKING:
+    pass
 
 Result = Estimates | Intervals
 Results = Result | Sequence[Result] | Mapping[str, Result]

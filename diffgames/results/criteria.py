@@ -3,10 +3,15 @@
 The kind is read from the title, which every saved fit has.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+if TYPE_CHECKING:
+    from diffgames.results import Fit
 
 MAXIMA = ("Maximum likelihood", "Efficient pseudo-likelihood")
 # The two-step's is no likelihood of the game, and networks have no count of parameters.
@@ -20,22 +25,22 @@ NAMES = PLAIN, PSEUDO, OF_COUNTS, SIMULATED, CROSS_FITTED = (
 )
 
 
-def is_maximum(fit: Any) -> bool:
+def is_maximum(fit: Fit) -> bool:
     """Whether the estimate maximises the game's own likelihood."""
     return fit.title.startswith(MAXIMA)
 
 
-def is_of_counts(fit: Any) -> bool:
+def is_of_counts(fit: Fit) -> bool:
     """Whether that likelihood is of the number who act, and not of who did."""
     return "of the count" in fit.title.partition(":")[0]
 
 
-def is_pseudo(fit: Any) -> bool:
+def is_pseudo(fit: Fit) -> bool:
     """Whether its likelihood takes beliefs as given. EPL ends at the game's own."""
     return "pseudo-likelihood" in fit.title.partition(":")[0] and not is_maximum(fit)
 
 
-def name_of_likelihood(fit: Any) -> str:
+def name_of_likelihood(fit: Fit) -> str:
     """What `fit.log_likelihood` is. Values under different names cannot be compared."""
     if is_pseudo(fit):
         return PSEUDO
@@ -46,14 +51,14 @@ def name_of_likelihood(fit: Any) -> str:
     return CROSS_FITTED if fit.title.startswith("Cross-fitted") else PLAIN
 
 
-def n_params(fit: Any) -> Any:
+def n_params(fit: Fit) -> Any:
     """The free parameters. A penalised law counts by its effective number; a transition, whose
     moves are not in the likelihood, does not count."""
     shown = sum(name not in (*fit.fixed, *fit.hidden) for name in fit.names)
     return shown + fit.diagnostics.get("law_degrees", 0.0)
 
 
-def criterion(fit: Any, bayesian: bool) -> Float[Array, "*batch"] | None:
+def criterion(fit: Fit, bayesian: bool) -> Float[Array, "*batch"] | None:
     """Akaike's or Schwarz's criterion, or None without a likelihood."""
     if fit.log_likelihood is None or not fit.title.startswith(LIKELIHOODS):
         return None

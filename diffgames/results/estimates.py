@@ -1,7 +1,9 @@
 """Named numbers with a covariance: the base of fits and of what is computed from them."""
 
+from __future__ import annotations
+
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +14,9 @@ from diffgames.inputs import DataError, is_concrete, quoted, require_known
 from diffgames.numerics import statistics
 from diffgames.parameters import by_name
 from diffgames.results import summary, text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def standard_errors(covariance: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
@@ -79,7 +84,7 @@ class Estimates(eqx.Module):
         ratio = centre / xp.where(error > 0, error, np.nan)
         return 2 * statistics.lower_tail(-abs(ratio), self.degrees_of_freedom)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table with a row per name."""
         import pandas as pd
 

@@ -1,8 +1,10 @@
 """`Fit`: what every estimator returns."""
 
+from __future__ import annotations
+
 import os
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +17,11 @@ from diffgames.numerics import Status
 from diffgames.numerics.statistics import reaches_zero
 from diffgames.results import criteria, predictions, storage, summary
 from diffgames.results.estimates import Estimates, standard_errors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from diffgames.data import Markets
 
 
 class Fit(Estimates):
@@ -85,7 +92,7 @@ class Fit(Estimates):
         """Schwarz's Bayesian criterion, for a sample of the markets that counted."""
         return criteria.criterion(self, bayesian=True)
 
-    def predict(self, markets: Any, of: str = "players") -> Any:
+    def predict(self, markets: Markets, of: str = "players") -> pd.DataFrame:
         """A data frame of the fitted game's probabilities, with the table's own index.
 
         Args:

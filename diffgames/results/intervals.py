@@ -1,9 +1,11 @@
 """`Intervals`: the values that a test does not reject."""
 
+from __future__ import annotations
+
 import html
 import math
 import os
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +13,9 @@ from jaxtyping import Float
 
 from diffgames.inputs import DataError, quoted, require_known
 from diffgames.results import storage, text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 HEADER = ("", "best value", "set", "")
 
@@ -92,7 +97,7 @@ class Intervals(eqx.Module):
         ends = ([text.number(end, digits) for end in piece] for piece in self.pieces(name))
         return " or ".join(f"[{low}, {high}]" for low, high in ends) or "empty"
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """A pandas table with a row per name."""
         import pandas as pd
 

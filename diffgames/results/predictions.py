@@ -1,7 +1,9 @@
 """A fitted game's probabilities as data frames."""
 
+from __future__ import annotations
+
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,8 +13,14 @@ from diffgames.data.markets import built_from
 from diffgames.games import hooks, lagged, possible
 from diffgames.inputs import DataError, require_known, warn
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _prepared(fit: Any, markets: Any, needs_actions: bool = True) -> Markets:
+    from diffgames.games import AbstractGame
+    from diffgames.results import Fit
+
+
+def _prepared(fit: Fit, markets: Markets, needs_actions: bool = True) -> Markets:
     if getattr(fit, "game", None) is None:
         raise DataError(
             "This fit holds no game to predict from. If it was saved with classes of your own, use "
@@ -25,7 +33,9 @@ def _prepared(fit: Any, markets: Any, needs_actions: bool = True) -> Markets:
     return lagged.only(fit.game, markets)
 
 
-def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets profiles"], Any]:
+def _by_profile(
+    game: AbstractGame, markets: Markets
+) -> tuple[Float[np.ndarray, "markets profiles"], Any]:
     import pandas as pd
 
     chances = np.asarray(game.probabilities(markets))
@@ -34,7 +44,9 @@ def _by_profile(game: Any, markets: Markets) -> tuple[Float[np.ndarray, "markets
     return chances.reshape(len(chances), -1), names
 
 
-def _several(game: Any, markets: Markets, consequence: str) -> Bool[np.ndarray, " markets"]:
+def _several(
+    game: AbstractGame, markets: Markets, consequence: str
+) -> Bool[np.ndarray, " markets"]:
     """The markets about which a game with no rule says nothing, after a warning of their number."""
     several = np.asarray(possible.undecided(game, markets))
     if count := several.sum():
@@ -45,12 +57,12 @@ def _several(game: Any, markets: Markets, consequence: str) -> Bool[np.ndarray, 
     return several
 
 
-def comparable_mass(game: Any, markets: Markets) -> Float[np.ndarray, " markets"]:
+def comparable_mass(game: AbstractGame, markets: Markets) -> Float[np.ndarray, " markets"]:
     """Each market's mass, or 0 if the game predicts nothing to compare with what happened there."""
     return np.asarray(markets.mass) * ~_several(game, markets, "they are left out")
 
 
-def predict(fit: Any, markets: Any, of: str) -> Any:
+def predict(fit: Fit, markets: Markets, of: str) -> pd.DataFrame:
     """`Fit.predict`."""
     import pandas as pd
 
@@ -75,7 +87,7 @@ def predict(fit: Any, markets: Any, of: str) -> Any:
     return frame
 
 
-def outcome_table(fit: Any, markets: Any) -> Any:
+def outcome_table(fit: Fit, markets: Markets) -> pd.DataFrame:
     """A data frame of how often each profile of actions was `observed`, and is `predicted`.
 
     Markets count by their weights and counts. With no rule, those with several equilibria do not.

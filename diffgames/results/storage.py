@@ -1,11 +1,13 @@
 """Fits as plain data: a JSON tree of tagged records, and arrays."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import json
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -19,6 +21,10 @@ from diffgames.parameters import replaced
 from diffgames.results import archive, records, summary
 from diffgames.selection import BestReplyPath
 from diffgames.tables.sources import LoadedRecipe
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
+    from diffgames.results.intervals import Intervals
 
 KIND, VERSION = "fit", 4
 OPTIONAL = ("game", "details")  # the parts that may hold what is the user's own
@@ -41,7 +47,7 @@ def _fields(kind: Any) -> tuple[str, ...]:
     return kind._fields
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         name = f"array{len(arrays)}"
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -97,7 +103,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], own: dict[str, type]) -> A
     return node
 
 
-def _part(name: str, node: Any, decode: Callable[[Any], Any], wanted: bool) -> Any:
+def _part(name: str, node: object, decode: Callable[[Any], Any], wanted: bool) -> Any:
     """A field of a fit; None if it needs a class that was not supplied."""
     try:
         return decode(node)
@@ -155,7 +161,7 @@ def save(fit: Any, path: archive.PathLike, with_data: bool) -> None:
     archive.write(path, KIND, VERSION, {"fit": _encode(fit, arrays)}, arrays)
 
 
-def save_intervals(intervals: Any, path: archive.PathLike) -> None:
+def save_intervals(intervals: Intervals, path: archive.PathLike) -> None:
     """Write `Intervals`, in the same container."""
     arrays: dict[str, np.ndarray] = {}
     archive.write(path, KIND, VERSION, {"intervals": _encode(intervals, arrays)}, arrays)
@@ -182,13 +188,13 @@ def decoded(
     return fit
 
 
-def _with_its_rule(game: Any) -> Any:
+def _with_its_rule(game: AbstractGame) -> Any:
     """A game from before format 4, when no rule meant the one that is now `BestReplyPath`."""
 
-    def lacks_one(part: Any) -> bool:
+    def lacks_one(part: object) -> bool:
         return getattr(part, "selection", True) is None and records.tag_of(type(part)) is not None
 
-    def named(part: Any) -> Any:
+    def named(part: object) -> Any:
         return replaced(part, selection=BestReplyPath()) if lacks_one(part) else part
 
     return jax.tree.map(named, game, is_leaf=lacks_one)

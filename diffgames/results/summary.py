@@ -1,9 +1,11 @@
 """What a fit says in words."""
 
+from __future__ import annotations
+
 import html
 import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +14,10 @@ from diffgames.inputs import quoted
 from diffgames.numerics.status import CAUSES, JUMPED, MESSAGES, Status
 from diffgames.results import criteria, text
 
+if TYPE_CHECKING:
+    from diffgames.games import Note
+    from diffgames.results import Fit
+
 
 def header(fit: Any) -> tuple[str, ...]:
     """The names of the columns of `rows`."""
@@ -19,7 +25,7 @@ def header(fit: Any) -> tuple[str, ...]:
     return "", "estimate", "std. error", ratio, f"P>|{ratio}|", "[95%", "interval]"
 
 
-def _filled(template: str, fit: Any) -> str:
+def _filled(template: str, fit: Fit) -> str:
     def value(match: re.Match[str]) -> str:
         if match[1] == "suspects":
             marked = np.asarray(fit.suspects)
@@ -34,7 +40,7 @@ def _filled(template: str, fit: Any) -> str:
     return re.sub(r"\{(\w+)\}", value, template)
 
 
-def _constant_players(fit: Any) -> str:
+def _constant_players(fit: Fit) -> str:
     shares = np.asarray(fit.diagnostics["share_acting"])
     return " and ".join(
         f"{player!r} {'always' if share else 'never'} acts"
@@ -71,18 +77,18 @@ def notes(fit: Any, warnings_only: bool = False) -> list[str]:
     ]
 
 
-def _holds(note: Any, fit: Any) -> bool:
+def _holds(note: Note, fit: Fit) -> bool:
     return note.when is None or bool(np.any(np.asarray(fit.diagnostics.get(note.when, 0)) > 0))
 
 
-def sizes(fit: Any) -> tuple[str, str | None]:
+def sizes(fit: Fit) -> tuple[str, str | None]:
     """The rows that count for anything, and their total with counts if that differs."""
     rows = int(fit.diagnostics.get("rows", fit.n_markets))
     total = float(fit.diagnostics.get("occurrences", rows))
     return str(rows), None if total == rows else f"{total:,.12g}"
 
 
-def used_sizes(fit: Any) -> tuple[int, float]:
+def used_sizes(fit: Fit) -> tuple[int, float]:
     """The rows that the estimate rests on, and their total with counts."""
     rows = int(fit.diagnostics.get("rows", fit.n_markets))
     total = float(fit.diagnostics.get("occurrences", rows))
@@ -101,7 +107,7 @@ def caveats(result: Any) -> list[str]:
     return ([] if result.converged else [f"NOT CONVERGED. {message(result)}"]) + notes(result)
 
 
-def _opening(fit: Any) -> list[str]:
+def _opening(fit: Fit) -> list[str]:
     rows, total = sizes(fit)
     markets = rows if total is None else f"{rows} ({total} with their counts)"
     facts = [f"Markets: {markets}", f"Players: {', '.join(fit.players)}"]
@@ -147,13 +153,13 @@ def rows(fit: Any) -> list[list[str]]:
     return rows
 
 
-def as_text(fit: Any) -> str:
+def as_text(fit: Fit) -> str:
     """The summary for a terminal."""
     opening, closing = (map(text.printable, lines) for lines in (_opening(fit), notes(fit)))
     return "\n".join([*opening, "", text.grid(header(fit), rows(fit)), "", *closing]).rstrip()
 
 
-def as_html(fit: Any) -> str:
+def as_html(fit: Fit) -> str:
     """The summary for a notebook."""
     opening, closing = (
         "<br>".join(map(html.escape, lines)) for lines in (_opening(fit), notes(fit))

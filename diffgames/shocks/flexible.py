@@ -1,20 +1,25 @@
 """A shock law that is estimated: the logistic function of a monotone spline."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.data import Markets
 from diffgames.equilibria.profiles import Values
 from diffgames.inputs import DataError, as_names, as_positive, limits, require_count
 from diffgames.shocks.knots import Given, Penalty, penalty, require_scale
 from diffgames.shocks.laws import AbstractShock, Logistic
+
+if TYPE_CHECKING:
+    from diffgames.payoffs import LinearPayoff
 
 
 def _ramp(x: Array) -> Array:
@@ -38,7 +43,9 @@ def _spline(bends: Float[Array, "... knots"], place: Float[Array, "..."], order:
 
 
 @_spline.defjvp
-def _spline_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _spline_jvp(
+    order: int, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Array, Array]:
     (bends, place), (bend, move) = primals, tangents
     direct = jnp.einsum("...k,...k->...", _ramps(place, bends.shape[-1], order), bend)
     return _spline(bends, place, order), direct + _spline(bends, place, order + 1) * move
@@ -115,11 +122,13 @@ class FlexibleShock(AbstractShock, plain=True):
         if n_actions > 2:
             raise DataError("FlexibleShock needs two actions. With more, use Logistic shocks.")
 
-    def check_scale(self, payoff: Any, fixed: Given) -> None:
+    def check_scale(self, payoff: LinearPayoff, fixed: Given) -> None:
         """Refuse fixed values that leave the scale of some law open."""
         require_scale(self, payoff, fixed)
 
-    def penalty_for(self, payoff: Any, markets: Markets, start: Given, fixed: Given) -> Penalty:
+    def penalty_for(
+        self, payoff: LinearPayoff, markets: Markets, start: Given, fixed: Given
+    ) -> Penalty:
         """The penalty on the law's roughness, and where its estimation starts."""
         return penalty(self, payoff, markets, start, fixed)
 

@@ -1,7 +1,9 @@
 """How a `FlexibleShock` meets a payoff: its scale, where its knots go, and its penalty."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,9 @@ from diffgames.inputs import DataError, is_concrete, quoted
 from diffgames.parameters import replaced
 from diffgames.payoffs import LinearPayoff
 from diffgames.smoothing import bandwidths
+
+if TYPE_CHECKING:
+    from diffgames.shocks.flexible import FlexibleShock
 
 Given = Mapping[str, Array]
 
@@ -34,7 +39,7 @@ class Penalty(NamedTuple):
     unit: Float[Array, ""]
 
 
-def _scale_setters(law: Any, payoff: Any, fixed: Given) -> list[list[str]]:
+def _scale_setters(law: FlexibleShock, payoff: LinearPayoff, fixed: Given) -> list[list[str]]:
     """For each law, the fixed coefficients that can set its scale."""
     held = (name for name, value in fixed.items() if not (is_concrete(value) and value == 0))
     names = [name for name in held if name in payoff.param_names()]
@@ -45,7 +50,7 @@ def _scale_setters(law: Any, payoff: Any, fixed: Given) -> list[list[str]]:
     return [[name for name in names if payoff.names.index(name) in places] for places in own]
 
 
-def require_scale(law: Any, payoff: Any, fixed: Given) -> None:
+def require_scale(law: FlexibleShock, payoff: LinearPayoff, fixed: Given) -> None:
     """Refuse fixed values that leave the scale of some law open."""
     if law.players and law.players != getattr(payoff, "players", law.players):
         raise DataError(f"FlexibleShock must name the players in order: {quoted(payoff.players)}.")
@@ -61,7 +66,9 @@ def require_scale(law: Any, payoff: Any, fixed: Given) -> None:
             )
 
 
-def penalty(law: Any, payoff: Any, markets: Markets, start: Given, fixed: Given) -> Penalty:
+def penalty(
+    law: FlexibleShock, payoff: LinearPayoff, markets: Markets, start: Given, fixed: Given
+) -> Penalty:
     """Start from a logit in the fixed coefficients' scale, with the knots held over its payoffs."""
     payoff, steepness = _logit(law, payoff, markets, fixed)
     given = {**start, **fixed}
@@ -78,7 +85,9 @@ def penalty(law: Any, payoff: Any, markets: Markets, start: Given, fixed: Given)
     )
 
 
-def _logit(law: Any, payoff: Any, markets: Markets, fixed: Given) -> tuple[Any, Array]:
+def _logit(
+    law: FlexibleShock, payoff: LinearPayoff, markets: Markets, fixed: Given
+) -> tuple[Any, Array]:
     """The payoff of a logit, rescaled, and how steep that makes each law."""
     if not isinstance(payoff, LinearPayoff):
         return payoff, jnp.ones(len(law.log_slopes))
@@ -94,7 +103,9 @@ def _logit(law: Any, payoff: Any, markets: Markets, fixed: Given) -> tuple[Any, 
     return logit.with_vector(logit.coefficients / jnp.where(own > 0, own, 1.0)), steepness
 
 
-def _placed(law: Any, payoff: Any, markets: Markets, steepness: Float[Array, " laws"]) -> Any:
+def _placed(
+    law: FlexibleShock, payoff: LinearPayoff, markets: Markets, steepness: Float[Array, " laws"]
+) -> FlexibleShock:
     """A logistic law of this steepness, with its knots over the gains at even odds."""
     even = jnp.full((markets.n_players, 1), 0.5)
     gains = jax.vmap(lambda market: payoff.action_gains(market, even)[:, 0])(markets.rows())

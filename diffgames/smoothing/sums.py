@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.numerics import blocks
 from diffgames.smoothing.kernels import GAUSSIAN, Kernel
@@ -83,7 +83,9 @@ def _sums(points: Points, data: Rows, values: Values, *, kernel: Kernel) -> Sums
 
 
 @_sums.def_jvp
-def _sums_jvp(primals: Any, tangents: Any, *, kernel: Kernel) -> tuple[Sums, Sums]:
+def _sums_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, kernel: Kernel
+) -> tuple[Sums, Sums]:
     # Written as further sums, many directions share one matrix of weights. Left to autodiff,
     # each direction would have its own.
     (points, data, values), (of_points, of_data, of_values) = primals, tangents

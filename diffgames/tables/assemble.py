@@ -35,7 +35,7 @@ class Built(NamedTuple):
 
 
 def build(
-    source: Any,
+    source: object,
     given: Any,
     options: dict[str, Any],
     missing: str,
@@ -86,7 +86,7 @@ def build(
     return Built(arrays, json.dumps(recipe), sources, *sizes, previous, history, index)
 
 
-def _index(source: Any, table: Table, layout: Layout, recipe: Recipe) -> pd.Index:
+def _index(source: object, table: Table, layout: Layout, recipe: Recipe) -> pd.Index:
     """A label for each market: its row's, or in a long table what names it."""
     if recipe["player"] is None:
         rows = table.frame.index
@@ -101,7 +101,7 @@ def _index(source: Any, table: Table, layout: Layout, recipe: Recipe) -> pd.Inde
 
 
 def _opened(
-    source: Any, given: Any, options: dict[str, Any], like: Any, reading: dict[str, Any]
+    source: object, given: Any, options: dict[str, Any], like: Any, reading: dict[str, Any]
 ) -> tuple[Table, Recipe]:
     """The table, with any arrays among the options as columns, and what to build from it."""
     options, extra = recipes.sampling_arrays(dict.fromkeys(recipes.OPTIONS) | options)

@@ -17,7 +17,7 @@ OPTIONS = (*TEXT_OPTIONS, "sheet", "missing_values")
 SMALLER = "Keep only the rows and columns that you use."
 
 
-def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
+def read(source: object, wanted: set[str], options: Mapping[str, Any]) -> Table:
     """Read a path, a data frame or a dict of columns.
 
     `wanted` names the columns to be used, which tells the header and the sheet from the rest.
@@ -49,7 +49,7 @@ def read(source: Any, wanted: set[str], options: Mapping[str, Any]) -> Table:
     return table
 
 
-def as_marks(marks: Any) -> list[str] | None:
+def as_marks(marks: object) -> list[str] | None:
     """`missing_values` as a list of texts."""
     listed = marks if isinstance(marks, list | tuple | set) else [marks]
     return None if marks is None else [str(mark).strip() for mark in listed]

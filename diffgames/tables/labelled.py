@@ -159,7 +159,7 @@ def _truth(word: str) -> float | None:
     return TRUTH.get(word.strip().lower())
 
 
-def _code_and_word(level: Any) -> tuple[float, str | None]:
+def _code_and_word(level: object) -> tuple[float, str | None]:
     code = levels.number(level)
     is_word = isinstance(level, str | bool)
     return np.nan if code is None else float(code), str(level) if is_word else None

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,13 +30,13 @@ def folded(text: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def number(level: Any) -> Decimal | None:
+def number(level: object) -> Decimal | None:
     """The number that a level spells, exactly, if it spells one."""
     text = {"true": "1", "false": "0"}.get(str(level).lower(), str(level))
     return Decimal(text) if _NUMERAL.fullmatch(text) else None
 
 
-def places(found: Sequence[Any], known: Sequence[Any]) -> list[int]:
+def places(found: Sequence[object], known: Sequence[object]) -> list[int]:
     """Where each level is among the `known` ones, or -1.
 
     A column reads as numbers or as text according to its other rows, so 7 may have become '7'.
@@ -47,7 +46,7 @@ def places(found: Sequence[Any], known: Sequence[Any]) -> list[int]:
     for place, level in enumerate(known):
         by_number.setdefault(number(level), []).append(place)
 
-    def place_of(level: Any) -> int:
+    def place_of(level: object) -> int:
         if str(level) in by_text or (value := number(level)) is None:
             return by_text.get(str(level), -1)
         # Two texts, such as '07' and '7', are two levels.

@@ -131,10 +131,10 @@ def _is_whole(recipe: Recipe) -> bool:
             return False
         return all(isinstance(name, str) and len(name) <= limits.FORMULA for name in value)
 
-    def optional(value: Any) -> bool:
+    def optional(value: object) -> bool:
         return value is None or names([value], 1)
 
-    def by_player(value: Any) -> bool:
+    def by_player(value: object) -> bool:
         listed = isinstance(value, dict) and names(list(value.values()), limits.PLAYERS)
         return listed or optional(value)
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.numerics import blank_result, device
 from diffgames.numerics.blocks import at_once
@@ -49,7 +49,7 @@ least = functools.partial(fold, jnp.minimum)
 most = functools.partial(fold, jnp.maximum)
 
 
-def stored(compute: Callable[[Array], Any], values: Array) -> Any:
+def stored(compute: Callable[[Array], Any], values: Array) -> PyTree:
     """`compute(values)` in a branch that is always taken. XLA must then store the input and
     the result, which it would compute afresh, without vector instructions, inside each use."""
     compute = jax.jit(compute)
@@ -119,7 +119,7 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
     """
 
     @custom_vmap
-    def over_games(games: Array) -> Any:
+    def over_games(games: Array) -> PyTree:
         count = len(games)
         with device.shared_by(1):  # these are the games of all replications
             blocks = -(-count // at_once(solve, games, size))
@@ -127,7 +127,7 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
             return solve(games)
         width = -(-count // blocks)
 
-        def fill(block: Array, results: Any) -> Any:
+        def fill(block: Array, results: Any) -> PyTree:
             start = jnp.minimum(block * width, count - width)  # the last block overlaps
             solved = solve(jax.lax.dynamic_slice_in_dim(games, start, width))
             put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
@@ -138,7 +138,7 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
         return jax.lax.fori_loop(0, blocks, fill, blank)
 
     @over_games.def_vmap
-    def _(outer: int, batched: Any, games: Array) -> tuple[Any, Any]:
+    def _(outer: int, batched: PyTree, games: Array) -> tuple[Any, Any]:
         solved = over_games(games.reshape(outer * games.shape[1], *games.shape[2:]))
         split = jax.tree.map(lambda leaf: leaf.reshape(games.shape[:2] + leaf.shape[1:]), solved)
         return split, jax.tree.map(lambda _: True, split)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import pairings, unique
@@ -185,7 +185,7 @@ class CrossFitted(AbstractEstimator):
         The loss is nearly level in that direction, so training stops well short of it.
         """
 
-        def advance(model: Any, _: None) -> tuple[Any, Any]:
+        def advance(model: PyTree, _: None) -> tuple[Any, Any]:
             offsets, step = self._offsets(rows, mass, *model)
             networks = tuple(map(_shifted, model[1], (-own @ step for own in offsets)))
             return (model[0] + step, networks), (model, offsets)

@@ -1,17 +1,22 @@
 """A likelihood as an objective, by way of the game's indices where it has any."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.data import Market
 from diffgames.estimators.indices import Indices, Rows
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import Local, Objective, blocks, linear, objectives
 from diffgames.numerics.objectives import Params
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 # From a game, rows and a value for each row: their log-likelihoods, and the next such values.
 Logs = Callable[[Any, Market, Any], tuple[Float[Array, " markets"], Any]]
@@ -25,7 +30,11 @@ class Likelihood(NamedTuple):
 
 
 def likelihood(
-    unknowns: Unknowns, logs: Logs, rows: Market, mass: Float[Array, " markets"], given: Any = None
+    unknowns: Unknowns,
+    logs: Logs,
+    rows: Market,
+    mass: Float[Array, " markets"],
+    given: object = None,
 ) -> Likelihood:
     """The weighted sum of `logs`. Their values for each row are `given`, or else are the guess."""
     indices = Indices.of(unknowns, rows)
@@ -33,9 +42,9 @@ def likelihood(
     # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
     actions, available = rows.actions.T, rows.available.T
 
-    def objective(params: Params, guess: Any = None) -> Local:
+    def objective(params: Params, guess: PyTree = None) -> Local:
         def on_block(block: tuple[Rows, Any], mass: Array) -> tuple[Any, Any]:
-            def total(game: Any, rows: Market) -> tuple[Array, tuple[Array, Any]]:
+            def total(game: AbstractGame, rows: Market) -> tuple[Array, tuple[Array, Any]]:
                 each, following = logs(game, rows, block[1])
                 return -jnp.sum(mass * each), (each, following)
 

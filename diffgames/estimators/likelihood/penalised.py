@@ -1,7 +1,9 @@
 """A likelihood with a penalty on roughness, whose weight the data choose."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,10 @@ from diffgames.parameters import parts, with_parts
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
 
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
+    from diffgames.shocks.knots import Penalty
+
 NOTE = Note(
     "Shock law: a spline with {law_degrees} effective parameters, at a penalty of {penalty}"
 )
@@ -37,7 +43,7 @@ class Band(NamedTuple):
     covariance: Float[Array, "params params"]
 
 
-def part_of(game: Any) -> tuple[Any, Any]:
+def part_of(game: AbstractGame) -> tuple[Any, Any]:
     """The game's penalised part and the payoff that sets its scale, or else None for both."""
     laws = [part for part in with_parts(game) if part.is_penalised]
     payoffs = parts(game, AbstractPayoff)
@@ -49,14 +55,14 @@ def part_of(game: Any) -> tuple[Any, Any]:
     return (laws[0], payoffs[0]) if laws else (None, None)
 
 
-def _roughness(penalty: Any, unknowns: Unknowns) -> Float[np.ndarray, "params params"]:
+def _roughness(penalty: Penalty, unknowns: Unknowns) -> Float[np.ndarray, "params params"]:
     smoothed = penalty.names[: penalty.steps.shape[1]]
     steps = penalty.steps @ np.array([[a == b for b in unknowns.names] for a in smoothed])
     return steps.T @ steps
 
 
 def descend(
-    penalty: Any,
+    penalty: Penalty,
     unknowns: Unknowns,
     objective: Objective,
     start: Array,
@@ -84,7 +90,7 @@ def descend(
     return search.lowest(tried, tried[1])
 
 
-def reported(fit: Fit, penalty: Any, unknowns: Unknowns, optimum: Optimum) -> Fit:
+def reported(fit: Fit, penalty: Penalty, unknowns: Unknowns, optimum: Optimum) -> Fit:
     """The fit without the penalty in its log-likelihood, and with the band of its law."""
     matrix = fit.diagnostics["penalty"] * _roughness(penalty, unknowns)
     inverse = linear.inverse(optimum.local.hessian)

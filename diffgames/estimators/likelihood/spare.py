@@ -4,7 +4,9 @@ Each coefficient gets a column of its own, and spare columns of zeros fill the n
 widths. So many changes to a formula compile nothing.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,9 @@ from diffgames.estimators.unknowns import Unknowns
 from diffgames.parameters import parts, recast, replaced
 from diffgames.payoffs.linear import LinearPayoff, frozen, loadings
 from diffgames.results import Fit
+
+if TYPE_CHECKING:
+    from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 
 NARROWEST, STEP = 12, 8  # the widths; a Hessian's cost grows with their square
 MOST_VALUES = 2_000_000  # in the columns; past this, spare ones cost more than they save
@@ -42,7 +47,7 @@ def _reads_terms_only_in_sums(game: Any) -> bool:
     return known and not (game.payoff.rivals_by or game.payoff.centring)
 
 
-def with_spare_terms(estimator: Any, markets: Markets) -> Reshaped:
+def with_spare_terms(estimator: MaximumLikelihood, markets: Markets) -> Reshaped:
     """The same likelihood in that form, if it has one."""
     game, same = estimator.game, Reshaped(estimator, markets)
     few = markets.n_actions == 2 and markets.n_players <= MOST_INDICES
@@ -94,7 +99,7 @@ def _roomy(payoff: LinearPayoff, width: int) -> tuple[Roomy, np.ndarray]:
     return roomy, places
 
 
-def _restored(fit: Fit, estimator: Any, places: np.ndarray) -> Fit:
+def _restored(fit: Fit, estimator: MaximumLikelihood, places: np.ndarray) -> Fit:
     """The fit in the user's own parameters."""
     each = ("estimates", "influence", "suspects")
     found = {name: np.take(np.asarray(getattr(fit, name)), places, axis=-1) for name in each}

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +56,7 @@ class GMM(StructuralEstimator):
     """
 
     weighting: str = eqx.field(static=True)
-    moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
+    moments: Callable[[AbstractGame, Markets], Array] | None = eqx.field(static=True)
     instruments: Callable[[Markets], Array] | tuple[str, ...] | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
     where: Subset
@@ -69,7 +68,7 @@ class GMM(StructuralEstimator):
         game: AbstractGame,
         weighting: str = "two-step",
         *,
-        moments: Callable[[Any, Markets], Array] | None = None,
+        moments: Callable[[AbstractGame, Markets], Array] | None = None,
         instruments: Callable[[Markets], Array] | Sequence[str] | None = None,
         degree: int | None = None,
         where: Where = None,
@@ -214,7 +213,7 @@ class GMM(StructuralEstimator):
         own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
         apart = markets._replace(clusters=None)
 
-        def given(game: Any) -> Float[Array, "markets moments"]:
+        def given(game: AbstractGame) -> Float[Array, "markets moments"]:
             return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]
 
         def stated(start: Params) -> tuple[PooledMoments, Weight]:

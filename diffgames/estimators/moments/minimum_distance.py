@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, restricted
@@ -74,7 +74,7 @@ class SieveMinimumDistance(StructuralEstimator):
 
     weighting: str = eqx.field(static=True)
     sieve: Sieve | None
-    moments: Callable[[Any, Markets], Array] | None = eqx.field(static=True)
+    moments: Callable[[AbstractGame, Markets], Array] | None = eqx.field(static=True)
     starts: int = eqx.field(static=True)
 
     def __init__(
@@ -83,7 +83,7 @@ class SieveMinimumDistance(StructuralEstimator):
         weighting: str = "efficient",
         *,
         sieve: Sieve | None = None,
-        moments: Callable[[Any, Markets], Array] | None = None,
+        moments: Callable[[AbstractGame, Markets], Array] | None = None,
         starts: int | None = None,
         start: Values = None,
         fixed: Values = None,
@@ -165,7 +165,7 @@ class SieveMinimumDistance(StructuralEstimator):
                 weight, moments, start, self.max_steps, ridge, self._unknowns.box
             )
 
-        def advance(state: tuple[Optimum, Optimum, Array], task: tuple[Params, Array]) -> Any:
+        def advance(state: tuple[Optimum, Optimum, Array], task: tuple[Params, Array]) -> PyTree:
             # One loop tries each start and then reweights the best, so the search compiles once.
             (best, first, _), (start, number) = state, task
             exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
@@ -268,7 +268,7 @@ def _implied_covariance(markets: Markets, basis: Basis, residuals: Array) -> Wei
     return jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
 
 
-def _either(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
+def _either(condition: Bool[Array, ""], first: Any, second: Any) -> PyTree:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 

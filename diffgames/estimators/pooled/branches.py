@@ -3,7 +3,9 @@
 The equilibria are those that continue the optima which EPL reaches from scattered starts.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -20,6 +22,10 @@ from diffgames.games.pools import Gains
 from diffgames.numerics import Local, Status, compiled, sandwich
 from diffgames.numerics.objectives import Params
 from diffgames.results import Fit
+
+if TYPE_CHECKING:
+    from diffgames.estimators.structural import StructuralEstimator
+    from diffgames.games.dynamic.game import DynamicGame
 
 STRETCHES = (1.0, 0.7, 1.4) * 5  # of the two-step estimate, whose effects of rivals are too weak
 SCATTER = 3.0  # of the first gains, in units of 1 over the root of a state's observations
@@ -71,7 +77,7 @@ class Branches(eqx.Module):
         return Testable(objective, reports)
 
 
-def searched(unknowns: Unknowns, game: Any) -> Unknowns:
+def searched(unknowns: Unknowns, game: DynamicGame) -> Unknowns:
     """The unknowns without their first stage, which is as in this game."""
     vector = jnp.asarray(game.param_vector())
     given = game.given(vector[len(vector) - len(game.staged_names()) :])
@@ -79,7 +85,7 @@ def searched(unknowns: Unknowns, game: Any) -> Unknowns:
     return unknowns._replace(game=given, start=start)
 
 
-def explored(estimator: Any, fit: Fit, markets: Markets) -> Branches:
+def explored(estimator: StructuralEstimator, fit: Fit, markets: Markets) -> Branches:
     """The distinct optima that the data do not plainly reject."""
     whole = Unknowns.of(estimator)._replace(game=fit.game)
     found = _optima(whole, markets, fit.used, estimator.max_steps)

@@ -5,7 +5,9 @@ Nearby, another branch fits about as well with other parameters, though this one
 ordinary. So the test is of the distance from 1 to the nearest eigenvalue.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from diffgames.games.notes import Note
 from diffgames.numerics import Status, krylov, lapack, linear, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.results import Fit
+
+if TYPE_CHECKING:
+    from diffgames.games.dynamic.game import DynamicGame
 
 NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not reach so far
 CLEAR = 1.645  # a lesser one must be so many of its standard errors: a one-sided test at 5%
@@ -70,7 +75,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets, clear: float) -> Fit
     return replaced(fit, diagnostics=fit.diagnostics | found, notes=(*fit.notes, BRANCHING))
 
 
-def _distance(game: Any, market: Market) -> Float[Array, ""]:
+def _distance(game: DynamicGame, market: Market) -> Float[Array, ""]:
     """From 1 to the nearest eigenvalue, by Gelfand's formula on the inverse."""
     problem, gains = game.pool_problem(market), game.pool_equilibrium(market).gains
     inverse = problem.inverse(gains)

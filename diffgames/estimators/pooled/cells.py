@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.estimators.unique import Solution
@@ -63,7 +63,7 @@ class Cells(NamedTuple):
         """With other values of all that an estimate depends on."""
         return self._replace(stage=self.stage._replace(values=staged), counts=counts)
 
-    def map(self, function: Callable[..., Any], *per_kind: Any) -> Any:
+    def map(self, function: Callable[..., Any], *per_kind: PyTree) -> PyTree:
         """`function(problem_at, *per_kind)` by kind, whose problem is `problem_at(params)`."""
         unknowns = self.unknowns
 
@@ -78,7 +78,9 @@ class Cells(NamedTuple):
     def bent(self, params: Params, gains: Gains) -> tuple[Float[Array, ""], Gains, Array]:
         """Minus the log-likelihood of these gains, and two derivatives in each player's own."""
 
-        def of_kind(problem_at: Any, gains: Gains, counts: Array) -> tuple[Array, Gains, Array]:
+        def of_kind(
+            problem_at: Callable[[Params], Problem], gains: Gains, counts: Array
+        ) -> tuple[Array, Gains, Array]:
             logs = problem_at(params).log_probabilities
             loss = jax.value_and_grad(lambda gains: -jnp.sum(counts * logs(gains)))
             (value, slope), along = jax.linearize(loss, gains)

@@ -1,8 +1,10 @@
 """Moments of a game that is solved by kind, whose spread allows for its first stage."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,9 @@ from diffgames.estimators.projection import Projection, Summed, instrumented
 from diffgames.games.pools import Gains
 from diffgames.numerics import Local, Objective, objectives, sandwich
 from diffgames.numerics.objectives import Moments, Params
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 Staged = Float[Array, " staged"]
 
@@ -55,7 +60,9 @@ class PooledMoments(Summed):
         return cls(cells, jax.jit(acting), total, by_row)
 
     @classmethod
-    def given(cls, cells: Cells, each: Callable[[Any], Float[Array, "markets moments"]]) -> Self:
+    def given(
+        cls, cells: Cells, each: Callable[[AbstractGame], Float[Array, "markets moments"]]
+    ) -> Self:
         """A user's own, as a function of the game."""
 
         def solved(staged: Staged, params: Params) -> Array:

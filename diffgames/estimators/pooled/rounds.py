@@ -5,15 +5,15 @@ Blevins, 2025). Both are taken as functions of the parameters.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.equilibria.systems import Dense
 from diffgames.estimators.pooled.cells import Cells, Expansion, Slopes
-from diffgames.games.pools import Gains
+from diffgames.games.pools import Gains, Problem
 from diffgames.numerics import Optimum, Status, blank_result, boxes, krylov, linear, minimise
 from diffgames.numerics.objectives import Params
 
@@ -38,7 +38,7 @@ def unmoving(gains: Gains, params: Params) -> Expansion:
 def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """The gains if everyone else, and each player itself in later periods, plays as before."""
 
-    def of_kind(problem_at: Any, gains: Gains) -> Expansion:
+    def of_kind(problem_at: Callable[[Params], Problem], gains: Gains) -> Expansion:
         inverse = problem_at(params).inverse(gains)
         return _expanded(lambda params: problem_at(params).reply(gains, inverse), params)
 
@@ -48,7 +48,7 @@ def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
 def newton_step(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """One Newton step to an equilibrium. The `last` slopes are a guess, which saves products."""
 
-    def of_kind(problem_at: Any, gains: Gains, guess: Slopes) -> Expansion:
+    def of_kind(problem_at: Callable[[Params], Problem], gains: Gains, guess: Slopes) -> Expansion:
         problem = problem_at(params)
         inverse = problem.inverse(gains)
         reply, along = jax.linearize(lambda gains: problem.reply(gains, inverse), gains)
@@ -149,7 +149,9 @@ def repels(cells: Cells, optimum: Optimum, line: Expansion, beliefs: Gains) -> B
     inverses = cells.map(lambda problem_at, gains: problem_at(params).inverse(gains), beliefs)
     absorbing = linear.inverse(boxes.pinned(cells.local(params, line).hessian, optimum.held))
 
-    def replied(problem_at: Any, gains: Gains, inverse: Any, change: Gains) -> Gains:
+    def replied(
+        problem_at: Callable[[Params], Problem], gains: Gains, inverse: PyTree, change: Gains
+    ) -> Gains:
         return jax.jvp(lambda x: problem_at(params).reply(x, inverse), (gains,), (change,))[1]
 
     def along(change: Gains) -> Gains:

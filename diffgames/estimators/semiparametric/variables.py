@@ -76,7 +76,7 @@ def dimension_diagnostics(
     return {"continuous": continuous, "too_many_covariates": neighbours < fewest}
 
 
-def per_player(option: str, value: Any) -> PerPlayer:
+def per_player(option: str, value: object) -> PerPlayer:
     """An option that names a term for all players, or for each in a list or a dict."""
     if isinstance(value, str):
         return ((None, (value,)),)
@@ -90,7 +90,7 @@ def per_player(option: str, value: Any) -> PerPlayer:
     )
 
 
-def pair(option: str, value: Any, meaning: str) -> tuple[float, float]:
+def pair(option: str, value: object, meaning: str) -> tuple[float, float]:
     """An option of two positive numbers."""
     if isinstance(value, str) or not isinstance(value, Sequence) or len(value) != 2:
         raise DataError(f"{option} must be two numbers: {meaning}.")
@@ -149,7 +149,7 @@ def same_column(markets: Markets, first: tuple[int, str], second: tuple[int, str
     return bool((x @ y) ** 2 > (1 - 1e-10) * (x @ x) * (y @ y))
 
 
-def only_published(method: str, **options: Any) -> None:
+def only_published(method: str, **options: object) -> None:
     """Refuse an option of the published estimator that the default would ignore."""
     require_known("method", [method], ["orthogonal", "published"])
     for option, value in options.items():

@@ -93,7 +93,9 @@ def block_size(markets: Markets, draws: int) -> int:
     return max(2**17 // (draws * _numbers_per_game(markets)[1]), 1)
 
 
-def over_markets(function: Callable[..., Any], markets: Markets, draws: int, *rest: PyTree) -> Any:
+def over_markets(
+    function: Callable[..., Any], markets: Markets, draws: int, *rest: PyTree
+) -> PyTree:
     """`function(market, *rest)` for every market. A derivative keeps only one block in memory."""
     each = jax.checkpoint(lambda row: function(*row), prevent_cse=False)
     return blocks.map_rows(each, (markets.rows(), *rest), block_size(markets, draws))

@@ -1,23 +1,28 @@
 """A `CompleteInformationGame` with mixed equilibria too, by drawing games and solving each."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from diffgames.data import Market
 from diffgames.games import drawn
 from diffgames.games.drawn import Law
 from diffgames.numerics import blocks, sealed, without_derivatives
 
+if TYPE_CHECKING:
+    from diffgames.games.complete.game import CompleteInformationGame
+
 CHUNK = 16  # draws in memory at once, for each market
 DIFFERENCE = 0.15  # in standard deviations of a shock
 
 
-def probabilities(game: Any, market: Market) -> Float[Array, "*profiles"]:
+def probabilities(game: CompleteInformationGame, market: Market) -> Float[Array, "*profiles"]:
     """Each profile's, over the game's fixed draws."""
     law = game.law_of_gains(market)
     flat = _over_draws(game, law, market)
@@ -27,7 +32,9 @@ def probabilities(game: Any, market: Market) -> Float[Array, "*profiles"]:
     return flat.reshape((market.n_actions,) * len(market.players))
 
 
-def draw(game: Any, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+def draw(
+    game: CompleteInformationGame, market: Market, key: PRNGKeyArray
+) -> Int[Array, " players"]:
     """One draw of the actions, or -1 where no equilibrium was found."""
     for_shocks, for_play = jax.random.split(key)
     law = game.law_of_gains(market)
@@ -38,23 +45,25 @@ def draw(game: Any, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]
     return jnp.where(chances.sum() > 0, actions, -1)
 
 
-def _shock_places(game: Any, market: Market) -> Int[np.ndarray, " gains"]:
+def _shock_places(game: CompleteInformationGame, market: Market) -> Int[np.ndarray, " gains"]:
     """Which shock each gain carries."""
     player, _, action, _ = drawn.layout_of(market)
     by_action = player * (market.n_actions - 1) + action - 1
     return by_action if game.shock_per == "action" else np.arange(len(player))
 
 
-def _count_shocks(game: Any, law: Law, market: Market) -> int:
+def _count_shocks(game: CompleteInformationGame, law: Law, market: Market) -> int:
     return int(_shock_places(game, market).max()) + 1 + len(law.factors)
 
 
-def _solve(game: Any, law: Law, shocks: Array, market: Market) -> drawn.Solved:
+def _solve(game: CompleteInformationGame, law: Law, shocks: Array, market: Market) -> drawn.Solved:
     """The games that standard normal shocks, of shape `[shocks, draws]`, give."""
     return drawn.solve(law.gains(shocks, _shock_places(game, market)), game.selection, market)
 
 
-def _over_draws(game: Any, law: Law, market: Market) -> Float[Array, " profiles"]:
+def _over_draws(
+    game: CompleteInformationGame, law: Law, market: Market
+) -> Float[Array, " profiles"]:
     """Equation 12 of Bajari, Hong and Ryan (2010), with the law as its own proposal.
 
     So each weight is 1, yet its derivative is that of the density, which accounts for the games
@@ -79,7 +88,7 @@ def _over_draws(game: Any, law: Law, market: Market) -> Float[Array, " profiles"
 
 
 @eqx.filter_custom_jvp
-def _drift(moving: Array, frozen: tuple[Any, Law, Market]) -> Array:
+def _drift(moving: Array, frozen: tuple[CompleteInformationGame, Law, Market]) -> Array:
     """0, with the probabilities' first derivatives in the mean gains and the market effect.
 
     With one shock per action the gains have no density, so these are central differences.
@@ -89,7 +98,7 @@ def _drift(moving: Array, frozen: tuple[Any, Law, Market]) -> Array:
 
 
 @_drift.def_jvp
-def _drift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _drift_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     (moving, frozen), (change, _) = primals, tangents
     (game, law, market), zeros = frozen, _drift(moving, frozen)
     if change is None:

@@ -1,6 +1,8 @@
 """What follows from today's states: simulated panels, expected paths and the long run."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,9 @@ from diffgames.data.history import History
 from diffgames.games.dynamic import solved
 from diffgames.games.dynamic.states import profile_numbers
 from diffgames.inputs import DataError, is_concrete
+
+if TYPE_CHECKING:
+    from diffgames.games.dynamic.game import DynamicGame
 
 
 def as_markets(like: Markets, rows: Market) -> Markets:
@@ -37,7 +42,7 @@ def acted(markets: Markets, acting: Float[Array, "markets players"], draws: Arra
 
 
 def panel(
-    game: Any, markets: Markets, key: PRNGKeyArray, periods: int, stationary: bool
+    game: DynamicGame, markets: Markets, key: PRNGKeyArray, periods: int, stationary: bool
 ) -> Markets:
     """`DynamicGame.simulate_panel`. A market's periods are consecutive rows."""
 
@@ -89,7 +94,7 @@ def _starting(markets: Markets, start: str) -> Bool[Array, " markets"]:
 
 
 def outlook(
-    game: Any, markets: Markets, periods: int, start: str
+    game: DynamicGame, markets: Markets, periods: int, start: str
 ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
     """Averages over the rows, over the long run and along the path."""
     markets = subsets.weighed(markets)

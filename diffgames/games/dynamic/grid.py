@@ -193,7 +193,7 @@ def _rising(option: str, name: str, given: Any, least: int) -> Float[np.ndarray,
     return levels
 
 
-def _declared(name: str, given: Any) -> Float[np.ndarray, " levels"]:
+def _declared(name: str, given: object) -> Float[np.ndarray, " levels"]:
     if not np.isfinite(levels := _rising("values", name, given, 1)).all():
         raise DataError(f"values[{name!r}] must be finite. For ranges of values, use bins=.")
     return levels

@@ -1,12 +1,17 @@
 """Panels in which the state predicts an action perfectly, so that no finite estimate exists."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffgames.data import INTERCEPT, Markets
+
+if TYPE_CHECKING:
+    from diffgames.payoffs import LinearPayoff
 
 Choices = Bool[Array, "markets players"]
 # For each cause, the parameters that it sends to infinity.
@@ -53,7 +58,7 @@ def causes(game: Any, markets: Markets, free: tuple[str, ...], failed: Bool[Arra
     return found
 
 
-def _owners(payoff: Any) -> dict[str, tuple[str, Bool[np.ndarray, " players"]]]:
+def _owners(payoff: LinearPayoff) -> dict[str, tuple[str, Bool[np.ndarray, " players"]]]:
     """Each coefficient's term, and the players who have it."""
     places = np.array(payoff.term_places, int)[:, 0]
     return {

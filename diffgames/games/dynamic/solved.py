@@ -1,12 +1,14 @@
 """What a dynamic game's equilibrium implies in each state, looked up for each row."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
@@ -16,6 +18,9 @@ from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.games import lagged, validity
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
+
+if TYPE_CHECKING:
+    from diffgames.games.dynamic.game import DynamicGame
 
 Table = Callable[[Markov, Gains], Float[Array, "states ..."]]
 
@@ -57,14 +62,14 @@ def stationary(problem: Markov, gains: Gains) -> Float[Array, " states"]:
     return problem.long_runs(gains).diagonal()
 
 
-def equilibrium(game: Any, market: Market) -> tuple[Markov, paths.Reached]:
+def equilibrium(game: DynamicGame, market: Market) -> tuple[Markov, paths.Reached]:
     """One kind's problem, and the equilibrium that it plays, with derivatives."""
     problem, reached = game.pool_problem(market), game.pool_equilibrium(market)
     gains = paths.attached(problem, reached.gains, problem.inverse(reached.gains))
     return problem, reached._replace(gains=gains)
 
 
-def of_rows(game: Any, table: Table, rows: Market) -> Float[Array, "markets ..."]:
+def of_rows(game: DynamicGame, table: Table, rows: Market) -> Float[Array, "markets ..."]:
     """The table at each row's kind and state."""
 
     def of_kind(market: Market) -> Array:
@@ -75,7 +80,7 @@ def of_rows(game: Any, table: Table, rows: Market) -> Float[Array, "markets ..."
     return pools.of_rows(pools.map(of_kind))
 
 
-def run(game: Any, function: Callable[..., Any], markets: Markets, *more: Any) -> Any:
+def run(game: DynamicGame, function: Callable[..., Any], markets: Markets, *more: Any) -> PyTree:
     """`function(game, markets, *more)`, compiled, after checking the markets."""
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
@@ -86,15 +91,15 @@ def run(game: Any, function: Callable[..., Any], markets: Markets, *more: Any) -
 
 
 @compiled
-def _compiled(game: Any, function: Any, markets: Markets, more: tuple[Any, ...]) -> Any:
+def _compiled(game: DynamicGame, function: Any, markets: Markets, more: tuple[Any, ...]) -> PyTree:
     return function(game, markets, *more)
 
 
-def _of_markets(game: Any, markets: Markets, table: Table) -> Array:
+def _of_markets(game: DynamicGame, markets: Markets, table: Table) -> Array:
     return of_rows(game, table, markets.rows())
 
 
-def over_kinds(game: Any, table: Table, markets: Markets) -> Float[Array, "markets ..."]:
+def over_kinds(game: DynamicGame, table: Table, markets: Markets) -> Float[Array, "markets ..."]:
     """`of_rows` for a user, who is warned of an equilibrium that was not found."""
     result = run(game, _of_markets, markets, table)
     if not is_concrete(result):
@@ -113,13 +118,15 @@ def over_kinds(game: Any, table: Table, markets: Markets) -> Float[Array, "marke
 
 
 def equilibria(
-    game: Any, markets: Markets, starts: int, slot: int = 0
+    game: DynamicGame, markets: Markets, starts: int, slot: int = 0
 ) -> tuple[MarkovEquilibria, Any]:
     """Those that a search finds, and the game that plays the one in this slot."""
     return run(game, _listed, markets, starts, jnp.asarray(np.int32(slot)))
 
 
-def _listed(game: Any, markets: Markets, starts: int, slot: Array) -> tuple[MarkovEquilibria, Any]:
+def _listed(
+    game: DynamicGame, markets: Markets, starts: int, slot: Array
+) -> tuple[MarkovEquilibria, Any]:
     def of_kind(market: Market) -> tuple[Array, ...]:
         problem = game.pool_problem(market)
         gains, found = paths.all_found(problem, game.pool_equilibrium(market).gains, starts)

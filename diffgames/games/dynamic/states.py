@@ -209,7 +209,7 @@ def require_room_for_moves(states: States, n_rows: int) -> None:
         )
 
 
-def _grid(panel: Markets, moving: tuple[str, ...], values: Any, bins: Any) -> grids.Grid:
+def _grid(panel: Markets, moving: tuple[str, ...], values: object, bins: object) -> grids.Grid:
     options = []
     for option, given in (("values", values), ("bins", bins)):
         if not isinstance(given, Mapping | None) and len(moving) != 1:
@@ -225,7 +225,7 @@ def _grid(panel: Markets, moving: tuple[str, ...], values: Any, bins: Any) -> gr
     return grids.product(found, panel.n_players)
 
 
-def _transition(given: Any, points: int, size: int) -> Float[Array, "#profiles points points"]:
+def _transition(given: object, points: int, size: int) -> Float[Array, "#profiles points points"]:
     matrices = checks.floats("transition", given)
     if matrices.shape[-2:] != (points, points) or matrices.size // points**2 not in (1, size):
         raise DataError(

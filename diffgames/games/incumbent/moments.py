@@ -1,7 +1,9 @@
 """What `GMM` needs of an `IncumbentGame`: conditions, starting values and diagnostics."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from diffgames.numerics import Status, blocks, linear, projection, statistics
 from diffgames.parameters import free_places
 from diffgames.selection import choosing
 from diffgames.smoothing import polynomials
+
+if TYPE_CHECKING:
+    from diffgames.games.incumbent.game import IncumbentGame
 
 NOTES = (
     Note(
@@ -56,7 +61,7 @@ def _variances(potential: Array, entry: Array) -> tuple[Array, Array]:
     return potential * each, 2 * potential * (potential - 1) * each**2
 
 
-def residuals(game: Any, rows: Market) -> Float[Array, "markets 2"]:
+def residuals(game: IncumbentGame, rows: Market) -> Float[Array, "markets 2"]:
     """The count less its mean, and its squared surprise less what a binomial count would give.
 
     The second is made uncorrelated with the first. It is what identifies `share.entrants`.
@@ -71,7 +76,7 @@ def _between(potential: Array, played: Played) -> Array:
     return potential * (potential - 1) * played.variance()
 
 
-def default_conditions(game: Any, markets: Markets) -> list[Condition]:
+def default_conditions(game: IncumbentGame, markets: Markets) -> list[Condition]:
     """Each residual with its instruments: functions of the terms, the size and the quality."""
     at = Entry(game, markets.rows())
     mean, spread = residuals(game, at.market).T
@@ -119,7 +124,7 @@ def _binomial_logit(
     return coefficients, jax.nn.sigmoid(index)
 
 
-def _reduced_form(game: Any, markets: Markets, effect: Array) -> tuple[Array, Array]:
+def _reduced_form(game: IncumbentGame, markets: Markets, effect: Array) -> tuple[Array, Array]:
     """The quality at one value of `share.entrants`, and a logit's probability of entry given it."""
     at = Entry(game, rows := markets.rows())
     entrants, potential = at.entrants, at.potential
@@ -129,7 +134,7 @@ def _reduced_form(game: Any, markets: Markets, effect: Array) -> tuple[Array, Ar
     return quality, _binomial_logit(features, entrants, potential, markets.mass)[1]
 
 
-def _hump(game: Any, markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
+def _hump(game: IncumbentGame, markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
     """Values of `share.entrants`, and at each the count's excess variance, in standard errors.
 
     A wrong value leaves part of the count in the quality. With a lot left, of either sign, a
@@ -148,7 +153,9 @@ def _hump(game: Any, markets: Markets) -> tuple[Array, Float[Array, " tried"]]:
     return tried, blocks.map_tasks(excess, tried)
 
 
-def starts(game: Any, markets: Markets, given: Mapping[str, Array]) -> Float[Array, "2 params"]:
+def starts(
+    game: IncumbentGame, markets: Markets, given: Mapping[str, Array]
+) -> Float[Array, "2 params"]:
     """Two-step estimates at the two values of `share.entrants` that make the count binomial."""
     at, mass = Entry(game, markets.rows()), markets.mass
     entrants, potential, terms = at.entrants, at.potential, markets.covariates[:, 0]
@@ -174,7 +181,7 @@ def starts(game: Any, markets: Markets, given: Mapping[str, Array]) -> Float[Arr
     return blocks.map_tasks(two_step, effects)
 
 
-def uniqueness(game: Any, markets: Markets) -> Float[Array, ""]:
+def uniqueness(game: IncumbentGame, markets: Markets) -> Float[Array, ""]:
     """Section 6.3.2: minus the mean amount by which the reply outruns the belief."""
 
     def measure() -> Array:

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.data import Markets
 from diffgames.estimators.inversion import Inverts
@@ -197,7 +197,7 @@ def _lowest(problem: Problem, order: Any) -> Point:
         parts = (each.astype(params.dtype) for each in known)
         return Local._make([*parts, *blank[4:]])
 
-    def objective(params: Array, guess: Any) -> Local:
+    def objective(params: Array, guess: PyTree) -> Local:
         def pull(spring: Array) -> tuple[Array, ...]:
             place, target, slack = spring
             value, slope, bend = problem.quantities.expand(unknowns, place.astype(int), params, 2)

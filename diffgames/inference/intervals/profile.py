@@ -1,8 +1,10 @@
 """Intervals from an estimator's own criterion, which hold when it identifies little."""
 
+from __future__ import annotations
+
 import functools
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,12 +30,15 @@ from diffgames.parameters import free_places
 from diffgames.results import Fit, summary, text
 from diffgames.results.intervals import Intervals
 
+if TYPE_CHECKING:
+    from diffgames.estimators.structural import StructuralEstimator
+
 DISTINCT = (8, 32, 128, 512)  # the sizes to which a likelihood's distinct markets are padded
 FLAT = 1e-7  # an eigenvalue of the scaled information that counts as none
 
 
 def profile_intervals(
-    estimator: Any,
+    estimator: StructuralEstimator,
     markets: Markets,
     names: Names = None,
     level: float = 0.95,
@@ -126,7 +131,7 @@ def profile_intervals(
     )
 
 
-def _with_criterion(estimator: Any) -> Any:
+def _with_criterion(estimator: StructuralEstimator) -> StructuralEstimator:
     """The estimator; for EPL in a static game, the likelihood whose maximum it reaches."""
     if isinstance(estimator, Inverts) or estimator.game.is_dynamic:
         return estimator
@@ -135,7 +140,7 @@ def _with_criterion(estimator: Any) -> Any:
     return MaximumLikelihood(estimator.game, bounds=limits, **given)
 
 
-def _shortened(estimator: Any, markets: Markets) -> Markets:
+def _shortened(estimator: StructuralEstimator, markets: Markets) -> Markets:
     """A likelihood's markets with their repeats merged, unless `where=` could tell those apart."""
     if not isinstance(estimator, MaximumLikelihood) or not estimator.where.is_all():
         return markets

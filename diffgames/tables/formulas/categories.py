@@ -14,7 +14,7 @@ from diffgames.tables.formulas.evaluation import Category
 from diffgames.tables.labelled import Labelled
 
 
-def is_category(value: Any) -> bool:
+def is_category(value: object) -> bool:
     """Whether a factor's value holds levels rather than amounts."""
     if isinstance(value, Labelled):
         return value.coding.reading == "levels"

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,12 +20,12 @@ MIXED = pairs, regions, simulator  # whose games may have no pure equilibrium
 WIDEST = 4096  # profiles times nodes that are worked on at once
 
 
-def _for_mixed(problem: Problem) -> Any:
+def _for_mixed(problem: Problem) -> ModuleType:
     listed = regions.count(problem.size, problem.counted, problem.rule) <= regions.MOST_REGIONS
     return regions if listed else simulator
 
 
-def possible(problem: Problem) -> list[Any]:
+def possible(problem: Problem) -> list[ModuleType]:
     """The methods that some parameters would need."""
     if problem.size == 2 and problem.rule.kind != "profit":
         return [pairs]
@@ -35,12 +36,12 @@ def possible(problem: Problem) -> list[Any]:
     return [mixed] if alone else [substitutes, complements, mixed]
 
 
-def serves(method: Any, problem: Problem) -> bool:
+def serves(method: ModuleType, problem: Problem) -> bool:
     """Whether the method can take so many players."""
     return method in (pairs, substitutes, regions) or problem.size <= method.MOST_PLAYERS
 
 
-def needed(problem: Problem) -> dict[Any, Bool[Array, ""]]:
+def needed(problem: Problem) -> dict[ModuleType, Bool[Array, ""]]:
     """For each possible method, whether it is this market's."""
     if len(methods := possible(problem)) == 1:
         return {methods[0]: jnp.bool_(True)}
@@ -56,7 +57,9 @@ def signs(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     return falls, problem.counted & ~falls & (problem.one_effect | ~jnp.any(steps < 0))
 
 
-def by_method(problem: Problem, shape: tuple[int, ...], work: Callable[[Any], Array]) -> Array:
+def by_method(
+    problem: Problem, shape: tuple[int, ...], work: Callable[[ModuleType], Array]
+) -> Array:
     """`work(method)` with this market's, or NaN if that cannot take it. No other is run."""
     if len(only := possible(problem)) == 1 and serves(only[0], problem):
         return work(only[0])
@@ -80,7 +83,7 @@ def _at_all_nodes(function: Callable[[Problem], Array], problem: Problem) -> Arr
     return jax.lax.map(jax.checkpoint(lambda node: at(node[0][None], node[1][None])), rule).sum(0)
 
 
-def _of_all(method: Any, problem: Problem) -> Float[Array, " profiles"]:
+def _of_all(method: ModuleType, problem: Problem) -> Float[Array, " profiles"]:
     if method is simulator:  # which draws the market effect too
         return simulator.of_profiles(problem)
     return _at_all_nodes(method.of_profiles, problem)
@@ -96,7 +99,7 @@ def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
 def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     """The probability of one profile, given that a pure equilibrium exists."""
 
-    def work(method: Any) -> Array:
+    def work(method: ModuleType) -> Array:
         if method is pairs:
             return pairs.given_one(problem, acts)
         chance = method.given_one if method in MIXED else method.of_profile
@@ -123,7 +126,7 @@ def marginals(problem: Problem) -> tuple[Float[Array, " players"], Float[Array, 
 def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
     """The probability that this many act, given that a pure equilibrium exists."""
 
-    def work(method: Any) -> Array:
+    def work(method: ModuleType) -> Array:
         def chance(problem: Problem, acts: Acts) -> Array:
             if method not in MIXED:
                 return method.of_count(problem, acts)
@@ -138,7 +141,7 @@ def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
 def without_equilibrium(problem: Problem) -> Float[Array, ""]:
     """The probability that no pure equilibrium exists."""
 
-    def work(method: Any) -> Array:
+    def work(method: ModuleType) -> Array:
         return method.without_equilibrium(problem) if method in MIXED else jnp.zeros(())
 
     return by_method(problem, (), work)

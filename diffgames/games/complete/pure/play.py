@@ -1,7 +1,10 @@
 """A `CompleteInformationGame` with `pure=True`, from its markets to their problems."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +30,10 @@ from diffgames.numerics import (
 from diffgames.parameters import replaced
 from diffgames.selection import AbstractSelection, LogitSelection, MostProfitable, Priority
 from diffgames.shocks import Logistic, Normal
+
+if TYPE_CHECKING:
+    from diffgames.games.complete.game import CompleteInformationGame
+    from diffgames.results import Fit
 
 MOST_PLAYERS = 40
 MOST_LISTED = 12  # players whose equilibria are listed
@@ -88,7 +95,7 @@ def require_rule(selection: AbstractSelection) -> None:
         )
 
 
-def _rule(game: Any, market: Market) -> Rule:
+def _rule(game: CompleteInformationGame, market: Market) -> Rule:
     always = game.draws_given and game.draws is not None
     sizes = game.nodes, game.draws or simulator.DRAWS, always
     if isinstance(game.selection, Priority):
@@ -103,7 +110,9 @@ def _rule(game: Any, market: Market) -> Rule:
     return Rule("profit" if isinstance(game.selection, MostProfitable) else "equal", (), *sizes)
 
 
-def _gains_by_profile(game: Any, market: Market) -> Float[Array, "players situations"]:
+def _gains_by_profile(
+    game: CompleteInformationGame, market: Market
+) -> Float[Array, "players situations"]:
     table = game.payoff.table(market)
     own = (jnp.moveaxis(table[..., i], i, 0) for i in range(len(market.players)))
     return jnp.stack([(each[1] - each[0]).ravel() for each in own])
@@ -125,13 +134,13 @@ def problem_of(game: Any, market: Market) -> Problem:
     return replaced(problem, shares=pairs.shares_under(game.selection, problem, market))
 
 
-def _shapes(game: Any, rows: Market) -> Problem:
+def _shapes(game: CompleteInformationGame, rows: Market) -> Problem:
     """A problem without its values, from one market or many."""
     first = jax.tree.map(lambda x: x[0], rows) if rows.actions.ndim > 1 else rows
     return problem_of(game, first)
 
 
-def _outline(game: Any, rows: Market) -> tuple[Problem, list[Any]]:
+def _outline(game: CompleteInformationGame, rows: Market) -> tuple[Problem, list[ModuleType]]:
     """The shapes of a market's problem, and the methods that it may need."""
     problem = jax.eval_shape(_shapes, game, rows)
     return problem, methods.possible(problem)
@@ -142,7 +151,7 @@ def has_nodes(game: Any, markets: Markets) -> bool:
     return _outline(game, markets.rows())[0].effects.shape[0] > 1
 
 
-def block_size(game: Any, rows: Market, every_profile: bool) -> int:
+def block_size(game: CompleteInformationGame, rows: Market, every_profile: bool) -> int:
     """How many markets to work on at once."""
     problem, possible = _outline(game, rows)
     size, nodes = problem.size, problem.effects.shape[0]
@@ -158,7 +167,10 @@ def block_size(game: Any, rows: Market, every_profile: bool) -> int:
 
 
 def over(
-    game: Any, function: Callable[..., Array], rows: Market, every_profile: bool = False
+    game: CompleteInformationGame,
+    function: Callable[..., Array],
+    rows: Market,
+    every_profile: bool = False,
 ) -> Array:
     """`function(problem, who acted)` in each market."""
 
@@ -168,10 +180,12 @@ def over(
     return blocks.map_rows(one, rows, block_size(game, rows, every_profile))
 
 
-def log_likelihoods(game: Any, function: Callable[..., Array], rows: Market) -> Array:
+def log_likelihoods(
+    game: CompleteInformationGame, function: Callable[..., Array], rows: Market
+) -> Array:
     """The log of the probability `function(problem, who acted)` in each market."""
 
-    def one(point: tuple[Any, Market]) -> Float[Array, ""]:
+    def one(point: tuple[CompleteInformationGame, Market]) -> Float[Array, ""]:
         return log_of(function(problem_of(*point), point[1].actions > 0))
 
     # One reverse pass serves all parameters, so no slope of theirs is carried through the nodes.
@@ -185,7 +199,7 @@ def log_of(chances: Array) -> Array:
     return jnp.log(jnp.where(chances < floor, floor, chances))
 
 
-def bounds(game: Any, market: Market) -> Float[Array, "2 *profiles"]:
+def bounds(game: CompleteInformationGame, market: Market) -> Float[Array, "2 *profiles"]:
     """The probability that each profile is the only pure equilibrium, and that it is one."""
     problem = problem_of(game, market)
     upper = problem.upper() if problem.deviation is None else pairs.upper(problem)
@@ -209,18 +223,20 @@ def event_bounds(game: Any, rows: Market) -> Float[Array, "markets 2 events"]:
     return blocks.map_rows(one, rows, size)
 
 
-def without_equilibrium(game: Any, market: Market) -> Float[Array, ""]:
+def without_equilibrium(game: CompleteInformationGame, market: Market) -> Float[Array, ""]:
     """The probability that the market has no pure equilibrium."""
     return methods.without_equilibrium(problem_of(game, market))
 
 
-def draw(game: Any, market: Market, key: PRNGKeyArray) -> Int[Array, " players"]:
+def draw(
+    game: CompleteInformationGame, market: Market, key: PRNGKeyArray
+) -> Int[Array, " players"]:
     """One draw of the actions."""
     deviation = jnp.zeros(()) if game.market_effect is None else game.market_effect
     return draws.actions(problem_of(game, market), deviation, key)
 
 
-def equilibria(game: Any, market: Market) -> Equilibria:
+def equilibria(game: CompleteInformationGame, market: Market) -> Equilibria:
     """The pure equilibria when every shock is 0, with a slot for each profile."""
     size = len(market.players)
     limits.require_within("players", size, MOST_LISTED, "List the equilibria of a smaller game.")
@@ -230,7 +246,7 @@ def equilibria(game: Any, market: Market) -> Equilibria:
     return Equilibria(strategies, ways[order] > 0, jnp.bool_(True))
 
 
-def check(game: Any, markets: Markets) -> None:
+def check(game: CompleteInformationGame, markets: Markets) -> None:
     """Refuse markets for which no method could serve."""
     if markets.n_actions != 2:
         raise DataError(
@@ -248,7 +264,7 @@ def check(game: Any, markets: Markets) -> None:
         )
 
 
-def require_bounds(game: Any, markets: Markets, negative: bool) -> None:
+def require_bounds(game: CompleteInformationGame, markets: Markets, negative: bool) -> None:
     """Refuse a game that some effects within their bounds would leave without exact bounds."""
     problem, possible = _outline(game, markets.rows())
     limits.require_within("players", problem.size, MOST_LISTED, "Pool the small ones.")
@@ -262,7 +278,7 @@ def require_bounds(game: Any, markets: Markets, negative: bool) -> None:
 
 
 @compiled
-def _count_unserved(game: Any, rows: Market) -> Int[Array, ""]:
+def _count_unserved(game: CompleteInformationGame, rows: Market) -> Int[Array, ""]:
     def unserved(market: Market) -> Array:
         problem = problem_of(game, market)
         marks = methods.needed(problem).items()
@@ -273,7 +289,7 @@ def _count_unserved(game: Any, rows: Market) -> Int[Array, ""]:
     return blocks.map_rows(unserved, rows).sum()
 
 
-def require_served(game: Any, markets: Markets) -> None:
+def require_served(game: CompleteInformationGame, markets: Markets) -> None:
     """Refuse parameters whose signs need a method that cannot take so many players."""
     if is_concrete(count := _count_unserved(game, markets.rows())) and count:
         raise DataError(
@@ -282,7 +298,7 @@ def require_served(game: Any, markets: Markets) -> None:
         )
 
 
-def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
+def diagnose(game: CompleteInformationGame, markets: Markets) -> dict[str, Array]:
     """The numbers behind `NOTES`, and the markets in which the number who act may not be unique."""
 
     def each(problem: Problem, acts: Array) -> Array:
@@ -303,7 +319,7 @@ def diagnose(game: Any, markets: Markets) -> dict[str, Array]:
     return found | integration.check(game, integration.doubled(game), markets, exact)
 
 
-def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
+def _simulated(game: CompleteInformationGame, markets: Markets) -> Bool[Array, " markets"] | None:
     """Which markets are simulated, in a game where some could be."""
     problem, possible = _outline(game, markets.rows())
     if simulator not in possible or not methods.serves(simulator, problem):
@@ -311,7 +327,7 @@ def _simulated(game: Any, markets: Markets) -> Bool[Array, " markets"] | None:
     return over(game, lambda problem, _: methods.needed(problem)[simulator], markets.rows())
 
 
-def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
+def _shift(game: CompleteInformationGame, markets: Markets, fit: Fit) -> Float[Array, ""]:
     """The largest move of an estimate under a finer simulator, in standard errors: one Newton step
     on the change in the log-likelihood."""
     finer = replaced(integration.doubled(game), draws=4 * (game.draws or simulator.DRAWS))
@@ -327,7 +343,7 @@ def _shift(game: Any, markets: Markets, fit: Any) -> Float[Array, ""]:
     return jnp.max(jnp.abs(moves) / linear.diagonal_scale(covariance))
 
 
-def review(game: Any, markets: Markets, fit: Any) -> dict[str, Array]:
+def review(game: CompleteInformationGame, markets: Markets, fit: Fit) -> dict[str, Array]:
     """The simulator's error, and whether a failure may be due to a change of method."""
     problem, possible = _outline(game, markets.rows())
     limited = not all(methods.serves(method, problem) for method in possible)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.games.complete.pure.problem import (
     Acts,
@@ -105,7 +105,7 @@ def _by_profit(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[At
     return problem.prefers(acts, gains), inside[..., None] * problem.density(gains)
 
 
-def _folded(step: Callable[[Any, Any], Any], first: Any, firms: Sequence[Any]) -> Any:
+def _folded(step: Callable[[PyTree, PyTree], PyTree], first: Any, firms: Sequence[Any]) -> PyTree:
     """Written out, a pass over the firms has cheap derivatives. But XLA's work on it grows so fast
     that many firms take a loop."""
     if len(firms) <= WRITTEN_OUT:
