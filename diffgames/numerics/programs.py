@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
-MOST_EQUATIONS = 50_000  # in all that are kept, whose memory is about 10 kB for each
+MOST_BYTES = 650_000_000
+BYTES_EACH, BYTES_PER_EQUATION = 3_500_000, 10_000  # about what a program takes on a CPU
 FEWEST = 8  # so many are kept however large, as one call may take several
 
 
@@ -47,7 +48,7 @@ class Flat(Generic[T]):
 
 class _Program(NamedTuple):
     run: jax.stages.Wrapped
-    equations: int
+    size: int
 
 
 _KEPT: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
@@ -71,10 +72,12 @@ def program(
 
     run.__name__ = getattr(function, "__name__", "run")
     jitted = jax.jit(run, compiler_options=options)
-    found = _Program(jitted, _equations(jitted.trace(flat).jaxpr.jaxpr))
+    found = _Program(
+        jitted, BYTES_EACH + BYTES_PER_EQUATION * _equations(jitted.trace(flat).jaxpr.jaxpr)
+    )
     with _LOCK:
         _KEPT[key] = found
-        while len(_KEPT) > FEWEST and sum(x.equations for x in _KEPT.values()) > MOST_EQUATIONS:
+        while len(_KEPT) > FEWEST and sum(x.size for x in _KEPT.values()) > MOST_BYTES:
             _KEPT.popitem(last=False)
     return jitted
 

@@ -89,7 +89,7 @@ def test_only_a_long_fit_shows_progress(game, markets, monkeypatch, capsys):
 
 def test_the_programs_that_were_used_longest_ago_are_freed(monkeypatch):
     monkeypatch.setattr(programs, "_KEPT", type(programs._KEPT)())
-    monkeypatch.setattr(programs, "MOST_EQUATIONS", 0)
+    monkeypatch.setattr(programs, "MOST_BYTES", 0)
     monkeypatch.setattr(programs, "FEWEST", 2)
     traced = []
 
