@@ -64,12 +64,12 @@ class Projection(Summed):
     rows: Market
     instruments: Float[Array, "markets columns"]
     mass: Float[Array, " markets"]
-    covariance: Callable[[Residuals], Float[Array, "moments moments"] | None] = lambda _: None
+    covariance: Callable[[AbstractGame, Residuals], Array | None] = lambda *_: None
 
     def __call__(self, params: Params) -> Moments:
-        residuals = self.residuals(self.unknowns.game_at(params), self.rows)
+        residuals = self.residuals(game := self.unknowns.game_at(params), self.rows)
         found = instrumented(residuals, self.instruments, self.mass)
-        return found._replace(covariance=self.covariance(residuals))
+        return found._replace(covariance=self.covariance(game, residuals))
 
     def is_large(self) -> bool:
         many = len(self.mass) > blocks.BLOCK

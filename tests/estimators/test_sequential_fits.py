@@ -141,3 +141,13 @@ def test_reweighting_that_cycles_under_a_wrong_order_gives_way_to_equation_10():
     # From Nelder and Mead's search on an independent NumPy version of the criterion.
     assert fit.converged and fit.diagnostics["j_p_value"] < 1e-6
     np.testing.assert_allclose(fit.estimates, [2.36, -4.27, 1.97, -4.14], atol=0.01)
+
+
+def test_profiles_that_never_happened_do_not_take_the_weight_of_gmm():
+    """With the counts rounded, the rarest profiles are missing, and little else has moved."""
+    expected = population(DESIGN.game, 2000)
+    markets = expected.with_counts(np.round(expected.counts))
+    fit = dg.GMM(DESIGN.estimator.game, starts=2).fit(markets)
+    assert fit.converged and np.any(markets.counts == 0)
+    for name in ("A.x", "B.x", "A.rivals", "B.rivals"):
+        assert abs(fit[name] - DESIGN.params[name]) < fit.std_error(name) < 1.5

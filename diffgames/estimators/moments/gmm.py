@@ -14,6 +14,7 @@ from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
+from diffgames.estimators.moments import spreads
 from diffgames.estimators.pooled import iterated, solved
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.pooled.moments import PooledMoments
@@ -152,8 +153,8 @@ class GMM(StructuralEstimator):
             width = jax.eval_shape(lambda: self._game_at(start).block_residuals(rows)).shape[1]
             instruments = inside * self._instruments(markets, width)
 
-            def covariance(residuals: Array) -> Weight | None:
-                return _implied_covariance(self.game, markets, [Condition(residuals, instruments)])
+            def covariance(game: AbstractGame, residuals: Array) -> Weight | None:
+                return spreads.implied(game, markets, [Condition(residuals, instruments)])
 
             found = Projection(
                 self._unknowns, type(self.game).block_residuals, rows, instruments, mass, covariance
@@ -169,7 +170,7 @@ class GMM(StructuralEstimator):
             parts = [instrumented(part.residuals, part.instruments, mass) for part in found]
             each = jnp.concatenate([part.each for part in parts], axis=1)
             total = jnp.concatenate([part.total for part in parts])
-            return Moments(each, total, _implied_covariance(self.game, markets, found))
+            return Moments(each, total, spreads.implied(self.game, markets, found))
 
         weights = (
             conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in stated(start)
@@ -298,27 +299,3 @@ class GMM(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
-
-
-def _implied_covariance(
-    game: AbstractGame, markets: Markets, found: list[Condition]
-) -> Weight | None:
-    """The covariance of the moments' total, where the game implies one.
-
-    A weight from the residuals' own squares is correlated with them, which biases the estimate.
-    """
-    (residuals, instruments, variance), mass = found[0], markets.mass * markets.scaled_weights
-    if markets.clusters is not None or (variance is None and not game.acts_independently()):
-        return None
-    if variance is not None:
-        blocks = (z.T @ ((mass * jnp.asarray(v))[:, None] * z) for _, z, v in found)
-        return jax.scipy.linalg.block_diag(*blocks)
-    chosen = markets.actions[:, :, None] == jnp.arange(1, markets.n_actions)[None, None]
-    chances = chosen - residuals.reshape(chosen.shape)
-    variances = chances[..., None] * (jnp.eye(markets.n_actions - 1) - chances[:, :, None])
-    weighted = mass[:, None] * instruments
-    own = jnp.einsum(
-        "niabk,nl->iakbl", variances[..., None] * weighted[:, None, None, None], instruments
-    )
-    size = own.shape[1] * own.shape[2]
-    return jax.scipy.linalg.block_diag(*own.reshape(-1, size, size))

@@ -55,7 +55,7 @@ class PooledMoments(Summed):
         def by_row(acting: Array) -> Moments:
             residuals = markets.actions - markets.available * cells.pools.of_rows(acting)
             found = instrumented(residuals, instruments, markets.mass)
-            return found._replace(covariance=projection.covariance(residuals))
+            return found._replace(covariance=projection.covariance(cells.whole.game, residuals))
 
         return cls(cells, jax.jit(acting), total, by_row)
 
