@@ -25,13 +25,12 @@ def cases():
     def own(design):
         return design, design.estimator.game
 
-    first, second = D.sequential_1(), D.sequential_2()
+    first = D.sequential_1()
     yield "Like firms", *own(D.like_firms()), 400, MOMENTS, None
     yield "Two players", *own(D.two_player_entry()), 400, MOMENTS[1:], None
     yield "Strong and discrete", *strong_and_discrete(), 2000, MOMENTS[:1], PAYOFFS
     yield "Complete information", *two_under_complete_information(), 1000, MOMENTS, None
     yield "Sequential 1", tallied(first), first.estimator.game, 2000, MOMENTS[:1], PAYOFFS
-    yield "Sequential 2", tallied(second), second.estimator.game, 2000, MOMENTS[:1], PAYOFFS
     yield "Market effect", *own(D.market_effect_entry()), 1000, MOMENTS, None
 
 
