@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.arrays import module_for, xp
+from diffgames.arrays import in_numpy, module_for, xp
 from diffgames.data.markets import Markets
 from diffgames.inputs import DataError, checks, is_concrete
 
@@ -54,6 +54,8 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
 
     Their places hold copies of a used market, as a count of 0 would not cancel a NaN.
     """
+    if in_numpy() and used.all():  # no copy is needed
+        return markets._replace(sources=None)
 
     def filled(leaf: Array) -> Array:
         keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))

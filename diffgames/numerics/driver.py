@@ -25,6 +25,8 @@ from diffgames.numerics.programs import Flat
 T = TypeVar("T")
 Flag = Bool[ArrayLike, ""]
 
+LARGE = 1_000_000  # bytes
+
 
 @dataclasses.dataclass
 class _Drive:
@@ -93,6 +95,9 @@ def kernel(
     if not arrays.in_numpy():
         return build(*data)
     bound = Flat.of(data)
+    # JAX may copy NumPy's arrays at every call.
+    moved = [jax.device_put(x) if x.nbytes > LARGE else x for x in bound.arrays]
+    bound = dataclasses.replace(bound, arrays=moved)
     return lambda *point: arrays.as_numpy(_called(build, bound, point, hopeful))
 
 

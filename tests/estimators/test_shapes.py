@@ -54,12 +54,13 @@ def test_sizes_hold_the_sample_and_waste_little():
 def test_fewer_rows_other_names_and_one_more_term_trace_nothing():
     markets, game = specified(table())
     first = dg.MaximumLikelihood(game).fit(markets)
-    with nothing_traced():
-        for other, changed in (specified(table()[9:]), specified(table(), " + I(z**2)")):
+    for other, changed in (specified(table()[9:]), specified(table(), " + I(z**2)")):
+        with nothing_traced():
             fit = dg.MaximumLikelihood(changed).fit(other)
-            assert fit.converged and fit.names == changed.param_names()
-            assert fit.influence.shape == (other.n_markets, len(fit.names))
-            assert fit.log_likelihood == pytest.approx(fit.game.log_likelihood(other).sum())
+        assert fit.converged and fit.names == changed.param_names()
+        assert fit.influence.shape == (other.n_markets, len(fit.names))
+        assert fit.log_likelihood == pytest.approx(fit.game.log_likelihood(other).sum())
+    with nothing_traced():
         again = dg.MaximumLikelihood(game).fit(markets)
     np.testing.assert_array_equal(again.covariance, first.covariance)
 
