@@ -42,6 +42,7 @@ class Local(NamedTuple):
 
     `guess` is whatever helps to compute the objective nearby, such as equilibria to start from.
     At an optimum within bounds, `unheld` is both curvatures before any parameter was pinned.
+    `floor` is added to the metric's diagonal where it measures steps, and nowhere else.
     """
 
     value: Float[Array, ""]
@@ -51,6 +52,7 @@ class Local(NamedTuple):
     aux: PyTree = None
     guess: PyTree = None
     unheld: PyTree = None
+    floor: PyTree = None
 
     @property
     def free(self) -> "Local":
@@ -314,7 +316,8 @@ def _move(best: _Best, point: Array, step: Array, trial: Local) -> _Best:
     before, after = xp.diagonal(best.local.hessian), xp.diagonal(trial.hessian)
     fading = (before > 0) & (after < FADING * before)
     collapses = xp.where(collapsed | fading.any(), best.collapses + 1, 0)
-    memory = best.memory + (trial.metric - best.memory) / (best.accepted + 1)
+    metric = trial.metric if trial.floor is None else trial.metric + xp.diag(trial.floor)
+    memory = best.memory + (metric - best.memory) / (best.accepted + 1)
     return _Best(point, trial, memory, best.accepted + 1, collapses, fading)
 
 

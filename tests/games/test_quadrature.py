@@ -102,7 +102,7 @@ def test_simulated_markets_have_a_continuous_effect():
     assert acting == pytest.approx(special.ndtr(4 / 401**0.5), abs=0.008)
 
 
-def two_airlines(reference, quadrature="adaptive", **options):
+def two_airlines(reference, quadrature="adaptive", start=None, **options):
     table = pd.read_csv(reference / "data/kline_tamer2016_airlines/airlines.csv")
     terms = ["size", "presence_OA", "presence_LCC"]
     table[terms] = 1.0 * (table[terms] > table[terms].median())
@@ -114,7 +114,7 @@ def two_airlines(reference, quadrature="adaptive", **options):
         dg.LinearPayoff(markets), "action", rule, market_effect=True, **options
     )
     game = replaced(game, quadrature=quadrature)  # old fits' games may have "hermite"
-    return dg.MaximumLikelihood(game, fixed={"selection.pure": 30.0}).fit(markets)
+    return dg.MaximumLikelihood(game, start=start, fixed={"selection.pure": 30.0}).fit(markets)
 
 
 @pytest.mark.slow
@@ -142,6 +142,16 @@ def test_a_coarse_rule_that_was_set_fails_and_more_nodes_mend_it(reference):
     finer = two_airlines(reference, quadrature="hermite", nodes=400)
     assert finer.converged
     assert finer.log_likelihood == pytest.approx(-6829.347, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_a_selection_weight_does_not_run_off_while_the_data_say_little_of_it(reference):
+    # With rivals that cost next to nothing, next to no market has two equilibria.
+    for near in (-1e-15, -1e-10, -1e-4, -1e-2, 1e-7, 1e-2):
+        start = {"OA.rivals": near, "LCC.rivals": near}
+        fit = two_airlines(reference, "hermite", start, nodes=32)
+        assert fit.log_likelihood == pytest.approx(-6829.116, abs=0.002)
 
 
 @pytest.mark.slow

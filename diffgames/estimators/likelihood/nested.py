@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.arrays import xp
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 FIRST_ORDER_STEPS = 40
 FADED = 1e-6  # the share of a parameter's information below which those steps are not trusted
+LEAST_INFORMATION = 0.01  # per market, by which steps in a selection weight are measured
 
 
 class Nested(NamedTuple):
@@ -72,7 +74,14 @@ class Nested(NamedTuple):
     def objective(self, markets: Markets, ridge: search.Ridge, scoring: bool) -> Objective:
         """The same, with the ridges that hold shares and padding."""
         objective = search.with_ridge(self.likelihood(markets, scoring).objective, ridge)
-        return search.with_ridge(objective, spare.ridge(self.unknowns))
+        objective = search.with_ridge(objective, spare.ridge(self.unknowns))
+        weights = np.array([name.startswith("selection.") for name in self.unknowns.names], bool)
+        if not weights.any():
+            return objective
+        # While few markets have several equilibria, as at the start, the data hardly measure a
+        # selection weight. One step could then take it to where its slope rounds to 0.
+        floor = LEAST_INFORMATION * markets.mass.sum() * weights.astype(markets.mass.dtype)
+        return lambda *point: objective(*point)._replace(floor=floor)
 
     def first_order(self, markets: Markets) -> Objective:
         """The same, with no second derivatives."""
