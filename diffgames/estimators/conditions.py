@@ -20,6 +20,7 @@ from diffgames.numerics import (
     Optimum,
     blank_result,
     boxes,
+    driver,
     explicit,
     jackknife,
     linear,
@@ -199,7 +200,7 @@ def weighted_optimum(
         criterion = objectives.moment_criterion(moments, efficient)
         last = minimise(search.with_ridge(criterion, ridge), optimum.params, max_steps, box=box)
         failed = optimum.status != Status.CONVERGED
-        return jax.tree.map(lambda early, late: jnp.where(failed, early, late), optimum, last)
+        return driver.choose(failed, optimum, last)
     return optimum
 
 

@@ -19,6 +19,7 @@ from diffgames.inputs import DataError, as_positive, limits, quoted, require_cou
 from diffgames.numerics import (
     Status,
     blocks,
+    driver,
     fail_if,
     first_failure,
     lapack,
@@ -159,7 +160,7 @@ class QuasiBayes(AbstractEstimator):
             step = jnp.where(warming, jnp.exp(tuning.log_step_size), tuned(tuning))
             point, info = kernel(key, point, log_density, step, jnp.ones(size), 6)
             retuned = tune(tuning, info.acceptance_rate)
-            tuning = jax.tree.map(lambda new, old: jnp.where(warming, new, old), retuned, tuning)
+            tuning = driver.choose(warming, retuned, tuning)
             return (point, tuning), (point.position, info.is_divergent)
 
         keys = jax.random.split(key, 1 + self.warmup + self.draws)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from diffgames.numerics import driver
+
 BATCH = 256
 STEPS_PER_CHECK = 40
 PATIENCE = 5  # checks without a better validation loss
@@ -57,7 +59,7 @@ def train(
         average = jax.tree.map(lambda leaf: leaf.mean(0), path)
         loss = jnp.sum(jnp.where(validation > 0, validation * losses(average, rows), 0.0))
         better = loss < best.loss
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), (average, loss), best[:2])
+        kept = driver.choose(better, (average, loss), best[:2])
         waited = jnp.where(better, 0, waited + 1)
         found = Trained(kept[0], kept[1], best.steps + STEPS_PER_CHECK, waited >= PATIENCE)
         return learner, found, waited

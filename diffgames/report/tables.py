@@ -10,14 +10,11 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from diffgames.inputs import DataError, as_names, require_count, require_known
 from diffgames.results import Estimates, archive, criteria, summary, text
 from diffgames.results.intervals import Intervals
-
-if TYPE_CHECKING:
-    pass
 
 Result = Estimates | Intervals
 Results = Result | Sequence[Result] | Mapping[str, Result]

@@ -22,7 +22,7 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.inputs import limits, require_count
-from diffgames.numerics import blank_result, boxes, linear, sandwich, without_derivatives
+from diffgames.numerics import blank_result, boxes, driver, linear, sandwich, without_derivatives
 from diffgames.numerics.objectives import Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -160,7 +160,7 @@ class PseudoLikelihood(StructuralEstimator):
             change = last - gap
             secant = share * (mass @ (last * change)).sum() / (mass @ change**2).sum()
             share = jnp.where((rounds > 0) & (secant > 0), jnp.clip(secant, 0.1, 1.0), 1.0)
-            first = jax.tree.map(lambda x, y: jnp.where(rounds == 0, x, y), optimum, first)
+            first = driver.choose(rounds == 0, optimum, first)
             return optimum, beliefs + share * gap, gap, share, rounds + 1, first
 
         def unfinished(state: _Rounds) -> Array:

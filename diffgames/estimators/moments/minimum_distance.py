@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, hooks
 from diffgames.inputs import DataError, limits, require_known
-from diffgames.numerics import Status, blank_result, blocks, linear, objectives
+from diffgames.numerics import Status, blank_result, blocks, driver, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.results import Fit
@@ -177,12 +177,12 @@ class SieveMinimumDistance(StructuralEstimator):
                 weight, rank = jax.lax.cond(exploring, lambda: (identity, jnp.zeros(())), better)
             found = solve(start, weight)
             keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
-            best = _either(keep, best, found)
+            best = driver.choose(keep, best, found)
             # The weight follows the probabilities, so the move is measured in them.
             moved = found.local.aux.moments.total - state[0].local.aux.moments.total
             end = found.params, found.local.aux.moments.total
             report = search.rank(found), moved @ weight @ moved, end
-            return (best, _either(exploring, best, first), rank), report
+            return (best, driver.choose(exploring, best, first), rank), report
 
         rounds = self.starts + efficient * EFFICIENT_ROUNDS
         tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
@@ -194,7 +194,7 @@ class SieveMinimumDistance(StructuralEstimator):
         reverted = (lost | (moves[-1] > MOST_MOVE**2)) & (first.status == Status.CONVERGED)
         reverted &= efficient
         ranks, ends = jax.tree.map(lambda leaf: leaf[: self.starts], (ranks, ends))
-        return _Searched(_either(reverted, first, last), rank, ranks, reverted, ends)
+        return _Searched(driver.choose(reverted, first, last), rank, ranks, reverted, ends)
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> Solution:
         markets = markets if used is None else restricted(markets, used)
@@ -211,7 +211,7 @@ class SieveMinimumDistance(StructuralEstimator):
         if self.weighting == "efficient" and markets.clusters is None:
             implied_rank = rank if self.moments is None else None
             efficient, _ = overidentification(markets, optimum, True, implied_rank)
-            found = _either(reverted, found, efficient)
+            found = driver.choose(reverted, found, efficient)
         found |= search.agreement(ranks) | {"reverted": reverted}
         if self.starts > 1:
             found |= self._rivalry(markets, searched)
@@ -266,10 +266,6 @@ def _implied_covariance(markets: Markets, basis: Basis, residuals: Array) -> Wei
     products = (chances[:, :, None] * basis[:, None]).reshape(len(basis), -1)
     own = (products.T @ (mass * basis)).reshape(-1, basis.shape[1], basis.shape[1])
     return jax.scipy.linalg.block_diag(*own) - products.T @ (mass * products)
-
-
-def _either(condition: Bool[Array, ""], first: Any, second: Any) -> PyTree:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
 def _by_profile(game: AbstractGame, rows: Market) -> Float[Array, "markets profiles"]:

@@ -19,7 +19,7 @@ from diffgames.estimators.pooled import beliefs, equations, iterated, rounds
 from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games.pools import Gains
-from diffgames.numerics import Local, Status, compiled, sandwich
+from diffgames.numerics import Local, Status, compiled, driver, sandwich
 from diffgames.numerics.objectives import Params
 from diffgames.results import Fit
 
@@ -113,7 +113,7 @@ def _optima(
         end = rounds.settle(cells, rounds.newton_step, *start, max_steps)
         good = end.is_still & (end.optimum.status == Status.CONVERGED)
         found = end.optimum.params, end.line.gains, end.optimum.local.value
-        return jax.tree.map(lambda x, y: jnp.where(good, x, y), found, (*start, jnp.inf))
+        return driver.choose(good, found, (*start, jnp.asarray(jnp.inf)))
 
     def variables(rows: Markets) -> Array:
         return jnp.concatenate([rows.state(), rows.previous], axis=1)  # type: ignore[list-item]
