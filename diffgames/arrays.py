@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from diffgames.inputs import is_concrete
 
@@ -44,6 +45,15 @@ def using_numpy(wanted: bool) -> Iterator[None]:
         yield
     finally:
         _IN_NUMPY.reset(token)
+
+
+def put(array: jax.Array, places: object, values: ArrayLike) -> jax.Array:
+    """A copy with these values in these places."""
+    if not in_numpy():
+        return jnp.asarray(array).at[places].set(values)
+    changed = xp.array(array)
+    changed[places] = values
+    return changed
 
 
 def module_for(*trees: object) -> ModuleType:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffgames import arrays
 from diffgames.arrays import module_for
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
 
@@ -51,11 +52,12 @@ class LinearIndices(NamedTuple):
     """Parameters of a part that act only through a few sums in each market.
 
     Attributes:
-        designs: From a block of markets, what the parameters multiply in each sum.
+        designs: From a block of markets, what the parameters multiply in each of the `size` sums.
         reading: From a column's name, the same part, which takes the sums from that column.
     """
 
     names: tuple[str, ...]
+    size: int
     designs: Callable[[Market], list[Float[Array, "markets names"]]]
     reading: Callable[[str], Parametric]
 
@@ -94,10 +96,8 @@ class Parametric(eqx.Module):
         if wrong := [name for name, value in zip(params, values, strict=True) if value.ndim]:
             raise DataError(f"Give one number for {quoted(wrong)}. For many, use jax.vmap.")
         places = np.array([names.index(name) for name in params], int)
-        if xp is jnp:
-            return self.with_vector(jnp.asarray(vector).at[places].set(jnp.array(values, float)))
-        changed = np.array(vector)
-        changed[places] = values
+        with arrays.using_numpy(xp is np):
+            changed = arrays.put(vector, places, xp.array(values, float))
         return self.with_vector(changed)
 
     def param_names(self) -> tuple[str, ...]:
@@ -133,7 +133,7 @@ class Parametric(eqx.Module):
         for position, leaf in enumerate(leaves):
             if _is_parameter(leaf):
                 stop = start + np.size(leaf)
-                leaves[position] = jnp.asarray(vector[start:stop].reshape(np.shape(leaf)))
+                leaves[position] = arrays.xp.asarray(vector[start:stop].reshape(np.shape(leaf)))
                 start = stop
         return jax.tree.unflatten(structure, leaves)
 

@@ -51,6 +51,7 @@ class Market(eqx.Module):
     uses: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
     n_actions: int = eqx.field(static=True)
     previous: Int[Array, " players"] | None = None
+    __getattribute__ = object.__getattribute__  # as in `Parametric`
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         if name in self.terms:
@@ -108,6 +109,7 @@ class Markets(eqx.Module):
     previous: Int[Array, "markets players"] | None = None
     history: History | None = None
     labels: Labels | None = None
+    __getattribute__ = object.__getattribute__
 
     @classmethod
     def from_table(
@@ -254,7 +256,9 @@ class Markets(eqx.Module):
 
     def rows(self) -> Market:
         """All markets as one `Market` with a leading axis, ready for `jax.vmap`."""
-        return Market(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Market)})
+        rows = object.__new__(Market)  # as in `_replace`
+        vars(rows).update({f.name: getattr(self, f.name) for f in dataclasses.fields(Market)})
+        return rows
 
     def market(self, index: int) -> Market:
         """One market."""

@@ -21,6 +21,7 @@ class Subset(eqx.Module):
     mask: Float[Array, " markets"] | None
     # A name or a function is no array, so `jax.jit` could not take it as a leaf.
     rule: str | Callable[[Markets], ArrayLike] | None = eqx.field(static=True)
+    __getattribute__ = object.__getattribute__  # as in `Parametric`
 
     def __init__(self, where: Where) -> None:
         if where is None or isinstance(where, str) or callable(where):
@@ -96,8 +97,8 @@ def facts(markets: Markets) -> dict[str, Array]:
 
 def is_usable(markets: Markets) -> Bool[Array, ""]:
     """Whether every number is finite and every action valid, which a trace cannot refuse."""
-    finite = [jnp.isfinite(part).all() for part in (markets.covariates, markets.mass)]
+    finite = [xp.isfinite(part).all() for part in (markets.covariates, markets.mass)]
     previous = markets.previous if markets.history is None else None  # a panel's may be unknown
     counted = markets.actions, markets.weights, markets.counts, previous
     signs = [(part >= 0).all() for part in counted if part is not None]
-    return jnp.stack(finite + signs).all()
+    return xp.stack(finite + signs).all()

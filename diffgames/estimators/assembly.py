@@ -1,17 +1,19 @@
 """The way from an estimate to a `Fit`, which all estimators share."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from diffgames.arrays import put, xp
 from diffgames.data import Markets, subsets
 from diffgames.estimators import bounds, clustered
 from diffgames.games import Note
 from diffgames.numerics import (
     Status,
+    driver,
     fail_if,
     first_failure,
     jackknife,
@@ -51,7 +53,7 @@ def assemble(
     place = np.eye(len(names))[free]
     influence = markets.scaled_weights[:, None] * influence
     present = markets.available & (markets.mass > 0)[:, None]
-    acting = jnp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
+    acting = xp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
     notes = [*notes, Note("Markets dropped for missing values: {dropped}", when="dropped")]
     if limits:
@@ -65,22 +67,22 @@ def assemble(
             diagnostics["sparse_shares"], notes = sparse, [*notes, clustered.SPARSE]
         errors, matrix = "robust", sandwich.covariance(influence, markets.counts, None)
     else:
-        alone = clustered.identified_alone(markets, fields.get("game"), [names[k] for k in free])
-        shown = np.flatnonzero([names[k] not in fields.get("hidden", ()) for k in free])
-        errors, matrix, found, remarks = clustered.errors(
-            markets, influence, alone, jnp.zeros_like(alone), shown, leave_out
+        own = [names[k] for k in free]
+        shown = np.flatnonzero([name not in fields.get("hidden", ()) for name in own])
+        errors, matrix, found, remarks = driver.run(
+            clustered.of_fit, markets, influence, fields.get("game"), own, shown, leave_out
         )
         diagnostics, notes = diagnostics | found, notes + remarks
         fields["degrees_of_freedom"] = found["cluster_degrees"]
-    whole = jnp.zeros((len(names),) * 2).at[np.ix_(free, free)].set
+    whole = functools.partial(put, xp.zeros((len(names),) * 2), np.ix_(free, free))
     if inverse_hessian is not None:
         fields["inverse_hessian"] = whole(inverse_hessian) if fixed else inverse_hessian
 
-    finite = jnp.isfinite(estimates).all() & jnp.isfinite(influence).all()
+    finite = xp.isfinite(estimates).all() & xp.isfinite(influence).all()
     status = _blamed(markets, acting, first_failure(status, fail_if(~finite, Status.NOT_FINITE)))
-    marked = jnp.zeros(len(names), bool).at[free].set(False if suspects is None else suspects)
+    marked = put(xp.zeros(len(names), bool), free, False if suspects is None else suspects)
     marked = marked | (at_bound & (status == Status.CONVERGED)) if limits else marked
-    matrix = jnp.where(status == Status.CONVERGED, matrix, jnp.nan)
+    matrix = xp.where(status == Status.CONVERGED, matrix, xp.nan)
     blank: dict[str, Any] = dict(log_likelihood=None, game=None, details=None, hidden=())
     return Fit(
         names=tuple(names),
@@ -106,19 +108,19 @@ def with_first_stage(fit: Fit, markets: Markets, influence: Float[Array, "market
     if markets.clusters is None:
         errors, matrix = "robust", sandwich.covariance(influence, markets.counts, None)
     else:
-        alone = jnp.isnan(jnp.diagonal(fit.covariance))
+        alone = xp.isnan(xp.diagonal(fit.covariance))
         shown = np.flatnonzero([name not in (*fit.hidden, *fit.fixed) for name in fit.names])
         errors, matrix, found, _ = clustered.errors(markets, influence, alone, alone, shown)
         degrees = found["cluster_degrees"]
         fit = replaced(fit, diagnostics=found | fit.diagnostics, degrees_of_freedom=degrees)
-    covariance = jnp.where(jnp.isnan(fit.covariance), jnp.nan, matrix)
+    covariance = xp.where(xp.isnan(fit.covariance), xp.nan, matrix)
     errors += ", with the first stage"
     return replaced(fit, influence=influence, covariance=covariance, errors=errors)
 
 
 def _blamed(markets: Markets, acting: Float[Array, " players"], status: Array) -> Int[Array, ""]:
     """The status, or the fault in the data that lies behind it."""
-    constant = jnp.any((acting == 0) | (markets.n_actions == 2) & (acting == 1))
+    constant = xp.any((acting == 0) | (markets.n_actions == 2) & (acting == 1))
     # Where few markets were left, those few are no evidence about a player.
     failed = (status != Status.CONVERGED) & (status != Status.FEW_UNIQUE)
     unusable = fail_if(~subsets.is_usable(markets), Status.BAD_DATA)

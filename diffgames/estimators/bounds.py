@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.games import Note
 from diffgames.inputs import DataError, checks, is_concrete, require_known
@@ -89,7 +89,7 @@ def reached(limits: Limits, names: Sequence[str], estimates: Params) -> Bool[Arr
 
 def ends(limits: Limits, names: Sequence[str]) -> Float[Array, "2 params"]:
     """The least and the greatest value of each, for a fit's intervals to stay within."""
-    return jnp.array(box_of(limits, names), float)
+    return xp.array(box_of(limits, names), float)
 
 
 def nearest(
@@ -120,10 +120,10 @@ def off_the_edge(
     """
     hessian, metric = local.free.hessian, local.free.metric
     scale = linear.diagonal_scale(metric)
-    scales = jnp.outer(scale, scale)
-    floor = jnp.finfo(metric.dtype).eps ** 0.5 * jnp.eye(len(metric))
+    scales = xp.outer(scale, scale)
+    floor = xp.finfo(metric.dtype).eps ** 0.5 * xp.eye(len(metric))
     outer = linear.inverse((metric if ridge is None else metric - ridge) / scales + floor) / scales
     return (
-        jnp.where(at_edge, influence @ hessian @ outer, influence),
-        jnp.where(at_edge, outer, linear.inverse(hessian)),
+        xp.where(at_edge, influence @ hessian @ outer, influence),
+        xp.where(at_edge, outer, linear.inverse(hessian)),
     )

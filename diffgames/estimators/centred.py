@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffgames.arrays import put, xp
 from diffgames.numerics import sandwich
 from diffgames.parameters import replaced
 from diffgames.payoffs.linear import Centred, LinearPayoff
@@ -32,7 +32,7 @@ def working(estimator: Any) -> tuple[Any, Callable[[Fit], Fit]]:
 
     start = inner.start
     if set(names) & set(start):
-        values = np.linalg.inv(matrix) @ jnp.array([start.get(name, 0.0) for name in names])
+        values = np.linalg.inv(matrix) @ xp.array([start.get(name, 0.0) for name in names])
         start = start | dict(zip(names, values, strict=True))
     found = replaced(inner, game=game.with_payoff(centred), start=start)
     found = found if inner is estimator else replaced(estimator, estimator=found)
@@ -46,13 +46,13 @@ def _restated(
 
     def values(array: Float[Array, "*batch params"], among: tuple[str, ...] = fit.names) -> Array:
         places = np.array([among.index(name) for name in names])
-        return array.at[..., places].set(array[..., places] @ matrix.T)
+        return put(array, (..., places), array[..., places] @ matrix.T)
 
     def covariance(array: Float[Array, "params params"]) -> Array:
         if fit.degrees_of_freedom is None:
             return values(values(array).T).T
         # With clusters, some parameters may have no standard error while others do.
-        return sandwich.transformed(values(jnp.eye(len(array))).T, array)
+        return sandwich.transformed(values(xp.eye(len(array))).T, array)
 
     free = tuple(name for name in fit.names if name not in fit.fixed)
     rules: dict[str, Any] = {"draws": values, "mode": values, "covariance": covariance}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.games import Note
 from diffgames.numerics import jackknife, linear, sandwich, without_derivatives
@@ -116,18 +117,33 @@ def over_markets(
     market is its influence over 1 less its leverage (MacKinnon and White, 1985).
     """
     plain = sandwich.covariance(influence, counts, None)
-    leverage = jnp.sum(influence @ linear.generalised_inverse(plain)[0] * influence, axis=1)
-    steps = influence / (1 - jnp.minimum(jnp.minimum(counts, 1) * leverage, MOST_LEVERAGE))[:, None]
-    needed = jnp.any(watched & (counts @ steps**2 > MATERIAL**2 * plain.diagonal()))
-    return jnp.where(needed, steps, influence), needed
+    leverage = xp.sum(influence @ linear.generalised_inverse(plain)[0] * influence, axis=1)
+    steps = influence / (1 - xp.minimum(xp.minimum(counts, 1) * leverage, MOST_LEVERAGE))[:, None]
+    needed = xp.any(watched & (counts @ steps**2 > MATERIAL**2 * plain.diagonal()))
+    return xp.where(needed, steps, influence), needed
 
 
-def identified_alone(markets: Markets, game: Any, free: list[str]) -> Bool[Array, " free"]:
+def of_fit(
+    markets: Markets,
+    influence: Float[Array, "markets free"],
+    game: Parametric | None,
+    free: list[str],
+    shown: Int[np.ndarray, " shown"],
+    leave_out: jackknife.LeaveOut | None,
+) -> Errors:
+    """`errors` of these parameters, which may be a game's."""
+    alone = identified_alone(markets, game, free)
+    return errors(markets, influence, alone, jnp.zeros_like(alone), shown, leave_out)
+
+
+def identified_alone(
+    markets: Markets, game: Parametric | None, free: list[str]
+) -> Bool[Array, " free"]:
     """The coefficients of a linear payoff whose terms are collinear without some one cluster."""
     alone, payoff = jnp.zeros(len(free), bool), getattr(game, "payoff", None)
     if not isinstance(payoff, Parametric) or (indices := payoff.linear_indices()) is None:
         return alone
-    names, designs, _ = indices
+    names, _, designs, _ = indices
     columns = np.array([k for k, name in enumerate(names) if name in free], int)
     if not len(columns):
         return alone

@@ -7,16 +7,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from diffgames import arrays
-from diffgames.arrays import module_for
+from diffgames.arrays import module_for, xp
 from diffgames.data import Markets, subsets
 from diffgames.estimators import centred, refinement
 from diffgames.estimators.shapes import MOST_VALUES, Reshaped
-from diffgames.estimators.unique import Found
 from diffgames.games import lagged
 from diffgames.inputs import DataError, as_key, is_concrete, warn
 from diffgames.numerics import (
@@ -87,7 +85,8 @@ def settled(
     facts = _compiled_facts if bare.covariates.size > MOST_VALUES else _facts
     diagnostics = fit.diagnostics | facts(bare)
     diagnostics["row_labels"] = np.int32(0) if markets.labels is None else markets.labels.token
-    fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
+    fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics={}))
+    fit = replaced(fit, diagnostics=diagnostics)
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:
@@ -101,32 +100,27 @@ def settled(
 def _on_device(fit: Fit) -> Fit:
     """The fit with JAX's arrays in place of NumPy's, all moved at once."""
     leaves, structure = jax.tree.flatten(fit)
-    moved = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))
-    leaves = [next(moved) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    moved = iter(
+        jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray | np.generic)])
+    )
+    leaves = [next(moved) if isinstance(leaf, np.ndarray | np.generic) else leaf for leaf in leaves]
     return jax.tree.unflatten(structure, leaves)
 
 
-@compiled
-def _compiled(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
+def _estimated(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
     working, restate = centred.working(estimator)
     return judged(restate(working._estimate(markets, key)))
 
 
+_compiled = compiled(_estimated)
+
+
 def _in_steps(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
     """The same, with Python's loop."""
-    working, markets = centred.working(estimator)[0], arrays.as_numpy(markets)
     # A user's own part may keep a trace, which must then be a whole one.
     hopeful = all(part.is_plain for part in with_parts(game_in(estimator)))
     with progress.counter("Fitting") as on_step, driver.in_python(on_step, hopeful):
-        found = working._searched(markets)
-        # A fit that failed holds NaN, which would look like a fallback that was left out.
-        converged = found.solution.optimum.status == Status.CONVERGED
-        return driver.finish(_finished, estimator, markets, found, hopeful=converged)
-
-
-def _finished(estimator: "AbstractEstimator", markets: Markets, found: Found) -> Fit:
-    working, restate = centred.working(estimator)
-    return judged(restate(working._concluded(markets, found)))
+        return _estimated(*arrays.as_numpy((estimator, markets)), key)
 
 
 def judged(fit: Fit) -> Fit:
@@ -134,10 +128,10 @@ def judged(fit: Fit) -> Fit:
     checks = [note for note in fit.notes if note.fails and note.when in fit.diagnostics]
     if not checks:
         return fit
-    failures = (fail_if(jnp.any(fit.diagnostics[str(x.when)] > 0), Status(x.fails)) for x in checks)
+    failures = (fail_if(xp.any(fit.diagnostics[str(x.when)] > 0), Status(x.fails)) for x in checks)
     status, free = first_failure(fit.status, *failures), ~np.isin(fit.names, fit.fixed)
     spoiled = (status != Status.CONVERGED) & np.outer(free, free)
-    return replaced(fit, status=status, covariance=jnp.where(spoiled, jnp.nan, fit.covariance))
+    return replaced(fit, status=status, covariance=xp.where(spoiled, xp.nan, fit.covariance))
 
 
 @compiled
@@ -149,8 +143,8 @@ def _compiled_in_turn(
 
 def _facts(markets: Markets) -> dict[str, Any]:
     """What tests between fits know of a sample."""
-    xp = module_for(markets.weights, markets.counts)
-    counted = (xp.asarray(markets.weights) > 0) & (xp.asarray(markets.counts) > 0)
+    array = module_for(markets.weights, markets.counts).asarray
+    counted = (array(markets.weights) > 0) & (array(markets.counts) > 0)
     return subsets.facts(markets) | {
         "span": spans.digest(markets.covariates, markets.uses, counted)
     }
@@ -180,7 +174,7 @@ class AbstractEstimator(eqx.Module):
         """The estimator itself. It may be traced, so it never raises on a value or calls back."""
 
     def _is_stepwise(self) -> bool:
-        """Whether `_estimate` is `_searched`, which Python can drive, and then `_concluded`."""
+        """Whether `_estimate` keeps to `xp` and the driver, so that Python can run it."""
         return False
 
     def _check(self, markets: Markets) -> None:

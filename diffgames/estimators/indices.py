@@ -7,17 +7,20 @@ numbers and in the remaining parameters, and the chain rule to the terms is a pr
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from diffgames.arrays import in_numpy, xp
 from diffgames.data import Market
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.numerics import blank_result
+from diffgames.numerics import blank_result, driver
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import Parametric, replaced
 
@@ -27,16 +30,16 @@ if TYPE_CHECKING:
 MOST_INDICES = 8  # of one part; the chain rule's cost grows with their square
 MOST_KEPT = 4_000_000  # numbers in the designs; more are worked out a block at a time
 
-Designs = list[list[Float[Array, "markets coefficients"]]]  # for each index of each part
-# From a game and its rows: a total, values with markets as their last axis, and anything else.
-Function = Callable[[Any, Market], tuple[Float[Array, ""], tuple[Float[Array, "... markets"], Any]]]
+Design = Sequence[Float[Array, "markets coefficients"]]  # for each index of a part
+# From a game, its rows and more: a total, values with markets last, and anything else.
+Function = Callable[..., tuple[Float[Array, ""], tuple[Float[Array, "... markets"], PyTree]]]
 
 
 class Rows(NamedTuple):
     """Markets, and what each part's coefficients multiply in them if that is kept."""
 
     markets: Market
-    designs: Designs | None
+    designs: list[Design] | None
 
 
 class Expansion(NamedTuple):
@@ -65,9 +68,10 @@ class Indices(NamedTuple):
     unknowns: Unknowns
     parts: tuple[_Part, ...]
     others: Int[np.ndarray, " others"]
+    order: Int[np.ndarray, " params"] | None  # of the parts' coefficients and then the others
 
     @classmethod
-    def of(cls, unknowns: Unknowns, rows: Market) -> Self:
+    def of(cls, unknowns: Unknowns) -> Self:
         """The split. A part counts if it has more free coefficients than indices."""
         game, parts, stop = unknowns.game, [], 0
         among_all = {name: k for k, name in enumerate(game.param_names())}
@@ -79,14 +83,15 @@ class Indices(NamedTuple):
             plain = isinstance(part, Parametric) and part.is_plain
             if not (plain and (own := part.linear_indices())):
                 continue
-            names, designs, _ = own
-            size = len(jax.eval_shape(lambda rows, designs=designs: designs(rows), rows))
+            names, size, *_ = own
             free = [k for k, name in enumerate(names) if name in among_free]
             if size < len(free) and size <= MOST_INDICES:
                 places = [among_all[n] for n in names], free, [among_free[names[k]] for k in free]
                 parts.append(_Part(field, slice(stop, stop := stop + size), *map(np.array, places)))
         taken = [place for part in parts for place in part.among_free]
-        return cls(unknowns, tuple(parts), np.setdiff1d(np.arange(len(among_free)), taken))
+        others = sorted({*among_free.values()} - {*taken})
+        order = None if taken + others == sorted(taken + others) else np.argsort(taken + others)
+        return cls(unknowns, tuple(parts), np.array(others, int), order)
 
     @property
     def n_indices(self) -> int:
@@ -103,15 +108,23 @@ class Indices(NamedTuple):
         size = len(rows.actions) * sum(len(p.among_all) * self.n_indices for p in self.parts)
         return Rows(rows, self._designs(Rows(rows, None)) if size <= MOST_KEPT else None)
 
-    def _designs(self, rows: Rows) -> Designs:
-        parts = [getattr(self.unknowns.game, part.field) for part in self.parts]
-        return rows.designs or [part.linear_indices().designs(rows.markets) for part in parts]
+    def _designs(self, rows: Rows) -> list[Design]:
+        if rows.designs is not None:
+            return rows.designs
+        parts = (getattr(self.unknowns.game, part.field) for part in self.parts)
+        found = [driver.run(part.linear_indices().designs, rows.markets) for part in parts]
+        # NumPy is fastest with one array, which lies in memory along the markets.
+        return (
+            [cast(Design, np.array([x.T for x in own]).mT) for own in found]
+            if in_numpy()
+            else found
+        )
 
     def _at(self, params: Params, rows: Rows) -> Float[Array, "indices markets"]:
-        vector = jnp.asarray(self.unknowns.game_at(params).param_vector())
+        vector = self.unknowns.vector_at(params)
         pairs = zip(self.parts, self._designs(rows), strict=True)
         sums = [x @ vector[part.among_all] for part, own in pairs for x in own]
-        return jnp.stack(sums) if sums else jnp.zeros((0, len(rows.markets.actions)))
+        return xp.stack(sums) if sums else xp.zeros((0, len(rows.markets.actions)))
 
     def evaluate(
         self, function: Callable[[AbstractGame, Market], Any], params: Params, rows: Rows
@@ -120,44 +133,30 @@ class Indices(NamedTuple):
         game = self.unknowns.game_at(params)
         return function(*self._reading(game, rows.markets, self._at(params, rows)))
 
-    def expand(self, function: Function, params: Params, rows: Rows) -> Expansion:
-        """The function and its derivatives in the free parameters."""
-        indices, designs, size = self._at(params, rows), self._designs(rows), self.n_indices
-
-        def total(indices: Array, others: Array) -> PyTree:
-            game = self.unknowns.game_at(params.at[self.others].set(others))
-            return function(*self._reading(game, rows.markets, indices))
-
-        def slope(*point: Array) -> PyTree:
-            (value, (each, aux)), gradient = jax.value_and_grad(total, (0, 1), has_aux=True)(*point)
-            return (gradient, each), (value, gradient, aux)
-
-        # Markets do not interact, so one direction moves an index in all of them at once.
-        def along(direction: Array) -> PyTree:
-            change = jnp.broadcast_to(direction[:size, None], indices.shape), direction[size:]
-            return jax.jvp(slope, (indices, params[self.others]), change, has_aux=True)[1:]
-
-        directions = jnp.eye(size + len(self.others), dtype=indices.dtype)
-        (curvature, slopes), (value, gradient, aux) = jax.vmap(along, out_axes=(0, None))(
-            directions
-        )
+    def expand(self, function: Function, params: Params, rows: Rows, *given: PyTree) -> Expansion:
+        """`function(game, rows, *given)` and its derivatives in the free parameters."""
+        rows = rows._replace(designs=self._designs(rows))
+        data = self.unknowns, driver.as_tree(function), rows.markets, given
+        found = driver.run(_in_indices, *data, params, self._at(params, rows), hopeful=True)
+        value, slope, curvature, slopes, aux = found
         if not self.parts:
-            return Expansion(value, gradient[1], curvature[1], slopes, aux)
+            return Expansion(value, slope[1], curvature[1], slopes, aux)
 
-        def chain() -> Expansion:
-            return Expansion(value, *self._in_params(gradient, curvature, designs), slopes, None)
+        def chain() -> tuple[Params, Float[Array, "params params"]]:
+            return self._in_params(slope, curvature, self._designs(rows))
 
         # A branch makes XLA store the markets' derivatives, not work them out for each coefficient.
-        return jax.lax.cond(
-            jnp.isnan(value), lambda: blank_result(chain, fill=jnp.nan), chain
-        )._replace(value=value, aux=aux)
+        lost = functools.partial(blank_result, chain, fill=np.nan)
+        gradient, hessian = chain() if in_numpy() else jax.lax.cond(jnp.isnan(value), lost, chain)
+        return Expansion(value, gradient, hessian, slopes, aux)
 
     def chained(
         self, slopes: Float[Array, "directions ... markets"], rows: Rows
     ) -> Float[Array, "... markets params"]:
         """Derivatives in each index and each other parameter, as derivatives in the parameters."""
-        others, designs = jnp.moveaxis(slopes[self.n_indices :], 0, -1), self._designs(rows)
-        return self._ordered(jnp.concatenate([*self._through(slopes, designs), others], axis=-1))
+        own = [_through(slopes[part.indices], x) for part, x in self._free(self._designs(rows))]
+        others = xp.moveaxis(slopes[self.n_indices :], 0, -1)
+        return self._ordered(xp.concatenate([*own, others], axis=-1))
 
     def _reading(
         self, game: AbstractGame, rows: Market, indices: Array
@@ -172,42 +171,73 @@ class Indices(NamedTuple):
 
     def _ordered(self, values: Float[Array, "... params"]) -> Float[Array, "... params"]:
         """From the parts' coefficients and then the others, to the parameters' own order."""
-        places = np.concatenate([*(part.among_free for part in self.parts), self.others])
-        return values if np.all(np.diff(places) > 0) else values[..., np.argsort(places)]
+        return values if self.order is None else values[..., self.order]
 
-    def _free(self, designs: Designs) -> list[list[tuple[int, Array]]]:
-        """For each part, each index's number and the design of the free coefficients."""
+    def _free(self, designs: list[Design]) -> list[tuple[_Part, Design]]:
+        """Each part, with the design of its free coefficients."""
         return [
-            [
-                (k, x if len(part.free) == x.shape[1] else x[:, part.free])
-                for k, x in enumerate(own, part.indices.start)
-            ]
+            (part, own if len(part.free) == len(part.among_all) else [x[:, part.free] for x in own])
             for part, own in zip(self.parts, designs, strict=True)
         ]
 
-    def _through(self, slopes: Array, designs: Designs) -> list[Any]:
-        """Each part's share of `chained`. Written out, the sum over indices stays in one loop."""
-        return [
-            sum(
-                jnp.broadcast_to(x, (*slopes.shape[1:], x.shape[1])) * slopes[k][..., None]
-                for k, x in own
-            )
-            for own in self._free(designs)
-        ]
-
     def _in_params(
-        self, gradient: tuple[Array, Array], curvature: tuple[Array, Array], designs: Designs
+        self, gradient: tuple[Array, Array], curvature: tuple[Array, Array], designs: list[Design]
     ) -> tuple[Params, Float[Array, "params params"]]:
         """The gradient and the Hessian, from those in the indices and in the other parameters."""
         size, free = self.n_indices, self._free(designs)
 
         def summed(columns: Sequence[Array] | Array) -> Array:
             """The sum over markets and indices of each design times that index's columns."""
-            return jnp.concatenate([sum(x.T @ columns[k] for k, x in own) for own in free])
+            pairs = (zip(own, columns[part.indices], strict=True) for part, own in free)
+            return xp.concatenate([sum(x.T @ y for x, y in own) for own in pairs])
 
-        through = [self._through(curvature[0][:, k], designs) for k in range(size)]
-        own = jnp.concatenate([summed(columns) for columns in zip(*through, strict=True)], axis=1)
-        edge = summed([curvature[0][size:, k].T for k in range(size)])
-        hessian = jnp.block([[own, edge], [edge.T, curvature[1][size:]]])
-        whole = jnp.concatenate([summed(gradient[0]), gradient[1]])
+        bends = curvature[0].swapaxes(0, 1)
+        own = [summed([_through(x[part.indices], design) for x in bends]) for part, design in free]
+        edge = summed([x[size:].T for x in bends])
+        rows = [*own, edge], [edge.T, curvature[1][size:]]
+        hessian = xp.concatenate([xp.concatenate(row, axis=1) for row in rows])
+        whole = xp.concatenate([summed(gradient[0]), gradient[1]])
         return self._ordered(whole), self._ordered(self._ordered(hessian).T)
+
+
+def _through(
+    slopes: Float[Array, "indices ... markets"], design: Design
+) -> Float[Array, "... markets coefficients"]:
+    """Derivatives in a part's indices, as derivatives in its coefficients."""
+    if in_numpy():
+        return xp.einsum("k...n,knp->...np", slopes, xp.asarray(design))
+    # Written out, the sum over indices stays in one of XLA's loops.
+    shape = (*slopes.shape[1:], design[0].shape[1])
+    terms = (jnp.broadcast_to(x, shape) * y[..., None] for x, y in zip(design, slopes, strict=True))
+    return functools.reduce(operator.add, terms)
+
+
+def _in_indices(
+    unknowns: Unknowns,
+    function: Function,
+    rows: Market,
+    given: tuple[PyTree, ...],
+    params: Params,
+    indices: Float[Array, "indices markets"],
+) -> tuple[Array, tuple[Array, Array], tuple[Array, Array], Array, PyTree]:
+    """An `Expansion` whose derivatives are pairs: in the indices, and in the other parameters."""
+    split, size = Indices.of(unknowns), len(indices)
+
+    def total(indices: Array, others: Array) -> PyTree:
+        whole = jnp.concatenate([params[x.among_free] for x in split.parts] + [others])
+        return function(
+            *split._reading(unknowns.game_at(split._ordered(whole)), rows, indices), *given
+        )
+
+    def slope(*point: Array) -> PyTree:
+        (value, (each, aux)), gradient = jax.value_and_grad(total, (0, 1), has_aux=True)(*point)
+        return (gradient, each), (value, gradient, aux)
+
+    # Markets do not interact, so one direction moves an index in all of them at once.
+    def along(direction: Array) -> PyTree:
+        change = jnp.broadcast_to(direction[:size, None], indices.shape), direction[size:]
+        return jax.jvp(slope, (indices, params[split.others]), change, has_aux=True)[1:]
+
+    directions = jnp.eye(size + len(split.others), dtype=indices.dtype)
+    (curvature, slopes), (value, gradient, aux) = jax.vmap(along, out_axes=(0, None))(directions)
+    return value, gradient, curvature, slopes, aux

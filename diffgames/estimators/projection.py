@@ -73,11 +73,11 @@ class Projection(Summed):
 
     def is_large(self) -> bool:
         many = len(self.mass) > blocks.BLOCK
-        return many or Indices.of(self.unknowns, self.rows).saving >= WORTHWHILE
+        return many or Indices.of(self.unknowns).saving >= WORTHWHILE
 
     def criterion(self, weight: Float[Array, "moments moments"]) -> Objective:
         """By blocks, and by way of the indices."""
-        indices = Indices.of(self.unknowns, self.rows)
+        indices = Indices.of(self.unknowns)
         rows = indices.prepared(self.rows)
 
         def objective(params: Params) -> Local:

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from diffgames.arrays import xp
+from diffgames.arrays import put, xp
 from diffgames.games import Note
 from diffgames.numerics import Local, Objective, Optimum, Status, linear, without_derivatives
 
@@ -51,7 +50,8 @@ def spread_starts(
     alone = 4.0 * np.eye(len(moved))[: 2 if len(moved) > 1 else 0] - 2.0
     scatter = np.random.default_rng(0).uniform(-5, 3, (number, len(moved)))
     patterns = np.concatenate([np.outer([-3.0, 1.0], np.ones(len(moved))), alone, scatter])
-    return jnp.tile(first, (number, 1)).at[:, np.array(moved, int)].set(unit * patterns[:number])
+    places = slice(None), np.array(moved, int)
+    return put(xp.tile(first, (number, 1)), places, unit * patterns[:number])
 
 
 def rank(optimum: Optimum) -> Float[Array, "*starts"]:
@@ -142,15 +142,15 @@ def without_ridge(optimum: Optimum, ridge: Ridge) -> tuple[Optimum, dict[str, Ar
     if ridge is None:
         return optimum, {}
     params, local = optimum.params, optimum.local
-    variances = [jnp.diagonal(linear.inverse(local.hessian + k * ridge)) for k in (0, 9)]
+    variances = [xp.diagonal(linear.inverse(local.hessian + k * ridge)) for k in (0, 9)]
     reliance = variances[0] / variances[1]
-    shares = jnp.diagonal(ridge) > 0
-    loose = reliance > jnp.where(shares, 8.0, 1.5)
+    shares = xp.diagonal(ridge) > 0
+    loose = reliance > xp.where(shares, 8.0, 1.5)
     converged, flat = optimum.status == Status.CONVERGED, optimum.status == Status.FLAT
-    deficient = jnp.any(loose & ~shares) | (2 * loose.sum() > shares.sum())
-    marked = jnp.where(deficient, loose, shares & (reliance > 1.05))
+    deficient = xp.any(loose & ~shares) | (2 * loose.sum() > shares.sum())
+    marked = xp.where(deficient, loose, shares & (reliance > 1.05))
     failed = flat | (converged & deficient)
-    status = jnp.where(failed, jnp.int32(Status.NOT_IDENTIFIED), optimum.status)
+    status = xp.where(failed, xp.int32(Status.NOT_IDENTIFIED), optimum.status)
     local = local._replace(value=local.value - pull(params, ridge))
-    suspects = jnp.where(converged, marked, optimum.suspects)
+    suspects = xp.where(converged, marked, optimum.suspects)
     return optimum._replace(local=local, status=status, suspects=suspects), {"undetermined": loose}

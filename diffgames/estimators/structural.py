@@ -1,7 +1,5 @@
 """What the estimators that take a game share: checks, and the way from an optimum to a `Fit`."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from diffgames.arrays import put, xp
 from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
 from diffgames.estimators.assembly import assemble
@@ -24,7 +23,7 @@ from diffgames.games import AbstractGame, validity
 from diffgames.games import diagnostics as games
 from diffgames.games.notes import NO_RULE, ONE_EQUILIBRIUM, Note
 from diffgames.inputs import DataError, limits, require_count
-from diffgames.numerics import Optimum, Status, jackknife, linear
+from diffgames.numerics import Optimum, Status, driver, jackknife, linear
 from diffgames.parameters import parts, replaced, with_parts
 from diffgames.payoffs.linear import Centred
 from diffgames.results import Fit, criteria
@@ -151,7 +150,7 @@ class StructuralEstimator(AbstractEstimator):
             if "covariance" in fields:
                 fields["covariance"] = fields["covariance"][0], inverse
             # A first stage is no part of that likelihood.
-            fields["inverse_hessian"] = jnp.pad(inverse, (0, len(optimum.params) - len(inverse)))
+            fields["inverse_hessian"] = xp.pad(inverse, (0, len(optimum.params) - len(inverse)))
         if ridge is not None:
             # The clusters' own Hessians would hold a share at its boundary again.
             fields["shares"], leave_out = ridge.diagonal() > 0, None
@@ -159,7 +158,7 @@ class StructuralEstimator(AbstractEstimator):
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
             counted = subsets.restricted(markets, usage.used)
-            influence = jnp.where(usage.used[:, None], influence, 0.0)
+            influence = xp.where(usage.used[:, None], influence, 0.0)
         if deviations.any():
             optimum, influence, fields = _positive(optimum, influence, fields, deviations, zero)
             found |= {"zero_deviation": zero.any(), "deviations": unknowns.among_all(deviations)}
@@ -169,13 +168,13 @@ class StructuralEstimator(AbstractEstimator):
             counted,
             title=f"{method}: {game.describe()}",
             names=game.param_names(),
-            estimates=jnp.asarray(game.param_vector()),
+            estimates=xp.asarray(game.param_vector()),
             influence=influence,
             status=self._status(markets, optimum.status),
             suspects=optimum.suspects,
             fixed=tuple(self.fixed),
             limits=self.bounds,
-            leave_out=leave_out and functools.partial(leave_out, counted, optimum.params),
+            leave_out=leave_out and driver.as_tree(leave_out, counted, optimum.params),
             diagnostics={"steps": optimum.steps, **found, **diagnostics},
             notes=(*notes, *self._notes()),
             game=game,
@@ -186,11 +185,11 @@ class StructuralEstimator(AbstractEstimator):
         if deviations.any():
             # Scores vanish at 0, so there only the curvature says how large it could be.
             places = (unknowns.places,) * 2
-            own = jnp.where(zero, 1 / jnp.diagonal(optimum.local.hessian), fit.covariance[places])
-            fit = dataclasses.replace(fit, covariance=fit.covariance.at[places].set(own))
+            own = xp.where(zero, 1 / xp.diagonal(optimum.local.hessian), fit.covariance[places])
+            fit = replaced(fit, covariance=put(fit.covariance, places, own))
             if fit.inverse_hessian is not None:
-                own = jnp.where(zero, own, fit.inverse_hessian[places])
-                fit = replaced(fit, inverse_hessian=fit.inverse_hessian.at[places].set(own))
+                own = xp.where(zero, own, fit.inverse_hessian[places])
+                fit = replaced(fit, inverse_hessian=put(fit.inverse_hessian, places, own))
         if played is not None and (clear := self._clearance()) is not None:
             fit = branching.checked(fit, unknowns, counted, clear)
         return games.attach(fit, markets, counted, usage and usage.several)
@@ -199,7 +198,7 @@ class StructuralEstimator(AbstractEstimator):
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""
         interact = markets.n_players > 1 or "rivals" in self._unknowns.names
         if interact and self._solves_the_game() and self.game.offers("equilibria_in"):
-            return jnp.where(status == Status.NOT_FINITE, jnp.int32(Status.UNSOLVED), status)
+            return xp.where(status == Status.NOT_FINITE, xp.int32(Status.UNSOLVED), status)
         return status
 
     def _notes(self) -> tuple[Note, ...]:
@@ -223,7 +222,7 @@ class StructuralEstimator(AbstractEstimator):
 
 def _at_zero(optimum: Optimum, deviations: np.ndarray) -> Array:
     """The standard deviations that are estimated at 0."""
-    in_errors = jnp.abs(optimum.params) * jnp.sqrt(jnp.diagonal(optimum.local.hessian))
+    in_errors = xp.abs(optimum.params) * xp.sqrt(xp.diagonal(optimum.local.hessian))
     return deviations & (in_errors < 1e-5) & (optimum.status == Status.CONVERGED)
 
 
@@ -231,11 +230,11 @@ def _positive(
     optimum: Optimum, influence: Array, fields: dict[str, Any], deviations: np.ndarray, zero: Array
 ) -> tuple[Optimum, Array, dict[str, Any]]:
     """The same optimum with its standard deviations positive. One at `zero` moves with no other."""
-    signs = jnp.where(zero, 0.0, jnp.where(deviations & (optimum.params < 0), -1.0, 1.0))
+    signs = xp.where(zero, 0.0, xp.where(deviations & (optimum.params < 0), -1.0, 1.0))
     if fields.get("covariance") is not None:
         kind, matrix = fields["covariance"]
-        fields = fields | {"covariance": (kind, matrix * jnp.outer(signs, signs))}
+        fields = fields | {"covariance": (kind, matrix * xp.outer(signs, signs))}
     if "inverse_hessian" in fields:
-        fields = fields | {"inverse_hessian": fields["inverse_hessian"] * jnp.outer(signs, signs)}
-    params = jnp.where(zero, 0.0, signs * optimum.params)
+        fields = fields | {"inverse_hessian": fields["inverse_hessian"] * xp.outer(signs, signs)}
+    params = xp.where(zero, 0.0, signs * optimum.params)
     return optimum._replace(params=params), influence * signs[None], fields

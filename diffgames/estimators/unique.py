@@ -130,7 +130,9 @@ def require_possible(unknowns: Unknowns, where: subsets.Subset, markets: Markets
 
 def picked(where: subsets.Subset, markets: Markets) -> Mask:
     """The markets that the user picked, before any is set aside."""
-    return (subsets.Subset(None) if where.means_unique(markets) else where).of(markets) > 0
+    return (
+        xp.ones(markets.n_markets, bool) if where.means_unique(markets) else where.of(markets) > 0
+    )
 
 
 def picking(where: subsets.Subset, markets: Markets) -> Usage:
@@ -157,7 +159,7 @@ def solve_where(
         used, solution = plan.used, solve(plan.used)
         status, reduced = solution.optimum.status, xp.any(used != chosen)
         # After any other failure, the point says nothing about where the estimate lies.
-        hopeful = xp.isin(status, np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
+        hopeful = xp.any(status == np.array([0, Status.STALLED, Status.TOO_MANY_STEPS]))
         n_probes = xp.where(hopeful & (plan.margin > 0), 3, 1)
         frozen = without_derivatives((unknowns, markets, solution, plan, n_probes))
         several, near = _several_near(*frozen)
@@ -207,17 +209,17 @@ def _several_near(
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
     covariance = boxes.apart(covariance, solution.optimum.held)
-    rivals = np.isin(unknowns.names, rival_names(unknowns.game))
-    places = np.flatnonzero(rivals) if any(rivals) else np.arange(len(params))
+    named = rival_names(unknowns.game)
+    rivals = np.array([name in named for name in unknowns.names], bool)
+    places = np.flatnonzero(rivals := rivals | ~rivals.any())
     # The other parameters follow by their regression on these, so that the fit stays good.
     own = linear.inverse(covariance[np.ix_(places, places)]) @ params[places]
     move = xp.nan_to_num(covariance[:, places] @ own, posinf=0, neginf=0)
-    move = plan.margin * xp.where(np.isin(np.arange(len(params)), places), params, move)
+    move = plan.margin * xp.where(rivals, params, move)
     probes = xp.stack([params, params + move, params - move])
-    several_at = driver.kernel(_several_at, unknowns, markets, hopeful=True)
 
     def probe(found: _Probed) -> _Probed:
-        several = several_at(probes[found.done])
+        several = driver.run(unknowns.game_at(probes[found.done]).has_several, markets)
         at_estimate = driver.choose(found.done == 0, several, found.several)
         return _Probed(found.done + 1, at_estimate, found.near | several)
 
@@ -229,10 +231,6 @@ class _Probed(NamedTuple):
     done: Int[Array, ""]
     several: Mask
     near: Mask
-
-
-def _several_at(unknowns: Unknowns, markets: Markets) -> Callable[[Array], Mask]:
-    return lambda params: unknowns.game_at(params).has_several(markets)
 
 
 class _State(NamedTuple):

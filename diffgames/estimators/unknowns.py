@@ -4,14 +4,14 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from diffgames.arrays import put, xp
 from diffgames.data import Markets
 from diffgames.estimators import bounds, search
 from diffgames.inputs import checks, require_known
+from diffgames.numerics import driver, without_derivatives
 from diffgames.numerics.boxes import Box
 from diffgames.parameters import Parametric, parts, rival_names
 from diffgames.payoffs import AbstractPayoff
@@ -48,7 +48,7 @@ class Unknowns(NamedTuple):
 
     def among_all(self, marks: Bool[ArrayLike, " params"]) -> Bool[Array, " all"]:
         """Marks on them, as marks on all of the game's."""
-        return jnp.zeros(len(self.game.param_names()), bool).at[self.places].set(marks)
+        return put(xp.zeros(len(self.game.param_names()), bool), self.places, marks)
 
     @property
     def deviations(self) -> Bool[np.ndarray, " params"]:
@@ -67,43 +67,46 @@ class Unknowns(NamedTuple):
     def game_at(self, params: Float[Array, " params"]) -> Any:
         """The game with these free parameters and the fixed ones, and no deviation quite at 0."""
         if (deviations := self.deviations).any():
-            least = LEAST_DEVIATION[jnp.finfo(params.dtype).bits]
-            lift = jnp.where(deviations & (jnp.abs(params) < least), least - params, 0.0)
-            params = params + jax.lax.stop_gradient(lift)
+            least = LEAST_DEVIATION[xp.finfo(params.dtype).bits]
+            lift = xp.where(deviations & (xp.abs(params) < least), least - params, 0.0)
+            params = params + without_derivatives(lift)
         return self.exactly_at(params)
 
     def exactly_at(self, params: Float[Array, " params"]) -> Any:
         """The same, with the deviations as they are."""
+        return self.game.with_vector(self.vector_at(params))
+
+    def vector_at(self, params: Float[Array, " params"]) -> Float[Array, " all"]:
+        """All of the game's parameters, with the fixed ones at their values."""
         if not self.fixed:
-            return self.game.with_vector(params)
-        vector = jnp.asarray(self.game.with_params(self.fixed).param_vector())
-        return self.game.with_vector(vector.at[self.places].set(params))
+            return params
+        return put(self.game.with_params(self.fixed).param_vector(), self.places, params)
 
     def starts(
         self, markets: Markets, number: int, unit: Array | float = 1.0
     ) -> Float[Array, "starts params"]:
         """The game's own, and then others with effects of rivals on the scale of `unit`."""
         found, box = self._starts(markets, number, unit), self.box
-        return found if box is None else jax.vmap(box.clip)(found)
+        return found if box is None else xp.stack([box.clip(each) for each in found])
 
     def _starts(self, markets: Markets, number: int, unit: Array | float) -> Array:
         given, names = self.start | self.fixed, self.names
         game = self.game.with_params(given) if given else self.game
-        own = game.starting_games(markets, given)
-        found = jnp.stack([jnp.asarray(each.param_vector())[self.places] for each in own[:number]])
+        own = driver.run(game.starting_games, markets, given)
+        found = xp.stack([xp.asarray(each.param_vector())[self.places] for each in own[:number]])
         if (unset := self.deviations & np.array([name not in given for name in names], bool)).any():
-            found = jnp.where(unset[None], FIRST_DEVIATION, found)
+            found = xp.where(unset[None], FIRST_DEVIATION, found)
         if len(found) == number:
             return found
         rivals = rival_names(game)
         if not parts(game, AbstractPayoff):  # so no parameter's units are known
             rivals = ("rivals",) if "rivals" in game.param_names() else rivals or names
         more = search.spread_starts(found[0], names, rivals, number - len(found), unit)
-        return jnp.concatenate([found, more])
+        return xp.concatenate([found, more])
 
     def ridge(self, markets: Markets) -> search.Ridge:
         """The game's ridge on its shares, if it has any."""
-        ridge = self.game.share_ridge(markets)
+        ridge = driver.run(self.game.share_ridge, markets)
         return None if ridge is None else ridge[np.ix_(self.places, self.places)]
 
 

@@ -8,6 +8,7 @@ from diffgames.data import INTERCEPT, Markets
 from diffgames.games.game import AbstractGame
 from diffgames.games.hooks import Given
 from diffgames.inputs import DataError
+from diffgames.numerics import driver
 from diffgames.parameters import parts, replaced
 from diffgames.payoffs import AbstractPayoff, Cdf
 from diffgames.selection import AbstractSelection, LogitSelection, choosing
@@ -28,7 +29,8 @@ class ComposedGame(AbstractGame):
 def started(game: ComposedGame, markets: Markets, cdf: Cdf, given: Given) -> ComposedGame:
     """The game with its payoff's starting values, and with even odds in a logit selection rule."""
     even = [name for rule in parts(game, LogitSelection) for name in rule.param_names()]
-    game = game.with_payoff(game.payoff.with_start(markets, cdf, given))
+    cdf = driver.as_tree(cdf)
+    game = game.with_payoff(driver.run(game.payoff.with_start, markets, cdf, given))
     return game.with_params({name: 0.0 for name in even if name not in given})
 
 

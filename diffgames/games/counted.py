@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import xp
 from diffgames.data import Market
 from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
@@ -99,7 +100,7 @@ def is_unique(
 
 def steepest(shock: AbstractShock) -> Float[Array, ""]:
     """A bound on the density that is finite, so that 0 times it is 0."""
-    return jnp.minimum(shock.density_bound(), 1e12)
+    return xp.minimum(shock.density_bound(), 1e12)
 
 
 def problem_of(payoff: AbstractPayoff, shock: AbstractShock, rows: Market) -> Counted | None:

@@ -23,7 +23,7 @@ from diffgames.games import private, validity
 from diffgames.games.notes import Note
 from diffgames.games.pools import Pools, Problem, Stage, Static
 from diffgames.inputs import DataError, limits
-from diffgames.numerics import blocks
+from diffgames.numerics import blocks, driver
 from diffgames.parameters import Parametric
 
 if TYPE_CHECKING:
@@ -141,6 +141,7 @@ class Hooks(Parametric):
 
     # These help the search.
 
+    @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> Sequence[Parametric]:
         """Starts from the data, best first, around the `given` values that the game holds."""
         return [self]
@@ -153,6 +154,7 @@ class Hooks(Parametric):
         """The bounds that the model itself implies. An estimator's `bounds=` replaces them."""
         return {}
 
+    @driver.portable
     def share_ridge(self, markets: Markets) -> Float[Array, "params params"] | None:
         """A negligible quadratic penalty that keeps a latent share at its boundary finite."""
         return None
@@ -174,10 +176,12 @@ class Hooks(Parametric):
 
     # These say what a fit reports.
 
+    @driver.portable
     def diagnose_markets(self, markets: Markets) -> Diagnostics:
         """Numbers for a fit's `diagnostics`, from the markets that count."""
         return {}
 
+    @driver.portable
     def review_fit(self, markets: Markets, fit: Fit) -> Diagnostics:
         """More of them, from the fit with its standard errors."""
         return {}

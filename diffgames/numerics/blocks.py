@@ -4,12 +4,13 @@ Callers give the size that suits a CPU's cache. An accelerator takes what its me
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from diffgames.arrays import in_numpy, xp
 from diffgames.numerics import device
 
 BLOCK = 4096
@@ -18,8 +19,10 @@ MOST_JOINED = 512  # a CPU's blocks: they fill a GPU, and leave room for a calle
 
 def at_once(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> int:
     """How many rows this device should give `function` at once, where a CPU gives it `size`."""
+    if not device.is_accelerator():
+        return size
     own, n = device.current(), len(jax.tree.leaves(rows)[0])
-    if not own.is_accelerator or n * own.sharers <= size:
+    if n * own.sharers <= size:
         return size
 
     def per_row() -> float:
@@ -60,8 +63,7 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int = B
     """`function(rows)`, for a function whose results each depend on their own row alone."""
     if len(jax.tree.leaves(rows)[0]) <= (size := at_once(function, rows, size)):
         return function(rows)
-    blocks, n = _split(rows, size)
-    return _join(jax.lax.map(function, blocks), n)
+    return _in_blocks(lambda block, _: (None, function(block)), rows, size)[1]
 
 
 def map_tasks(function: Callable[[PyTree], PyTree], tasks: PyTree) -> PyTree:
@@ -74,7 +76,7 @@ def map_tasks(function: Callable[[PyTree], PyTree], tasks: PyTree) -> PyTree:
 
 
 def sum_blocks(
-    function: Callable[[Any, Float[Array, " block"]], tuple[PyTree, PyTree]],
+    function: Callable[[PyTree, Float[Array, " block"]], tuple[PyTree, PyTree]],
     rows: PyTree,
     mass: Float[Array, " rows"],
     size: int = BLOCK,
@@ -82,7 +84,29 @@ def sum_blocks(
     """Apply `function(rows, mass) -> (totals, per_row)` by blocks. Padding gets a mass of 0."""
     if len(mass) <= (size := at_once(lambda block: function(*block), (rows, mass), size)):
         return function(rows, mass)
-    (blocks, masses), n = _split((rows, mass), size)
-    masses = jnp.where(jnp.arange(masses.size).reshape(masses.shape) < n, masses, 0.0)
-    totals, per_row = jax.lax.map(lambda block: function(*block), (blocks, masses))
+
+    def on_block(block: tuple[PyTree, Array], real: Bool[Array, " block"]) -> tuple[PyTree, PyTree]:
+        return function(block[0], xp.where(real, block[1], 0.0))
+
+    return _in_blocks(on_block, (rows, mass), size)
+
+
+def _in_blocks(
+    function: Callable[[PyTree, Bool[Array, " block"]], tuple[PyTree, PyTree]],
+    rows: PyTree,
+    size: int,
+) -> tuple[PyTree, PyTree]:
+    """`function(rows, real)` by blocks, with its first result summed and its second joined."""
+    n = len(jax.tree.leaves(rows)[0])
+    count = -(-n // size)
+    places = xp.arange(count * -(-n // count)).reshape(count, -1)
+
+    def at(own: Int[Array, " block"]) -> tuple[PyTree, PyTree]:
+        span = slice(own[0], own[-1] + 1) if own[-1] < n else np.minimum(own, n - 1)
+        return function(jax.tree.map(lambda leaf: leaf[span], rows), own < n)
+
+    if in_numpy():  # whose slices copy nothing
+        totals, per_row = jax.tree.map(lambda *leaves: xp.stack(leaves), *map(at, places))
+    else:
+        totals, per_row = jax.lax.map(lambda x: function(*x), (_split(rows, size)[0], places < n))
     return jax.tree.map(lambda leaf: leaf.sum(0), totals), _join(per_row, n)

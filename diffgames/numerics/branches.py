@@ -1,14 +1,15 @@
 """Branches and loops that cost a member of a `vmap` no more than they would cost it alone."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from diffgames.numerics import device, fallbacks
+from diffgames.arrays import in_numpy
+from diffgames.numerics import device, driver
 from diffgames.numerics.custom_rules import explicit, without_derivatives
 
 T = TypeVar("T")
@@ -17,8 +18,8 @@ T = TypeVar("T")
 def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], T], zeros: T | None = None) -> T:
     """`work()` if it is needed, and otherwise zeros of its shape. No derivatives.
 
-    Given those `zeros`, a hopeful kernel leaves the work out. Under `vmap`, `lax.cond` runs both
-    branches, while a loop runs only if some member asks for it.
+    Python's loop must be given those `zeros`, and compiles the work only once it is needed. Under
+    `vmap`, `lax.cond` runs both branches, while a loop runs only if some member asks for it.
     """
 
     # The loop's flag passes through the work's inputs, or XLA would lift the work out of the loop.
@@ -26,8 +27,8 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], T], zeros: T | None 
         flag, tied = jax.lax.optimization_barrier((state[0], traced))
         return jnp.zeros_like(flag), tied(nothing)
 
-    if zeros is not None and fallbacks.may_skip(needed):
-        return zeros
+    if in_numpy():
+        return driver.run(work) if needed else cast(T, zeros)
     nothing = jnp.zeros(())
     traced = without_derivatives(explicit(lambda _: work(), nothing))
     shapes = jax.eval_shape(lambda function: function(nothing), traced)

@@ -74,7 +74,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             with _tracing():
                 return nested(*args, **kwargs)
         with _tracing():
-            found = programs.program(function, flat, compiler_options())(flat)
+            found = programs.program(function, flat, compiler_options())(*flat.arrays)
         for array in found.arrays[:1]:
             array.block_until_ready()
         return found.restored()
@@ -82,7 +82,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def lower(*args: object) -> jax.stages.Lowered:
         flat = programs.Flat.of((args, dict[str, object]()))
         with _tracing():
-            return programs.program(function, flat, compiler_options()).lower(flat)
+            return programs.program(function, flat, compiler_options()).lower(*flat.arrays)
 
     call.lower = lower  # type: ignore[attr-defined]
     return call

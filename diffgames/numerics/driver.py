@@ -7,6 +7,8 @@ show progress, and stops at Ctrl-C.
 
 import contextlib
 import dataclasses
+import inspect
+import operator
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
@@ -20,12 +22,10 @@ from diffgames import arrays
 from diffgames.arrays import xp
 from diffgames.numerics import blocks, device, fallbacks
 from diffgames.numerics.compilation import blank_result, compiled
-from diffgames.numerics.programs import Flat
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., object])
 Flag = Bool[ArrayLike, ""]
-
-LARGE = 1_000_000  # bytes
 
 
 @dataclasses.dataclass
@@ -37,6 +37,7 @@ class _Drive:
 
 
 _DRIVE: ContextVar[_Drive] = ContextVar("drive")
+_PORTABLE: set[Callable[..., object]] = set()
 
 
 def suits_python() -> bool:
@@ -80,58 +81,68 @@ def each(function: Callable[[Array], T], tasks: Array) -> T:
     return blocks.map_tasks(function, tasks)
 
 
+def scan(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], state: T, tasks: PyTree
+) -> tuple[T, PyTree]:
+    """`lax.scan`: the state after a step for each task, and the steps' reports along an axis."""
+    if not arrays.in_numpy():
+        return jax.lax.scan(step, state, tasks)
+    reports = []
+    for k in range(len(jax.tree.leaves(tasks)[0])):
+        state, report = step(state, jax.tree.map(operator.itemgetter(k), tasks))
+        reports.append(report)
+    return state, jax.tree.map(lambda *leaves: xp.stack(leaves), *reports)
+
+
 def blank(function: Callable[..., PyTree], *args: object) -> PyTree:
     """What stands for `function(*args)` in a first state. Python's loop needs no shapes."""
     return None if arrays.in_numpy() else blank_result(function, *args)
 
 
-def kernel(
-    build: Callable[..., Callable[..., T]], *data: object, hopeful: Flag = False
-) -> Callable[..., T]:
-    """The function `build(*data)`. Where Python drives, it is compiled, once for data of a shape.
-
-    So `build` must be no closure. A `hopeful` kernel leaves out its fallbacks until it needs one.
-    """
-    if not arrays.in_numpy():
-        return build(*data)
-    bound = Flat.of(data)
-    # JAX may copy NumPy's arrays at every call.
-    moved = [jax.device_put(x) if x.nbytes > LARGE else x for x in bound.arrays]
-    bound = dataclasses.replace(bound, arrays=moved)
-    return lambda *point: arrays.as_numpy(_called(build, bound, point, hopeful))
-
-
-def run(function: Callable[..., T], *args: object) -> T:
-    """`function(*args)`, as a kernel."""
-    return kernel(_itself, function)(*args)
-
-
-def finish(function: Callable[..., T], *args: object, hopeful: Flag) -> T:
-    """The last kernel of Python's loop, whose arrays stay JAX's."""
-    return _called(_itself, Flat.of((function,)), args, hopeful)
-
-
-def _called(build: Callable[..., Callable[..., T]], data: Flat, point: tuple, hopeful: Flag) -> T:
-    drive = _DRIVE.get()
-    if hopeful and drive.hopeful:
-        result, needed = _without_fallbacks(build, data, point)
-        if not needed:
-            return result
-        drive.hopeful = False
-    return _whole(build, data, point)
-
-
-def _itself(function: T) -> T:
+def portable(function: F) -> F:
+    """Mark a function that keeps to `xp` and the driver, and so need not be compiled."""
+    _PORTABLE.add(function)
     return function
 
 
-@compiled
-def _whole(build: Callable[..., Callable[..., T]], data: Flat, point: tuple) -> T:
-    return build(*data.restored())(*point)
+def is_portable(function: Callable[..., object]) -> bool:
+    """Whether a function or method has that mark. A user's own never has."""
+    return getattr(function, "__func__", function) in _PORTABLE
+
+
+def run(function: Callable[..., T], *args: object, hopeful: Flag = False) -> T:
+    """`function(*args)`, for a method or a function that is no closure.
+
+    Where Python drives, it is a kernel unless it is portable. A `hopeful` kernel leaves out its
+    fallbacks until it needs one.
+    """
+    if not arrays.in_numpy() or is_portable(function):
+        return function(*args)
+    return _called(as_tree(function, *args), hopeful)
+
+
+def as_tree(function: Callable[..., T], *first: object) -> Callable[..., T]:
+    """The function with its `first` arguments, and a method with its object, as a pytree that a
+    kernel can take."""
+    if inspect.ismethod(function):
+        return jax.tree_util.Partial(function.__func__, function.__self__, *first)
+    return jax.tree_util.Partial(operator.call, function, *first)
+
+
+def _called(work: Callable[[], T], hopeful: Flag) -> T:
+    drive = _DRIVE.get()
+    if hopeful and drive.hopeful:
+        result, omits = arrays.as_numpy(_without_fallbacks(work))
+        floats = (x for x in jax.tree.leaves(result) if omits and isinstance(x, np.ndarray))
+        if not any(x.dtype.kind == "f" and np.isnan(x).any() for x in floats):
+            return result
+        drive.hopeful = False
+    return arrays.as_numpy(_whole(work))
 
 
 @compiled
-def _without_fallbacks(
-    build: Callable[..., Callable[..., T]], data: Flat, point: tuple
-) -> tuple[T, Bool[Array, ""]]:
-    return fallbacks.left_out(lambda: build(*data.restored())(*point))
+def _whole(work: Callable[[], T]) -> T:
+    return work()
+
+
+_without_fallbacks = compiled(fallbacks.left_out)

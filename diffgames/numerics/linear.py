@@ -101,16 +101,16 @@ def generalised_inverse(
 ) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
     """An inverse of a covariance that may be singular, and its rank."""
     scale = diagonal_scale(covariance)
-    scales = jnp.outer(scale, scale)
+    scales = xp.outer(scale, scale)
     inverted = lapack.pseudo_inverse(covariance / scales) / scales
-    return inverted, jnp.round(jnp.sum(inverted * covariance))
+    return inverted, xp.round(xp.sum(inverted * covariance))
 
 
 def log_determinant(symmetric: Float[Array, "size size"]) -> Float[Array, ""]:
     """The log of the determinant's size."""
     scale = diagonal_scale(symmetric)
-    sizes, _ = lapack.eigh(symmetric / jnp.outer(scale, scale))
-    return jnp.sum(jnp.log(jnp.abs(sizes)) + 2 * jnp.log(scale))
+    sizes, _ = lapack.eigh(symmetric / xp.outer(scale, scale))
+    return xp.sum(xp.log(xp.abs(sizes)) + 2 * xp.log(scale))
 
 
 def eliminate(system: Float[Array, "size wider *batch"]) -> Float[Array, "size columns *batch"]:

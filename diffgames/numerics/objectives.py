@@ -93,11 +93,11 @@ def with_secants(local: Local, params: Params, guess: Secants) -> Local:
     step, change = params - guess.params, local.gradient - guess.gradient
     pushed = (local.hessian + guess.correction) @ step
     seen, expected = step @ change, step @ pushed
-    update = jnp.outer(change, change) / seen - jnp.outer(pushed, pushed) / expected
+    update = xp.outer(change, change) / seen - xp.outer(pushed, pushed) / expected
     # A long step averages over curvatures that no longer hold.
     useful = (seen > 0) & (expected > 0) & (expected < LOCAL**2)
-    correction = jnp.where(useful, guess.correction + update, 0.0)
-    peaks = jnp.maximum(guess.peaks, local.metric.diagonal())
+    correction = xp.where(useful, guess.correction + update, 0.0)
+    peaks = xp.maximum(guess.peaks, local.metric.diagonal())
     kept = Secants(params, local.gradient, correction, peaks)
     return local._replace(hessian=local.hessian + correction, guess=kept)
 
@@ -194,8 +194,8 @@ def moment_influence(local: Local, ridged: bool = False) -> Float[Array, "rows p
     if not ridged:
         return -found.each @ (weight @ jacobian @ linear.inverse(metric))
     scale = linear.diagonal_scale(metric)
-    axes = lapack.inverse(lapack.cholesky(metric / jnp.outer(scale, scale))).T / scale[:, None]
+    axes = lapack.inverse(lapack.cholesky(metric / xp.outer(scale, scale))).T / scale[:, None]
     slopes = jacobian @ axes
-    floor = jnp.finfo(scale.dtype).eps ** 0.5 * jnp.eye(len(scale))
+    floor = xp.finfo(scale.dtype).eps ** 0.5 * xp.eye(len(scale))
     inverse = linear.inverse(slopes.T @ weight @ slopes + floor)
     return -found.each @ (weight @ slopes @ inverse @ axes.T)

@@ -10,8 +10,8 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 MOST_BYTES = 650_000_000
 BYTES_EACH, BYTES_PER_EQUATION = 3_500_000, 10_000  # about what a program takes on a CPU
+_ARRAYS = np.ndarray, np.generic, jax.Array
 FEWEST = 8  # so many are kept however large, as one call may take several
 
 
@@ -35,7 +36,7 @@ class Flat(Generic[T]):
     def of(tree: T) -> "Flat[T]":
         """The tree, flattened."""
         leaves, structure = jax.tree.flatten(tree)
-        others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+        others = tuple([None if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves])
         arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
         return Flat(arrays, structure, others)
 
@@ -58,7 +59,7 @@ _LOCK = threading.Lock()
 def program(
     function: Callable[..., object], flat: Flat, options: dict[str, object]
 ) -> jax.stages.Wrapped:
-    """`function(*args, **kwargs)` for the pair of those in `flat`, from one `Flat` to another."""
+    """`function(*args, **kwargs)` for the pair of those in `flat`, from its arrays to a `Flat`."""
     shapes = tuple((array.shape, array.dtype) for array in flat.arrays)
     key = function, flat.structure, flat.others, shapes, tuple(options.items())
     with _LOCK:
@@ -66,25 +67,23 @@ def program(
             _KEPT.move_to_end(key)
             return found.run
 
+    bare = dataclasses.replace(flat, arrays=[])
+
     # JAX's caches hold this function weakly, so dropping it frees all that was made from it.
-    def run(flat: Flat) -> Flat:
-        return _traced(function, flat)
+    def run(*arrays: Array) -> Flat:
+        args, kwargs = dataclasses.replace(bare, arrays=list(arrays)).restored()
+        return Flat.of(function(*args, **kwargs))
 
     run.__name__ = getattr(function, "__name__", "run")
     jitted = jax.jit(run, compiler_options=options)
     found = _Program(
-        jitted, BYTES_EACH + BYTES_PER_EQUATION * _equations(jitted.trace(flat).jaxpr.jaxpr)
+        jitted, BYTES_EACH + BYTES_PER_EQUATION * _equations(jitted.trace(*flat.arrays).jaxpr.jaxpr)
     )
     with _LOCK:
         _KEPT[key] = found
         while len(_KEPT) > FEWEST and sum(x.size for x in _KEPT.values()) > MOST_BYTES:
             _KEPT.popitem(last=False)
     return jitted
-
-
-def _traced(function: Callable[..., object], flat: Flat) -> Flat:
-    args, kwargs = flat.restored()
-    return Flat.of(function(*args, **kwargs))
 
 
 def _equations(jaxpr: Jaxpr) -> int:

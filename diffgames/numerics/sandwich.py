@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import xp
 from diffgames.numerics import lapack, linear
 
 Clusters = Int[Array, "rows *ways"]
@@ -128,10 +129,10 @@ def resting_on_one(
 
 def transformed(jacobian: Float[Array, "values params"], covariance: Square) -> Square:
     """The covariance of linear functions. A variance of NaN spoils only those that use it."""
-    unknowns = jnp.isnan(jnp.diagonal(covariance))
-    spoiled = jnp.any((jacobian != 0) & unknowns[None], axis=1)
-    found = jacobian @ jnp.where(unknowns[:, None] | unknowns[None], 0.0, covariance) @ jacobian.T
-    return jnp.where(spoiled[:, None] | spoiled[None], jnp.nan, found)
+    unknowns = xp.isnan(xp.diagonal(covariance))
+    spoiled = xp.any((jacobian != 0) & unknowns[None], axis=1)
+    found = jacobian @ xp.where(unknowns[:, None] | unknowns[None], 0.0, covariance) @ jacobian.T
+    return xp.where(spoiled[:, None] | spoiled[None], xp.nan, found)
 
 
 def influence_by_mass(

@@ -13,6 +13,8 @@ from diffgames.numerics import lapack
 PROBES = 8
 ROWS, MOST_COLUMNS = 1024, 128  # a span that lies in another on all rows does so on the first
 
+_PROBES = np.random.RandomState(0).standard_normal((ROWS, PROBES))  # a frozen stream
+
 Digest = Float[Array, "probes probes"]
 
 
@@ -30,7 +32,7 @@ def digest(
     values = xp.asarray(values if xp is np else jax.lax.stop_gradient(values))
     first = values[xp.minimum(rows, len(values) - 1)][:, np.array(used)]
     columns = xp.where((rows < len(values))[:, None] & xp.isfinite(first), first, 0.0)
-    probes = np.random.RandomState(0).standard_normal((len(columns), PROBES))  # a frozen stream
+    probes = _PROBES[: len(columns)]
     columns = columns / xp.maximum(xp.sqrt(xp.sum(columns**2, axis=0)), 1e-300)[None]
     sizes, axes = (np.linalg.eigh if xp is np else lapack.eigh)(columns.T @ columns)
     along = (sizes >= 1e-8)[:, None] * (axes.T @ (columns.T @ probes))

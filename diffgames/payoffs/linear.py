@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from diffgames.arrays import put, xp
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
-from diffgames.numerics import blocks, device, linear
+from diffgames.numerics import blocks, device, driver
 from diffgames.parameters import LinearIndices, recast
-from diffgames.payoffs import crowding, unequal
+from diffgames.payoffs import crowding, first_values, unequal
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
@@ -125,7 +126,7 @@ class LinearPayoff(AbstractPayoff, plain=True):
         return self._baseline(market) + self._effects(market)[..., 0] * crowd
 
     def _gather(self, places: Places) -> Float[Array, "..."]:
-        return jnp.append(self.coefficients, 0.0)[np.array(places, int)]
+        return xp.append(self.coefficients, 0.0)[np.array(places, int)]
 
     def _baseline(self, market: Market) -> Float[Array, "players acting"]:
         """The payoff of each action but 0 when no rival takes it."""
@@ -137,16 +138,18 @@ class LinearPayoff(AbstractPayoff, plain=True):
 
     def linear_indices(self) -> LinearIndices:
         names = tuple(self.names[k] for k in np.setdiff1d(np.array(self.term_places, int), -1))
+        size = len(self.players) * (self.n_actions - 1)
         return LinearIndices(
-            names, self._designs, lambda name: recast(self, _OnIndices, column=name)
+            names, size, self._designs, lambda name: recast(self, _OnIndices, column=name)
         )
 
+    @driver.portable
     def _designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
         design, found = self._design(rows), []
         for k, (terms, owned) in enumerate(zip(*loadings(self), strict=True)):
             own = design[:, k // (self.n_actions - 1)]
             own = own if np.array_equal(terms, range(len(self.terms))) else own[:, terms]
-            found.append(own if owned.all() else jnp.where(owned[None], own, 0.0))
+            found.append(own if owned.all() else xp.where(owned[None], own, 0.0))
         return found
 
     def _effects(self, market: Market) -> Float[Array, "players acting rivals"]:
@@ -236,40 +239,19 @@ class LinearPayoff(AbstractPayoff, plain=True):
         design = np.concatenate([*triangles, np.zeros((len(used), len(used)))])
         checks.full_rank(design, [self.names[k] for k in used], "in the payoff")
 
+    @driver.portable
     def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """A few rounds of reweighted least squares, with each player ignoring its rivals."""
         places = np.concatenate(np.array(self.term_places, int))
         is_given = np.array([name in given for name in self.names], bool)
         moves = np.flatnonzero(~is_given & np.isin(np.arange(len(self.names)), places))
-        loads = (places[..., None] == moves).astype(float)
-        pinned = self.with_vector(jnp.where(is_given, self.coefficients, 0.0))
+        pinned = xp.where(is_given, self.coefficients, 0.0)
         if not len(moves):
-            return pinned
-
-        def refit(rounds: Array, payoff: Self) -> Self:
-            def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:
-                terms = jnp.repeat(jnp.swapaxes(self._design(rows), 0, 1), self.n_actions - 1, 0)
-                index, offset = (
-                    jnp.einsum("ink,ik->in", terms, each._gather(frozen(places)))
-                    for each in (payoff, pinned)
-                )
-                # The first round works at an index of 0, however far the given values put it.
-                target, weight = _working_response(rows, cdf, jnp.where(rounds > 0, index, 0.0))
-                weight = weight * mass[None]
-                products = jnp.einsum("in,ink->ik", weight * (target - offset), terms)
-                return (
-                    products,
-                    jnp.einsum("ink,inl->ikl", terms, weight[..., None] * terms),
-                ), None
-
-            (products, squares), _ = blocks.sum_blocks(on_block, markets.rows(), markets.mass)
-            gram = jnp.einsum("ikp,ikl,ilq->pq", loads, squares, loads)
-            gram = gram + 1e-12 * jnp.diag(linear.diagonal_scale(gram) ** 2)
-            solved = linear.inverse(gram) @ jnp.einsum("ikp,ik->p", loads, products)
-            solved = jnp.where(jnp.isfinite(solved), solved, 0.0)
-            return self.with_vector(pinned.coefficients.at[moves].set(solved))
-
-        return jax.lax.fori_loop(0, 3, refit, pinned)
+            return self.with_vector(pinned)
+        loads = (places[..., None] == moves).astype(float)
+        known = xp.append(pinned, 0.0)[places]
+        found = first_values.scored(markets, self._design, cdf, known, loads)
+        return self.with_vector(put(pinned, moves, found))
 
 
 class Centred(LinearPayoff, plain=True):
@@ -311,24 +293,6 @@ def loadings(
     found = np.full((len(places), coefficients.max(initial=-1) + 1), -1)
     found[indices, coefficients] = terms
     return np.maximum(found, 0), found >= 0
-
-
-def _working_response(
-    rows: Market, cdf: Cdf, index: Float[Array, "indices markets"]
-) -> tuple[Float[Array, "indices markets"], Float[Array, "indices markets"]]:
-    """The response and weight of a scoring step, for each player's each action against action 0."""
-    actions, available = rows.actions.T[:, None], rows.available.T[:, None]
-    chosen = actions == jnp.arange(1, rows.n_actions)[None, :, None]
-    relevant = available & (chosen | (actions == 0))
-    each = index.reshape(len(actions), -1)
-    fitted, density = jax.jvp(jax.vmap(cdf, 1, 1), (each,), (jnp.ones_like(each),))
-    chosen, relevant, fitted, density = (
-        x.reshape(index.shape) for x in (chosen, relevant, fitted, density)
-    )
-    # The floors keep a surprise far in a tail from throwing the next round.
-    density = jnp.maximum(density, 0.01)
-    weight = density**2 / jnp.maximum(fitted * (1 - fitted), 0.005)
-    return index + (chosen - fitted) / density, jnp.where(relevant, weight, 0.0)
 
 
 def _layout(

@@ -1,5 +1,6 @@
 """Python's loop gives a trace's result, compiles only what it uses, and keeps only so much."""
 
+import functools
 import gc
 import weakref
 
@@ -14,12 +15,12 @@ from diffgames.numerics import compiled, driver, fallbacks, only_if, programs
 from diffgames.results import progress
 
 
-def heron(square):
-    return lambda root: (root + square / root) / 2
+def heron(square, root):
+    return (root + square / root) / 2
 
 
 def square_root(square):
-    step = driver.kernel(heron, square)
+    step = functools.partial(driver.run, heron, square)
     return driver.loop(lambda root: xp.abs(root**2 - square) > 1e-12, step, xp.ones(()))
 
 
@@ -35,30 +36,37 @@ def test_both_loops_take_the_same_steps():
 def test_a_fallback_is_traced_only_once_it_is_needed(marks_with_nan):
     traced = []
 
-    def build():
-        def size(x):
-            def negated():
-                traced.append(1)
-                return -x
+    def negated(x):
+        traced.append(1)
+        return -x
 
-            if not marks_with_nan:
-                return jnp.where(x < 0, only_if(x < 0, negated, jnp.zeros(())), x)
-            return jnp.where(x < 0, jnp.nan if fallbacks.may_give_nan() else negated(), x)
+    def marking(x):
+        return jnp.where(x < 0, jnp.nan if fallbacks.may_give_nan() else negated(x), x)
 
-        return size
+    def size(x):
+        if marks_with_nan:
+            return driver.run(marking, x, hopeful=True)
+        return max(x, only_if(x < 0, driver.as_tree(negated, x), 0.0))
 
     with driver.in_python(lambda: None, True):
-        size = driver.kernel(build, hopeful=True)
         assert size(np.float64(3.0)) == 3 and not traced
         assert size(np.float64(-4.0)) == 4 and traced
 
 
-def test_work_inside_another_trace_is_never_left_out():
-    def build():
-        return jax.vmap(lambda x: only_if(x > 0, lambda: 2 * x, jnp.zeros(())))
+def test_only_what_is_marked_portable_runs_uncompiled():
+    class Part(dg.AbstractShock):
+        def cdf(self, cost):
+            return isinstance(cost, np.ndarray)
+
+    class Marked(Part):
+        cdf = driver.portable(lambda self, cost: isinstance(cost, np.ndarray))
+
+    class Overriding(Marked):
+        cdf = Part.cdf
 
     with driver.in_python(lambda: None, True):
-        assert driver.kernel(build, hopeful=True)(np.ones(2)).tolist() == [2, 2]
+        found = [driver.run(kind().cdf, np.ones(2)) for kind in (Part, Marked, Overriding)]
+    assert found == [False, True, False]
 
 
 def test_ctrl_c_stops_a_fit_at_its_step_and_leaves_the_next_one_right(game, markets, monkeypatch):

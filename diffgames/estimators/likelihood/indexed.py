@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -14,12 +13,13 @@ from diffgames.estimators.indices import Indices, Rows
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import Local, Objective, blocks, linear, objectives
 from diffgames.numerics.objectives import Params
+from diffgames.parameters import replaced
 
 if TYPE_CHECKING:
     from diffgames.games import AbstractGame
 
 # From a game, rows and a value for each row: their log-likelihoods, and the next such values.
-Logs = Callable[[Any, Market, Any], tuple[Float[Array, " markets"], Any]]
+Logs = Callable[["AbstractGame", Market, PyTree], tuple[Float[Array, " markets"], PyTree]]
 
 
 class Likelihood(NamedTuple):
@@ -37,22 +37,18 @@ def likelihood(
     given: object = None,
 ) -> Likelihood:
     """The weighted sum of `logs`. Their values for each row are `given`, or else are the guess."""
-    indices = Indices.of(unknowns, rows)
+    indices = Indices.of(unknowns)
     prepared = indices.prepared(rows)
     # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
     actions, available = rows.actions.T, rows.available.T
 
     def objective(params: Params, guess: PyTree = None) -> Local:
-        def on_block(block: tuple[Rows, Any], mass: Array) -> tuple[Any, Any]:
-            def total(game: AbstractGame, rows: Market) -> tuple[Array, tuple[Array, Any]]:
-                each, following = logs(game, rows, block[1])
-                return -jnp.sum(mass * each), (each, following)
-
-            found = indices.expand(total, params, block[0])
+        def on_block(block: tuple[Rows, PyTree], mass: Array) -> tuple[PyTree, PyTree]:
+            found = indices.expand(_total, params, block[0], logs, mass, block[1])
             scores = indices.chained(found.slopes, block[0])
             return (*found[:3], (scores.T * mass[None]) @ scores), (found.slopes.T, found.aux)
 
-        laid = dataclasses.replace(rows, actions=actions.T, available=available.T)
+        laid = replaced(rows, actions=actions.T, available=available.T)
         data = prepared._replace(markets=laid), given if guess is None else guess
         totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass)
         return Local(*totals)._replace(aux=slopes, guess=None if guess is None else following)
@@ -65,3 +61,10 @@ def likelihood(
         return blocks.map_blocks(of_block, (prepared, local.aux))
 
     return Likelihood(objective, influence)
+
+
+def _total(
+    game: AbstractGame, rows: Market, logs: Logs, mass: Float[Array, " markets"], given: PyTree
+) -> tuple[Float[Array, ""], tuple[Float[Array, " markets"], PyTree]]:
+    each, following = logs(game, rows, given)
+    return -jnp.sum(mass * each), (each, following)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -160,13 +159,12 @@ class MaximumLikelihood(StructuralEstimator):
             counted = unique.restated(markets, used, self.where)
             return self._nested.solve(counted, self.starts, ridge, penalty)
 
-        unknowns, ridge = self._unknowns, None
+        unknowns = self._unknowns
         if self.game.is_dynamic:
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
             solution = solved.maximum(cells, self._options(), self.starts)
             return unique.Found(solution, unique.picking(self.where, markets))
-        if self.game.offers("share_ridge"):
-            ridge = driver.run(Unknowns.ridge, unknowns, markets)
+        ridge = unknowns.ridge(markets)
         return unique.solve_where(unknowns, self.where, markets, solve)
 
     def _concluded(
@@ -179,7 +177,7 @@ class MaximumLikelihood(StructuralEstimator):
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
         if penalty is None and not self.game.is_dynamic:
-            fields["leave_out"] = functools.partial(self._nested.left_out, ridge)
+            fields["leave_out"] = driver.as_tree(self._nested.left_out, ridge)
         method = "Maximum likelihood"
         if self.outcome == "count":
             method, notes = f"{method} of the count", (*notes, SEVERAL_COUNTS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import search
 from diffgames.estimators.likelihood import penalised, spare
-from diffgames.estimators.likelihood.indexed import Likelihood, likelihood
+from diffgames.estimators.likelihood.indexed import Likelihood, Logs, likelihood
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
@@ -50,14 +50,9 @@ class Nested(NamedTuple):
         """Each market's, at these free parameters."""
         return self._logs(self.unknowns.game_at(params), rows, None)[0]
 
-    def _logs(
-        self, game: AbstractGame, rows: Market, guess: Array | None
-    ) -> tuple[Float[Array, " markets"], Array | None]:
-        if guess is None:
-            logs = game.count_log_likelihoods if self.counting else game.block_log_likelihoods
-            return logs(rows), None
-        each, following = game.guessed_log_likelihoods(rows, guess.T)
-        return each, following.T
+    @property
+    def _logs(self) -> Logs:
+        return _of_counts if self.counting else _of_profiles
 
     def likelihood(self, markets: Markets, scoring: bool = False) -> Likelihood:
         """Minus the log-likelihood. With `scoring`, the information stands for its Hessian."""
@@ -71,9 +66,9 @@ class Nested(NamedTuple):
             return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass))
         return likelihood(self.unknowns, self._logs, rows, mass)
 
-    def objective(self, markets: Markets, ridge: search.Ridge, scoring: bool) -> Objective:
-        """The same, with the ridges that hold shares and padding."""
-        objective = search.with_ridge(self.likelihood(markets, scoring).objective, ridge)
+    def steered(self, objective: Objective, markets: Markets, ridge: search.Ridge) -> Objective:
+        """An objective with the ridges that hold shares and padding."""
+        objective = search.with_ridge(objective, ridge)
         objective = search.with_ridge(objective, spare.ridge(self.unknowns))
         weights = np.array([name.startswith("selection.") for name in self.unknowns.names], bool)
         if not weights.any():
@@ -83,13 +78,10 @@ class Nested(NamedTuple):
         floor = LEAST_INFORMATION * markets.mass.sum() * weights.astype(markets.mass.dtype)
         return lambda *point: objective(*point)._replace(floor=floor)
 
-    def first_order(self, markets: Markets) -> Objective:
-        """The same, with no second derivatives."""
-        return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
-
-    def influence(self, markets: Markets, scoring: bool) -> Callable[[Local], Array]:
-        """How one unit of mass on each market moves an optimum."""
-        return self.likelihood(markets, scoring).influence
+    def _first_order(self, markets: Markets, params: Params, guess: objectives.Secants) -> Local:
+        """The likelihood with no second derivatives."""
+        objective = objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
+        return objective(params, guess)
 
     def left_out(
         self, ridge: search.Ridge, markets: Markets, params: Params, labels: jackknife.Labels
@@ -106,7 +98,7 @@ class Nested(NamedTuple):
     def _approach(self, markets: Markets, start: Params) -> Optimum:
         """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
         own, data, start = without_derivatives((self, markets, start))
-        objective = driver.kernel(Nested.first_order, own, data)
+        objective = functools.partial(driver.run, own._first_order, data)
         steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
         found = minimise(objective, start, steps, False, guess, self.unknowns.box)
         # Under separation it can leap to where all slopes round to 0, and no test could see that.
@@ -123,7 +115,8 @@ class Nested(NamedTuple):
         # Through a penalised spline, the Hessian is slow.
         scoring = penalty is not None and not self.counting
         scoring = scoring and game.block_log_odds(markets.rows()) is not None
-        objective = driver.kernel(Nested.objective, self, markets, ridge, scoring, hopeful=True)
+        objective, influence = self.likelihood(markets, scoring)
+        objective = self.steered(objective, markets, ridge)
         guesses = game.offers("guessed_log_likelihoods") and not self.counting
         guess = xp.zeros(markets.actions.shape) if guesses else None
         options = self.max_steps, not scoring
@@ -141,12 +134,24 @@ class Nested(NamedTuple):
             return optimum, search.rank(optimum), {}
 
         unit = 1.0 if penalty is None else penalty.unit
-        starts = driver.run(Unknowns.starts, unknowns, markets, n_starts, unit)
+        starts = unknowns.starts(markets, n_starts, unit)
         if n_starts == 1 and penalty is None:
             optimum, _, found = descend(starts[0])
         else:
             tried = driver.each(descend, starts)
             optimum, _, found = search.lowest(tried, tried[1])
             found |= search.agreement(tried[1], tried[0], ridge)
-        influence = driver.kernel(Nested.influence, self, markets, scoring)(optimum.local)
-        return Solution(optimum, influence, found)
+        return Solution(optimum, influence(optimum.local), found)
+
+
+def _of_counts(game: AbstractGame, rows: Market, _: None) -> tuple[Float[Array, " markets"], None]:
+    return game.count_log_likelihoods(rows), None
+
+
+def _of_profiles(
+    game: AbstractGame, rows: Market, guess: Array | None
+) -> tuple[Float[Array, " markets"], Array | None]:
+    if guess is None:
+        return game.block_log_likelihoods(rows), None
+    each, following = game.guessed_log_likelihoods(rows, guess.T)
+    return each, following.T

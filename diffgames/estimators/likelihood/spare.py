@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.indices import MOST_INDICES
@@ -37,7 +37,7 @@ class Roomy(LinearPayoff, plain=True):
 def ridge(unknowns: Unknowns) -> search.Ridge:
     """What holds the spare coefficients at 0. It touches no other."""
     roomy = parts(unknowns.game, Roomy)
-    return jnp.diag(1.0 * roomy[0].spare[unknowns.places]) if roomy else None
+    return xp.diag(1.0 * roomy[0].spare[unknowns.places]) if roomy else None
 
 
 def _reads_terms_only_in_sums(game: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
@@ -24,7 +25,7 @@ from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import DataError, limits, require_count
-from diffgames.numerics import blocks, only_if
+from diffgames.numerics import blocks, driver, only_if
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, Candidates, choosing
@@ -278,6 +279,7 @@ class BayesianGame(ComposedGame, plain=True):
     def check_markets(self, markets: Markets) -> None:
         self.shock.check_actions(markets.n_actions)
 
+    @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
         return [started(self, markets, self.shock.cdf, given)]
 
@@ -287,50 +289,54 @@ class BayesianGame(ComposedGame, plain=True):
     def assumed_rule(self) -> str | None:
         return SLOW_REPLIES if self.selection is None else None
 
-    def _is_doubtful(self, markets: Markets) -> Bool[Array, ""]:
+    def _is_doubtful(self, rows: Market) -> Bool[Array, ""]:
         """Whether a search for equilibria is needed. It costs more than a whole fit."""
-        return ~blocks.map_rows(self._is_unique, markets.rows()).all()
+        return ~blocks.map_rows(self._is_unique, rows).all()
 
-    def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
+    def _if_doubtful(
+        self, marks: Callable[[Market], Bool[Array, " markets"]], markets: Markets
+    ) -> Bool[Array, " markets"]:
+        rows, none = markets.rows(), xp.zeros(markets.n_markets, bool)
         if markets.n_players == 1:
-            return jnp.zeros(markets.n_markets, bool)
+            return none
+        return only_if(driver.run(self._is_doubtful, rows), driver.as_tree(marks, rows), none)
 
+    @driver.portable
+    def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
+        return self._if_doubtful(self._are_several, markets)
+
+    def _are_several(self, rows: Market) -> Bool[Array, " markets"]:
         def at(effect: Array | None) -> Bool[Array, " markets"]:
             def count(market: Market) -> Array:
                 return self.belief_problem(market, effect).search()[1].sum()
 
-            return blocks.map_rows(count, markets.rows(), 512) > 1
+            return blocks.map_rows(count, rows, 512) > 1
 
-        def search() -> Bool[Array, " markets"]:
-            if self.market_effect is None:
-                return at(None)
-            return blocks.map_tasks(at, self.market_effect * EFFECTS_SEARCHED).any(0)
+        if self.market_effect is None:
+            return at(None)
+        return blocks.map_tasks(at, self.market_effect * EFFECTS_SEARCHED).any(0)
 
-        return only_if(self._is_doubtful(markets), search, jnp.zeros(markets.n_markets, bool))
+    def _are_suspect(self, rows: Market) -> Bool[Array, " markets"]:
+        """Where a rule's list misses an equilibrium, or with no rule the one played is unstable."""
 
-    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-
-        def is_unstable(market: Market) -> Bool[Array, ""]:
+        def inspect(market: Market) -> Bool[Array, ""]:
             problem = self.belief_problem(market)
+            if choosing(self.selection) is not None:
+                return problem.is_short()
             reached = problem.follow()
             return reached.converged & ~problem.is_stable(reached.value)
 
-        def count(inspect: Callable[[Market], Array]) -> Float[Array, ""]:
-            none = jnp.zeros(markets.n_markets, bool)
-            marked = only_if(doubtful, lambda: blocks.map_rows(inspect, rows, 512), none)
-            return markets.occurrences @ marked
+        return blocks.map_rows(inspect, rows, 512)
 
-        rows, doubtful = markets.rows(), self._is_doubtful(markets)
-        found = {"unstable_equilibria": jnp.zeros(())}
-        if markets.n_players > 1 and choosing(self.selection) is None:
-            found["unstable_equilibria"] = count(is_unstable)
-        elif markets.n_players > 1:
-            found["missed_equilibria"] = count(
-                lambda market: self.belief_problem(market).is_short()
-            )
+    @driver.portable
+    def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
+        ruled = markets.n_players > 1 and choosing(self.selection) is not None
+        found = {"unstable_equilibria": xp.zeros(())}
+        suspects = markets.occurrences @ self._if_doubtful(self._are_suspect, markets)
+        found["missed_equilibria" if ruled else "unstable_equilibria"] = suspects
         if (finer := self.with_finer_nodes(markets)) is None:
             return found
-        return found | integration.check(self, finer, markets)
+        return found | driver.run(integration.check, self, finer, markets, hopeful=True)
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return residuals.correlation_test(markets, fit)

@@ -23,7 +23,7 @@ from diffgames.games.game import over_markets
 from diffgames.games.hooks import Given
 from diffgames.games.notes import EQUAL_ODDS, Note
 from diffgames.inputs import DataError, limits, require_count, require_known
-from diffgames.numerics import blocks
+from diffgames.numerics import blocks, driver
 from diffgames.parameters import as_part, market_effect_of, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, LogitSelection
@@ -274,6 +274,7 @@ class CompleteInformationGame(ComposedGame, plain=True):
     def deviation_names(self) -> tuple[str, ...]:
         return () if self.market_effect is None else ("market_effect",)
 
+    @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
         return [
             started(self, markets, (self.shock or _nearest_private(markets.n_actions)).cdf, given)

@@ -30,7 +30,7 @@ from diffgames.inputs import (
     require_count,
     require_known,
 )
-from diffgames.numerics import Status, without_derivatives
+from diffgames.numerics import Status, driver, without_derivatives
 from diffgames.parameters import Known, as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock, Logistic
@@ -188,6 +188,7 @@ class DynamicGame(ComposedGame, plain=True):
     def acts_independently(self) -> bool:
         return True
 
+    @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
         """A pseudo-likelihood is concave in linear parameters."""
         own = () if self.has_linear_replies() else self.payoff.param_names()

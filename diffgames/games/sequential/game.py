@@ -24,7 +24,7 @@ from diffgames.games.sequential import orders as ordering
 from diffgames.games.sequential.induction import Induction
 from diffgames.games.sequential.orders import Order, OrderShares
 from diffgames.inputs import DataError, as_names, is_concrete, limits, require_known
-from diffgames.numerics import blocks
+from diffgames.numerics import blocks, driver
 from diffgames.parameters import as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.selection import AbstractSelection, Candidates, LogitSelection, choosing
@@ -210,6 +210,7 @@ class SequentialGame(ComposedGame, plain=True):
         if (sieve or any(name.startswith("order[") for name in free)) and is_concrete(markets):
             order_condition.check(markets, free, (self.shares.sieve, sieve or Linear(())))
 
+    @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> list[ComposedGame]:
         game = started(self, markets, self.shock.cdf, given)
         reset = dict.fromkeys(self.shares.param_names(), 0.0)

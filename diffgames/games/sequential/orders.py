@@ -119,14 +119,14 @@ class OrderShares(Parametric, plain=True):
         return self.coefficients @ self.sieve(market)
 
     def linear_indices(self) -> LinearIndices:
-
-        def designs(rows: Market) -> list[Float[Array, "markets coefficients"]]:
-            basis = jax.vmap(self.sieve)(rows)
-            return [jnp.kron(own[None], basis) for own in np.eye(len(self.coefficients))]
-
+        names, size = self.param_names(), len(self.coefficients)
         return LinearIndices(
-            self.param_names(), designs, lambda name: recast(self, _OnIndices, column=name)
+            names, size, self._designs, lambda name: recast(self, _OnIndices, column=name)
         )
+
+    def _designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:
+        basis = jax.vmap(self.sieve)(rows)
+        return [jnp.kron(own[None], basis) for own in np.eye(len(self.coefficients))]
 
     def ridge(self, markets: Markets) -> Float[Array, "params params"]:
         """The penalty's matrix: on each index's distance from the mean, so no order is special."""
