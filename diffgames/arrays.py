@@ -56,6 +56,15 @@ def put(array: jax.Array, places: object, values: ArrayLike) -> jax.Array:
     return changed
 
 
+def segment_sum(values: jax.Array, segments: jax.Array, count: int) -> jax.Array:
+    """The sums of the rows in each of so many segments."""
+    if not in_numpy():
+        return jax.ops.segment_sum(values, segments, count)
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
+    np.add.at(sums, segments, values)
+    return xp.asarray(sums)
+
+
 def module_for(*trees: object) -> ModuleType:
     """NumPy, which compiles nothing, if these values can be read; otherwise `jax.numpy`."""
     return np if is_concrete(*trees) else jnp

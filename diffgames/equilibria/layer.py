@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PyTree
 
+from diffgames.arrays import in_numpy
 from diffgames.equilibria.systems import Dense, Map, System, Vector
 from diffgames.inputs import DataError, require_count
 from diffgames.numerics import blank_result, explicit, sealed, without_derivatives
@@ -97,6 +98,8 @@ def _fixed_point(
 
 def implicit(function: Map, root: Vector, system: System = Dense) -> Vector:
     """`root`, a fixed point of `function`, with the implicit function theorem's derivatives."""
+    if in_numpy():  # where nothing is differentiated
+        return root
     return sealed(_implicit, explicit(function, root), root, system=system)
 
 

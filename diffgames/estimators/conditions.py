@@ -1,24 +1,25 @@
 """What the moment estimators share: instruments, weights and the overidentification test."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.projection import Summed
+from diffgames.estimators.projection import Conditions
 from diffgames.estimators.structural import Criterion
 from diffgames.games import Note
 from diffgames.inputs import DataError
 from diffgames.numerics import (
     Local,
+    Objective,
     Optimum,
-    blank_result,
     boxes,
     driver,
     explicit,
@@ -69,7 +70,7 @@ def unweighted(
 ) -> Weight:
     """The weight that sums the squared projections of the residuals on the instruments."""
     gram = instruments.T @ (mass[:, None] * instruments)
-    return jnp.kron(jnp.eye(n_residuals), linear.generalised_inverse(gram)[0])
+    return xp.kron(xp.eye(n_residuals), linear.generalised_inverse(gram)[0])
 
 
 def quadratic(moments: Callable[[Params], Moments], weight: Weight) -> Criterion:
@@ -114,7 +115,7 @@ def next_weight(markets: Markets, found: Moments) -> tuple[Weight, Array]:
     apart = found.covariance
     if apart is None:
         apart = spread(markets._replace(clusters=None), found)
-    return linear.generalised_inverse(jnp.where(enough, spread(markets, found), apart))
+    return linear.generalised_inverse(xp.where(enough, spread(markets, found), apart))
 
 
 def continuously_updated(
@@ -141,24 +142,29 @@ def continuously_updated(
 
 def optimum_under(
     weight: Weight,
-    moments: Callable[[Params], Moments],
+    moments: Conditions,
     start: Params,
     max_steps: int,
     ridge: search.Ridge,
     box: Box | None,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
-    if isinstance(moments, Summed) and moments.is_large():
-        criterion = search.with_ridge(moments.criterion(weight), ridge)
-        optimum = minimise(criterion, start, max_steps, box=box)
-        return optimum._replace(local=moments.completed(optimum.local))
-    criterion = objectives.moment_criterion(moments, lambda _: weight)
-    return minimise(search.with_ridge(criterion, ridge), start, max_steps, box=box)
+    criterion = driver.kernel(moments.criterion, weight, hopeful=moments.is_hopeful)
+    optimum = minimise(search.with_ridge(criterion, ridge), start, max_steps, box=box)
+    return optimum._replace(local=moments.completed(optimum.local))
+
+
+def unsearched(weight: Weight, moments: Conditions, start: Params, box: Box | None) -> Optimum:
+    """What stands for `optimum_under` in a loop's first state."""
+    blank = driver.blank(lambda: moments.completed(moments.criterion(weight)(start)))
+    none = xp.zeros(len(start), bool)
+    held = None if box is None else none
+    return Optimum(start, blank and blank.holding(held), xp.int32(0), xp.int32(0), none, held)
 
 
 def weighted_optimum(
     markets: Markets,
-    moments: Callable[[Params], Moments],
+    moments: Conditions,
     weight: Weight,
     start: Params,
     weighting: str,
@@ -168,40 +174,40 @@ def weighted_optimum(
 ) -> Optimum:
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
-    def efficient(found: Moments) -> Weight:
-        return next_weight(markets, found)[0]
-
-    def solve(previous: Optimum, weight: Weight) -> tuple[Optimum, Weight, Array]:
+    def solve(previous: Optimum, weight: Weight) -> _Round:
         optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)
-        move = optimum.params - previous.params
-        distance = move @ optimum.local.metric @ move
-        steps = previous.steps + optimum.steps
-        return optimum._replace(steps=steps), efficient(optimum.local.aux.moments), distance
+        move, following = optimum.params - previous.params, optimum.local.aux.moments
+        optimum = optimum._replace(steps=previous.steps + optimum.steps)
+        return _Round(
+            optimum, next_weight(markets, following)[0], move @ optimum.local.metric @ move
+        )
 
-    def advance(state: tuple[Optimum, Weight, Array], round_number: Array) -> tuple[Any, None]:
-        previous, weight, distance = state
-        going = (previous.status == Status.CONVERGED) & ((round_number < 2) | (distance > settled))
-        return jax.lax.cond(going, lambda: solve(previous, weight), lambda: state), None
+    def advance(last: _Round, number: Array) -> tuple[_Round, None]:
+        moving = (number < 2) | (last.distance > settled)
+        going = (last.optimum.status == Status.CONVERGED) & moving
+        return driver.branch(going, lambda: solve(last.optimum, last.weight), lambda: last), None
 
-    settled = 1e-14 if jnp.finfo(start.dtype).bits == 64 else 1e-5
-    if isinstance(moments, Summed) and moments.is_large():  # its rows' derivatives trace slowly
-        blank = blank_result(lambda: moments.completed(moments.criterion(weight)(start)))
-    else:
-        blank = blank_result(objectives.moment_criterion(moments, lambda _: weight), start)
-    none = jnp.zeros(len(start), bool)
-    held = None if box is None else none
-    first = Optimum(start, blank.holding(held), jnp.int32(0), jnp.int32(0), none, held)
-    rounds = jnp.arange(ROUNDS[weighting])
-    (optimum, _, distance), _ = jax.lax.scan(advance, (first, weight, jnp.zeros(())), rounds)
+    settled = 1e-14 if xp.finfo(start.dtype).bits == 64 else 1e-5
+    first = _Round(unsearched(weight, moments, start, box), weight, xp.zeros(()))
+    (optimum, _, distance), _ = driver.scan(advance, first, xp.arange(ROUNDS[weighting]))
     if weighting == "iterated":
         unsettled = fail_if(distance > 1e4 * settled, Status.UNSETTLED)
         return optimum._replace(status=first_failure(optimum.status, unsettled))
     if weighting == "continuous":
-        criterion = objectives.moment_criterion(moments, efficient)
-        last = minimise(search.with_ridge(criterion, ridge), optimum.params, max_steps, box=box)
-        failed = optimum.status != Status.CONVERGED
-        return driver.choose(failed, optimum, last)
+        criterion = search.with_ridge(driver.kernel(_updating, markets, moments), ridge)
+        last = minimise(criterion, optimum.params, max_steps, box=box)
+        return driver.choose(optimum.status != Status.CONVERGED, optimum, last)
     return optimum
+
+
+class _Round(NamedTuple):
+    optimum: Optimum
+    weight: Weight  # for the next
+    distance: Float[Array, ""]  # the square of its move, in standard errors
+
+
+def _updating(markets: Markets, moments: Conditions) -> Objective:
+    return objectives.moment_criterion(moments, lambda found: next_weight(markets, found)[0])
 
 
 def strength(
@@ -271,12 +277,12 @@ def overidentification(
     if optimum.held is not None:
         degrees += optimum.held.sum()
     units = markets.occurrences.sum()
-    statistic = jnp.where(optimum.status == Status.CONVERGED, statistic, jnp.nan)
+    statistic = xp.where(optimum.status == Status.CONVERGED, statistic, xp.nan)
     diagnostics = {
         "moments": rank,
         "j_statistic": statistic,
         "j_degrees": degrees,
-        "j_p_value": chi_squared_p_value(*jax.lax.stop_gradient((statistic, degrees))),
+        "j_p_value": chi_squared_p_value(*without_derivatives((statistic, degrees))),
         "many_moments": estimated & (degrees > 0) & (UNITS_PER_MOMENT * rank > units),
     }
     notes = [
@@ -296,7 +302,7 @@ def overidentification(
     if markets.clusters is not None:
         untested = rank >= sandwich.count_clusters(markets.occurrences, markets.clusters)
         for name in ("j_statistic", "j_p_value"):
-            diagnostics[name] = jnp.where(untested, jnp.nan, diagnostics[name])
+            diagnostics[name] = xp.where(untested, xp.nan, diagnostics[name])
         diagnostics["j_tested"] = ~untested & (degrees > 0)
         diagnostics["j_untested"] = untested & (degrees > 0)
         notes[:1] = [Note(notes[0].text, when="j_tested"), UNTESTED]

@@ -73,7 +73,7 @@ def settled(
 
     def fit_of(estimator: AbstractEstimator) -> Fit:
         working, shaped, restore = estimator._in_common_shape(bare)
-        stepwise = working._is_stepwise() and driver.suits_python()
+        stepwise = driver.is_portable(working._estimate) and driver.suits_python()
         return restore((_in_steps if stepwise else _compiled)(working, shaped, key))
 
     if at_top_level(estimator, bare, key):
@@ -171,11 +171,10 @@ class AbstractEstimator(eqx.Module):
 
     @abc.abstractmethod
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        """The estimator itself. It may be traced, so it never raises on a value or calls back."""
+        """The estimator itself. It may be traced, so it never raises on a value or calls back.
 
-    def _is_stepwise(self) -> bool:
-        """Whether `_estimate` keeps to `xp` and the driver, so that Python can run it."""
-        return False
+        If it is `driver.portable`, Python drives it outside a trace.
+        """
 
     def _check(self, markets: Markets) -> None:
         """Refuse input before anything compiles. Look at values only where `is_concrete`."""

@@ -13,10 +13,10 @@ from diffgames.data import Markets, subsets
 from diffgames.estimators import pairings, search
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, checked, off_the_edge, require_named
+from diffgames.estimators.ccp import branching
+from diffgames.estimators.ccp.cells import Cells
+from diffgames.estimators.ccp.iterated import Options, following
 from diffgames.estimators.estimator import AbstractEstimator
-from diffgames.estimators.pooled import branching
-from diffgames.estimators.pooled.cells import Cells
-from diffgames.estimators.pooled.iterated import Options, following
 from diffgames.estimators.unique import Solution, Usage
 from diffgames.estimators.unknowns import Unknowns, Values, checked_values
 from diffgames.games import AbstractGame, validity
@@ -24,6 +24,7 @@ from diffgames.games import diagnostics as games
 from diffgames.games.notes import NO_RULE, ONE_EQUILIBRIUM, Note
 from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import Optimum, Status, driver, jackknife, linear
+from diffgames.numerics.status import unsolved
 from diffgames.parameters import parts, replaced, with_parts
 from diffgames.payoffs.linear import Centred
 from diffgames.results import Fit, criteria
@@ -87,7 +88,7 @@ class StructuralEstimator(AbstractEstimator):
         return markets.state()
 
     def _options(self, degree: int | None = None) -> Options:
-        return Options(self._state, degree, self.max_steps)
+        return Options(driver.as_tree(self._state), degree, self.max_steps)
 
     def _require_no_stage(self, what: str) -> None:
         if self.game.staged_names():
@@ -190,15 +191,15 @@ class StructuralEstimator(AbstractEstimator):
             if fit.inverse_hessian is not None:
                 own = xp.where(zero, own, fit.inverse_hessian[places])
                 fit = replaced(fit, inverse_hessian=put(fit.inverse_hessian, places, own))
-        if played is not None and (clear := self._clearance()) is not None:
-            fit = branching.checked(fit, unknowns, counted, clear)
+        if played is not None and self._reaches_equilibrium():
+            fit = branching.checked(fit, unknowns, counted)
         return games.attach(fit, markets, counted, usage and usage.several)
 
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""
         interact = markets.n_players > 1 or "rivals" in self._unknowns.names
         if interact and self._solves_the_game() and self.game.offers("equilibria_in"):
-            return xp.where(status == Status.NOT_FINITE, xp.int32(Status.UNSOLVED), status)
+            return unsolved(status)
         return status
 
     def _notes(self) -> tuple[Note, ...]:
@@ -215,9 +216,8 @@ class StructuralEstimator(AbstractEstimator):
     def _solves_the_game(self) -> bool:
         return True
 
-    def _clearance(self) -> float | None:
-        """What `branching.checked` asks of a dynamic game; None if no equilibrium is solved."""
-        return branching.CLEAR
+    def _reaches_equilibrium(self) -> bool:
+        return True
 
 
 def _at_zero(optimum: Optimum, deviations: np.ndarray) -> Array:

@@ -220,9 +220,13 @@ class Hooks(Parametric):
         each = jnp.arange(len(rows.actions))
         return Pools(rows, each, 0 * each, each >= 0, 1, blocks.BLOCK)
 
+    def state_rows(self, market: Market) -> Market:
+        """Such a market in each state."""
+        return jax.tree.map(lambda leaf: leaf[None], market)
+
     def pool_problem(self, market: Market) -> Problem:
         """The problem of markets of this one's type."""
-        return Static(self.belief_problem(market))
+        return Static.of(self.belief_problem(market), market.actions)
 
     def has_linear_replies(self) -> bool:
         """Whether a reply is known to be linear in the parameters, and to read only the terms."""

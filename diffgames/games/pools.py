@@ -5,19 +5,20 @@ the rows. A static game is the case of one row to a kind, and one state.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.data import Market, Markets
-from diffgames.equilibria.profiles import as_values
-from diffgames.games.private import Simultaneous
+from diffgames.equilibria import layer
+from diffgames.equilibria.profiles import Values, as_values
+from diffgames.games.private import Simultaneous, in_log_odds
 from diffgames.numerics import blocks
 
 Gains = Float[Array, "*kinds states players acting"]  # of each action but 0, over action 0
-Counts = Float[Array, "kinds states players actions"]
+Counts = Float[Array, "*kinds states players actions"]
 
 
 class Problem(Protocol):
@@ -29,8 +30,14 @@ class Problem(Protocol):
     def reply(self, gains: Gains, inverse: PyTree) -> Gains:
         """The gains that follow if all play by these."""
 
-    def log_probabilities(self, gains: Gains) -> Float[Array, "states players actions"]:
-        """Of each action, for a player who can act."""
+    def attached(self, gains: Gains, inverse: PyTree) -> Gains:
+        """An equilibrium, with the implicit function theorem's derivatives."""
+
+    def gains_of(self, acting: Gains) -> Gains:
+        """The gains at which players take each action but 0 with these probabilities."""
+
+    def log_likelihood(self, gains: Gains, counts: Counts) -> Float[Array, ""]:
+        """That of so many plays of each action."""
 
 
 class Stage(NamedTuple):
@@ -84,13 +91,39 @@ class Static(NamedTuple):
     """A `Simultaneous` as a `Problem` with one state."""
 
     problem: Simultaneous
+    actions: Int[Array, " players"]  # the only ones that have a count
+
+    @classmethod
+    def of(cls, problem: Simultaneous, actions: Int[Array, " players"]) -> Self:
+        """Under a shock of the user's own, which may have parameters, the gains are log odds."""
+        if problem.shock.is_elementwise():
+            return cls(problem, actions)
+
+        def logs(acting: Array) -> Values:
+            return problem.shock.log_choice_probabilities(as_values(problem.gains(acting)))
+
+        return cls(in_log_odds(logs, problem.available, problem.n_actions), actions)
+
+    def gains_of(self, acting: Gains) -> Gains:
+        return self.problem.shock.gains_for(acting[0])[None]
 
     def inverse(self, gains: Gains) -> None:
         return None
 
-    def reply(self, gains: Gains, inverse: None) -> Gains:
-        beliefs = self.problem._replace(gains=lambda _: gains[0]).best_reply(gains.ravel())
-        return self.problem.gains_at(beliefs)[None]
+    def _at(self, gains: Gains) -> Simultaneous:
+        return self.problem._replace(gains=lambda _: gains[0])
 
-    def log_probabilities(self, gains: Gains) -> Float[Array, "1 players actions"]:
-        return self.problem.shock.log_choice_probabilities(as_values(gains[0]))[None]
+    def _beliefs(self, gains: Gains) -> Float[Array, " unknowns"]:
+        return self._at(gains).best_reply(gains.ravel())
+
+    def reply(self, gains: Gains, inverse: None) -> Gains:
+        return self.problem.gains_at(self._beliefs(gains))[None]
+
+    def attached(self, gains: Gains, inverse: None) -> Gains:
+        problem = self.problem
+        return problem.gains_at(
+            layer.implicit(problem.best_reply, self._beliefs(gains), problem.system)
+        )[None]
+
+    def log_likelihood(self, gains: Gains, counts: Counts) -> Float[Array, ""]:
+        return jnp.sum(counts[0].sum(1) * self._at(gains).log_chances(gains.ravel(), self.actions))

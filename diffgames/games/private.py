@@ -79,12 +79,15 @@ class Simultaneous(NamedTuple):
 
     def log_likelihood(self, unknowns: Vector, actions: Int[Array, " players"]) -> Float[Array, ""]:
         """The log probability that the best reply gives these actions."""
+        return jnp.sum(self.available * self.log_chances(unknowns, actions))
+
+    def log_chances(self, unknowns: Vector, actions: Int[Array, " players"]) -> Array:
+        """The same for each player, if it can act."""
         gains = self.gains_at(unknowns)
         if self.n_actions == 2:
-            return jnp.sum(self.available * self.shock.log_binary(gains[:, 0], actions))
+            return self.shock.log_binary(gains[:, 0], actions)
         chosen = actions[:, None] == jnp.arange(self.n_actions)[None]
-        logs = jnp.where(chosen, self.shock.log_choice_probabilities(as_values(gains)), 0.0)
-        return jnp.sum(self.available * logs.sum(1))
+        return jnp.where(chosen, self.shock.log_choice_probabilities(as_values(gains)), 0.0).sum(1)
 
     def follow(self) -> layer.FixedPoint:
         """Where slow best replies lead from even odds. No derivatives."""
@@ -167,16 +170,26 @@ def problem_of(
 
 
 def problem_from(game: "Hooks", market: Market) -> Simultaneous:
-    """The problem behind a game's `best_reply`. Any reply is a logit in its own log odds."""
+    """The problem behind a game's `best_reply`."""
 
-    def gains(acting: Gains) -> Gains:
+    def logs(acting: Gains) -> Strategies:
         beliefs = with_action_zero(acting)
         if (reply := jnp.asarray(game.best_reply(market, beliefs))).shape != beliefs.shape:
             raise DataError(
                 f"{type(game).__name__}.best_reply must return shape [players, actions] = "
                 f"{list(beliefs.shape)}, not {list(reply.shape)}. Include action 0."
             )
-        logs = jnp.log(jnp.maximum(reply, jnp.finfo(beliefs.dtype).tiny ** 0.25))
-        return logs[:, 1:] - logs[:, :1]
+        return jnp.log(jnp.maximum(reply, jnp.finfo(beliefs.dtype).tiny ** 0.25))
 
-    return Simultaneous(gains, Logistic(), market.available, market.n_actions, multilinear=False)
+    return in_log_odds(logs, market.available, market.n_actions)
+
+
+def in_log_odds(
+    logs: Callable[[Gains], Strategies], available: Bool[Array, " players"], n_actions: int
+) -> Simultaneous:
+    """The problem whose replies have these logs. Any reply is a logit in its own log odds."""
+
+    def gains(acting: Gains) -> Gains:
+        return (found := logs(acting))[:, 1:] - found[:, :1]
+
+    return Simultaneous(gains, Logistic(), available, n_actions, multilinear=False)

@@ -7,6 +7,7 @@ show progress, and stops at Ctrl-C.
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import operator
 from collections.abc import Callable, Iterator
@@ -37,7 +38,6 @@ class _Drive:
 
 
 _DRIVE: ContextVar[_Drive] = ContextVar("drive")
-_PORTABLE: set[Callable[..., object]] = set()
 
 
 def suits_python() -> bool:
@@ -74,6 +74,13 @@ def choose(flag: Flag, new: T, old: T) -> T:
     return jax.tree.map(lambda one, other: jnp.where(flag, one, other), new, old)
 
 
+def branch(flag: Flag, taken: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`."""
+    if arrays.in_numpy():
+        return taken() if flag else otherwise()
+    return jax.lax.cond(flag, taken, otherwise)
+
+
 def each(function: Callable[[Array], T], tasks: Array) -> T:
     """The results for each task, such as a start, along a leading axis."""
     if arrays.in_numpy():
@@ -101,13 +108,13 @@ def blank(function: Callable[..., PyTree], *args: object) -> PyTree:
 
 def portable(function: F) -> F:
     """Mark a function that keeps to `xp` and the driver, and so need not be compiled."""
-    _PORTABLE.add(function)
+    vars(function)["is_portable"] = True
     return function
 
 
 def is_portable(function: Callable[..., object]) -> bool:
     """Whether a function or method has that mark. A user's own never has."""
-    return getattr(function, "__func__", function) in _PORTABLE
+    return getattr(function, "is_portable", False)
 
 
 def run(function: Callable[..., T], *args: object, hopeful: Flag = False) -> T:
@@ -119,6 +126,19 @@ def run(function: Callable[..., T], *args: object, hopeful: Flag = False) -> T:
     if not arrays.in_numpy() or is_portable(function):
         return function(*args)
     return _called(as_tree(function, *args), hopeful)
+
+
+def kernel(
+    build: Callable[..., Callable[..., T]], *data: object, hopeful: Flag = False
+) -> Callable[..., T]:
+    """The function `build(*data)`. Where Python drives, each call of it is a `run`."""
+    if not arrays.in_numpy():
+        return build(*data)
+    return functools.partial(run, _built, as_tree(build, *data), hopeful=hopeful)
+
+
+def _built(build: Callable[[], Callable[..., T]], *point: object) -> T:
+    return build()(*point)
 
 
 def as_tree(function: Callable[..., T], *first: object) -> Callable[..., T]:

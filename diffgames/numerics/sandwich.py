@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.arrays import xp
+from diffgames.arrays import put, segment_sum, xp
 from diffgames.numerics import lapack, linear
+from diffgames.numerics.custom_rules import without_derivatives
 
 Clusters = Int[Array, "rows *ways"]
 Square = Float[Array, "params params"]
@@ -25,7 +26,7 @@ def covariance(
         return influence.T @ (counts[:, None] * influence)
     if clusters.ndim == 2:
         return in_two_ways(influence, counts, clusters)[0]
-    sums = jax.ops.segment_sum(counts[:, None] * influence, clusters, num_segments=len(counts))
+    sums = segment_sum(counts[:, None] * influence, clusters, len(counts))
     return sums.T @ sums
 
 
@@ -36,7 +37,7 @@ def degrees(counts: Float[Array, " rows"], clusters: Clusters | None) -> Int[Arr
 
 def scale(counts: Float[Array, " rows"], clusters: Clusters) -> Float[Array, ""]:
     """G / (G - 1), as the clusters' sums are taken about their own mean."""
-    return 1 + 1 / jnp.maximum(count_clusters(counts, clusters) - 1.0, 1.0)
+    return 1 + 1 / xp.maximum(count_clusters(counts, clusters) - 1.0, 1.0)
 
 
 def scaled_covariance(
@@ -67,31 +68,31 @@ def in_two_ways(
     Give that sum as `either` if it is not the two sandwiches'.
     """
     if either is None:
-        either = jnp.add(*(covariance(influence, counts, way) for way in clusters.T))
+        either = xp.add(*(covariance(influence, counts, way) for way in clusters.T))
     matrix = either - covariance(influence, counts, _intersection(clusters))
-    variances = jax.lax.stop_gradient(jnp.diag(either))
-    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
-    units = jnp.outer(scales, scales)
-    values, directions = lapack.eigh(jax.lax.stop_gradient(matrix) / units)
-    negative = values < -1e3 * jnp.finfo(values.dtype).eps
-    subtracted = jnp.sum(directions * ((either - matrix) / units @ directions), axis=0)
-    returned = directions * jnp.where(negative, subtracted, 0.0) @ directions.T
-    return jnp.where(negative.any(), matrix + units * returned, matrix), negative.any()
+    variances = without_derivatives(xp.diag(either))
+    scales = xp.sqrt(xp.where(variances > 0, variances, 1.0))
+    units = xp.outer(scales, scales)
+    values, directions = lapack.eigh(without_derivatives(matrix) / units)
+    negative = values < -1e3 * xp.finfo(values.dtype).eps
+    subtracted = xp.sum(directions * ((either - matrix) / units @ directions), axis=0)
+    returned = directions * xp.where(negative, subtracted, 0.0) @ directions.T
+    return xp.where(negative.any(), matrix + units * returned, matrix), negative.any()
 
 
 def _intersection(clusters: Clusters) -> Int[Array, " rows"]:
     """A number for each pair of clusters that occurs."""
-    order = jnp.lexsort(clusters.T)
+    order = xp.lexsort(clusters.T)
     ordered = clusters[order]
-    starts = jnp.any(ordered != jnp.roll(ordered, 1, axis=0), axis=1).at[0].set(False)
-    return jnp.zeros_like(order).at[order].set(jnp.cumsum(starts))
+    starts = put(xp.any(ordered != xp.roll(ordered, 1, axis=0), axis=1), 0, False)
+    return put(order, order, xp.cumsum(starts))
 
 
 def count_clusters(counts: Float[Array, " rows"], clusters: Clusters) -> Int[Array, ""]:
     """How many clusters hold a row that occurs; of two ways, in the one that has fewer."""
     if clusters.ndim == 2:
-        return jnp.minimum(*(count_clusters(counts, way) for way in clusters.T))
-    return jnp.sum(jax.ops.segment_sum(counts, clusters, num_segments=len(counts)) > 0)
+        return xp.minimum(*(count_clusters(counts, way) for way in clusters.T))
+    return xp.sum(segment_sum(counts, clusters, len(counts)) > 0)
 
 
 def flat(matrix: Square) -> Bool[Array, " params"]:

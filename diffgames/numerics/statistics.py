@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from diffgames.arrays import in_numpy, xp
 from diffgames.inputs import DataError, is_concrete
 
 # Of an estimated covariance: G - 1 for G clusters. None stands for infinitely many.
@@ -32,6 +33,12 @@ def chi_squared_p_value(
     statistic: Float[ArrayLike, "..."], degrees: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
     """The upper tail of the chi-squared law; NaN with no degrees of freedom."""
+    if in_numpy():
+        from scipy.special import chdtrc
+
+        return xp.where(
+            xp.asarray(degrees) > 0, chdtrc(degrees, xp.maximum(statistic, 0.0)), np.nan
+        )
     if isinstance(degrees, int) and degrees == 1:  # the general form compiles two long loops
         return special.erfc(jnp.sqrt(jnp.maximum(statistic, 1e-300) / 2))
     half = jnp.asarray(degrees, float) / 2

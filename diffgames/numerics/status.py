@@ -156,6 +156,11 @@ def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, ""]:
     return codes[xp.argmax(codes != Status.CONVERGED)]
 
 
+def unsolved(status: Int[Array, ""]) -> Int[Array, ""]:
+    """The status of a search that solves a game, where NaN is the mark of a lost equilibrium."""
+    return xp.where(status == Status.NOT_FINITE, xp.int32(Status.UNSOLVED), status)
+
+
 def fail_if(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
     """`status` where the condition holds, and `CONVERGED` otherwise."""
     return xp.where(condition, xp.int32(status), xp.int32(Status.CONVERGED))

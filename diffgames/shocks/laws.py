@@ -9,9 +9,12 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float, Int
 
-from diffgames.equilibria.profiles import Values, as_values
+from diffgames.equilibria import search
+from diffgames.equilibria.profiles import Gains, Values, as_values
 from diffgames.inputs import DataError
 from diffgames.parameters import Parametric
+
+FARTHEST = 40.0  # a gain beyond which no probability is told from 0 or 1
 
 
 class AbstractShock(Parametric):
@@ -58,6 +61,19 @@ class AbstractShock(Parametric):
         logs = self.log_choice_probabilities(as_values(gain[:, None]))
         return jnp.where(acts == 1, logs[:, 1], logs[:, 0])
 
+    def gains_for(self, acting: Gains) -> Gains:
+        """The gains at which players act with these probabilities (Hotz and Miller, 1993)."""
+
+        def miss(gains: Gains) -> Gains:
+            return self.cdf(gains[:, 0])[:, None] - acting
+
+        ends = jnp.full_like(acting, -FARTHEST), jnp.full_like(acting, FARTHEST)
+        gains = jax.lax.stop_gradient(search.crossing(miss, *ends, True, 20))
+        for _ in range(2):  # Newton's steps give the last digits, and the derivatives
+            gap, slope = jax.jvp(miss, (gains,), (jnp.ones_like(gains),))
+            gains = gains - gap / jnp.maximum(slope, jnp.finfo(gap.dtype).eps ** 0.5)
+        return gains
+
     def check_actions(self, n_actions: int) -> None:
         """Refuse a number of actions that the law does not cover."""
         own = type(self).log_choice_probabilities is not AbstractShock.log_choice_probabilities
@@ -102,6 +118,9 @@ class Logistic(AbstractShock, plain=True):
     def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         return _log_logistic_cdf((2.0 * acts - 1) * gain)
 
+    def gains_for(self, acting: Gains) -> Gains:
+        return jnp.log(_inside(acting) / _inside(1 - acting.sum(1, keepdims=True)))
+
     def density_bound(self) -> float:
         return 0.25
 
@@ -129,11 +148,19 @@ class Normal(AbstractShock, plain=True):
     def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         return _log_normal_cdf((2.0 * acts - 1) * gain)
 
+    def gains_for(self, acting: Gains) -> Gains:
+        return math.sqrt(2) * special.erfinv(2 * _inside(acting) - 1)
+
     def density_bound(self) -> float:
         return 1 / math.sqrt(2 * math.pi)
 
     def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
         return -(cost**2 + math.log(2 * math.pi)) / 2
+
+
+def _inside(chances: Array) -> Array:
+    """Probabilities that do not round to 0 or 1, so that their gains are finite."""
+    return jnp.clip(chances, eps := jnp.finfo(chances.dtype).eps, 1 - eps)
 
 
 @jax.custom_jvp

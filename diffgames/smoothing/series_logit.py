@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from diffgames.numerics import Local, Status, linear, minimise
 
@@ -16,36 +16,33 @@ RIDGE = 0.01
 
 def series_logit(
     basis: Float[Array, "rows columns"],
-    outcomes: Int[Array, " rows"],
-    mass: Float[Array, " rows"],
-    n_outcomes: int,
+    counts: Float[Array, "rows outcomes"],
     n_linear: int,
     in_use: Bool[Array, " columns"] | None = None,
 ) -> tuple[Float[Array, "rows outcomes"], Bool[Array, ""]]:
-    """Fitted probabilities, differentiable in the data and the mass, and whether it converged.
+    """Fitted probabilities, differentiable in the basis and the counts, and whether it converged.
 
     Columns after the first `n_linear` are shrunk by as much as the data show them to be noise.
     Noisy fitted values would bias any coefficient on them towards 0. Columns that are not
     `in_use` must be 0, and are as if they were not there.
     """
-    chosen = jax.nn.one_hot(outcomes, n_outcomes, dtype=basis.dtype)
-    shape = (n_outcomes - 1, basis.shape[1])
+    shape = (counts.shape[1] - 1, basis.shape[1])
 
     def logs(indices: Float[Array, " others"]) -> Float[Array, " outcomes"]:
         return jax.nn.log_softmax(jnp.pad(indices, (1, 0)))
 
-    def loss(indices: Float[Array, " others"], chosen: Array) -> Float[Array, ""]:
-        return -jnp.sum(chosen * logs(indices))
+    def loss(indices: Float[Array, " others"], seen: Array) -> Float[Array, ""]:
+        return -jnp.sum(seen * logs(indices))
 
     def objective(ridge: Float[Array, " params"], coefficients: Float[Array, " params"]) -> Local:
         # Differentiating in the indices leaves one matrix product for the many coefficients.
         indices = basis @ coefficients.reshape(shape).T
-        losses, slopes = jax.vmap(jax.value_and_grad(loss))(indices, chosen)
-        bends = mass[:, None, None] * jax.vmap(jax.hessian(loss))(indices, chosen)
+        losses, slopes = jax.vmap(jax.value_and_grad(loss))(indices, counts)
+        bends = jax.vmap(jax.hessian(loss))(indices, counts)
         hessian = jnp.einsum("nakb,nl->akbl", bends[:, :, None] * basis[:, None, :, None], basis)
         hessian = hessian.reshape(len(coefficients), -1) + jnp.diag(ridge)
-        value = mass @ losses + ridge * coefficients @ coefficients / 2
-        gradient = ((mass[:, None] * slopes).T @ basis).ravel() + ridge * coefficients
+        value = losses.sum() + ridge * coefficients @ coefficients / 2
+        gradient = (slopes.T @ basis).ravel() + ridge * coefficients
         return Local(value, gradient, hessian, hessian)
 
     curved = np.flatnonzero(np.tile(np.arange(shape[1]) >= n_linear, shape[0]))

@@ -1,4 +1,4 @@
-"""Ways to a Markov perfect equilibrium. Only `attached` has derivatives."""
+"""Ways to a Markov perfect equilibrium. None has derivatives."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffgames.equilibria import layer, listing, search
+from diffgames.equilibria import listing, search
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.equilibria.systems import Krylov
 from diffgames.numerics import blocks, krylov
@@ -106,11 +106,6 @@ def follow(origin: Markov, gains: Gains, target: Markov) -> Reached:
     start = _Path(zero, gains, zero + 1, gains, zero + jnp.inf, jnp.zeros_like(gains), jnp.int32(0))
     end = jax.lax.while_loop(unfinished, advance, start)
     return Reached(jnp.where(end.share == 1, end.known, jnp.nan), end.share)
-
-
-def attached(problem: Markov, gains: Gains, inverse: Array) -> Gains:
-    """An equilibrium with the implicit function theorem's derivatives. It suits any `Problem`."""
-    return layer.implicit(lambda x: problem.reply(x, inverse), gains, Krylov)
 
 
 def is_stable(problem: Markov, gains: Gains) -> Bool[Array, ""]:

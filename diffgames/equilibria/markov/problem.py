@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.equilibria import profiles, search
+from diffgames.equilibria import layer, profiles
+from diffgames.equilibria.systems import Krylov
 from diffgames.numerics import lapack, linear
 
 Gains = Float[Array, "states players *one"]
 ByState = Float[Array, "points last players"]
 Inverse = Float[Array, "states states"]
-
-FARTHEST = 40.0  # a gain beyond which no probability is told from 0 or 1
 
 
 class Markov(NamedTuple):
@@ -59,22 +58,17 @@ class Markov(NamedTuple):
 
     def gains_of(self, acting: Array) -> Array:
         """The gains at which those who can act do so with these probabilities."""
-
-        def miss(gains: Array) -> Array:
-            return self._each(self.shock.cdf, gains) - acting
-
-        ends = jnp.full_like(acting, -FARTHEST), jnp.full_like(acting, FARTHEST)
-        gains = jax.lax.stop_gradient(search.crossing(miss, *ends, True, 20))
-        for _ in range(2):  # Newton's steps give the last digits, and the derivatives
-            gap, slope = jax.jvp(miss, (gains,), (jnp.ones_like(gains),))
-            gains = gains - gap / jnp.maximum(slope, jnp.finfo(gap.dtype).eps ** 0.5)
-        return gains
+        return self._each(lambda own: self.shock.gains_for(own[:, None]), acting)
 
     def log_probabilities(self, gains: Gains) -> Float[Array, "states players 2"]:
         """The log probability of each action, for those who can act."""
         gains = gains.reshape(-1, self.shape[2])
         each = (self._each(self.shock.log_binary, gains, jnp.full(gains.shape, a)) for a in (0, 1))
         return jnp.stack(list(each), axis=-1)
+
+    def log_likelihood(self, gains: Gains, counts: Float[Array, "states players 2"]) -> Array:
+        """That of so many plays of each action."""
+        return jnp.sum(counts * self.log_probabilities(gains))
 
     def moves(self, acting: ByState) -> Float[Array, "states states"]:
         """The probability of each next state. Only `inverse` needs it whole."""
@@ -128,6 +122,10 @@ class Markov(NamedTuple):
         changes = by_profile[..., _with(self.last, 1)] - by_profile[..., _with(self.last, 0)]
         turnover = self.entry * (1 - self.last) - self.scrap * self.last
         return (expectation(self.acting(gains), changes) + turnover).reshape(gains.shape)
+
+    def attached(self, gains: Gains, inverse: Inverse) -> Gains:
+        """An equilibrium, with the implicit function theorem's derivatives."""
+        return layer.implicit(lambda x: self.reply(x, inverse), gains, Krylov)
 
     def advance(self, acting: ByState, law: Float[Array, "points last"]) -> Array:
         """The law of the state one period later."""

@@ -8,16 +8,13 @@ from jaxtyping import PRNGKeyArray
 from diffgames.data import Markets
 from diffgames.estimators import shapes
 from diffgames.estimators.bounds import Bounds
-from diffgames.estimators.likelihood import replies
-from diffgames.estimators.pooled import iterated
-from diffgames.estimators.pooled.cells import Cells
+from diffgames.estimators.ccp import iterated
+from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
-from diffgames.games.pools import Gains
-from diffgames.inputs import DataError, limits, quoted, require_count
-from diffgames.numerics import MAX_STEPS, Optimum, without_derivatives
-from diffgames.parameters import Parametric, parts
+from diffgames.inputs import limits, require_count
+from diffgames.numerics import MAX_STEPS, driver
 from diffgames.results import Fit
 
 
@@ -50,33 +47,14 @@ class EfficientPseudoLikelihood(StructuralEstimator):
     ) -> None:
         super().__init__(game, start, fixed, bounds, max_steps)
         require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
-        self.degree, shock = degree, getattr(game, "shock", None)
-        own = shock.param_names() if any(shock is x for x in parts(game, Parametric)) else ()  # type: ignore[union-attr]
-        if free := [name for name in own if name not in self.fixed]:
-            raise DataError(
-                "EfficientPseudoLikelihood needs a known law of shocks. Hold "
-                f"{quoted(free)} with fixed=, or use MaximumLikelihood."
-            )
+        self.degree = degree
 
     def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
         return shapes.with_spare_rows(self, markets)
 
-    def _two_step(self, markets: Markets) -> tuple[Optimum, Gains]:
-        """That of a static game, and the gains at its replies."""
-        unknowns, rows, mass = self._unknowns, markets.rows(), markets.mass
-        beliefs, _ = replies.first_beliefs(markets, self._state(markets), mass, self.degree)
-        start = unknowns.starts(markets, 1)[0]
-        optimum, _ = replies.one_round(unknowns, rows, mass, start, beliefs, self.max_steps)
-        return optimum, replies.gains_at(unknowns.game_at(optimum.params), rows, beliefs)
-
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        cells = Cells.of(self._unknowns, markets)
-        if self.game.is_dynamic:
-            first, (gains, _), _ = iterated.two_step(cells, self._options(self.degree))
-        else:
-            frozen, data = without_derivatives((self, markets))
-            first, gains = frozen._two_step(data)
-        found = iterated.efficient(cells, first, gains, self.max_steps)
+        found = iterated.efficient(Cells.of(self._unknowns, markets), self._options(self.degree))
         log_likelihood = -found.optimum.local.value
         method = "Efficient pseudo-likelihood"
         return self._assemble(markets, method, found, log_likelihood=log_likelihood)

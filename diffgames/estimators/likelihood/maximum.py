@@ -12,11 +12,11 @@ from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import search, shapes, unique
 from diffgames.estimators.bounds import Bounds
+from diffgames.estimators.ccp import solved
+from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.likelihood import penalised, spare
 from diffgames.estimators.likelihood.nested import Nested
-from diffgames.estimators.pooled import solved
-from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Unknowns, Values
@@ -140,15 +140,13 @@ class MaximumLikelihood(StructuralEstimator):
     def _nested(self) -> Nested:
         return Nested(self._unknowns, self.outcome == "count", self.max_steps)
 
-    def _is_stepwise(self) -> bool:
-        return not self.game.is_dynamic and penalised.part_of(self.game)[0] is None
-
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         part, payoff = penalised.part_of(self.game)
         if part is None:
             return self._maximised(markets, None)
         picked = unique.restated(markets, None, self.where)
-        penalty = part.penalty_for(payoff, picked, self.start, self.fixed)
+        penalty = driver.run(part.penalty_for, payoff, picked, self.start, self.fixed)
         return replaced(self, start=penalty.start, fixed=penalty.fixed)._maximised(markets, penalty)
 
     def _maximised(self, markets: Markets, penalty: Penalty | None) -> Fit:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -19,7 +18,6 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
 from diffgames.numerics import (
-    Local,
     Objective,
     Optimum,
     Status,
@@ -56,15 +54,16 @@ class Nested(NamedTuple):
 
     def likelihood(self, markets: Markets, scoring: bool = False) -> Likelihood:
         """Minus the log-likelihood. With `scoring`, the information stands for its Hessian."""
+        if scoring:
+            return Likelihood(driver.kernel(self._scoring, markets, hopeful=True))
+        return likelihood(self.unknowns, self._logs, markets.rows(), markets.mass)
 
+    def _scoring(self, markets: Markets) -> Objective:
         def log_odds(params: Params, rows: Market) -> Float[Array, "players markets"]:
             return self.unknowns.game_at(params).block_log_odds(rows)
 
-        rows, mass = markets.rows(), markets.mass
-        if scoring:
-            signs = markets.available * (2.0 * markets.actions - 1)
-            return Likelihood(objectives.binary_scoring(log_odds, rows, signs, mass))
-        return likelihood(self.unknowns, self._logs, rows, mass)
+        signs = markets.available * (2.0 * markets.actions - 1)
+        return objectives.binary_scoring(log_odds, markets.rows(), signs, markets.mass)
 
     def steered(self, objective: Objective, markets: Markets, ridge: search.Ridge) -> Objective:
         """An objective with the ridges that hold shares and padding."""
@@ -78,10 +77,9 @@ class Nested(NamedTuple):
         floor = LEAST_INFORMATION * markets.mass.sum() * weights.astype(markets.mass.dtype)
         return lambda *point: objective(*point)._replace(floor=floor)
 
-    def _first_order(self, markets: Markets, params: Params, guess: objectives.Secants) -> Local:
+    def _first_order(self, markets: Markets) -> Objective:
         """The likelihood with no second derivatives."""
-        objective = objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
-        return objective(params, guess)
+        return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
 
     def left_out(
         self, ridge: search.Ridge, markets: Markets, params: Params, labels: jackknife.Labels
@@ -98,7 +96,7 @@ class Nested(NamedTuple):
     def _approach(self, markets: Markets, start: Params) -> Optimum:
         """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
         own, data, start = without_derivatives((self, markets, start))
-        objective = functools.partial(driver.run, own._first_order, data)
+        objective = driver.kernel(own._first_order, data)
         steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
         found = minimise(objective, start, steps, False, guess, self.unknowns.box)
         # Under separation it can leap to where all slopes round to 0, and no test could see that.
@@ -114,7 +112,7 @@ class Nested(NamedTuple):
         unknowns, game, box = self.unknowns, self.unknowns.game, self.unknowns.box
         # Through a penalised spline, the Hessian is slow.
         scoring = penalty is not None and not self.counting
-        scoring = scoring and game.block_log_odds(markets.rows()) is not None
+        scoring = scoring and driver.run(_has_log_odds, game, markets.rows())
         objective, influence = self.likelihood(markets, scoring)
         objective = self.steered(objective, markets, ridge)
         guesses = game.offers("guessed_log_likelihoods") and not self.counting
@@ -142,6 +140,10 @@ class Nested(NamedTuple):
             optimum, _, found = search.lowest(tried, tried[1])
             found |= search.agreement(tried[1], tried[0], ridge)
         return Solution(optimum, influence(optimum.local), found)
+
+
+def _has_log_odds(game: AbstractGame, rows: Market) -> bool:
+    return game.block_log_odds(rows) is not None
 
 
 def _of_counts(game: AbstractGame, rows: Market, _: None) -> tuple[Float[Array, " markets"], None]:

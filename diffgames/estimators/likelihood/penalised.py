@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from diffgames.arrays import put, xp
 from diffgames.estimators import search
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
@@ -19,11 +17,12 @@ from diffgames.numerics import (
     Optimum,
     Status,
     boxes,
+    driver,
     linear,
     minimise,
     without_derivatives,
 )
-from diffgames.parameters import parts, with_parts
+from diffgames.parameters import parts, replaced, with_parts
 from diffgames.payoffs import AbstractPayoff
 from diffgames.results import Fit
 
@@ -71,22 +70,22 @@ def descend(
 ) -> tuple[Optimum, Float[Array, ""], dict[str, Array]]:
     """`minimise` at each weight in turn. Returns the optimum whose marginal likelihood is highest,
     minus the log of that, and its weight."""
-    roughness, weights = _roughness(penalty, unknowns), jnp.array(penalty.weights)
+    roughness, weights = _roughness(penalty, unknowns), xp.array(penalty.weights)
     rank = np.linalg.matrix_rank(roughness)
 
-    def at(start: Array, weight: Array) -> tuple[Array, Any]:
+    def at(start: Array, weight: Array) -> tuple[Array, PyTree]:
         smoothed = search.with_ridge(objective, weight * roughness)
         optimum = minimise(smoothed, start, max_steps, exact, box=unknowns.box)
         converged = optimum.status == Status.CONVERGED
         # Laplace's approximation, with the penalty as a normal prior.
         local = without_derivatives(optimum.local)
-        badness = local.value + (linear.log_determinant(local.hessian) - rank * jnp.log(weight)) / 2
+        badness = local.value + (linear.log_determinant(local.hessian) - rank * xp.log(weight)) / 2
         if optimum.held is not None:
             badness -= optimum.held.sum() * np.log(boxes.STIFF) / 2
-        found = optimum, jnp.where(converged, badness, jnp.inf), {"penalty": weight}
-        return jnp.where(converged, optimum.params, start), found
+        found = optimum, xp.where(converged, badness, xp.inf), {"penalty": weight}
+        return xp.where(converged, optimum.params, start), found
 
-    tried = jax.lax.scan(at, start, weights)[1]
+    tried = driver.scan(at, start, weights)[1]
     return search.lowest(tried, tried[1])
 
 
@@ -94,15 +93,15 @@ def reported(fit: Fit, penalty: Penalty, unknowns: Unknowns, optimum: Optimum) -
     """The fit without the penalty in its log-likelihood, and with the band of its law."""
     matrix = fit.diagnostics["penalty"] * _roughness(penalty, unknowns)
     inverse = linear.inverse(optimum.local.hessian)
-    shrinkage = inverse @ matrix
+    shrinkage, free = inverse @ matrix, np.ix_(unknowns.places, unknowns.places)
     smoothed = 0.0 if fit.errors == "Hessian" else shrinkage @ inverse
-    return dataclasses.replace(
+    return replaced(
         fit,
         title=f"Penalised m{fit.title[1:]}",
-        log_likelihood=jnp.asarray(fit.log_likelihood) + search.pull(optimum.params, matrix),
+        log_likelihood=xp.asarray(fit.log_likelihood) + search.pull(optimum.params, matrix),
         diagnostics=fit.diagnostics | {"law_degrees": penalty.steps.shape[1] - shrinkage.trace()},
         notes=(NOTE, *fit.notes),
         hidden=penalty.names,
         inverse_hessian=None,
-        details=Band(fit.covariance.at[np.ix_(unknowns.places, unknowns.places)].add(smoothed)),
+        details=Band(put(fit.covariance, free, fit.covariance[free] + smoothed)),
     )

@@ -8,24 +8,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
 from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
+from diffgames.estimators.ccp import iterated, solved
+from diffgames.estimators.ccp import moments as in_cells
+from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.moments import spreads
-from diffgames.estimators.pooled import iterated, solved
-from diffgames.estimators.pooled.cells import Cells
-from diffgames.estimators.pooled.moments import PooledMoments
-from diffgames.estimators.projection import Projection, instrumented
+from diffgames.estimators.projection import Conditions, Projection, Stated, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.games.hooks import Condition
 from diffgames.inputs import DataError, as_names, limits, require_count, require_known
-from diffgames.numerics import MAX_STEPS, Optimum, blocks, jackknife, objectives
+from diffgames.numerics import (
+    MAX_STEPS,
+    Optimum,
+    driver,
+    jackknife,
+    objectives,
+    without_derivatives,
+)
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -133,49 +141,54 @@ class GMM(StructuralEstimator):
 
     def _conditions(
         self, markets: Markets, start: Params, picked: unique.Mask
-    ) -> tuple[Callable[[Params], Moments], Weight]:
+    ) -> tuple[Conditions, Weight]:
         """The moments as a function of the parameters, and the weight of the first step."""
-        inside, mass, own = picked[:, None], markets.mass, self.moments
-        if own is not None:
-
-            def given(params: Params) -> Moments:
-                each = inside * per_market("moments", own(self._game_at(params), markets), markets)
-                return Moments(each, mass @ each)
-
+        inside, mass = picked[:, None], markets.mass
+        if self.moments is not None:
+            given = Stated(driver.as_tree(self._given, markets, inside))
             squares = mass @ given(start).each ** 2
             return given, jnp.diag(1 / jnp.where(squares > 0, squares, 1.0))
+        if self.game.offers("moment_conditions") and self.instruments is self.degree is None:
+            first = self._stated(markets, inside, start)
+            weights = (conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in first)
+            own = Stated(driver.as_tree(self._games_own, markets, inside))
+            return own, jax.scipy.linalg.block_diag(*weights)
+        rows, residuals = markets.rows(), type(self.game).block_residuals
+        width = jax.eval_shape(lambda: residuals(self._game_at(start), rows)).shape[1]
+        instruments = inside * self._instruments(markets, width)
+        covariance = driver.as_tree(_implied, markets, instruments)
+        found = Projection(self._unknowns, residuals, rows, instruments, mass, covariance)
+        return found, conditions.unweighted(instruments, mass, width)
 
-        if not self.game.offers("moment_conditions") or (self.instruments, self.degree) != (
-            None,
-            None,
-        ):
-            rows = markets.rows()
-            width = jax.eval_shape(lambda: self._game_at(start).block_residuals(rows)).shape[1]
-            instruments = inside * self._instruments(markets, width)
+    def _of_user(self, markets: Markets, game: AbstractGame) -> Float[Array, "markets moments"]:
+        return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]
 
-            def covariance(game: AbstractGame, residuals: Array) -> Weight | None:
-                return spreads.implied(game, markets, [Condition(residuals, instruments)])
+    def _given(self, markets: Markets, inside: Array, params: Params) -> Moments:
+        each = inside * self._of_user(markets, self._game_at(params))
+        return Moments(each, markets.mass @ each)
 
-            found = Projection(
-                self._unknowns, type(self.game).block_residuals, rows, instruments, mass, covariance
-            )
-            return found, conditions.unweighted(instruments, mass, width)
+    def _stated(self, markets: Markets, inside: Array, params: Params) -> list[Condition]:
+        found = self._game_at(params).moment_conditions(markets)
+        return [each._replace(instruments=inside * each.instruments) for each in found]
 
-        def stated(params: Params) -> list[Condition]:
-            found = self._game_at(params).moment_conditions(markets)
-            return [each._replace(instruments=inside * each.instruments) for each in found]
+    def _games_own(self, markets: Markets, inside: Array, params: Params) -> Moments:
+        found = self._stated(markets, inside, params)
+        parts = [instrumented(part.residuals, part.instruments, markets.mass) for part in found]
+        each = jnp.concatenate([part.each for part in parts], axis=1)
+        total = jnp.concatenate([part.total for part in parts])
+        return Moments(each, total, spreads.implied(self.game, markets, found))
 
-        def games_own(params: Params) -> Moments:
-            found = stated(params)
-            parts = [instrumented(part.residuals, part.instruments, mass) for part in found]
-            each = jnp.concatenate([part.each for part in parts], axis=1)
-            total = jnp.concatenate([part.total for part in parts])
-            return Moments(each, total, spreads.implied(self.game, markets, found))
+    def _in_cells(self, cells: Cells, start: Params) -> tuple[Conditions, Weight]:
+        """`_conditions` of a dynamic game.
 
-        weights = (
-            conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in stated(start)
-        )
-        return games_own, jax.scipy.linalg.block_diag(*weights)
+        Under the model a market's residuals are uncorrelated over time, so the weight is the
+        model's. Entry is rare, and a weight from the clusters' own sums would bias it badly.
+        """
+        markets, everywhere = cells.markets, jnp.ones(cells.markets.n_markets, bool)
+        found, weight = self._conditions(markets._replace(clusters=None), start, everywhere)
+        if isinstance(found, Projection):
+            return in_cells.Projected.of(cells, found), weight
+        return in_cells.Given(cells, driver.as_tree(self._of_user, markets)), weight
 
     def _seen(self, markets: Markets, used: unique.Mask | None) -> tuple[Markets, unique.Mask]:
         """The markets that the user's functions and the instruments see, and the user's pick.
@@ -202,8 +215,11 @@ class GMM(StructuralEstimator):
     def _solve(self, markets: Markets, used: unique.Mask | None) -> unique.Solution:
         seen, picked = self._seen(markets, used)
         starts = self._unknowns.starts(seen, self.starts)
+
         # Where clusters are too few to weigh by, the weight is from the variance of the model.
-        stated = functools.partial(self._conditions, seen._replace(clusters=None), picked=picked)
+        def stated(start: Params) -> tuple[Conditions, Weight]:
+            return driver.run(self._conditions, seen._replace(clusters=None), start, picked)
+
         solution = self._search(seen, stated, starts, self._unknowns.ridge(markets))
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         return solution._replace(influence=mean_weight * solution.influence)
@@ -211,29 +227,17 @@ class GMM(StructuralEstimator):
     def _solve_pooled(self, markets: Markets) -> unique.Solution:
         """From the two-step estimate, following the equilibrium in the data."""
         cells, first = iterated.following(Cells.of(self._unknowns, markets), self._options())
-        own = replaced(self, game=cells.unknowns.game, start=cells.unknowns.start)
-        apart = markets._replace(clusters=None)
-
-        def given(game: AbstractGame) -> Float[Array, "markets moments"]:
-            return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]
-
-        def stated(start: Params) -> tuple[PooledMoments, Weight]:
-            # Under the model a market's residuals are uncorrelated over time, so the weight is the
-            # model's. Entry is rare, and a weight from the clusters' own sums would bias it badly.
-            found, weight = own._conditions(apart, start, jnp.ones(markets.n_markets, bool))
-            if isinstance(found, Projection):
-                return PooledMoments.projected(cells, found), weight
-            return PooledMoments.given(cells, given), weight
-
-        starts = solved.starts_near(cells, first, self.starts)
-        seen = markets if self.moments else apart
-        solution = own._search(seen, stated, jax.lax.stop_gradient(starts), None)
-        return cells.joined(solution, cells.played(solution.optimum.params))
+        unknowns, starts = cells.unknowns, solved.starts_near(cells, first, self.starts)
+        own = replaced(self, game=unknowns.game, start=unknowns.start)
+        stated = functools.partial(driver.run, own._in_cells, cells)
+        seen = markets if self.moments else markets._replace(clusters=None)
+        solution = own._search(seen, stated, without_derivatives(starts), None)
+        return cells.joined(solution, driver.run(cells.played, solution.optimum.params))
 
     def _search(
         self,
         seen: Markets,
-        stated: Callable[[Params], tuple[Callable[[Params], Moments], Weight]],
+        stated: Callable[[Params], tuple[Conditions, Weight]],
         starts: Float[Array, "starts params"],
         ridge: search.Ridge,
     ) -> unique.Solution:
@@ -241,7 +245,7 @@ class GMM(StructuralEstimator):
             moments, weight = stated(start)
             conditions.require_enough_moments(len(weight), len(start))
             if self.first_weight == "identity":
-                weight = jnp.eye(len(weight)) / seen.counts.sum()
+                weight = xp.eye(len(weight)) / seen.counts.sum()
             return conditions.weighted_optimum(
                 seen,
                 moments,
@@ -257,10 +261,11 @@ class GMM(StructuralEstimator):
         if self.starts == 1:
             optimum = descend(starts[0])
         else:
-            optimum, agreement = search.best_converged(blocks.map_tasks(descend, starts), ridge)
+            optimum, agreement = search.best_converged(driver.each(descend, starts), ridge)
         influence = objectives.moment_influence(optimum.local, ridge is not None)
         return unique.Solution(optimum, influence, agreement)
 
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         if self.game.is_dynamic:
             seen = unique.restated(markets, None, self.where)
@@ -271,24 +276,19 @@ class GMM(StructuralEstimator):
             seen = self._seen(markets, usage.used)[0]
         optimum, agreement = solution.optimum, solution.diagnostics
         found, notes = overidentification(seen, optimum, self.weighting != "one-step")
+        moments = driver.as_tree(self._moments_in, unique.picked(self.where, markets))
+        ridge = self._unknowns.ridge(markets)
         if self._may_be_weak():
-
-            def moments(data: Markets, params: Params) -> Moments:
-                return self._conditions(data, params, unique.picked(self.where, markets))[0](params)
-
-            found |= conditions.strength(seen, moments, optimum, self._unknowns.ridge(markets))
+            found |= driver.run(conditions.strength, seen, moments, optimum, ridge)
         solution = solution._replace(diagnostics=found | agreement)
         notes, fields = [*notes, conditions.WEAK, search.RIVAL], conditions.fields(optimum)
-        method = f"GMM, {self.weighting}"
-
-        def leave_out(_: Markets, params: Params, labels: jackknife.Labels) -> jackknife.LeftOut:
-            moments, _weight = self._conditions(seen, params, unique.picked(self.where, markets))
-            weight, ridge = optimum.local.aux.weight, self._unknowns.ridge(markets)
-            return jackknife.of_moments(moments, params, weight, seen.mass, ridge, labels)
-
         if not self.game.is_dynamic:
-            fields["leave_out"] = leave_out
-        return self._assemble(markets, method, solution, notes, usage, **fields)
+            weight = optimum.local.aux.weight
+            fields["leave_out"] = driver.as_tree(_left_out, seen, moments, weight, ridge)
+        return self._assemble(markets, f"GMM, {self.weighting}", solution, notes, usage, **fields)
+
+    def _moments_in(self, picked: unique.Mask, markets: Markets, params: Params) -> Moments:
+        return self._conditions(markets, params, picked)[0](params)
 
     def _may_be_weak(self) -> bool:
         """Whether the moments' slopes may share the actions' noise. Those of a game's residuals
@@ -299,3 +299,22 @@ class GMM(StructuralEstimator):
 
     def _solves_the_game(self) -> bool:
         return self.moments is None
+
+
+def _implied(
+    markets: Markets, instruments: Array, game: AbstractGame, found: Array
+) -> Weight | None:
+    return spreads.implied(game, markets, [Condition(found, instruments)])
+
+
+def _left_out(
+    seen: Markets,
+    moments: Callable[[Markets, Params], Moments],
+    weight: Weight,
+    ridge: search.Ridge,
+    _: Markets,
+    params: Params,
+    labels: jackknife.Labels,
+) -> jackknife.LeftOut:
+    own = functools.partial(moments, seen)
+    return jackknife.of_moments(own, params, weight, seen.mass, ridge, labels)

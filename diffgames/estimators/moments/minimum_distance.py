@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.data.subsets import Subset, restricted
 from diffgames.estimators import conditions, search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import Weight, overidentification, per_market
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.projection import Projection, instrumented
+from diffgames.estimators.projection import Conditions, Projection, Stated, instrumented
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame, Note, hooks
 from diffgames.inputs import DataError, limits, require_known
-from diffgames.numerics import Status, blank_result, blocks, driver, linear, objectives
+from diffgames.numerics import Status, blocks, driver, linear, objectives
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.optimiser import MAX_STEPS, Optimum
 from diffgames.results import Fit
@@ -45,6 +46,14 @@ REVERTED = Note(
     when="reverted",
     warns=True,
 )
+
+
+class _Best(NamedTuple):
+    optimum: Optimum
+    loss: Float[Array, ""]
+    total: Float[Array, " moments"]
+    first: Optimum  # before any reweighting
+    rank: Float[Array, ""]  # of its weight
 
 
 class _Searched(NamedTuple):
@@ -146,51 +155,53 @@ class SieveMinimumDistance(StructuralEstimator):
             self._moments(markets, self._basis(markets)), fit.details["weight"]
         )
 
-    def _moments(self, markets: Markets, basis: Basis) -> Callable[[Params], Moments]:
+    def _moments(self, markets: Markets, basis: Basis) -> Conditions:
         if self.moments is None:
             return Projection(self._unknowns, _by_profile, markets.rows(), basis, markets.mass)
-        return lambda params: instrumented(self._residuals(params, markets), basis, markets.mass)
+        return Stated(driver.as_tree(self._projected, basis, markets))
+
+    def _projected(self, basis: Basis, markets: Markets, params: Params) -> Moments:
+        return instrumented(self._residuals(params, markets), basis, markets.mass)
+
+    def _sizes(self, markets: Markets, start: Params) -> tuple[Basis, int]:
+        """The basis, and the number of residuals."""
+        return self._basis(markets), jax.eval_shape(lambda: self._residuals(start, markets)).shape[
+            1
+        ]
 
     def _search(
         self, markets: Markets, basis: Basis, starts: Float[Array, "starts params"], width: int
     ) -> _Searched:
         moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
-        identity, efficient = (
-            conditions.unweighted(basis, markets.mass, width),
-            self.weighting == "efficient",
-        )
+        identity = conditions.unweighted(basis, markets.mass, width), xp.zeros(())
+        efficient, box = self.weighting == "efficient", self._unknowns.box
 
-        def solve(start: Params, weight: Weight) -> Optimum:
-            return conditions.optimum_under(
-                weight, moments, start, self.max_steps, ridge, self._unknowns.box
-            )
-
-        def advance(state: tuple[Optimum, Optimum, Array], task: tuple[Params, Array]) -> PyTree:
+        def advance(state: _Best, task: tuple[Params, Array]) -> tuple[_Best, PyTree]:
             # One loop tries each start and then reweights the best, so the search compiles once.
-            (best, first, _), (start, number) = state, task
-            exploring, weight, rank = number < self.starts, identity, jnp.zeros(())
+            (start, number), (weight, rank) = task, identity
+            exploring = number < self.starts
             # Where equation 10 ran off, its end says nothing of the variance or of the estimate.
-            afresh = (number == self.starts) & (best.status != Status.CONVERGED)
-            start = jnp.where(exploring, start, jnp.where(afresh, starts[0], best.params))
+            afresh = (number == self.starts) & (state.optimum.status != Status.CONVERGED)
+            start = xp.where(exploring, start, xp.where(afresh, starts[0], state.optimum.params))
             if efficient:
-                better = functools.partial(self._efficient_weight, markets, basis, start)
-                weight, rank = jax.lax.cond(exploring, lambda: (identity, jnp.zeros(())), better)
-            found = solve(start, weight)
-            keep = exploring & (number > 0) & (search.rank(best) <= search.rank(found))
-            best = driver.choose(keep, best, found)
+                better = functools.partial(
+                    driver.run, self._efficient_weight, markets, basis, start
+                )
+                weight, rank = driver.branch(exploring, lambda: identity, better)
+            found = conditions.optimum_under(weight, moments, start, self.max_steps, ridge, box)
+            total, loss = found.local.aux.moments.total, search.rank(found)
+            new = _Best(found, loss, total, driver.choose(exploring, found, state.first), rank)
             # The weight follows the probabilities, so the move is measured in them.
-            moved = found.local.aux.moments.total - state[0].local.aux.moments.total
-            end = found.params, found.local.aux.moments.total
-            report = search.rank(found), moved @ weight @ moved, end
-            return (best, driver.choose(exploring, best, first), rank), report
+            moved, keep = total - state.total, exploring & (number > 0) & (state.loss <= loss)
+            report = loss, moved @ weight @ moved, (found.params, total)
+            return driver.choose(keep, state, new), report
 
-        rounds = self.starts + efficient * EFFICIENT_ROUNDS
-        tasks = jnp.pad(starts, ((0, rounds - self.starts), (0, 0))), jnp.arange(rounds)
-        blank = blank_result(solve, starts[0], identity)
-        (last, first, rank), (ranks, moves, ends) = jax.lax.scan(
-            advance, (blank, blank, jnp.zeros(())), tasks
-        )
-        lost = jnp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))
+        rounds, zero = self.starts + efficient * EFFICIENT_ROUNDS, xp.zeros(())
+        tasks = xp.pad(starts, ((0, rounds - self.starts), (0, 0))), xp.arange(rounds)
+        blank = conditions.unsearched(identity[0], moments, starts[0], box)
+        begin = _Best(blank, zero, xp.zeros(len(identity[0])), blank, zero)
+        (last, _, _, first, rank), (ranks, moves, ends) = driver.scan(advance, begin, tasks)
+        lost = xp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))
         reverted = (lost | (moves[-1] > MOST_MOVE**2)) & (first.status == Status.CONVERGED)
         reverted &= efficient
         ranks, ends = jax.tree.map(lambda leaf: leaf[: self.starts], (ranks, ends))
@@ -198,8 +209,8 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> Solution:
         markets = markets if used is None else restricted(markets, used)
-        starts, basis = self._unknowns.starts(markets, self.starts), self._basis(markets)
-        n_residuals = jax.eval_shape(lambda: self._residuals(starts[0], markets)).shape[1]
+        starts, ridge = self._unknowns.starts(markets, self.starts), self._unknowns.ridge(markets)
+        basis, n_residuals = driver.run(self._sizes, markets, starts[0])
         size = n_residuals * basis.shape[1]
         limits.require_within(
             "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
@@ -216,27 +227,25 @@ class SieveMinimumDistance(StructuralEstimator):
         if self.starts > 1:
             found |= self._rivalry(markets, searched)
         if self.moments is not None:
-
-            def moments(data: Markets, params: Params) -> Moments:
-                return self._moments(data, basis)(params)
-
-            found |= conditions.strength(markets, moments, optimum, self._unknowns.ridge(markets))
-        frees = self._unknowns.ridge(markets) is not None
-        return Solution(optimum, objectives.moment_influence(optimum.local, frees), found)
+            moments = driver.as_tree(self._projected, basis)
+            found |= driver.run(conditions.strength, markets, moments, optimum, ridge)
+        influence = objectives.moment_influence(optimum.local, ridge is not None)
+        return Solution(optimum, influence, found)
 
     def _rivalry(self, markets: Markets, searched: _Searched) -> dict[str, Array]:
         """Equation 10 is on no test's scale, so the starts' ends are compared under one that is."""
         optimum, ridge = searched.optimum, self._unknowns.ridge(markets)
         found, jacobian, weight = optimum.local.aux
         observed, _ = conditions.next_weight(markets, found)
-        weight = jnp.where(searched.reverted | (self.weighting == "identity"), observed, weight)
+        weight = xp.where(searched.reverted | (self.weighting == "identity"), observed, weight)
         ends, totals = searched.ends
-        losses = jnp.sum(totals @ weight * totals, axis=1) - found.total @ weight @ found.total
+        losses = xp.sum(totals @ weight * totals, axis=1) - found.total @ weight @ found.total
         curvature = jacobian.T @ weight @ jacobian + (0.0 if ridge is None else ridge)
         # Equation 10's own best end is this estimate's start, however far reweighting took it.
         close = (losses < 2 * search.NOT_REJECTED) & (searched.ranks > searched.ranks.min() + 1e-4)
         return search.rivalry(ends - optimum.params[None], close, curvature, ridge)
 
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         solve = functools.partial(self._solve, markets)
         solution, usage = unique.solve_where(self._unknowns, Subset(None), markets, solve)

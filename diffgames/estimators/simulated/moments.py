@@ -12,6 +12,7 @@ from diffgames.data import Market, Markets
 from diffgames.estimators import conditions
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import overidentification, per_market
+from diffgames.estimators.projection import Stated
 from diffgames.estimators.simulated import importance
 from diffgames.estimators.simulated.importance import Sample
 from diffgames.estimators.simulated.instruments import Instruments, Survey, variance
@@ -112,7 +113,14 @@ class SimulatedMoments(SimulatedEstimator):
             optimum = minimise(root, last.centre, self.max_steps, box is None, box=box)
         else:
             optimum = conditions.weighted_optimum(
-                markets, moments, last.weight, last.centre, "two-step", self.max_steps, None, box
+                markets,
+                Stated(moments),
+                last.weight,
+                last.centre,
+                "two-step",
+                self.max_steps,
+                None,
+                box,
             )
         diagnostics, notes = overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)

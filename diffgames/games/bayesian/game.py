@@ -276,6 +276,9 @@ class BayesianGame(ComposedGame, plain=True):
     def acts_independently(self) -> bool:
         return choosing(self.selection) is None and self.market_effect is None
 
+    def has_linear_replies(self) -> bool:
+        return super().has_linear_replies() and self.shock.is_elementwise()
+
     def check_markets(self, markets: Markets) -> None:
         self.shock.check_actions(markets.n_actions)
 

@@ -223,7 +223,6 @@ class DynamicGame(ComposedGame, plain=True):
         return Markov(flows, entry, scrap, transition, self.discount.value, available, self.shock)
 
     def state_rows(self, market: Market) -> Market:
-        """Such a market in each state."""
         return spaces.state_rows(self.states, market)
 
     def pool_equilibrium(self, market: Market) -> paths.Reached:

@@ -65,7 +65,7 @@ def stationary(problem: Markov, gains: Gains) -> Float[Array, " states"]:
 def equilibrium(game: DynamicGame, market: Market) -> tuple[Markov, paths.Reached]:
     """One kind's problem, and the equilibrium that it plays, with derivatives."""
     problem, reached = game.pool_problem(market), game.pool_equilibrium(market)
-    gains = paths.attached(problem, reached.gains, problem.inverse(reached.gains))
+    gains = problem.attached(reached.gains, problem.inverse(reached.gains))
     return problem, reached._replace(gains=gains)
 
 
@@ -132,7 +132,7 @@ def _listed(
         gains, found = paths.all_found(problem, game.pool_equilibrium(market).gains, starts)
 
         def described(own: Gains) -> tuple[Array, Array]:
-            attached = paths.attached(problem, own, problem.inverse(own))
+            attached = problem.attached(own, problem.inverse(own))
             return by_player(problem, attached), paths.is_stable(problem, own)
 
         strategies, stable = blocks.map_tasks(described, gains)

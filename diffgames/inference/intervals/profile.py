@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from diffgames.data import Markets, repeats
+from diffgames.estimators.ccp import branches
 from diffgames.estimators.estimator import settled
 from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.likelihood.efficient import EfficientPseudoLikelihood
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
-from diffgames.estimators.pooled import branches
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import lagged
 from diffgames.games.notes import EQUAL_ODDS

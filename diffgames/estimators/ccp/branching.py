@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffgames.arrays import put, xp
 from diffgames.data import Market, Markets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games.notes import Note
-from diffgames.numerics import Status, krylov, lapack, linear, without_derivatives
+from diffgames.games.pools import Pools
+from diffgames.numerics import Status, driver, krylov, lapack, linear, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.results import Fit
 
@@ -24,8 +26,9 @@ if TYPE_CHECKING:
     from diffgames.games.dynamic.game import DynamicGame
 
 NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not reach so far
-CLEAR = 1.645  # a lesser one must be so many of its standard errors: a one-sided test at 5%
-CLEAR_FOR_NPL = 3.0  # its rounds cannot cross to an unstable branch, however well that fits
+# A lesser one must be so many of its standard errors. A fit that passes by chance has strayed far
+# from the truth, so the test must seldom let one through.
+CLEAR = 3.0
 MOST_IN_DOUBT = 0.2  # the share of the markets whose kinds may fail that test
 STEP = 0.02  # of the differences, in standard errors
 PRODUCTS, SQUARINGS = 24, 12
@@ -40,24 +43,26 @@ BRANCHING = Note(
 )
 
 
-def checked(fit: Fit, unknowns: Unknowns, markets: Markets, clear: float) -> Fit:
+def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     """The fit with this check, where the game of the `unknowns` follows its equilibrium."""
     free = unknowns.places[: len(unknowns.places) - len(unknowns.game.staged_names())]
     if markets.n_players == 1 or not len(free):
         return fit
     frozen, markets = without_derivatives((fit, markets))
-    pools = frozen.game.pools(markets.rows())
-    covariance = jnp.nan_to_num(frozen.covariance[free][:, free])
+    pools = driver.run(frozen.game.pools, markets.rows())
+    covariance = xp.nan_to_num(frozen.covariance[free][:, free])
     scale = linear.diagonal_scale(covariance)
-    sizes, axes = lapack.eigh(covariance / jnp.outer(scale, scale))
-    steps = jnp.pad(STEP * scale[:, None] * axes * jnp.sqrt(jnp.abs(sizes))[None], ((0, 0), (1, 0)))
+    sizes, axes = lapack.eigh(covariance / xp.outer(scale, scale))
+    steps = xp.pad(STEP * scale[:, None] * axes * xp.sqrt(xp.abs(sizes))[None], ((0, 0), (1, 0)))
 
     # One loop takes the estimate and then each step, so that the solver compiles once.
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, distance, variance = state
-        game = frozen.game.with_vector(frozen.estimates.at[free].add(steps[:, k]))
-        found = pools.map(lambda market: _distance(game, market))
-        distance = jnp.where(k == 0, found, distance)
+        game = frozen.game.with_vector(
+            put(frozen.estimates, free, frozen.estimates[free] + steps[:, k])
+        )
+        found = driver.run(_distances, game, pools)
+        distance = xp.where(k == 0, found, distance)
         return k + 1, distance, variance + ((found - distance) / STEP) ** 2
 
     def share(kinds: Array) -> Array:
@@ -67,12 +72,16 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets, clear: float) -> Fit
         near = share(state[1] < NEAR) > MOST_IN_DOUBT
         return frozen.converged & near & (state[0] <= len(free))
 
-    zeros = jnp.zeros(pools.n_kinds)
-    _, distance, variance = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), zeros, zeros))
+    zeros = xp.zeros(pools.n_kinds)
+    _, distance, variance = driver.loop(unfinished, advance, (xp.int32(0), zeros, zeros))
     # A step that has no equilibrium gives NaN, and shows that this one ends there.
-    doubtful = (distance < NEAR) & ~(distance**2 > clear**2 * variance)
+    doubtful = (distance < NEAR) & ~(distance**2 > CLEAR**2 * variance)
     found = {"near_branching": frozen.converged & (share(doubtful) > MOST_IN_DOUBT)}
     return replaced(fit, diagnostics=fit.diagnostics | found, notes=(*fit.notes, BRANCHING))
+
+
+def _distances(game: DynamicGame, pools: Pools) -> Float[Array, " kinds"]:
+    return pools.map(lambda market: _distance(game, market))
 
 
 def _distance(game: DynamicGame, market: Market) -> Float[Array, ""]:

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Markets, subsets
+from diffgames.estimators.ccp import beliefs, equations, iterated, rounds
+from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.pooled import beliefs, equations, iterated, rounds
-from diffgames.estimators.pooled.cells import Cells
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games.pools import Gains
 from diffgames.numerics import Local, Status, compiled, driver, sandwich
@@ -64,13 +64,10 @@ class Branches(eqx.Module):
             return cells.local(params, line)._replace(aux=(params, gains))
 
         def reports(local: Local) -> dict[str, Array]:
-            def slope(*data: Array) -> Params:
-                return equations.likelihood(cells.varied(*data), *local.aux)[1]
-
             if not self.robust:
                 return {}
             own = cells.markets
-            scores = cells.influence(*jax.jacrev(slope, (0, 1))(cells.stage.values, cells.counts))
+            scores = equations.linearised(cells, equations.likelihood, *local.aux)[2]
             weighted = own.scaled_weights[:, None] * scores
             return {"spread": sandwich.covariance(weighted, own.counts, own.clusters)}
 
@@ -110,7 +107,7 @@ def _optima(
     """EPL from the two-step estimate, the fit's, and others. One that fails stays at its start."""
 
     def settled(start: tuple[Params, Gains]) -> tuple[Params, Gains, Array]:
-        end = rounds.settle(cells, rounds.newton_step, *start, max_steps)
+        end = rounds.settle(cells, True, first._replace(params=start[0]), start[1], max_steps)
         good = end.is_still & (end.optimum.status == Status.CONVERGED)
         found = end.optimum.params, end.line.gains, end.optimum.local.value
         return driver.choose(good, found, (*start, jnp.asarray(jnp.inf)))

@@ -1,21 +1,32 @@
 """A sample as counts by kind, state, player and action, and the likelihood of those counts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
+from diffgames.games import AbstractGame
 from diffgames.games import pools as pooling
 from diffgames.games.pools import Counts, Gains, Pools, Problem, Stage
-from diffgames.numerics import Local, Optimum, Status, fail_if, first_failure, without_derivatives
+from diffgames.numerics import (
+    Local,
+    Optimum,
+    Status,
+    driver,
+    fail_if,
+    first_failure,
+    without_derivatives,
+)
 from diffgames.numerics.objectives import Params
 
-Slopes = Float[Array, "*kinds params states players acting"]
+ProblemAt = Callable[[Params], Problem]
+Slopes = Float[Array, "params *kinds states players acting"]
 
 
 class Expansion(NamedTuple):
@@ -24,9 +35,13 @@ class Expansion(NamedTuple):
     gains: Gains
     slopes: Slopes
 
+    def swapped(self) -> "Expansion":
+        """With the kinds first in the slopes, as `Cells.map` has them, or back again."""
+        return self._replace(slopes=self.slopes.swapaxes(0, 1))
+
     def moved(self, step: Params) -> "Expansion":
         """The same line, a step further."""
-        return self._replace(gains=self.gains + jnp.einsum("kp...,p->k...", self.slopes, step))
+        return self._replace(gains=self.gains + xp.tensordot(step, self.slopes, 1))
 
 
 class Cells(NamedTuple):
@@ -41,16 +56,14 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, unknowns: Unknowns, markets: Markets) -> Self:
         """The cells of these markets."""
-        pools = unknowns.game.pools(markets.rows())
-        counts = pools.totals(markets.mass[:, None, None] * pooling.chosen(markets))
-        return cls(unknowns, markets, pools, unknowns.game.first_stage(markets), counts)
+        return cls(unknowns, markets, *driver.run(_counted, unknowns.game, markets))
 
     @property
     def unknowns(self) -> Unknowns:
         """What is left to search for, given the first stage."""
         if not len(self.stage.values):
             return self.whole
-        game = self.whole.game.given(self.stage.values)
+        game = driver.run(self.whole.game.given, self.stage.values)
         start = {name: x for name, x in self.whole.start.items() if name in game.param_names()}
         return self.whole._replace(game=game, start=start)
 
@@ -63,11 +76,11 @@ class Cells(NamedTuple):
         """With other values of all that an estimate depends on."""
         return self._replace(stage=self.stage._replace(values=staged), counts=counts)
 
-    def map(self, function: Callable[..., Any], *per_kind: PyTree) -> PyTree:
+    def map(self, function: Callable[..., PyTree], *per_kind: PyTree) -> PyTree:
         """`function(problem_at, *per_kind)` by kind, whose problem is `problem_at(params)`."""
         unknowns = self.unknowns
 
-        def of_kind(market: Market, *own: Any) -> Any:
+        def of_kind(market: Market, *own: PyTree) -> PyTree:
             def problem_at(params: Params) -> Problem:
                 return unknowns.game_at(params).pool_problem(market)
 
@@ -79,10 +92,10 @@ class Cells(NamedTuple):
         """Minus the log-likelihood of these gains, and two derivatives in each player's own."""
 
         def of_kind(
-            problem_at: Callable[[Params], Problem], gains: Gains, counts: Array
+            problem_at: ProblemAt, gains: Gains, counts: Array
         ) -> tuple[Array, Gains, Array]:
-            logs = problem_at(params).log_probabilities
-            loss = jax.value_and_grad(lambda gains: -jnp.sum(counts * logs(gains)))
+            logs = problem_at(params).log_likelihood
+            loss = jax.value_and_grad(lambda gains: -logs(gains, counts))
             (value, slope), along = jax.linearize(loss, gains)
             units = jnp.eye(gains.shape[-1], dtype=gains.dtype)
             bends = [along(jnp.broadcast_to(unit, gains.shape))[1] for unit in units]
@@ -94,16 +107,16 @@ class Cells(NamedTuple):
     def local(self, params: Params, line: Expansion) -> Local:
         """Minus the log-likelihood, as if the gains were linear in the parameters."""
         value, slope, bends = self.bent(params, line.gains)
-        weighted = jnp.sum(line.slopes[..., None, :] * bends[:, None], axis=-1)
-        hessian = jnp.einsum("kpsia,kqsia->pq", weighted, line.slopes)
-        return Local(value, jnp.einsum("kpsia,ksia->p", line.slopes, slope), hessian, hessian)
+        weighted = jnp.sum(line.slopes[..., None, :] * bends[None], axis=-1)
+        weighted, slopes = (x.reshape(len(params), slope.size) for x in (weighted, line.slopes))
+        return Local(value, slopes @ slope.ravel(), hessian := weighted @ slopes.T, hessian)
 
     def anchored(self, params: Params, gains: Gains | None) -> Self:
         """With a game that follows the equilibria nearest these gains from these parameters."""
-        game = self.whole.game_at(jnp.concatenate([params, self.stage.values]))
-        game = without_derivatives(game).anchored(self.pools, gains)
+        game = self.whole.game_at(xp.concatenate([params, self.stage.values]))
+        game = driver.run(without_derivatives(game).anchored, self.pools, gains)
         # Only the anchor is new: the values stay the user's, as a start may read them.
-        game = game.with_vector(jnp.asarray(self.whole.game.param_vector()))
+        game = game.with_vector(xp.asarray(self.whole.game.param_vector()))
         return self._replace(whole=self.whole._replace(game=game))
 
     def played(self, params: Params) -> Gains:
@@ -124,13 +137,19 @@ class Cells(NamedTuple):
         optimum, stage = solution.optimum, self.stage
         if not self.whole.game.is_dynamic:
             return solution
-        described = stage.covered & jnp.all(self.pools.placed | (self.markets.mass == 0))
-        unmarked = jnp.zeros(len(stage.values), bool)
+        described = stage.covered & xp.all(self.pools.placed | (self.markets.mass == 0))
+        unmarked = xp.zeros(len(stage.values), bool)
         joined: Optimum = optimum._replace(
-            params=jnp.concatenate([optimum.params, stage.values]),
+            params=xp.concatenate([optimum.params, stage.values]),
             status=first_failure(fail_if(~described, Status.OFF_STATES), optimum.status),
-            suspects=jnp.concatenate([optimum.suspects & described, unmarked]),
+            suspects=xp.concatenate([optimum.suspects & described, unmarked]),
         )
-        influence = jnp.concatenate([solution.influence, stage.influence], axis=1)
+        influence = xp.concatenate([solution.influence, stage.influence], axis=1)
         game = self.anchored(optimum.params, gains).whole.game
         return solution._replace(optimum=joined, influence=influence, game=game)
+
+
+def _counted(game: AbstractGame, markets: Markets) -> tuple[Pools, Stage, Counts]:
+    pools = game.pools(markets.rows())
+    counts = pools.totals(markets.mass[:, None, None] * pooling.chosen(markets))
+    return pools, game.first_stage(markets), counts

@@ -4,6 +4,7 @@ NPL's step is a best reply (Aguirregabiria and Mira, 2007), and EPL's is Newton'
 Blevins, 2025). Both are taken as functions of the parameters.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,18 +12,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from diffgames.arrays import xp
 from diffgames.equilibria.systems import Dense
-from diffgames.estimators.pooled.cells import Cells, Expansion, Slopes
-from diffgames.games.pools import Gains, Problem
-from diffgames.numerics import Optimum, Status, blank_result, boxes, krylov, linear, minimise
+from diffgames.estimators.ccp.cells import Cells, Expansion, ProblemAt, Slopes
+from diffgames.games.pools import Gains
+from diffgames.numerics import (
+    Local,
+    Optimum,
+    Status,
+    boxes,
+    driver,
+    krylov,
+    linear,
+    minimise,
+    without_derivatives,
+)
 from diffgames.numerics.objectives import Params
 
 MOST_ROUNDS = 500
 SETTLED = {64: 1e-9, 32: 1e-4}
 # What is left of a linear system's residual after a round. The next round goes on from there.
 INEXACT = 1e-3
-
-Step = Callable[[Cells, Params, Expansion], Expansion]
 
 
 def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
@@ -32,23 +42,23 @@ def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
 
 def unmoving(gains: Gains, params: Params) -> Expansion:
     """The gains with slopes of 0, as a first guess."""
-    return Expansion(gains, jnp.zeros((len(gains), len(params), *gains.shape[1:]), gains.dtype))
+    return Expansion(gains, xp.zeros((len(params), *gains.shape), gains.dtype))
 
 
-def best_reply(cells: Cells, params: Params, last: Expansion) -> Expansion:
+def best_reply(cells: Cells, params: Params, gains: Gains) -> Expansion:
     """The gains if everyone else, and each player itself in later periods, plays as before."""
 
-    def of_kind(problem_at: Callable[[Params], Problem], gains: Gains) -> Expansion:
+    def of_kind(problem_at: ProblemAt, gains: Gains) -> Expansion:
         inverse = problem_at(params).inverse(gains)
         return _expanded(lambda params: problem_at(params).reply(gains, inverse), params)
 
-    return cells.map(of_kind, last.gains)
+    return cells.map(of_kind, gains).swapped()
 
 
 def newton_step(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """One Newton step to an equilibrium. The `last` slopes are a guess, which saves products."""
 
-    def of_kind(problem_at: Callable[[Params], Problem], gains: Gains, guess: Slopes) -> Expansion:
+    def of_kind(problem_at: ProblemAt, gains: Gains, guess: Slopes) -> Expansion:
         problem = problem_at(params)
         inverse = problem.inverse(gains)
         reply, along = jax.linearize(lambda gains: problem.reply(gains, inverse), gains)
@@ -62,11 +72,11 @@ def newton_step(cells: Cells, params: Params, last: Expansion) -> Expansion:
         found = jax.vmap(solved)(rights, jnp.concatenate([0 * gains[None], guess]))
         return Expansion(gains + found[0], found[1:])
 
-    return cells.map(of_kind, *last)
+    return cells.map(of_kind, *last.swapped()).swapped()
 
 
 def along_line(
-    cells: Cells, params: Params, line: Expansion, max_steps: int, proven: Array | None = None
+    cells: Cells, params: Params, line: Expansion, max_steps: int, proven: Bool[Array, ""]
 ) -> tuple[Optimum, Expansion]:
     """The best parameters if the gains are linear in them, and the gains there."""
     origin = jax.lax.stop_gradient(params)
@@ -84,17 +94,17 @@ def replying(
     cells: Cells, start: Params, gains: Gains, max_steps: int
 ) -> tuple[Optimum, Expansion]:
     """The pseudo-likelihood's optimum at these gains, and the replies there. It has derivatives."""
-    start, held = jax.lax.stop_gradient(start), Expansion(gains, jnp.zeros(0))
+    start = without_derivatives(start)
     if cells.whole.game.has_linear_replies():
-        return along_line(cells, start, best_reply(cells, start, held), max_steps)
-    optimum = minimise(
-        lambda trial: cells.local(trial, best_reply(cells, trial, held)),
-        start,
-        max_steps,
-        exact=False,
-        box=cells.unknowns.box,
-    )
-    return optimum, best_reply(cells, optimum.params, held)
+        line = driver.run(best_reply, cells, start, gains)
+        return driver.run(along_line, cells, start, line, max_steps, xp.bool_(False))
+    objective = functools.partial(driver.run, _at_replies, cells, gains)
+    optimum = minimise(objective, start, max_steps, exact=False, box=cells.unknowns.box)
+    return optimum, driver.run(best_reply, cells, optimum.params, gains)
+
+
+def _at_replies(cells: Cells, gains: Gains, params: Params) -> Local:
+    return cells.local(params, best_reply(cells, params, gains))
 
 
 class Settled(NamedTuple):
@@ -110,22 +120,23 @@ class Settled(NamedTuple):
     def is_still(self) -> Bool[Array, ""]:
         """Whether the last round moved no gain."""
         gap, gains = self.gap, self.line.gains
-        return jnp.all(jnp.abs(gap) <= SETTLED[jnp.finfo(gap.dtype).bits] * (1 + jnp.abs(gains)))
+        return xp.all(xp.abs(gap) <= SETTLED[xp.finfo(gap.dtype).bits] * (1 + xp.abs(gains)))
 
 
-def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: int) -> Settled:
-    """Repeat rounds until the gains stop moving, or one fails. It has no derivatives."""
+def settle(cells: Cells, efficient: bool, start: Optimum, gains: Gains, max_steps: int) -> Settled:
+    """Repeat NPL's or EPL's rounds until the gains stop moving, or one fails. No derivatives."""
 
     def advance(last: Settled) -> Settled:
         params = last.optimum.params
-        line = step(cells, params, last.line)
-        optimum, line = along_line(cells, params, line, max_steps, last.rounds > 0)
-        gap = jnp.where(cells.occupied, line.gains - last.line.gains, 0.0)
+        step, given = (newton_step, last.line) if efficient else (best_reply, last.line.gains)
+        line = driver.run(step, cells, params, given)
+        optimum, line = driver.run(along_line, cells, params, line, max_steps, last.rounds > 0)
+        gap = xp.where(cells.occupied, line.gains - last.line.gains, 0.0)
         # Under strong competition whole steps overshoot, and then cycle. Part of one has the same
         # limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
         change = last.gap - gap
-        secant = last.share * jnp.sum(last.gap * change) / jnp.sum(change**2)
-        share = jnp.where(secant > 0, jnp.clip(secant, 0.1, 1.0), 1.0)
+        secant = last.share * xp.sum(last.gap * change) / xp.sum(change**2)
+        share = xp.where(secant > 0, xp.clip(secant, 0.1, 1.0), 1.0)
         line = line._replace(gains=last.line.gains + share * gap)
         optimum = optimum._replace(steps=last.optimum.steps + optimum.steps)
         return Settled(optimum, line, gap, share, last.rounds + 1)
@@ -134,10 +145,9 @@ def settle(cells: Cells, step: Step, params: Params, gains: Gains, max_steps: in
         going = (last.optimum.status == Status.CONVERGED) & ~last.is_still
         return (last.rounds == 0) | going & (last.rounds < MOST_ROUNDS)
 
-    line = unmoving(gains, params)
-    blank = blank_result(lambda: along_line(cells, params, line, max_steps)[0])
-    first = Settled(blank._replace(params=params), line, 0 * gains, jnp.ones(()), jnp.int32(0))
-    return jax.lax.while_loop(unfinished, advance, first)
+    none, line = xp.int32(0), unmoving(gains, start.params)
+    first = Settled(start._replace(steps=none), line, 0 * gains, xp.ones(()), none)
+    return driver.loop(unfinished, advance, first)
 
 
 def repels(cells: Cells, optimum: Optimum, line: Expansion, beliefs: Gains) -> Bool[Array, ""]:
@@ -149,14 +159,12 @@ def repels(cells: Cells, optimum: Optimum, line: Expansion, beliefs: Gains) -> B
     inverses = cells.map(lambda problem_at, gains: problem_at(params).inverse(gains), beliefs)
     absorbing = linear.inverse(boxes.pinned(cells.local(params, line).hessian, optimum.held))
 
-    def replied(
-        problem_at: Callable[[Params], Problem], gains: Gains, inverse: PyTree, change: Gains
-    ) -> Gains:
+    def replied(problem_at: ProblemAt, gains: Gains, inverse: PyTree, change: Gains) -> Gains:
         return jax.jvp(lambda x: problem_at(params).reply(x, inverse), (gains,), (change,))[1]
 
     def along(change: Gains) -> Gains:
         moved = Expansion(cells.map(replied, beliefs, inverses, change), line.slopes)
-        pull = jnp.einsum("kpsia,ksiab,ksib->p", line.slopes, bends, moved.gains)
+        pull = jnp.einsum("pksia,ksiab,ksib->p", line.slopes, bends, moved.gains)
         return cells.occupied * moved.moved(-absorbing @ pull).gains
 
     return ~Dense(krylov.compressed(along, line.gains)).is_stable()

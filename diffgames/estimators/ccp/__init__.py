@@ -1,0 +1,1 @@
+"""Estimation from conditional choice probabilities (CCP), in static and dynamic games alike."""

@@ -1,1 +1,0 @@
-"""Estimation from the counts of each action in each state, for games that are solved by kind."""
