@@ -25,12 +25,10 @@ from diffgames.numerics import (
     explicit,
     jackknife,
     linear,
-    minimise,
     objectives,
     sandwich,
     without_derivatives,
 )
-from diffgames.numerics.boxes import Box
 from diffgames.numerics.objectives import Moments, Params
 from diffgames.numerics.statistics import chi_squared_p_value
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -144,22 +142,21 @@ def optimum_under(
     weight: Weight,
     moments: Conditions,
     start: Params,
-    max_steps: int,
-    ridge: search.Ridge,
-    box: Box | None,
+    space: search.Space,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
     criterion = driver.kernel(moments.criterion, weight, hopeful=moments.is_hopeful)
-    optimum = minimise(search.with_ridge(criterion, ridge), start, max_steps, box=box)
+    optimum = space.minimise(criterion, start)
     return optimum._replace(local=moments.completed(optimum.local))
 
 
-def unsearched(weight: Weight, moments: Conditions, start: Params, box: Box | None) -> Optimum:
+def unsearched(weight: Weight, moments: Conditions, start: Params, space: search.Space) -> Optimum:
     """What stands for `optimum_under` in a loop's first state."""
     blank = driver.blank(lambda: moments.completed(moments.criterion(weight)(start)))
     none = xp.zeros(len(start), bool)
-    held = None if box is None else none
-    return Optimum(start, blank and blank.holding(held), xp.int32(0), xp.int32(0), none, held)
+    held = None if space.box is None else none
+    local = blank and blank._replace(floor=space.floor).holding(held)
+    return Optimum(start, local, xp.int32(0), xp.int32(0), none, held)
 
 
 def weighted_optimum(
@@ -168,14 +165,12 @@ def weighted_optimum(
     weight: Weight,
     start: Params,
     weighting: str,
-    max_steps: int,
-    ridge: search.Ridge,
-    box: Box | None,
+    space: search.Space,
 ) -> Optimum:
     """Minimise the criterion from a first weight, and again as `weighting` updates it."""
 
     def solve(previous: Optimum, weight: Weight) -> _Round:
-        optimum = optimum_under(weight, moments, previous.params, max_steps, ridge, box)
+        optimum = optimum_under(weight, moments, previous.params, space)
         move, following = optimum.params - previous.params, optimum.local.aux.moments
         optimum = optimum._replace(steps=previous.steps + optimum.steps)
         return _Round(
@@ -188,14 +183,13 @@ def weighted_optimum(
         return driver.branch(going, lambda: solve(last.optimum, last.weight), lambda: last), None
 
     settled = 1e-14 if xp.finfo(start.dtype).bits == 64 else 1e-5
-    first = _Round(unsearched(weight, moments, start, box), weight, xp.zeros(()))
+    first = _Round(unsearched(weight, moments, start, space), weight, xp.zeros(()))
     (optimum, _, distance), _ = driver.scan(advance, first, xp.arange(ROUNDS[weighting]))
     if weighting == "iterated":
         unsettled = fail_if(distance > 1e4 * settled, Status.UNSETTLED)
         return optimum._replace(status=first_failure(optimum.status, unsettled))
     if weighting == "continuous":
-        criterion = search.with_ridge(driver.kernel(_updating, markets, moments), ridge)
-        last = minimise(criterion, optimum.params, max_steps, box=box)
+        last = space.minimise(driver.kernel(_updating, markets, moments), optimum.params)
         return driver.choose(optimum.status != Status.CONVERGED, optimum, last)
     return optimum
 

@@ -1,6 +1,7 @@
 """Searching an objective that has local optima or shares at a boundary."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +9,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from diffgames.arrays import put, xp
 from diffgames.games import Note
-from diffgames.numerics import Local, Objective, Optimum, Status, linear, without_derivatives
+from diffgames.numerics import (
+    Local,
+    Objective,
+    Optimum,
+    Status,
+    linear,
+    minimise,
+    without_derivatives,
+)
+from diffgames.numerics.boxes import Box
 
 Ridge = Float[Array, "params params"] | None
 
@@ -31,6 +41,38 @@ DISAGREEMENT = (
     ),
     RIVAL,
 )
+
+
+class Space(NamedTuple):
+    """What every search over a game's free parameters keeps to, whatever its criterion.
+
+    Attributes:
+        ridge: A negligible penalty, which keeps shares at a boundary finite.
+        padding: The same for parameters that only fill a shape. It holds them at 0.
+        floor: The least information by which a step in each parameter is measured.
+    """
+
+    max_steps: int
+    box: Box | None
+    ridge: Ridge = None
+    padding: Ridge = None
+    floor: Float[Array, " params"] | None = None
+
+    def minimise(
+        self,
+        objective: Objective,
+        start: Float[Array, " params"],
+        exact: bool = True,
+        guess: PyTree = None,
+        proven: Bool[Array, ""] | None = None,
+    ) -> Optimum:
+        """`numerics.minimise`, within all of those."""
+        ridged = with_ridge(with_ridge(objective, self.ridge), self.padding)
+
+        def floored(*point: PyTree) -> Local:
+            return ridged(*point)._replace(floor=self.floor)
+
+        return minimise(floored, start, self.max_steps, exact, guess, self.box, proven)
 
 
 def spread_starts(

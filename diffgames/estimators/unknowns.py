@@ -1,4 +1,5 @@
-"""A game's free parameters as a vector, and where a search for them starts."""
+"""The map from the vector that is searched to what a game holds: names, fixed values, bounds,
+padding and starts."""
 
 import itertools
 from collections.abc import Mapping
@@ -15,9 +16,11 @@ from diffgames.numerics import driver, without_derivatives
 from diffgames.numerics.boxes import Box
 from diffgames.parameters import Parametric, parts, rival_names
 from diffgames.payoffs import AbstractPayoff
+from diffgames.selection import AbstractSelection
 
 Values = Mapping[str, ArrayLike] | None
 
+LEAST_INFORMATION = 0.01  # per market, by which steps in a selection weight are measured
 FIRST_DEVIATION = 0.5  # at 0, any criterion is level in a standard deviation
 # Nearer 0 than this, by the bits of a float, a deviation's scores would be lost to rounding.
 LEAST_DEVIATION = {64: 1e-11, 32: 1e-5}
@@ -103,6 +106,20 @@ class Unknowns(NamedTuple):
             rivals = ("rivals",) if "rivals" in game.param_names() else rivals or names
         more = search.spread_starts(found[0], names, rivals, number - len(found), unit)
         return xp.concatenate([found, more])
+
+    def space(self, markets: Markets, max_steps: int) -> search.Space:
+        """What a search on these markets keeps to."""
+        payoffs = parts(self.game, AbstractPayoff)
+        spare = [marks for payoff in payoffs if (marks := payoff.padding()) is not None]
+        padding = xp.diag(1.0 * spare[0][self.places]) if spare else None
+        # While few markets have several equilibria, as at the start, the data hardly measure a
+        # selection weight. One step could then take it to where its slope rounds to 0.
+        named = [
+            name for rule in parts(self.game, AbstractSelection) for name in rule.param_names()
+        ]
+        weights = np.array([name in named for name in self.names], float)
+        floor = LEAST_INFORMATION * markets.mass.sum() * weights if weights.any() else None
+        return search.Space(max_steps, self.box, self.ridge(markets), padding, floor)
 
     def ridge(self, markets: Markets) -> search.Ridge:
         """The game's ridge on its shares, if it has any."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
@@ -79,6 +79,10 @@ class AbstractPayoff(Parametric):
     def with_start(self, markets: Markets, cdf: Cdf, given: Mapping[str, Array]) -> Self:
         """Starting values from the data, around the `given` ones that the payoff holds already."""
         return self
+
+    def padding(self) -> Bool[Array, " params"] | None:
+        """Which parameters only fill a shape, and multiply columns of zeros."""
+        return None
 
     def action_counts(self) -> tuple[int, ...] | None:
         """Each player's number of actions, if the payoff makes sure that some are never played."""

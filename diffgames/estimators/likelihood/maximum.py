@@ -138,7 +138,7 @@ class MaximumLikelihood(StructuralEstimator):
 
     @property
     def _nested(self) -> Nested:
-        return Nested(self._unknowns, self.outcome == "count", self.max_steps)
+        return Nested(self._unknowns, self.outcome == "count")
 
     @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
@@ -155,14 +155,14 @@ class MaximumLikelihood(StructuralEstimator):
     def _searched(self, markets: Markets, penalty: Penalty | None = None) -> unique.Found:
         def solve(used: unique.Mask | None) -> unique.Solution:
             counted = unique.restated(markets, used, self.where)
-            return self._nested.solve(counted, self.starts, ridge, penalty)
+            return self._nested.solve(counted, self.starts, space, penalty)
 
         unknowns = self._unknowns
         if self.game.is_dynamic:
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
             solution = solved.maximum(cells, self._options(), self.starts)
             return unique.Found(solution, unique.picking(self.where, markets))
-        ridge = unknowns.ridge(markets)
+        space = unknowns.space(markets, self.max_steps)
         return unique.solve_where(unknowns, self.where, markets, solve)
 
     def _concluded(

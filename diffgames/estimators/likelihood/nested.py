@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import search
-from diffgames.estimators.likelihood import penalised, spare
+from diffgames.estimators.likelihood import penalised
 from diffgames.estimators.likelihood.indexed import Likelihood, Logs, likelihood
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
@@ -34,7 +33,6 @@ if TYPE_CHECKING:
 
 FIRST_ORDER_STEPS = 40
 FADED = 1e-6  # the share of a parameter's information below which those steps are not trusted
-LEAST_INFORMATION = 0.01  # per market, by which steps in a selection weight are measured
 
 
 class Nested(NamedTuple):
@@ -42,7 +40,6 @@ class Nested(NamedTuple):
 
     unknowns: Unknowns
     counting: bool
-    max_steps: int
 
     def log_likelihoods(self, params: Params, rows: Market) -> Float[Array, " markets"]:
         """Each market's, at these free parameters."""
@@ -65,18 +62,6 @@ class Nested(NamedTuple):
         signs = markets.available * (2.0 * markets.actions - 1)
         return objectives.binary_scoring(log_odds, markets.rows(), signs, markets.mass)
 
-    def steered(self, objective: Objective, markets: Markets, ridge: search.Ridge) -> Objective:
-        """An objective with the ridges that hold shares and padding."""
-        objective = search.with_ridge(objective, ridge)
-        objective = search.with_ridge(objective, spare.ridge(self.unknowns))
-        weights = np.array([name.startswith("selection.") for name in self.unknowns.names], bool)
-        if not weights.any():
-            return objective
-        # While few markets have several equilibria, as at the start, the data hardly measure a
-        # selection weight. One step could then take it to where its slope rounds to 0.
-        floor = LEAST_INFORMATION * markets.mass.sum() * weights.astype(markets.mass.dtype)
-        return lambda *point: objective(*point)._replace(floor=floor)
-
     def _first_order(self, markets: Markets) -> Objective:
         """The likelihood with no second derivatives."""
         return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
@@ -93,12 +78,12 @@ class Nested(NamedTuple):
 
         return jackknife.of_sum(derivatives, markets.mass, ridge, labels)
 
-    def _approach(self, markets: Markets, start: Params) -> Optimum:
+    def _approach(self, markets: Markets, space: search.Space, start: Params) -> Optimum:
         """Where a search gets with no second derivatives, which cost as much as a dozen steps."""
         own, data, start = without_derivatives((self, markets, start))
         objective = driver.kernel(own._first_order, data)
-        steps, guess = min(self.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
-        found = minimise(objective, start, steps, False, guess, self.unknowns.box)
+        steps, guess = min(space.max_steps, FIRST_ORDER_STEPS), objectives.no_secants(start)
+        found = minimise(objective, start, steps, False, guess, space.box)
         # Under separation it can leap to where all slopes round to 0, and no test could see that.
         faded = found.local.metric.diagonal() < FADED * found.local.guess.peaks
         lost = xp.any(faded & ~self.unknowns.deviations)
@@ -106,29 +91,27 @@ class Nested(NamedTuple):
         return found._replace(params=xp.where(lost, start, found.params), status=status)
 
     def solve(
-        self, markets: Markets, n_starts: int, ridge: search.Ridge, penalty: Penalty | None
+        self, markets: Markets, n_starts: int, space: search.Space, penalty: Penalty | None
     ) -> Solution:
         """The best optimum from so many starts."""
-        unknowns, game, box = self.unknowns, self.unknowns.game, self.unknowns.box
+        unknowns, game = self.unknowns, self.unknowns.game
         # Through a penalised spline, the Hessian is slow.
         scoring = penalty is not None and not self.counting
         scoring = scoring and driver.run(_has_log_odds, game, markets.rows())
         objective, influence = self.likelihood(markets, scoring)
-        objective = self.steered(objective, markets, ridge)
         guesses = game.offers("guessed_log_likelihoods") and not self.counting
         guess = xp.zeros(markets.actions.shape) if guesses else None
-        options = self.max_steps, not scoring
 
         def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
             if penalty is not None:
-                return penalised.descend(penalty, unknowns, objective, start, *options)
+                return penalised.descend(penalty, unknowns, space, objective, start, not scoring)
             if game.is_costly():
-                near = self._approach(markets, start)
+                near = self._approach(markets, space, start)
                 proven = near.status == Status.CONVERGED
-                optimum = minimise(objective, near.params, *options, guess, box, proven)
+                optimum = space.minimise(objective, near.params, True, guess, proven)
                 optimum = optimum._replace(steps=near.steps + optimum.steps)
             else:
-                optimum = minimise(objective, start, *options, guess, box)
+                optimum = space.minimise(objective, start, True, guess)
             return optimum, search.rank(optimum), {}
 
         unit = 1.0 if penalty is None else penalty.unit
@@ -138,7 +121,7 @@ class Nested(NamedTuple):
         else:
             tried = driver.each(descend, starts)
             optimum, _, found = search.lowest(tried, tried[1])
-            found |= search.agreement(tried[1], tried[0], ridge)
+            found |= search.agreement(tried[1], tried[0], space.ridge)
         return Solution(optimum, influence(optimum.local), found)
 
 

@@ -19,7 +19,6 @@ from diffgames.numerics import (
     boxes,
     driver,
     linear,
-    minimise,
     without_derivatives,
 )
 from diffgames.parameters import parts, replaced, with_parts
@@ -63,9 +62,9 @@ def _roughness(penalty: Penalty, unknowns: Unknowns) -> Float[np.ndarray, "param
 def descend(
     penalty: Penalty,
     unknowns: Unknowns,
+    space: search.Space,
     objective: Objective,
     start: Array,
-    max_steps: int,
     exact: bool,
 ) -> tuple[Optimum, Float[Array, ""], dict[str, Array]]:
     """`minimise` at each weight in turn. Returns the optimum whose marginal likelihood is highest,
@@ -75,7 +74,7 @@ def descend(
 
     def at(start: Array, weight: Array) -> tuple[Array, PyTree]:
         smoothed = search.with_ridge(objective, weight * roughness)
-        optimum = minimise(smoothed, start, max_steps, exact, box=unknowns.box)
+        optimum = space.minimise(smoothed, start, exact)
         converged = optimum.status == Status.CONVERGED
         # Laplace's approximation, with the penalty as a normal prior.
         local = without_derivatives(optimum.local)

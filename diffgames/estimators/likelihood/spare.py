@@ -11,13 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from diffgames.arrays import xp
 from diffgames.data import Markets
-from diffgames.estimators import search
 from diffgames.estimators.indices import MOST_INDICES
 from diffgames.estimators.shapes import Reshaped
-from diffgames.estimators.unknowns import Unknowns
-from diffgames.parameters import parts, recast, replaced
+from diffgames.parameters import recast, replaced
 from diffgames.payoffs.linear import LinearPayoff, frozen, loadings
 from diffgames.results import Fit
 
@@ -33,18 +30,13 @@ class Roomy(LinearPayoff, plain=True):
 
     spare: Bool[Array, " params"]
 
-
-def ridge(unknowns: Unknowns) -> search.Ridge:
-    """What holds the spare coefficients at 0. It touches no other."""
-    roomy = parts(unknowns.game, Roomy)
-    return xp.diag(1.0 * roomy[0].spare[unknowns.places]) if roomy else None
+    def padding(self) -> Bool[Array, " params"]:
+        return self.spare
 
 
 def _reads_terms_only_in_sums(game: Any) -> bool:
-    if not (game.has_linear_replies() and game.acts_independently()) or game.is_dynamic:
-        return False
-    known = game.shock.is_elementwise() and not game.shock.param_names()
-    return known and not (game.payoff.rivals_by or game.payoff.centring)
+    static = game.has_linear_replies() and game.acts_independently() and not game.is_dynamic
+    return static and not (game.payoff.rivals_by or game.payoff.centring)
 
 
 def with_spare_terms(estimator: MaximumLikelihood, markets: Markets) -> Reshaped:

@@ -220,7 +220,7 @@ class GMM(StructuralEstimator):
         def stated(start: Params) -> tuple[Conditions, Weight]:
             return driver.run(self._conditions, seen._replace(clusters=None), start, picked)
 
-        solution = self._search(seen, stated, starts, self._unknowns.ridge(markets))
+        solution = self._search(seen, stated, starts, self._unknowns.space(markets, self.max_steps))
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         return solution._replace(influence=mean_weight * solution.influence)
 
@@ -231,7 +231,9 @@ class GMM(StructuralEstimator):
         own = replaced(self, game=unknowns.game, start=unknowns.start)
         stated = functools.partial(driver.run, own._in_cells, cells)
         seen = markets if self.moments else markets._replace(clusters=None)
-        solution = own._search(seen, stated, without_derivatives(starts), None)
+        solution = own._search(
+            seen, stated, without_derivatives(starts), unknowns.space(markets, self.max_steps)
+        )
         return cells.joined(solution, driver.run(cells.played, solution.optimum.params))
 
     def _search(
@@ -239,30 +241,21 @@ class GMM(StructuralEstimator):
         seen: Markets,
         stated: Callable[[Params], tuple[Conditions, Weight]],
         starts: Float[Array, "starts params"],
-        ridge: search.Ridge,
+        space: search.Space,
     ) -> unique.Solution:
         def descend(start: Params) -> Optimum:
             moments, weight = stated(start)
             conditions.require_enough_moments(len(weight), len(start))
             if self.first_weight == "identity":
                 weight = xp.eye(len(weight)) / seen.counts.sum()
-            return conditions.weighted_optimum(
-                seen,
-                moments,
-                weight,
-                start,
-                self.weighting,
-                self.max_steps,
-                ridge,
-                self._unknowns.box,
-            )
+            return conditions.weighted_optimum(seen, moments, weight, start, self.weighting, space)
 
         agreement: dict[str, Array] = {}
         if self.starts == 1:
             optimum = descend(starts[0])
         else:
-            optimum, agreement = search.best_converged(driver.each(descend, starts), ridge)
-        influence = objectives.moment_influence(optimum.local, ridge is not None)
+            optimum, agreement = search.best_converged(driver.each(descend, starts), space.ridge)
+        influence = objectives.moment_influence(optimum.local, space.ridge is not None)
         return unique.Solution(optimum, influence, agreement)
 
     @driver.portable

@@ -172,9 +172,12 @@ class SieveMinimumDistance(StructuralEstimator):
     def _search(
         self, markets: Markets, basis: Basis, starts: Float[Array, "starts params"], width: int
     ) -> _Searched:
-        moments, ridge = self._moments(markets, basis), self._unknowns.ridge(markets)
+        moments, space = (
+            self._moments(markets, basis),
+            self._unknowns.space(markets, self.max_steps),
+        )
         identity = conditions.unweighted(basis, markets.mass, width), xp.zeros(())
-        efficient, box = self.weighting == "efficient", self._unknowns.box
+        efficient = self.weighting == "efficient"
 
         def advance(state: _Best, task: tuple[Params, Array]) -> tuple[_Best, PyTree]:
             # One loop tries each start and then reweights the best, so the search compiles once.
@@ -188,7 +191,7 @@ class SieveMinimumDistance(StructuralEstimator):
                     driver.run, self._efficient_weight, markets, basis, start
                 )
                 weight, rank = driver.branch(exploring, lambda: identity, better)
-            found = conditions.optimum_under(weight, moments, start, self.max_steps, ridge, box)
+            found = conditions.optimum_under(weight, moments, start, space)
             total, loss = found.local.aux.moments.total, search.rank(found)
             new = _Best(found, loss, total, driver.choose(exploring, found, state.first), rank)
             # The weight follows the probabilities, so the move is measured in them.
@@ -198,7 +201,7 @@ class SieveMinimumDistance(StructuralEstimator):
 
         rounds, zero = self.starts + efficient * EFFICIENT_ROUNDS, xp.zeros(())
         tasks = xp.pad(starts, ((0, rounds - self.starts), (0, 0))), xp.arange(rounds)
-        blank = conditions.unsearched(identity[0], moments, starts[0], box)
+        blank = conditions.unsearched(identity[0], moments, starts[0], space)
         begin = _Best(blank, zero, xp.zeros(len(identity[0])), blank, zero)
         (last, _, _, first, rank), (ranks, moves, ends) = driver.scan(advance, begin, tasks)
         lost = xp.isin(last.status, np.array([Status.STALLED, Status.TOO_MANY_STEPS]))

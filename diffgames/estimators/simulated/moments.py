@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
-from diffgames.estimators import conditions
+from diffgames.estimators import conditions, search
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.conditions import overidentification, per_market
 from diffgames.estimators.projection import Stated
@@ -22,7 +22,7 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
 from diffgames.inputs import DataError
-from diffgames.numerics import Local, linear, minimise, objectives
+from diffgames.numerics import Local, linear, objectives
 from diffgames.numerics.objectives import MomentFit, Moments, Params
 from diffgames.results import Fit
 
@@ -106,22 +106,14 @@ class SimulatedMoments(SimulatedEstimator):
 
     def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
         moments = self._moments(markets, last.sample, last.instruments)
-        box = self._unknowns.box
+        space = search.Space(self.max_steps, self._unknowns.box)
         if self.instruments is None:
             root = _root_finding(moments, last.weight)
             # At a bound the moments do not vanish, so that Hessian is not exact.
-            optimum = minimise(root, last.centre, self.max_steps, box is None, box=box)
+            optimum = space.minimise(root, last.centre, space.box is None)
         else:
-            optimum = conditions.weighted_optimum(
-                markets,
-                Stated(moments),
-                last.weight,
-                last.centre,
-                "two-step",
-                self.max_steps,
-                None,
-                box,
-            )
+            given = Stated(moments), last.weight, last.centre
+            optimum = conditions.weighted_optimum(markets, *given, "two-step", space)
         diagnostics, notes = overidentification(markets, optimum, self.instruments is not None)
         details = MomentDetails(last.centre, last.instruments)
         objective = 2 * optimum.local.value

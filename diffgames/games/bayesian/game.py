@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.arrays import xp
@@ -21,6 +20,7 @@ from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
 from diffgames.games.game import over_markets
 from diffgames.games.hooks import Given
+from diffgames.games.mixture import Mixed
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
@@ -87,8 +87,7 @@ class BayesianGame(ComposedGame, plain=True):
         )
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
-        weights, plays = self._mixture(market, _replies)
-        return jnp.tensordot(weights, jax.vmap(profiles.joint)(plays), axes=1)
+        return self._mixture(market, _replies).map(profiles.joint).mean()
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """The log probability of what happened, with no array over all profiles."""
@@ -110,32 +109,28 @@ class BayesianGame(ComposedGame, plain=True):
             }
         return {}
 
-    def _mixture(self, market: Market, outcome: Outcome) -> tuple[Float[Array, " plays"], Array]:
-        """The weight of each equilibrium that may be played, and `outcome` in each."""
+    def _mixture(self, market: Market, outcome: Outcome) -> Mixed:
+        """The `outcome` in each equilibrium that may be played, at each market effect."""
         if self.market_effect is None:
             return self._selected(market, outcome, None)
-        effects, chances = self._rule(market)
-        weights, each = jax.vmap(lambda effect: self._selected(market, outcome, effect))(effects)
-        return (chances[:, None] * weights).ravel(), each.reshape(-1, *each.shape[2:])
+        return self._effects(market).within(lambda x: self._selected(market, outcome, x))
 
-    def _rule(self, market: Market) -> integration.Rule:
+    def _effects(self, market: Market) -> Mixed:
         choices = jnp.repeat(market.available, market.n_actions - 1)
         gains = self.belief_problem(market).gains_at(choices / market.n_actions)
-        return integration.rule_of(self, gains.ravel(), choices)
+        return Mixed(*integration.rule_of(self, gains.ravel(), choices)[::-1])
 
-    def _selected(
-        self, market: Market, outcome: Outcome, effect: Array | None
-    ) -> tuple[Float[Array, " plays"], Array]:
+    def _selected(self, market: Market, outcome: Outcome, effect: Array | None) -> Mixed:
         problem = self.belief_problem(market, effect)
         if (rule := choosing(self.selection)) is None:
             root = problem.default()
             # A user's payoff may turn NaN beliefs into a number, so the weight carries the mark.
-            return jnp.where(jnp.isnan(root[:1]), jnp.nan, 1.0), outcome(problem, root)[None]
+            return Mixed(jnp.where(jnp.isnan(root[:1]), jnp.nan, 1.0), outcome(problem, root)[None])
         candidates, _ = problem.candidates()
-        return rule.probabilities(candidates, market), _in_each(candidates, problem, outcome)
+        return Mixed(rule.probabilities(candidates, market), _in_each(candidates, problem, outcome))
 
     def direct_probabilities(self, market: Market, changed: Market) -> profiles.Values:
-        return _mean(*self._mixture(market, self._direct_reply(market, changed)))
+        return self._mixture(market, self._direct_reply(market, changed)).mean()
 
     def _direct_reply(self, market: Market, changed: Market) -> Outcome:
         def reply(problem: Simultaneous, root: Array) -> Array:
@@ -161,24 +156,23 @@ class BayesianGame(ComposedGame, plain=True):
         if self.market_effect is None:
             return at(None, 1.0)
         # Nodes that moved with the terms would put a slope on the choice of an equilibrium.
-        each = jax.vmap(at)(*self._rule(jax.lax.stop_gradient(market)))
+        chances, effects = self._effects(jax.lax.stop_gradient(market))
+        each = jax.vmap(at)(effects, chances)
         return jax.tree.map(lambda leaf: leaf[:, 0], each)
 
     def lists_all(self, market: Market) -> Bool[Array, ""]:
         return self.belief_problem(market).is_exhaustive | self._is_unique(market)
 
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
-        weights, plays = self._mixture(market, _replies)
-        return _mean(weights, plays), weights @ profiles.independent_counts(plays[:, :, 0])
+        plays = self._mixture(market, _replies)
+        counts = plays._replace(values=profiles.independent_counts(plays.values[:, :, 0]))
+        return plays.mean(), counts.mean()
 
     def _log_likelihood(self, market: Market) -> Float[Array, ""]:
-        weights, each = self._mixture(
-            market, lambda problem, root: problem.log_likelihood(root, market.actions)
-        )
-        if len(weights) == 1:
-            return weights[0] * each[0]
-        played = weights != 0
-        return logsumexp(jnp.where(played, each + jnp.log(jnp.where(played, weights, 1)), -jnp.inf))
+        def logs(problem: Simultaneous, root: Array) -> Float[Array, ""]:
+            return problem.log_likelihood(root, market.actions)
+
+        return self._mixture(market, logs).log_mean()
 
     def _counted(self, rows: Market) -> Counted | None:
         """A block of markets in the faster layout, if the game has that form."""
@@ -198,7 +192,7 @@ class BayesianGame(ComposedGame, plain=True):
         *same, actions = (jnp.tile(x, self.nodes) for x in (*problem[1:3], rows.actions.T))
         copies = Counted(alone, same[0], same[1], self.shock)
         each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
-        return logsumexp(each + jnp.log(chances), axis=0)
+        return Mixed(chances, each).log_mean()
 
     def guessed_log_likelihoods(
         self, rows: Market, guess: Float[Array, "players markets"]
@@ -251,9 +245,8 @@ class BayesianGame(ComposedGame, plain=True):
         def bounds(market: Market) -> Array:
             if self.market_effect is None:
                 return events.bounds(self.belief_problem(market))
-            effects, chances = self._rule(market)
-            each = jax.vmap(lambda x: events.bounds(self.belief_problem(market, x)))(effects)
-            return jnp.tensordot(chances, each, axes=1)
+            effects = self._effects(market)
+            return effects.map(lambda x: events.bounds(self.belief_problem(market, x))).mean()
 
         return blocks.map_rows(bounds, rows, 512 if self.market_effect is None else 16)
 
@@ -369,7 +362,3 @@ def _replies(problem: Simultaneous, root: Array) -> Float[Array, "players action
 def _in_each(candidates: Candidates, problem: Simultaneous, outcome: Outcome) -> Array:
     roots = candidates.strategies[:, :, 1:].reshape(len(candidates.found), -1)
     return jax.vmap(lambda root: outcome(problem, root))(roots)
-
-
-def _mean(weights: Float[Array, " plays"], plays: Float[Array, "plays players actions"]) -> Array:
-    return jnp.sum(weights[:, None, None] * plays, axis=0)

@@ -21,6 +21,7 @@ from diffgames.games.composed import ComposedGame, started
 from diffgames.games.drawn import Law
 from diffgames.games.game import over_markets
 from diffgames.games.hooks import Given
+from diffgames.games.mixture import Mixed
 from diffgames.games.notes import EQUAL_ODDS, Note
 from diffgames.inputs import DataError, limits, require_count, require_known
 from diffgames.numerics import blocks, driver
@@ -183,7 +184,7 @@ class CompleteInformationGame(ComposedGame, plain=True):
         if self.market_effect is None or self.quadrature == "adaptive":
             return shifted(0.0, self.market_effect)
         points, weights = integration.hermite(self.nodes)
-        return jnp.tensordot(weights, jax.vmap(shifted)(self.market_effect * points), 1)
+        return Mixed(jnp.asarray(weights), self.market_effect * points).map(shifted).mean()
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
         if self.pure:

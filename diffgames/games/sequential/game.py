@@ -17,6 +17,7 @@ from diffgames.games import counted, residuals
 from diffgames.games.composed import ComposedGame, named_rule, started, with_effects
 from diffgames.games.game import over_markets
 from diffgames.games.hooks import Given
+from diffgames.games.mixture import Mixed
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.sequential import counting, order_condition
@@ -158,15 +159,14 @@ class SequentialGame(ComposedGame, plain=True):
         if induction.selection is None or not self._selects_whole(order):
             return induction.probabilities()
         listed, paths, _ = induction.whole()
-        return jnp.tensordot(induction.selection.probabilities(listed, market), paths, 1)
+        return Mixed(induction.selection.probabilities(listed, market), paths).mean()
 
     def _selection_sieve(self) -> Sieve | None:
         return self.selection.sieve if isinstance(self.selection, LogitSelection) else None
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
-        shares = self.shares.probabilities(market)
-        each = [self._play_under(market, order) for order in self.groups]
-        return sum((share * own for share, own in zip(shares, each, strict=True)), jnp.zeros(()))
+        each = jnp.stack([self._play_under(market, order) for order in self.groups])
+        return Mixed(self.shares.probabilities(market), each).mean()
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
         # A user's payoff may depend on the order, and a user's law need not be symmetric.
