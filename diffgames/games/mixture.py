@@ -16,7 +16,7 @@ class Mixed(NamedTuple):
     """
 
     weights: Float[Array, "components *markets"]
-    values: Float[Array, "components ... *markets"]
+    values: Float[Array, "components ..."]
 
     def map(self, function: Callable[[Array], Array]) -> "Mixed":
         """The same components, with a function of each one's value."""
