@@ -18,6 +18,7 @@ from diffgames.inputs import DataError, is_concrete, quoted, require_known
 
 if TYPE_CHECKING:
     from diffgames.data import Market, Markets
+    from diffgames.results.estimates import Estimates
 
 P = TypeVar("P")
 
@@ -43,7 +44,7 @@ def by_name(names: tuple[str, ...], values: Float[Array, "*batch params"]) -> di
     return {name: values[..., k] for k, name in enumerate(names)}
 
 
-def free_places(result: Any) -> np.ndarray:
+def free_places(result: Estimates) -> np.ndarray:
     """The places, among a result's names, of those that are not fixed."""
     return np.flatnonzero([name not in getattr(result, "fixed", ()) for name in result.names])
 

@@ -1,7 +1,7 @@
 """A table of bids as checked arrays. The reading itself is that of `Markets.from_table`."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,12 @@ class BidTable(NamedTuple):
 
 
 def read(
-    source: object, formula: str, auction: str, firm: str, estimate: str, reading: Mapping[str, Any]
+    source: object,
+    formula: str,
+    auction: str,
+    firm: str,
+    estimate: str,
+    reading: Mapping[str, object],
 ) -> BidTable:
     """Read a row per auction and firm, and refuse what no auction could have produced."""
     bid, side = formulas.split(formula)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -217,7 +217,7 @@ def fit_bids(
     auction_effects: str = "random",
     max_margin: float | None = None,
     grid: int | None = None,
-    **reading: Any,
+    **reading: object,
 ) -> Bids:
     """Regress the bids of first-price procurement auctions, and recover the bidders' costs.
 

@@ -42,7 +42,7 @@ class TwoStage(AbstractEstimator):
     (60, 3)
     """
 
-    estimator: Any
+    estimator: AbstractEstimator
     first: FirstStage
     profits: Float[Array, "auctions profiles firms"]  # from all auctions
 

@@ -1,13 +1,18 @@
 """From the flags of `diffgames fit` to markets, a game and an estimator."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import diffgames as dg
 from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
 from diffgames.inputs import DataError, require_known
+
+if TYPE_CHECKING:
+    from diffgames.estimators.estimator import AbstractEstimator
 
 SHOCKS = {"logistic": "Logistic", "normal": "Normal", "flexible": "FlexibleShock"}
 GAMES = ("bayesian", "complete", "sequential", "incumbent", "symmetric", "dynamic")
@@ -102,7 +107,7 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
     return estimator, markets
 
 
-def is_light(estimator: Any, markets: dg.Markets) -> bool:
+def is_light(estimator: AbstractEstimator, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
     game = getattr(estimator, "game", None)
     if game and game.is_dynamic:  # its cost follows the states, not the rows
@@ -112,7 +117,7 @@ def is_light(estimator: Any, markets: dg.Markets) -> bool:
 
 def _game(
     method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
-) -> tuple[dg.Markets, Any]:
+) -> tuple[dg.Markets, dg.AbstractGame]:
     """The markets and the game."""
     require_known("game", [kind := flags.left.pop("game", GAMES[0])], GAMES)
     if kind == "incumbent":
@@ -157,7 +162,7 @@ def _game(
     return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
 
 
-def _dynamic(panel: dg.Markets, payoff: Any, flags: Flags) -> dg.DynamicGame:
+def _dynamic(panel: dg.Markets, payoff: dg.AbstractPayoff, flags: Flags) -> dg.DynamicGame:
     if "discount" not in flags.left:
         raise DataError("--game dynamic needs --discount, such as 0.95. Data cannot tell it.")
     bins = {name: int(x) if x.is_integer() else x for name, x in flags.values("bins").items()}
@@ -175,7 +180,7 @@ def _shock(flags: Flags, default: str = "logistic") -> dict[str, Any]:
     return {"shock": getattr(dg, SHOCKS[name])()}
 
 
-def _selection(flags: Flags) -> Any:
+def _selection(flags: Flags) -> dg.AbstractSelection | None:
     known = ("selection", "best_for", "nearest_to", "priority", "most_profitable")
     rules = [flag for flag in known if flag in flags.left]
     if len(rules) > 1:

@@ -1,5 +1,7 @@
 """What the commands print, and how they end."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import json
@@ -8,7 +10,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import typer
 
@@ -18,6 +20,10 @@ from diffgames.numerics import Status
 from diffgames.results import Estimates, Fit, criteria, summary
 from diffgames.results.intervals import Intervals
 from diffgames.results.text import printable
+
+if TYPE_CHECKING:
+    from diffgames.experiments.sets import Sets
+    from diffgames.experiments.study import Replications
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
 
@@ -40,7 +46,7 @@ def reporting() -> Iterator[None]:
             raise typer.Exit(BAD_INPUT) from None
 
 
-def finite(value: Any) -> float | None:
+def finite(value: SupportsFloat | None) -> float | None:
     """A number for JSON, which has no NaN."""
     return float(value) if value is not None and math.isfinite(value) else None
 
@@ -95,7 +101,7 @@ def intervals_as_json(found: Intervals) -> str:
     return json.dumps({fact: getattr(found, fact) for fact in facts} | {"sets": sets}, indent=2)
 
 
-def _figures(run: Any) -> dict[str, dict[str, float | None]]:
+def _figures(run: Replications | Study | Sets) -> dict[str, dict[str, float | None]]:
     params: dict[str, dict[str, float | None]] = {}
     for name, truth in zip(run.names, run.truth, strict=True):
         params[name] = {"truth": finite(truth)}
@@ -121,7 +127,7 @@ def study_as_json(design: str, study: Study) -> str:
 def require_apart(inputs: list[str | None], outputs: list[str | None]) -> None:
     """Refuse an output that is an input or another output, however their paths are spelled."""
 
-    def identity(path: str) -> Any:
+    def identity(path: str) -> object:
         target = os.path.realpath(os.path.expanduser(path))
         # A hard link, or another case on Windows and macOS, names the same file.
         return os.stat(target)[1:3] if os.path.exists(target) else os.path.normcase(target)

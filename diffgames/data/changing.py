@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffgames.inputs import DataError, as_names, checks, is_concrete, require_known
 
@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from diffgames.data import Markets
 
 Values = Float[Array, "markets players"]
-Function = Callable[[Values], Any]
+Function = Callable[[Values], ArrayLike]
 
 
-def with_term(markets: Any, name: str, function: Function, player: str | None, alone: bool) -> Any:
+def with_term(
+    markets: Markets, name: str, function: Function, player: str | None, alone: bool
+) -> Markets:
     """See `Markets.with_term`."""
     sources = None if alone else markets.sources
     spreading = sources.spreading(markets.terms) if sources else ()
@@ -32,7 +34,9 @@ def with_term(markets: Any, name: str, function: Function, player: str | None, a
     return markets._replace(**_of_term(markets, name, function, player))
 
 
-def _of_term(markets: Markets, name: str, function: Function, player: str | None) -> dict[str, Any]:
+def _of_term(
+    markets: Markets, name: str, function: Function, player: str | None
+) -> dict[str, object]:
     """The fields that change with one term."""
     term, old, history = markets.terms.index(name), markets.covariates, markets.history
     users = [own[term] for own in markets.uses]
@@ -66,7 +70,7 @@ def _of_column(markets: Any, name: str, function: Function, player: str | None) 
 
 
 def _applied(
-    markets: Any,
+    markets: Markets,
     name: str,
     function: Function,
     old: Values,

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Array
 
 from diffgames.arrays import module_for
 
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from diffgames.results import Fit
 
 
-def of_used(fit: Fit) -> dict[str, Any]:
+def of_used(fit: Fit) -> dict[str, Array]:
     """How many rows a fit used, and a sum that tells which; nothing if it used all by design."""
     if fit.used is None:
         return {name: x for name, x in fit.diagnostics.items() if name in ("used", "left_out")}

@@ -129,7 +129,7 @@ class Markets(eqx.Module):
         like: object = None,
         period: str | None = None,
         previous: str | Mapping[str, str] | None = None,
-        **reading: Any,
+        **reading: object,
     ) -> Markets:
         """Build markets from a file, a pandas, polars or pyarrow table, or a dict of columns.
 
@@ -202,7 +202,7 @@ class Markets(eqx.Module):
         can_act = checks.floats("available", can_act, (n, n_players)) != 0
         actions, size = checks.actions(actions, can_act, players, n_actions)
         limits.require_few_actions(n_actions or 2)
-        present: Any = np.array(mask, bool)[None]
+        present: np.ndarray | Array = np.array(mask, bool)[None]
         if not (everywhere := is_concrete(can_act) and bool(can_act.all())):
             present = can_act[:, :, None] & present
         if previous is not None:

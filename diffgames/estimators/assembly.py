@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from diffgames.arrays import put, xp
 from diffgames.data import Markets, subsets
@@ -40,7 +39,7 @@ def assemble(
     shares: Bool[Array, " free"] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
     notes: Sequence[Note] = (),
-    **fields: Any,
+    **fields: PyTree,
 ) -> Fit:
     """A `Fit`, with sandwich errors unless a `covariance` and its description are given.
 
@@ -83,7 +82,7 @@ def assemble(
     marked = put(xp.zeros(len(names), bool), free, False if suspects is None else suspects)
     marked = marked | (at_bound & (status == Status.CONVERGED)) if limits else marked
     matrix = xp.where(status == Status.CONVERGED, matrix, xp.nan)
-    blank: dict[str, Any] = dict(log_likelihood=None, game=None, details=None, hidden=())
+    blank: dict[str, PyTree] = dict(log_likelihood=None, game=None, details=None, hidden=())
     return Fit(
         names=tuple(names),
         estimates=estimates,

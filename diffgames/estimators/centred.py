@@ -55,7 +55,11 @@ def _restated(
         return sandwich.transformed(values(xp.eye(len(array))).T, array)
 
     free = tuple(name for name in fit.names if name not in fit.fixed)
-    rules: dict[str, Any] = {"draws": values, "mode": values, "covariance": covariance}
+    rules: dict[str, Callable[[Array], Array]] = {
+        "draws": values,
+        "mode": values,
+        "covariance": covariance,
+    }
     rules["proposal"] = lambda array: values(array, free)
     details = fit.details
     for field in set(rules) & set(getattr(details, "_fields", ())):

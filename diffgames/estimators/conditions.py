@@ -1,12 +1,12 @@
 """What the moment estimators share: instruments, weights and the overidentification test."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.arrays import xp
 from diffgames.data import Markets
@@ -241,7 +241,7 @@ def strength(
     return {"first_stage_f": least, "weak_moments": (least < LEAST_F) & ~(same[0] & ~same[1])}
 
 
-def fields(optimum: Optimum) -> dict[str, Any]:
+def fields(optimum: Optimum) -> dict[str, PyTree]:
     """What a fit holds of a moment criterion's optimum."""
     return {"objective": 2 * optimum.local.value, "details": {"weight": optimum.local.aux.weight}}
 

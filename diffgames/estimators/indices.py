@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ class Indices(NamedTuple):
         return xp.stack(sums) if sums else xp.zeros((0, len(rows.markets.actions)))
 
     def evaluate(
-        self, function: Callable[[AbstractGame, Market], Any], params: Params, rows: Rows
+        self, function: Callable[[AbstractGame, Market], PyTree], params: Params, rows: Rows
     ) -> PyTree:
         """`function(game, rows)` alone."""
         game = self.unknowns.game_at(params)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Markets
 from diffgames.estimators import refinement
@@ -155,7 +155,7 @@ class QuasiBayes(AbstractEstimator):
         kernel = blackjax.nuts.build_kernel()
         begin_tuning, tune, tuned = dual_averaging_adaptation(self.acceptance)
 
-        def advance(state: Any, task: tuple[PRNGKeyArray, Array]) -> tuple[Any, Any]:
+        def advance(state: PyTree, task: tuple[PRNGKeyArray, Array]) -> tuple[PyTree, PyTree]:
             (point, tuning), (key, warming) = state, task
             step = jnp.where(warming, jnp.exp(tuning.log_step_size), tuned(tuning))
             point, info = kernel(key, point, log_density, step, jnp.ones(size), 6)

@@ -30,7 +30,7 @@ Sizes = dict[str, dict[str, object]]
 class Step(NamedTuple):
     """An estimator that is finer in these `sizes`."""
 
-    estimator: Any
+    estimator: AbstractEstimator
     sizes: dict[str, object]
 
 

@@ -83,7 +83,7 @@ def without_repeats(estimator: StructuralEstimator, markets: Markets) -> Reshape
     return Reshaped(estimator, merged[0], lambda fit: _in_rows(fit, merged[1], markets.n_markets))
 
 
-def _in_rows(fit: Fit, rows: Any, n_markets: int) -> Fit:
+def _in_rows(fit: Fit, rows: slice | np.ndarray, n_markets: int) -> Fit:
     """The fit with these rows of what it holds for each market."""
     each = {"influence": fit.influence, "used": fit.used}
     taken = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], each)

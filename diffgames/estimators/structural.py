@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.arrays import put, xp
 from diffgames.data import Markets, subsets
@@ -128,7 +128,7 @@ class StructuralEstimator(AbstractEstimator):
         notes: Sequence[Note] = (),
         usage: Usage | None = None,
         leave_out: LeavesOut | None = None,
-        **fields: Any,
+        **fields: PyTree,
     ) -> Fit:
         """The `Fit` at an optimum, with the game's own diagnostics.
 
@@ -227,8 +227,12 @@ def _at_zero(optimum: Optimum, deviations: np.ndarray) -> Array:
 
 
 def _positive(
-    optimum: Optimum, influence: Array, fields: dict[str, Any], deviations: np.ndarray, zero: Array
-) -> tuple[Optimum, Array, dict[str, Any]]:
+    optimum: Optimum,
+    influence: Array,
+    fields: dict[str, PyTree],
+    deviations: np.ndarray,
+    zero: Array,
+) -> tuple[Optimum, Array, dict[str, PyTree]]:
     """The same optimum with its standard deviations positive. One at `zero` moves with no other."""
     signs = xp.where(zero, 0.0, xp.where(deviations & (optimum.params < 0), -1.0, 1.0))
     if fields.get("covariance") is not None:

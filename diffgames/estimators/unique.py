@@ -273,7 +273,9 @@ def _settled(
 
 
 @_settled.def_jvp
-def _settled_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Any, Any]:
+def _settled_jvp(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     one_round, change = primals[0], tangents[0]
     plan, last = sealed(_settled, *without_derivatives(primals))
     same, still = jax.tree.map(lambda _: None, (plan, last))

@@ -47,7 +47,7 @@ class Bootstrap(Estimates):
         """Which replications converged."""
         return self.status == Status.CONVERGED
 
-    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
+    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of the percentile interval, widened for failed draws and for few clusters."""
         require_level(level)
         ends = _percentiles(self.draws[self.converged], len(self.draws), level)
@@ -208,7 +208,7 @@ def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.n
 class _Resample(eqx.Module):
     """One replication: `n_draws` units with replacement, each as likely as its size."""
 
-    estimator: Any
+    estimator: AbstractEstimator
     markets: Markets
     units: Int[np.ndarray, " markets"]
     sizes: Float[np.ndarray, " units"]

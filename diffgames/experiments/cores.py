@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
@@ -20,12 +19,12 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _settings() -> dict[str, Any]:
+def _settings() -> dict[str, object]:
     """This thread's. Our programs set their own precision, which JAX's `pinv` can leave changed."""
     return jax.config.values | {"jax_default_matmul_precision": None}
 
 
-def for_program(lower: Callable[[], Any]) -> int:
+def for_program(lower: Callable[[], jax.stages.Lowered]) -> int:
     """How many copies of a program to run at once."""
     if not device.is_lone_cpu() or count() == 1:
         return 1
@@ -40,13 +39,15 @@ def for_program(lower: Callable[[], Any]) -> int:
     return max(1, min(count(), device.current().memory // (2 * needed + 1)))
 
 
-def in_order(work: Callable[[PyTree], PyTree], tasks: Iterable[Any], threads: int) -> Iterator[Any]:
+def in_order(
+    work: Callable[[PyTree], PyTree], tasks: Iterable[PyTree], threads: int
+) -> Iterator[PyTree]:
     """`map(work, tasks)`, a few tasks ahead of whoever reads it."""
     if threads == 1:
         yield from map(work, tasks)
         return
     pool = ThreadPoolExecutor(threads)
-    begun: collections.deque[Future[Any]] = collections.deque()
+    begun: collections.deque[Future[PyTree]] = collections.deque()
     try:
         for task in tasks:
             begun.append(pool.submit(work, task))

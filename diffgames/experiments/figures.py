@@ -1,7 +1,7 @@
 """A study's statistics, each with its simulation error."""
 
 import math
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -29,7 +29,7 @@ def median(values: Float[np.ndarray, " draws"]) -> Figure:
     if not len(values):
         return math.nan, math.nan
     reach = min(1 / math.sqrt(len(values)), 0.5)  # two errors of the median's rank
-    method: Any = "higher" if np.isinf(values).any() else "linear"
+    method: Literal["higher", "linear"] = "higher" if np.isinf(values).any() else "linear"
     low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach], method=method).tolist()
     return middle, (high - low) / 4
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from diffgames.data import Markets
 from diffgames.estimators import refinement
@@ -117,7 +117,7 @@ def gathered(
     results: Results,
     n_markets: int,
     params: Mapping[str, float],
-    layouts: Sequence[Any],
+    layouts: Sequence[PyTree],
     estimators: Sequence[str],
     tests: Sequence[str],
     searches: Sequence[str],
@@ -144,7 +144,7 @@ def gathered(
     return Study(n_markets, len(next(iter(results.values()))), runs, p_values, found)
 
 
-def _labelled(estimator: AbstractEstimator) -> dict[str, Any]:
+def _labelled(estimator: AbstractEstimator) -> dict[str, AbstractEstimator]:
     if estimator is None or isinstance(estimator, Mapping):
         return dict(estimator or {})
     listed = list(estimator) if isinstance(estimator, Sequence) else [estimator]
@@ -159,7 +159,7 @@ class _Replicate(eqx.Module):
     """One replication. Each estimator gets the same key, so adding one changes no other."""
 
     design: Design
-    estimators: tuple[Any, ...]
+    estimators: tuple[AbstractEstimator, ...]
     labels: tuple[str, ...] = eqx.field(static=True)
     tests: tuple[Test, ...] = eqx.field(static=True)
     searches: tuple[Search, ...] = eqx.field(static=True)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from diffgames.experiments import cores, processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
@@ -47,7 +47,7 @@ def run(
     checkpoint: Checkpoint | None,
     progress: bool | None,
     traced: bool = True,
-) -> tuple[Results, Any]:
+) -> tuple[Results, PyTree]:
     """Replication `r` is `replicate(fold_in(key, r))`, wherever and whenever it runs.
 
     What cannot be `traced` runs one replication after another, from Python. So does one that
@@ -195,7 +195,7 @@ def _compute(
 
 def _arguments(
     replicate: Replicate, key: PRNGKeyArray, width: int, begin: int, end: int
-) -> tuple[Any, ...]:
+) -> tuple[PyTree, ...]:
     """Those of `_chunk`: the replications are dealt to the devices in turn, and -1 marks none."""
     mesh = Mesh(np.array(jax.devices(device.platform())), ("devices",))
     numbers: np.ndarray = np.arange(begin, begin + SLOTS * mesh.size * width, dtype=np.int32)
@@ -204,7 +204,7 @@ def _arguments(
     if jax.process_count() > 1:
         everywhere = NamedSharding(mesh, PartitionSpec())
 
-        def shared(leaf: Any) -> Any:
+        def shared(leaf: PyTree) -> PyTree:
             if not eqx.is_array(leaf):
                 return leaf
             return jax.make_array_from_callback(
@@ -225,7 +225,7 @@ def _chunk(
 ) -> Output:
     arrays, rest = eqx.partition(replicate, eqx.is_array)
 
-    def on_device(arrays: Any, key_data: Array, numbers: Array) -> Output:
+    def on_device(arrays: PyTree, key_data: Array, numbers: Array) -> Output:
         key = jax.random.wrap_key_data(key_data, impl=generator)
 
         @jax.jit  # traced once, for the shapes and the work alike

@@ -177,7 +177,7 @@ class Study:
         return self.summary()
 
 
-def _row(label: str, name: str, truth: float, statistics: dict[str, Figure]) -> dict[str, Any]:
+def _row(label: str, name: str, truth: float, statistics: dict[str, Figure]) -> dict[str, object]:
     row = {"estimator": label, "name": name, "truth": truth}
     for statistic, (value, error) in statistics.items():
         row |= {statistic: value, f"{statistic}_sim_error": error}

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -113,7 +112,7 @@ def require_game(game: object, user: str) -> None:
 
 
 def over_markets(
-    game: AbstractGame, function: Callable[..., Any], markets: Markets, *per_market: Array
+    game: AbstractGame, function: Callable[..., PyTree], markets: Markets, *per_market: Array
 ) -> PyTree:
     """`function(game, market, *per_market)`, compiled and applied to all markets."""
     if not isinstance(markets, Markets):
@@ -135,6 +134,8 @@ def over_markets(
 
 
 @compiled
-def _compiled(game: AbstractGame, function: Any, rows: Market, extras: tuple[Array, ...]) -> PyTree:
+def _compiled(
+    game: AbstractGame, function: Callable[..., PyTree], rows: Market, extras: tuple[Array, ...]
+) -> PyTree:
     size = game.markets_at_once(rows)
     return blocks.map_rows(lambda row: function(game, row[0], *row[1]), (rows, extras), size)

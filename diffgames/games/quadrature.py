@@ -73,7 +73,9 @@ def adapted(
 
 
 def rule_of(
-    game: Any, gains: Float[Array, "choices *markets"], available: Bool[Array, "choices *markets"]
+    game: BayesianGame | CompleteInformationGame,
+    gains: Float[Array, "choices *markets"],
+    available: Bool[Array, "choices *markets"],
 ) -> Rule:
     """Values of a game's market effect and their weights, given the gains at even odds."""
     deviation = jnp.asarray(game.market_effect)
@@ -100,7 +102,7 @@ def shortened(rule: Rule, deviation: Float[Array, ""], players: int) -> Rule:
     return rule
 
 
-def doubled(game: Any) -> Any:
+def doubled(game: CompleteInformationGame) -> CompleteInformationGame:
     """The game with twice its nodes."""
     return replaced(game, nodes=2 * game.nodes)
 

@@ -153,7 +153,7 @@ def _free(fit: Fit) -> list[str]:
     return [name for name in fit.names if name not in (*fit.fixed, *fit.hidden)]
 
 
-def _is_at_boundary(restricted: Fit, full: Fit) -> Any:
+def _is_at_boundary(restricted: Fit, full: Fit) -> Array | bool:
     """Whether the restricted game lacks a standard deviation of the full one's, or has it at 0."""
     known = full.game is not None and full.game.offers("deviation_names")
     deviations = full.game.deviation_names() if known else ("market_effect",)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from diffgames.data import Market, Markets, subsets
 from diffgames.games import AbstractGame, lagged, validity
@@ -284,8 +284,8 @@ def require_static(game: AbstractGame, user: str) -> None:
 
 
 def with_errors(
-    fit: Fit, function: Callable[[Any], tuple[Array, Any]]
-) -> tuple[Float[Array, " values"], Float[Array, "values values"], Any]:
+    fit: Fit, function: Callable[[Any], tuple[Array, PyTree]]
+) -> tuple[Float[Array, " values"], Float[Array, "values values"], PyTree]:
     """`function` of the fitted game, its covariance, and whatever else it returns."""
     known = set(fit.game.param_names())
 

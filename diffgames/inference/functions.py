@@ -1,12 +1,11 @@
 """Inference on functions of the parameters: the delta method, Wald tests and projections."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from diffgames.inputs import DataError, is_concrete, quoted, require_known, unknown, warn
 from diffgames.inputs.errors import traceable
@@ -14,7 +13,7 @@ from diffgames.numerics import compiled, linear, projection, sandwich, statistic
 from diffgames.parameters import free_places
 from diffgames.results import Estimates, Fit, TestResult
 
-OfParams = Callable[[dict[str, Array]], Any]
+OfParams = Callable[[dict[str, Array]], PyTree]
 
 
 class _Params(dict[str, Array]):

@@ -216,7 +216,13 @@ def _mean_after_rise(
 
 
 @compiled
-def _projected(measure: Any, fit: Fit, markets: Markets, change: Any, level: float) -> Projected:
+def _projected(
+    measure: Callable[..., Array],
+    fit: Fit,
+    markets: Markets,
+    change: tuple[Array, bool, Callable[[Array], ArrayLike]],
+    level: float,
+) -> Projected:
     markets = _in_range(fit, markets)
 
     def at(vector: Array) -> Array:

@@ -1,7 +1,5 @@
 """Medians and quantile intervals from the chains of a `QuasiBayes` fit."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,7 +17,7 @@ class Posterior(Estimates):
     draws: Float[Array, "draws params"]
     fixed: tuple[str, ...] = eqx.field(static=True)
 
-    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
+    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Array, Array]:
         """The quantiles that leave equal shares of the draws on each side, widened by t / z."""
         wider = critical_value(level, self.degrees_of_freedom) / normal_critical_value(level)
         ends = jnp.quantile(self.draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)

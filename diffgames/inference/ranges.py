@@ -51,7 +51,7 @@ class Ranged(Estimates):
         least, greatest = self._ends()
         return self._pick(least, name), self._pick(greatest, name)
 
-    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Any, Any]:
+    def conf_int(self, name: str | None = None, level: float = 0.95) -> tuple[Array, Array]:
         """The ends of a confidence interval that covers the whole range."""
         if self.ends is None:
             return super().conf_int(name, level)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ MOST_MARKETS = 1000
 class Shares(Estimates):
     """Probabilities, whose intervals stay between 0 and 1."""
 
-    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+    def _within_limits(self, name: str | None, low: Array, high: Array) -> tuple[Array, Array]:
         xp: ModuleType = np if self._is_one() else jnp
         return xp.maximum(low, 0.0), xp.minimum(high, 1.0)
 

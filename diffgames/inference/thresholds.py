@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.data import INTERCEPT, Market, Markets, subsets
 from diffgames.games.symmetric.game import SymmetricEntryGame
@@ -92,7 +91,7 @@ def _mean(markets: Markets) -> Market:
     return dataclasses.replace(first, covariates=covariates, columns=columns, available=available)
 
 
-def _lines(game: SymmetricEntryGame, markets: Markets, variable: str) -> Any:
+def _lines(game: SymmetricEntryGame, markets: Markets, variable: str) -> PyTree:
     """For each number of firms, a value of the variable, and the mean terms and their slopes there.
 
     Where the terms are not linear in it, that value is the threshold, so one Newton step from it
@@ -117,7 +116,7 @@ def _lines(game: SymmetricEntryGame, markets: Markets, variable: str) -> Any:
         moved = markets.with_term(variable, lambda _: value)
         return np.average(moved.covariates[:, 0], axis=0, weights=markets.mass)
 
-    def line(value: float) -> tuple[Any, ...]:
+    def line(value: float) -> tuple[PyTree, ...]:
         if np.isnan(value):
             return value, *np.full((2, len(markets.terms)), np.nan)
         step = STEP * max(abs(value), STEP * np.abs(seen).max())
@@ -160,7 +159,7 @@ def _roots(index: Callable[[float], float], levels: np.ndarray, seen: np.ndarray
 
 
 @compiled
-def _estimates(fit: Fit, mean: Market, lines: Any) -> tuple[Array, Array]:
+def _estimates(fit: Fit, mean: Market, lines: PyTree) -> tuple[Array, Array]:
     def thresholds(game: SymmetricEntryGame) -> Firms:
         if lines is None:
             _, variable, fixed = game.profit_parts(mean)

@@ -38,7 +38,7 @@ def masked(present: AnyArray, values: AnyArray) -> AnyArray:
     return (np if is_concrete(present, values) else jnp).where(present, values, 0.0)
 
 
-def floats(what: str, values: Any, shape: tuple[int, ...] | None = None) -> AnyArray:
+def floats(what: str, values: object, shape: tuple[int, ...] | None = None) -> AnyArray:
     """The values as floats, of the given shape."""
     try:
         array = np.asarray(values, float) if is_concrete(values) else jnp.asarray(values, float)
@@ -254,7 +254,7 @@ def no_gap(actions: np.ndarray, players: Sequence[str]) -> None:
         )
 
 
-def named_numbers(what: str, values: object) -> dict[str, Any]:
+def named_numbers(what: str, values: object) -> dict[str, jax.Array]:
     """An option such as `fixed=`, with each value as an array."""
     if values is not None and not isinstance(values, Mapping):
         raise DataError(f"{what} must be a dict from name to value, such as {{'rivals': -1.0}}.")

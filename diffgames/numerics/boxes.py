@@ -1,7 +1,7 @@
 """Bounds on parameters. One that the objective presses against its bound is `held` there."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
@@ -33,15 +33,15 @@ class Box(NamedTuple):
         return (down & (direction < 0)) | (up & (direction > 0))
 
     def holding(
-        self, params: Params, downhill: Params, propose: Callable[[Held], tuple[Params, Any]]
-    ) -> tuple[Held, tuple[Params, Any]]:
+        self, params: Params, downhill: Params, propose: Callable[[Held], tuple[Params, PyTree]]
+    ) -> tuple[Held, tuple[Params, PyTree]]:
         """The parameters to hold, and the step that `propose` then takes, with its other results.
 
         More are held until the step crosses no bound at once. A step downhill always keeps one
         that ought to leave its bound, so the search cannot end early.
         """
 
-        def again(state: Any) -> PyTree:
+        def again(state: tuple[Held, Held, Array, PyTree]) -> PyTree:
             held = state[0] | state[1]
             step, rest = propose(held)
             return held, ~held & self.leaves(params, step), xp.bool_(False), (step, rest)

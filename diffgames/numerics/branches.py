@@ -1,7 +1,7 @@
 """Branches and loops that cost a member of a `vmap` no more than they would cost it alone."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ def only_if(needed: Bool[ArrayLike, ""], work: Callable[[], T], zeros: T | None 
     """
 
     # The loop's flag passes through the work's inputs, or XLA would lift the work out of the loop.
-    def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def once(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         flag, tied = jax.lax.optimization_barrier((state[0], traced))
         return jnp.zeros_like(flag), tied(nothing)
 
@@ -62,7 +62,7 @@ def is_mapped(*trees: PyTree) -> bool:
     return bool(sizes)
 
 
-def in_turn(work: Callable[[], Any]) -> PyTree:
+def in_turn(work: Callable[[], PyTree]) -> PyTree:
     """`work()`, which `vmap` runs for one member after another on a lone CPU device.
 
     Side by side they would gain no speed there, take the memory of all, and wait for the slowest.
@@ -74,7 +74,7 @@ def in_turn(work: Callable[[], Any]) -> PyTree:
 
 
 @eqx.filter_custom_jvp
-def _in_turn(traced: Callable[[tuple[()]], Any]) -> PyTree:
+def _in_turn(traced: Callable[[tuple[()]], PyTree]) -> PyTree:
     return _mapped(traced)
 
 
@@ -85,12 +85,12 @@ def _in_turn_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> P
 
 
 @jax.custom_batching.custom_vmap
-def _mapped(traced: Callable[[tuple[()]], Any]) -> PyTree:
+def _mapped(traced: Callable[[tuple[()]], PyTree]) -> PyTree:
     return traced(())
 
 
 @_mapped.def_vmap
-def _mapped_batch(size: int, batched: PyTree, traced: Any) -> tuple[Any, Any]:
+def _mapped_batch(size: int, batched: PyTree, traced: PyTree) -> tuple[PyTree, PyTree]:
     own, common = eqx.partition(traced, batched[0])
     results = jax.lax.map(lambda member: eqx.combine(member, common)(()), own)
     return results, jax.tree.map(lambda _: True, results)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -99,7 +99,7 @@ def _tracing() -> Iterator[None]:
         fallbacks.OMISSIONS.reset(token)
 
 
-def blank_result(function: Callable[..., Any], *args: PyTree, fill: float = 0) -> PyTree:
+def blank_result(function: Callable[..., PyTree], *args: PyTree, fill: float = 0) -> PyTree:
     """`fill` in the shape of `function(*args)`. A loop that starts there compiles one copy."""
     shapes = jax.eval_shape(function, *args)
     return jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill, leaf.dtype), shapes)

@@ -1,7 +1,6 @@
 """What solvers need to replace a loop's derivatives with their own rule."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, PyTree
 from diffgames.arrays import in_numpy
 
 
-def sealed(function: Callable[..., Any], *args: PyTree, **static: object) -> PyTree:
+def sealed(function: Callable[..., PyTree], *args: PyTree, **static: object) -> PyTree:
     """Call a function that has a custom rule, so that the rule survives to every order.
 
     After reverse mode has passed through a `scan` or `lax.map`, JAX inlines such a function and
@@ -31,7 +30,7 @@ def without_derivatives(tree: PyTree) -> PyTree:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-def by_gradient(function: Callable[..., Any], point: PyTree, *rest: PyTree) -> Any:
+def by_gradient(function: Callable[..., Array], point: PyTree, *rest: PyTree) -> Array:
     """`function(point, *rest)`, a number, whose gradient in `point` is worked out at once.
 
     Reverse mode through an enclosing loop or branch then stores that gradient and nothing else.
@@ -40,13 +39,13 @@ def by_gradient(function: Callable[..., Any], point: PyTree, *rest: PyTree) -> A
 
 
 @eqx.filter_custom_jvp
-def _by_gradient(point: PyTree, rest: PyTree, *, function: Callable[..., Any]) -> Any:
+def _by_gradient(point: PyTree, rest: PyTree, *, function: Callable[..., Array]) -> Array:
     return function(point, *rest)
 
 
 @_by_gradient.def_jvp
 def _by_gradient_jvp(
-    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, function: Callable[..., Any]
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...], *, function: Callable[..., Array]
 ) -> PyTree:
     (point, rest), changes = primals, tangents[0]
     moving = jax.tree.map(lambda _, change: change is not None, point, changes)
@@ -61,7 +60,7 @@ class _Explicit(eqx.Module):
     program: Jaxpr = eqx.field(static=True)
     structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
-    def __call__(self, point: PyTree) -> Any:
+    def __call__(self, point: PyTree) -> PyTree:
         results = jaxpr_as_fun(ClosedJaxpr(self.program, self.constants))(*jax.tree.leaves(point))
         return jax.tree.unflatten(self.structure, results)
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jaxtyping import PyTree
 
 SHARE = 4  # work that is side by side may plan on one part in so many of the memory
 
@@ -55,7 +56,7 @@ def current() -> Device:
     return Device(platform() != "cpu", stats.get("bytes_limit") or _host_memory())
 
 
-def shared_by(replications: int) -> contextlib.AbstractContextManager[Any]:
+def shared_by(replications: int) -> contextlib.AbstractContextManager[object]:
     """For tracing one of so many replications that a `vmap` will put side by side."""
     if (own := current()).sharers == replications:
         return contextlib.nullcontext()
@@ -96,7 +97,7 @@ def _container_limits(root: Path = Path("/")) -> list[int]:
     return limits
 
 
-def working_bytes(function: Callable[..., Any], *arguments: object) -> int:
+def working_bytes(function: Callable[..., PyTree], *arguments: object) -> int:
     """The most that `function(*arguments)` holds at once, if XLA were to fuse nothing.
 
     It is read from a trace. XLA's own count would cost a second compilation.

@@ -9,7 +9,7 @@ argument, so it also inherits the argument's sharding.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,9 @@ def _together(matrices: Matrices, *, routine: _Routine) -> list[Matrices]:
     return jax.vmap(lambda each: _together(each, routine=routine))(matrices)
 
 
-def _batched(arguments: Any, axes: Any, *, routine: _Routine) -> tuple[list[Matrices], list[int]]:
+def _batched(
+    arguments: tuple[Matrices], axes: tuple[int], *, routine: _Routine
+) -> tuple[list[Matrices], list[int]]:
     return _call(routine, jnp.moveaxis(arguments[0], axes[0], 0)), [0] * routine.n_results
 
 

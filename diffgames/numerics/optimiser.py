@@ -95,7 +95,7 @@ class Optimum(NamedTuple):
 
 
 Objective = Callable[..., Local]  # of the parameters, and of a guess if it returns one
-_Guessing = Callable[[tuple[Float[Array, " params"], Any]], Local]
+_Guessing = Callable[[tuple[Float[Array, " params"], PyTree]], Local]
 
 
 def minimise(
@@ -136,7 +136,7 @@ def descend(
     start: Array,
     max_steps: Int[ArrayLike, ""],
     box: Box | None,
-    enough: Callable[[Array], Any],
+    enough: Callable[[Array], ArrayLike],
     guess: PyTree,
 ) -> tuple[Float[Array, " params"], Local, Float[Array, ""]]:
     """The lowest point that the same steps reach, and what one more would promise to gain.
@@ -173,7 +173,7 @@ def _optimum_jvp(
     (objective, start), (change, _) = primals, tangents
     optimum = sealed(_optimum, objective, start, max_steps=max_steps, exact=exact, box=box)
     params, guess = optimum.params, jax.lax.stop_gradient(optimum.local.guess)
-    still: Any = Optimum(None, None, None, None, None)  # type: ignore[arg-type]
+    still: Optimum = Optimum(None, None, None, None, None)  # type: ignore[arg-type]
     if not jax.tree.leaves(change):
         return optimum, jax.tree.map(lambda _: None, optimum)
     _, shift = eqx.filter_jvp(lambda f: f((params, guess)).gradient, (objective,), (change,))
@@ -247,7 +247,9 @@ def _steps(
     return driver.loop(unfinished, advance, _begin(objective, point, guess, proven, box))
 
 
-def _search(objective: _Guessing, start: Any, max_steps: int, box: Box | None) -> Optimum:
+def _search(
+    objective: _Guessing, start: tuple[Array, PyTree, Array | None], max_steps: int, box: Box | None
+) -> Optimum:
     end = _steps(objective, start, max_steps, box)
     if box is None:
         return _read_off(end, max_steps)

@@ -1,7 +1,6 @@
 """The range of a function over an ellipsoid."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,7 @@ def _range_over_ball(
     def climb(task: tuple[Array, Array]) -> Array:
         start, sign = task
 
-        def advance(state: Any) -> PyTree:
+        def advance(state: PyTree) -> PyTree:
             point, height, slope, reach, steps = state
             norm = jnp.linalg.norm(slope)
             trial = point + jnp.where(norm > 0, reach * slope / norm, 0.0)

@@ -1,11 +1,10 @@
 """The one sandwich: from influence functions to a covariance."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.arrays import put, segment_sum, xp
 from diffgames.numerics import lapack, linear
@@ -137,9 +136,9 @@ def transformed(jacobian: Float[Array, "values params"], covariance: Square) -> 
 
 
 def influence_by_mass(
-    estimate: Callable[[Float[Array, " rows"]], tuple[Float[Array, " params"], Any]],
+    estimate: Callable[[Float[Array, " rows"]], tuple[Float[Array, " params"], PyTree]],
     mass: Float[Array, " rows"],
-) -> tuple[Float[Array, " params"], Float[Array, "rows params"], Any]:
+) -> tuple[Float[Array, " params"], Float[Array, "rows params"], PyTree]:
     """An estimate, its derivative in each row's mass, and whatever else `estimate` returns.
 
     This accounts for every first stage inside `estimate`, at one reverse pass per parameter.

@@ -1,7 +1,5 @@
 """A digest of what some columns span, which can prove that one span does not hold another."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +17,9 @@ Digest = Float[Array, "probes probes"]
 
 
 def digest(
-    values: Float[Array, "rows players terms"], used: Any, counted: Bool[Array, " rows"]
+    values: Float[Array, "rows players terms"],
+    used: tuple[tuple[bool, ...], ...],
+    counted: Bool[Array, " rows"],
 ) -> Digest:
     """The products of fixed vectors' projections on the `used` columns; NaN if that is in doubt.
 

@@ -84,7 +84,9 @@ def weighted_p_value(
     return special.betainc(terms * d / 2, terms / 2, d / (d + ratio))
 
 
-def wald_critical_value(level: float, restrictions: int, degrees: Degrees) -> Any:
+def wald_critical_value(
+    level: float, restrictions: int, degrees: Degrees
+) -> Array | np.ndarray | float:
     """The statistic whose `wald_p_value` is 1 less the level."""
     if degrees is None:
         return chi_squared_critical_value(level, restrictions)
@@ -110,7 +112,7 @@ def critical_value(level: float, degrees: Degrees) -> Any:
     return wald_critical_value(level, 1, degrees) ** 0.5
 
 
-def lower_tail(ratio: Float[ArrayLike, "..."], degrees: Degrees) -> Any:
+def lower_tail(ratio: Float[ArrayLike, "..."], degrees: Degrees) -> Array | np.ndarray:
     """The distribution function of Student's t, or else of the normal."""
     if is_concrete(ratio, degrees):
         from scipy.special import ndtr, stdtr
@@ -123,7 +125,7 @@ def lower_tail(ratio: Float[ArrayLike, "..."], degrees: Degrees) -> Any:
     return jnp.where(jnp.asarray(ratio) < 0, tail, 1 - tail)
 
 
-def reaches_zero(low: Any, high: Any) -> Any:
+def reaches_zero(low: Array, high: Array) -> Array:
     """Whether a standard deviation's interval must extend to 0, given its Wald interval.
 
     Near 0 it is the variance that is normal, and its interval reaches 0 twice as soon.

@@ -24,7 +24,7 @@ class Trained(NamedTuple):
 
 
 def train(
-    losses: Callable[[Any, PyTree], Float[Array, " rows"]],
+    losses: Callable[[PyTree, PyTree], Float[Array, " rows"]],
     model: PyTree,
     rows: PyTree,
     training: Float[Array, " rows"],

@@ -1,14 +1,19 @@
 """The plot of a dynamic game's counterfactual."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from diffgames.inputs import DataError
 from diffgames.report.figures import GREY, Figure, line, panels
 
+if TYPE_CHECKING:
+    from diffgames.inference.counterfactual import Counterfactual
 
-def paths(result: Any, *, level: float = 0.95) -> Figure:
+
+def paths(result: Counterfactual, *, level: float = 0.95) -> Figure:
     """The expected number of firms in each period, as fitted and as changed, and their difference.
 
     >>> duopoly = dg.designs.dynamic_entry(firms=2)

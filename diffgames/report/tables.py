@@ -10,7 +10,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
 from diffgames.inputs import DataError, as_names, require_count, require_known
 from diffgames.results import Estimates, archive, criteria, summary, text
@@ -127,7 +127,9 @@ class Table:
         errors = ["", " std. error", " stars"][: 2 + self.stars]
         sets = ["", " lower", " upper", " pieces"]
         parts = {f: sets if isinstance(fit, Intervals) else errors for f, fit in self.fits.items()}
-        rows: list[list[Any]] = [["name", *(inert(f + part) for f in parts for part in parts[f])]]
+        rows: list[list[object]] = [
+            ["name", *(inert(f + part) for f in parts for part in parts[f])]
+        ]
         for name, label in self.names.items():
             rows.append([inert(label)])
             for fit, own in zip(self.fits.values(), parts.values(), strict=True):
@@ -213,7 +215,7 @@ class Table:
             for note, labels in columns.items()
         ]
 
-    def _number(self, value: Any) -> str:
+    def _number(self, value: SupportsFloat) -> str:
         return text.number(float(value), self.digits)
 
     def _legend(self) -> str:
@@ -241,7 +243,7 @@ def _caveats(shown: Any) -> list[str]:
     return own if shown.fit is None else own + summary.caveats(shown.fit)
 
 
-def _in_full(fit: Result, name: str) -> list[Any]:
+def _in_full(fit: Result, name: str) -> list[object]:
     """A name's cells in a CSV file."""
     if name not in fit.names:
         return [""] * 4

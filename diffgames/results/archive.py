@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from diffgames.inputs import DataError, limits
 
@@ -51,7 +52,11 @@ def replace_file(path: PathLike, content: bytes) -> None:
 
 
 def write(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, object],
+    arrays: Mapping[str, ArrayLike],
 ) -> None:
     """Save atomically, with no pickle."""
     text = json.dumps({"format": f"diffgames {kind}", "version": version, **header})

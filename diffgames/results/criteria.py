@@ -5,7 +5,7 @@ The kind is read from the title, which every saved fit has.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -51,7 +51,7 @@ def name_of_likelihood(fit: Fit) -> str:
     return CROSS_FITTED if fit.title.startswith("Cross-fitted") else PLAIN
 
 
-def n_params(fit: Fit) -> Any:
+def n_params(fit: Fit) -> Array | float:
     """The free parameters. A penalised law counts by its effective number; a transition, whose
     moves are not in the likelihood, does not count."""
     shown = sum(name not in (*fit.fixed, *fit.hidden) for name in fit.names)

@@ -110,7 +110,7 @@ class Estimates(eqx.Module):
     def _parts(self) -> text.Parts:
         return [text.Grid(summary.header(self), summary.rows(self))]
 
-    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+    def _within_limits(self, name: str | None, low: Array, high: Array) -> tuple[Array, Array]:
         """An interval, less the values that this name cannot take."""
         return low, high
 

@@ -126,7 +126,7 @@ class Fit(Estimates):
         self._require_one("save")
         storage.save(self, path, with_data)
 
-    def _within_limits(self, name: str | None, low: Any, high: Any) -> tuple[Any, Any]:
+    def _within_limits(self, name: str | None, low: Array, high: Array) -> tuple[Array, Array]:
         xp: ModuleType = np if self._is_one() else jnp
         if "deviations" in self.diagnostics:
             near = self._pick(self.diagnostics["deviations"], name) & reaches_zero(low, high)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -35,7 +35,7 @@ def _prepared(fit: Fit, markets: Markets, needs_actions: bool = True) -> Markets
 
 def _by_profile(
     game: AbstractGame, markets: Markets
-) -> tuple[Float[np.ndarray, "markets profiles"], Any]:
+) -> tuple[Float[np.ndarray, "markets profiles"], pd.Index]:
     import pandas as pd
 
     chances = np.asarray(game.probabilities(markets))

@@ -4,7 +4,6 @@ A class that moves needs only its new home here. One that gains a field needs a 
 """
 
 import importlib
-from typing import Any
 
 # Modules are named and not imported, as most lie above this one and some are slow to load.
 HOMES = {
@@ -77,7 +76,7 @@ _FORMAT_1 = {
 }
 
 # Fields that older files lack, with the values that make the object what it was when saved.
-ADDED: dict[str, dict[str, Any]] = {
+ADDED: dict[str, dict[str, object]] = {
     "Fit": dict.fromkeys(["used", "degrees_of_freedom", "inverse_hessian"]),
     "Estimates": {"degrees_of_freedom": None},
     "Note": {"fails": 0},
@@ -101,7 +100,7 @@ ADDED: dict[str, dict[str, Any]] = {
 }
 
 
-def class_of(tag: str) -> Any:
+def class_of(tag: str) -> type:
     """The class with this tag. An unknown one is a `KeyError`."""
     module, _, name = HOMES[tag].partition(":")
     return getattr(importlib.import_module(module), name)

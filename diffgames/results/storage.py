@@ -188,19 +188,19 @@ def decoded(
     return fit
 
 
-def _with_its_rule(game: AbstractGame) -> Any:
+def _with_its_rule(game: AbstractGame) -> AbstractGame:
     """A game from before format 4, when no rule meant the one that is now `BestReplyPath`."""
 
     def lacks_one(part: object) -> bool:
         return getattr(part, "selection", True) is None and records.tag_of(type(part)) is not None
 
-    def named(part: object) -> Any:
+    def named(part: object) -> object:
         return replaced(part, selection=BestReplyPath()) if lacks_one(part) else part
 
     return jax.tree.map(named, game, is_leaf=lacks_one)
 
 
-def _whole_intervals(found: Any) -> Any:
+def _whole_intervals(found: Intervals) -> Intervals:
     if type(found) is not records.class_of("Intervals") or len(found.names) > limits.PARAMETERS:
         raise ValueError
     if any(own.pieces.shape[1:] != (2,) or own.curve.shape[1:] != (3,) for own in found.profiles):

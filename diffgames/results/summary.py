@@ -49,7 +49,7 @@ def _constant_players(fit: Fit) -> str:
     )
 
 
-def message(fit: Any) -> str:
+def message(fit: Fit) -> str:
     """The cause of the fit's status, and its remedy."""
     status = Status(int(fit.status))
     if failed := [note for note in fit.notes if note.fails == status > 0 and _holds(note, fit)]:
@@ -68,7 +68,7 @@ def kind_of_errors(fit: Any) -> str:
     return _filled(fit.errors, fit)
 
 
-def notes(fit: Any, warnings_only: bool = False) -> list[str]:
+def notes(fit: Fit, warnings_only: bool = False) -> list[str]:
     """The fit's notes whose conditions hold."""
     return [
         _filled(note.text, fit)

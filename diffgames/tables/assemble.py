@@ -36,11 +36,11 @@ class Built(NamedTuple):
 
 def build(
     source: object,
-    given: Any,
+    given: object,
     options: dict[str, Any],
     missing: str,
-    like: Any,
-    reading: dict[str, Any],
+    like: object,
+    reading: dict[str, object],
     needs_actions: bool = True,
 ) -> Built:
     """Read the table and evaluate its formulas. Unless it `needs_actions`, a missing one is 0."""
@@ -149,7 +149,7 @@ def _arrays(
     )
 
 
-def _attach(table: Table, source: Any, name: str, values: Any) -> None:
+def _attach(table: Table, source: object, name: str, values: object) -> None:
     """Make an array a column. It has a value for each row, with or without the empty ones."""
     if isinstance(values, pd.Series) and isinstance(source, pd.DataFrame):
         index = source.index

@@ -7,7 +7,7 @@ import io
 import os
 import re
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import charset_normalizer
 import pandas as pd
@@ -177,7 +177,7 @@ def _parse(
         return pd.concat(pool.map(rows, cuts, cuts[1:]), ignore_index=True)
 
 
-def _split(text: bytes, separator: str, width: int, **options: Any) -> pd.DataFrame:
+def _split(text: bytes, separator: str, width: int, **options: object) -> pd.DataFrame:
     options |= dict(header=None, names=range(width + 1), keep_default_na=False, low_memory=False)
     options |= dict(skipinitialspace=b" " in text, skip_blank_lines=False)
     return pd.read_csv(io.BytesIO(text), sep=separator, **options)

@@ -1,12 +1,17 @@
 """Tables in memory, as pandas frames in which whole numbers are whole and levels keep an order."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from diffgames.inputs import DataError, first_line
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def as_frame(source: Any) -> pd.DataFrame:
@@ -36,7 +41,7 @@ def as_frame(source: Any) -> pd.DataFrame:
     return from_arrow(wrapped.to_arrow(), ordered)
 
 
-def from_arrow(table: Any, ordered: list[str] | None = None) -> pd.DataFrame:
+def from_arrow(table: pa.Table, ordered: list[str] | None = None) -> pd.DataFrame:
     """An Arrow table, from memory or from Parquet.
 
     A dictionary keeps an order that someone chose, as pandas' categories do. Any other lists its
@@ -57,7 +62,7 @@ def from_arrow(table: Any, ordered: list[str] | None = None) -> pd.DataFrame:
     return frame
 
 
-def _signed(table: Any) -> Any:
+def _signed(table: pa.Table) -> pa.Table:
     """Polars numbers a dictionary with unsigned integers, which older pyarrow cannot convert."""
     import pyarrow
 
@@ -69,7 +74,7 @@ def _signed(table: Any) -> Any:
     return table
 
 
-def _column(values: Any) -> Any:
+def _column(values: object) -> object:
     if isinstance(values, list | tuple):
         # One missing value would turn whole numbers into floats, and long ones would merge.
         long = any(abs(int(each)) > 2**53 for each in values if isinstance(each, int | np.integer))

@@ -1,6 +1,7 @@
 """Columns with value labels, as Stata has them: codes, some or all of which have a name."""
 
 import collections
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -36,7 +37,7 @@ class Coding(NamedTuple):
         """The first labels, for a message."""
         return ", ".join(f"{code:g} {word}" for code, word in sorted(self.labels.items())[:4])
 
-    def as_json(self) -> list[Any]:
+    def as_json(self) -> list[object]:
         """As plain data."""
         return [sorted(self.labels.items()), self.reading]
 
@@ -73,7 +74,7 @@ class Labelled:
         words = {code: self._word(code) for code in self._present()}
         return pd.Categorical(pd.Series(self.codes).map(words), list(dict.fromkeys(words.values())))
 
-    def categorical(self, known: list[Any] | None = None) -> pd.Categorical:
+    def categorical(self, known: list[Hashable] | None = None) -> pd.Categorical:
         """A level for each code, named by its label, or as it is among the `known` levels."""
         if known and not any(isinstance(level, str) for level in known):
             return pd.Categorical(self.numbers() if set(known) == {0, 1} else self.codes)
@@ -84,7 +85,7 @@ class Labelled:
         """What the column is on its own, or with `category` inside C(...)."""
         return self.categorical() if category or self.coding.reading == "levels" else self.numbers()
 
-    def level_of(self, code: Any, known: list[Any] | None = None) -> Any:
+    def level_of(self, code: Hashable, known: list[Hashable] | None = None) -> Hashable:
         """The name of the level that a number stands for. Text stands for itself."""
         if not isinstance(code, int | float) or (known and not isinstance(known[0], str)):
             return code
@@ -99,7 +100,7 @@ class Labelled:
     def _word(self, code: float) -> str:
         return self.coding.labels.get(code, f"{code:.15g}")
 
-    def _names(self, known: list[Any] | None) -> dict[float, str]:
+    def _names(self, known: list[Hashable] | None) -> dict[float, str]:
         """Codes that share a label are told apart as 'label (code)'."""
         words = {code: self._word(code) for code in self._present()}
         times, names = collections.Counter(words.values()), {}

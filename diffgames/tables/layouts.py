@@ -352,7 +352,7 @@ def _block(
     )
 
 
-def _chained(pieces: list[Any]) -> np.ndarray:
+def _chained(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
 
 

@@ -1,7 +1,7 @@
 """A recipe: what `from_table` was asked for and what it learned, as plain data to use again."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,7 +94,7 @@ def action_state(recipe: Recipe, key: str) -> Learned | None:
     return Learned(format_1="actions" not in recipe) if state is None else Learned.from_json(state)
 
 
-def _names(option: str, value: Any) -> tuple[str, ...]:
+def _names(option: str, value: str | Sequence[str] | None) -> tuple[str, ...]:
     try:
         return as_names(value)
     except TypeError:
@@ -108,7 +108,7 @@ def _are_ways(items: list[Any] | tuple[Any, ...]) -> bool:
     return len(items) <= WAYS and all(isinstance(item, str) or np.ndim(item) for item in items)
 
 
-def too_many_ways(items: Any) -> DataError:
+def too_many_ways(items: Sequence[object]) -> DataError:
     """The error for three or more ways of clustering."""
     named = f" ({quoted(items, 5)})" if all(isinstance(item, str) for item in items) else ""
     return DataError(

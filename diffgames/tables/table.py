@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
@@ -292,7 +292,7 @@ def _factorized(column: str, series: pd.Series) -> tuple[np.ndarray, pd.Index]:
         raise DataError(f"Column {column!r} holds lists or records. Give one value each.") from None
 
 
-def _as_float(value: Any) -> float:
+def _as_float(value: str | SupportsFloat) -> float:
     try:
         return float(value)
     except OverflowError:

@@ -32,7 +32,7 @@ def fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """Reduce the first axis. A short one is written out, so that it fuses with its neighbours."""
     if len(values) <= 16:
         return functools.reduce(combine, list(values))
-    reductions: dict[Any, Any] = {
+    reductions: dict[object, Callable[..., Array]] = {
         jnp.add: functools.partial(jnp.sum, dtype=values.dtype),
         jnp.minimum: jnp.min,
         jnp.maximum: jnp.max,
@@ -49,7 +49,7 @@ least = functools.partial(fold, jnp.minimum)
 most = functools.partial(fold, jnp.maximum)
 
 
-def stored(compute: Callable[[Array], Any], values: Array) -> PyTree:
+def stored(compute: Callable[[Array], PyTree], values: Array) -> PyTree:
     """`compute(values)` in a branch that is always taken. XLA must then store the input and
     the result, which it would compute afresh, without vector instructions, inside each use."""
     compute = jax.jit(compute)
@@ -112,7 +112,7 @@ def tidied(listed: Listed) -> Listed:
     return jax.lax.cond(listed.doubt.any(), tidied, lambda: listed)
 
 
-def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any]:
+def in_blocks(solve: Callable[[Array], PyTree], size: int) -> Callable[[Array], PyTree]:
     """`solve` for games on the first axis, a block at a time, whatever `vmap`s surround it.
 
     So memory does not grow with the batch, and the games of a block can share their work.
@@ -127,7 +127,7 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
             return solve(games)
         width = -(-count // blocks)
 
-        def fill(block: Array, results: Any) -> PyTree:
+        def fill(block: Array, results: PyTree) -> PyTree:
             start = jnp.minimum(block * width, count - width)  # the last block overlaps
             solved = solve(jax.lax.dynamic_slice_in_dim(games, start, width))
             put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
@@ -138,7 +138,7 @@ def in_blocks(solve: Callable[[Array], Any], size: int) -> Callable[[Array], Any
         return jax.lax.fori_loop(0, blocks, fill, blank)
 
     @over_games.def_vmap
-    def _(outer: int, batched: PyTree, games: Array) -> tuple[Any, Any]:
+    def _(outer: int, batched: PyTree, games: Array) -> tuple[PyTree, PyTree]:
         solved = over_games(games.reshape(outer * games.shape[1], *games.shape[2:]))
         split = jax.tree.map(lambda leaf: leaf.reshape(games.shape[:2] + leaf.shape[1:]), solved)
         return split, jax.tree.map(lambda _: True, split)

@@ -185,7 +185,7 @@ class CrossFitted(AbstractEstimator):
         The loss is nearly level in that direction, so training stops well short of it.
         """
 
-        def advance(model: PyTree, _: None) -> tuple[Any, Any]:
+        def advance(model: PyTree, _: None) -> tuple[PyTree, PyTree]:
             offsets, step = self._offsets(rows, mass, *model)
             networks = tuple(map(_shifted, model[1], (-own @ step for own in offsets)))
             return (model[0] + step, networks), (model, offsets)
@@ -228,7 +228,7 @@ class CrossFitted(AbstractEstimator):
         problem = self._problem(market, effects, baseline - offset @ effects)
         return problem.log_likelihood(problem.default(), market.actions)
 
-    def _influence(self, rows: Any, mass: Array, optimum: Optimum) -> Float[Array, "markets e"]:
+    def _influence(self, rows: PyTree, mass: Array, optimum: Optimum) -> Float[Array, "markets e"]:
         def left(row: tuple[Market, Array, Array]) -> Float[Array, "players effects"]:
             market, baseline, offset = row
             slopes = self._slopes(market, optimum.params, baseline - offset @ optimum.params)

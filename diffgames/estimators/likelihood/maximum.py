@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from diffgames.data import Markets
 from diffgames.data.subsets import Subset, Where, restricted
@@ -171,7 +171,9 @@ class MaximumLikelihood(StructuralEstimator):
         (solution, usage), unknowns = found, self._unknowns
         optimum, ridge = solution.optimum, unknowns.ridge(markets)
         notes: tuple[Note, ...] = search.DISAGREEMENT if solution.diagnostics else ()
-        fields: Any = {"log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value}
+        fields: dict[str, PyTree] = {
+            "log_likelihood": search.pull(optimum.params, ridge) - optimum.local.value
+        }
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
         if penalty is None and not self.game.is_dynamic:

@@ -1,7 +1,6 @@
 """The variables that a semiparametric estimator smooths on, by name, and checks of its options."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +58,12 @@ def count_continuous(values: Float[Array, "markets variables"], mass: Array) -> 
 
 
 def sample(
-    markets: Markets, chosen: Array, controls: Array, used: Array, smoothing: float, inside: Any = 1
+    markets: Markets,
+    chosen: Array,
+    controls: Array,
+    used: Array,
+    smoothing: float,
+    inside: Array | int = 1,
 ) -> Sample:
     """What a single index is fitted to. Its bandwidths go by the markets `inside`."""
     continuous = jax.vmap(count_continuous, (1, None))(controls, markets.mass * inside)

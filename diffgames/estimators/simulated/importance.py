@@ -7,7 +7,7 @@ estimator's criterion, and any others are spare.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ def block_size(markets: Markets, draws: int) -> int:
 
 
 def over_markets(
-    function: Callable[..., Any], markets: Markets, draws: int, *rest: PyTree
+    function: Callable[..., PyTree], markets: Markets, draws: int, *rest: PyTree
 ) -> PyTree:
     """`function(market, *rest)` for every market. A derivative keeps only one block in memory."""
     each = jax.checkpoint(lambda row: function(*row), prevent_cse=False)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import refinement
@@ -158,7 +158,7 @@ class SimulatedLikelihood(SimulatedEstimator):
 
         return criterion
 
-    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, PyTree]]:
         rows, block = (markets.rows(), last.sample), importance.block_size(markets, self.draws)
         objective = objectives.likelihood(self._log_likelihood, rows, markets.mass, block=block)
         optimum = minimise(objective, last.centre, self.max_steps, box=self._unknowns.box)

@@ -1,12 +1,12 @@
 """The method of simulated moments for games (Bajari, Hong and Ryan, 2010, equations 12 and 13)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.estimators import conditions, search
@@ -104,7 +104,7 @@ class SimulatedMoments(SimulatedEstimator):
 
         return moments
 
-    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, PyTree]]:
         moments = self._moments(markets, last.sample, last.instruments)
         space = search.Space(self.max_steps, self._unknowns.box)
         if self.instruments is None:

@@ -1,14 +1,16 @@
 """What the simulated estimators share: a proposal that finds its own way to the estimate."""
 
+from __future__ import annotations
+
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
 from diffgames.estimators.bounds import Bounds
@@ -27,6 +29,9 @@ from diffgames.numerics.objectives import Params
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.results import Fit
 from diffgames.selection import LogitSelection
+
+if TYPE_CHECKING:
+    from diffgames.games import AbstractGame
 
 MOST_ROUNDS = 30
 SETTLED = 0.25  # of a standard error
@@ -77,7 +82,7 @@ class SimulatedEstimator(StructuralEstimator):
 
     def __init__(
         self,
-        game: Any,
+        game: AbstractGame,
         draws: int,
         rounds: int | None,
         start: Values,
@@ -215,7 +220,7 @@ class SimulatedEstimator(StructuralEstimator):
         return last, count
 
     @abc.abstractmethod
-    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, Any]]:
+    def _optimise(self, markets: Markets, last: Round) -> tuple[Solution, dict[str, PyTree]]:
         """The solution, and the fit's `method`, `notes` and other fields."""
 
     @abc.abstractmethod

@@ -1,7 +1,9 @@
 """`Design`: true parameters, and a way to draw markets from them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +13,9 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from diffgames.data import Markets
 from diffgames.games import AbstractGame
 from diffgames.inputs import DataError, as_key, limits, require_count
+
+if TYPE_CHECKING:
+    from diffgames.estimators.estimator import AbstractEstimator
 
 Sampler = Callable[[PRNGKeyArray, int], Markets]
 
@@ -44,7 +49,7 @@ class Design(eqx.Module):
         game: AbstractGame | None = None,
         *,
         params: Mapping[str, float] | None = None,
-        estimator: Any = None,
+        estimator: AbstractEstimator | None = None,
     ) -> None:
         if not callable(sampler) or (game is None and params is None):
             raise DataError(

@@ -1,6 +1,7 @@
 """Simultaneous moves with shocks that all players see (Bajari, Hong and Ryan, 2010)."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -173,7 +174,9 @@ class CompleteInformationGame(ComposedGame, plain=True):
     def _is_exact(self, market: Market | Markets) -> bool:
         return self.shock_per == "action" and (len(market.players), market.n_actions) == (2, 2)
 
-    def _over_effects(self, function: Any, market: Market) -> Array:
+    def _over_effects(
+        self, function: Callable[[Array, Array | None], Array], market: Market
+    ) -> Array:
         """A `function(gains, common)` of `pair`, with the market effect taken out."""
         gains = self.law_of_gains(market).mean.reshape(2, 2)
         gains = jnp.where(market.available[::-1, None], gains, gains[:, :1])

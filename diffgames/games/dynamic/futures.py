@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets, subsets
 from diffgames.data.history import History
@@ -59,7 +59,7 @@ def panel(
         passed = jax.random.uniform(key, (n, 1)) >= jnp.cumsum(chances, axis=1)[:, :-1]
         return passed.sum(1, dtype=pools.state.dtype)
 
-    def advance(state: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
+    def advance(state: Array, key: PRNGKeyArray) -> tuple[Array, PyTree]:
         for_actions, for_move = jax.random.split(key)
         chances = pools._replace(state=state).of_rows(acting)
         actions = acted(markets, chances, jax.random.uniform(for_actions, chances.shape)).actions
@@ -102,7 +102,7 @@ def outlook(
     marks = jnp.where(pools.placed, 0.0, jnp.nan)
     seen, today = (pools.totals(x / x.sum() + marks) for x in (markets.mass, starting))
 
-    def of_kind(market: Market, seen: Array, today: Array) -> tuple[Any, Array]:
+    def of_kind(market: Market, seen: Array, today: Array) -> tuple[PyTree, Array]:
         problem, (gains, share) = solved.equilibrium(game, market)
         acting, last, weight = problem.acting(gains), problem.last, today.sum()
         today = today.reshape(problem.shape[:2])

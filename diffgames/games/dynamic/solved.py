@@ -80,7 +80,9 @@ def of_rows(game: DynamicGame, table: Table, rows: Market) -> Float[Array, "mark
     return pools.of_rows(pools.map(of_kind))
 
 
-def run(game: DynamicGame, function: Callable[..., Any], markets: Markets, *more: Any) -> PyTree:
+def run(
+    game: DynamicGame, function: Callable[..., PyTree], markets: Markets, *more: PyTree
+) -> PyTree:
     """`function(game, markets, *more)`, compiled, after checking the markets."""
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
@@ -91,7 +93,9 @@ def run(game: DynamicGame, function: Callable[..., Any], markets: Markets, *more
 
 
 @compiled
-def _compiled(game: DynamicGame, function: Any, markets: Markets, more: tuple[Any, ...]) -> PyTree:
+def _compiled(
+    game: DynamicGame, function: Callable[..., PyTree], markets: Markets, more: tuple[PyTree, ...]
+) -> PyTree:
     return function(game, markets, *more)
 
 
@@ -126,7 +130,7 @@ def equilibria(
 
 def _listed(
     game: DynamicGame, markets: Markets, starts: int, slot: Array
-) -> tuple[MarkovEquilibria, Any]:
+) -> tuple[MarkovEquilibria, DynamicGame]:
     def of_kind(market: Market) -> tuple[Array, ...]:
         problem = game.pool_problem(market)
         gains, found = paths.all_found(problem, game.pool_equilibrium(market).gains, starts)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -72,7 +71,7 @@ class States(Parametric, plain=True):
         self,
         panel: Markets,
         moving: Sequence[str] = (),
-        transition: Any = None,
+        transition: object = None,
         *,
         values: Mapping[str, ArrayLike] | None = None,
         bins: Mapping[str, int | ArrayLike] | None = None,

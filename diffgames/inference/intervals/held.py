@@ -187,7 +187,7 @@ def _expanded(problem: Problem, params: Array, order: int) -> list[Array]:
 
 
 @compiled
-def _lowest(problem: Problem, order: Any) -> Point:
+def _lowest(problem: Problem, order: PyTree) -> Point:
     unknowns, test = problem.unknowns, problem.owner.testable(problem.markets, problem.used)
     start, known, springs, steps = order
     work = jax.jit(test.objective)  # so that it is traced once

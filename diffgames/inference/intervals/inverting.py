@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from diffgames.data import Markets
 from diffgames.inference.intervals import gaps, joint, origins
@@ -53,7 +54,7 @@ class Found(NamedTuple):
 
     best: Point
     walkers: list[Walker]
-    region: Any
+    region: PyTree
 
 
 def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Options) -> Found:
@@ -118,7 +119,7 @@ def _set_out(
 
 
 def _caveats(
-    names: Sequence[str], profiles: Sequence[Profile], region: Any
+    names: Sequence[str], profiles: Sequence[Profile], region: PyTree
 ) -> tuple[list[str], list[str]]:
     """Notes on the sets' shapes, and those that are warnings too."""
     notes, named = [], list(zip(names, profiles, strict=True))
@@ -149,7 +150,7 @@ def report(
     names: tuple[str, ...],
     notes: Sequence[str],
     warnings: Sequence[str],
-    **fields: Any,
+    **fields: PyTree,
 ) -> Intervals:
     """The result, whose `warnings` are raised too."""
     profiles = tuple(walker.profile() for walker in found.walkers)

@@ -174,7 +174,11 @@ def _check(free: Unknowns, markets: Markets) -> None:
 
 
 def _too_coarse(
-    found: inverting.Found, problem: Problem, finer: Any, capped: bool, critical: float
+    found: inverting.Found,
+    problem: Problem,
+    finer: AbstractGame | None,
+    capped: bool,
+    critical: float,
 ) -> str | None:
     """Why the nodes are too few, if they are at the kept point with the largest market effect."""
     test: Any = problem.owner

@@ -5,7 +5,6 @@ A rank, a running total or a group's mean does not, so no fit could apply it to 
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from diffgames.tables.labelled import Column, Labelled
 _SAMPLE = 2000
 
 
-def holds(factor: Factor, value: Any, evaluator: Evaluator) -> bool:
+def holds(factor: Factor, value: object, evaluator: Evaluator) -> bool:
     """Whether rows keep their `value` alone, in other company and in another order."""
     n, expected = evaluator.n_rows, _cells(value)
     columns = {name: evaluator.columns[name] for name in factor.variables()}
@@ -56,7 +55,7 @@ def _moved(column: Column, count: int) -> Column:
     return np.concatenate([2 * column[:count] + 1, column[count:]])
 
 
-def _cells(value: Any) -> np.ndarray:
+def _cells(value: object) -> np.ndarray:
     value = value.data if isinstance(value, Category) else value
     if isinstance(value, Labelled):
         return value.codes

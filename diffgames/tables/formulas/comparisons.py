@@ -2,6 +2,7 @@
 
 import ast
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from diffgames.inputs import DataError, require_known
 from diffgames.tables import levels
 from diffgames.tables.labelled import TRUTH, Labelled
 
-_SIGNS: dict[type, Any] = {
+_SIGNS: dict[type, Callable[..., object]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,

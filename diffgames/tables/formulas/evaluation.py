@@ -8,7 +8,7 @@ import builtins
 import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from diffgames.tables.formulas.learned import LONGEST, Learned
 from diffgames.tables.labelled import Column, Labelled
 
 _NAMES = {name: getattr(np, name) for name in replayable.FUNCTIONS} | TRANSFORMS
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, Callable[..., object]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -129,7 +129,7 @@ class Evaluator:
             )
         return pd.Series(column.codes, copy=True)
 
-    def _remembered(self, node: ast.expr) -> Any:
+    def _remembered(self, node: ast.expr) -> object:
         """A call or the like. If it turns columns into a few numbers, those are the fit's."""
         statistics, text = self.learned.statistics, ast.unparse(node)
         if self.replays and text in statistics:
@@ -269,16 +269,16 @@ def _holds_text(value: Any) -> bool:
     return any(isinstance(item, str) or item is str for item in items)
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return (value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype).kind
 
 
-def _bounded(value: Any) -> Any:
+def _bounded(value: object) -> object:
     """Python's integers grow without end, so a large one goes on as a float."""
     return float(value) if isinstance(value, int) and abs(value) > _EXACT else value
 
 
-def _arithmetic(sign: ast.operator, left: Any, right: Any) -> Any:
+def _arithmetic(sign: ast.operator, left: object, right: object) -> object:
     if isinstance(sign, ast.Pow) and isinstance(left, int) and isinstance(right, int):
         try:
             math.pow(left, right)
@@ -287,14 +287,14 @@ def _arithmetic(sign: ast.operator, left: Any, right: Any) -> Any:
     return _bounded(_OPERATORS[type(sign)](left, right))
 
 
-def _require_aligned(values: list[Any]) -> None:
+def _require_aligned(values: list[object]) -> None:
     """A column against a basis of one column would give a table of rows by rows."""
     shapes = [getattr(value, "shape", ()) for value in values]
     if any(len(shape) == 1 for shape in shapes) and any(shape[1:] == (1,) for shape in shapes):
         raise ValueError("a basis and a column are multiplied with ':', outside I(...)")
 
 
-def _as_statistic(value: Any, n_rows: int) -> Any:
+def _as_statistic(value: object, n_rows: int) -> object:
     """The value as plain data, if it is one number or word or a few, and not one for each row."""
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
         value = value.item()

@@ -1,5 +1,6 @@
 """What a formula learned from its data, as it is kept in a recipe."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,7 +39,7 @@ class Learned:
         """Whether to read this column of new data as labels, whatever its values look like."""
         return column in self.categories or column in self.levels or column in self.codings
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, object]:
         """As plain data."""
         return {
             "transforms": encode(self.transforms),
@@ -97,7 +98,7 @@ def _decode(value: Any) -> Any:
     return [_decode(item) for item in value] if isinstance(value, list) else value
 
 
-def _flat(values: Any) -> list[Any]:
+def _flat(values: object) -> list[Hashable]:
     if not isinstance(values, list) or len(values) > LONGEST:
         raise ValueError
     if not all(isinstance(value, str | int | float) for value in values):
@@ -105,7 +106,7 @@ def _flat(values: Any) -> list[Any]:
     return values
 
 
-def _statistic(value: Any) -> Any:
+def _statistic(value: object) -> object:
     if isinstance(value, dict):
         return np.array(_flat(value["array"]), float)
     if len(str(value)) > limits.FORMULA * 10:

@@ -32,7 +32,7 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
-def require(side: str, statistics: Mapping[str, Any]) -> None:
+def require(side: str, statistics: Mapping[str, object]) -> None:
     """Refuse a side from a saved fit unless it is in the grammar."""
     for factor in terms.parse(side).factors():
         if not allows(factor, statistics):
@@ -48,7 +48,7 @@ def refusal(factor: Factor) -> DataError:
     )
 
 
-def allows(factor: Factor, statistics: Mapping[str, Any]) -> bool:
+def allows(factor: Factor, statistics: Mapping[str, object]) -> bool:
     """Whether a factor is in the grammar. Its learned `statistics` are looked up and never run."""
 
     def learned(node: ast.expr) -> Any:

@@ -65,7 +65,7 @@ def estimate(
     two results are the units' signs and the diagnostics."""
     markets, size = model.markets, variables.size(model.markets)
 
-    def smoother(data: Columns, mass: Mass, stage: int, factor: Any = 1.0) -> Smoother:
+    def smoother(data: Columns, mass: Mass, stage: int, factor: Array | float = 1.0) -> Smoother:
         constant = factor * rule.constants[stage] * size ** (RATE - rule.rates[stage])
         widths = constant * bandwidths.silverman(data, markets.mass, size)
         widths = bandwidths.match_discrete(widths, bandwidths.levels(data, markets.mass))

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +107,7 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     return by_method(problem, (), work)
 
 
-def _summed(method: Any, problem: Problem) -> Float[Array, " players+numbers"]:
+def _summed(method: ModuleType, problem: Problem) -> Float[Array, " players+numbers"]:
     if method is substitutes and problem.size > MOST_LISTED:
         return _at_all_nodes(substitutes.marginals, problem)
     acts = every_profile(problem.size)

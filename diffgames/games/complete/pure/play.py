@@ -146,7 +146,7 @@ def _outline(game: CompleteInformationGame, rows: Market) -> tuple[Problem, list
     return problem, methods.possible(problem)
 
 
-def has_nodes(game: Any, markets: Markets) -> bool:
+def has_nodes(game: CompleteInformationGame, markets: Markets) -> bool:
     """Whether a market effect is integrated out on nodes."""
     return _outline(game, markets.rows())[0].effects.shape[0] > 1
 

@@ -105,7 +105,9 @@ def _by_profit(problem: Problem, acts: Acts, number: Int[Array, ""]) -> tuple[At
     return problem.prefers(acts, gains), inside[..., None] * problem.density(gains)
 
 
-def _folded(step: Callable[[PyTree, PyTree], PyTree], first: Any, firms: Sequence[Any]) -> PyTree:
+def _folded(
+    step: Callable[[PyTree, PyTree], PyTree], first: PyTree, firms: Sequence[PyTree]
+) -> PyTree:
     """Written out, a pass over the firms has cheap derivatives. But XLA's work on it grows so fast
     that many firms take a loop."""
     if len(firms) <= WRITTEN_OUT:
