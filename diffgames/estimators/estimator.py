@@ -85,8 +85,7 @@ def settled(
     facts = _compiled_facts if bare.covariates.size > MOST_VALUES else _facts
     diagnostics = fit.diagnostics | facts(bare)
     diagnostics["row_labels"] = np.int32(0) if markets.labels is None else markets.labels.token
-    fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics={}))
-    fit = replaced(fit, diagnostics=diagnostics)
+    fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:

@@ -96,7 +96,7 @@ class Static(NamedTuple):
     @classmethod
     def of(cls, problem: Simultaneous, actions: Int[Array, " players"]) -> Self:
         """Under a shock of the user's own, which may have parameters, the gains are log odds."""
-        if problem.shock.is_elementwise():
+        if problem.shock.is_known():
             return cls(problem, actions)
 
         def logs(acting: Array) -> Values:

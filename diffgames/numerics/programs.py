@@ -71,8 +71,7 @@ def program(
 
     # JAX's caches hold this function weakly, so dropping it frees all that was made from it.
     def run(*arrays: Array) -> Flat:
-        args, kwargs = dataclasses.replace(bare, arrays=list(arrays)).restored()
-        return Flat.of(function(*args, **kwargs))
+        return _traced(function, dataclasses.replace(bare, arrays=list(arrays)))
 
     run.__name__ = getattr(function, "__name__", "run")
     jitted = jax.jit(run, compiler_options=options)
@@ -84,6 +83,11 @@ def program(
         while len(_KEPT) > FEWEST and sum(x.size for x in _KEPT.values()) > MOST_BYTES:
             _KEPT.popitem(last=False)
     return jitted
+
+
+def _traced(function: Callable[..., object], flat: Flat) -> Flat:
+    args, kwargs = flat.restored()
+    return Flat.of(function(*args, **kwargs))
 
 
 def _equations(jaxpr: Jaxpr) -> int:

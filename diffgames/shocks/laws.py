@@ -88,6 +88,10 @@ class AbstractShock(Parametric):
         """Whether the law is known to treat all players alike, and so takes arrays of any shape."""
         return type(self) in (Logistic, Normal)
 
+    def is_known(self) -> bool:
+        """Whether it is built in and has no parameters."""
+        return self.is_plain and not self.param_names()
+
     def density_bound(self) -> float:
         """A bound on the density, from which uniqueness can be proved."""
         return math.inf

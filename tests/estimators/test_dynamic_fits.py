@@ -158,8 +158,12 @@ def test_with_no_future_it_is_the_static_game_with_a_term_for_entrants(panel):
 def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_says_so():
     design = dg.designs.dynamic_duopoly("ii")
     markets = design.draw(0, 8000)
-    fit = design.estimator.fit(markets)
-    assert fit.converged and abs(fit["rivals"] + 2.4) < 3 * fit.std_error("rivals") < 0.2
+    with pytest.warns(dg.DiffgamesWarning, match="branch"):  # under 3 standard errors from one
+        near = design.estimator.fit(markets)
+    fit = design.estimator.fit(markets.with_counts(np.full(8000, 4.0)))
+    assert fit.converged and fit["rivals"] == pytest.approx(near["rivals"], abs=1e-6)
+    error = 2 * fit.std_error("rivals")  # that of the 8,000 distinct markets
+    assert abs(fit["rivals"] + 2.4) < 3 * error < 0.2
     with pytest.warns(dg.DiffgamesWarning, match="EfficientPseudoLikelihood"):
         assert dg.PseudoLikelihood(design.estimator.game).fit(markets).status == dg.Status.UNSTABLE
     # One firm alone has a single, stable equilibrium, so a saddle must end on the way there.

@@ -114,3 +114,27 @@ def test_a_network_needs_an_excluded_term_and_cross_fitting(markets):
         dg.NeuralPayoff(markets.with_term("cost", lambda cost: cost[:, :1]))
     with pytest.raises(dg.DataError, match="Use CrossFitted"):
         dg.MaximumLikelihood(dg.BayesianGame(dg.NeuralPayoff(markets)))
+
+
+class Burr(dg.AbstractShock):
+    skew: float = 0.0
+
+    def cdf(self, cost):
+        return jax.nn.sigmoid(cost) ** jnp.exp(self.skew)
+
+
+@pytest.mark.slow
+def test_pseudo_likelihoods_take_a_users_shock_and_its_parameters(game, markets):
+    own = dg.BayesianGame(game.payoff, Burr())
+    held, logit = dg.PseudoLikelihood(own, fixed={"skew": 0.0}), dg.PseudoLikelihood(game)
+    np.testing.assert_allclose(
+        held.fit(markets).std_errors[:-1], logit.fit(markets).std_errors, 1e-6
+    )
+    fixed = {"cost": -1.0}
+    fits = [
+        kind(own, fixed=fixed).fit(markets)
+        for kind in (dg.MaximumLikelihood, dg.EfficientPseudoLikelihood)
+    ]
+    assert fits[1].converged and abs(fits[1]["skew"]) > 1e-3
+    np.testing.assert_allclose(fits[1].estimates, fits[0].estimates, atol=1e-6)
+    np.testing.assert_allclose(fits[1].std_errors, fits[0].std_errors, 1e-5)

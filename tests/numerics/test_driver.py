@@ -11,7 +11,7 @@ import pytest
 
 import diffgames as dg
 from diffgames.arrays import in_numpy, xp
-from diffgames.numerics import compiled, driver, fallbacks, only_if, programs
+from diffgames.numerics import blocks, compiled, driver, fallbacks, only_if, programs
 from diffgames.results import progress
 
 
@@ -69,21 +69,38 @@ def test_only_what_is_marked_portable_runs_uncompiled():
     assert found == [False, True, False]
 
 
-def test_ctrl_c_stops_a_fit_at_its_step_and_leaves_the_next_one_right(game, markets, monkeypatch):
-    estimator, calls, called = dg.MaximumLikelihood(game), [], driver._called
+@pytest.mark.parametrize(
+    "kind",
+    [
+        dg.MaximumLikelihood,
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (dg.GMM, dg.PseudoLikelihood)),
+    ],
+)
+def test_ctrl_c_stops_a_fit_at_its_step_and_leaves_the_next_one_right(
+    kind, game, markets, monkeypatch
+):
+    estimator, calls, called = kind(game), [], driver._called
     whole = estimator.fit(markets)
 
     def interrupted(*arguments):
         calls.append(1)
-        if len(calls) == 3:
+        if len(calls) == 8:
             raise KeyboardInterrupt
         return called(*arguments)
 
     monkeypatch.setattr(driver, "_called", interrupted)
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(markets)
-    assert len(calls) == 3 < whole.diagnostics["steps"] + 3 and not in_numpy()
+    assert len(calls) == 8 and not in_numpy()
     np.testing.assert_array_equal(estimator.fit(markets).estimates, whole.estimates)
+
+
+@pytest.mark.parametrize("n", [3, 8, 11])
+def test_pythons_blocks_count_each_row_once(n):
+    rows, mass = np.arange(2.0 * n).reshape(n, 2), np.arange(1.0, n + 1)
+    with driver.in_python(lambda: None, False):
+        total, doubled = blocks.sum_blocks(lambda x, m: (m @ x, 2 * x), rows, mass, 4)
+    assert total.tolist() == (mass @ rows).tolist() and doubled.tolist() == (2 * rows).tolist()
 
 
 def test_only_a_long_fit_shows_progress(game, markets, monkeypatch, capsys):

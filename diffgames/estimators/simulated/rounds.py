@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.simulated import importance
@@ -23,7 +24,7 @@ from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Values
 from diffgames.games import Note, drawn
 from diffgames.inputs import DataError, require_count
-from diffgames.numerics import blank_result, boxes, lapack, linear, minimise, objectives
+from diffgames.numerics import boxes, driver, lapack, linear, minimise, objectives
 from diffgames.numerics.custom_rules import without_derivatives
 from diffgames.numerics.objectives import Params
 from diffgames.numerics.status import Status, fail_if, first_failure
@@ -139,9 +140,10 @@ class SimulatedEstimator(StructuralEstimator):
         odds = rule.feature_weights(market) if logit else rule.param_vector()
         return jnp.concatenate([law.mean / np.sqrt(len(law.mean)), 3 * law.factors[:, 0], odds])
 
-    def _round(self, markets: Markets, keys: PRNGKeyArray, centre: Params) -> Round:
+    def _round(self, markets: Markets, key: PRNGKeyArray, centre: Params) -> Round:
         """Draw and solve games around `centre`, and take one bounded Gauss-Newton step."""
         game, mass = self._game_at(centre), markets.mass
+        keys = jax.random.split(key, markets.n_markets)
 
         def survey(market: Market, key: PRNGKeyArray) -> tuple[Sample, Survey]:
             sample = importance.draw(game, market, key, self.draws, spare=True)
@@ -197,26 +199,28 @@ class SimulatedEstimator(StructuralEstimator):
 
     def _recentre(self, markets: Markets, key: PRNGKeyArray) -> tuple[Round, Int[Array, ""]]:
         """Move the proposal until the estimate stays put. Every round reuses the same shocks."""
-        keys, start = jax.random.split(key, markets.n_markets), self._first_params(markets)
+        start = driver.run(self._first_params, markets)
         folds, box = self._unknowns.deviations, self._unknowns.box
 
         def unfinished(state: tuple[Round, Array, Array]) -> Array:
             last, _, count = state
-            moving = ~last.settled & jnp.isfinite(last.step).all()
+            moving = ~last.settled & xp.isfinite(last.step).all()
             return moving & (count < (self.rounds or MOST_ROUNDS))
 
         def advance(state: tuple[Round, Array, Array]) -> tuple[Round, Array, Array]:
             last, share, count = state
             centre = last.centre + share * last.step
             centre = centre if box is None else box.clip(centre)
-            new = self._round(markets, keys, jnp.where(folds, jnp.abs(centre), centre))
+            new = driver.run(self._round, markets, key, xp.where(folds, xp.abs(centre), centre))
             # A parameter that turns back has overshot, so its next step is shorter.
             turned = new.step * last.step < -0.5 * last.step**2
-            return new, jnp.where(turned, share / 2, jnp.minimum(1.5 * share, 1.0)), count + 1
+            return new, xp.where(turned, share / 2, xp.minimum(1.5 * share, 1.0)), count + 1
 
-        blank = blank_result(lambda: self._round(markets, keys, start))
-        first = blank._replace(centre=start), jnp.ones_like(start), jnp.int32(0)
-        last, _, count = jax.lax.while_loop(unfinished, advance, first)
+        blank = driver.blank(self._round, markets, key, start) or Round._make(
+            [None] * len(Round._fields)
+        )
+        first = blank._replace(centre=start, step=xp.zeros_like(start), settled=xp.bool_(False))
+        last, _, count = driver.loop(unfinished, advance, (first, xp.ones_like(start), xp.int32(0)))
         return last, count
 
     @abc.abstractmethod
@@ -227,27 +231,32 @@ class SimulatedEstimator(StructuralEstimator):
     def _criterion_on(self, markets: Markets, fit: Fit, sample: Sample) -> Criterion:
         """The criterion of `fit`, simulated from these games."""
 
+    def _health(self, markets: Markets, params: Params, sample: Sample) -> dict[str, Array]:
+        inspect = functools.partial(importance.health, self._game_at(params))
+        health = importance.over_markets(inspect, markets, self.draws, sample)
+        return {name: markets.mass @ each / markets.mass.sum() for name, each in health.items()}
+
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         estimator, data = without_derivatives((self, markets))
         last, rounds = estimator._recentre(data, key)
-        (optimum, influence, own, _), fields = self._optimise(markets, last)
+        (optimum, influence, own, _), fields = driver.run(self._optimise, markets, last)
 
-        game = without_derivatives(self._game_at(optimum.params))
-        inspect = functools.partial(importance.health, game)
-        health = importance.over_markets(inspect, data, self.draws, last.sample)
-        health = {name: data.mass @ each / data.mass.sum() for name, each in health.items()}
+        health = driver.run(
+            estimator._health, data, *without_derivatives((optimum.params, last.sample))
+        )
         # A search that failed far from its proposal did so because the weights could not follow.
-        least = jnp.where(optimum.status == Status.CONVERGED, COLLAPSED, 0.5)
+        least = xp.where(optimum.status == Status.CONVERGED, COLLAPSED, 0.5)
         collapsed = health["effective_draws"] - 1 < least * (self.draws - 1)
         status = first_failure(
-            fail_if(~jnp.isfinite(last.step).all(), Status.NOT_FINITE),
+            fail_if(~xp.isfinite(last.step).all(), Status.NOT_FINITE),
             fail_if(last.unidentified.any(), Status.NOT_IDENTIFIED),
             fail_if(~last.settled & (self.rounds is None), Status.UNSETTLED),
             fail_if(collapsed, Status.COLLAPSED_WEIGHTS),
             optimum.status,
         )
-        suspects = jnp.where(last.unidentified.any(), last.unidentified, optimum.suspects)
-        diagnostics = {"draws": jnp.asarray(self.draws), "rounds": rounds, **health}
+        suspects = xp.where(last.unidentified.any(), last.unidentified, optimum.suspects)
+        diagnostics = {"draws": xp.asarray(self.draws), "rounds": rounds, **health}
         diagnostics |= {"many_incomplete": health["incomplete_lists"] > 0.01}
         fields["notes"] += NOTES
         optimum = optimum._replace(status=status, suspects=suspects)

@@ -270,7 +270,7 @@ class BayesianGame(ComposedGame, plain=True):
         return choosing(self.selection) is None and self.market_effect is None
 
     def has_linear_replies(self) -> bool:
-        return super().has_linear_replies() and self.shock.is_elementwise()
+        return super().has_linear_replies() and self.shock.is_known()
 
     def check_markets(self, markets: Markets) -> None:
         self.shock.check_actions(markets.n_actions)
