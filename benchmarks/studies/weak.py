@@ -64,7 +64,8 @@ def counted(design):
 
 
 def duopoly(replications=1000, kinds=(EPL, NPL)):
-    cases = [("i", 1000), ("ii", 1000), ("iii", 1000), ("ii", 4000), ("ii", 8000), ("ii", 32000)]
+    cases = [("i", 1000), ("ii", 1000), ("iii", 1000), ("iii", 16000)]
+    cases += [("ii", n) for n in (4000, 8000, 16000, 32000)]
     designs = {name: D.dynamic_duopoly(name) for name in ("i", "ii", "iii")}
     grids = {name: counted(design) for name, design in designs.items()}
     for kind in kinds:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.numerics.branches import for_any_member
 
@@ -18,6 +18,7 @@ Linear = Callable[[Array], Array]
 
 MEMORY = 32  # directions that are kept
 MOST_PRODUCTS = 600
+MOST_KEPT = 60  # by `compressed`
 EXACT = {64: 1e-11, 32: 1e-5}  # the residual that counts as none, beside the right side
 
 
@@ -83,9 +84,11 @@ def least_residual(apply: Linear, vector: Array, tolerance: float) -> Array:
     return jnp.where(found, scale * end.solution.reshape(vector.shape), jnp.nan)
 
 
-def compressed(apply: Linear, like: Array, most: int = 60) -> Float[Array, "kept kept"]:
-    """A small matrix with the map's outermost eigenvalues, by Arnoldi's iteration."""
-    size, eps = min(most, like.size), float(jnp.finfo(like.dtype).eps)
+def compressed(
+    apply: Linear, like: Array, products: Int[ArrayLike, ""] = MOST_KEPT
+) -> Float[Array, "kept kept"]:
+    """A small matrix with the map's outermost eigenvalues, by so many of Arnoldi's steps."""
+    size, eps = min(MOST_KEPT, like.size), float(jnp.finfo(like.dtype).eps)
 
     def advance(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, matrix = state
@@ -100,4 +103,4 @@ def compressed(apply: Linear, like: Array, most: int = 60) -> Float[Array, "kept
     first = np.random.default_rng(0).normal(size=like.size)
     basis = jnp.zeros((size + 1, like.size), like.dtype).at[0].set(first / np.linalg.norm(first))
     blank = jnp.zeros((size, size + 1), like.dtype)
-    return jax.lax.fori_loop(0, size, advance, (basis, blank))[1][:, :size]
+    return jax.lax.fori_loop(0, jnp.minimum(products, size), advance, (basis, blank))[1][:, :size]

@@ -158,7 +158,7 @@ def test_with_no_future_it_is_the_static_game_with_a_term_for_entrants(panel):
 def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_says_so():
     design = dg.designs.dynamic_duopoly("ii")
     markets = design.draw(0, 8000)
-    with pytest.warns(dg.DiffgamesWarning, match="branch"):  # under 3 standard errors from one
+    with pytest.warns(dg.DiffgamesWarning, match="branch"):  # too few standard errors from one
         near = design.estimator.fit(markets)
     fit = design.estimator.fit(markets.with_counts(np.full(8000, 4.0)))
     assert fit.converged and fit["rivals"] == pytest.approx(near["rivals"], abs=1e-6)
@@ -169,6 +169,13 @@ def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_say
     # One firm alone has a single, stable equilibrium, so a saddle must end on the way there.
     with pytest.warns(dg.DiffgamesWarning, match="vanishes"):
         assert np.isnan(dg.counterfactual(fit, markets, markets.without("1"))["2"])
+
+
+def test_strong_competition_alone_is_not_taken_for_a_branching():
+    # In this sample a rough eigenvalue jumps between nearby points, as if it had a huge error.
+    design = dg.designs.dynamic_entry(rivals=-4.0)
+    fits = [design.estimator.fit(design.draw(key, 1600)) for key in range(1000, 1030)]
+    assert sum(not fit.converged for fit in fits) <= 1
 
 
 def test_npl_gives_no_standard_errors_where_it_is_wrong():

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffgames.arrays import put, xp
 from diffgames.data import Market, Markets
@@ -28,10 +28,11 @@ if TYPE_CHECKING:
 NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not reach so far
 # A lesser one must be so many of its standard errors. A fit that passes by chance has strayed far
 # from the truth, so the test must seldom let one through.
-CLEAR = 3.0
+CLEAR = 2.5
 MOST_IN_DOUBT = 0.2  # the share of the markets whose kinds may fail that test
 STEP = 0.02  # of the differences, in standard errors
-PRODUCTS, SQUARINGS = 24, 12
+# So many products show whether the distance is near. Its differences need all, or they are noise.
+ROUGH, SQUARINGS = 24, 12
 
 BRANCHING = Note(
     "The parameters are weakly identified, and have no standard errors: the data cannot tell the "
@@ -53,16 +54,16 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     covariance = xp.nan_to_num(frozen.covariance[free][:, free])
     scale = linear.diagonal_scale(covariance)
     sizes, axes = lapack.eigh(covariance / xp.outer(scale, scale))
-    steps = xp.pad(STEP * scale[:, None] * axes * xp.sqrt(xp.abs(sizes))[None], ((0, 0), (1, 0)))
+    steps = xp.pad(STEP * scale[:, None] * axes * xp.sqrt(xp.abs(sizes))[None], ((0, 0), (2, 0)))
 
-    # One loop takes the estimate and then each step, so that the solver compiles once.
+    # One loop takes the estimate roughly, then finely, then each step, so it compiles once.
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, distance, variance = state
         game = frozen.game.with_vector(
             put(frozen.estimates, free, frozen.estimates[free] + steps[:, k])
         )
-        found = driver.run(_distances, game, pools)
-        distance = xp.where(k == 0, found, distance)
+        found = driver.run(_distances, game, pools, xp.where(k == 0, ROUGH, krylov.MOST_KEPT))
+        distance = xp.where(k <= 1, found, distance)
         return k + 1, distance, variance + ((found - distance) / STEP) ** 2
 
     def share(kinds: Array) -> Array:
@@ -70,7 +71,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         near = share(state[1] < NEAR) > MOST_IN_DOUBT
-        return frozen.converged & near & (state[0] <= len(free))
+        return frozen.converged & near & (state[0] <= len(free) + 1)
 
     zeros = xp.zeros(pools.n_kinds)
     _, distance, variance = driver.loop(unfinished, advance, (xp.int32(0), zeros, zeros))
@@ -80,16 +81,16 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     return replaced(fit, diagnostics=fit.diagnostics | found, notes=(*fit.notes, BRANCHING))
 
 
-def _distances(game: DynamicGame, pools: Pools) -> Float[Array, " kinds"]:
-    return pools.map(lambda market: _distance(game, market))
+def _distances(game: DynamicGame, pools: Pools, products: Int[Array, ""]) -> Float[Array, " kinds"]:
+    return pools.map(lambda market: _distance(game, market, products))
 
 
-def _distance(game: DynamicGame, market: Market) -> Float[Array, ""]:
+def _distance(game: DynamicGame, market: Market, products: Int[Array, ""]) -> Float[Array, ""]:
     """From 1 to the nearest eigenvalue, by Gelfand's formula on the inverse."""
     problem, gains = game.pool_problem(market), game.pool_equilibrium(market).gains
     inverse = problem.inverse(gains)
     _, along = jax.linearize(lambda x: problem.reply(x, inverse), gains)
-    jacobian = krylov.compressed(along, gains, PRODUCTS)
+    jacobian = krylov.compressed(along, gains, products)
 
     def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         size = jnp.linalg.norm(power := state[0])
