@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from diffgames.arrays import xp
+from diffgames.arrays import in_numpy, xp
 from diffgames.data import Markets
 from diffgames.estimators import search
 from diffgames.estimators.inversion import Testable
@@ -145,6 +145,8 @@ def optimum_under(
     space: search.Space,
 ) -> Optimum:
     """Minimise the criterion under a fixed weight."""
+    if space.at_once and in_numpy():
+        return driver.run(optimum_under, weight, moments, start, space)
     criterion = driver.kernel(moments.criterion, weight, hopeful=moments.is_hopeful)
     optimum = space.minimise(criterion, start)
     return optimum._replace(local=moments.completed(optimum.local))

@@ -50,6 +50,7 @@ class Space(NamedTuple):
         ridge: A negligible penalty, which keeps shares at a boundary finite.
         padding: The same for parameters that only fill a shape. It holds them at 0.
         floor: The least information by which a step in each parameter is measured.
+        at_once: Whether steps are so many and so cheap that Python should not take them one by one.
     """
 
     max_steps: int
@@ -57,6 +58,7 @@ class Space(NamedTuple):
     ridge: Ridge = None
     padding: Ridge = None
     floor: Float[Array, " params"] | None = None
+    at_once: bool = False
 
     def minimise(
         self,

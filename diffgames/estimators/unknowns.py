@@ -12,7 +12,7 @@ from diffgames.arrays import put, xp
 from diffgames.data import Markets
 from diffgames.estimators import bounds, search
 from diffgames.inputs import checks, require_known
-from diffgames.numerics import driver, without_derivatives
+from diffgames.numerics import blocks, driver, without_derivatives
 from diffgames.numerics.boxes import Box
 from diffgames.parameters import Parametric, parts, rival_names
 from diffgames.payoffs import AbstractPayoff
@@ -107,8 +107,8 @@ class Unknowns(NamedTuple):
         more = search.spread_starts(found[0], names, rivals, number - len(found), unit)
         return xp.concatenate([found, more])
 
-    def space(self, markets: Markets, max_steps: int) -> search.Space:
-        """What a search on these markets keeps to."""
+    def space(self, markets: Markets, max_steps: int, starts: int) -> search.Space:
+        """What a search from so many starts keeps to."""
         payoffs = parts(self.game, AbstractPayoff)
         spare = [marks for payoff in payoffs if (marks := payoff.padding()) is not None]
         padding = xp.diag(1.0 * spare[0][self.places]) if spare else None
@@ -119,7 +119,8 @@ class Unknowns(NamedTuple):
         ]
         weights = np.array([name in named for name in self.names], float)
         floor = LEAST_INFORMATION * markets.mass.sum() * weights if weights.any() else None
-        return search.Space(max_steps, self.box, self.ridge(markets), padding, floor)
+        at_once = starts > 1 and markets.n_markets <= blocks.BLOCK
+        return search.Space(max_steps, self.box, self.ridge(markets), padding, floor, at_once)
 
     def ridge(self, markets: Markets) -> search.Ridge:
         """The game's ridge on its shares, if it has any."""

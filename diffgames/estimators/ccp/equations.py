@@ -1,10 +1,11 @@
 """From a root of an estimator's equations to its derivatives in the data."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from diffgames.arrays import xp
 from diffgames.equilibria import layer
@@ -22,15 +23,15 @@ def likelihood(cells: Cells, params: Params, gains: Gains) -> tuple[Float[Array,
     """The likelihood equations, in which the equilibrium moves with the parameters."""
 
     def of_kind(problem_at: ProblemAt, gains: Gains, counts: Array) -> tuple[Array, Params]:
-        def loss(params: Params) -> Float[Array, ""]:
-            problem = problem_at(params)
-            root = problem.attached(gains, problem.inverse(gains))
-            return -problem.log_likelihood(root, counts)
-
-        return jax.value_and_grad(loss)(params)
+        return jax.value_and_grad(_loss)(params, problem_at, gains, counts)
 
     values, slopes = cells.map(of_kind, gains, cells.counts)
     return values.sum(), slopes.sum(0)
+
+
+def _loss(params: Params, problem_at: ProblemAt, gains: Gains, counts: Array) -> Float[Array, ""]:
+    problem = problem_at(params)
+    return -problem.log_likelihood(problem.attached(gains, problem.inverse(gains)), counts)
 
 
 def pseudo_likelihood(
@@ -88,6 +89,17 @@ def linearised(
     def slope(params: Params, *data: Array) -> tuple[Params, Array]:
         return equations(cells.varied(*data), params, gains)[::-1]
 
+    def loss(params: Params, *data: Array) -> Float[Array, ""]:
+        own = cells.varied(*data)
+        return own.map(functools.partial(_loss, params), gains, own.counts).sum()
+
+    def slopes(params: Params) -> tuple[PyTree, Array]:
+        return jax.value_and_grad(loss, (0, 1, 2))(params, *data)[::-1]
+
     data = cells.stage.values, cells.counts
-    (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
+    if equations is likelihood:  # which are a gradient, so forward mode can take the second step
+        found, value = jax.jacfwd(slopes, has_aux=True)(params)
+        jacobian, *shifts = (jnp.moveaxis(each, -1, 0) for each in found)
+    else:
+        (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
     return value, jacobian, cells.influence(*shifts)

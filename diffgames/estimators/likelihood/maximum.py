@@ -162,7 +162,7 @@ class MaximumLikelihood(StructuralEstimator):
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
             solution = solved.maximum(cells, self._options(), self.starts)
             return unique.Found(solution, unique.picking(self.where, markets))
-        space = unknowns.space(markets, self.max_steps)
+        space = unknowns.space(markets, self.max_steps, self.starts)
         return unique.solve_where(unknowns, self.where, markets, solve)
 
     def _concluded(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffgames.arrays import xp
+from diffgames.arrays import in_numpy, xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import search
 from diffgames.estimators.likelihood import penalised
@@ -90,6 +90,22 @@ class Nested(NamedTuple):
         status = xp.where(lost, xp.int32(Status.SEPARATION), found.status)
         return found._replace(params=xp.where(lost, start, found.params), status=status)
 
+    def _descend(
+        self, markets: Markets, space: search.Space, start: Params, objective: Objective | None
+    ) -> Optimum:
+        """The optimum from one start. A kernel states its own `objective`."""
+        if space.at_once and in_numpy():
+            return driver.run(self._descend, markets, space, start, None)
+        game, objective = self.unknowns.game, objective or self.likelihood(markets).objective
+        guesses = game.offers("guessed_log_likelihoods") and not self.counting
+        guess = xp.zeros(markets.actions.shape) if guesses else None
+        if not game.is_costly():
+            return space.minimise(objective, start, True, guess)
+        near = self._approach(markets, space, start)
+        proven = near.status == Status.CONVERGED
+        optimum = space.minimise(objective, near.params, True, guess, proven)
+        return optimum._replace(steps=near.steps + optimum.steps)
+
     def solve(
         self, markets: Markets, n_starts: int, space: search.Space, penalty: Penalty | None
     ) -> Solution:
@@ -99,19 +115,11 @@ class Nested(NamedTuple):
         scoring = penalty is not None and not self.counting
         scoring = scoring and driver.run(_has_log_odds, game, markets.rows())
         objective, influence = self.likelihood(markets, scoring)
-        guesses = game.offers("guessed_log_likelihoods") and not self.counting
-        guess = xp.zeros(markets.actions.shape) if guesses else None
 
         def descend(start: Params) -> tuple[Optimum, Array, dict[str, Array]]:
             if penalty is not None:
                 return penalised.descend(penalty, unknowns, space, objective, start, not scoring)
-            if game.is_costly():
-                near = self._approach(markets, space, start)
-                proven = near.status == Status.CONVERGED
-                optimum = space.minimise(objective, near.params, True, guess, proven)
-                optimum = optimum._replace(steps=near.steps + optimum.steps)
-            else:
-                optimum = space.minimise(objective, start, True, guess)
+            optimum = self._descend(markets, space, start, objective)
             return optimum, search.rank(optimum), {}
 
         unit = 1.0 if penalty is None else penalty.unit

@@ -220,7 +220,9 @@ class GMM(StructuralEstimator):
         def stated(start: Params) -> tuple[Conditions, Weight]:
             return driver.run(self._conditions, seen._replace(clusters=None), start, picked)
 
-        solution = self._search(seen, stated, starts, self._unknowns.space(markets, self.max_steps))
+        solution = self._search(
+            seen, stated, starts, self._unknowns.space(markets, self.max_steps, self.starts)
+        )
         mean_weight = (seen.mass @ picked) / (seen.counts @ picked)
         return solution._replace(influence=mean_weight * solution.influence)
 
@@ -232,7 +234,10 @@ class GMM(StructuralEstimator):
         stated = functools.partial(driver.run, own._in_cells, cells)
         seen = markets if self.moments else markets._replace(clusters=None)
         solution = own._search(
-            seen, stated, without_derivatives(starts), unknowns.space(markets, self.max_steps)
+            seen,
+            stated,
+            without_derivatives(starts),
+            unknowns.space(markets, self.max_steps, self.starts),
         )
         return cells.joined(solution, driver.run(cells.played, solution.optimum.params))
 

@@ -174,7 +174,7 @@ class SieveMinimumDistance(StructuralEstimator):
     ) -> _Searched:
         moments, space = (
             self._moments(markets, basis),
-            self._unknowns.space(markets, self.max_steps),
+            self._unknowns.space(markets, self.max_steps, self.starts),
         )
         identity = conditions.unweighted(basis, markets.mass, width), xp.zeros(())
         efficient = self.weighting == "efficient"
