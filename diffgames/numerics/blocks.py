@@ -7,14 +7,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from diffgames.arrays import in_numpy, xp
+from diffgames.arrays import in_numpy
 from diffgames.numerics import device
 
 BLOCK = 4096
 MOST_JOINED = 512  # a CPU's blocks: they fill a GPU, and leave room for a caller's derivatives
+
+
+def need_compiling(n_rows: int) -> bool:
+    """Whether Python drives, and so many rows are past the one block that NumPy should take."""
+    return in_numpy() and n_rows > BLOCK
 
 
 def at_once(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> int:
@@ -63,7 +67,8 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int = B
     """`function(rows)`, for a function whose results each depend on their own row alone."""
     if len(jax.tree.leaves(rows)[0]) <= (size := at_once(function, rows, size)):
         return function(rows)
-    return _in_blocks(lambda block, _: (None, function(block)), rows, size)[1]
+    blocks, n = _split(rows, size)
+    return _join(jax.lax.map(function, blocks), n)
 
 
 def map_tasks(function: Callable[[PyTree], PyTree], tasks: PyTree) -> PyTree:
@@ -84,29 +89,7 @@ def sum_blocks(
     """Apply `function(rows, mass) -> (totals, per_row)` by blocks. Padding gets a mass of 0."""
     if len(mass) <= (size := at_once(lambda block: function(*block), (rows, mass), size)):
         return function(rows, mass)
-
-    def on_block(block: tuple[PyTree, Array], real: Bool[Array, " block"]) -> tuple[PyTree, PyTree]:
-        return function(block[0], xp.where(real, block[1], 0.0))
-
-    return _in_blocks(on_block, (rows, mass), size)
-
-
-def _in_blocks(
-    function: Callable[[PyTree, Bool[Array, " block"]], tuple[PyTree, PyTree]],
-    rows: PyTree,
-    size: int,
-) -> tuple[PyTree, PyTree]:
-    """`function(rows, real)` by blocks, with its first result summed and its second joined."""
-    n = len(jax.tree.leaves(rows)[0])
-    count = -(-n // size)
-    places = xp.arange(count * -(-n // count)).reshape(count, -1)
-
-    def at(own: Int[Array, " block"]) -> tuple[PyTree, PyTree]:
-        span = slice(own[0], own[-1] + 1) if own[-1] < n else np.minimum(own, n - 1)
-        return function(jax.tree.map(lambda leaf: leaf[span], rows), own < n)
-
-    if in_numpy():  # whose slices copy nothing
-        totals, per_row = jax.tree.map(lambda *leaves: xp.stack(leaves), *map(at, places))
-    else:
-        totals, per_row = jax.lax.map(lambda x: function(*x), (_split(rows, size)[0], places < n))
+    (blocks, masses), n = _split((rows, mass), size)
+    masses = jnp.where(jnp.arange(masses.size).reshape(masses.shape) < n, masses, 0.0)
+    totals, per_row = jax.lax.map(lambda block: function(*block), (blocks, masses))
     return jax.tree.map(lambda leaf: leaf.sum(0), totals), _join(per_row, n)

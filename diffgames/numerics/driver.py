@@ -28,6 +28,8 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., object])
 Flag = Bool[ArrayLike, ""]
 
+LARGE = 1_000_000  # bytes
+
 
 @dataclasses.dataclass
 class _Drive:
@@ -134,7 +136,11 @@ def kernel(
     """The function `build(*data)`. Where Python drives, each call of it is a `run`."""
     if not arrays.in_numpy():
         return build(*data)
-    return functools.partial(run, _built, as_tree(build, *data), hopeful=hopeful)
+    # JAX may copy NumPy's arrays at every call.
+    bound = jax.tree.map(
+        lambda x: jax.device_put(x) if getattr(x, "nbytes", 0) > LARGE else x, as_tree(build, *data)
+    )
+    return functools.partial(run, _built, bound, hopeful=hopeful)
 
 
 def _built(build: Callable[[], Callable[..., T]], *point: object) -> T:

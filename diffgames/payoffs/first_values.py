@@ -25,6 +25,8 @@ def scored(
     loads: Float[np.ndarray, "indices terms params"],
 ) -> Float[Array, " params"]:
     """The parameters, where each index's coefficients are `known + loads @ params`."""
+    if blocks.need_compiling(markets.n_markets):
+        return driver.run(scored, markets, driver.as_tree(design), cdf, known, loads)
 
     def refit(params: Float[Array, " params"], rounds: Array) -> tuple[Array, None]:
         def on_block(rows: Market, mass: Array) -> tuple[tuple[Array, Array], None]:

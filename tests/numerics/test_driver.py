@@ -11,6 +11,7 @@ import pytest
 
 import diffgames as dg
 from diffgames.arrays import in_numpy, xp
+from diffgames.data.markets import taken
 from diffgames.numerics import blocks, compiled, driver, fallbacks, only_if, programs
 from diffgames.results import progress
 
@@ -95,12 +96,13 @@ def test_ctrl_c_stops_a_fit_at_its_step_and_leaves_the_next_one_right(
     np.testing.assert_array_equal(estimator.fit(markets).estimates, whole.estimates)
 
 
-@pytest.mark.parametrize("n", [3, 8, 11])
-def test_pythons_blocks_count_each_row_once(n):
-    rows, mass = np.arange(2.0 * n).reshape(n, 2), np.arange(1.0, n + 1)
-    with driver.in_python(lambda: None, False):
-        total, doubled = blocks.sum_blocks(lambda x, m: (m @ x, 2 * x), rows, mass, 4)
-    assert total.tolist() == (mass @ rows).tolist() and doubled.tolist() == (2 * rows).tolist()
+def test_a_fit_over_several_blocks_is_that_of_one_with_counts(game, markets):
+    copies = blocks.BLOCK // markets.n_markets + 1
+    repeated = taken(markets, np.tile(np.arange(markets.n_markets), copies))
+    counted = markets.with_counts(np.full(markets.n_markets, copies))
+    one, other = (dg.MaximumLikelihood(game).fit(each) for each in (repeated, counted))
+    np.testing.assert_allclose(one.estimates, other.estimates, atol=1e-9)
+    np.testing.assert_allclose(one.covariance, other.covariance, rtol=1e-6)
 
 
 def test_only_a_long_fit_shows_progress(game, markets, monkeypatch, capsys):

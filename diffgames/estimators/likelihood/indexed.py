@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from diffgames.data import Market
 from diffgames.estimators.indices import Indices, Rows
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.numerics import Local, Objective, blocks, linear, objectives
+from diffgames.numerics import Local, Objective, blocks, driver, linear, objectives
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import replaced
 
@@ -34,9 +34,12 @@ def likelihood(
     logs: Logs,
     rows: Market,
     mass: Float[Array, " markets"],
-    given: object = None,
 ) -> Likelihood:
-    """The weighted sum of `logs`. Their values for each row are `given`, or else are the guess."""
+    """The weighted sum of `logs`. Their values for each row are the guess."""
+    if blocks.need_compiling(len(mass)):
+        data = unknowns, logs, rows, mass
+        whole = driver.kernel(_whole, "objective", *data, hopeful=True)
+        return Likelihood(whole, driver.kernel(_whole, "influence", *data))
     indices = Indices.of(unknowns)
     prepared = indices.prepared(rows)
     # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
@@ -49,7 +52,7 @@ def likelihood(
             return (*found[:3], (scores.T * mass[None]) @ scores), (found.slopes.T, found.aux)
 
         laid = replaced(rows, actions=actions.T, available=available.T)
-        data = prepared._replace(markets=laid), given if guess is None else guess
+        data = prepared._replace(markets=laid), guess
         totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass)
         return Local(*totals)._replace(aux=slopes, guess=None if guess is None else following)
 
@@ -61,6 +64,10 @@ def likelihood(
         return blocks.map_blocks(of_block, (prepared, local.aux))
 
     return Likelihood(objective, influence)
+
+
+def _whole(part: str, *data: PyTree) -> Callable[..., PyTree]:
+    return getattr(likelihood(*data), part)
 
 
 def _total(
