@@ -46,22 +46,23 @@ def size_for(n_markets: int) -> int:
 
 
 def with_room(estimator: StructuralEstimator, markets: Markets) -> Reshaped:
-    """The estimator whose game has room for the types of these markets."""
-    return Reshaped(replaced(estimator, game=estimator.game.sized_for(markets)), markets)
+    """The estimator whose game has room for the types of these markets, with `where=` as a mask."""
+    estimator = replaced(estimator, game=estimator.game.sized_for(markets))
+    where = getattr(estimator, "where", Subset(None))
+    if not (where.is_all() or where.means_unique(markets)):  # a user's function gets JAX's arrays
+        estimator = replaced(estimator, where=Subset(where.of(markets)))
+    return Reshaped(estimator, markets)
 
 
 def with_spare_rows(estimator: StructuralEstimator, markets: Markets) -> Reshaped:
     """The markets, and then copies of the last with a weight of 0."""
     n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
-    where = getattr(estimator, "where", Subset(None))
     # A game of the user's own may not heed weights in what it reports.
-    is_padded = estimator.game.is_plain and markets.covariates.size <= MOST_VALUES
-    if not (where.is_all() or where.means_unique(markets)):
-        mask = np.pad(np.asarray(where.of(markets)), (0, spare * is_padded), "edge")
-        estimator = replaced(estimator, where=Subset(mask))
-    if not is_padded:
+    if not estimator.game.is_plain or markets.covariates.size > MOST_VALUES:
         return Reshaped(estimator, markets)
+    if (mask := getattr(estimator, "where", Subset(None)).mask) is not None:
+        estimator = replaced(estimator, where=Subset(np.pad(mask, (0, spare), "edge")))
 
     def padded(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)

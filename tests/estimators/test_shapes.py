@@ -86,7 +86,12 @@ def test_other_estimators_take_spare_rows(kind):
 def test_a_users_functions_see_the_markets_as_they_are():
     markets, game = specified(table())
     own = jnp.asarray(table()[list("wxyz")].assign(one=1.0))
-    assert dg.GMM(game, instruments=lambda _: own).fit(markets).converged
+
+    def but_one(markets):
+        return markets.counts.at[0].set(0)  # which NumPy's arrays cannot do
+
+    fit = dg.GMM(game, instruments=lambda _: own, where=but_one).fit(markets)
+    assert fit.converged and fit.used.sum() == markets.n_markets - 1
     picked = dg.MaximumLikelihood(game, where=lambda _: own[:, 3] > 0).fit(markets)
     np.testing.assert_array_equal(picked.used, own[:, 3] > 0)
 
