@@ -136,7 +136,7 @@ class Indices(NamedTuple):
     def expand(self, function: Function, params: Params, rows: Rows, *given: PyTree) -> Expansion:
         """`function(game, rows, *given)` and its derivatives in the free parameters."""
         rows = rows._replace(designs=self._designs(rows))
-        data = self.unknowns, driver.as_tree(function), rows.markets, given
+        data = self.unknowns, function, rows.markets, given
         found = driver.run(_in_indices, *data, params, self._at(params, rows), hopeful=True)
         value, slope, curvature, slopes, aux = found
         if not self.parts:

@@ -44,7 +44,7 @@ DISAGREEMENT = (
 
 
 class Space(NamedTuple):
-    """What every search over a game's free parameters keeps to, whatever its criterion.
+    """What the search of a static likelihood, or of any moments, keeps to.
 
     Attributes:
         ridge: A negligible penalty, which keeps shares at a boundary finite.

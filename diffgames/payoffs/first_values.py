@@ -51,9 +51,7 @@ def _working_response(rows: Market, cdf: Cdf, index: ByIndex) -> tuple[ByIndex, 
     actions, available = rows.actions.T[:, None], rows.available.T[:, None]
     chosen = actions == xp.arange(1, rows.n_actions)[None, :, None]
     relevant = available & (chosen | (actions == 0))
-    fitted, density = driver.run(
-        _with_density, driver.as_tree(cdf), index.reshape(len(actions), -1)
-    )
+    fitted, density = driver.run(_with_density, cdf, index.reshape(len(actions), -1))
     chosen, relevant, fitted, density = (
         x.reshape(index.shape) for x in (chosen, relevant, fitted, density)
     )

@@ -165,17 +165,18 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _sizes(self, markets: Markets, start: Params) -> tuple[Basis, int]:
         """The basis, and the number of residuals."""
-        return self._basis(markets), jax.eval_shape(lambda: self._residuals(start, markets)).shape[
-            1
-        ]
+        residuals = jax.eval_shape(lambda: self._residuals(start, markets))
+        return self._basis(markets), residuals.shape[1]
 
     def _search(
-        self, markets: Markets, basis: Basis, starts: Float[Array, "starts params"], width: int
+        self,
+        markets: Markets,
+        basis: Basis,
+        starts: Float[Array, "starts params"],
+        width: int,
+        space: search.Space,
     ) -> _Searched:
-        moments, space = (
-            self._moments(markets, basis),
-            self._unknowns.space(markets, self.max_steps, self.starts),
-        )
+        moments = self._moments(markets, basis)
         identity = conditions.unweighted(basis, markets.mass, width), xp.zeros(())
         efficient = self.weighting == "efficient"
 
@@ -212,14 +213,15 @@ class SieveMinimumDistance(StructuralEstimator):
 
     def _solve(self, markets: Markets, used: unique.Mask | None) -> Solution:
         markets = markets if used is None else restricted(markets, used)
-        starts, ridge = self._unknowns.starts(markets, self.starts), self._unknowns.ridge(markets)
+        space = self._unknowns.space(markets, self.max_steps, self.starts)
+        starts, ridge = self._unknowns.starts(markets, self.starts), space.ridge
         basis, n_residuals = driver.run(self._sizes, markets, starts[0])
         size = n_residuals * basis.shape[1]
         limits.require_within(
             "moments", size, MOST_MOMENTS, "Use a smaller sieve, or MaximumLikelihood."
         )
         conditions.require_enough_moments(size, starts.shape[1])
-        searched = self._search(markets, basis, starts, n_residuals)
+        searched = self._search(markets, basis, starts, n_residuals, space)
         optimum, rank, ranks, reverted, _ = searched
         found, _ = overidentification(markets, optimum, False)
         if self.weighting == "efficient" and markets.clusters is None:
@@ -228,16 +230,18 @@ class SieveMinimumDistance(StructuralEstimator):
             found = driver.choose(reverted, found, efficient)
         found |= search.agreement(ranks) | {"reverted": reverted}
         if self.starts > 1:
-            found |= self._rivalry(markets, searched)
+            found |= self._rivalry(markets, searched, ridge)
         if self.moments is not None:
             moments = driver.as_tree(self._projected, basis)
             found |= driver.run(conditions.strength, markets, moments, optimum, ridge)
         influence = objectives.moment_influence(optimum.local, ridge is not None)
         return Solution(optimum, influence, found)
 
-    def _rivalry(self, markets: Markets, searched: _Searched) -> dict[str, Array]:
+    def _rivalry(
+        self, markets: Markets, searched: _Searched, ridge: search.Ridge
+    ) -> dict[str, Array]:
         """Equation 10 is on no test's scale, so the starts' ends are compared under one that is."""
-        optimum, ridge = searched.optimum, self._unknowns.ridge(markets)
+        optimum = searched.optimum
         found, jacobian, weight = optimum.local.aux
         observed, _ = conditions.next_weight(markets, found)
         weight = xp.where(searched.reverted | (self.weighting == "identity"), observed, weight)
