@@ -72,4 +72,9 @@ def module_for(*trees: object) -> ModuleType:
 
 def as_numpy(tree: T) -> T:
     """The tree with NumPy's views of JAX's arrays."""
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+    def viewed(leaf: object) -> object:
+        plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # so no key
+        return np.asarray(leaf) if plain else leaf
+
+    return jax.tree.map(viewed, tree)

@@ -117,7 +117,8 @@ _compiled = compiled(_estimated)
 def _in_steps(estimator: "AbstractEstimator", markets: Markets, key: PRNGKeyArray | None) -> Fit:
     """The same, with Python's loop."""
     # A user's own part may keep a trace, which must then be a whole one.
-    hopeful = all(part.is_plain for part in with_parts(game_in(estimator)))
+    game = game_in(estimator)
+    hopeful = game is not None and all(part.is_plain for part in with_parts(game))
     with progress.counter("Fitting") as on_step, driver.in_python(on_step, hopeful):
         return _estimated(*arrays.as_numpy((estimator, markets)), key)
 

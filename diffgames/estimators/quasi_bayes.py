@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
-from diffgames.estimators import refinement
+from diffgames.estimators import refinement, shapes
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
 from diffgames.inputs import DataError, as_positive, limits, quoted, require_count
 from diffgames.numerics import (
     Status,
-    blocks,
     driver,
+    explicit,
     fail_if,
     first_failure,
     lapack,
@@ -75,6 +76,15 @@ class Chains(NamedTuple):
     effective_draws: Float[Array, " params"]
     divergent: Bool[Array, "chains draws"]
     mode: Float[Array, " params"]
+
+
+class _Sampler(NamedTuple):
+    """A step that holds all that it needs, so that the criterion is built only once."""
+
+    advance: Callable[[tuple[PyTree, PyTree]], tuple[PyTree, PyTree]]
+    starts: PyTree  # of each chain
+    tasks: PyTree  # for each chain and step: a key, and whether the step size is still tuned
+    axes: Float[Array, "free free"]  # of the prior's box
 
 
 class QuasiBayes(AbstractEstimator):
@@ -141,68 +151,76 @@ class QuasiBayes(AbstractEstimator):
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self.estimator._explain(markets, fit)
 
+    def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
+        roomy = shapes.with_room(self.estimator, markets).estimator
+        return shapes.Reshaped(replaced(self, estimator=roomy), markets)
+
     def _finer(self, markets: Markets) -> refinement.Sizes:
         higher = [rate for rate in ACCEPTANCE if rate > self.acceptance]
         return {"divergences": {"acceptance": higher[0]}} if higher else {}
 
-    def _chain(
-        self, log_density: Callable[[Array], Array], size: int, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "draws free"], Bool[Array, " draws"]]:
-        """One chain from a scattered start, in units in which the target is near a unit normal."""
+    def _sampler(self, markets: Markets, first: Fit, key: PRNGKeyArray) -> _Sampler:
+        """Chains from scattered starts, in units in which the target is near a unit normal."""
         import blackjax
         from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-        kernel = blackjax.nuts.build_kernel()
-        begin_tuning, tune, tuned = dual_averaging_adaptation(self.acceptance)
-
-        def advance(state: PyTree, task: tuple[PRNGKeyArray, Array]) -> tuple[PyTree, PyTree]:
-            (point, tuning), (key, warming) = state, task
-            step = jnp.where(warming, jnp.exp(tuning.log_step_size), tuned(tuning))
-            point, info = kernel(key, point, log_density, step, jnp.ones(size), 6)
-            retuned = tune(tuning, info.acceptance_rate)
-            tuning = driver.choose(warming, retuned, tuning)
-            return (point, tuning), (point.position, info.is_divergent)
-
-        keys = jax.random.split(key, 1 + self.warmup + self.draws)
-        start = blackjax.nuts.init(1.5 * jax.random.normal(keys[0], (size,)), log_density)
-        warming = jnp.arange(self.warmup + self.draws) < self.warmup
-        _, (points, divergent) = jax.lax.scan(
-            advance, (start, begin_tuning(0.5)), (keys[1:], warming)
-        )
-        return points[self.warmup :], divergent[self.warmup :]
-
-    def _sample(
-        self, markets: Markets, first: Fit, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "chains draws free"], Array, Float[Array, "free free"], Array]:
-        """The draws, which of them diverged, the axes of the prior's box, and the share of the
-        draws that are near its edge along each."""
         for_games, for_chains = jax.random.split(jax.random.fold_in(key, 1))
-        estimator = without_derivatives(self.estimator)
-        criterion = jax.jit(estimator.criterion(markets, first, for_games))
+        criterion = jax.jit(self.estimator.criterion(markets, first, for_games))
         mode = first.estimates[free_places(first)]
         axes = lapack.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
         axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
+        kernel, size, length = blackjax.nuts.build_kernel(), len(mode), self.warmup + self.draws
+        begin_tuning, tune, tuned = dual_averaging_adaptation(self.acceptance)
 
         def log_density(unbounded: Float[Array, " free"]) -> Float[Array, ""]:
             inside = jnp.tanh(unbounded / self.reach)
             return jnp.log1p(-(inside**2)).sum() - criterion(mode + self.reach * axes @ inside)
 
-        keys = jax.random.split(for_chains, self.chains)
-        unbounded, divergent = blocks.map_tasks(
-            lambda k: self._chain(log_density, len(mode), k), keys
-        )
-        points = self.reach * jnp.tanh(unbounded / self.reach)
+        def advance(given: tuple[PyTree, tuple[Array, Array]]) -> tuple[PyTree, PyTree]:
+            (point, tuning), (key, warming) = given
+            step = jnp.where(warming, jnp.exp(tuning.log_step_size), tuned(tuning))
+            key = jax.random.wrap_key_data(key)
+            point, info = kernel(key, point, log_density, step, jnp.ones(size), 6)
+            tuning = driver.choose(warming, tune(tuning, info.acceptance_rate), tuning)
+            return (point, tuning), (point.position, info.is_divergent)
+
+        def chain(key: PRNGKeyArray) -> tuple[PyTree, tuple[Array, Array]]:
+            keys = jax.random.split(key, 1 + length)
+            start = blackjax.nuts.init(1.5 * jax.random.normal(keys[0], (size,)), log_density)
+            tasks = jax.random.key_data(keys[1:]), jnp.arange(length) < self.warmup
+            return (start, begin_tuning(0.5)), tasks
+
+        starts, tasks = jax.lax.map(chain, jax.random.split(for_chains, self.chains))
+        example = _nth(starts, 0), _nth(_nth(tasks, 0), 0)
+        return _Sampler(explicit(advance, example), starts, tasks, axes)
+
+    @driver.portable
+    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
+        def step(state: PyTree, task: PyTree) -> tuple[PyTree, PyTree]:
+            return driver.run(sampler.advance, (state, task))
+
+        def chain(k: Array) -> tuple[Array, Array]:
+            return driver.scan(step, _nth(sampler.starts, k), _nth(sampler.tasks, k))[1]
+
+        fit = driver.run(self.estimator._estimate, markets, key)
+        own, data, first = without_derivatives((self, markets, fit))
+        sampler = driver.run(own._sampler, data, first, key)
+        kept = (each[:, self.warmup :] for each in driver.each(chain, xp.arange(self.chains)))
+        return driver.run(self._concluded, fit, sampler.axes, *kept)
+
+    def _concluded(
+        self,
+        fit: Fit,
+        axes: Float[Array, "free free"],
+        unbounded: Float[Array, "chains draws free"],
+        divergent: Bool[Array, "chains draws"],
+    ) -> Fit:
+        first, points = without_derivatives(fit), self.reach * jnp.tanh(unbounded / self.reach)
         at_edge = jnp.mean(jnp.abs(points) > EDGE * self.reach, axis=(0, 1), dtype=points.dtype)
         # Only the size of a standard deviation matters, so chains may differ in its sign.
         folds = Unknowns(first.game, {}, self.estimator.fixed).deviations
-        free = mode[None, None] + points @ axes.T
-        return jnp.where(folds[None, None], jnp.abs(free), free), divergent, axes, at_edge
-
-    def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        assert key is not None
-        fit = self.estimator._estimate(markets, key)
-        data, first = without_derivatives((markets, fit))
-        free, divergent, axes, at_edge = self._sample(data, first, key)
+        free = first.estimates[free_places(first)][None, None] + points @ axes.T
+        free = jnp.where(folds[None, None], jnp.abs(free), free)
         places, began = free_places(fit), first.status == Status.CONVERGED
         r_hat, effective = _mixing(free)
         mixed = (r_hat.max() < HIGHEST_R_HAT) & (effective.min() >= FEWEST_EFFECTIVE)
@@ -229,6 +247,10 @@ class QuasiBayes(AbstractEstimator):
             diagnostics=fit.diagnostics | diagnostics,
             details=Chains(draws, r_hat, effective, divergent, fit.estimates),
         )
+
+
+def _nth(tree: PyTree, place: Array | int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[place], tree)
 
 
 def _mixing(draws: Float[Array, "chains draws free"]) -> tuple[Array, Array]:

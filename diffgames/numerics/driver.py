@@ -69,6 +69,18 @@ def loop(unfinished: Callable[[T], Flag], advance: Callable[[T], T], state: T) -
     return state
 
 
+def bounded_loop(
+    unfinished: Callable[[T], Flag], advance: Callable[[T], T], state: T, most: int
+) -> T:
+    """`loop` for at most so many steps, through which reverse mode can pass."""
+
+    def step(state: T, _: Array) -> tuple[T, None]:
+        taken = advance if arrays.in_numpy() else jax.checkpoint(advance)
+        return branch(unfinished(state), lambda: taken(state), lambda: state), None
+
+    return scan(step, state, np.arange(most))[0]
+
+
 def choose(flag: Flag, new: T, old: T) -> T:
     """The `new` tree if the flag is true, and else the `old`."""
     if arrays.in_numpy():
@@ -100,6 +112,7 @@ def scan(
     for k in range(len(jax.tree.leaves(tasks)[0])):
         state, report = step(state, jax.tree.map(operator.itemgetter(k), tasks))
         reports.append(report)
+        _DRIVE.get().on_step()
     return state, jax.tree.map(lambda *leaves: xp.stack(leaves), *reports)
 
 

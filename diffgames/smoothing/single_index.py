@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from diffgames.numerics import Status, fail_if, linear
+from diffgames.arrays import xp
+from diffgames.numerics import Status, driver, fail_if, linear
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.local import Smoother
 
@@ -94,7 +95,7 @@ class Step(NamedTuple):
     @property
     def length(self) -> Float[Array, ""]:
         """The largest move of a parameter, in standard errors."""
-        return jnp.abs(self.standardised).max()
+        return xp.abs(self.standardised).max()
 
 
 def surprise(index: Index, params: Params, beliefs: Choices, chosen: Choices) -> Choices:
@@ -235,28 +236,31 @@ def solve(
 ) -> Solved:
     """Step until no parameter moves by `TOLERANCE`. Beliefs may depend on the parameters.
 
-    The loop is a `scan`, so that reverse mode passes through it.
+    Where Python drives, both functions must be pytrees.
     """
 
-    def advance(last: Solved) -> Solved:
-        beliefs = believe(last.params)
-        step = newton_step(index, last.params, beliefs, sample, tuning)
-        # The instruments move with the parameters, which can set up a cycle. Damping ends it.
-        new, old = step.standardised, last.step.standardised
-        overshot = new @ old < -0.5 * new @ new
-        share = jnp.where(overshot, last.share / 2, jnp.minimum(1.25 * last.share, 1.0))
-        return Solved(last.params + share * step.move, step, beliefs, last.steps + 1, share)
+    def unfinished(last: Solved) -> Array:
+        return (last.steps == 0) | (last.step.length >= TOLERANCE)  # no step can mend a NaN
 
-    def unless_settled(last: Solved, _: None) -> tuple[Solved, None]:
-        going = (last.steps == 0) | (last.step.length >= TOLERANCE)  # no step can mend a NaN
-        return jax.lax.cond(going, jax.checkpoint(advance), lambda kept: kept, last), None
-
-    chosen, still = sample.chosen, jnp.zeros_like(start)
-    slope = jnp.zeros((*chosen.shape, chosen.shape[2] + sample.controls.shape[2]))
-    level = jnp.zeros((*chosen.shape, len(start)))
+    chosen, still = sample.chosen, xp.zeros_like(start)
+    slope = xp.zeros((*chosen.shape, chosen.shape[2] + sample.controls.shape[2]))
+    level = xp.zeros((*chosen.shape, len(start)))
     blank = Step(still, still, chosen, slope, chosen, level, level)
-    first = Solved(start, blank, chosen, jnp.int32(0), jnp.ones(()))
-    return jax.lax.scan(unless_settled, first, length=MOST_STEPS)[0]
+    first = Solved(start, blank, chosen, xp.int32(0), xp.ones(()))
+    advance = functools.partial(driver.run, _advanced, index, believe, sample, tuning)
+    return driver.bounded_loop(unfinished, advance, first, MOST_STEPS)
+
+
+def _advanced(
+    index: Index, believe: Callable[[Params], Choices], sample: Sample, tuning: Tuning, last: Solved
+) -> Solved:
+    beliefs = believe(last.params)
+    step = newton_step(index, last.params, beliefs, sample, tuning)
+    # The instruments move with the parameters, which can set up a cycle. Damping ends it.
+    new, old = step.standardised, last.step.standardised
+    overshot = new @ old < -0.5 * new @ new
+    share = jnp.where(overshot, last.share / 2, jnp.minimum(1.25 * last.share, 1.0))
+    return Solved(last.params + share * step.move, step, beliefs, last.steps + 1, share)
 
 
 def tail_correction(index: Index, solved: Solved, sample: Sample, tuning: Tuning) -> Params:

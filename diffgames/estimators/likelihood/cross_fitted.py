@@ -11,8 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from diffgames.arrays import xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import pairings, unique
 from diffgames.estimators.assembly import assemble
@@ -24,9 +25,11 @@ from diffgames.games.notes import Note
 from diffgames.games.private import Simultaneous
 from diffgames.inputs import as_positive, limits, require_count
 from diffgames.numerics import (
+    Objective,
     Optimum,
     blocks,
     boxes,
+    driver,
     linear,
     minimise,
     objectives,
@@ -42,6 +45,7 @@ from diffgames.smoothing import bandwidths
 Effects = Float[Array, " effects"]
 # For each player, the offset per unit of each effect, as weights on a constant and its features.
 Offsets = list[Float[Array, "features effects"]]
+Model = tuple[Effects, tuple[Network, ...]]
 
 VALIDATION = 0.2
 RECENTRINGS = 3
@@ -60,6 +64,20 @@ class _Slopes(NamedTuple):
     in_effects: Float[Array, "players effects"]
     in_baseline: Float[Array, "players players"]
     residuals: Float[Array, " players"]
+
+
+class _Split(NamedTuple):
+    """Standardised markets, with each one's fold and whether it is `held` out to judge training."""
+
+    markets: Markets
+    centres: Float[Array, "players terms"]
+    scales: Float[Array, "players terms"]
+    folds: Int[Array, " markets"]
+    held: Bool[Array, " markets"]
+    key: PRNGKeyArray
+
+    def mass_without(self, fold: Array) -> Float[Array, " markets"]:
+        return self.markets.mass * (self.folds != fold)
 
 
 class CrossFitted(AbstractEstimator):
@@ -124,21 +142,21 @@ class CrossFitted(AbstractEstimator):
             gains=lambda acting: baseline[:, None] + interaction.action_gains(market, acting)
         )
 
-    def _train(self, rows: Market, mass: Array, held: Array, key: PRNGKeyArray) -> training.Trained:
+    def _losses(self, model: Model, batch: Market) -> Float[Array, " markets"]:
+        return -self._game_at(*model).block_log_likelihoods(batch)
+
+    def _task(self, split: _Split, fold: Array) -> tuple[training.Task, Model]:
+        """What to train without this fold, and from where."""
+        rows, mass, held = split.markets.rows(), split.mass_without(fold), split.held
+        key = jax.random.fold_in(split.key, fold)
         for_batches, *for_players = jax.random.split(key, 1 + len(rows.players))
         networks = tuple(
             Network(old.inputs, tuple(layer.out_features for layer in old.hidden), own)
             for old, own in zip(self.game.payoff.networks, for_players, strict=True)
         )
         effects = jnp.array([self.start.get(name, 0.0) for name in self._effects.names], float)
-
-        def losses(model: tuple[Effects, tuple[Network, ...]], batch: Market) -> Array:
-            return -self._game_at(*model).block_log_likelihoods(batch)
-
-        schedule = (for_batches, self.learning_rate, self.max_steps)
-        return training.train(
-            losses, (effects, networks), rows, mass * ~held, mass * held, *schedule
-        )
+        data = driver.as_tree(self._losses), rows, mass * ~held, mass * held
+        return training.Task(*data, for_batches, self.learning_rate), (effects, networks)
 
     def _slopes(self, market: Market, effects: Effects, baseline: Array) -> _Slopes:
         def acting(effects: Effects, baseline: Array) -> tuple[Array, Array]:
@@ -177,9 +195,7 @@ class CrossFitted(AbstractEstimator):
         ends = np.cumsum([1 + net.output.weight.size for net in networks])[:-1]
         return jnp.split(solved, ends), step / jnp.maximum(jnp.linalg.norm(step), 1.0)
 
-    def _recentred(
-        self, rows: Market, mass: Array, model: tuple[Effects, tuple[Network, ...]]
-    ) -> tuple[tuple[Effects, tuple[Network, ...]], Offsets]:
+    def _recentred(self, rows: Market, mass: Array, model: Model) -> tuple[Model, Offsets]:
         """The model at its best fit along the offsets, and the offsets there.
 
         The loss is nearly level in that direction, so training stops well short of it.
@@ -196,32 +212,29 @@ class CrossFitted(AbstractEstimator):
     def _check(self, markets: Markets) -> None:
         validity.check(self.game, markets)
 
-    def _learn(self, markets: Markets, key: PRNGKeyArray) -> tuple[training.Trained, Offsets, list]:
-        """Each fold's training, the offsets on all data, and the baseline and offsets that each
-        market gets from networks that never saw it. The last round leaves nothing out."""
-        rows, n = markets.rows(), markets.n_markets
-        for_split, for_training = jax.random.split(key)
+    def _split(self, markets: Markets, key: PRNGKeyArray) -> _Split:
+        n, (for_split, for_training) = markets.n_markets, jax.random.split(key)
         units = jnp.arange(n) if markets.clusters is None else markets.clusters.reshape(n, -1)[:, 0]
         draws = jax.random.uniform(for_split, (2, n))[:, units]
         folds, held = jnp.floor(draws[0] * self.folds).astype(int), draws[1] < VALIDATION
+        return _Split(*_standardised(markets), folds, held, for_training)
 
-        def learn(fold: Array) -> tuple[training.Trained, Offsets, Array, Array]:
-            mass = markets.mass * (folds != fold)
-            trained = self._train(rows, mass, held, jax.random.fold_in(for_training, fold))
-            (effects, networks), offsets = self._recentred(rows, mass, trained.model)
-            trained = trained._replace(model=(effects, networks))
+    def _predicted(
+        self, split: _Split, fold: Array, trained: training.Trained
+    ) -> tuple[training.Trained, Offsets, Array, Array]:
+        """One fold's training and offsets, and each market's baseline and offsets by them."""
+        rows = split.markets.rows()
+        model, offsets = self._recentred(rows, split.mass_without(fold), trained.model)
 
-            def predict(market: Market) -> tuple[Array, Array]:
-                pairs = zip(_features(networks, market), offsets, strict=True)
-                offset = jnp.stack([own @ weights for own, weights in pairs])
-                baseline = self._game_at(effects, networks).payoff.baseline(market)
-                return baseline + offset @ effects, offset
+        def predict(market: Market) -> tuple[Array, Array]:
+            pairs = zip(_features(model[1], market), offsets, strict=True)
+            offset = jnp.stack([own @ weights for own, weights in pairs])
+            return self._game_at(*model).payoff.baseline(market) + offset @ model[0], offset
 
-            return trained, offsets, *jax.vmap(predict)(rows)
+        return trained._replace(model=model), offsets, *jax.vmap(predict)(rows)
 
-        trained, offsets, *predicted = blocks.map_tasks(learn, jnp.arange(self.folds + 1))
-        unseen = [each[folds, jnp.arange(n)] for each in predicted]
-        return trained, [each[-1] for each in offsets], unseen
+    def _objective(self, rows: PyTree, mass: Array) -> Objective:
+        return objectives.likelihood(self._log_likelihood, rows, mass)
 
     def _log_likelihood(self, effects: Effects, row: tuple[Market, Array, Array]) -> Array:
         market, baseline, offset = row
@@ -238,17 +251,35 @@ class CrossFitted(AbstractEstimator):
         information = _information(mass, blocks.map_rows(left, rows))
         return optimum.local.aux @ linear.inverse(boxes.freed(information, optimum.held))
 
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        assert key is not None
+        def learn(fold: Array) -> tuple[training.Trained, Offsets, Array, Array]:
+            trained = training.train(*driver.run(self._task, split, fold), self.max_steps)
+            return driver.run(self._predicted, split, fold, trained)
+
         markets = without_derivatives(markets)
-        scaled, centres, scales = _standardised(markets)
-        trained, offsets, unseen = self._learn(scaled, key)
-        effects, networks = jax.tree.map(lambda leaf: leaf[-1], trained.model)
-        rows = (scaled.rows(), *unseen)
-        objective = objectives.likelihood(self._log_likelihood, rows, markets.mass)
-        optimum = minimise(objective, effects, box=self._effects.box)
+        split = driver.run(self._split, markets, key)
+        # The last round leaves nothing out. Each market takes what networks that never saw it give.
+        trained, offsets, *predicted = driver.each(learn, xp.arange(self.folds + 1))
+        unseen = (each[split.folds, np.arange(markets.n_markets)] for each in predicted)
+        rows = (split.markets.rows(), *unseen)
+        objective = driver.kernel(self._objective, rows, markets.mass)
+        optimum = minimise(objective, trained.model[0][-1], box=self._effects.box)
+        return driver.run(self._concluded, markets, split, trained, offsets, rows, optimum)
+
+    def _concluded(
+        self,
+        markets: Markets,
+        split: _Split,
+        trained: training.Trained,
+        offsets: Offsets,
+        rows: PyTree,
+        optimum: Optimum,
+    ) -> Fit:
+        (effects, networks), offsets = jax.tree.map(lambda x: x[-1], (trained.model, offsets))
         shifts = (weights @ (effects - optimum.params) for weights in offsets)
-        networks = tuple(map(_in_own_units, map(_shifted, networks, shifts), centres, scales))
+        shifted = map(_shifted, networks, shifts)
+        networks = tuple(map(_in_own_units, shifted, split.centres, split.scales))
         game = self._game_at(optimum.params, networks)
         status = first_failure(
             fail_if(~jnp.isfinite(trained.loss).all(), Status.NOT_FINITE),

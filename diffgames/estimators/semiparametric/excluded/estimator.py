@@ -22,11 +22,11 @@ from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.estimators.unique import PICKED
 from diffgames.inputs import require_known
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
-from diffgames.numerics import Status, fail_if, first_failure
+from diffgames.numerics import Status, driver, fail_if, first_failure
 from diffgames.results import Fit
 from diffgames.sieves import Sieve
 from diffgames.smoothing import kernels
-from diffgames.smoothing.single_index import Sample
+from diffgames.smoothing.single_index import Sample, Solved
 
 FEWEST_MARKETS = 30  # that trimming may leave a player
 
@@ -124,17 +124,37 @@ class ExcludedRegressors(AbstractEstimator):
     def _explain(self, markets: Markets, fit: Fit) -> None:
         self._model(markets).payoff.explain_failure(markets, fit.names)
 
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        model = self._model(markets)
-        given = (model.acts[..., None], model.others(intercept=False), model.used)
-        sample = variables.sample(markets, *given, self.smoothing, model.inside)
         if self.method == "published":
-            options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
-            smoother, bandwidth = published.first_stage(model, sample.size, *options)
-            found, influence = published.estimate(model, smoother, self.trim, self.ratio)
-            found = found._replace(diagnostics={"bandwidth": bandwidth})
-        else:
-            found, influence = orthogonal.estimate(model, sample, self.trim, self.binning)
+            return driver.run(self._published, markets)
+        model, sample, first = driver.run(self._started, markets)
+        solved = orthogonal.solve(model, sample, first)
+        return driver.run(self._concluded, model, sample, first, solved)
+
+    def _sample(self, model: Model) -> Sample:
+        given = (model.acts[..., None], model.others(intercept=False), model.used)
+        return variables.sample(model.markets, *given, self.smoothing, model.inside)
+
+    def _published(self, markets: Markets) -> Fit:
+        sample = self._sample(model := self._model(markets))
+        options = (kernels.named(self.kernel), self.bandwidth, self.smoothing, self.binning)
+        smoother, bandwidth = published.first_stage(model, sample.size, *options)
+        found, influence = published.estimate(model, smoother, self.trim, self.ratio)
+        found = found._replace(diagnostics={"bandwidth": bandwidth})
+        return self._checked(model, sample, found, influence)
+
+    def _started(self, markets: Markets) -> tuple[Model, Sample, orthogonal.Start]:
+        sample = self._sample(model := self._model(markets))
+        return model, sample, orthogonal.start(model, sample, self.trim, self.binning)
+
+    def _concluded(
+        self, model: Model, sample: Sample, first: orthogonal.Start, solved: Solved | None
+    ) -> Fit:
+        found = orthogonal.conclude(model, sample, first, solved, self.binning)
+        return self._checked(model, sample, *found)
+
+    def _checked(self, model: Model, sample: Sample, found: Solution, influence: Array) -> Fit:
         fit = self._assemble(model, sample, found, influence)
         fit = solution.identified(fit, model, self.method == "published")
         return fit if found.finer is None else grids.checked(fit, found.finer)

@@ -1,30 +1,39 @@
 """The default: Theorems 1 and 3, each with a correction that cancels the smoothers' bias."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffgames.estimators.semiparametric.excluded import derivatives
 from diffgames.estimators.semiparametric.excluded.derivatives import Derivatives
 from diffgames.estimators.semiparametric.excluded.model import Each, Model
 from diffgames.estimators.semiparametric.excluded.solution import Solution
-from diffgames.numerics import Status
+from diffgames.numerics import Status, driver
 from diffgames.numerics.sandwich import influence_by_mass
 from diffgames.smoothing import bandwidths, polynomials, single_index
 from diffgames.smoothing.bandwidths import Mass
 from diffgames.smoothing.local import Smoother, global_logit
-from diffgames.smoothing.single_index import Choices, Params, Sample
+from diffgames.smoothing.single_index import Choices, Index, Params, Sample, Solved
 
 # The density of V may jump at its ends, and its noise averages out, so it is smoothed less.
 DENSITY_SMOOTHING = 0.5
 
 
-def estimate(
-    model: Model, sample: Sample, trim: float, binning: bool
-) -> tuple[Solution, Float[Array, "markets params"]]:
-    """The solution, and how a unit of mass on each market moves all its parameters."""
+class Start(NamedTuple):
+    """The first choice probabilities, and the signs and the effects of rivals that they give."""
+
+    beliefs: Choices
+    found: Derivatives
+    kept: Bool[Array, "markets players"]
+    signs: Array
+    params: Params
+
+
+def start(model: Model, sample: Sample, trim: float, binning: bool) -> Start:
+    """Equations 18 and 19 as ratios of sums, over all rivals, weighted by how far each moves."""
     markets, players = model.markets, model.markets.n_players
     smoother = Smoother.by_rule(
         model.state(), sample.mass * model.inside, sample.size, sample.smoothing
@@ -34,35 +43,49 @@ def estimate(
     first = first * markets.available
     found = Derivatives.of(model, first, slopes[..., :players])
     kept = (model.used > 0) & (jnp.minimum(first, 1 - first) > trim)
-
-    def believe(params: Params) -> Choices:
-        return single_index.towards_equilibrium(index, params, first[..., None], sample)
-
     if players == 1:
         signs = derivatives.sign_of((sample.mass * kept[:, 0]) @ slopes[:, 0, :1])
-        params, beliefs, moves = jnp.zeros(0), first[..., None], jnp.zeros((len(first), 0))
-        slope, status, diagnostics = jnp.zeros_like(first), jnp.int32(Status.CONVERGED), {}
+        return Start(first[..., None], found, kept, signs, jnp.zeros(0))
+    weights = (sample.mass[:, None] * kept)[..., None] * found.exposure
+    signs = derivatives.sign_of(jnp.sum(weights * found.determinant, axis=(0, 2)))
+    return Start(first[..., None], found, kept, signs, found.effects(model, signs, weights).ravel())
+
+
+def solve(model: Model, sample: Sample, first: Start) -> Solved | None:
+    """The effects of rivals, if there are any."""
+    if not len(first.params):
+        return None
+    index = driver.as_tree(_index, model, first.signs)
+    believe = driver.as_tree(_believed, index, first.beliefs, sample)
+    return single_index.solve(index, believe, first.params, sample)
+
+
+def conclude(
+    model: Model, sample: Sample, first: Start, solved: Solved | None, binning: bool
+) -> tuple[Solution, Float[Array, "markets params"]]:
+    """The solution, and how a unit of mass on each market moves all its parameters."""
+    if solved is None:
+        params, beliefs, moves = first.params, first.beliefs, jnp.zeros((len(first.kept), 0))
+        slope, status, diagnostics = jnp.zeros(first.kept.shape), jnp.int32(Status.CONVERGED), {}
     else:
-        # Equations 18 and 19 as ratios of sums, over all rivals, weighted by how far each moves.
-        weights = (sample.mass[:, None] * kept)[..., None] * found.exposure
-        signs = derivatives.sign_of(jnp.sum(weights * found.determinant, axis=(0, 2)))
-        start = found.effects(model, signs, weights).ravel()
-        index = functools.partial(_index, model, signs)
-        solved = single_index.solve(index, believe, start, sample)
         params, beliefs, moves = solved.params, solved.beliefs, solved.step.influence
         slope, status = solved.step.slope[:, :, 0, 0], solved.status
         diagnostics = {"steps": solved.steps}
-
-    effects = params.reshape(players, -1)
+    signs, effects = first.signs, params.reshape(len(first.signs), -1)
     coefficients, payoffs, finer, influence = _payoffs(
         model, sample, signs, (params, beliefs, moves, slope), binning
     )
-    rest = (beliefs[..., 0], payoffs, found.stretch(model, signs, effects), kept, status)
-    return Solution(signs, effects, coefficients, *rest, diagnostics, finer), influence
+    stretch = first.found.stretch(model, signs, effects)
+    rest = beliefs[..., 0], payoffs, stretch, first.kept, status, diagnostics, finer
+    return Solution(signs, effects, coefficients, *rest), influence
 
 
 def _index(model: Model, signs: Array, params: Params, beliefs: Choices) -> Choices:
     return model.special(signs, params.reshape(len(signs), -1), beliefs[..., 0])[..., None]
+
+
+def _believed(index: Index, first: Choices, sample: Sample, params: Params) -> Choices:
+    return single_index.towards_equilibrium(index, params, first, sample)
 
 
 def _payoffs(

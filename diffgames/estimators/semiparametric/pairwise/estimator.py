@@ -2,42 +2,37 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets, presence, stacked
+from diffgames.data.markets import Markets
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, box_of, checked, nearest, require_named
 from diffgames.estimators.estimator import AbstractEstimator
 from diffgames.estimators.semiparametric import variables
 from diffgames.estimators.semiparametric.details import IndexDetails, Sampling
 from diffgames.estimators.semiparametric.pairwise import model as models
-from diffgames.estimators.semiparametric.pairwise import published
-from diffgames.estimators.semiparametric.pairwise.criterion import Matched
-from diffgames.estimators.semiparametric.pairwise.model import Columns, Inputs, Model
+from diffgames.estimators.semiparametric.pairwise import orthogonal, published
+from diffgames.estimators.semiparametric.pairwise.model import Model
+from diffgames.estimators.semiparametric.pairwise.orthogonal import Solution
 from diffgames.estimators.semiparametric.variables import PerPlayer
 from diffgames.games import Note
 from diffgames.inputs import DataError, checks
 from diffgames.inputs.options import as_names, as_positive, as_tail_share
-from diffgames.numerics import Status, fail_if, first_failure
-from diffgames.numerics.sandwich import influence_by_mass
+from diffgames.numerics import Status, driver, fail_if, first_failure
 from diffgames.parameters import as_part
 from diffgames.payoffs import AbstractPayoff, LinearPayoff
 from diffgames.results import Fit
 from diffgames.smoothing import bandwidths as rules
 from diffgames.smoothing import kernels, single_index
-from diffgames.smoothing.bandwidths import Mass
-from diffgames.smoothing.local import Smoother
-from diffgames.smoothing.single_index import Choices, Params, Sample
+from diffgames.smoothing.single_index import Solved
 
 Names = str | Sequence[str]
 
 PUBLISHED_TRIM = 0.025
-MATCHING = 0.5  # the default's bandwidth for matching, as a share of a local line's
 FEWEST_MARKETS_PER_PARAMETER = 5
 
 NOTES = (
@@ -55,17 +50,6 @@ class PairwiseDetails(IndexDetails):
     state: Float[Array, "markets variables"]
     # How errors in generated terms or in beliefs from signals can move the index and the controls.
     first_stages: Float[Array, "markets players given columns"] | None
-
-
-class Solution(NamedTuple):
-    """What either method finds."""
-
-    matched: Matched
-    influence: Float[Array, "markets params"]
-    beliefs: Choices
-    inputs: Inputs
-    signs: dict[str, Array]
-    diagnostics: dict[str, Array]
 
 
 class PairwiseDifference(AbstractEstimator):
@@ -181,16 +165,39 @@ class PairwiseDifference(AbstractEstimator):
         payoff = self._model(markets).payoff
         payoff.explain_failure(markets, payoff.param_names())
 
+    @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
-        model, mass = self._model(markets), markets.mass
-        state = model.state()
+        if self.method == "published":
+            return driver.run(self._published, markets)
+        first = driver.run(self._started, markets)
+        return driver.run(self._concluded, markets, first, orthogonal.solve(first))
+
+    def _kept(self, model: Model) -> Float[Array, " markets"]:
         if callable(self.trim):
-            kept = published.trimming(self.trim, markets)
-        else:
-            kept = rules.interior(state, mass, self.trim).astype(float)
-        used = markets.available * kept[:, None]
-        method = self._published if self.method == "published" else self._orthogonal
-        matched, influence, beliefs, inputs, signs, diagnostics = method(model, state, used)
+            return published.trimming(self.trim, model.markets)
+        return rules.interior(model.state(), model.markets.mass, self.trim).astype(float)
+
+    def _published(self, markets: Markets) -> Fit:
+        constants = tuple(self.smoothing * each for each in self.bandwidth)
+        rule = published.Rule(
+            kernels.named(self.kernel), constants, self.rate, self.cross_validates
+        )
+        used = markets.available * self._kept(model := self._model(markets))[:, None]
+        return self._assemble(
+            model, Solution(*published.estimate(model, model.state(), used, rule))
+        )
+
+    def _started(self, markets: Markets) -> orthogonal.Start:
+        used = markets.available * self._kept(model := self._model(markets))[:, None]
+        return orthogonal.start(model, used, self.smoothing)
+
+    def _concluded(self, markets: Markets, first: orthogonal.Start, solved: Solved) -> Fit:
+        return self._assemble(self._model(markets), orthogonal.conclude(first, solved))
+
+    def _assemble(self, model: Model, solution: Solution) -> Fit:
+        matched, influence, beliefs, inputs, signs, diagnostics = solution
+        markets, state, kept = model.markets, model.state(), self._kept(model)
+        mass, used = markets.mass, markets.available * kept[:, None]
         model = model.with_signs(signs)
         if box := box_of(self.bounds, model.free):
             inside, influence = nearest(box, matched.params, influence, markets)
@@ -201,7 +208,7 @@ class PairwiseDifference(AbstractEstimator):
         details = PairwiseDetails(
             index=index(params, beliefs),
             beliefs=beliefs,
-            sample=self._sample(model, inputs, used),
+            sample=variables.sample(markets, model.chosen, inputs.controls, used, self.smoothing),
             players=markets.players,
             controls=(self.control,) * markets.n_players,
             state=state,
@@ -241,98 +248,3 @@ class PairwiseDifference(AbstractEstimator):
             notes=NOTES,
             details=details,
         )
-
-    def _sample(self, model: Model, inputs: Inputs, used: Array) -> Sample:
-        return variables.sample(model.markets, model.chosen, inputs.controls, used, self.smoothing)
-
-    def _published(self, model: Model, state: Columns, used: Array) -> Solution:
-        constants = tuple(self.smoothing * each for each in self.bandwidth)
-        rule = published.Rule(
-            kernels.named(self.kernel), constants, self.rate, self.cross_validates
-        )
-        return Solution(*published.estimate(model, state, used, rule))
-
-    def _smoother(self, markets: Markets, data: Columns, mass: Mass) -> Smoother:
-        by_rule = Smoother.by_rule(data, markets.mass, variables.size(markets), self.smoothing)
-        return by_rule.with_mass(mass)
-
-    def _beliefs(
-        self, model: Model, state: Columns, inputs: Inputs, sample: Sample
-    ) -> tuple[Choices, Callable[[Model, Params], Choices]]:
-        """The first choice probabilities, and better ones from a signed model and parameters."""
-        markets, chosen, n = model.markets, model.chosen, len(state)
-
-        def probabilities(given: Columns, steps: int) -> Choices:
-            smoother = self._smoother(markets, given, markets.mass)
-            fitted = smoother.logit(chosen.reshape(n, -1), leave_out=True, steps=steps)
-            return fitted.value.reshape(chosen.shape) * markets.available[..., None]
-
-        # With a constant effect of rivals, the equilibrium depends on the state only through what
-        # each action pays a player who is alone. Those are fewer variables to smooth on.
-        generated = markets._replace(covariates=inputs.rows.covariates, columns=inputs.rows.columns)
-        others = presence(markets) | variables.named(generated, self.control)
-        reduces = (
-            isinstance(model.payoff, LinearPayoff)
-            and not model.payoff.rivals_by
-            and self.beliefs is None
-            and markets.n_players > 1
-            and chosen[0].size + len(others) < state.shape[1]
-        )
-        first = probabilities(state, steps=1 if reduces else 3)
-
-        def believe(signed: Model, params: Params) -> Choices:
-            beliefs, index = first, functools.partial(signed.gains, inputs)
-            if reduces:
-                alone = index(params, jnp.zeros_like(chosen)).reshape(n, -1)
-                given = jnp.concatenate([alone, stacked(markets, others)], axis=1)
-                beliefs = probabilities(given, steps=3)
-            if markets.n_players == 1 or self.beliefs is not None:
-                return beliefs
-            return single_index.towards_equilibrium(index, params, beliefs, sample)
-
-        return first, believe
-
-    def _orthogonal(self, model: Model, state: Columns, used: Array) -> Solution:
-        """Pairwise differences of local logits, then Newton steps on the orthogonal moment."""
-        markets, size = model.markets, variables.size(model.markets)
-
-        def inputs_at(mass: Mass) -> Inputs:
-            return model.inputs(
-                lambda y, x: self._smoother(markets, x, mass).linear(y, leave_out=True).value,
-                lambda y, x: self._smoother(markets, x, mass).logit(y, leave_out=True).value,
-            )
-
-        inputs = inputs_at(markets.mass)
-        sample = self._sample(model, inputs, used)
-        first, believe_in = self._beliefs(model, state, inputs, sample)
-
-        def matching(data: Columns, used: Array) -> Smoother:
-            return Smoother.by_rule(data, markets.mass * used, size, MATCHING * self.smoothing)
-
-        on_probabilities = jnp.concatenate([first, inputs.controls], axis=2)
-        matchings = jax.vmap(matching, (1, 1))(on_probabilities, used)
-        model = model.with_signs(signs := model.signs(inputs, first, matchings))
-        matched, index = (
-            model.match(inputs, first, matchings),
-            functools.partial(model.gains, inputs),
-        )
-        believe = functools.partial(believe_in, model)
-        tuning = single_index.REFINED
-        solved = single_index.solve(index, believe, matched.params, sample, tuning)
-        params, step, beliefs, steps, _ = solved
-        params += single_index.tail_correction(index, solved, sample, tuning)
-
-        influence = step.influence
-        if self.generated or self.beliefs is not None:
-            # The moment is not orthogonal to these first stages, so follow the mass through them.
-            def moved(mass: Mass) -> tuple[Params, None]:
-                inputs = inputs_at(mass)
-                given = jnp.concatenate([model.gains(inputs, params, beliefs), inputs.controls], 2)
-                fitted = jnp.sum(step.slope * given[:, :, None], axis=3)
-                return -jnp.einsum("n,npa,npak->k", markets.mass, fitted, step.leverage), None
-
-            influence += influence_by_mass(moved, markets.mass)[1]
-        squares = jnp.sum(sample.mass @ (used * jnp.sum(step.residuals**2, 2))) / sample.mass.sum()
-        status = first_failure(matched.status, solved.status)
-        matched = matched._replace(params=params, objective=squares, status=status)
-        return Solution(matched, influence, beliefs, inputs, signs, {"steps": steps})
