@@ -79,6 +79,86 @@ def buses():
         return panel, dg.DynamicGame(dg.LinearPayoff(panel), states, discount=0.9999)
 
 
+class Opening(dg.AbstractPayoff):
+    """A payoff, and a sum for any rise of position."""
+
+    stores: dg.LinearPayoff
+    opening: float = 0.0
+
+    def realised(self, market, actions):
+        return self.stores.realised(market, actions) + self.opening * (actions > market.previous)
+
+
+def burgers(opening=False):
+    """The two chains' numbers of stores, up to 3, and their game; or None without the data."""
+    if path := reference("data/toivanen_waterson_uk_burgers/uk_burgers.csv"):
+        table = pd.read_csv(path)
+        for chain in ("mcd", "bk"):
+            table[f"{chain}_stores"] = (table[f"{chain}_stock"] + table[f"{chain}_entry"]).clip(
+                0, 3
+            )
+            table[f"{chain}_stock"] = table[f"{chain}_stock"].clip(0, 3)
+        first = table.sort_values("year").groupby("district_code").population.transform("first")
+        table["size"] = np.digitize(first, [60, 90, 125, 200])[np.argsort(first.index)]
+        layout = dict(market="district_code", period="year", previous="{player}_stock")
+        panel = dg.Markets.from_table(
+            table, "{player}_stores ~ size", players=["mcd", "bk"], **layout
+        )
+        payoff = dg.LinearPayoff(panel, shared=["size", "square", "rivals"], quantity=True)
+        payoff = Opening(payoff) if opening else payoff
+        return panel, dg.DynamicGame(payoff, dg.States(panel), discount=0.95, moves="up")
+
+
+class AudienceCosts(dg.AbstractPayoff):
+    """Crisman-Cox and Gibilisco's (2018), in the published order. States start at 0."""
+
+    beta: jax.Array
+    kappa: jax.Array
+    gamma: jax.Array
+    alpha: jax.Array
+
+    def realised(self, market, actions):
+        state, other = market["state"][0].astype(int), actions[::-1]
+        dyad, country = (
+            jnp.stack([market[term] for term in ("Intercept", *terms)], axis=1)
+            for terms in (("polity", "log_cap_ratio", "sqrt_depend"), ("log_gdppc", "log_milperpc"))
+        )
+        beta, kappa = (jnp.pad(each, ((1, 0), (0, 0))) for each in (self.beta, self.kappa))
+        backs_down = (other >= state) & (state > actions)
+        return (
+            dyad @ beta[state]
+            + jnp.sum(country * kappa[actions], axis=1)
+            + self.gamma[state] * (actions > 0) * (other > 0)
+            + self.alpha[market["country"].astype(int) - 1] * backs_down
+        )
+
+
+def audience_costs():
+    """The disputes, their game, and that game at the published values with their probabilities in
+    every state; or None without the data."""
+    if not (folder := reference("data/crismancox_gibilisco2018_audience_costs")):
+        return None
+    months, dyads, countries, published, values = (
+        pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+        for name in ("months", "dyads", "countries", "estimates", "fitted_values")
+    )
+    for side in "12":
+        own = countries.set_index("country").loc[dyads[f"country{side}"]]
+        for term in ("log_gdppc", "log_milperpc"):
+            dyads[term + side] = own[term].to_numpy()
+    months[["state", "action1", "action2"]] -= 1
+    terms = "polity", "log_cap_ratio", "sqrt_depend", "log_gdppc", "log_milperpc", "country"
+    formula = "action{player} ~ state + " + " + ".join(term + "{player}" for term in terms)
+    panel = dg.Markets.from_table(months.merge(dyads), formula, players=["1", "2"])
+    following = np.eye(3)[np.maximum(*np.indices((3, 3))).ravel(), None].repeat(3, 1)
+    states = dg.States(panel, ["state"], following, last_actions=False)
+    blank = AudienceCosts(*(jnp.zeros(shape) for shape in ((2, 4), (2, 3), 3, 125)))
+    game = dg.DynamicGame(blank, states, discount=0.9)
+    values = values.sort_values(["dyad", "state", "player", "action"]).v.to_numpy()
+    chances = jax.nn.softmax(values.reshape(-1, 2, 3), axis=2)
+    return panel, game, dict(zip(game.params, published.estimate, strict=True)), chances
+
+
 def two_airlines(eight=False):
     """Kline and Tamer's routes and the game of Chen, Christensen and Tamer, or None."""
     if path := reference("data/kline_tamer2016_airlines/airlines.csv"):

@@ -13,6 +13,12 @@ class History(NamedTuple):
     market: Int[Array, " markets"]
     period: Int[Array, " markets"]
 
+    def earlier_sums(self, values: Float[Array, " markets"]) -> Float[Array, " markets"]:
+        """For each row, the sum of the values in its market's earlier periods."""
+        order = jnp.lexsort((self.period, self.market))
+        before, market = jnp.cumsum(values[order]) - values[order], self.market[order]
+        return values.at[order].set(before - before[jnp.searchsorted(market, market)])
+
     def moved(self, old: Array, new: Array, earlier: Array | float) -> "History":
         """After the terms changed from `old` to `new`. Those that had just moved are `earlier`."""
         same, unseen = self.covariates == old, jnp.isnan(self.covariates)

@@ -109,6 +109,7 @@ class Markets(eqx.Module):
     previous: Int[Array, "markets players"] | None = None
     history: History | None = None
     labels: Labels | None = None
+    alike: bool = eqx.field(static=True, default=False)
     __getattribute__ = object.__getattribute__
 
     @classmethod
@@ -129,6 +130,7 @@ class Markets(eqx.Module):
         like: object = None,
         period: str | None = None,
         previous: str | Mapping[str, str] | None = None,
+        alike: bool = False,
         **reading: object,
     ) -> Markets:
         """Build markets from a file, a pandas, polars or pyarrow table, or a dict of columns.
@@ -146,13 +148,16 @@ class Markets(eqx.Module):
             period: With `market`, makes the table a panel, which is clustered by market.
             previous: The columns of last period's actions, named as in `available`. Without them
                 those come from the period before.
+            alike: Whether the players are interchangeable, and so share every parameter.
             reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
         """
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
-        options = layout | carried | dict(period=period, previous=previous)
+        options = (
+            layout | carried | dict(period=period, previous=previous, alike=bool(alike) or None)
+        )
         return built_from(table, formulas, options, missing, like, reading)
 
     @classmethod
@@ -172,6 +177,7 @@ class Markets(eqx.Module):
         counts: Float[ArrayLike, " markets"] | None = None,
         clusters: Int[ArrayLike, "markets *ways"] | None = None,
         previous: Int[ArrayLike, "markets players"] | None = None,
+        alike: bool = False,
     ) -> Markets:
         """Build markets from arrays. This works under `jit` and `vmap`.
 
@@ -183,6 +189,7 @@ class Markets(eqx.Module):
             common: Terms that are equal for all players, which keeps first stages small.
             clusters: A label per market, or two columns of them to cluster in two ways.
             previous: Last period's actions, which a `DynamicGame` needs.
+            alike: As in `from_table`.
         """
         covariates = checks.floats("covariates", covariates)
         if covariates.ndim != 3 or 0 in covariates.shape[:2]:
@@ -198,6 +205,8 @@ class Markets(eqx.Module):
         require_known("player", uses, players)
         require_known("term", [*as_names(common), *sum(uses.values(), ())], terms)
         mask = tuple(tuple(term in uses.get(name, terms) for term in terms) for name in players)
+        if alike and len(set(mask)) > 1:
+            raise DataError("With alike=True all players have the same terms. Leave out uses=.")
         can_act = np.ones((n, n_players), bool) if available is None else available
         can_act = checks.floats("available", can_act, (n, n_players)) != 0
         actions, size = checks.actions(actions, can_act, players, n_actions)
@@ -227,6 +236,7 @@ class Markets(eqx.Module):
             n_actions=size,
             has_absences=not everywhere,
             previous=previous,  # type: ignore[arg-type]
+            alike=bool(alike),
         )
 
     @property

@@ -42,6 +42,13 @@ def marginals(probabilities: Float[Array, "*profiles"]) -> Float[Array, "players
     return jnp.stack([probabilities.sum([j for j in axes if j != i]) for i in axes])
 
 
+def mean_payoffs(
+    probabilities: Float[Array, "*profiles"], table: Float[Array, "*profiles players"]
+) -> Float[Array, " players"]:
+    """Each player's expected payoff."""
+    return jnp.tensordot(probabilities, table, probabilities.ndim)
+
+
 def number_acting(probabilities: Float[Array, "*profiles"]) -> Float[Array, " numbers"]:
     """The distribution of how many players take an action other than 0."""
     acting = (all_profiles(probabilities.ndim, probabilities.shape[0]) > 0).sum(1)

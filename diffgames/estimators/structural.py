@@ -79,13 +79,11 @@ class StructuralEstimator(AbstractEstimator):
         for part in with_parts(self.game):
             part.check_estimable(markets, self._unknowns.names)
 
-    def _state(self, markets: Markets) -> Float[Array, "markets variables"]:
+    def _state(self, markets: Markets, own: bool = False) -> Float[Array, "markets variables"]:
         """The variables of instruments and first stages, centred where the payoff's are."""
         for payoff in parts(self.game, Centred):
             markets = markets._replace(covariates=markets.covariates @ np.array(payoff.centring))
-        if self.game.is_dynamic:
-            return jnp.concatenate([markets.state(), markets.previous], axis=1)  # type: ignore[list-item]
-        return markets.state()
+        return jnp.hstack([markets.state(), self.game.last_variables(markets, own)])
 
     def _options(self, degree: int | None = None) -> Options:
         return Options(driver.as_tree(self._state), degree, self.max_steps)

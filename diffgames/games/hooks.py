@@ -21,7 +21,7 @@ from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.profiles import Values
 from diffgames.games import private, validity
 from diffgames.games.notes import Note
-from diffgames.games.pools import Pools, Problem, Stage, Static
+from diffgames.games.pools import Gains, Pools, Problem, Stage, Static
 from diffgames.inputs import DataError, limits
 from diffgames.numerics import blocks, driver
 from diffgames.parameters import Parametric
@@ -132,12 +132,14 @@ class Hooks(Parametric):
         """What a counterfactual reports. A game has its own if its action is a number of firms."""
         ends = [f"[{a}]" for a in range(1, markets.n_actions)] if markets.n_actions > 2 else [""]
         counts = (f"count[{k}]" for k in range(markets.n_players + 1))
-        return (*(player + end for player in markets.players for end in ends), *counts)
+        profits = [f"profit.{player}" for player in markets.players] * self.offers("profits")
+        return (*(player + end for player in markets.players for end in ends), *counts, *profits)
 
     def outcome_values(self, market: Market) -> Float[Array, " outcomes"]:
         """Their values."""
         each, counts = self.play_marginals(market)
-        return jnp.append(each[:, 1:], counts)
+        profits = [self.profits(market)] if self.offers("profits") else []
+        return jnp.concatenate([each[:, 1:].ravel(), counts, *profits])
 
     # These help the search.
 
@@ -218,11 +220,31 @@ class Hooks(Parametric):
     def pools(self, rows: Market) -> Pools:
         """Each row's type and state."""
         each = jnp.arange(len(rows.actions))
-        return Pools(rows, each, 0 * each, each >= 0, 1, blocks.BLOCK)
+        return Pools(rows, each, 0 * each[:, None], each >= 0, 1, blocks.BLOCK)
 
     def state_rows(self, market: Market) -> Market:
         """Such a market in each state."""
         return jax.tree.map(lambda leaf: leaf[None], market)
+
+    def reads_last_actions(self) -> bool | None:
+        """Whether last period's actions are part of the state; None if only tracing can tell."""
+        return None
+
+    def last_variables(self, markets: Markets, own: bool) -> Float[Array, "markets variables"]:
+        """That part, for instruments. With `own`, as the first player sees it."""
+        return jnp.zeros((markets.n_markets, 0))
+
+    def allowed_actions(self, rows: Market) -> Bool[Array, "markets players actions"] | None:
+        """The actions that each player's state allows, if that is not all."""
+        return None
+
+    def pooled(self, rows: Market, values: Float[Array, "markets players ..."]) -> Array:
+        """The values, summed over any players that it cannot tell apart."""
+        return values
+
+    def given_gains(self, pools: Pools) -> Gains | None:
+        """Those from which the user asked a search to start, with NaN in the other states."""
+        return None
 
     def pool_problem(self, market: Market) -> Problem:
         """The problem of markets of this one's type."""
@@ -249,6 +271,10 @@ class Hooks(Parametric):
     def best_reply(self, market: Market, beliefs: Values) -> Values:
         """Each player's probability of each action, given beliefs about its rivals alone."""
         raise self._lacks("best_reply(market, beliefs)")
+
+    def profits(self, market: Market) -> Float[Array, " players"]:
+        """Each player's expected payoff, without shocks."""
+        raise self._lacks("profits(market)")
 
     def equilibria_in(self, market: Market) -> Equilibria:
         """The market's equilibria."""

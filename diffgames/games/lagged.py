@@ -1,13 +1,14 @@
 """The rows of a panel that a game can use. Only one that reads last actions needs to know them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from diffgames.data import Markets, subsets
+from diffgames.data import Market, Markets, subsets
 from diffgames.data.markets import taken
 from diffgames.games import hooks
 from diffgames.games.hooks import Hooks
@@ -47,15 +48,18 @@ def only(game: Hooks | None, markets: Markets) -> Markets:
     return markets if rows is None else taken(markets, np.flatnonzero(rows))
 
 
-def _reads_them(game: Hooks | None, markets: Markets) -> bool:
-    if game is None or game.is_dynamic:
-        return game is not None
-    if all(part.is_plain for part in with_parts(game)):
-        return False
-    # What the user wrote reads them if it cannot be traced without them.
-    market = dataclasses.replace(markets.market(0), previous=None)
+def are_read(function: Callable[[Market], object], market: Market) -> bool:
+    """Whether what the user wrote reads them, as it then cannot be traced without them."""
     try:
-        jax.eval_shape(lambda: hooks.by_player(game, market))
+        jax.eval_shape(lambda: function(dataclasses.replace(market, previous=None)))
     except (AttributeError, TypeError, ValueError):
         return True
     return False
+
+
+def _reads_them(game: Hooks | None, markets: Markets) -> bool:
+    if game is None or (stated := game.reads_last_actions()) is not None:
+        return game is not None and bool(stated)
+    if all(part.is_plain for part in with_parts(game)):
+        return False
+    return are_read(lambda market: hooks.by_player(game, market), markets.market(0))

@@ -25,10 +25,16 @@ class Problem(Protocol):
     """One kind's equilibrium condition: `gains = reply(gains, inverse(gains))`."""
 
     def inverse(self, gains: Gains) -> PyTree:
-        """The costly part of a reply, which the payoff's parameters do not move."""
+        """What speeds a reply up. It has no derivatives."""
 
     def reply(self, gains: Gains, inverse: PyTree) -> Gains:
         """The gains that follow if all play by these."""
+
+    def lifted(self, gains: Gains, inverse: PyTree) -> Gains:
+        """The gains, and after them whatever else a `step` needs. No derivatives."""
+
+    def step(self, point: Gains, inverse: PyTree) -> Gains:
+        """A cheap map of such points, with the same equilibria and Newton steps as `reply`."""
 
     def attached(self, gains: Gains, inverse: PyTree) -> Gains:
         """An equilibrium, with the implicit function theorem's derivatives."""
@@ -49,14 +55,18 @@ class Stage(NamedTuple):
 
 
 class Pools(NamedTuple):
-    """Each row's kind and state, and one market of each kind."""
+    """Each row's kind and state, and one market of each kind.
+
+    Like players each have a state of their own, and share the one place on the axis of players.
+    """
 
     examples: Market
     kind: Int[Array, " markets"]
-    state: Int[Array, " markets"]
+    state: Int[Array, "markets #players"]
     placed: Bool[Array, " markets"]  # false for a row that has no state, or no room for its kind
     n_states: int
     at_once: int
+    lifted: int = 0  # how many numbers a `Problem.lifted` adds to each player's gains
 
     @property
     def n_kinds(self) -> int:
@@ -70,16 +80,21 @@ class Pools(NamedTuple):
             return blocks.map_rows(lambda own: function(*own), given, self.at_once)
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], given)))
 
-    def totals(self, values: Float[Array, "markets ..."]) -> Float[Array, "kinds states ..."]:
+    def totals(
+        self, values: Float[Array, "markets players ..."]
+    ) -> Float[Array, "kinds states players ..."]:
         """The sums over each cell's rows."""
-        cells, size = self.kind * self.n_states + self.state, self.n_kinds * self.n_states
-        sums = jax.ops.segment_sum(values, cells, size)
+        cells = (self.kind[:, None] * self.n_states + self.state).ravel()
+        values = values.reshape(len(cells), -1, *values.shape[2:])
+        sums = jax.ops.segment_sum(values, cells, self.n_kinds * self.n_states)
         return sums.reshape(self.n_kinds, self.n_states, *values.shape[1:])
 
-    def of_rows(self, values: Float[Array, "kinds states ..."]) -> Float[Array, "markets ..."]:
+    def of_rows(
+        self, values: Float[Array, "kinds states players ..."]
+    ) -> Float[Array, "markets players ..."]:
         """Each row's value; NaN if it is not placed."""
         marks = jnp.where(self.placed, 0.0, jnp.nan).reshape(-1, *[1] * (values.ndim - 2))
-        return values[self.kind, self.state] + marks
+        return jax.lax.collapse(jnp.asarray(values)[self.kind[:, None], self.state], 1, 3) + marks
 
 
 def chosen(markets: Markets | Market) -> Float[Array, "markets players actions"]:
@@ -118,6 +133,12 @@ class Static(NamedTuple):
 
     def reply(self, gains: Gains, inverse: None) -> Gains:
         return self.problem.gains_at(self._beliefs(gains))[None]
+
+    def lifted(self, gains: Gains, inverse: None) -> Gains:
+        return gains
+
+    def step(self, point: Gains, inverse: None) -> Gains:
+        return self.reply(point, inverse)
 
     def attached(self, gains: Gains, inverse: None) -> Gains:
         problem = self.problem

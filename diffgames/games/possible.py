@@ -26,11 +26,11 @@ class Possible(NamedTuple):
 
     @classmethod
     def of(
-        cls, listed: Candidates, chance: Any, acting: Array, outcomes: Array | None, *counts: Array
+        cls, listed: Candidates, chance: Any, acting: Array, outcomes: Array | None, *more: Array
     ) -> "Possible":
-        """One part. Without `outcomes`, they are the actions but 0, and then the `counts`."""
+        """One part. Without `outcomes`, they are the actions but 0, and then the `more`."""
         if outcomes is None:
-            outcomes = jnp.hstack([acting[:, :, 1:].reshape(len(acting), -1), *counts])
+            outcomes = jnp.hstack([acting[:, :, 1:].reshape(len(acting), -1), *more])
         stable = listed.found & jnp.asarray(listed.stable)
         playable = jnp.where(stable.any(), stable, listed.found)
         return cls(chance * acting[None], chance * outcomes[None], playable[None])

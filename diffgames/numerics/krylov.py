@@ -3,6 +3,7 @@
 JAX's own GMRES calls LAPACK, which a `vmap` would batch; see `lapack`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,25 +12,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from diffgames.numerics.branches import for_any_member
+from diffgames.numerics.branches import for_any_member, in_turn
 
 Vector = Float[Array, " size"]
 Linear = Callable[[Array], Array]
 
 MEMORY = 32  # directions that are kept
-MOST_PRODUCTS = 600
+SMALL, CHUNK = 200, 4  # past so many unknowns, only those in use are read, so many at a time
+MOST_PRODUCTS = 2000
+LARGE = 500  # unknowns, from which a batch of systems is solved one by one, and so stays in cache
 MOST_KEPT = 60  # by `compressed`
 EXACT = {64: 1e-11, 32: 1e-5}  # the residual that counts as none, beside the right side
 
 
-def solve(apply: Linear, vector: Array) -> Array:
-    """The solution of `apply(x) = vector`, with derivatives; NaN if it was not found."""
-    tolerance = EXACT[jnp.finfo(vector.dtype).bits]
+def solve(
+    apply: Linear, vector: Array, nearly: Linear = lambda x: x, memory: int = MEMORY
+) -> Array:
+    """The solution of `apply(x) = vector`, with derivatives; NaN if it was not found.
 
-    def solver(apply: Linear, vector: Array) -> Array:
-        return least_residual(apply, vector, tolerance)
+    A map that `nearly` inverts `apply` saves products.
+    """
 
-    return jax.lax.custom_linear_solve(apply, vector, solver, solver)
+    def solver(nearly: Linear, apply: Linear, vector: Array) -> Array:
+        return nearly(least_residual(lambda x: apply(nearly(x)), vector, 0.0, memory))
+
+    def transposed(cotangent: Array) -> Array:
+        return jax.linear_transpose(nearly, cotangent)(cotangent)[0]
+
+    solvers = (functools.partial(solver, each) for each in (nearly, transposed))
+    return jax.lax.custom_linear_solve(apply, vector, *solvers)
 
 
 class _Search(NamedTuple):
@@ -41,11 +52,22 @@ class _Search(NamedTuple):
     products: Int[Array, ""]
 
 
-def least_residual(apply: Linear, vector: Array, tolerance: float) -> Array:
-    """`solve` without derivatives, by adaptive simpler GMRES (Jiranek and Rozloznik, 2010)."""
+def least_residual(apply: Linear, vector: Array, tolerance: float, memory: int = MEMORY) -> Array:
+    """`solve` without derivatives, to a residual of this share of the right side.
+
+    A system that fits in the `memory` is solved exactly, which costs it few more products.
+    """
+    tolerance = max(tolerance * (vector.size > memory), EXACT[jnp.finfo(vector.dtype).bits])
+    work = functools.partial(_least_residual, apply, vector, tolerance, min(memory, vector.size))
+    return in_turn(work) if vector.size >= LARGE else work()
+
+
+def _least_residual(apply: Linear, vector: Array, tolerance: float, memory: int) -> Array:
+    """Adaptive simpler GMRES (Jiranek and Rozloznik, 2010)."""
     scale = jnp.abs(vector).max()
     target = (vector / jnp.where(scale > 0, scale, 1.0)).ravel()
-    memory, enough = min(MEMORY, target.size), tolerance**2 * (target @ target)
+    enough = tolerance**2 * (target @ target)
+    chunk = memory if (small := target.size <= SMALL) else CHUNK
 
     def is_open(search: _Search) -> Array:
         return search.residual @ search.residual > enough
@@ -54,11 +76,22 @@ def least_residual(apply: Linear, vector: Array, tolerance: float) -> Array:
         image = apply(search.following.reshape(vector.shape)).ravel()
         # Once all that are kept are forgotten together, the space is a Krylov space again.
         slot = search.products % memory
-        overlaps = jnp.where(jnp.arange(memory) < slot, search.images @ image, 0.0)
-        image = image - overlaps @ search.images
+
+        def apart(k: Array | int, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            images, directions = (
+                jax.lax.dynamic_slice_in_dim(kept, k * chunk, chunk)
+                for kept in (search.images, search.directions)
+            )
+            overlaps = jnp.where(k * chunk + jnp.arange(chunk) < slot, images @ pair[0], 0.0)
+            return pair[0] - overlaps @ images, pair[1] - overlaps @ directions
+
+        pair = image, search.following
+        image, direction = (
+            apart(0, pair) if small else jax.lax.fori_loop(0, -(-slot // chunk), apart, pair)
+        )
         length = jnp.sqrt(image @ image)
         unit = jnp.where(is_open(search) & (length > 0), 1 / length, 0.0)
-        image, direction = unit * image, unit * (search.following - overlaps @ search.directions)
+        image, direction = unit * image, unit * direction
         reach = image @ search.residual
         residual = search.residual - reach * image
         # A residual that barely moved would give the same direction again.

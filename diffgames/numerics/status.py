@@ -114,9 +114,9 @@ MESSAGES = {
         "that the data come from. Use EfficientPseudoLikelihood, which can."
     ),
     Status.OFF_STATES: (
-        "Some rows are in none of the game's states, make a move that its transition lacks, or "
-        "have more distinct fixed terms than it has room for. Build States from these markets, or "
-        "give it values=, transition= or kinds=."
+        "Some rows are in none of the game's states, make a move that moves= forbids or that its "
+        "transition lacks, or have more distinct fixed terms than it has room for. Build States "
+        "from these markets, or give it values=, transition= or kinds=."
     ),
 }
 # What a failed fit says instead, where the diagnostic of this name is true.
@@ -124,7 +124,8 @@ CAUSES = {
     "no_exit": (
         "No firm ever leaves in this panel, among those that have {suspects}, so the value of "
         "staying in and the cost of entry have no finite estimates. Add periods or markets with "
-        "exits, or hold the cost of entry at a known value with fixed=."
+        "exits, or hold the cost of entry at a known value with fixed=. If positions cannot fall, "
+        "say so too, with moves='up'."
     ),
     "no_entry": (
         "No firm ever enters in this panel, among those that have {suspects}, so the cost of "

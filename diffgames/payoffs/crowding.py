@@ -23,6 +23,20 @@ def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
     return jnp.where(others.any(1), everyone, 0.0)
 
 
+def to_units(rivals: str, market: Market, acting: Gains) -> Float[Array, "players 1"]:
+    """The same where action k is k units, and a player responds to its rivals' total."""
+    size, most = acting.shape
+    if rivals == "count":
+        return exposure(rivals, market, acting @ (1.0 + np.arange(most))[:, None])
+    if rivals != "log":
+        return exposure(rivals, market, acting.sum(1, keepdims=True))
+    law = jnp.zeros((size, 1 + (size - 1) * most)).at[:, 0].set(1.0)
+    for rival, others in enumerate(1 - np.eye(size)):
+        moved = (own * (jnp.roll(law, k, axis=1) - law) for k, own in enumerate(acting[rival], 1))
+        law = law + others[:, None] * sum(moved)
+    return law @ np.log1p(np.arange(law.shape[1]))[:, None]
+
+
 def by_count(rivals: str, market: Market) -> Float[ArrayLike, "#players rivals"]:
     """The same when 0, 1, ... rivals act for certain."""
     counts = np.arange(len(market.players))[None]

@@ -22,6 +22,7 @@ from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
 
 RIVALS = ("count", "any", "all", "each", "log")
+SQUARE = "square"
 BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 markets ask for 34 GB
 
 # Where each coefficient is in the parameter vector, or -1 where there is none. Nested tuples.
@@ -37,14 +38,16 @@ class LinearPayoff(AbstractPayoff, plain=True):
     """A coefficient on each of a player's terms, plus an effect of its rivals. Effects add.
 
     Args:
-        shared: Terms, and "rivals", whose coefficient is the same for all players. Sharing
-            "rivals" shares its `rivals:term` effects too.
+        shared: Terms, "rivals" and "square", whose coefficient is the same for all players.
+            Sharing "rivals" shares its `rivals:term` effects too. Like players share all.
         rivals: What a player responds to: the "count" of rivals who act, whether "any" or "all"
             of those who can act do, "each" rival with an effect of its own, or the "log" of 1 plus
             their count.
         rivals_by: Terms with which the effect of rivals varies.
         actions: The number of actions of each player who has fewer than the markets do, such as
             `{"A": 2}`. The higher ones have no parameters, and are never played.
+        quantity: Action k is k units. Each unit pays the terms and the effect of rivals, which
+            responds to their total units. With three actions or more, `square` multiplies k².
 
     >>> list(dg.LinearPayoff(markets, shared=["size", "cost", "rivals"]).params)
     ['A.Intercept', 'B.Intercept', 'size', 'cost', 'rivals']
@@ -61,6 +64,7 @@ class LinearPayoff(AbstractPayoff, plain=True):
     rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, rival or 1, by]
     centring: tuple | None = eqx.field(static=True, repr=False)  # [term, centred term]
     actions: tuple[int, ...] | None = eqx.field(static=True, repr=False)  # by player, if unequal
+    square_places: Places | None = eqx.field(static=True, repr=False)  # [player], for quantities
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class LinearPayoff(AbstractPayoff, plain=True):
         rivals_by: Sequence[str] = (),
         *,
         actions: Mapping[str, int] | None = None,
+        quantity: bool = False,
     ) -> None:
         if not isinstance(markets, Markets):
             raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
@@ -82,7 +87,17 @@ class LinearPayoff(AbstractPayoff, plain=True):
         self.rivals, self.rivals_by = rivals, as_names(rivals_by)
         self.players, self.terms, self.n_actions = players, terms, n_actions
         effects = ["rivals", *(f"rivals:{term}" for term in self.rivals_by)] * (len(players) > 1)
-        common = _shared(as_names(shared), terms, effects)
+        square = [SQUARE] * bool(quantity and n_actions > 2)
+        if set(square) & set(terms):
+            raise DataError("With quantity=True, 'square' names a parameter. Rename that term.")
+        common = _shared(as_names(shared), (*terms, *square), effects)
+        if markets.alike:
+            if rivals == "each" or actions:
+                raise DataError(
+                    "Like players have no effects or actions of their own. Leave out "
+                    "rivals='each' and actions=, or build the markets without alike=True."
+                )
+            common = {*terms, *square, *effects}
         for term in self.rivals_by:
             k = terms.index(term)
             if lacking := [p for p, own in zip(players, markets.uses, strict=True) if not own[k]]:
@@ -92,8 +107,8 @@ class LinearPayoff(AbstractPayoff, plain=True):
                 )
         others = players if rivals == "each" else ("",)
         self.actions = unequal.counts_of(actions, markets)
-        self.names, self.term_places, self.rival_places = _layout(
-            markets, common, effects, others, self.actions or (n_actions,) * len(players)
+        self.names, self.term_places, self.rival_places, self.square_places = _layout(
+            markets, common, effects, others, self.actions or (n_actions,) * len(players), square
         )
         self.coefficients = jnp.asarray(np.zeros(len(self.names)))
         matrix = centring(markets, np.isin(terms, list(common)))
@@ -117,13 +132,23 @@ class LinearPayoff(AbstractPayoff, plain=True):
     def action_counts(self) -> tuple[int, ...] | None:
         return self.actions
 
+    @property
+    def _units(self) -> Float[np.ndarray, " acting"]:
+        """How many times each action but 0 earns its terms."""
+        acting = self.n_actions - 1
+        return np.ones(acting) if self.square_places is None else 1.0 + np.arange(acting)
+
     def _gains(self, market: Market, acting: Gains) -> Gains:
-        if len(self.players) == 1:
-            return self._baseline(market)
-        if self.rivals == "each":
-            return self._baseline(market) + jnp.sum(self._effects(market) * acting.T[None], axis=-1)
-        crowd = crowding.exposure(self.rivals, market, acting)
-        return self._baseline(market) + self._effects(market)[..., 0] * crowd
+        gains, units = self._baseline(market), self._units
+        if len(self.players) > 1 and self.rivals == "each":
+            each = acting.T if self.square_places is None else (acting @ units)[None]
+            gains += jnp.sum(self._effects(market) * each[None], axis=-1)
+        elif len(self.players) > 1:
+            exposure = crowding.exposure if self.square_places is None else crowding.to_units
+            gains += self._effects(market)[..., 0] * exposure(self.rivals, market, acting)
+        if self.square_places is None:
+            return gains
+        return units[None] * gains + jnp.outer(self._gather(self.square_places), units**2)
 
     def _gather(self, places: Places) -> Float[Array, "..."]:
         return xp.append(self.coefficients, 0.0)[np.array(places, int)]
@@ -200,7 +225,8 @@ class LinearPayoff(AbstractPayoff, plain=True):
         if n_players == 1:
             return jnp.zeros((1, 1))
         # A rival who switches between two actions lifts one payoff and lowers another.
-        sizes = jnp.abs(self._effects(market)).max(1) * min(self.n_actions - 1, 2)
+        reach = min(self.n_actions - 1, 2) if self.square_places is None else self._units[-1] ** 2
+        sizes = jnp.abs(self._effects(market)).max(1) * reach
         return sizes * (1 - jnp.eye(n_players))
 
     def check_markets(self, markets: Markets) -> None:
@@ -248,8 +274,9 @@ class LinearPayoff(AbstractPayoff, plain=True):
         pinned = xp.where(is_given, self.coefficients, 0.0)
         if not len(moves):
             return self.with_vector(pinned)
-        loads = (places[..., None] == moves).astype(float)
-        known = xp.append(pinned, 0.0)[places]
+        units = np.tile(self._units, len(self.players))[:, None]
+        loads = (places[..., None] == moves) * units[..., None]
+        known = xp.append(pinned, 0.0)[places] * units
         found = first_values.scored(markets, self._design, cdf, known, loads)
         return self.with_vector(put(pinned, moves, found))
 
@@ -301,37 +328,44 @@ def _layout(
     effects: list[str],
     others: tuple[str, ...],
     counts: tuple[int, ...],
-) -> tuple[tuple[str, ...], Places, Places]:
-    """The parameters' names, and the places of the terms' and of the rivals' coefficients."""
+    square: list[str],
+) -> tuple[tuple[str, ...], Places, Places, Places | None]:
+    """The parameters' names, and the places of the terms', the rivals' and the `square`'s
+    coefficients. With that last, actions are quantities, and all have the first's parameters."""
     players, terms, actions = markets.players, markets.terms, range(markets.n_actions - 1)
     names: dict[str, int] = {}
 
     def place(player: str, stem: str, label: str, action: int, other: str = "") -> int:
+        action = (stem == SQUARE) * 1 if square else action
         having = {each for each, count in zip(players, counts, strict=True) if action + 1 < count}
         # Rivals who lack an action have no effect on it.
         rivals = ({other} if other else set(players) - {player}) if stem in effects else having
         if player not in having or not rivals & having:
             return -1
         name = label if stem in common else f"{player}.{label}"
-        name += f"[{action + 1}]" if markets.n_actions > 2 else ""
+        name += f"[{action + 1}]" if markets.n_actions > 2 and not square else ""
         limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
         return names.setdefault(name, len(names))
 
     term_places = np.full((len(players), len(actions), len(terms)), -1)
     rival_places = np.full((len(players), len(actions), len(others), len(effects)), -1)
+    square_places = np.full(len(players), -1)
     cells = list(itertools.product(enumerate(effects), enumerate(others), actions))
     # Each player's own parameters come first, and the shared ones last.
     for sharing, (i, player) in itertools.product((False, True), enumerate(players)):
         for (k, term), a in itertools.product(enumerate(terms), actions):
             if markets.uses[i][k] and (term in common) == sharing:
                 term_places[i, a, k] = place(player, term, term, a)
+        if square and (SQUARE in common) == sharing:
+            square_places[i] = place(player, SQUARE, SQUARE, 0)
         for (k, effect), (j, other), a in () if sharing else cells:
             if effect not in common and other != player:
                 rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
     for ((k, effect), (j, other), a), (i, player) in itertools.product(cells, enumerate(players)):
         if effect in common and other != player:
             rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
-    return tuple(names), frozen(term_places), frozen(rival_places)
+    squares = frozen(square_places) if square else None
+    return tuple(names), frozen(term_places), frozen(rival_places), squares
 
 
 def _label(effect: str, other: str) -> str:

@@ -5,6 +5,8 @@ A class that moves needs only its new home here. One that gains a field needs a 
 
 import importlib
 
+from diffgames.parameters import Known
+
 # Modules are named and not imported, as most lie above this one and some are slow to load.
 HOMES = {
     "Fit": "diffgames.results.fit:Fit",
@@ -19,6 +21,7 @@ HOMES = {
     "SymmetricEntryGame": "diffgames.games.symmetric.game:SymmetricEntryGame",
     "DynamicGame": "diffgames.games.dynamic.game:DynamicGame",
     "States": "diffgames.games.dynamic.states:States",
+    "Chain": "diffgames.games.dynamic.chains:Chain",
     "Grid": "diffgames.games.dynamic.grid:Grid",
     "Anchor": "diffgames.games.dynamic.anchors:Anchor",
     "Markov": "diffgames.equilibria.markov.problem:Markov",
@@ -80,14 +83,17 @@ ADDED: dict[str, dict[str, object]] = {
     "Fit": dict.fromkeys(["used", "degrees_of_freedom", "inverse_hessian"]),
     "Estimates": {"degrees_of_freedom": None},
     "Note": {"fails": 0},
-    "LinearPayoff": {"centring": None, "actions": None},
+    "LinearPayoff": {"centring": None, "actions": None, "square_places": None},
     "PairwiseDetails": {"sampling": None, "first_stages": None},
     "ExcludedDetails": dict.fromkeys(["gradient", "surprise", "sampling", "effect_sieve"]),
     "ShockLaw": {"std_errors": None},
     "LogitSelection": {"sieve": None},
     "SequentialGame": {"select": "stage"},
     "IncumbentGame": {"selection": None},
-    "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]),
+    "DynamicGame": {"beliefs": Known(None), "moves": None, "final": False},
+    "States": {"n_actions": 2, "alike": False, "last_actions": True},
+    "Markov": {"n_actions": 2, "alike": False, "remembers": True, "moves": None, "final": False},
+    "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]) | {"alike": False},
     "BayesianGame": {"quadrature": "hermite", "nodes_given": True},
     "CompleteInformationGame": {
         "nodes": 32,

@@ -89,6 +89,10 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], own: dict[str, type]) -> A
         case {"tag": "Fit", "fields": fields}:
             found = {name: _part(name, item, decode, bool(own)) for name, item in fields.items()}
             return _build(records.class_of("Fit"), records.ADDED["Fit"] | found)
+        case {"tag": "States", "fields": {"stated": _} as fields}:  # which held its chain itself
+            moved = {name: fields.pop(name) for name in ("stated", "frequencies", "shape", "names")}
+            chain = {"tag": "Chain", "fields": moved | {"stride": 1}}
+            return decode({"tag": "States", "fields": fields | {"chains": [chain]}})
         case {"tag": tag, "fields": fields}:
             found = records.ADDED.get(tag, {}) | decode({"dict": fields})
             return _build(records.class_of(tag), found)

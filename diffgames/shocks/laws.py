@@ -56,6 +56,14 @@ class AbstractShock(Parametric):
         path = jax.vmap(lambda share: self.choice_probabilities(share * values))(shares)
         return jnp.einsum("q,qna,na->n", weights / 2, path, values)
 
+    def surplus_offset(self, n_players: int) -> Float[Array, " players"]:
+        """That constant, with two actions: the surplus at a gain of 0 is the area under `cdf`."""
+        if self.is_plain:
+            return jnp.zeros(n_players)
+        nodes, weights = np.polynomial.legendre.leggauss(128)
+        below = jax.vmap(self.cdf)(np.outer((nodes + 1) / (nodes - 1), np.ones(n_players)))
+        return (2 * weights / (1 - nodes) ** 2) @ below - self.surplus(jnp.zeros((n_players, 2)))
+
     def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         """The log probability of what each player did, of two actions, given its gain."""
         logs = self.log_choice_probabilities(as_values(gain[:, None]))

@@ -19,26 +19,28 @@ def series_logit(
     counts: Float[Array, "rows outcomes"],
     n_linear: int,
     in_use: Bool[Array, " columns"] | None = None,
+    allowed: Bool[Array, "rows outcomes"] | None = None,
 ) -> tuple[Float[Array, "rows outcomes"], Bool[Array, ""]]:
     """Fitted probabilities, differentiable in the basis and the counts, and whether it converged.
 
     Columns after the first `n_linear` are shrunk by as much as the data show them to be noise.
     Noisy fitted values would bias any coefficient on them towards 0. Columns that are not
-    `in_use` must be 0, and are as if they were not there.
+    `in_use` must be 0, and are as if they were not there. An outcome that is not `allowed` gets 0.
     """
     shape = (counts.shape[1] - 1, basis.shape[1])
 
-    def logs(indices: Float[Array, " others"]) -> Float[Array, " outcomes"]:
-        return jax.nn.log_softmax(jnp.pad(indices, (1, 0)))
+    def logs(indices: Float[Array, " others"], own: Array | None) -> Float[Array, " outcomes"]:
+        indices = jnp.pad(indices, (1, 0))
+        return jax.nn.log_softmax(indices if own is None else jnp.where(own, indices, -1e3))
 
-    def loss(indices: Float[Array, " others"], seen: Array) -> Float[Array, ""]:
-        return -jnp.sum(seen * logs(indices))
+    def loss(indices: Float[Array, " others"], seen: Array, own: Array | None) -> Float[Array, ""]:
+        return -jnp.sum(seen * logs(indices, own))
 
     def objective(ridge: Float[Array, " params"], coefficients: Float[Array, " params"]) -> Local:
         # Differentiating in the indices leaves one matrix product for the many coefficients.
         indices = basis @ coefficients.reshape(shape).T
-        losses, slopes = jax.vmap(jax.value_and_grad(loss))(indices, counts)
-        bends = jax.vmap(jax.hessian(loss))(indices, counts)
+        losses, slopes = jax.vmap(jax.value_and_grad(loss))(indices, counts, allowed)
+        bends = jax.vmap(jax.hessian(loss))(indices, counts, allowed)
         hessian = jnp.einsum("nakb,nl->akbl", bends[:, :, None] * basis[:, None, :, None], basis)
         hessian = hessian.reshape(len(coefficients), -1) + jnp.diag(ridge)
         value = losses.sum() + ridge * coefficients @ coefficients / 2
@@ -59,5 +61,5 @@ def series_logit(
         return (optimum.params, ridge), optimum.status
 
     (params, _), statuses = jax.lax.scan(fit, (0 * weak, weak), length=2 if len(curved) else 1)
-    fitted = jnp.exp(jax.vmap(logs)(basis @ params.reshape(shape).T))
+    fitted = jnp.exp(jax.vmap(logs)(basis @ params.reshape(shape).T, allowed))
     return fitted, statuses[-1] == Status.CONVERGED

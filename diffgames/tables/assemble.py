@@ -146,6 +146,7 @@ def _arrays(
         uses=uses,
         common=[term for term, same in zip(terms, common, strict=True) if same],
         available=available,
+        alike=bool(recipe.get("alike")),
     )
 
 

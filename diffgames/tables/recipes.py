@@ -15,7 +15,8 @@ from diffgames.tables.sources import LoadedRecipe
 Recipe = dict[str, Any]
 SAMPLING = ("cluster", "weights", "counts")
 PANEL = ("period", "previous")  # only a panel's recipe has these
-OPTIONS = ("players", "market", "player", "available", *SAMPLING, "keep", *PANEL)
+OPTIONAL = (*PANEL, "alike")
+OPTIONS = ("players", "market", "player", "available", *SAMPLING, "keep", *OPTIONAL)
 WAYS = 2  # of clustering
 
 
@@ -38,7 +39,12 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
         if not formulas:
             raise DataError("Give a formula for each player, such as 'WalMart ~ population'.")
         limits.require_within("players", len(formulas), limits.PLAYERS, "Pool the small ones.")
-        used = {name: x for name, x in options.items() if x is not None or name not in PANEL}
+        if options["alike"] and len(formulas) > 1:
+            raise DataError(
+                "With alike=True the players share one formula, and there is one for each. Give a "
+                "template, such as 'active{player} ~ size' with players=, or leave out alike=."
+            )
+        used = {name: x for name, x in options.items() if x is not None or name not in OPTIONAL}
         return used | {"formulas": formulas}
     if getattr(like, "recipe", None) is None:
         raise DataError(

@@ -20,7 +20,7 @@ TOTAL = re.compile(r"((row|column|grand)_)?(totals?|sum|all)")
 
 
 def read(
-    source: Any, points: Points, players: Sequence[str]
+    source: Any, points: Points, players: Sequence[str], n_actions: int, n_profiles: int
 ) -> Float[np.ndarray, "_ points points"]:
     """One matrix, or one for each profile, from a file or a data frame. Counts become shares."""
     if isinstance(source, pd.DataFrame):  # the index may name the rows, with or without a name
@@ -33,7 +33,7 @@ def read(
     totals = frame.astype("string").map(_is_total, na_action="ignore").fillna(False).any(axis=1)
     table.frame = frame.set_axis(names, axis=1)[~totals.to_numpy(bool)]
     table.as_written, names = None, [name for name in names if not _is_total(name)]
-    if len(names) < size or len(table.frame) not in (size, size * 2 ** len(players)):
+    if len(names) < size or len(table.frame) not in (size, size * n_profiles):
         raise DataError(
             f"The transition has {len(table.frame)} rows and {len(names)} columns, and the moving "
             f"terms have {size} points. Under a header, give a row for each, or for each in every "
@@ -47,7 +47,7 @@ def read(
     later = table.frame[names[names.index(moves[-1]) + 1 :]].apply(pd.to_numeric, errors="coerce")
     sums = [name for name in later if np.allclose(later[name], values.sum(1))]  # under any name
     others = [name for name in names if name not in (*moves, *sums)]
-    profiles, others = _profiles(table, others, players, size)
+    profiles, others = _profiles(table, others, players, n_actions, size)
     named = dict(zip(moves, columns.tolist(), strict=True))
     cells = size * profiles + _rows(table, others, points, named, profiles)
     if len(set(cells)) < len(cells):
@@ -90,18 +90,19 @@ def _places(labels: Sequence[str], points: Points) -> Places | None:
 
 
 def _profiles(
-    table: Table, others: list[str], players: Sequence[str], size: int
+    table: Table, others: list[str], players: Sequence[str], n_actions: int, size: int
 ) -> tuple[Places, list[str]]:
     """Each row's profile, from each player's column or else by blocks, and the columns left."""
     if len(table.frame) == size:
         return np.zeros(size, int), others
-    binary = [x for x in others if set(table.identifiers(x).categories) == {0, 1}]
+    coded = [x for x in others if set(table.identifiers(x).categories) == set(range(n_actions))]
     marks = (rf"(?<!\d){who}$|^{who}(?![^\W_])" for who in map(re.escape, players))
-    own = [[name for name in binary if re.search(mark, name)] for mark in marks]
-    if all(len(names) == 1 for names in own):
+    own = [[name for name in coded if re.search(mark, name)] for mark in marks]
+    if len(table.frame) == size * n_actions ** len(own) and all(len(x) == 1 for x in own):
         named = [name for (name,) in own]
         actions = np.column_stack([table.numbers(name) for name in named]).astype(int)
-        return actions @ 2 ** np.arange(len(players))[::-1], [x for x in others if x not in named]
+        places = actions @ n_actions ** np.arange(len(players))[::-1]
+        return places, [x for x in others if x not in named]
     return np.arange(len(table.frame)) // size, others
 
 

@@ -1,1 +1,1 @@
-"""Markov perfect equilibria of games with two actions: the condition, and ways to solve it."""
+"""Markov perfect equilibria: the condition, ways to solve it, and the long run."""

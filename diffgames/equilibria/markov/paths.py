@@ -1,5 +1,6 @@
 """Ways to a Markov perfect equilibrium. None has derivatives."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.equilibria import listing, search
-from diffgames.equilibria.markov.problem import Gains, Markov
+from diffgames.equilibria.markov.problem import Gains, Lifted, Markov
 from diffgames.equilibria.systems import Krylov
 from diffgames.numerics import blocks, krylov
 
@@ -27,10 +28,10 @@ class Reached(NamedTuple):
     share: Float[Array, ""]
 
 
-def slow_replies(problem: Markov, like: Gains) -> Gains:
+def slow_replies(problem: Markov) -> Gains:
     """Nearly the equilibrium to which damped best replies lead from even odds."""
     problem = jax.lax.stop_gradient(problem)
-    free = problem._replace(available=jnp.ones_like(problem.available))
+    free = dataclasses.replace(problem, available=jnp.ones_like(problem.available))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         acting, _, last, share, rounds = state
@@ -44,9 +45,12 @@ def slow_replies(problem: Markov, like: Gains) -> Gains:
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (jnp.abs(state[2]).max() > NEAR) & (state[4] < MOST_REPLIES)
 
-    even = jnp.full(problem.shape, 0.5, like.dtype)
-    first: tuple[Array, ...] = even, even, even, jnp.full((), 0.5, like.dtype), jnp.int32(0)
-    return jax.lax.while_loop(unfinished, advance, first)[1].reshape(like.shape)
+    points, last, deciders = problem.shape
+    none = jnp.zeros((points * last, deciders, problem.n_actions - 1), problem.flows.dtype)
+    odds = (problem.allowed / problem.allowed.sum(3, keepdims=True))[..., 1:]
+    even = jnp.asarray(np.repeat(odds, points, 0), none.dtype)
+    first: tuple[Array, ...] = even, none, even, jnp.full((), 0.5, none.dtype), jnp.int32(0)
+    return jax.lax.while_loop(unfinished, advance, first)[1]
 
 
 class _Path(NamedTuple):
@@ -55,7 +59,7 @@ class _Path(NamedTuple):
     stride: Float[Array, ""]
     trial: Gains
     last: Float[Array, ""]  # how far the last step moved a probability
-    offset: Gains
+    offset: Lifted
     steps: Int[Array, ""]
 
 
@@ -72,10 +76,11 @@ def follow(origin: Markov, gains: Gains, target: Markov) -> Reached:
         aim = jnp.where(first, 0.0, jnp.minimum(path.share + path.stride, 1.0))
         problem = jax.tree.map(lambda old, new: new + (1 - aim) * (old - new), origin, target)
         inverse = problem.inverse(path.trial)
-        reply, along = jax.linearize(lambda x: problem.reply(x, inverse), path.trial)
-        offset = jnp.where(first, path.trial - reply, path.offset)
-        miss = jnp.where(first, 0.0, reply + (1 - aim) * offset - path.trial)
-        step = krylov.least_residual(lambda x: x - along(x), miss, 100 * solved)
+        point = problem.lifted(path.trial, inverse)
+        image, along = jax.linearize(lambda x: problem.step(x, inverse), point)
+        offset = jnp.where(first, point - image, path.offset)
+        miss = jnp.where(first, 0.0, image + (1 - aim) * offset - point)
+        step = krylov.least_residual(lambda x: x - along(x), miss, 100 * solved)[..., :-1]
         trial = path.trial + step
         moved, gone = (
             jnp.abs(problem.acting(trial) - problem.acting(x)).max()
@@ -103,7 +108,8 @@ def follow(origin: Markov, gains: Gains, target: Markov) -> Reached:
         return going & (path.share < 1) & (path.steps < MOST_STEPS)
 
     zero = jnp.zeros((), gains.dtype)
-    start = _Path(zero, gains, zero + 1, gains, zero + jnp.inf, jnp.zeros_like(gains), jnp.int32(0))
+    none = jnp.zeros_like(gains, shape=(*gains.shape[:2], gains.shape[2] + 1))
+    start = _Path(zero, gains, zero + 1, gains, zero + jnp.inf, none, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, advance, start)
     return Reached(jnp.where(end.share == 1, end.known, jnp.nan), end.share)
 
@@ -117,19 +123,21 @@ def is_stable(problem: Markov, gains: Gains) -> Bool[Array, ""]:
 
 def all_found(
     problem: Markov, played: Gains, starts: int
-) -> tuple[Float[Array, "slots states players"], Bool[Array, " slots"]]:
+) -> tuple[Float[Array, "slots states deciders acting"], Bool[Array, " slots"]]:
     """The distinct equilibria that are reached from the one `played`, from scattered gains, and
     from halfway between any two of those.
 
     They come in the order of the first player's gain in the first state.
     """
-    points, last, size = problem.shape
-    random, own = np.random.default_rng(0), 2 * np.tile(problem.last, (points, 1)) - 1
+    points, _, size = problem.shape
+    last = np.tile(problem.seating.last[:, :size, None], (points, 1, 1))
+    own = 1.0 * (last == np.arange(1, problem.n_actions)) - (last == 0)
     # A start favours some players, makes some of them persist, and adds noise by state.
-    levels, habits = random.normal(size=(2, starts, 1, size))
-    noise = random.normal(size=(starts, points * last, size)) * random.uniform(size=(starts, 1, 1))
+    random = np.random.default_rng(0)
+    levels, habits = random.normal(size=(2, starts, 1, *own.shape[1:]))
+    noise = random.normal(size=(starts, *own.shape)) * random.uniform(size=(starts, 1, 1, 1))
     scatter = jnp.asarray(levels + np.abs(habits) * own + noise, played.dtype)
-    tried = jnp.concatenate([played.reshape(scatter[:1].shape), scatter])
+    tried = jnp.concatenate([played[None], scatter])
     slots = min(search.SLOTS, len(tried))
     # An equilibrium that few starts reach often lies between two others.
     pairs = np.transpose(np.triu_indices(slots, 1))
@@ -143,5 +151,5 @@ def all_found(
         return gains.reshape(-1, *ends.shape[1:]), found
 
     gains, found = distinct(ends := blocks.map_tasks(reach, tried))
-    between = jnp.where(found[pairs].all(1)[:, None, None], gains[pairs].mean(1), jnp.nan)
+    between = jnp.where(found[pairs].all(1)[:, None, None, None], gains[pairs].mean(1), jnp.nan)
     return distinct(jnp.concatenate([ends, blocks.map_tasks(reach, between)]))

@@ -1,189 +1,244 @@
 """One dynamic game's equilibrium condition (Aguirregabiria and Mira, 2007, section 2).
 
-A state is a point of the moving terms and last period's profile, in that order. The unknowns are
-the gains from acting: action 1's value less action 0's. They may come in any shape.
+A state is a point of the state variables and last period's profile, in that order. The unknowns are
+the gains: each position's choice-specific value, less that of the lowest that is allowed.
+
+Values are never found from a matrix over pairs of states. Products with the transition find them,
+and the inverse of the chain over the points alone takes out what moves slowly.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from diffgames.equilibria import layer, profiles
+from diffgames.equilibria import layer
+from diffgames.equilibria.markov import products
+from diffgames.equilibria.markov.seating import Acting, ByProfile, Seating, seating_of
 from diffgames.equilibria.systems import Krylov
-from diffgames.numerics import lapack, linear
+from diffgames.numerics import krylov, linear
 
-Gains = Float[Array, "states players *one"]
-ByState = Float[Array, "points last players"]
-Inverse = Float[Array, "states states"]
+Gains = Float[Array, "states deciders acting"]
+Lifted = Float[Array, "states deciders acting+1"]  # the gains, and then the relative values
+ByState = Float[Array, "points last deciders"]
+ByAction = Float[Array, "points last deciders actions"]
+Inverse = Float[Array, "points points"]
+Moves = tuple[tuple[bool, ...], ...]
+
+FORBIDDEN = -1000.0  # a gain whose probability is exactly 0
 
 
-class Markov(NamedTuple):
+class Markov(eqx.Module):
     """The condition that each player's gains are those of the play that all the gains imply.
 
     Attributes:
         flows: Each player's payoff at each profile, before entry and scrap.
         available: 1 for a player who can act. Between two games it takes values in between.
+        moves: Which position may follow which, if not all may.
+        final: Whether position 0 ends a player's game.
     """
 
-    flows: Float[Array, "points #last profiles players"]
-    entry: Float[Array, " players"]
-    scrap: Float[Array, " players"]
-    transition: Float[Array, "#profiles points points"]
+    flows: Float[Array, "points #last profiles deciders"]
+    entry: Float[Array, " deciders"]
+    scrap: Float[Array, " deciders"]
+    transition: Float[Array, "#outcomes points points"]
     discount: Float[Array, ""]
     available: Float[Array, " players"]
-    shock: Any
+    shock: PyTree
+    n_actions: int = eqx.field(static=True)
+    alike: bool = eqx.field(static=True)
+    remembers: bool = eqx.field(static=True)
+    moves: Moves | None = eqx.field(static=True)
+    final: bool = eqx.field(static=True)
+    __getattribute__ = object.__getattribute__  # as in `Parametric`
+
+    @property
+    def seating(self) -> Seating:
+        """How its profiles are numbered."""
+        return seating_of(len(self.available), self.n_actions, self.alike, self.remembers)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The numbers of points, of last profiles and of players."""
-        return len(self.flows), self.flows.shape[2], self.flows.shape[3]
+        """The numbers of points, of last profiles and of deciders."""
+        return len(self.flows), self.seating.n_last, self.seating.deciders
 
     @property
-    def last(self) -> Float[np.ndarray, "profiles players"]:
-        """Each profile's actions."""
-        return 1.0 * profiles.all_profiles(self.shape[2], 2)
+    def allowed(self) -> Bool[np.ndarray, "1 last deciders actions"]:
+        """The positions that each may take."""
+        moves = np.array(self.moves or np.ones((self.n_actions,) * 2), bool)
+        return moves[self.seating.last[None, :, : self.shape[2]]]
 
-    def _each(self, method: Callable[..., Array], *values: Array) -> Array:
-        """A method of the shock law, in every state."""
-        rows = [x.reshape(-1, self.shape[2]) for x in values]
-        return jax.vmap(method)(*rows).reshape(values[0].shape)
+    # Choices, given the gains.
 
-    def acting(self, gains: Gains) -> ByState:
-        """Each player's probability of acting."""
-        return self.available * self._each(self.shock.cdf, gains).reshape(self.shape)
+    def _each(self, method: Callable[[Array], Array], values: Array) -> Array:
+        """A method of the shocks' distribution, in every state."""
+        found = jax.vmap(method)(jax.lax.collapse(values, 0, 2))
+        return found.reshape(*self.shape, *found.shape[2:])
 
-    def gains_of(self, acting: Array) -> Array:
+    def _options(self, gains: Gains) -> ByAction:
+        values = jnp.pad(gains.reshape(*self.shape, -1), ((0, 0), (0, 0), (0, 0), (1, 0)))
+        return values if self.moves is None else jnp.where(self.allowed, values, FORBIDDEN)
+
+    def _gains(self, values: ByAction) -> Gains:
+        if self.moves is None:
+            return jax.lax.collapse(values[..., 1:] - values[..., :1], 0, 2)
+        lowest = self.allowed & (self.allowed.cumsum(3) == 1)
+        gains = values - jnp.sum(lowest * values, axis=3, keepdims=True)
+        return jax.lax.collapse(jnp.where(self.allowed, gains, 0.0)[..., 1:], 0, 2)
+
+    def _present(self, values: Array) -> Array:
+        return self.available[: self.shape[2]].reshape(1, 1, -1, *[1] * (values.ndim - 3)) * values
+
+    def acting(self, gains: Gains) -> Acting:
+        """Each player's probability of each position but 0."""
+        chances = self._each(self.shock.choice_probabilities, self._options(gains))
+        return self._present(chances[..., 1:])
+
+    def gains_of(self, acting: Array) -> Gains:
         """The gains at which those who can act do so with these probabilities."""
-        return self._each(lambda own: self.shock.gains_for(own[:, None]), acting)
+        # Where 0 is forbidden only the odds of the rest matter, and its own must not be rounding.
+        acting = acting.reshape(*self.shape, -1) * np.where(self.allowed[..., :1], 1.0, 0.5)
+        gains = self._each(self.shock.gains_for, acting)
+        return self._gains(jnp.concatenate([0 * gains[..., :1], gains], axis=3))
 
-    def log_probabilities(self, gains: Gains) -> Float[Array, "states players 2"]:
-        """The log probability of each action, for those who can act."""
-        gains = gains.reshape(-1, self.shape[2])
-        each = (self._each(self.shock.log_binary, gains, jnp.full(gains.shape, a)) for a in (0, 1))
-        return jnp.stack(list(each), axis=-1)
+    def log_probabilities(self, gains: Gains) -> Float[Array, "states deciders actions"]:
+        """The log probability of each position, for those who can act."""
+        logs = self._each(self.shock.log_choice_probabilities, self._options(gains))
+        return jax.lax.collapse(logs, 0, 2)
 
-    def log_likelihood(self, gains: Gains, counts: Float[Array, "states players 2"]) -> Array:
-        """That of so many plays of each action."""
+    def log_likelihood(
+        self, gains: Gains, counts: Float[Array, "states deciders actions"]
+    ) -> Array:
+        """That of so many plays of each position."""
         return jnp.sum(counts * self.log_probabilities(gains))
 
-    def moves(self, acting: ByState) -> Float[Array, "states states"]:
-        """The probability of each next state. Only `inverse` needs it whole."""
-        points, size, _ = self.shape
-        moves = _joint(acting)[:, :, None] * jnp.moveaxis(self.transition, 0, -1)[:, None]
-        return moves.reshape(points * size, -1)
+    # What they earn in a period.
 
-    def _continuation(self, values: ByState) -> Float[Array, "points 1 profiles players"]:
+    def _turnover(self) -> Float[Array, "1 last deciders actions"]:
+        rise = np.arange(self.n_actions) - self.seating.last[None, :, : self.shape[2], None]
+        entry, scrap = (each[None, None, :, None] for each in (self.entry, self.scrap))
+        return entry * np.maximum(rise, 0) + scrap * np.maximum(-rise, 0)
+
+    def _shocks(self, gains: Gains) -> ByState:
+        """The mean shock of the position that is chosen (Hotz and Miller, 1993)."""
+        options = self._options(gains)
+        chances = self._each(self.shock.choice_probabilities, options)
+        surplus = (
+            self._each(self.shock.surplus, options)
+            + self.shock.surplus_offset(self.shape[2])[None, None]
+        )
+        return self._present(surplus - jnp.sum(chances * options, axis=3))
+
+    def profits(self, gains: Gains) -> ByState:
+        """Each player's expected payoff in this period, without its shock."""
+        acting = self.acting(gains)
+        turnover = jnp.sum(products.with_zero(acting) * self._turnover(), axis=3)
+        return self.seating.mean(acting)(self.flows) + turnover
+
+    # What they earn in all periods. Unless exit is final, values are kept less their discounted
+    # mean. That constant moves no gain, and with it a discount near 1 would cost most digits.
+
+    def continuation(self, values: Float[Array, "points last columns"]) -> ByProfile:
         """The discounted value of tomorrow, after each profile today."""
+        values = jnp.broadcast_to(values, (len(values), self.seating.n_profiles, values.shape[2]))
         if len(self.transition) == 1:
-            return self.discount * jnp.tensordot(self.transition[0], values, axes=1)[:, None]
-        return self.discount * jnp.einsum("akm,mai->kai", self.transition, values)[:, None]
+            ahead = jnp.tensordot(self.transition[0], values, axes=1)
+        else:
+            ahead = jnp.einsum("akm,mai->kai", self._by_profile(), values)
+        return (self.discount * (ahead * self._staying() if self.final else ahead))[:, None]
 
-    def _net(self, acting: ByState, values: ByState) -> ByState:
-        """The flows that have these values, less the discounted mean value.
+    def _by_profile(self) -> Float[Array, "profiles points points"]:
+        return self.transition[self.seating.outcome(self.seating.profiles) % len(self.transition)]
 
-        That constant moves no gain, and without it a discount near 1 would cost most digits.
-        """
-        mean = self.discount * values.mean((0, 1))
-        return values - expectation(acting, self._continuation(values)) + mean
+    def _staying(self) -> Bool[np.ndarray, "1 profiles deciders"]:
+        return self.seating.profiles[None, :, : self.shape[2]] > 0
+
+    def _level(self, relative: ByState) -> Array:
+        return self.discount * relative.mean((0, 1), keepdims=True) * (not self.final)
 
     def inverse(self, gains: Gains) -> Inverse:
-        """What turns flows into values under this play. It has no derivatives and needs none."""
+        """What would turn flows into values if only the point mattered. It only saves products, so
+        it has no derivatives and needs none."""
         own, gains = jax.lax.stop_gradient((self, gains))
-        moves = own.moves(own.acting(gains))
+        (points, last, _), moves = own.shape, own.transition[0]
+        if own.final or len(own.transition) > 1:
+            ones = jnp.ones((points, 1, own.seating.n_profiles, 1), gains.dtype)
+            mean = own.seating.mean(own.acting(gains))
+            shares = jax.grad(lambda x: mean(x).sum())(ones)[:, 0, :, 0] / last
+            shares = shares * own._staying().mean(2) if own.final else shares
+            moves = shares.sum(1)[:, None] * moves
+            if len(own.transition) > 1:
+                moves = jnp.einsum("ka,akm->km", shares, own._by_profile())
         # Every leading block of this is invertible, as the discount is below 1.
-        system = jnp.eye(len(moves)) - own.discount * (moves - 1 / len(moves))
+        system = jnp.eye(points) - own.discount * (moves - (not own.final) / points)
         return linear.inverse_by_halves(system)
 
+    def discounted(
+        self, gains: Gains, inverse: Inverse, flows: ByState, memory: int = krylov.MEMORY
+    ) -> ByState:
+        """The relative values of these flows, if all play by the gains."""
+        net = jax.linearize(self._net(gains), flows)[1]
+        return krylov.solve(net, flows, functools.partial(_by_points, inverse), memory)
+
+    def _net(self, gains: Gains) -> Callable[[ByState], ByState]:
+        """The map from relative values to the flows that have them."""
+        mean = self.seating.mean(self.acting(gains))
+        return lambda values: values - mean(self.continuation(values)) + self._level(values)
+
     def _relative_values(self, gains: Gains, inverse: Inverse) -> ByState:
-        acting, size = self.acting(gains), self.shape[2]
-        surplus = self._each(lambda g: self.shock.surplus(profiles.as_values(g[:, None])), gains)
-        shocks = self.available * surplus.reshape(self.shape) - acting * gains.reshape(self.shape)
-        turnover = self.entry * acting * (1 - self.last) + self.scrap * (1 - acting) * self.last
-        return jax.lax.custom_linear_solve(
-            lambda values: self._net(acting, values),
-            expectation(acting, self.flows) + turnover + shocks,
-            lambda _, x: (inverse @ x.reshape(-1, size)).reshape(x.shape),
-            lambda _, x: (x.reshape(-1, size).T @ inverse).T.reshape(x.shape),
-        )
+        return self.discounted(gains, inverse, self.profits(gains) + self._shocks(gains))
+
+    def whole(self, relative: ByState) -> ByState:
+        """Relative values with their constant put back."""
+        return relative + self._level(relative) / (1 - self.discount)
 
     def values(self, gains: Gains) -> ByState:
         """Each player's expected discounted payoff, before it sees this period's shock."""
-        relative = self._relative_values(gains, self.inverse(gains))
-        return relative + self.discount / (1 - self.discount) * relative.mean((0, 1))
+        return self.whole(self._relative_values(gains, self.inverse(gains)))
+
+    # The condition.
+
+    def _choice_values(self, acting: Acting, relative: ByState) -> ByAction:
+        totals = jax.lax.collapse(self.flows + self.continuation(relative), 2, 4)
+        found = self.seating.mean(acting)(totals[..., self.seating.deviations])
+        return found.reshape(*self.shape, -1) + self._turnover()
 
     def reply(self, gains: Gains, inverse: Inverse) -> Gains:
-        """The gains from acting today, if all play by `gains` otherwise, whose `inverse` it is."""
-        totals = self.flows + self._continuation(self._relative_values(gains, inverse))
-        by_profile = totals.reshape(*totals.shape[:2], -1)
-        changes = by_profile[..., _with(self.last, 1)] - by_profile[..., _with(self.last, 0)]
-        turnover = self.entry * (1 - self.last) - self.scrap * self.last
-        return (expectation(self.acting(gains), changes) + turnover).reshape(gains.shape)
+        """The gains today, if all play by `gains` otherwise."""
+        relative = self._relative_values(gains, inverse)
+        return self._gains(self._choice_values(self.acting(gains), relative))
+
+    def lifted(self, gains: Gains, inverse: Inverse) -> Lifted:
+        """The gains with the values of playing by them. No derivatives."""
+        own, gains = jax.lax.stop_gradient((self, gains))
+        net, flows = own._net(gains), own.profits(gains) + own._shocks(gains)
+        found = krylov.least_residual(lambda x: net(_by_points(inverse, x)), flows, 0.0)
+        return _joined(gains, _by_points(inverse, found))
+
+    def step(self, point: Lifted, inverse: Inverse) -> Lifted:
+        """Bellman's step on the gains and the values together. It has the equilibria and the Newton
+        steps of `reply`, and solves no system."""
+        gains, relative = point[..., :-1], point[..., -1].reshape(self.shape)
+        acting = self.acting(gains)
+        each = self._choice_values(acting, relative)
+        values = jnp.sum(products.with_zero(acting) * each, axis=3) + self._shocks(gains)
+        change = _by_points(inverse, values - self._level(relative) - relative)
+        return _joined(self._gains(each), relative + change)
 
     def attached(self, gains: Gains, inverse: Inverse) -> Gains:
         """An equilibrium, with the implicit function theorem's derivatives."""
-        return layer.implicit(lambda x: self.reply(x, inverse), gains, Krylov)
-
-    def advance(self, acting: ByState, law: Float[Array, "points last"]) -> Array:
-        """The law of the state one period later."""
-        played = jnp.einsum("kl,kla->ak", law, _joint(acting))
-        return jnp.sum(played[:, :, None] * self.transition, axis=1).T
-
-    def long_runs(self, gains: Gains) -> Float[Array, "states states"]:
-        """The law of the state long after it was each one."""
-        moves = self.moves(self.acting(gains))
-        patience = 1 - float(jnp.finfo(moves.dtype).eps) ** 0.5
-        # Less its mean the system is well conditioned, unless some states never lead to others.
-        inverse = lapack.inverse(jnp.eye(len(moves)) - patience * (moves - 1 / len(moves)))
-        laws = (1 - patience) * inverse + patience * inverse.mean(0)[None]
-        return laws @ laws  # which squares the bias from a patience below 1
-
-    def long_run(self, gains: Gains, law: Float[Array, "points last"]) -> Array:
-        """The law of the state long after it was `law`. Any `law` gives the same stationary one,
-        unless some states never lead to others."""
-        patience = 1 - float(jnp.finfo(law.dtype).eps) ** 0.7
-        acting, size = self.acting(gains), law.size
-        moves = jax.lax.stop_gradient(self.moves(acting))
-        frozen = jax.lax.stop_gradient(law).ravel()
-        inverse = lapack.inverse(jnp.eye(size) - patience * (moves - frozen[None]))
-        return jax.lax.custom_linear_solve(
-            lambda x: x - patience * (self.advance(acting, x) - x.sum() * law),
-            law,
-            lambda _, x: (x.ravel() @ inverse).reshape(x.shape),
-            lambda _, x: (inverse @ x.ravel()).reshape(x.shape),
-        )
+        root = self.lifted(gains, inverse)
+        return layer.implicit(lambda x: self.step(x, inverse), root, Krylov)[..., :-1]
 
 
-def _with(acts: Float[np.ndarray, "profiles players"], action: int) -> np.ndarray:
-    """Where, among all profiles and players, each player's payoff is if it takes this action."""
-    size = acts.shape[1]
-    own = (action - acts) * 2 ** np.arange(size)[::-1]
-    return ((np.arange(len(acts))[:, None] + own) * size + np.arange(size)).astype(np.int32)
+def _joined(gains: Gains, relative: ByState) -> Lifted:
+    return jnp.concatenate([gains, relative.reshape(*gains.shape[:2], 1)], axis=2)
 
 
-def _joint(acting: Float[Array, "points last some"]) -> Float[Array, "points last profiles"]:
-    """The probability of each profile of these players."""
-    joint = jnp.ones((*acting.shape[:2], 1), acting.dtype)
-    for player in reversed(range(acting.shape[2])):
-        own = acting[:, :, player, None]
-        joint = jnp.concatenate([(1 - own) * joint, own * joint], axis=2)
-    return joint
-
-
-def expectation(acting: ByState, values: Float[Array, "points #last profiles players"]) -> ByState:
-    """The mean over today's profiles, in each state.
-
-    A profile's probability is a product over two halves of the players, so with many players no
-    array over both last period's profiles and today's is built.
-    """
-    points, _, size = acting.shape
-    if values.shape[1] > 1:
-        return jnp.einsum("kla,klai->kli", _joint(acting), values)
-    if size <= 6:
-        return _joint(acting) @ values[:, 0]
-    first, second = _joint(acting[:, :, : size // 2]), _joint(acting[:, :, size // 2 :])
-    halved = values.reshape(points, first.shape[2], second.shape[2], size)
-    return jnp.sum(first[..., None] * jnp.einsum("klb,kabi->klai", second, halved), axis=2)
+def _by_points(inverse: Inverse, flows: ByState) -> ByState:
+    """The flows, with their mean at each point turned into a value."""
+    return flows + (inverse @ (mean := flows.mean(1)) - mean)[:, None]

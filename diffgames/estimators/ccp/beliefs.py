@@ -13,7 +13,8 @@ from diffgames.numerics import blocks
 from diffgames.smoothing import polynomials
 from diffgames.smoothing.series_logit import series_logit
 
-Variables = Callable[[Markets], Float[Array, "markets variables"]]
+# Of these rows, and as their first player sees them if the flag is true.
+Variables = Callable[[Markets, bool], Float[Array, "markets variables"]]
 
 # The observations that a state needs for its own frequency to count as much as the logit's value.
 # Noisy beliefs bias the effect of rivals towards 0, and the logit's share fades in large samples.
@@ -30,19 +31,21 @@ def first_gains(
     """
     game, counts = cells.whole.game, cells.counts
     by_cell = counts.reshape(-1, *counts.shape[2:])
-    state, mass = _states(cells, variables), cells.markets.mass
+    rows, mass = _states(cells), cells.markets.mass
+    state, allowed = variables(rows, True), game.allowed_actions(rows.rows())
     mass, usual = (by_cell.sum((1, 2)), _recurring) if game.is_dynamic else (mass, _seen_once)
 
     def choose(n: int) -> polynomials.Monomials:
         size = state.shape[1]
         return usual(size, n) if degree is None else polynomials.monomials(size, degree)
 
-    def one_player(own: Float[Array, "cells actions"]) -> tuple[Array, Array]:
-        return series_logit(basis, own, 1 + state.shape[1], earned)
+    def one_player(own: tuple[Float[Array, "cells actions"], Array | None]) -> tuple[Array, Array]:
+        return series_logit(basis, own[0], 1 + state.shape[1], earned, own[1])
 
     terms, earned = polynomials.for_rows(choose, cells.markets.weights > 0)
     basis = polynomials.polynomial_basis(state, mass, terms) * earned[None]
-    fitted, solved = blocks.map_tasks(one_player, by_cell.swapaxes(0, 1))
+    by_player = jax.tree.map(lambda x: x.swapaxes(0, 1)[: counts.shape[2]], (by_cell, allowed))
+    fitted, solved = blocks.map_tasks(one_player, by_player)
     chances = fitted.swapaxes(0, 1).reshape(counts.shape)
     if game.is_dynamic:
         chances = (counts + PRIOR * chances) / (counts.sum(3, keepdims=True) + PRIOR)
@@ -53,12 +56,12 @@ def first_gains(
     return gains, solved.all()
 
 
-def _states(cells: Cells, variables: Variables) -> Float[Array, "cells variables"]:
-    """The variables in each state of each type of market, unseen states too."""
+def _states(cells: Cells) -> Markets:
+    """A row in each state of each type of market, unseen states too."""
     rows = cells.pools.map(cells.whole.game.state_rows)
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
     own = ("actions", "covariates", "available", "columns", "previous")
-    return variables(cells.markets._replace(**{name: getattr(rows, name) for name in own}))
+    return cells.markets._replace(**{name: getattr(rows, name) for name in own})
 
 
 def _seen_once(size: int, n: int) -> polynomials.Monomials:

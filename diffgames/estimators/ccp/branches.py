@@ -59,7 +59,7 @@ class Branches(eqx.Module):
                 0,
                 2,
                 lambda _, line: rounds.newton_step(cells, params, line),
-                rounds.unmoving(gains, params),
+                rounds.unmoving(cells, gains, params),
             )
             return cells.local(params, line)._replace(aux=(params, gains))
 
@@ -112,8 +112,8 @@ def _optima(
         found = end.optimum.params, end.line.gains, end.optimum.local.value
         return driver.choose(good, found, (*start, jnp.asarray(jnp.inf)))
 
-    def variables(rows: Markets) -> Array:
-        return jnp.concatenate([rows.state(), rows.previous], axis=1)  # type: ignore[list-item]
+    def variables(rows: Markets, own: bool) -> Array:
+        return jnp.hstack([rows.state(), whole.game.last_variables(rows, own)])
 
     cells = _cells(whole, markets, used)
     first, line, seen = iterated.two_step(cells, iterated.Options(variables, None, max_steps))

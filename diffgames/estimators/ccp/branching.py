@@ -17,7 +17,7 @@ from diffgames.arrays import put, xp
 from diffgames.data import Market, Markets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games.notes import Note
-from diffgames.games.pools import Pools
+from diffgames.games.pools import Gains, Pools, Problem
 from diffgames.numerics import Status, driver, krylov, lapack, linear, without_derivatives
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -29,6 +29,9 @@ NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not
 # A lesser one must be so many of its standard errors. A fit that passes by chance has strayed far
 # from the truth, so the test must seldom let one through.
 CLEAR = 2.5
+# Within this distance a fit that passes narrowly has most likely strayed. Given that it passed by
+# a gap of g errors, an interval must be about 2 / g times as wide (Lee, Sun, Sun and Taylor, 2016).
+CLOSE, AMPLE = 0.12, 2.0
 MOST_IN_DOUBT = 0.2  # the share of the markets whose kinds may fail that test
 STEP = 0.02  # of the differences, in standard errors
 # So many products show whether the distance is near. Its differences need all, or they are noise.
@@ -42,6 +45,11 @@ BRANCHING = Note(
     when="near_branching",
     fails=Status.WEAKLY_IDENTIFIED,
 )
+WIDENED = Note(
+    "The fitted equilibrium is only just told from one at which equilibria branch, so the standard "
+    "errors are widened {widening} times. dg.profile_intervals may give narrower intervals.",
+    when="widened",
+)
 
 
 def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
@@ -50,7 +58,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     if markets.n_players == 1 or not len(free):
         return fit
     frozen, markets = without_derivatives((fit, markets))
-    pools = driver.run(frozen.game.pools, markets.rows())
+    pools, fitted = driver.run(_fitted, frozen.game, markets.rows())
     covariance = xp.nan_to_num(frozen.covariance[free][:, free])
     scale = linear.diagonal_scale(covariance)
     sizes, axes = lapack.eigh(covariance / xp.outer(scale, scale))
@@ -62,7 +70,10 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
         game = frozen.game.with_vector(
             put(frozen.estimates, free, frozen.estimates[free] + steps[:, k])
         )
-        found = driver.run(_distances, game, pools, xp.where(k == 0, ROUGH, krylov.MOST_KEPT))
+        gains = driver.branch(k <= 1, lambda: fitted, lambda: driver.run(_followed, game, pools))
+        found = driver.run(
+            _distances, game, pools, gains, xp.where(k == 0, ROUGH, krylov.MOST_KEPT)
+        )
         distance = xp.where(k <= 1, found, distance)
         return k + 1, distance, variance + ((found - distance) / STEP) ** 2
 
@@ -77,17 +88,40 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     _, distance, variance = driver.loop(unfinished, advance, (xp.int32(0), zeros, zeros))
     # A step that has no equilibrium gives NaN, and shows that this one ends there.
     doubtful = (distance < NEAR) & ~(distance**2 > CLEAR**2 * variance)
-    found = {"near_branching": frozen.converged & (share(doubtful) > MOST_IN_DOUBT)}
-    return replaced(fit, diagnostics=fit.diagnostics | found, notes=(*fit.notes, BRANCHING))
+    near = frozen.converged & (share(doubtful) > MOST_IN_DOUBT)
+    gap = distance / xp.sqrt(variance) - CLEAR
+    factors = xp.where((distance < CLOSE) & (gap > 0), xp.maximum(AMPLE / gap, 1.0), 1.0)
+    # The least factor that is enough for all but that share of the markets.
+    each = factors[pools.kind]
+    order = xp.argsort(-each)
+    past = xp.cumsum(markets.mass[order]) > MOST_IN_DOUBT * markets.mass.sum()
+    factor = xp.where(frozen.converged & ~near, each[order][xp.argmax(past)], 1.0)
+    scales = put(xp.ones(len(fit.names)), free, factor)
+    return replaced(
+        fit,
+        covariance=fit.covariance * xp.outer(scales, scales),
+        diagnostics=fit.diagnostics
+        | {"near_branching": near, "widening": factor, "widened": factor > 1},
+        notes=(*fit.notes, BRANCHING, WIDENED),
+    )
 
 
-def _distances(game: DynamicGame, pools: Pools, products: Int[Array, ""]) -> Float[Array, " kinds"]:
-    return pools.map(lambda market: _distance(game, market, products))
+def _fitted(game: DynamicGame, rows: Market) -> tuple[Pools, Gains]:
+    return (pools := game.pools(rows)), pools.map(game.anchored_gains)
 
 
-def _distance(game: DynamicGame, market: Market, products: Int[Array, ""]) -> Float[Array, ""]:
+def _followed(game: DynamicGame, pools: Pools) -> Gains:
+    return pools.map(lambda market: game.pool_equilibrium(market).gains)
+
+
+def _distances(
+    game: DynamicGame, pools: Pools, gains: Gains, products: Int[Array, ""]
+) -> Float[Array, " kinds"]:
+    return pools.map(lambda market, own: _distance(game.pool_problem(market), own, products), gains)
+
+
+def _distance(problem: Problem, gains: Gains, products: Int[Array, ""]) -> Float[Array, ""]:
     """From 1 to the nearest eigenvalue, by Gelfand's formula on the inverse."""
-    problem, gains = game.pool_problem(market), game.pool_equilibrium(market).gains
     inverse = problem.inverse(gains)
     _, along = jax.linearize(lambda x: problem.reply(x, inverse), gains)
     jacobian = krylov.compressed(along, gains, products)

@@ -30,14 +30,18 @@ Slopes = Float[Array, "params *kinds states players acting"]
 
 
 class Expansion(NamedTuple):
-    """Gains, and their derivatives in the free parameters."""
+    """Gains, and their derivatives in the free parameters.
+
+    Newton's steps keep those of whatever else `Problem.lifted` holds, as their next guess.
+    """
 
     gains: Gains
     slopes: Slopes
+    others: Slopes | None = None
 
     def swapped(self) -> "Expansion":
         """With the kinds first in the slopes, as `Cells.map` has them, or back again."""
-        return self._replace(slopes=self.slopes.swapaxes(0, 1))
+        return Expansion(self.gains, *jax.tree.map(lambda x: x.swapaxes(0, 1), self[1:]))
 
     def moved(self, step: Params) -> "Expansion":
         """The same line, a step further."""
@@ -132,8 +136,9 @@ class Cells(NamedTuple):
         direct = jnp.sum(pooling.chosen(self.markets)[..., None] * own, axis=(1, 2))
         return direct + self.stage.influence @ by_staged.T
 
-    def joined(self, solution: Solution, gains: Gains) -> Solution:
-        """A solution in what was searched for, joined by the first stage."""
+    def joined(self, solution: Solution, gains: Gains, exact: bool = True) -> Solution:
+        """A solution in what was searched for, joined by the first stage. Its game plays the
+        equilibrium at these gains, or unless they are `exact`, the one nearest them."""
         optimum, stage = solution.optimum, self.stage
         if not self.whole.game.is_dynamic:
             return solution
@@ -145,6 +150,8 @@ class Cells(NamedTuple):
             suspects=xp.concatenate([optimum.suspects & described, unmarked]),
         )
         influence = xp.concatenate([solution.influence, stage.influence], axis=1)
+        if not exact:
+            gains = driver.run(self.anchored(optimum.params, gains).played, optimum.params)
         game = self.anchored(optimum.params, gains).whole.game
         return solution._replace(optimum=joined, influence=influence, game=game)
 

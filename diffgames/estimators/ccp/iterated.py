@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffgames.arrays import xp
+from diffgames.arrays import put, xp
 from diffgames.estimators.ccp import equations, rounds
 from diffgames.estimators.ccp.beliefs import Variables, first_gains
 from diffgames.estimators.ccp.cells import Cells, Expansion
@@ -60,7 +60,18 @@ def two_step(cells: Cells, options: Options) -> Start:
         degree = degree or 1
     gains, _ = driver.run(first_gains, cells, options.variables, degree)
     start = cells.unknowns.starts(cells.markets, 1)[0]
-    return Start(*rounds.replying(cells, start, gains, options.max_steps), gains)
+    if (given := driver.run(cells.whole.game.given_gains, cells.pools)) is None:
+        return Start(*rounds.replying(cells, start, gains, options.max_steps), gains)
+    return _from_given(cells, start, xp.where(xp.isnan(given), gains, given), options.max_steps)
+
+
+def _from_given(cells: Cells, start: Params, gains: Gains, max_steps: int) -> Start:
+    """The same from the user's beliefs. Their starting values go with those, and so are held."""
+    unknowns = cells.unknowns
+    held = cells._replace(whole=cells.whole._replace(fixed=unknowns.start | unknowns.fixed))
+    if len(rest := np.flatnonzero([name not in unknowns.start for name in unknowns.names])):
+        start = put(start, rest, rounds.replying(held, start[rest], gains, max_steps)[0].params)
+    return Start(*rounds.replying(cells, start, gains, 1), gains)
 
 
 def following(cells: Cells, options: Options) -> tuple[Cells, Params]:
@@ -73,7 +84,9 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Solution:
     """So many of NPL's rounds."""
     start = cells.unknowns.starts(cells.markets, 1)[0]
     optimum, influence, gains = driver.run(_differentiated, cells, options, start, steps)
-    return cells.joined(Solution(optimum, influence, {"rounds": xp.int32(steps)}), gains)
+    return cells.joined(
+        Solution(optimum, influence, {"rounds": xp.int32(steps)}), gains, exact=False
+    )
 
 
 def _differentiated(
@@ -128,7 +141,7 @@ def nested(cells: Cells, options: Options) -> Solution:
 def _doubts(cells: Cells, start: Start, last: Optimum) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether NPL's rounds lead away from the start, and what a step of EPL gains on their end."""
     box, first = cells.unknowns.box, start.optimum.params
-    line = rounds.newton_step(cells, first, rounds.unmoving(start.line.gains, first))
+    line = rounds.newton_step(cells, first, rounds.unmoving(cells, start.line.gains, first))
 
     def improve(_: Array, params: Params) -> Params:
         local = cells.local(params, line.moved(params - first))

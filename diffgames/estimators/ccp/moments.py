@@ -13,7 +13,7 @@ from diffgames.equilibria.markov.problem import Markov
 from diffgames.estimators.ccp.cells import Cells, ProblemAt
 from diffgames.estimators.projection import Conditions, Projection, instrumented
 from diffgames.games import AbstractGame
-from diffgames.games.pools import Gains
+from diffgames.games.pools import Gains, chosen
 from diffgames.numerics import sandwich
 from diffgames.numerics.objectives import Moments, Params
 
@@ -76,30 +76,34 @@ class Projected(_InCells):
     """A projection's residuals and instruments, with the instruments summed in each cell."""
 
     projection: Projection
-    observed: Float[Array, "players columns"]
-    sums: Float[Array, "kinds states players columns"]
+    observed: Float[Array, "groups acting columns"]
+    sums: Float[Array, "kinds states players groups columns"]
 
     @classmethod
     def of(cls, cells: Cells, projection: Projection) -> Self:
         """Those of this projection."""
-        markets = cells.markets
-        weighted = markets.mass[:, None] * projection.instruments
-        sums = cells.pools.totals(markets.available[:, :, None] * weighted[:, None])
-        return cls(cells, projection, markets.actions.T @ weighted, sums)
+        markets, size = cells.markets, cells.markets.n_players
+        alone = markets.available[:, :, None] * jnp.eye(size)[None]
+        members = cells.whole.game.pooled(markets.rows(), alone).swapaxes(1, 2)
+        each = members[..., None] * (markets.mass[:, None] * projection.instruments)[:, None, None]
+        observed = jnp.einsum("nia,nigz->gaz", chosen(markets)[..., 1:], each)
+        return cls(cells, projection, observed, cells.pools.totals(each))
 
-    def _solve(self, cells: Cells, params: Params) -> Float[Array, "kinds states players"]:
+    def _solve(self, cells: Cells, params: Params) -> Float[Array, "kinds states players acting"]:
         def acting(problem_at: ProblemAt, gains: Gains) -> Array:
             problem = cast(Markov, problem_at(params))
             root = problem.attached(gains, problem.inverse(gains))
-            return jnp.exp(problem.log_probabilities(root)[:, :, 1])
+            return jnp.exp(problem.log_probabilities(root)[..., 1:])
 
         return cells.map(acting, cells.played(params))
 
     def _sum(self, solved: Array) -> Float[Array, " moments"]:
-        return (self.observed - jnp.einsum("ksi,ksiz->iz", solved, self.sums)).ravel()
+        return (self.observed - jnp.einsum("ksia,ksigz->gaz", solved, self.sums)).ravel()
 
     def _by_row(self, solved: Array) -> Moments:
-        cells, markets, covariance = self.cells, self.cells.markets, self.projection.covariance
-        residuals = markets.actions - markets.available * cells.pools.of_rows(solved)
+        game, markets = self.cells.whole.game, self.cells.markets
+        expected = markets.available[:, :, None] * self.cells.pools.of_rows(solved)
+        residuals = game.pooled(markets.rows(), chosen(markets)[..., 1:] - expected)
+        residuals, covariance = residuals.reshape(markets.n_markets, -1), self.projection.covariance
         found = instrumented(residuals, self.projection.instruments, markets.mass)
-        return found._replace(covariance=covariance and covariance(cells.whole.game, residuals))
+        return found._replace(covariance=covariance and covariance(game, residuals))

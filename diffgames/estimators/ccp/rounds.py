@@ -32,7 +32,7 @@ from diffgames.numerics.objectives import Params
 MOST_ROUNDS = 500
 SETTLED = {64: 1e-9, 32: 1e-4}
 # What is left of a linear system's residual after a round. The next round goes on from there.
-INEXACT = 1e-3
+INEXACT = 1e-2
 
 
 def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
@@ -40,9 +40,10 @@ def _expanded(function: Callable[[Params], Gains], params: Params) -> Expansion:
     return Expansion(gains, jax.vmap(along)(jnp.eye(len(params), dtype=params.dtype)))
 
 
-def unmoving(gains: Gains, params: Params) -> Expansion:
+def unmoving(cells: Cells, gains: Gains, params: Params) -> Expansion:
     """The gains with slopes of 0, as a first guess."""
-    return Expansion(gains, xp.zeros((len(params), *gains.shape), gains.dtype))
+    shapes = ((len(params), *gains.shape[:-1], x) for x in (gains.shape[-1], cells.pools.lifted))
+    return Expansion(gains, *(xp.zeros(shape, gains.dtype) for shape in shapes))
 
 
 def best_reply(cells: Cells, params: Params, gains: Gains) -> Expansion:
@@ -58,19 +59,20 @@ def best_reply(cells: Cells, params: Params, gains: Gains) -> Expansion:
 def newton_step(cells: Cells, params: Params, last: Expansion) -> Expansion:
     """One Newton step to an equilibrium. The `last` slopes are a guess, which saves products."""
 
-    def of_kind(problem_at: ProblemAt, gains: Gains, guess: Slopes) -> Expansion:
+    def of_kind(problem_at: ProblemAt, gains: Gains, *guesses: Slopes) -> Expansion:
         problem = problem_at(params)
-        inverse = problem.inverse(gains)
-        reply, along = jax.linearize(lambda gains: problem.reply(gains, inverse), gains)
-        direct = _expanded(lambda params: problem_at(params).reply(gains, inverse), params).slopes
+        point = problem.lifted(gains, inverse := problem.inverse(gains))
+        image, along = jax.linearize(lambda point: problem.step(point, inverse), point)
+        direct = _expanded(lambda params: problem_at(params).step(point, inverse), params).slopes
 
         def solved(right: Gains, guess: Gains) -> Gains:
             miss = right - guess + along(guess)
             return guess + krylov.least_residual(lambda x: x - along(x), miss, INEXACT)
 
-        rights = jnp.concatenate([(reply - gains)[None], direct])
-        found = jax.vmap(solved)(rights, jnp.concatenate([0 * gains[None], guess]))
-        return Expansion(gains + found[0], found[1:])
+        rights = jnp.concatenate([(image - point)[None], direct])
+        guess = jnp.concatenate([0 * point[None], jnp.concatenate(guesses, axis=-1)])
+        found, others = jnp.split(jax.vmap(solved)(rights, guess), [gains.shape[-1]], axis=-1)
+        return Expansion(gains + found[0], found[1:], others[1:])
 
     return cells.map(of_kind, *last.swapped()).swapped()
 
@@ -130,8 +132,9 @@ def settle(cells: Cells, efficient: bool, start: Optimum, gains: Gains, max_step
         params = last.optimum.params
         step, given = (newton_step, last.line) if efficient else (best_reply, last.line.gains)
         line = driver.run(step, cells, params, given)
-        optimum, line = driver.run(along_line, cells, params, line, max_steps, last.rounds > 0)
-        gap = xp.where(cells.occupied, line.gains - last.line.gains, 0.0)
+        bare = line._replace(others=None)  # so that one kernel serves every kind of step
+        optimum, bare = driver.run(along_line, cells, params, bare, max_steps, last.rounds > 0)
+        gap = xp.where(cells.occupied, bare.gains - last.line.gains, 0.0)
         # Under strong competition whole steps overshoot, and then cycle. Part of one has the same
         # limit (Kasahara and Shimotsu, 2012), and the last two gaps say how much to take.
         change = last.gap - gap
@@ -145,7 +148,8 @@ def settle(cells: Cells, efficient: bool, start: Optimum, gains: Gains, max_step
         going = (last.optimum.status == Status.CONVERGED) & ~last.is_still
         return (last.rounds == 0) | going & (last.rounds < MOST_ROUNDS)
 
-    none, line = xp.int32(0), unmoving(gains, start.params)
+    none, line = xp.int32(0), unmoving(cells, gains, start.params)
+    line = line if efficient else line._replace(others=None)
     first = Settled(start._replace(steps=none), line, 0 * gains, xp.ones(()), none)
     return driver.loop(unfinished, advance, first)
 

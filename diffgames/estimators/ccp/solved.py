@@ -53,7 +53,7 @@ def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
     objective, box = functools.partial(driver.run, _followed, frozen), frozen.unknowns.box
 
     def descend(start: Params, origin: Params, gains: Gains) -> Optimum:
-        guess = _Guess(Expansion(gains, 0 * line.slopes), objectives.no_secants(origin))
+        guess = _Guess(rounds.unmoving(frozen, gains, origin), objectives.no_secants(origin))
         return minimise(objective, start, options.max_steps, False, guess, box)
 
     def from_start(start: Params) -> Optimum:

@@ -30,7 +30,7 @@ def implied(game: AbstractGame, markets: Markets, found: list[Condition]) -> Wei
         return jax.scipy.linalg.block_diag(*each)
     weighted = mass[:, None] * instruments
     if game.acts_independently():
-        return _of_independent(markets, residuals, weighted, instruments)
+        return _of_independent(game, markets, residuals, weighted, instruments)
     if not game.offers("play") or markets.n_actions**markets.n_players > MOST_PROFILES:
         return None
     products = _over_profiles(game, markets)[..., None] * weighted[:, None, None]
@@ -39,11 +39,12 @@ def implied(game: AbstractGame, markets: Markets, found: list[Condition]) -> Wei
 
 
 def _of_independent(
-    markets: Markets, residuals: Array, weighted: Array, instruments: Array
+    game: AbstractGame, markets: Markets, residuals: Array, weighted: Array, instruments: Array
 ) -> Weight:
-    chosen = markets.actions[:, :, None] == jnp.arange(1, markets.n_actions)[None, None]
-    chances = chosen - residuals.reshape(chosen.shape)
-    variances = chances[..., None] * (jnp.eye(markets.n_actions - 1) - chances[:, :, None])
+    chosen = game.pooled(markets.rows(), jax.nn.one_hot(markets.actions, markets.n_actions))
+    expected = chosen[..., 1:] - residuals.reshape(*chosen.shape[:2], -1)
+    chances = expected / jnp.maximum(chosen.sum(2, keepdims=True), 1.0)
+    variances = expected[..., None] * (jnp.eye(markets.n_actions - 1) - chances[:, :, None])
     own = jnp.einsum(
         "niabk,nl->iakbl", variances[..., None] * weighted[:, None, None, None], instruments
     )

@@ -151,7 +151,8 @@ class BayesianGame(ComposedGame, plain=True):
             candidates, _ = problem.candidates()
             plays = _in_each(candidates, problem, outcome)
             counts = profiles.independent_counts(plays[:, :, 0])
-            return Possible.of(candidates, chance, plays, None, counts)
+            profits = _in_each(candidates, problem, self._earned(market))
+            return Possible.of(candidates, chance, plays, None, counts, profits)
 
         if self.market_effect is None:
             return at(None, 1.0)
@@ -167,6 +168,16 @@ class BayesianGame(ComposedGame, plain=True):
         plays = self._mixture(market, _replies)
         counts = plays._replace(values=profiles.independent_counts(plays.values[:, :, 0]))
         return plays.mean(), counts.mean()
+
+    def profits(self, market: Market) -> Float[Array, " players"]:
+        return self._mixture(market, self._earned(market)).mean()
+
+    def _earned(self, market: Market) -> Outcome:
+        def earned(problem: Simultaneous, root: Array) -> Float[Array, " players"]:
+            plays = problem.strategies(root)
+            return jnp.sum(plays * self.payoff.expected(market, plays), axis=1)
+
+        return earned
 
     def _log_likelihood(self, market: Market) -> Float[Array, ""]:
         def logs(problem: Simultaneous, root: Array) -> Float[Array, ""]:

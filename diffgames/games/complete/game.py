@@ -228,8 +228,13 @@ class CompleteInformationGame(ComposedGame, plain=True):
     def play_marginals(self, market: Market) -> tuple[profiles.Values, Float[Array, " numbers"]]:
         if not self.pure:
             return super().play_marginals(market)
-        acting, numbers = methods.marginals(purely.problem_of(self, market))
+        acting, numbers, _ = methods.marginals(purely.problem_of(self, market))
         return profiles.with_action_zero(acting[:, None]), numbers
+
+    def profits(self, market: Market) -> Float[Array, " players"]:
+        if self.pure:
+            return methods.marginals(purely.problem_of(self, market))[2]
+        return profiles.mean_payoffs(self.play(market), self.payoff.table(market))
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
         if not self.pure:

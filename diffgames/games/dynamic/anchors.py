@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffgames.equilibria.markov import paths
@@ -16,15 +15,19 @@ class Anchor(NamedTuple):
 
     marks: kinds.Marks
     problems: Markov
-    gains: Float[Array, "kinds states players 1"]
+    gains: Float[Array, "kinds states deciders acting"]
 
 
 def played(anchor: Anchor | None, marks: kinds.Marks, problem: Markov) -> paths.Reached:
     """One kind's equilibrium, followed from the anchor's nearest kind. No derivatives."""
     if anchor is None:
-        points, last, size = problem.shape
-        like = jnp.zeros((points * last, size, 1))
-        return paths.follow(problem, paths.slow_replies(problem, like), problem)
+        return paths.follow(problem, paths.slow_replies(problem), problem)
+    return paths.follow(*nearest(anchor, marks), problem)
+
+
+def nearest(
+    anchor: Anchor, marks: kinds.Marks
+) -> tuple[Markov, Float[Array, "states deciders acting"]]:
+    """The anchor's problem and equilibrium in the kind that is most like this one."""
     place = kinds.nearest(anchor.marks, marks) if len(anchor.gains) > 1 else 0
-    origin, gains = jax.tree.map(lambda leaf: leaf[place], (anchor.problems, anchor.gains))
-    return paths.follow(origin, gains, problem)
+    return jax.tree.map(lambda leaf: leaf[place], (anchor.problems, anchor.gains))

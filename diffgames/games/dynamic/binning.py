@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
+from diffgames.equilibria.markov.problem import FORBIDDEN
 from diffgames.equilibria.profiles import as_values
 from diffgames.games import pools as pooling
 from diffgames.games.notes import Note
@@ -56,20 +58,25 @@ def review(game: DynamicGame, markets: Markets, fit: Fit) -> dict[str, Array]:
 
 def _log_likelihoods(game: DynamicGame, markets: Markets) -> Float[Array, "2 markets"]:
     """Each row's at its point, and at its own terms, in which values are taken to be linear."""
-    grid, pools, players = game.states.grid.value, game.pools(markets.rows()), markets.n_players
-    points = grid.values.reshape(len(grid.values), -1)
+    grid, rows = game.states.grid.value, markets.rows()
+    pools, points = game.pools(rows), grid.values.reshape(len(grid.values), -1)
     centred = points - points.mean(0)
     regression = centred @ linear.generalised_inverse(centred.T @ centred)[0]
 
     def of_kind(market: Market) -> tuple[Array, Array]:
-        gains = game.pool_equilibrium(market).gains[:, :, 0]
-        return gains, jnp.einsum("pt,pli->lti", regression, gains.reshape(len(points), -1, players))
+        gains = game.anchored_gains(market)
+        by_point = gains.reshape(len(points), -1, *gains.shape[1:])
+        return gains, jnp.einsum("pt,plia->liat", regression, by_point)
+
+    def logs(gains: Float[Array, "markets players acting"]) -> Float[Array, " markets"]:
+        values, allowed = jax.vmap(as_values)(gains), game.allowed_actions(rows)
+        values = values if allowed is None else jnp.where(allowed, values, FORBIDDEN)
+        each = jax.vmap(game.shock.log_choice_probabilities)(values)
+        return jnp.sum(each * pooling.chosen(markets), axis=(1, 2))
 
     gains, slopes = pools.map(of_kind)
-    point, last = jnp.divmod(pools.state, 2**players)
-    within = markets.covariates[:, :, np.array(grid.places)] - grid.values[point]
+    point, last = jnp.divmod(pools.state, slopes.shape[1])
+    within = markets.covariates[:, :, np.array(grid.places)] - grid.values[point[:, 0]]
     within = (within * markets.available[:, :, None]).reshape(markets.n_markets, -1)
-    binned = gains[pools.kind, pools.state]
-    exact = binned + jnp.einsum("nt,nti->ni", within, slopes[pools.kind, last])
-    logs = game.shock.log_choice_probabilities(as_values(jnp.stack([binned, exact]).reshape(-1, 1)))
-    return jnp.sum(logs.reshape(2, -1, players, 2) * pooling.chosen(markets)[None], axis=(2, 3))
+    binned, own = pools.of_rows(gains), pools._replace(state=last).of_rows(slopes)
+    return jnp.stack([logs(binned), logs(binned + jnp.einsum("nt,niat->nia", within, own))])

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets, subsets
 from diffgames.data.history import History
+from diffgames.equilibria import profiles
+from diffgames.equilibria.markov import long_run
 from diffgames.games.dynamic import solved
-from diffgames.games.dynamic.states import profile_numbers
 from diffgames.inputs import DataError, is_concrete
 
 if TYPE_CHECKING:
     from diffgames.games.dynamic.game import DynamicGame
+
+MOST_PASSING = 100_000  # periods
+
+
+class _Now(NamedTuple):
+    point: Int[Array, " markets"]
+    last: Int[Array, "markets players"]
 
 
 def as_markets(like: Markets, rows: Market) -> Markets:
@@ -33,11 +41,14 @@ def as_markets(like: Markets, rows: Market) -> Markets:
     )
 
 
-def acted(markets: Markets, acting: Float[Array, "markets players"], draws: Array) -> Markets:
+def acted(
+    markets: Markets, chances: Float[Array, "markets players actions"], draws: Array
+) -> Markets:
     """The markets with the actions that these uniform draws give; -1 where none was solved."""
-    if is_concrete(acting) and np.isnan(acting).any():
+    if is_concrete(chances) and np.isnan(chances).any():
         raise DataError("The game has no solution in some markets, so it cannot be simulated.")
-    actions = jnp.where(jnp.isnan(acting), -1, draws < acting)
+    at_least = jax.lax.cumsum(chances[:, :, 1:], 2, reverse=True)
+    actions = jnp.where(jnp.isnan(at_least[..., 0]), -1, jnp.sum(draws[..., None] < at_least, 2))
     return markets._replace(actions=actions.astype(jnp.int32))
 
 
@@ -46,40 +57,77 @@ def panel(
 ) -> Markets:
     """`DynamicGame.simulate_panel`. A market's periods are consecutive rows."""
 
-    def of_kind(market: Market) -> tuple[Array, Array | None, Market]:
+    def of_kind(market: Market) -> tuple[Array, PyTree, Market]:
         problem, (gains, _) = solved.equilibrium(game, market)
-        law = problem.long_runs(gains) if stationary else None
-        return solved.by_player(problem, gains)[:, :, 1], law, game.state_rows(market)
+        classes = long_run.classes(problem, gains) if stationary else None
+        return solved.by_player(problem, gains), classes, game.state_rows(market)
 
-    pools, n, size = game.pools(markets.rows()), markets.n_markets, 2**markets.n_players
-    acting, law, every = pools.map(of_kind)
+    pools, n, seating = game.pools(markets.rows()), markets.n_markets, game.states.seating
+    chances, classes, every = pools.map(of_kind)
     transition, (for_start, for_periods) = game.states.transition, jax.random.split(key)
 
-    def drawn(key: PRNGKeyArray, chances: Float[Array, "markets options"]) -> Array:
-        passed = jax.random.uniform(key, (n, 1)) >= jnp.cumsum(chances, axis=1)[:, :-1]
-        return passed.sum(1, dtype=pools.state.dtype)
+    def states(now: _Now) -> Int[Array, "markets #players"]:
+        return now.point[:, None] * seating.n_last + seating.states(jnp.maximum(now.last, 0))
 
-    def advance(state: Array, key: PRNGKeyArray) -> tuple[Array, PyTree]:
+    def advance(now: _Now, key: PRNGKeyArray) -> tuple[_Now, PyTree]:
         for_actions, for_move = jax.random.split(key)
-        chances = pools._replace(state=state).of_rows(acting)
-        actions = acted(markets, chances, jax.random.uniform(for_actions, chances.shape)).actions
-        profile = profile_numbers(jnp.maximum(actions, 0))
-        point = drawn(for_move, transition[profile % len(transition), state // size])
-        return point * size + profile, (state, actions)
+        own = pools._replace(state=states(now)).of_rows(chances)
+        actions = acted(markets, own, jax.random.uniform(for_actions, own.shape[:2])).actions
+        moves = transition[seating.outcome(jnp.maximum(actions, 0)) % len(transition), now.point]
+        passed = jax.random.uniform(for_move, (n, 1)) >= jnp.cumsum(moves, axis=1)[:, :-1]
+        return _Now(passed.sum(1, dtype=now.point.dtype), actions), (now, actions)
 
-    first = drawn(for_start, law[pools.kind, pools.state]) if stationary else pools.state
-    _, (states, actions) = jax.lax.scan(advance, first, jax.random.split(for_periods, periods))
+    last = jnp.full_like(markets.actions, -1) if markets.previous is None else markets.previous
+    first = _Now(pools.state[:, 0] // seating.n_last, last.astype(jnp.int32))
+    if stationary:
+
+        def labels(now: _Now) -> Int[Array, " markets"]:
+            return classes[0][pools.kind, states(now)[:, 0]]
+
+        def onward(state: tuple[Array, _Now]) -> tuple[Array, _Now]:
+            return state[0] + 1, advance(state[1], jax.random.fold_in(for_start, state[0]))[0]
+
+        def passing(state: tuple[Array, _Now]) -> Array:
+            return (labels(state[1]) < 0).any() & (state[0] < MOST_PASSING)
+
+        # Each market first leaves the states to which it would never come back.
+        own = labels(jax.lax.while_loop(passing, onward, (jnp.int32(0), first))[1])
+        drawn = _in_class(classes, pools.kind, own, jax.random.uniform(for_start, (n,)))
+        point, profile = jnp.divmod(drawn.astype(first.point.dtype), seating.n_last)
+        first = _Now(point, jnp.asarray(seating.last)[profile] if seating.remembers else first.last)
+        pools = pools._replace(placed=pools.placed & (own >= 0))
+
+    _, path = jax.lax.scan(advance, first, jax.random.split(for_periods, periods))
+    now, actions = jax.tree.map(lambda x: jax.lax.collapse(x.swapaxes(0, 1), 0, 2), path)
     market, period = jnp.divmod(jnp.arange(n * periods), periods)
-    rows = jax.tree.map(lambda leaf: leaf[pools.kind[market], states.T.ravel()], every)
+    rows = jax.tree.map(lambda leaf: leaf[pools.kind[market], now.point * seating.n_last], every)
     earlier = jnp.where(period[:, None, None] > 0, jnp.roll(rows.covariates, 1, axis=0), jnp.nan)
     return as_markets(markets, rows)._replace(
-        actions=actions.swapaxes(0, 1).reshape(n * periods, -1),
+        actions=actions,
+        previous=now.last,
         columns={name: x[market] for name, x in markets.columns.items()},
         weights=markets.weights[market],
         counts=markets.counts[market],
         clusters=market,
         history=History(earlier, market, period),
     )
+
+
+def _in_class(
+    classes: tuple[Int[Array, "kinds states"], Float[Array, "kinds states"]],
+    kind: Int[Array, " markets"],
+    label: Int[Array, " markets"],
+    draws: Float[Array, " markets"],
+) -> Int[Array, " markets"]:
+    """The state that each uniform draw gives, in that class of that kind."""
+    (labels, law), size = classes, classes[0].shape[1]
+    keys = (jnp.arange(len(labels))[:, None] * (size + 1) + labels).ravel()
+    order = jnp.argsort(keys)
+    below = jnp.cumsum(jnp.nan_to_num(law).ravel()[order])
+    own = kind * (size + 1) + label
+    first, after = (jnp.searchsorted(keys[order], own, side) for side in ("left", "right"))
+    place = jnp.searchsorted(below, below[after - 1] - 1 + draws, "right")
+    return order[jnp.clip(place, first, after - 1)] % size
 
 
 def _starting(markets: Markets, start: str) -> Bool[Array, " markets"]:
@@ -96,37 +144,54 @@ def _starting(markets: Markets, start: str) -> Bool[Array, " markets"]:
 def outlook(
     game: DynamicGame, markets: Markets, periods: int, start: str
 ) -> tuple[dict[str, Float[Array, "..."]], Float[Array, ""]]:
-    """Averages over the rows, over the long run and along the path."""
-    markets = subsets.weighed(markets)
+    """Averages over the rows, over the long run and along the path. Like firms' are over slots."""
+    markets, seating = subsets.weighed(markets), game.states.seating
     pools, starting = game.pools(markets.rows()), markets.mass * _starting(markets, start)
-    marks = jnp.where(pools.placed, 0.0, jnp.nan)
-    seen, today = (pools.totals(x / x.sum() + marks) for x in (markets.mass, starting))
+    marks = jnp.where(pools.placed, 0.0, jnp.nan)[:, None] + jnp.zeros(pools.state.shape)
+    seen, today = (
+        pools.totals(x[:, None] / x.sum() + marks)[:, :, 0] / marks.shape[1]
+        for x in (markets.mass, starting)
+    )
 
     def of_kind(market: Market, seen: Array, today: Array) -> tuple[PyTree, Array]:
         problem, (gains, share) = solved.equilibrium(game, market)
-        acting, last, weight = problem.acting(gains), problem.last, today.sum()
-        today = today.reshape(problem.shape[:2])
+        seen, today = (each.reshape(problem.shape[:2]) for each in (seen, today))
+        everyone = seating.everyone(acting := problem.acting(gains))
+        active, units = everyone.sum(3), everyone @ np.arange(1.0, problem.n_actions)
+        sizes, weight = jnp.stack([active.sum(2), units.sum(2)], axis=2), today.sum()
 
         def advance(law: Array, _: None) -> tuple[Array, Array]:
-            return problem.advance(acting, law), jnp.sum(law[:, :, None] * acting)
+            return long_run.advanced(problem, gains, law), jnp.tensordot(law, sizes, 2)
 
         begun = jnp.where(weight > 0, today / jnp.where(weight > 0, weight, 1.0), 1 / today.size)
-        settled = weight * problem.long_run(gains, begun)
-        law = settled[:, :, None] * problem.available
-        turnover = (acting * (1 - last), 1 - last, (1 - acting) * last, last)
+        settled, last = weight * long_run.settled(problem, gains, begun), seating.last[None] > 0
+        turnover = (active * ~last, ~last, (1 - active) * last, last)
+        counts = profiles.independent_counts(jax.lax.collapse(1 - active, 0, 2))
         return (
-            seen @ acting.reshape(len(seen), -1),
-            seen @ solved.by_count(problem, gains),
-            jnp.stack([jnp.sum(law * each) for each in turnover]),
+            jnp.tensordot(seen, acting, 2).ravel(),
+            seen.ravel() @ counts,
+            jnp.stack(
+                [jnp.tensordot(seen, x(gains), 2) for x in (problem.profits, problem.values)]
+            ),
+            jnp.tensordot(settled, sizes, 2),
+            jnp.stack([jnp.sum(settled[..., None] * x @ problem.available) for x in turnover]),
             jax.lax.scan(advance, today, length=periods)[1],
-            jnp.stack([seen.reshape(today.shape), settled]).sum(2),
+            jnp.stack([seen, settled]).sum(2),
         ), share
 
     totals, shares = pools.map(of_kind, seen, today)
-    each, counts, (entries, out, exits, firms), path, points = (part.sum(0) for part in totals)
-    found = dict(zip(markets.players, each, strict=True))
+    each, counts, earned, sizes, turnover, path, points = (part.sum(0) for part in totals)
+    players, several = ("firm",) if game.states.alike else markets.players, markets.n_actions > 2
+    ends = [f"[{a}]" for a in range(1, markets.n_actions)] if several else [""]
+    found = dict(zip([player + end for player in players for end in ends], each, strict=True))
     found |= {f"count[{k}]": chance for k, chance in enumerate(counts)}
-    rates = {"firms": firms, "entry_rate": entries / out, "exit_rate": exits / firms}
-    found |= {f"long_run.{name}": value for name, value in rates.items()}
-    found |= {"path.mean": path.mean()} | {f"path[{k}]": value for k, value in enumerate(path)}
+    for stem, own in zip(("profit", "value"), earned, strict=True):
+        found |= {f"{stem}.{player}": x for player, x in zip(players, own, strict=True)}
+    moves = np.array(game.moves or np.ones((markets.n_actions,) * 2), bool)
+    if np.triu(moves, 1).any() and np.tril(moves, -1).any():  # or all end at one extreme
+        found |= dict(zip(["long_run.firms", "long_run.units"][: 1 + several], sizes, strict=False))
+    if seating.remembers and moves[0, 1:].any() and moves[1:, 0].any():
+        found["long_run.entry_rate"], found["long_run.exit_rate"] = turnover[::2] / turnover[1::2]
+    for stem, own in zip(["path", "units"][: 1 + several], path.T, strict=False):
+        found |= {f"{stem}.mean": own.mean()} | {f"{stem}[{k}]": x for k, x in enumerate(own)}
     return found | {"long_run.points": points}, shares.min()

@@ -1,7 +1,10 @@
-"""Entry and exit over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
+"""Positions held over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +13,23 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.markov import paths
-from diffgames.equilibria.markov.problem import Markov
+from diffgames.equilibria.markov.problem import Markov, Moves
 from diffgames.games import lagged
 from diffgames.games import pools as pooling
 from diffgames.games.composed import ComposedGame
-from diffgames.games.dynamic import anchors, binning, futures, kinds, separation, solved
-from diffgames.games.dynamic import states as spaces
+from diffgames.games.dynamic import (
+    anchors,
+    binning,
+    futures,
+    identification,
+    kinds,
+    misfit,
+    options,
+    room,
+    separation,
+    solved,
+)
+from diffgames.games.dynamic import moves as allowed
 from diffgames.games.dynamic.solved import MarkovEquilibria
 from diffgames.games.dynamic.states import States
 from diffgames.games.hooks import Given
@@ -24,6 +38,7 @@ from diffgames.games.pools import Pools, Stage
 from diffgames.inputs import (
     DataError,
     as_key,
+    as_names,
     checks,
     is_concrete,
     limits,
@@ -38,11 +53,14 @@ from diffgames.shocks import AbstractShock, Logistic
 if TYPE_CHECKING:
     from diffgames.results import Fit
 
-NUMBERS_AT_ONCE = 2**22  # in the linear systems of the kinds that are solved side by side
+GAINS_AT_ONCE = 2**14  # in the kinds that are solved side by side
+MOST_PATIENT = 0.9999  # a discount that is estimated
 
 
 class DynamicGame(ComposedGame, plain=True):
-    """Players choose each period whether to act, with private shocks, and care about the future.
+    """Players choose a position each period, with private shocks, and care about the future.
+
+    A position is out or in, or one of several: a number of stores, or a level of quality.
 
     It plays the equilibrium to which damped best replies lead from even odds. A fitted game plays
     the one in the data, and follows it to other parameters and markets.
@@ -50,10 +68,15 @@ class DynamicGame(ComposedGame, plain=True):
     Args:
         payoff: What a player earns in one period. Your own may read `market.previous`.
         discount: The weight of the next period, from 0 to below 1.
-        shock: `Logistic()`, the default, `Normal()`, or your own law with no parameters.
-        entry: "shared" or "each". The parameter `entry` adds to the payoff of a player who acts and
-            did not last period, so a cost is negative.
-        scrap: The known payoff for leaving: one number, or one per player.
+        shock: `Logistic()`, the default. With two positions, `Normal()` or your own law with no
+            parameters too.
+        entry: "shared" or "each". The parameter `entry` adds to the payoff for each unit gained, so
+            a cost is negative.
+        scrap: The payoff for each unit lost: one number, or one per player.
+        moves: Which positions may follow which: any, by default; "up"; "step", by at most one; or a
+            matrix of true and false, from the last position to the next.
+        exit: "final" ends the game of a player in position 0, and a new entrant takes its place.
+        estimate: Makes "discount" or "scrap" a parameter, which starts at the value given.
 
     >>> panel = dg.designs.dynamic_entry(firms=2).draw(0, 50)
     >>> payoff = dg.LinearPayoff(panel, shared=["size", "rivals"])
@@ -62,12 +85,15 @@ class DynamicGame(ComposedGame, plain=True):
     ['1.Intercept', '2.Intercept', 'size', 'rivals', 'entry']
     """
 
-    entry: Float[Array, "*players"]
+    entry: Float[Array, "*players"] | None
+    discount: Known | Float[Array, ""]
+    scrap: Known | Float[Array, "*players"]
     states: States
     shock: AbstractShock
-    discount: Known
-    scrap: Known
     anchor: Known
+    beliefs: Known  # the kinds and the gains of `with_probabilities`
+    moves: Moves | None = eqx.field(static=True)
+    final: bool = eqx.field(static=True)
     checks_play: ClassVar[bool] = False
     is_dynamic: ClassVar[bool] = True
 
@@ -80,29 +106,39 @@ class DynamicGame(ComposedGame, plain=True):
         *,
         entry: str = "shared",
         scrap: ArrayLike = 0.0,
+        moves: str | ArrayLike | None = None,
+        exit: str | None = None,
+        estimate: Sequence[str] = (),
     ) -> None:
         self.payoff = as_part(payoff, AbstractPayoff, "payoff", "dg.LinearPayoff(panel)")
         self.states = as_part(states, States, "states", "dg.States(panel, moving=['size'])")
         self.shock = as_part(shock or Logistic(), AbstractShock, "shock", "dg.Normal()")
-        if self.shock.param_names():
-            raise DataError("A dynamic game needs a known law of shocks. Use Logistic or Normal.")
         require_known("form of entry", [entry], ["shared", "each"])
-        size = len(states.players)
-        self.entry = jnp.asarray(np.zeros(size if entry == "each" else ()))
-        weight, left = checks.floats("discount", discount, ()), checks.floats("scrap", scrap)
-        if is_concrete(weight) and not 0 <= weight < 1:
-            raise DataError(
-                f"discount is {weight:g}, but must be at least 0 and below 1. For an interest rate "
-                "r, pass 1 / (1 + r)."
-            )
-        if left.shape not in ((), (size,)) or (is_concrete(left) and not np.isfinite(left).all()):
-            raise DataError(f"scrap must be one finite number, or {size}: one for each player.")
-        self.discount, self.scrap = Known(jnp.asarray(weight)), Known(jnp.asarray(left))
-        self.anchor = Known(None)
+        require_known("form of exit", [exit] if exit else [], ["final"])
+        require_known("value to estimate", estimate := as_names(estimate), ["discount", "scrap"])
+        shape = (len(states.players),) * (entry == "each")
+        self.entry = jnp.asarray(np.zeros(shape)) if states.last_actions else None
+        self.moves, self.final = allowed.parsed(moves, states.n_actions), exit == "final"
+        given = {
+            "discount": checks.floats("discount", discount, ()),
+            "scrap": checks.floats("scrap", scrap),
+        }
+        self.discount, self.scrap = (
+            jnp.asarray(x) if name in estimate else Known(jnp.asarray(x))
+            for name, x in given.items()
+        )
+        self.anchor = self.beliefs = Known(None)
+        options.require_consistent(self, *given.values(), entry)
 
     def param_names(self) -> tuple[str, ...]:
-        entry = [f"{who}.entry" for who in self.states.players] if self.entry.ndim else ["entry"]
-        return (*self.payoff.param_names(), *entry, *self.states.param_names())
+        own = (name for stem in ("entry", "discount", "scrap") for name in self.names_of(stem))
+        return (*self.payoff.param_names(), *own, *self.states.param_names())
+
+    def names_of(self, stem: str) -> list[str]:
+        """The parameters of `entry`, `discount` or `scrap`: none, one, or one for each player."""
+        if isinstance(value := getattr(self, stem), Known | None):
+            return []
+        return [f"{who}.{stem}" for who in self.states.players] if value.ndim else [stem]
 
     def describe(self) -> str:
         return f"Dynamic game, {type(self.shock).__name__} shocks"
@@ -112,34 +148,37 @@ class DynamicGame(ComposedGame, plain=True):
 
     def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:
         """The probability of each profile of actions, in each row's state."""
-        return solved.over_kinds(self, solved.by_profile, markets)
+        return solved.over_kinds(self, solved.by_player, markets, solved.as_profiles)
 
-    def choice_probabilities(self, markets: Markets) -> Float[Array, "markets players 2"]:
+    def choice_probabilities(self, markets: Markets) -> Float[Array, "markets players actions"]:
         """The probability of each player's own action."""
         return solved.over_kinds(self, solved.by_player, markets)
 
     def count_probabilities(self, markets: Markets) -> Float[Array, "markets numbers"]:
         """The probability that 0, 1, ... players act."""
-        return solved.over_kinds(self, solved.by_count, markets)
+        return solved.over_kinds(self, solved.by_player, markets, solved.as_counts)
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
         """The log probability of what happened in each row; 0 in one that is an initial state."""
         logs = solved.over_kinds(self, solved.logs, markets)
-        each, rows = jnp.sum(pooling.chosen(markets) * logs, axis=(1, 2)), lagged.known(markets)
+        each, rows = self._of_actions(markets.rows(), logs), lagged.usable(self, markets)
         return each if rows is None else jnp.where(rows, each, 0.0)
 
     def values(self, markets: Markets) -> Float[Array, "markets players"]:
-        """Each player's expected discounted payoff, before its shock. Action 0 has no shock."""
+        """Each player's expected discounted payoff, with shocks, before it sees this period's."""
         return solved.over_kinds(self, solved.values, markets)
 
     def stationary_law(self, markets: Markets) -> Float[Array, " markets"]:
         """The long-run probability of each row's state, in a market that starts there."""
-        return solved.over_kinds(self, solved.stationary, markets)
+        return solved.over_kinds(self, solved.stationary, markets, solved.as_first)
 
-    def every_state(self, markets: Markets, row: int = 0) -> Markets:
-        """The market of this row in each state, on which the other methods give whole tables."""
+    def every_state(self, markets: Markets, row: int | None = 0) -> Markets:
+        """The market of this row in each state, on which the other methods give whole tables.
+        With None, each kind of market in turn."""
         self.states.check_markets(markets)
-        return futures.as_markets(markets, self.state_rows(markets.market(row)))
+        rows = [row] if row is not None else kinds.firsts(self._marks(markets.rows()))
+        each = jax.vmap(self.state_rows)(jax.tree.map(lambda x: x[np.array(rows)], markets.rows()))
+        return futures.as_markets(markets, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), each))
 
     def equilibria(self, markets: Markets, *, starts: int = 64) -> MarkovEquilibria:
         """Each row's probabilities in each equilibrium that is found from so many `starts`."""
@@ -155,13 +194,23 @@ class DynamicGame(ComposedGame, plain=True):
             raise DataError(f"Only {count} equilibria were found, so slot must be below {count}.")
         return games
 
+    def with_probabilities(self, markets: Markets, probabilities: ArrayLike) -> Self:
+        """The game that plays the equilibrium nearest these, of each action in each row's state.
+
+        A fit starts from them, and from its `start=` values, in place of the two-step estimate. In
+        a state that no row is in, it starts from the data.
+        """
+        chances = options.as_probabilities(probabilities, markets)
+        return solved.run(self, solved.from_probabilities, markets, chances)
+
     def simulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
         """The same rows with actions drawn in their own states. See also `simulate_panel`."""
         draws = jax.random.uniform(as_key(key, "simulate"), markets.actions.shape)
-        acting = self.choice_probabilities(markets)[:, :, 1]
-        if (rows := lagged.known(markets)) is not None:  # an initial state stays as it was
-            acting = jnp.where(rows[:, None], acting, markets.actions)
-        return futures.acted(markets, acting, draws)
+        chances = self.choice_probabilities(markets)
+        if (rows := lagged.usable(self, markets)) is not None:  # an initial state stays as it was
+            played = jax.nn.one_hot(markets.actions, markets.n_actions)
+            chances = jnp.where(rows[:, None, None], chances, played)
+        return futures.acted(markets, chances, draws)
 
     def simulate_panel(
         self, markets: Markets, key: PRNGKeyArray, periods: int, *, stationary: bool = False
@@ -174,26 +223,68 @@ class DynamicGame(ComposedGame, plain=True):
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
         rows = jax.tree.map(lambda leaf: leaf[None], market)
-        return solved.of_rows(self, solved.by_profile, rows)[0]
+        return profiles.joint(solved.of_rows(self, solved.by_player, rows)[0])
 
     # What estimators ask of it.
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        logs = solved.of_rows(self, solved.logs, rows)
-        return jnp.sum(pooling.chosen(rows) * logs, axis=(1, 2))
+        return self._of_actions(rows, solved.of_rows(self, solved.logs, rows))
 
-    def block_residuals(self, rows: Market) -> Float[Array, "markets players"]:
-        return rows.actions - solved.of_rows(self, solved.by_player, rows)[:, :, 1]
+    def _of_actions(self, rows: Market, logs: Array) -> Float[Array, " markets"]:
+        each = jnp.sum(pooling.chosen(rows) * logs, axis=(1, 2))
+        return jnp.where(self._keeps_to_moves(rows), each, -jnp.inf)
+
+    def _keeps_to_moves(self, rows: Market) -> Bool[Array, " markets"] | bool:
+        own = self.allowed_actions(rows)
+        return own is None or ~jnp.any(~own & (pooling.chosen(rows) > 0), axis=(1, 2))
+
+    def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
+        chosen = jax.nn.one_hot(rows.actions, rows.n_actions)
+        each = (chosen - solved.of_rows(self, solved.by_player, rows))[:, :, 1:]
+        return self.pooled(rows, each).reshape(len(each), -1)
+
+    def pooled(self, rows: Market, values: Float[Array, "markets players ..."]) -> Array:
+        if not self.states.alike:
+            return values
+        if not self.states.last_actions:
+            return values.sum(1, keepdims=True)
+        return jnp.einsum("nig,ni...->ng...", jax.nn.one_hot(rows.previous, rows.n_actions), values)
 
     def acts_independently(self) -> bool:
         return True
 
+    def reads_last_actions(self) -> bool:
+        return self.states.last_actions
+
+    def last_variables(self, markets: Markets, own: bool) -> Float[Array, "markets variables"]:
+        if not self.states.last_actions:
+            return super().last_variables(markets, own)
+        held = jax.nn.one_hot(markets.previous, markets.n_actions)[:, :, 1:]
+        if self.states.alike:
+            held = jnp.concatenate([held.sum(1, keepdims=True), held[:, : int(own)]], axis=1)
+        return held.reshape(len(held), -1)
+
+    def allowed_actions(self, rows: Market) -> Bool[Array, "markets players actions"] | None:
+        return None if self.moves is None else jnp.array(self.moves)[rows.previous]
+
+    def has_linear_replies(self) -> bool:
+        return super().has_linear_replies() and not self.names_of("discount")
+
+    def param_bounds(self) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self.names_of("discount"), (0.0, MOST_PATIENT))
+
     @driver.portable
     def starting_games(self, markets: Markets, given: Given) -> list[Self]:
         """A pseudo-likelihood is concave in linear parameters."""
-        own = () if self.has_linear_replies() else self.payoff.param_names()
-        kept = {*given, *own, *self.staged_names()}
-        return [self.with_params({name: 0.0 for name in self.param_names() if name not in kept})]
+        linear = self.payoff.param_names() if self.payoff.is_linear() else ()
+        reset = (name for name in (*linear, *self.names_of("entry")) if name not in given)
+        return [self.with_params(dict.fromkeys(reset, 0.0))]
+
+    def given_gains(self, pools: Pools) -> pooling.Gains | None:
+        if self.beliefs.value is None:
+            return None
+        marks, gains = self.beliefs.value
+        return pools.map(lambda market: gains[kinds.nearest(marks, self._marks(market))])
 
     def sized_for(self, markets: Markets) -> Self:
         if not is_concrete(markets):
@@ -204,45 +295,74 @@ class DynamicGame(ComposedGame, plain=True):
         return replaced(self, states=replaced(self.states, kinds=(found, found)))
 
     def pools(self, rows: Market) -> Pools:
-        size, last = self.states.n_states, spaces.profile_numbers(rows.previous)  # type: ignore[arg-type]
-        firsts, kind, grouped = kinds.grouped(self._marks(rows), min(self._room(), len(last)))
-        point, found = self.states.grid.value.locate(rows.covariates, rows.available)
+        size, (state, found) = self.states.n_states, self.states.of_rows(rows)
+        firsts, kind, grouped = kinds.grouped(self._marks(rows), min(self._room(), len(state)))
         examples = jax.tree.map(lambda leaf: jnp.asarray(leaf)[firsts], rows)
-        state, found = point * 2 ** len(rows.players) + jnp.maximum(last, 0), found & (last >= 0)
-        at_once = max(1, NUMBERS_AT_ONCE // (size * (size + 500 * len(rows.players))))
-        return Pools(examples, kind, state, grouped & found, size, at_once)
+        at_once = max(1, GAINS_AT_ONCE // (size * len(rows.players) * rows.n_actions))
+        return Pools(examples, kind, state, grouped & found, size, at_once, lifted=1)
 
     def pool_problem(self, market: Market) -> Markov:
-        size, points = len(market.players), self.states.shape[1]
-        # Only a payoff of the user's own can depend on last period's actions.
-        stride = 2**size if self.has_linear_replies() else 1
+        states, seating = self.states, self.states.seating
+        stride = 1 if self._has_own_flows(market) else seating.n_last
         rows = jax.tree.map(lambda leaf: leaf[::stride], self.state_rows(market))
-        flows = jax.vmap(self.payoff.table)(rows).reshape(points, -1, 2**size, size)
-        entry, scrap = (jnp.broadcast_to(x, (size,)) for x in (self.entry, self.scrap.value))
-        transition, available = self.states.transition, market.available.astype(flows.dtype)
-        return Markov(flows, entry, scrap, transition, self.discount.value, available, self.shock)
+        flows = jax.vmap(self._flows)(rows)
+        flows = flows.reshape(-1, seating.n_last // stride, seating.n_profiles, seating.deciders)
+        entry, discount, scrap = (
+            getattr(x, "value", x) for x in (self.entry, self.discount, self.scrap)
+        )
+        entry, scrap = (
+            jnp.broadcast_to(0.0 if x is None else x, (seating.deciders,)) for x in (entry, scrap)
+        )
+        discount = jnp.where(discount < 1, discount, jnp.nan)
+        values = (
+            flows,
+            entry,
+            scrap,
+            states.transition,
+            discount,
+            1.0 * market.available,
+            self.shock,
+        )
+        return Markov(
+            *values, states.n_actions, states.alike, states.last_actions, self.moves, self.final
+        )
+
+    def _flows(self, market: Market) -> Float[Array, "*profiles deciders"]:
+        if not self.states.alike:
+            return self.payoff.table(market)
+        listed = jnp.asarray(self.states.seating.profiles)
+        return jax.vmap(lambda actions: self.payoff.realised(market, actions)[:1])(listed)
+
+    def _has_own_flows(self, market: Market) -> bool:
+        """Whether the payoff depends on last period's actions, as only a user's own can."""
+        return not self.payoff.is_plain and lagged.are_read(self._flows, market)
 
     def state_rows(self, market: Market) -> Market:
-        return spaces.state_rows(self.states, market)
+        return self.states.rows(market)
 
     def pool_equilibrium(self, market: Market) -> paths.Reached:
         """The equilibrium that it plays, with no derivatives; NaN if it has none."""
         own, market = without_derivatives((self, market))
         return anchors.played(own.anchor.value, own._marks(market), own.pool_problem(market))
 
+    def anchored_gains(self, market: Market) -> pooling.Gains:
+        """The same with no search, in a fitted game at its estimate."""
+        return without_derivatives(anchors.nearest(self.anchor.value, self._marks(market))[1])
+
     def anchored(self, pools: Pools, gains: pooling.Gains | None) -> Self:
         """The game that plays the equilibria nearest these gains; with None, its default ones."""
         if gains is None:
-            return replaced(self, anchor=Known(None))
+            return replaced(self, anchor=Known(None), beliefs=Known(None))
         anchor = anchors.Anchor(self._marks(pools.examples), pools.map(self.pool_problem), gains)
-        return replaced(self, anchor=Known(without_derivatives(anchor)))
+        return replaced(self, anchor=Known(without_derivatives(anchor)), beliefs=Known(None))
 
     def first_stage(self, markets: Markets) -> Stage:
-        return spaces.first_stage(self.states, markets)
+        stage, kept = self.states.first_stage(markets), self._keeps_to_moves(markets.rows())
+        return stage._replace(covered=stage.covered & jnp.all(kept | (markets.mass == 0)))
 
     def given(self, values: Float[Array, " staged"]) -> Self:
         """The game that takes these values of its first stage as known."""
-        return replaced(self, states=spaces.as_given(self.states, values))
+        return replaced(self, states=self.states.as_given(values))
 
     def staged_names(self) -> tuple[str, ...]:
         return self.states.param_names()
@@ -257,7 +377,7 @@ class DynamicGame(ComposedGame, plain=True):
 
     def require_outlook(self, markets: Markets) -> None:
         """Refuse markets of whose future the game knows nothing."""
-        spaces.require_followed(self.states, markets)
+        self.states.require_followed(markets)
 
     def moving_variables(self) -> dict[str, Float[Array, " points"]]:
         """Each state variable's value at each point."""
@@ -266,20 +386,33 @@ class DynamicGame(ComposedGame, plain=True):
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
         if held := set(self.staged_names()) - set(free):
             raise DataError(f"{min(held)!r} cannot be fixed. Give States the whole transition=.")
-        size, n_kinds = self.states.n_states, self.sized_for(markets)._room()
-        width = markets.n_players * (len(free) - len(self.staged_names()))
-        own_flows = 0 if self.has_linear_replies() else 2**markets.n_players
-        spaces.require_room_for_moves(self.states, markets.n_markets)
-        spaces.require_room(size, n_kinds, 32 * size * width * (n_kinds + own_flows))
+        allowed.require_kept(self.moves, markets)
+        identification.require(self, free)
+        states, staged = self.states, len(self.staged_names())
+        room.require_for_moves(staged, markets.n_markets)
+        sizes = len(states.grid.value.values), self.sized_for(markets)._room(), len(free) - staged
+        room.require_for_states(states.seating, *sizes, self._has_own_flows(markets.market(0)))
 
+    def check_markets(self, markets: Markets) -> None:
+        if not self.states.last_actions and self._has_own_flows(markets.market(0)):
+            jax.eval_shape(
+                self._flows, dataclasses.replace(markets.market(0), previous=markets.actions[0])
+            )
+            raise DataError(
+                "The payoff reads market.previous, which is not in these states. Leave out "
+                "last_actions=False."
+            )
+
+    @driver.portable
     def separation(
         self, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]
     ) -> separation.Causes:
         return separation.causes(self, markets, free, failed)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        seen = self.pools(markets.rows()).totals(markets.occurrences) > 0
-        followed = spaces.followed(self.states)
+        pools = self.pools(markets.rows())
+        seen = pools.totals(markets.occurrences[:, None] + 0 * pools.state)[:, :, 0] > 0
+        followed = self.states.followed()
         return {
             "states": jnp.int32(self.states.n_states),
             "unseen_states": jnp.sum(~seen.any(0)),
@@ -289,7 +422,7 @@ class DynamicGame(ComposedGame, plain=True):
         }
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
-        return binning.review(self, markets, fit)
+        return binning.review(self, markets, fit) | misfit.review(markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
         return (
@@ -309,10 +442,11 @@ class DynamicGame(ComposedGame, plain=True):
                 fails=Status.ASSUMPTION_FAILS,
             ),
             *binning.NOTES,
+            *misfit.NOTES,
         )
 
     def _marks(self, rows: Market) -> kinds.Marks:
-        return kinds.marks_of(rows, self.states.grid.value.places, not self.has_linear_replies())
+        return kinds.marks_of(rows, self.states.grid.value.places, not self.payoff.is_linear())
 
     def _room(self) -> int:
-        return self.states.kinds[not self.has_linear_replies()]
+        return self.states.kinds[not self.payoff.is_linear()]

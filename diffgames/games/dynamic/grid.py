@@ -58,6 +58,7 @@ class Variable(NamedTuple):
     """One chain's levels. It moves these `terms` for the players `who`."""
 
     name: str
+    source: str  # the term or column, without a player's name
     who: Bool[np.ndarray, " players"]
     terms: list[int]
     levels: Float[np.ndarray, " levels"]
@@ -93,7 +94,7 @@ def variables_of(
             box = _around(cells)
         else:
             box = _boxes(name, _terms_at(panel, name, edges)[:, :, terms], cells, who)
-        found.append(Variable(label, who, terms, levels, cells, *box, lost))
+        found.append(Variable(label, name, who, terms, levels, cells, *box, lost))
     return found
 
 

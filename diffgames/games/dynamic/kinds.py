@@ -22,9 +22,14 @@ def marks_of(rows: Market, moving: tuple[int, ...], columns: bool) -> Marks:
 
 def count(marks: Marks) -> int:
     """How many kinds there are among concrete markets."""
+    return len(firsts(marks))
+
+
+def firsts(marks: Marks) -> Int[np.ndarray, " kinds"]:
+    """The first row of each."""
     joined = np.hstack(list(marks.values()))
     varying = joined[:, (joined != joined[:1]).any(0)]
-    return len(np.unique(varying, axis=0)) if varying.size else 1
+    return np.sort(np.unique(varying, True, axis=0)[1]) if varying.size else np.zeros(1, int)
 
 
 def grouped(

@@ -2,71 +2,75 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffgames.arrays import put, xp
 from diffgames.data import INTERCEPT, Markets
+from diffgames.games.dynamic.identification import moving_alone, owners
 
 if TYPE_CHECKING:
-    from diffgames.payoffs import LinearPayoff
+    from diffgames.games.dynamic.game import DynamicGame
 
 Choices = Bool[Array, "markets players"]
 # For each cause, the parameters that it sends to infinity.
 Causes = dict[str, Bool[Array, " params"]]
 
 
-def causes(game: Any, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]) -> Causes:
+def causes(
+    game: DynamicGame, markets: Markets, free: tuple[str, ...], failed: Bool[Array, ""]
+) -> Causes:
     """What rules out a finite estimate, and after a search that `failed`, what is likely to.
 
     A search can stop by itself far out on the way to infinity, so its status is no proof.
     """
     names = game.param_names()
     counted = markets.available & (markets.mass > 0)[:, None]
-    acts, was_in = markets.actions > 0, jnp.asarray(markets.previous) > 0
-    found = {cause: jnp.zeros(len(names), bool) for cause in ("no_exit", "no_entry", "predicted")}
+    found = {cause: xp.zeros(len(names), bool) for cause in ("no_exit", "no_entry", "predicted")}
+    last = xp.asarray(markets.previous) if game.states.last_actions else 0 * markets.actions
+    moves = np.array(game.moves or np.ones((markets.n_actions,) * 2), bool)
+    may_fall, may_rise = (
+        xp.asarray(x.any(1))[last] for x in (np.tril(moves, -1), np.triu(moves, 1))
+    )
 
     def mark(cause: str, name: str, holds: Bool[Array, ""]) -> None:
-        found[cause] = found[cause].at[names.index(name)].set(holds)
-
-    # A payoff of the user's own does not say which parameter goes with which term.
-    owners = _owners(game.payoff) if game.has_linear_replies() else {}
-    levels = [who for name, (term, who) in owners.items() if term == INTERCEPT and name in free]
+        found[cause] = put(found[cause], names.index(name), holds)
 
     def proved(who: np.ndarray) -> Bool[Array, ""]:
         """Whether intercepts can move these players, and no others, along with a parameter."""
-        moved = sum((own for own in levels if not (own & ~who).any()), np.zeros_like(who))
-        return failed | np.array_equal(moved, who)
+        return failed | bool(moving_alone(game, INTERCEPT, who, free))
 
-    players = np.eye(markets.n_players, dtype=bool)
-    entries = {f"{name}.entry": who for name, who in zip(markets.players, players, strict=True)}
-    everyone = np.ones(markets.n_players, bool)
-    for name, who in (entries if game.entry.ndim else {"entry": everyone}).items():
+    def never(could: Choices, did: Choices, who: np.ndarray) -> Bool[Array, ""]:
+        return (rows := counted & who[None] & could).any() & ~(rows & did).any()
+
+    for name, who in (owners(game, "entry") | owners(game, "scrap")).items():
         if name in free:
-            inside, outside = (counted & who[None] & last for last in (was_in, ~was_in))
-            mark("no_exit", name, inside.any() & ~(inside & ~acts).any() & proved(who))
-            mark("no_entry", name, outside.any() & ~(outside & acts).any())
+            # Entry's parameter bears on rises directly, and on falls together with the intercepts.
+            direct = name in game.names_of("entry")
+            mark(
+                "no_exit",
+                name,
+                never(may_fall, markets.actions < last, who) & (proved(who) | (not direct)),
+            )
+            mark(
+                "no_entry",
+                name,
+                never(may_rise, markets.actions > last, who) & (proved(who) | direct),
+            )
 
-    for name, (term, who) in owners.items():
-        if name in free and term != INTERCEPT:
-            values, rows = markets.covariates[:, :, markets.terms.index(term)], counted & who[None]
-            cells = [rows & own[None] & last for own in players[who] for last in (was_in, ~was_in)]
+    acts, choosing = markets.actions > 0, counted & (may_fall | may_rise)
+    terms = [term for term in markets.terms if term != INTERCEPT and markets.n_actions == 2]
+    for term, name, who in ((x, *own) for x in terms for own in owners(game, x).items()):
+        if name in free:
+            values, rows = markets.covariates[:, :, markets.terms.index(term)], choosing & who[None]
+            alone = np.eye(markets.n_players, dtype=bool)[who]
+            groups = who[None] if markets.alike else alone
+            cells = [rows & own[None] & (last == k) for own in groups for k in (0, 1)]
             at_one_value = _splits(values, acts, rows[None]) & proved(who)
-            mark("predicted", name, at_one_value | failed & _splits(values, acts, jnp.stack(cells)))
+            mark("predicted", name, at_one_value | failed & _splits(values, acts, xp.stack(cells)))
     return found
-
-
-def _owners(payoff: LinearPayoff) -> dict[str, tuple[str, Bool[np.ndarray, " players"]]]:
-    """Each coefficient's term, and the players who have it."""
-    places = np.array(payoff.term_places, int)[:, 0]
-    return {
-        payoff.names[place]: (term, places[:, k] == place)
-        for k, term in enumerate(payoff.terms)
-        for place in np.unique(places[:, k])
-        if place >= 0
-    }
 
 
 def _splits(
@@ -79,11 +83,11 @@ def _splits(
 
     def ends(chosen: Choices) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
         kept = cells & chosen[None]
-        least, most = (jnp.where(kept, values[None], far) for far in (jnp.inf, -jnp.inf))
+        least, most = (xp.where(kept, values[None], far) for far in (xp.inf, -xp.inf))
         return least.min((1, 2)), most.max((1, 2))
 
     def above(upper: tuple[Array, Array], lower: tuple[Array, Array]) -> Bool[Array, ""]:
-        return jnp.all(upper[0] >= lower[1]) & jnp.any(upper[1] > lower[0])
+        return xp.all(upper[0] >= lower[1]) & xp.any(upper[1] > lower[0])
 
     acting, idle = ends(acts), ends(~acts)
     return above(acting, idle) | above(idle, acting)

@@ -13,16 +13,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.listing import Equilibria
-from diffgames.equilibria.markov import paths
+from diffgames.equilibria.markov import long_run, paths, products
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.games import lagged, validity
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
+from diffgames.parameters import Known, replaced
 
 if TYPE_CHECKING:
     from diffgames.games.dynamic.game import DynamicGame
 
-Table = Callable[[Markov, Gains], Float[Array, "states ..."]]
+Table = Callable[[Markov, Gains], Float[Array, "states deciders ..."]]
+Then = Callable[[Float[Array, "markets players ..."]], Float[Array, "markets ..."]]
 
 
 class MarkovEquilibria(Equilibria):
@@ -31,35 +33,39 @@ class MarkovEquilibria(Equilibria):
     stable: Bool[Array, "markets slots"]
 
 
-def by_player(problem: Markov, gains: Gains) -> Float[Array, "states players 2"]:
-    """Each player's probability of each action."""
-    acting = problem.acting(gains).reshape(len(gains), -1)
-    return jnp.stack([1 - acting, acting], axis=-1)
+def by_player(problem: Markov, gains: Gains) -> Float[Array, "states deciders actions"]:
+    """Each player's probability of each position."""
+    return jax.lax.collapse(products.with_zero(problem.acting(gains)), 0, 2)
 
 
-def by_profile(problem: Markov, gains: Gains) -> Float[Array, "states *profiles"]:
-    """The probability of each profile."""
-    return jax.vmap(profiles.joint)(by_player(problem, gains))
-
-
-def by_count(problem: Markov, gains: Gains) -> Float[Array, "states numbers"]:
-    """The probability that 0, 1, ... players act."""
-    return profiles.independent_counts(by_player(problem, gains)[:, :, 0])
-
-
-def logs(problem: Markov, gains: Gains) -> Float[Array, "states players 2"]:
-    """The log probability of each action, for those who can act."""
+def logs(problem: Markov, gains: Gains) -> Float[Array, "states deciders actions"]:
+    """Their logs, for those who can act."""
     return problem.log_probabilities(gains)
 
 
-def values(problem: Markov, gains: Gains) -> Float[Array, "states players"]:
+def values(problem: Markov, gains: Gains) -> Float[Array, "states deciders"]:
     """Each player's value."""
     return problem.values(gains).reshape(len(gains), -1)
 
 
-def stationary(problem: Markov, gains: Gains) -> Float[Array, " states"]:
+def stationary(problem: Markov, gains: Gains) -> Float[Array, "states 1"]:
     """Each state's long-run probability, in a market that starts there."""
-    return problem.long_runs(gains).diagonal()
+    return long_run.classes(problem, gains)[1][:, None]
+
+
+def as_profiles(chances: Float[Array, "markets players actions"]) -> Array:
+    """The probability of each profile."""
+    return jax.vmap(profiles.joint)(chances)
+
+
+def as_counts(chances: Float[Array, "markets players actions"]) -> Float[Array, "markets numbers"]:
+    """The probability that 0, 1, ... players are in a position but 0."""
+    return profiles.independent_counts(chances[:, :, 0])
+
+
+def as_first(values: Float[Array, "markets players"]) -> Float[Array, " markets"]:
+    """The first player's."""
+    return values[:, 0]
 
 
 def equilibrium(game: DynamicGame, market: Market) -> tuple[Markov, paths.Reached]:
@@ -99,16 +105,19 @@ def _compiled(
     return function(game, markets, *more)
 
 
-def _of_markets(game: DynamicGame, markets: Markets, table: Table) -> Array:
-    return of_rows(game, table, markets.rows())
+def _of_markets(game: DynamicGame, markets: Markets, table: Table, then: Then | None) -> Array:
+    found = of_rows(game, table, markets.rows())
+    return found if then is None else then(found)
 
 
-def over_kinds(game: DynamicGame, table: Table, markets: Markets) -> Float[Array, "markets ..."]:
+def over_kinds(
+    game: DynamicGame, table: Table, markets: Markets, then: Then | None = None
+) -> Float[Array, "markets ..."]:
     """`of_rows` for a user, who is warned of an equilibrium that was not found."""
-    result = run(game, _of_markets, markets, table)
+    result = run(game, _of_markets, markets, table, then)
     if not is_concrete(result):
         return result
-    rows = lagged.known(markets)
+    rows = lagged.usable(game, markets)
     gaps = np.isnan(result).reshape(len(result), -1).any(1)
     if gaps := (gaps if rows is None else gaps & rows).sum():
         cause = "no equilibrium was found"
@@ -140,7 +149,8 @@ def _listed(
             return by_player(problem, attached), paths.is_stable(problem, own)
 
         strategies, stable = blocks.map_tasks(described, gains)
-        strategies = jnp.where(found[:, None, None, None], strategies, 0.0).swapaxes(0, 1)
+        strategies = jnp.where(found[:, None, None, None], strategies, 0.0)
+        strategies = jnp.moveaxis(strategies, 0, 2)
         return strategies, found, stable & found, jnp.where(found[slot], gains[slot], jnp.nan)
 
     pools = game.pools(markets.rows())
@@ -148,5 +158,23 @@ def _listed(
     found = found[pools.kind] & pools.placed[:, None]
     # One player's problem is a contraction. With more, no search can be sure.
     complete = found.any(1) & (markets.n_players == 1)
-    listed = MarkovEquilibria(pools.of_rows(strategies), found, complete, stable[pools.kind])
-    return listed, game.anchored(pools, chosen[..., None])
+    strategies = pools.of_rows(strategies).swapaxes(1, 2)
+    listed = MarkovEquilibria(strategies, found, complete, stable[pools.kind])
+    return listed, game.anchored(pools, chosen)
+
+
+def from_probabilities(
+    game: DynamicGame, markets: Markets, chances: Float[Array, "markets players actions"]
+) -> DynamicGame:
+    """`DynamicGame.with_probabilities`. Rows in one state are averaged."""
+
+    def gains_at(market: Market, own: Array) -> Gains:
+        return game.pool_problem(market).gains_of(own[..., 1:])
+
+    pools = game.pools(markets.rows())
+    sums = pools.totals(jnp.where(pools.placed[:, None, None], chances, 0.0))
+    seen = (total := sums.sum(3, keepdims=True)) > 0
+    gains = pools.map(gains_at, jnp.where(seen, sums / total, 1 / markets.n_actions))
+    anchored = game.anchored(pools, gains)
+    given = anchored.anchor.value.marks, jnp.where(seen, gains, jnp.nan)
+    return replaced(anchored, beliefs=Known(given))

@@ -168,6 +168,13 @@ class SequentialGame(ComposedGame, plain=True):
         each = jnp.stack([self._play_under(market, order) for order in self.groups])
         return Mixed(self.shares.probabilities(market), each).mean()
 
+    def profits(self, market: Market) -> Float[Array, " players"]:
+        each = [
+            profiles.mean_payoffs(self._play_under(market, o), self._induction(market, o).table)
+            for o in self.groups
+        ]
+        return Mixed(self.shares.probabilities(market), jnp.stack(each)).mean()
+
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
         # A user's payoff may depend on the order, and a user's law need not be symmetric.
         plain = self.payoff.is_linear() and type(self.shock) in (Logistic, Normal)
@@ -256,9 +263,12 @@ class SequentialGame(ComposedGame, plain=True):
     def possible_plays(self, market: Market, changed: Market | None = None) -> Possible:
 
         def under(order: Order, share: Array) -> Possible:
-            listed, paths, _ = self._induction(market, order).whole()
-            counts = jax.vmap(profiles.number_acting)(paths)
-            return Possible.of(listed, share, jax.vmap(profiles.marginals)(paths), None, counts)
+            listed, paths, _ = (induction := self._induction(market, order)).whole()
+            acting, counts = (
+                jax.vmap(x)(paths) for x in (profiles.marginals, profiles.number_acting)
+            )
+            profits = jax.vmap(profiles.mean_payoffs, (0, None))(paths, induction.table)
+            return Possible.of(listed, share, acting, None, counts, profits)
 
         parts = list(map(under, self.groups, self.shares.probabilities(market)))
         slots = max(part.playable.shape[1] for part in parts)

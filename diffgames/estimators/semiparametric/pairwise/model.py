@@ -245,6 +245,11 @@ def build(
             "PairwiseDifference needs the same actions for all players. Pool the higher ones, or "
             "use MaximumLikelihood."
         )
+    if isinstance(payoff, LinearPayoff) and payoff.square_places is not None:
+        raise DataError(
+            "PairwiseDifference gives each action a scale of its own. Leave out quantity=True, or "
+            "use MaximumLikelihood."
+        )
     require_known("term or kept column", [*control, *generated], [*markets.terms, *markets.columns])
     signals = None if beliefs is None else variables.resolve("beliefs", beliefs, markets)
     held: dict[str, Array | float] = {}

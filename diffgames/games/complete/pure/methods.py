@@ -107,19 +107,24 @@ def of_profile(problem: Problem, acts: Acts) -> Float[Array, ""]:
     return by_method(problem, (), work)
 
 
-def _summed(method: ModuleType, problem: Problem) -> Float[Array, " players+numbers"]:
+def _summed(method: ModuleType, problem: Problem) -> Float[Array, " players+players+numbers"]:
     if method is substitutes and problem.size > MOST_LISTED:
         return _at_all_nodes(substitutes.marginals, problem)
     acts = every_profile(problem.size)
-    chances = _of_all(method, problem)
-    return chances @ np.hstack([acts, np.eye(problem.size + 1)[acts.sum(1)]])
+    earned = acts * problem.gains[np.arange(problem.size)[None], problem.situations()]
+    return _of_all(method, problem) @ jnp.hstack(
+        [acts, earned, np.eye(problem.size + 1)[acts.sum(1)]]
+    )
 
 
-def marginals(problem: Problem) -> tuple[Float[Array, " players"], Float[Array, " numbers"]]:
-    """Each player's probability of acting and each number's, given that an equilibrium exists."""
-    found = by_method(problem, (2 * problem.size + 1,), lambda method: _summed(method, problem))
-    found = found / found[problem.size :].sum()
-    return found[: problem.size], found[problem.size :]
+def marginals(
+    problem: Problem,
+) -> tuple[Float[Array, " players"], Float[Array, " numbers"], Float[Array, " players"]]:
+    """Each player's probability of acting, each number's, and each player's expected gain without
+    shocks, given that an equilibrium exists."""
+    found = by_method(problem, (3 * problem.size + 1,), lambda method: _summed(method, problem))
+    acting, profits, numbers = jnp.split(found, [problem.size, 2 * problem.size])
+    return acting / numbers.sum(), numbers / numbers.sum(), profits / numbers.sum()
 
 
 def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
@@ -129,7 +134,7 @@ def of_count(problem: Problem, acts: Acts) -> Float[Array, ""]:
         def chance(problem: Problem, acts: Acts) -> Array:
             if method not in MIXED:
                 return method.of_count(problem, acts)
-            numbers = _summed(method, problem)[problem.size :]
+            numbers = _summed(method, problem)[2 * problem.size :]
             return numbers @ jax.nn.one_hot(jnp.sum(acts), len(numbers)) / numbers.sum()
 
         return custom_rules.by_gradient(chance, problem, acts)

@@ -214,17 +214,20 @@ def _one_more(law: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(law[:1]), law[:-1]])
 
 
-def marginals(problem: Problem) -> Float[Array, " players+numbers"]:
-    """Each firm's probability of entry and then that of each number, with no list of profiles.
+def marginals(problem: Problem) -> Float[Array, " players+players+numbers"]:
+    """Each firm's probability of entry, its expected gain, and each number's probability, with no
+    list of profiles.
 
     A polynomial sums the profiles by their number of entrants. Its slope in a factor on one firm's
-    entry is that firm's probability.
+    entry at one number is the probability that this firm is one of so many.
     """
 
-    def numbers(tilts: Float[Array, " players"]) -> tuple[Array, Array]:
+    def numbers(tilts: Float[Array, "players numbers"]) -> tuple[Array, Array]:
         def add(sums: _Factors, firm: tuple[Array, _Factors, _Factors]) -> tuple[_Factors, None]:
             out, within = jax.tree.map(lambda leaf: leaf[None], firm[1:])
-            more = jax.tree.map(lambda law: firm[0] * _one_more(law), sums)
+            more = jax.tree.map(
+                lambda law: per_player(firm[0], law[0])[None] * _one_more(law), sums
+            )
             plain = sums.plain * out.plain + more.plain * within.plain
             clear = sums.clear * out.clear + more.clear * within.clear
             last = sums.last * out.clear + more.last * within.clear + more.clear * within.last
@@ -238,7 +241,8 @@ def marginals(problem: Problem) -> Float[Array, " players+numbers"]:
 
     sides = (_at_each_number(problem, acting) for acting in (False, True))
     out, within = (jax.tree.map(lambda *firms: jnp.stack(firms), *side) for side in sides)
-    return jnp.concatenate(jax.grad(numbers, has_aux=True)(jnp.ones(problem.size)))
+    among, found = jax.grad(numbers, has_aux=True)(jnp.ones((problem.size, problem.size + 1)))
+    return jnp.concatenate([among.sum(1), jnp.sum(among[:, 1:] * problem.gains, axis=1), found])
 
 
 def _tails(chances: list[Float[Array, "levels nodes"]]) -> list[Any]:
