@@ -139,7 +139,7 @@ def audience_costs():
     if not (folder := reference("data/crismancox_gibilisco2018_audience_costs")):
         return None
     months, dyads, countries, published, values = (
-        pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+        pd.read_csv(folder / f"{name}.csv")
         for name in ("months", "dyads", "countries", "estimates", "fitted_values")
     )
     for side in "12":

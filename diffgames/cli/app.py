@@ -9,6 +9,7 @@ import typer
 
 import diffgames as dg
 from diffgames.cli import cache, models, output
+from diffgames.cli.flags import Flags
 from diffgames.inputs import DataError, require_known
 from diffgames.numerics.compilation import compile_hastily
 from diffgames.report import figures, plots, tables
@@ -35,6 +36,9 @@ Whole = int | None
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
 TRANSITION = "dynamic: a file of the moves' probabilities or counts, labelled by point."
+INDEPENDENT = (
+    "dynamic: name=file,... or a,b: terms that move independently; estimated with no file."
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -87,11 +91,13 @@ def fit(
     weights: Annotated[Text, _data("The column of sampling weights.")] = None,
     counts: Annotated[Text, _data("The column that says how often a market occurs.")] = None,
     missing: Annotated[Text, _data("drop (default) or raise.")] = None,
+    alike: Annotated[bool, _data("The players are interchangeable.", "--alike")] = False,
     game: Annotated[Text, _game(f"One of {', '.join(models.GAMES)}; by default the first.")] = None,
     shock: Annotated[Text, _game("logistic (default), normal or flexible.")] = None,
     shared: Annotated[Text, _game("a,b: terms, and rivals, with one coefficient for all.")] = None,
     rivals: Annotated[Text, _game("count (default), any, all, each or log.")] = None,
     rivals_by: Annotated[Text, _game("Terms with which the effect of rivals varies.")] = None,
+    quantity: Annotated[bool, _game("Action k is k units.", "--quantity")] = False,
     market_effect: Annotated[bool, _game("Add an unobserved one.", "--market-effect")] = False,
     nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
     selection: Annotated[Text, _game("A logit rule's features, equal or best-reply-path.")] = None,
@@ -116,9 +122,16 @@ def fit(
     bins: Annotated[Text, _game("dynamic: name=number,...: bins of continuous ones.")] = None,
     values: Annotated[Text, _game("dynamic: name=a:b:c,...: values, if not all are seen.")] = None,
     transition: Annotated[Text, _game(TRANSITION)] = None,
+    independent: Annotated[Text, _game(INDEPENDENT)] = None,
     by_profile: Annotated[bool, _game("dynamic: a transition for each.", "--by-profile")] = False,
     entry: Annotated[Text, _game("dynamic: the entry cost is shared (default) or each.")] = None,
-    scrap: Annotated[float | None, _game("dynamic: the known payoff for leaving.")] = None,
+    scrap: Annotated[float | None, _game("dynamic: the payoff for each unit lost.")] = None,
+    moves: Annotated[Text, _game("dynamic: positions may go only up, or by a step.")] = None,
+    exit: Annotated[Text, _game("dynamic: final, if a firm that leaves is gone for good.")] = None,
+    estimate: Annotated[Text, _game("dynamic: discount, scrap or both, to estimate.")] = None,
+    no_last_actions: Annotated[
+        bool, _game("dynamic: leave them out of the state.", "--no-last-actions")
+    ] = False,
     estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,
@@ -160,7 +173,8 @@ def fit(
     own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
     given = {name: value for name, value in locals().items() if name not in (*own, "with_data")}
     with output.reporting():
-        output.require_apart([file, transition], [save, table, plot])
+        files = [file, transition, *models.own_transitions(Flags(given)).values()]
+        output.require_apart(files, [save, table, plot])
         if profile or confidence_set:
             if thresholds:
                 raise DataError("--thresholds needs a fit. Drop --profile and --confidence-set.")

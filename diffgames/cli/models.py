@@ -31,7 +31,7 @@ WITHOUT_A_GAME = {
     "excluded": ("ExcludedRegressors", "excluded"),
 }
 ESTIMATORS = (*WITH_A_GAME, *WITHOUT_A_GAME)
-TABLE = ("player", "period", "previous", "available", "weights", "counts", "missing")
+TABLE = ("player", "period", "previous", "available", "weights", "counts", "missing", "alike")
 READING = ("encoding", "separator", "decimal", "thousands", "sheet", "header_row")
 
 
@@ -140,7 +140,7 @@ def _game(
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)
     shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
-    payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals"))
+    payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals", "quantity"))
     if kind == "dynamic":
         return markets, _dynamic(markets, payoff, flags)
     selection = _selection(flags)
@@ -164,14 +164,22 @@ def _game(
 
 def _dynamic(panel: dg.Markets, payoff: dg.AbstractPayoff, flags: Flags) -> dg.DynamicGame:
     if "discount" not in flags.left:
-        raise DataError("--game dynamic needs --discount, such as 0.95. Data cannot tell it.")
+        raise DataError("--game dynamic needs --discount, such as 0.95, even to estimate it.")
     bins = {name: int(x) if x.is_integer() else x for name, x in flags.values("bins").items()}
     form = "name=a:b:c, such as pop=1:2:3:4:5"
     values = flags.pairs("values", lambda own: [*map(float, own.split(":"))], form)
-    moves = flags.take("transition") or flags.take("by_profile")
+    moves = {"transition": own} if (own := own_transitions(flags)) else flags.take("transition")
+    moves |= flags.take("by_profile") if own or not moves else {}
+    moves["last_actions"] = not flags.left.pop("no_last_actions", False)
     states = dg.States(panel, flags.listed("moving"), bins=bins, values=values, **moves)
-    options = _shock(flags) | flags.take("discount", "entry", "scrap")
-    return dg.DynamicGame(payoff, states, **options)
+    options = _shock(flags) | flags.take("discount", "entry", "scrap", "moves", "exit")
+    return dg.DynamicGame(payoff, states, estimate=flags.listed("estimate"), **options)
+
+
+def own_transitions(flags: Flags) -> dict[str, Any]:
+    """The terms of `--independent`, each with its file or with None."""
+    items = (item.partition("=") for item in flags.listed("independent"))
+    return {name.strip(): file.strip() or None for name, _, file in items}
 
 
 def _shock(flags: Flags, default: str = "logistic") -> dict[str, Any]:

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class Counterfactual(ranges.Ranged):
-    """Changes in average probabilities, with the levels `before` and `after`."""
+    """Changes in average probabilities and profits, with the levels `before` and `after`."""
 
     before: Float[Array, " outcomes"]
     after: Float[Array, " outcomes"]
@@ -74,7 +74,7 @@ class DynamicCounterfactual(Counterfactual):
 
     def _remarks(self) -> list[str]:
         lines = []
-        for name in self.points:
+        for name in self.points if "long_run.firms" in self.names else ():
             values, shares = self._distribution(name)
             data, before, after = (", ".join(f"{abs(x):.3f}" for x in row) for row in shares)
             lines.append(
@@ -102,10 +102,11 @@ def counterfactual(
 ) -> Counterfactual:
     """The change in each player's probability of acting, and in that of each number acting.
 
-    The first are named as the players are, and the second "count[0]", "count[1]" and so on. A
-    dynamic game follows its fitted equilibrium. It adds "long_run.firms", "long_run.entry_rate",
+    The first are named as the players are, and the second "count[0]", "count[1]" and so on. A game
+    with a payoff adds its mean without shocks, "profit.<player>". A dynamic game follows its fitted
+    equilibrium. It adds "value.<player>", "long_run.firms", "long_run.entry_rate",
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
-    Each state variable's own long-run distribution is printed below them.
+    With several positions it adds their total: "long_run.units", "units[k]" and "units.mean".
 
     Where a static game names no rule and markets have several equilibria, `range(name)` gives the
     least and the greatest change. Each market may play another equilibrium after it than before.
@@ -117,7 +118,7 @@ def counterfactual(
 
     >>> alone = dg.counterfactual(fit, markets, markets.without("A"))
     >>> alone.names, bool(alone["B"] > 0)
-    (('A', 'B', 'count[0]', 'count[1]', 'count[2]'), True)
+    (('A', 'B', 'count[0]', 'count[1]', 'count[2]', 'profit.A', 'profit.B'), True)
     >>> bool(dg.counterfactual(fit, markets, params={"rivals": 0.0})["count[2]"] > 0)
     True
     """

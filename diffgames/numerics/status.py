@@ -137,6 +137,12 @@ CAUSES = {
         "of {suspects} and never on the other, so no finite estimate exists (separation). Remove "
         "that term, pool its values, or fix it with fixed=."
     ),
+    "start_separated": (
+        "No finite estimate was found: in the two-step estimate, from which the search starts, "
+        "{suspects} runs off to infinity, because some actions are predicted perfectly "
+        "(separation). Remove that term, pool its categories, or fix it with fixed=. A dynamic "
+        "game can also start elsewhere, from with_probabilities and start=."
+    ),
     "index_falls": (
         "At this point a player takes an action less often where it pays more, so the signs are "
         "wrong. Choose a unit term with a stronger effect, and do not share it between players "

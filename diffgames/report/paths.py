@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 def paths(result: Counterfactual, *, level: float = 0.95) -> Figure:
     """The expected number of firms in each period, as fitted and as changed, and their difference.
 
+    With several positions it draws the units that they hold.
+
     >>> duopoly = dg.designs.dynamic_entry(firms=2)
     >>> panel = duopoly.draw(0, 400)
     >>> estimated = dg.PseudoLikelihood(duopoly.estimator.game, steps=1).fit(panel)
@@ -23,7 +25,9 @@ def paths(result: Counterfactual, *, level: float = 0.95) -> Figure:
     >>> dg.plot.paths(free_entry).axes[0].get_ylabel()
     'Expected number of firms'
     """
-    names = [name for name in getattr(result, "names", ()) if name.startswith("path[")]
+    known = getattr(result, "names", ())
+    stem, what = ("units[", "units") if "units.mean" in known else ("path[", "firms")
+    names = [name for name in known if name.startswith(stem)]
     if not (names and hasattr(result, "before")):
         raise DataError(
             "plot.paths needs what dg.counterfactual returns for a dynamic game. For a static "
@@ -34,7 +38,7 @@ def paths(result: Counterfactual, *, level: float = 0.95) -> Figure:
     figure, (left, right) = panels(2)
     for k, (label, levels) in enumerate({"Fitted": result.before, "Changed": result.after}.items()):
         left.plot(periods, np.asarray(levels)[places], label=label, **line(k))
-    left.set(xlabel="Periods ahead", ylabel="Expected number of firms")
+    left.set(xlabel="Periods ahead", ylabel=f"Expected number of {what}")
     left.legend(frameon=False)
     ends = np.transpose([result.conf_int(name, level) for name in names])
     right.axhline(0, color=GREY, linewidth=0.8)

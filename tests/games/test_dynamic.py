@@ -170,7 +170,7 @@ def built(panel, discount=0.9, **options):
         (lambda p: built(p, values=[1, 2]), "in no state"),
         (lambda p: dg.States(p), "'size' changes over time"),
         (lambda p: dg.States(towns(terms="income")[1], ["income"]), "bins="),
-        (lambda p: built(towns(20)[1]), "each player doubles the states"),
+        (lambda p: built(towns(20)[1]), "Each named player multiplies the states"),
         (lambda p: dg.States(dg.Markets.from_table(towns()[0], "in0 ~ size")), "period="),
         (lambda p: dg.MaximumLikelihood(built(p), covariance="hessian"), "estimated transition"),
         (lambda p: dg.MaximumLikelihood(built(p), outcome="count"), "who acted"),

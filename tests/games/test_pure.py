@@ -197,8 +197,12 @@ def test_the_polynomial_forms_equal_the_list_of_regions(rule):
     chances, marginals, counts = found(game)
     acts = np.asarray(markets.actions)
     np.testing.assert_allclose(marginals[:4], chances @ acts, atol=1e-9)
-    np.testing.assert_allclose(marginals[4:], np.bincount(acts.sum(1), chances), atol=1e-9)
-    np.testing.assert_allclose(counts, marginals[4:], atol=1e-9)
+    earned = acts * np.add(
+        [0.9, 0.6, 1.2, 0.3], np.outer(acts.sum(1) - 1, [-0.7, -0.3, -1.1, -0.5])
+    )
+    np.testing.assert_allclose(marginals[4:8], chances @ earned, atol=1e-9)
+    np.testing.assert_allclose(marginals[8:], np.bincount(acts.sum(1), chances), atol=1e-9)
+    np.testing.assert_allclose(counts, marginals[8:], atol=1e-9)
 
 
 @pytest.mark.parametrize("rule", ["equal", pytest.param("profit", marks=SLOW)])

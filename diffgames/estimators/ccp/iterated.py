@@ -119,12 +119,12 @@ def nested(cells: Cells, options: Options) -> Solution:
     of EPL from the two-step estimate is, so it should gain little on them.
     """
     frozen = without_derivatives(cells)
-    first, line, beliefs = two_step(frozen, options)
+    first, line, _ = start = two_step(frozen, options)
     end = rounds.settle(frozen, False, first, line.gains, options.max_steps)
     size, loss = len(first.params), end.optimum.local.value - first.local.value
     repelled, gain = xp.bool_(False), xp.zeros(())
     if size:
-        doubts = driver.as_tree(_doubts, frozen, Start(first, line, beliefs), end.optimum)
+        doubts = driver.as_tree(_doubts, frozen, start, end.optimum)
         repelled, gain = only_if(loss > WORSE, doubts, (repelled, gain))
     drifted = 2 * gain > chi_squared_critical_value(0.99, max(size, 1))
     found = {
@@ -134,8 +134,8 @@ def nested(cells: Cells, options: Options) -> Solution:
         "drifted": drifted,
     }
     unstable = fail_if(repelled | ~end.is_still, Status.UNSTABLE)
-    optimum = after(first, end.optimum, first_failure(end.optimum.status, unstable))
-    return equations.concluded(cells, equations.pseudo_likelihood, optimum, end.line.gains, found)
+    optimum = end.optimum._replace(status=first_failure(end.optimum.status, unstable))
+    return concluded(cells, equations.pseudo_likelihood, start, (optimum, end.line.gains), found)
 
 
 def _doubts(cells: Cells, start: Start, last: Optimum) -> tuple[Bool[Array, ""], Float[Array, ""]]:
@@ -156,18 +156,26 @@ def _doubts(cells: Cells, start: Start, last: Optimum) -> tuple[Bool[Array, ""],
 def efficient(cells: Cells, options: Options) -> Solution:
     """EPL."""
     frozen = without_derivatives(cells)
-    first, line, _ = two_step(frozen, options)
+    first, line, _ = start = two_step(frozen, options)
     end = rounds.settle(frozen, True, first, line.gains, options.max_steps)
     status = first_failure(unsolved(end.optimum.status), fail_if(~end.is_still, Status.UNSETTLED))
-    optimum, found = after(first, end.optimum, status), {"rounds": end.rounds}
-    return equations.concluded(cells, equations.likelihood, optimum, end.line.gains, found)
+    last = end.optimum._replace(status=status), end.line.gains
+    return concluded(cells, equations.likelihood, start, last, {"rounds": end.rounds})
 
 
-def after(first: Optimum, last: Optimum, status: Array) -> Optimum:
-    """The last optimum, unless the `first` had shown that no estimate can be had."""
+def concluded(
+    cells: Cells,
+    solved: equations.Equations,
+    start: Start,
+    end: tuple[Optimum, Gains],
+    found: dict[str, Array],
+) -> Solution:
+    """The solution at the `end`, unless the start had shown that no search could begin."""
+    first = start.optimum
     hopeless = xp.isin(first.status, np.array([Status.NOT_FINITE, Status.SEPARATION]))
-    return last._replace(
-        params=xp.where(hopeless, first.params, last.params),
-        status=xp.where(hopeless, first.status, status),
-        suspects=xp.where(hopeless, first.suspects, last.suspects),
-    )
+    own = (first.params, first.status, first.suspects, start.line.gains)
+    last = (end[0].params, end[0].status, end[0].suspects, end[1])
+    params, status, suspects, gains = driver.choose(hopeless, own, last)
+    optimum = end[0]._replace(params=params, status=status, suspects=suspects)
+    found = found | {"start_separated": first.status == Status.SEPARATION}
+    return equations.concluded(cells, solved, optimum, gains, found)

@@ -49,7 +49,7 @@ def starts_near(cells: Cells, estimate: Params, number: int) -> Float[Array, "st
 def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
     """Fisher's scoring from the two-step estimate, corrected by secants."""
     frozen = without_derivatives(cells)
-    first, line, _ = iterated.two_step(frozen, options)
+    first, line, _ = begun = iterated.two_step(frozen, options)
     objective, box = functools.partial(driver.run, _followed, frozen), frozen.unknowns.box
 
     def descend(start: Params, origin: Params, gains: Gains) -> Optimum:
@@ -73,10 +73,10 @@ def maximum(cells: Cells, options: iterated.Options, n_starts: int) -> Solution:
     tried = driver.each(from_start, starts_near(frozen, first.params, n_starts))
     best = search.lowest(tried, search.rank(tried))
     found = search.agreement(search.rank(tried), tried) if n_starts > 1 else {}
-    optimum, gains = iterated.after(first, best, unsolved(best.status)), best.local.guess.line
     # The optimiser's last, tiny step is taken unseen.
-    gains = gains.moved(best.params - best.local.guess.secants.params).gains
-    return equations.concluded(cells, equations.likelihood, optimum, gains, found)
+    gains = best.local.guess.line.moved(best.params - best.local.guess.secants.params).gains
+    end = best._replace(status=unsolved(best.status)), gains
+    return iterated.concluded(cells, equations.likelihood, begun, end, found)
 
 
 def _followed(cells: Cells, params: Params, guess: _Guess) -> Local:

@@ -2,7 +2,12 @@
 
 from diffgames.experiments.designs.complete import complete_entry
 from diffgames.experiments.designs.design import Design
-from diffgames.experiments.designs.dynamic import dynamic_duopoly, dynamic_entry
+from diffgames.experiments.designs.dynamic import (
+    dynamic_duopoly,
+    dynamic_entry,
+    dynamic_like_firms,
+    dynamic_stores,
+)
 from diffgames.experiments.designs.entry import (
     five_player_entry,
     like_firms,
@@ -37,6 +42,8 @@ __all__ = [
     "complete_entry",
     "dynamic_duopoly",
     "dynamic_entry",
+    "dynamic_like_firms",
+    "dynamic_stores",
     "excluded_biweight",
     "excluded_heteroskedastic",
     "excluded_three_players",
