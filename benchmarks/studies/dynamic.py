@@ -2,14 +2,13 @@
 
 import time
 
-import jax
 import numpy as np
 
 import diffgames as dg
 from benchmarks import datasets, dynamic_scripts
 from benchmarks.harness import in_own_process, in_rotation, mean, seconds
 from diffgames.experiments.designs.dynamic import _empty
-from diffgames.numerics.compilation import compiled, compiler_options
+from diffgames.numerics.compilation import compiled
 
 ESTIMATORS = {
     "ML": dg.MaximumLikelihood,
@@ -100,18 +99,20 @@ def large_game(firms):
     return dg.EfficientPseudoLikelihood(design.estimator.game), markets
 
 
-def one_size(firms):
+def one_size(firms, again=True):
     estimator, markets = large_game(firms)
-    run = jax.jit(estimator.fit, compiler_options=compiler_options()).lower(markets).compile()
-    begin = time.process_time()
-    message, took = run(markets).message, time.process_time() - begin
-    print(f"{estimator.game.states.n_states} states, {message} {took:.2f} s of a core")
+    times = []
+    for _ in range(1 + again):
+        begin = time.process_time()
+        message = estimator.fit(markets).message
+        times.append(f"{time.process_time() - begin:.2f}")
+    print(f"{estimator.game.states.n_states} states, {message} {', then '.join(times)} s of a core")
 
 
-def by_firms(sizes=range(3, 11)):
+def by_firms(sizes=(5, 8, 10, 12)):
     """EPL with its errors. The memory includes JAX itself, compilation and drawing the sample."""
     for firms in sizes:
-        code = f"from benchmarks.studies.dynamic import one_size; one_size({firms})"
+        code = f"from benchmarks.studies.dynamic import one_size; one_size({firms}, {firms < 12})"
         print("{} firms: {}, {:.2f} GB".format(firms, *in_own_process(code)), flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Dynamic games beyond in and out: coverage, the test of misfit, hard starts and many like firms."""
+"""Dynamic games beyond in and out: coverage, the test of misfit, hard starts and like firms."""
 
 import time
 import warnings
@@ -68,6 +68,7 @@ def misfit(replications):
     cases = {
         "Two firms": (two, [two.game], 400, 6),
         "Two firms that seldom move": (two, [rare.game], 400, 6),
+        "Two firms that hardly move": (two, [D.dynamic_entry(-9.0, firms=2).game], 400, 6),
         "Three positions": (stores, [stores.game], 400, 6),
         "Two hidden types": (two, types, 400, 6),
     }
@@ -75,7 +76,7 @@ def misfit(replications):
         keys = jax.random.split(jax.random.key(0), replications)
         p, rivals = map(np.asarray, tested(design, games, EPL(design.estimator.game), keys, *sizes))
         print(
-            f"{label}, {replications} panels of {sizes[0]} by {sizes[1]}: rejects {mean(p < 0.05)},",
+            f"{label}, {replications} panels of {sizes}: rejects {mean(p < 0.05)},",
             f"no test in {np.isnan(p).sum()}; rivals {mean(rivals)}",
             flush=True,
         )
@@ -92,9 +93,7 @@ def audience_costs():
     }.items():
         began, fit = time.perf_counter(), estimator.fit(panel)
         took, status = time.perf_counter() - began, dg.Status(int(fit.status)).name
-        print(
-            f"Audience costs from the {label} start: {status} at {fit.log_likelihood:.3f}, {took:.0f} s"
-        )
+        print(f"Audience costs, {label} start: {status} at {fit.log_likelihood:.3f}, {took:.0f} s")
 
 
 def accuracy(tiny):
@@ -111,7 +110,7 @@ def like_firms(firms):
     markets, fits = design.draw(0, 3000), []
     first, later = (seconds(lambda: fits.append(design.estimator.fit(markets))) for _ in range(2))
     print(
-        f"{fits[0].diagnostics['states']} states, {fits[0].message} {first:.0f} s, later {later:.2f} s"
+        f"{design.game.states.n_states} states, {fits[0].message} {first:.0f} s, then {later:.2f} s"
     )
 
 

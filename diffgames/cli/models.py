@@ -168,7 +168,8 @@ def _dynamic(panel: dg.Markets, payoff: dg.AbstractPayoff, flags: Flags) -> dg.D
     bins = {name: int(x) if x.is_integer() else x for name, x in flags.values("bins").items()}
     form = "name=a:b:c, such as pop=1:2:3:4:5"
     values = flags.pairs("values", lambda own: [*map(float, own.split(":"))], form)
-    moves = {"transition": own} if (own := own_transitions(flags)) else flags.take("transition")
+    own = own_transitions(flags)
+    moves: dict[str, Any] = {"transition": own} if own else flags.take("transition")
     moves |= flags.take("by_profile") if own or not moves else {}
     moves["last_actions"] = not flags.left.pop("no_last_actions", False)
     states = dg.States(panel, flags.listed("moving"), bins=bins, values=values, **moves)

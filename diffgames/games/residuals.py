@@ -55,7 +55,8 @@ def mean_with_error(
     return value, _error(markets, fit, values, fit.influence @ slope)
 
 
-def _over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*markets"]:
+def over_pairs(residuals: Float[Array, "*markets players"]) -> Float[Array, "*markets"]:
+    """The sum of the products of every two players' residuals."""
     return (residuals.sum(-1) ** 2 - jnp.sum(residuals**2, axis=-1)) / 2
 
 
@@ -64,7 +65,7 @@ def _excess(game: AbstractGame, market: Market) -> Float[Array, ""]:
     each, counts = game.play_marginals(market)
     acting, numbers = 1 - each[:, 0], jnp.arange(len(counts))
     pairs = counts @ (numbers * (numbers - 1) / 2)
-    return _over_pairs((market.actions > 0) - acting) - (pairs - _over_pairs(acting))
+    return over_pairs((market.actions > 0) - acting) - (pairs - over_pairs(acting))
 
 
 def correlation_test(markets: Markets, fit: Fit) -> dict[str, Array]:
@@ -75,7 +76,7 @@ def correlation_test(markets: Markets, fit: Fit) -> dict[str, Array]:
     if fit.game.acts_independently():
         # An error in one player's chance meets another's residual, of mean 0: estimation drops out.
         each = fit.game.block_residuals(rows).reshape(markets.n_markets, markets.n_players, -1)
-        values = _over_pairs(each.sum(-1))
+        values = over_pairs(each.sum(-1))
         excess, error = markets.mass @ values / markets.mass.sum(), _error(markets, fit, values, 0)
     else:
 

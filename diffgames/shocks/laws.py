@@ -61,8 +61,8 @@ class AbstractShock(Parametric):
         if self.is_plain:
             return jnp.zeros(n_players)
         nodes, weights = np.polynomial.legendre.leggauss(128)
-        below = jax.vmap(self.cdf)(np.outer((nodes + 1) / (nodes - 1), np.ones(n_players)))
-        return (2 * weights / (1 - nodes) ** 2) @ below - self.surplus(jnp.zeros((n_players, 2)))
+        below = jax.vmap(self.cdf)(jnp.outer((nodes + 1) / (nodes - 1), jnp.ones(n_players)))
+        return below.T @ (2 * weights / (1 - nodes) ** 2) - self.surplus(jnp.zeros((n_players, 2)))
 
     def log_binary(self, gain: Float[Array, " players"], acts: Int[Array, " players"]) -> Array:
         """The log probability of what each player did, of two actions, given its gain."""

@@ -94,13 +94,13 @@ def _by_halves_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[ByState, ByState]:
     """The slopes in the probabilities are few, so they are worked out once for all directions."""
-    found, moved = _by_halves(*primals), 0.0
+    moved = jnp.zeros_like(found := _by_halves(*primals))
     if not isinstance(tangents[0], SymbolicZero):
         moved += jnp.sum(tangents[0][..., None] * _in_blocks(_slopes, *primals), axis=(2, 3))
     if not isinstance(tangents[1], SymbolicZero):
         linear = functools.partial(_in_blocks, _of_block, primals[0])
         moved += jax.jvp(linear, primals[1:], tangents[1:])[1]
-    return found, jnp.asarray(moved)
+    return found, moved
 
 
 _by_halves.defjvp(_by_halves_jvp, symbolic_zeros=True)

@@ -254,7 +254,8 @@ class CrossFitted(AbstractEstimator):
     @driver.portable
     def _estimate(self, markets: Markets, key: PRNGKeyArray | None) -> Fit:
         def learn(fold: Array) -> tuple[training.Trained, Offsets, Array, Array]:
-            trained = training.train(*driver.run(self._task, split, fold), self.max_steps)
+            task, model = driver.run(self._task, split, fold)
+            trained = training.train(task, model, self.max_steps)
             return driver.run(self._predicted, split, fold, trained)
 
         markets = without_derivatives(markets)

@@ -43,7 +43,7 @@ class Chain(Parametric, plain=True):
     def param_names(self) -> tuple[str, ...]:
         return self.names
 
-    def level(self, point: Int[Array, "..."]) -> Int[Array, "..."]:
+    def level(self, point: Int[Array | np.ndarray, "..."]) -> Int[Array | np.ndarray, "..."]:
         """Its level at these points."""
         return point // self.stride % self.shape[1]
 
@@ -69,9 +69,8 @@ class Chain(Parametric, plain=True):
     def moves(self, steps: Steps) -> Int[Array, " markets"]:
         """The place in the matrices of each row's step."""
         size, levels, _ = self.shape
-        return (steps.outcome % size * levels + self.level(steps.before)) * levels + self.level(
-            steps.after
-        )
+        origin = steps.outcome % size * levels + self.level(steps.before)
+        return origin * levels + self.level(steps.after)
 
     def stage(self, steps: Steps, mass: Float[Array, " markets"]) -> Stage:
         """The frequencies of these steps."""

@@ -119,16 +119,13 @@ class DynamicGame(ComposedGame, plain=True):
         shape = (len(states.players),) * (entry == "each")
         self.entry = jnp.asarray(np.zeros(shape)) if states.last_actions else None
         self.moves, self.final = allowed.parsed(moves, states.n_actions), exit == "final"
-        given = {
-            "discount": checks.floats("discount", discount, ()),
-            "scrap": checks.floats("scrap", scrap),
-        }
+        weight, left = checks.floats("discount", discount, ()), checks.floats("scrap", scrap)
         self.discount, self.scrap = (
             jnp.asarray(x) if name in estimate else Known(jnp.asarray(x))
-            for name, x in given.items()
+            for name, x in (("discount", weight), ("scrap", left))
         )
         self.anchor = self.beliefs = Known(None)
-        options.require_consistent(self, *given.values(), entry)
+        options.require_consistent(self, weight, left, entry)
 
     def param_names(self) -> tuple[str, ...]:
         own = (name for stem in ("entry", "discount", "scrap") for name in self.names_of(stem))
@@ -307,25 +304,27 @@ class DynamicGame(ComposedGame, plain=True):
         rows = jax.tree.map(lambda leaf: leaf[::stride], self.state_rows(market))
         flows = jax.vmap(self._flows)(rows)
         flows = flows.reshape(-1, seating.n_last // stride, seating.n_profiles, seating.deciders)
-        entry, discount, scrap = (
-            getattr(x, "value", x) for x in (self.entry, self.discount, self.scrap)
-        )
         entry, scrap = (
-            jnp.broadcast_to(0.0 if x is None else x, (seating.deciders,)) for x in (entry, scrap)
-        )
-        discount = jnp.where(discount < 1, discount, jnp.nan)
-        values = (
-            flows,
-            entry,
-            scrap,
-            states.transition,
-            discount,
-            1.0 * market.available,
-            self.shock,
+            jnp.broadcast_to(self._value(x), seating.deciders) for x in ("entry", "scrap")
         )
         return Markov(
-            *values, states.n_actions, states.alike, states.last_actions, self.moves, self.final
+            flows=flows,
+            entry=entry,
+            scrap=scrap,
+            transition=states.transition,
+            discount=jnp.where(self._value("discount") < 1, self._value("discount"), jnp.nan),
+            available=1.0 * market.available,
+            shock=self.shock,
+            n_actions=states.n_actions,
+            alike=states.alike,
+            remembers=states.last_actions,
+            moves=self.moves,
+            final=self.final,
         )
+
+    def _value(self, stem: str) -> Array:
+        value = getattr(self, stem)
+        return jnp.zeros(()) if value is None else getattr(value, "value", value)
 
     def _flows(self, market: Market) -> Float[Array, "*profiles deciders"]:
         if not self.states.alike:

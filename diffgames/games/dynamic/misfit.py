@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from diffgames.data import Market, Markets
 from diffgames.games.dynamic import solved
 from diffgames.games.notes import Note
+from diffgames.games.residuals import over_pairs
 from diffgames.numerics import linear, sandwich, statistics
 
 if TYPE_CHECKING:
@@ -50,21 +51,26 @@ def review(markets: Markets, fit: Fit) -> dict[str, Array]:
         return {}
     share, pools = markets.mass / markets.mass.sum(), fit.game.pools(markets.rows())
 
-    def means(vector: Array) -> tuple[Array, Float[Array, "markets tests"]]:
-        chances = pools.of_rows(
-            pools.map(functools.partial(_chances, fit.game.with_vector(vector)))
-        )
-        each = markets.actions - chances @ np.arange(markets.n_actions)
-        total = jnp.sum(each := jnp.where((share > 0)[:, None], each, 0.0), axis=1)
-        products = {"correlation_z": (total**2 - jnp.sum(each**2, axis=1)) / 2}
+    def means(vector: Array) -> tuple[Array, Float[Array, "2 markets tests"]]:
+        game, positions = fit.game.with_vector(vector), np.arange(markets.n_actions)
+        chances = pools.of_rows(pools.map(functools.partial(_chances, game)))
+        expected, counted = chances @ positions, (share > 0)[:, None]
+        each = jnp.where(counted, markets.actions - expected, 0.0)
+        noise = jnp.where(counted, chances @ positions**2 - expected**2, 0.0)
+        # Each product of residuals, and its variance given all that came before.
+        found = {"correlation_z": (over_pairs(each), over_pairs(noise))}
         if markets.history:
-            products["serial_z"] = total * markets.history.earlier_sums(total)
-        return share @ (values := jnp.column_stack([products[name] for name in names])), values
+            past = markets.history.earlier_sums(each.sum(1))
+            found["serial_z"] = each.sum(1) * past, noise.sum(1) * past**2
+        both = jnp.array([found[name] for name in names]).transpose(1, 2, 0)
+        return share @ both[0], both
 
-    slopes, values = jax.jacrev(means, has_aux=True)(fit.estimates)
-    mean = share @ values
-    own = markets.scaled_weights[:, None] * (values - mean[None]) / markets.mass.sum()
-    influence = own + fit.influence @ slopes.T
+    slopes, (values, variances) = jax.jacrev(means, has_aux=True)(fit.estimates)
+    mean, weights = share @ values, markets.scaled_weights / markets.mass.sum()
+    influence = weights[:, None] * (values - mean[None]) + fit.influence @ slopes.T
+    # Where players seldom move, the products' own squares are a poor guide to their variance.
+    implied, seen = ((share * weights) @ x for x in (variances, (values - mean[None]) ** 2))
+    influence *= jnp.sqrt(implied / jnp.where(seen > 0, seen, 1.0))[None]
     covariance = sandwich.scaled_covariance(influence, markets.counts, markets.clusters)
     inverse, rank = linear.generalised_inverse(covariance)
     p_value = statistics.wald_p_value(mean @ inverse @ mean, rank, fit.degrees_of_freedom)

@@ -38,7 +38,7 @@ def require_kept(moves: Moves | None, markets: Markets) -> None:
     last = actions if markets.previous is None else np.asarray(markets.previous)
     if moves is not None and (wrong := counted & ~np.array(moves)[last, actions]).any():
         row, player = np.argwhere(wrong)[0]
-        index = markets.labels and markets.labels.index()
+        index = None if markets.labels is None else markets.labels.index()
         label = "" if index is None else f" (the table's index {index.tolist()[row]!r})"
         raise DataError(
             f"{markets.players[player]} moves from position {last[row, player]} to "

@@ -231,7 +231,7 @@ class States(Parametric, plain=True):
             return
         point, found = self.grid.value.locate(markets.covariates, markets.available)
         with jax.ensure_compile_time_eval():
-            known, counted = np.asarray(self.followed()).any(0), np.asarray(markets.occurrences) > 0
+            known, counted = np.asarray(self.followed().any(0)), np.asarray(markets.occurrences) > 0
         if len(ends := np.unique(point[found & counted & ~known[point]])):
             shown = ", ".join(f"{name} = {x[ends[0]]:g}" for name, x in self.points.items())
             more = f", nor {len(ends) - 1} other points" * (len(ends) > 1)
