@@ -30,7 +30,7 @@ NEAR = 0.3  # a greater distance is never in doubt, as the delta method does not
 # from the truth, so the test must seldom let one through.
 CLEAR = 2.5
 # Within this distance a fit that passes narrowly has most likely strayed. Given that it passed by
-# a gap of g errors, an interval must be about 2 / g times as wide (Lee, Sun, Sun and Taylor, 2016).
+# a gap of g errors, the truncated normal's interval is about 2 / g times as wide as Wald's.
 CLOSE, AMPLE = 0.12, 2.0
 MOST_IN_DOUBT = 0.2  # the share of the markets whose kinds may fail that test
 STEP = 0.02  # of the differences, in standard errors

@@ -12,11 +12,22 @@ from diffgames.equilibria import layer
 from diffgames.estimators.ccp.cells import Cells, ProblemAt
 from diffgames.estimators.unique import Solution
 from diffgames.games.pools import Gains
-from diffgames.numerics import Optimum, Status, boxes, driver, fail_if, first_failure, linear
+from diffgames.numerics import (
+    Optimum,
+    Status,
+    blocks,
+    boxes,
+    driver,
+    fail_if,
+    first_failure,
+    linear,
+)
 from diffgames.numerics.objectives import Params
 
 # From the cells, the parameters and an equilibrium at them: minus a log-likelihood, and its slope.
 Equations = Callable[[Cells, Params, Gains], tuple[Float[Array, ""], Params]]
+
+MANY_GAINS = 10_000  # in one kind, past which parameters take turns, to save memory
 
 
 def likelihood(cells: Cells, params: Params, gains: Gains) -> tuple[Float[Array, ""], Params]:
@@ -98,8 +109,9 @@ def linearised(
 
     data = cells.stage.values, cells.counts
     if equations is likelihood:  # which are a gradient, so forward mode can take the second step
-        found, value = jax.jacfwd(slopes, has_aux=True)(params)
-        jacobian, *shifts = (jnp.moveaxis(each, -1, 0) for each in found)
+        _, along, value = jax.linearize(slopes, params, has_aux=True)
     else:
-        (jacobian, *shifts), value = jax.jacrev(slope, (0, 1, 2), has_aux=True)(params, *data)
+        _, along, value = jax.vjp(slope, params, *data, has_aux=True)
+    at_once = 1 if gains[0].size > MANY_GAINS else len(params)
+    jacobian, *shifts = blocks.map_rows(along, jnp.eye(len(params), dtype=params.dtype), at_once)
     return value, jacobian, cells.influence(*shifts)

@@ -1,6 +1,5 @@
 """Positions held over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -20,11 +19,13 @@ from diffgames.games.composed import ComposedGame
 from diffgames.games.dynamic import (
     anchors,
     binning,
+    coverage,
     futures,
     identification,
     kinds,
     misfit,
     options,
+    problems,
     room,
     separation,
     solved,
@@ -45,7 +46,7 @@ from diffgames.inputs import (
     require_count,
     require_known,
 )
-from diffgames.numerics import Status, driver, without_derivatives
+from diffgames.numerics import driver, without_derivatives
 from diffgames.parameters import Known, as_part, replaced
 from diffgames.payoffs import AbstractPayoff
 from diffgames.shocks import AbstractShock, Logistic
@@ -299,42 +300,7 @@ class DynamicGame(ComposedGame, plain=True):
         return Pools(examples, kind, state, grouped & found, size, at_once, lifted=1)
 
     def pool_problem(self, market: Market) -> Markov:
-        states, seating = self.states, self.states.seating
-        stride = 1 if self._has_own_flows(market) else seating.n_last
-        rows = jax.tree.map(lambda leaf: leaf[::stride], self.state_rows(market))
-        flows = jax.vmap(self._flows)(rows)
-        flows = flows.reshape(-1, seating.n_last // stride, seating.n_profiles, seating.deciders)
-        entry, scrap = (
-            jnp.broadcast_to(self._value(x), seating.deciders) for x in ("entry", "scrap")
-        )
-        return Markov(
-            flows=flows,
-            entry=entry,
-            scrap=scrap,
-            transition=states.transition,
-            discount=jnp.where(self._value("discount") < 1, self._value("discount"), jnp.nan),
-            available=1.0 * market.available,
-            shock=self.shock,
-            n_actions=states.n_actions,
-            alike=states.alike,
-            remembers=states.last_actions,
-            moves=self.moves,
-            final=self.final,
-        )
-
-    def _value(self, stem: str) -> Array:
-        value = getattr(self, stem)
-        return jnp.zeros(()) if value is None else getattr(value, "value", value)
-
-    def _flows(self, market: Market) -> Float[Array, "*profiles deciders"]:
-        if not self.states.alike:
-            return self.payoff.table(market)
-        listed = jnp.asarray(self.states.seating.profiles)
-        return jax.vmap(lambda actions: self.payoff.realised(market, actions)[:1])(listed)
-
-    def _has_own_flows(self, market: Market) -> bool:
-        """Whether the payoff depends on last period's actions, as only a user's own can."""
-        return not self.payoff.is_plain and lagged.are_read(self._flows, market)
+        return problems.of_market(self, market)
 
     def state_rows(self, market: Market) -> Market:
         return self.states.rows(market)
@@ -390,17 +356,12 @@ class DynamicGame(ComposedGame, plain=True):
         states, staged = self.states, len(self.staged_names())
         room.require_for_moves(staged, markets.n_markets)
         sizes = len(states.grid.value.values), self.sized_for(markets)._room(), len(free) - staged
-        room.require_for_states(states.seating, *sizes, self._has_own_flows(markets.market(0)))
+        room.require_for_states(
+            states.seating, *sizes, problems.has_own_flows(self, markets.market(0))
+        )
 
     def check_markets(self, markets: Markets) -> None:
-        if not self.states.last_actions and self._has_own_flows(markets.market(0)):
-            jax.eval_shape(
-                self._flows, dataclasses.replace(markets.market(0), previous=markets.actions[0])
-            )
-            raise DataError(
-                "The payoff reads market.previous, which is not in these states. Leave out "
-                "last_actions=False."
-            )
+        problems.require_stated(self, markets)
 
     @driver.portable
     def separation(
@@ -409,40 +370,13 @@ class DynamicGame(ComposedGame, plain=True):
         return separation.causes(self, markets, free, failed)
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        pools = self.pools(markets.rows())
-        seen = pools.totals(markets.occurrences[:, None] + 0 * pools.state)[:, :, 0] > 0
-        followed = self.states.followed()
-        return {
-            "states": jnp.int32(self.states.n_states),
-            "unseen_states": jnp.sum(~seen.any(0)),
-            "kinds": jnp.sum(seen.any(1)),
-            "never_left": jnp.sum(~followed.any(0)),
-            "never_played": jnp.sum(~followed & followed.any(0)[None]),
-        }
+        return coverage.diagnose(self, markets)
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return binning.review(self, markets, fit) | misfit.review(markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        return (
-            Note(
-                "States: {states}, of which {unseen_states} never occur. Kinds of market: {kinds}"
-            ),
-            Note(
-                "No row is at {never_left} points of the moving terms. The estimates do not depend "
-                "on what follows those, and no counterfactual can start there.",
-                when="never_left",
-            ),
-            Note(
-                "The panel never shows what follows {never_played} pairs of a point and a profile, "
-                "which the players could reach, so their values cannot be worked out. Leave out "
-                "by_profile=, use fewer bins, or state what follows with transition=.",
-                when="never_played",
-                fails=Status.ASSUMPTION_FAILS,
-            ),
-            *binning.NOTES,
-            *misfit.NOTES,
-        )
+        return *coverage.NOTES, *binning.NOTES, *misfit.NOTES
 
     def _marks(self, rows: Market) -> kinds.Marks:
         return kinds.marks_of(rows, self.states.grid.value.places, not self.payoff.is_linear())

@@ -44,7 +44,7 @@ def require(game: DynamicGame, free: tuple[str, ...]) -> None:
     """Refuse a parameter that moves no probability, alone or with others.
 
     Paying c for each unit gained and getting it back for each unit lost is the same as a rent of
-    c (1 - discount) on each unit held (Aguirregabiria and Suzuki, 2014).
+    c (1 - discount) on each unit held.
     """
     states = game.states
     if (
