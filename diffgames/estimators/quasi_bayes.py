@@ -165,7 +165,8 @@ class QuasiBayes(AbstractEstimator):
         from blackjax.adaptation.step_size import dual_averaging_adaptation
 
         for_games, for_chains = jax.random.split(jax.random.fold_in(key, 1))
-        criterion = jax.jit(self.estimator.criterion(markets, first, for_games))
+        estimator, markets, first = without_derivatives((self.estimator, markets, first))
+        criterion = jax.jit(estimator.criterion(markets, first, for_games))
         mode = first.estimates[free_places(first)]
         axes = lapack.cholesky(linear.inverse(jax.hessian(criterion)(mode)))
         axes = jnp.where(first.status == Status.CONVERGED, axes, jnp.nan)  # NaN ends a step at once
@@ -203,8 +204,7 @@ class QuasiBayes(AbstractEstimator):
             return driver.scan(step, _nth(sampler.starts, k), _nth(sampler.tasks, k))[1]
 
         fit = driver.run(self.estimator._estimate, markets, key)
-        own, data, first = without_derivatives((self, markets, fit))
-        sampler = driver.run(own._sampler, data, first, key)
+        sampler = driver.run(self._sampler, markets, fit, key)
         kept = (each[:, self.warmup :] for each in driver.each(chain, xp.arange(self.chains)))
         return driver.run(self._concluded, fit, sampler.axes, *kept)
 

@@ -119,7 +119,7 @@ MESSAGES = {
         "from these markets, or give it values=, transition= or kinds=."
     ),
 }
-# What a failed fit says instead, where the diagnostic of this name is true.
+# What `SEPARATION` and `NOT_IDENTIFIED` say instead, where the diagnostic of this name is true.
 CAUSES = {
     "no_exit": (
         "No firm ever leaves in this panel, among those that have {suspects}, so the value of "

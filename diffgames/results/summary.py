@@ -54,8 +54,9 @@ def message(fit: Fit) -> str:
     status = Status(int(fit.status))
     if failed := [note for note in fit.notes if note.fails == status > 0 and _holds(note, fit)]:
         return " ".join(_filled(note.text, fit) for note in failed)
+    unfound = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
     for cause, template in CAUSES.items():
-        if status != Status.CONVERGED and np.any(fit.diagnostics.get(cause, False)):
+        if unfound and np.any(fit.diagnostics.get(cause, False)):
             return _filled(template, fit)
     if status == Status.STALLED and float(fit.diagnostics.get("used_with_several", 0)) > 0:
         has_likelihood = fit.game is None or fit.game.offers("play")

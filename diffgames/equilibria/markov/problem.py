@@ -163,18 +163,18 @@ class Markov(eqx.Module):
     def inverse(self, gains: Gains) -> Inverse:
         """What would turn flows into values if only the point mattered. It only saves products, so
         it has no derivatives and needs none."""
-        own, gains = jax.lax.stop_gradient((self, gains))
-        (points, last, _), moves = own.shape, own.transition[0]
-        if own.final or len(own.transition) > 1:
-            ones = jnp.ones((points, 1, own.seating.n_profiles, 1), gains.dtype)
-            mean = own.seating.mean(own.acting(gains))
+        self, gains = jax.lax.stop_gradient((self, gains))
+        (points, last, _), moves = self.shape, self.transition[0]
+        if self.final or len(self.transition) > 1:
+            ones = jnp.ones((points, 1, self.seating.n_profiles, 1), gains.dtype)
+            mean = self.seating.mean(self.acting(gains))
             shares = jax.grad(lambda x: mean(x).sum())(ones)[:, 0, :, 0] / last
-            shares = shares * own._staying().mean(2) if own.final else shares
+            shares = shares * self._staying().mean(2) if self.final else shares
             moves = shares.sum(1)[:, None] * moves
-            if len(own.transition) > 1:
-                moves = jnp.einsum("ka,akm->km", shares, own._by_profile())
+            if len(self.transition) > 1:
+                moves = jnp.einsum("ka,akm->km", shares, self._by_profile())
         # Every leading block of this is invertible, as the discount is below 1.
-        system = jnp.eye(points) - own.discount * (moves - (not own.final) / points)
+        system = jnp.eye(points) - self.discount * (moves - (not self.final) / points)
         return linear.inverse_by_halves(system)
 
     def discounted(
@@ -214,8 +214,8 @@ class Markov(eqx.Module):
 
     def lifted(self, gains: Gains, inverse: Inverse) -> Lifted:
         """The gains with the values of playing by them. No derivatives."""
-        own, gains = jax.lax.stop_gradient((self, gains))
-        net, flows = own._net(gains), own.profits(gains) + own._shocks(gains)
+        self, gains = jax.lax.stop_gradient((self, gains))
+        net, flows = self._net(gains), self.profits(gains) + self._shocks(gains)
         found = krylov.least_residual(lambda x: net(_by_points(inverse, x)), flows, 0.0)
         return _joined(gains, _by_points(inverse, found))
 
