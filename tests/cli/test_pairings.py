@@ -81,3 +81,26 @@ def test_the_flags_of_a_dynamic_game(tmp_path):
     assert estimator.game.param_names()[-2:] == ("A.entry", "B.entry")
     expected = [[0.75, 0.25, 0], [0.25, 0.25, 0.5], [0, 0, 1]]
     np.testing.assert_allclose(estimator.game.states.transition[0], expected)
+
+
+def test_the_flags_of_positions_and_like_firms(tmp_path):
+    random, file, moves = np.random.default_rng(0), tmp_path / "panel.csv", tmp_path / "moves.csv"
+    table = pd.DataFrame(
+        random.integers([3, 3, 2, 2], size=(90, 4)), columns=[*"AB", "size", "cost"]
+    )
+    table.assign(town=np.arange(90) // 3, year=np.arange(90) % 3).to_csv(file, index=False)
+    rows = [(a, b, k, 1 + a, 1 + 3 * b + k) for k in (1, 0) for b in range(3) for a in range(3)]
+    pd.DataFrame(rows, columns=[*"AB", "from", "to_0", "to_1"]).to_csv(moves, index=False)
+    flags = dict(game="dynamic", market="town", period="year", players="A,B", discount=0.9)
+    flags |= dict(moving="size,cost", quantity=True)
+
+    def game(**more):
+        return models.build(str(file), ["{player} ~ size + cost"], flags | more)[0].game
+
+    own = game(independent=f"size={moves},cost", no_last_actions=True)
+    staying = np.asarray(own.states.transition)[:, 0, :2].sum(1)
+    np.testing.assert_allclose(staying, [(1 + a) / (2 + a + 3 * b) for a, b in np.ndindex(3, 3)])
+    assert own.states.n_states == 4 and own.param_names()[-1] == "transition.cost[1,1]"
+    like = game(alike=True, moves="step", exit="final", estimate="discount,scrap")
+    assert like.param_names()[3:8] == ("square", "rivals", "entry", "discount", "scrap")
+    assert (like.final, like.moves[0], like.states.n_states) == (True, (True, True, False), 36)

@@ -38,6 +38,8 @@ FITS = EVERY | {
     "dynamic likelihood": dynamic(dg.MaximumLikelihood),
     "dynamic NPL": dynamic(dg.PseudoLikelihood),
     "dynamic GMM": dynamic(dg.GMM),
+    "dynamic positions": Example(D.dynamic_stores, n_markets=2000),
+    "dynamic like firms": Example(D.dynamic_like_firms, n_markets=2000),
 }
 
 
