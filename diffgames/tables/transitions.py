@@ -97,7 +97,10 @@ def _profiles(
         return np.zeros(size, int), others
     coded = [x for x in others if set(table.identifiers(x).categories) == set(range(n_actions))]
     marks = (rf"(?<!\d){who}$|^{who}(?![^\W_])" for who in map(re.escape, players))
-    own = [[name for name in coded if re.search(mark, name)] for mark in marks]
+    pairs = zip(players, marks, strict=True)
+    own = [
+        [x for x in coded if re.search(mark, x) or plain(x) == plain(who)] for who, mark in pairs
+    ]
     if len(table.frame) == size * n_actions ** len(own) and all(len(x) == 1 for x in own):
         named = [name for (name,) in own]
         actions = np.column_stack([table.numbers(name) for name in named]).astype(int)

@@ -90,7 +90,7 @@ def test_the_flags_of_positions_and_like_firms(tmp_path):
     )
     table.assign(town=np.arange(90) // 3, year=np.arange(90) % 3).to_csv(file, index=False)
     rows = [(a, b, k, 1 + a, 1 + 3 * b + k) for k in (1, 0) for b in range(3) for a in range(3)]
-    pd.DataFrame(rows, columns=[*"AB", "from", "to_0", "to_1"]).to_csv(moves, index=False)
+    pd.DataFrame(rows, columns=[*"ab", "from", "to_0", "to_1"]).to_csv(moves, index=False)
     flags = dict(game="dynamic", market="town", period="year", players="A,B", discount=0.9)
     flags |= dict(moving="size,cost", quantity=True)
 

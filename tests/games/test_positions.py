@@ -122,8 +122,7 @@ def test_states_that_never_lead_to_each_other_keep_their_own_long_runs():
 
     value, slope = jax.jit(jax.value_and_grad(firms))(-1.0)
     assert value == pytest.approx(by_matrix(-1.0), abs=1e-7)
-    # The slope passes twice through a nearly singular system, which leaves about four digits.
-    assert slope == pytest.approx((by_matrix(-0.999) - by_matrix(-1.001)) / 0.002, rel=5e-4)
+    assert slope == pytest.approx((by_matrix(-0.999) - by_matrix(-1.001)) / 0.002, abs=1e-5)
 
 
 @pytest.mark.parametrize(("players", "positions"), [(9, 2), (4, 3)])

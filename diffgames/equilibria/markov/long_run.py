@@ -32,19 +32,20 @@ def advanced(problem: Markov, gains: Gains, law: ByState) -> ByState:
     return _transposed(lambda values: mean(_chain(problem, 1.0).continuation(values)), law)
 
 
-def _in_the_end(problem: Markov, gains: Gains) -> Callable[[Array], Array]:
+def _in_the_end(problem: Markov, gains: Gains, times: int = 4) -> Callable[[Array], Array]:
     """The map from a function of the state to its mean long after each state.
 
-    That is a very patient player's mean flow. Taking it twice squares the bias of its discount.
+    That is a very patient player's mean flow. The bias from its discount falls as a power of the
+    `times` that it is taken, while more patience would cost its derivatives their digits.
     """
-    chain = _chain(problem, 1 - float(jnp.finfo(gains.dtype).eps) ** 0.45)
+    chain = _chain(problem, 1 - float(jnp.finfo(gains.dtype).eps) ** 0.38)
     inverse = chain.inverse(gains)
 
     def once(flows: Array, _: None) -> tuple[Array, None]:
         values = chain.whole(chain.discounted(gains, inverse, flows, MEMORY))
         return (1 - chain.discount) * values, None
 
-    return lambda flows: jax.lax.scan(once, flows, length=2)[0]
+    return lambda flows: jax.lax.scan(once, flows, length=times)[0]
 
 
 def settled(problem: Markov, gains: Gains, law: ByState) -> ByState:
@@ -62,11 +63,13 @@ def classes(problem: Markov, gains: Gains) -> tuple[Int[Array, " states"], Float
     shape, size = problem.shape[:2], len(gains)
     law = settled(problem, gains, jnp.full(shape, 1 / size, gains.dtype)).ravel()
     marks = np.arange(size) + np.random.default_rng(0).random(size)
-    ahead = _in_the_end(*jax.lax.stop_gradient((problem, gains)))
+    ahead = _in_the_end(*jax.lax.stop_gradient((problem, gains)), times=8)
     means = ahead(jnp.asarray(marks, gains.dtype).reshape(*shape, 1)).ravel()
     kept = law > float(jnp.finfo(law.dtype).eps) ** 0.6
     order = jnp.argsort(jnp.where(kept, means, jnp.inf))
     new = jnp.diff(means[order], prepend=means[order[:1]]) > APART
-    labels = jnp.where(kept, order.at[order].set(jnp.cumsum(new)), -1)
-    shares = jax.ops.segment_sum(law, labels, size)[labels]
-    return labels, jnp.where(kept, law / jnp.where(kept, shares, 1.0), 0.0) + 0 * means
+    labels = order.at[order].set(jnp.cumsum(new))
+    shares = jax.ops.segment_sum(law * kept, labels, size)[labels]
+    kept &= shares > 0.5 / size  # a closed class keeps at least what its own states began with
+    within = jnp.where(kept, law / jnp.where(kept, shares, 1.0), 0.0)
+    return jnp.where(kept, labels, -1), within + 0 * (law + means)
