@@ -109,6 +109,19 @@ def burgers(opening=False):
         return panel, dg.DynamicGame(payoff, dg.States(panel), discount=0.95, moves="up")
 
 
+def burger_openings(terms="density + {player}_opened"):
+    """Whether each chain opens a store in a year, as a static game; or None without the data."""
+    if path := reference("data/toivanen_waterson_uk_burgers/uk_burgers.csv"):
+        table = pd.read_csv(path).sort_values(["district_code", "year"])
+        table["density"] = np.log(table.population / table.district_area)
+        for chain in ("mcd", "bk"):
+            stock = table[f"{chain}_stock"]
+            table[f"{chain}_opened"] = stock - stock.groupby(table.district_code).transform("first")
+        layout = dict(players=["mcd", "bk"], market="district_code", period="year")
+        panel = dg.Markets.from_table(table, f"{{player}}_entdum ~ {terms}", **layout)
+        return panel, dg.BayesianGame(dg.LinearPayoff(panel, shared=[*panel.terms[1:], "rivals"]))
+
+
 class AudienceCosts(dg.AbstractPayoff):
     """Crisman-Cox and Gibilisco's (2018), in the published order. States start at 0."""
 

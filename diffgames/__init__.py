@@ -29,11 +29,13 @@ from diffgames.experiments.bootstrap import Bootstrap, bootstrap
 from diffgames.experiments.loading import load
 from diffgames.experiments.monte_carlo import monte_carlo
 from diffgames.experiments.study import Study
+from diffgames.experiments.types import types_test
 from diffgames.games import AbstractGame
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.complete.game import CompleteInformationGame
 from diffgames.games.dynamic.game import DynamicGame
 from diffgames.games.dynamic.states import States
+from diffgames.games.hidden.game import Mixture
 from diffgames.games.incumbent.game import IncumbentGame
 from diffgames.games.sequential.game import SequentialGame
 from diffgames.games.symmetric.game import SymmetricEntryGame
@@ -107,6 +109,7 @@ __all__ = [
     "Market",
     "Markets",
     "MaximumLikelihood",
+    "Mixture",
     "MostProfitable",
     "NearestTo",
     "NeuralPayoff",
@@ -159,6 +162,7 @@ __all__ = [
     "sieves",
     "specification_test",
     "table",
+    "types_test",
     "vuong_test",
     "wald",
 ]

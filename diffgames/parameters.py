@@ -138,6 +138,14 @@ class Parametric(eqx.Module):
                 start = stop
         return jax.tree.unflatten(structure, leaves)
 
+    def components(self) -> list[object]:
+        """What it is made of, among which `parts` looks."""
+        return list(vars(self).values())
+
+    def finer(self) -> dict[str, dict[str, object]]:
+        """For each diagnostic that finds a default size too coarse, the fields that make it finer."""
+        return {}
+
     def check_markets(self, markets: Markets) -> None:
         """Refuse markets that it cannot describe. Their values may be traced."""
 
@@ -162,7 +170,7 @@ class Parametric(eqx.Module):
 
 def parts(game: Parametric, kind: type[P]) -> list[P]:
     """Those of a game's fields that are of this class, such as its payoff."""
-    return [part for part in vars(game).values() if isinstance(part, kind)]
+    return [part for part in game.components() if isinstance(part, kind)]
 
 
 def with_parts(game: Parametric) -> list[Parametric]:

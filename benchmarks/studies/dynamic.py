@@ -7,7 +7,7 @@ import numpy as np
 import diffgames as dg
 from benchmarks import datasets, dynamic_scripts
 from benchmarks.harness import in_own_process, in_rotation, mean, seconds
-from diffgames.experiments.designs.dynamic import _empty
+from diffgames.experiments.designs.dynamic import unentered
 from diffgames.numerics.compilation import compiled
 
 ESTIMATORS = {
@@ -91,7 +91,7 @@ def clubs():
 def large_game(firms):
     """EPL, and 1,600 markets for it."""
     design = dg.designs.dynamic_entry(firms=firms)
-    like = _empty(firms, Intercept=1.0, size=np.full(1600, 3.0))
+    like = unentered(firms, Intercept=1.0, size=np.full(1600, 3.0))
     # Newton's steps from even odds solve a large game far sooner than damped replies do.
     even = np.zeros((1, design.game.states.n_states, firms, 1))
     truth = compiled(lambda game: game.anchored(game.pools(like.rows()), even))(design.game)

@@ -11,7 +11,7 @@ import diffgames as dg
 from benchmarks import datasets
 from benchmarks.harness import in_own_process, mean, seconds
 from benchmarks.studies.weak import shares
-from diffgames.experiments.designs.dynamic import _empty, _in_the_long_run
+from diffgames.experiments.designs.dynamic import _in_the_long_run, unentered
 from diffgames.numerics.compilation import compiled
 
 D, EPL = dg.designs, dg.EfficientPseudoLikelihood
@@ -19,7 +19,7 @@ D, EPL = dg.designs, dg.EfficientPseudoLikelihood
 
 def foreseen():
     """Two firms see a `signal` of tomorrow's size that pays nothing, which tells their discount."""
-    like = _empty(2, Intercept=1.0, size=np.arange(4) // 2, signal=np.arange(4) % 2)
+    like = unentered(2, Intercept=1.0, size=np.arange(4) // 2, signal=np.arange(4) % 2)
     moves = np.kron(np.tile([[0.9, 0.1], [0.1, 0.9]], (2, 1)), [[0.5, 0.5]])
     states = dg.States(like, ["size", "signal"], moves)
     payoff = dg.LinearPayoff(like, ["size", "signal", "rivals"])

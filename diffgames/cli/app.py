@@ -28,8 +28,8 @@ def _flag(panel: str) -> Callable[..., Any]:
     )
 
 
-_data, _file, _game, _method, _sets, _out = map(
-    _flag, ("Data", "Ambiguous files", "Game", "Estimator", "Intervals", "Output")
+_data, _file, _game, _types, _method, _sets, _out = map(
+    _flag, ("Data", "Ambiguous files", "Game", "Hidden types", "Estimator", "Intervals", "Output")
 )
 Text = str | None
 Whole = int | None
@@ -132,6 +132,13 @@ def fit(
     no_last_actions: Annotated[
         bool, _game("dynamic: leave them out of the state.", "--no-last-actions")
     ] = False,
+    types: Annotated[Text, _types("Their number; normal; or a,b,c: their levels.")] = None,
+    varying: Annotated[Text, _types("a,b: what differs, in place of a shift of payoffs.")] = None,
+    types_by: Annotated[Text, _types("a,b: columns that move the types' odds.")] = None,
+    stay: Annotated[
+        float | None, _types("dynamic: the type moves; its start, such as 0.7.")
+    ] = None,
+    initial: Annotated[Text, _types("dynamic: the first state, by logit or stationary.")] = None,
     estimator: Annotated[Text, _method(f"One of {', '.join(models.ESTIMATORS)}.")] = None,
     start: Annotated[Text, _method("name=value,...: starting values.")] = None,
     fixed: Annotated[Text, _method("name=value,...: parameters to hold.")] = None,

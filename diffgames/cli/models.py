@@ -94,7 +94,7 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
         estimator = getattr(dg, name)(**{flag: terms[0] if len(terms) == 1 else terms}, **options)
     else:
         kind = flags.left.get("game", GAMES[0])
-        markets, game = _game(method, flags, read)
+        markets, game = (_mixture if "types" in flags.left else _game)(method, flags, read)
         suited = (
             flag for flag, (name, _) in WITH_A_GAME.items() if name in pairings.suited(game)[0]
         )
@@ -110,9 +110,28 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
 def is_light(estimator: AbstractEstimator, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
     game = getattr(estimator, "game", None)
+    if game and game.offers("hidden_types"):
+        return False
     if game and game.is_dynamic:  # its cost follows the states, not the rows
         return max(game.states.kinds) * game.states.n_states**2 <= 100_000
     return bool(game and game.acts_independently()) and markets.covariates.size <= 100_000
+
+
+def _mixture(
+    method: str | None, flags: Flags, read: Callable[[list[str]], dg.Markets]
+) -> tuple[dg.Markets, dg.AbstractGame]:
+    """The markets, and the game with the hidden types of `--types`."""
+    listed, by = flags.listed("types"), flags.listed("types_by")
+    options = flags.take("stay", "initial", *["nodes"] * (listed == ["normal"]))
+    try:
+        levels = [] if listed == ["normal"] else [*map(float, listed)]
+        types = levels if len(levels) > 1 else int(listed[0]) if levels else "normal"
+    except ValueError:
+        raise DataError(
+            "Write --types as a number, as normal, or as levels such as 0,1,2."
+        ) from None
+    markets, game = _game(method or "likelihood", flags, lambda keep: read(keep + by))
+    return markets, dg.Mixture(game, types, varying=flags.listed("varying"), by=by, **options)
 
 
 def _game(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 
 class History(NamedTuple):
@@ -13,11 +13,18 @@ class History(NamedTuple):
     market: Int[Array, " markets"]
     period: Int[Array, " markets"]
 
-    def earlier_sums(self, values: Float[Array, " markets"]) -> Float[Array, " markets"]:
-        """For each row, the sum of the values in its market's earlier periods."""
+    @classmethod
+    def of(cls, covariates: Array, market: ArrayLike, period: ArrayLike) -> "History":
+        """That of rows with these terms."""
+        own = cls(covariates, jnp.asarray(market), jnp.asarray(period))
+        return own._replace(covariates=own.lagged(covariates, jnp.nan))
+
+    def lagged(self, values: Array, otherwise: Array | float) -> Array:
+        """Each row's value one period earlier in its market, where there is such a row."""
         order = jnp.lexsort((self.period, self.market))
-        before, market = jnp.cumsum(values[order]) - values[order], self.market[order]
-        return values.at[order].set(before - before[jnp.searchsorted(market, market)])
+        before = order.at[order].set(jnp.roll(order, 1))
+        follows = (self.market[before] == self.market) & (self.period[before] == self.period - 1)
+        return jnp.where(follows.reshape(-1, *[1] * (values.ndim - 1)), values[before], otherwise)
 
     def moved(self, old: Array, new: Array, earlier: Array | float) -> "History":
         """After the terms changed from `old` to `new`. Those that had just moved are `earlier`."""

@@ -178,6 +178,8 @@ class Markets(eqx.Module):
         clusters: Int[ArrayLike, "markets *ways"] | None = None,
         previous: Int[ArrayLike, "markets players"] | None = None,
         alike: bool = False,
+        market: Int[ArrayLike, " markets"] | None = None,
+        period: Int[ArrayLike, " markets"] | None = None,
     ) -> Markets:
         """Build markets from arrays. This works under `jit` and `vmap`.
 
@@ -190,6 +192,7 @@ class Markets(eqx.Module):
             clusters: A label per market, or two columns of them to cluster in two ways.
             previous: Last period's actions, which a `DynamicGame` needs.
             alike: As in `from_table`.
+            market, period: A label and a whole number for each row, which make the rows a panel.
         """
         covariates = checks.floats("covariates", covariates)
         if covariates.ndim != 3 or 0 in covariates.shape[:2]:
@@ -217,7 +220,7 @@ class Markets(eqx.Module):
         if previous is not None:
             previous = checks.floats("previous", previous, actions.shape)
             previous = jnp.asarray(checks.previous(previous, players, size))
-        return cls(
+        built = cls(
             actions=jnp.asarray(actions),
             covariates=jax.device_put(checks.masked(present, covariates)),
             weights=jnp.asarray(checks.masses("weights", weights, n)),
@@ -238,6 +241,12 @@ class Markets(eqx.Module):
             previous=previous,  # type: ignore[arg-type]
             alike=bool(alike),
         )
+        if market is None and period is None:
+            return built
+        history = History.of(built.covariates, *checks.periods(market, period, n))
+        clustered = history.market if built.clusters is None else built.clusters
+        last = history.lagged(built.actions, -1) if previous is None else previous
+        return built._replace(history=history, clusters=clustered, previous=last)
 
     @property
     def n_markets(self) -> int:

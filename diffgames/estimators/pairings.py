@@ -34,6 +34,10 @@ def suited(game: AbstractGame) -> tuple[list[str], str]:
         )
     for part in (each for each in with_parts(game) if each.is_penalised):
         return ["MaximumLikelihood"], f"A {type(part).__name__} needs a penalised likelihood."
+    if game.offers("hidden_types"):
+        return [
+            "MaximumLikelihood"
+        ], "Hidden types join a market's periods, and its beliefs with them."
     names = [name for name, needs in NEEDS.items() if any(map(game.offers, needs))]
     if game.is_dynamic:
         names.remove("SieveMinimumDistance")

@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, Bool
 from diffgames.data import Markets
 from diffgames.games import Note, drawn, quadrature
 from diffgames.numerics import Status
-from diffgames.parameters import replaced
+from diffgames.parameters import Parametric, replaced
 from diffgames.results import Fit
 
 if TYPE_CHECKING:
@@ -72,18 +72,23 @@ def _steps(estimator: AbstractEstimator, markets: Markets) -> dict[str, Step]:
         for check, (finer, sizes) in _steps(inner, markets).items():
             steps[check] = Step(replaced(estimator, estimator=finer), sizes)
     elif (game := getattr(estimator, "game", None)) is not None:
-        for check, sizes in _of_game(game).items():
-            steps[check] = Step(replaced(estimator, game=replaced(game, **sizes)), sizes)
+        for check, (finer, sizes) in _of_game(game).items():
+            steps[check] = Step(replaced(estimator, game=finer), sizes)
     return steps
 
 
-def _of_game(game: Any) -> Sizes:
-    found: Sizes = {}
+def _of_game(game: Any) -> dict[str, tuple[Any, dict[str, object]]]:
+    """The same for a game, and for those of its fields that are parts or games."""
+    found: Sizes = game.finer()
     if nodes := quadrature.more_nodes(game):
         found["coarse_quadrature"] = {"nodes": nodes}
     if not getattr(game, "draws_given", True) and (draws := more_draws(game.draws)):
         found["coarse_simulation"] = {"draws": draws}
-    return found
+    steps = {check: (replaced(game, **sizes), sizes) for check, sizes in found.items()}
+    for field, part in vars(game).items():
+        for check, (finer, sizes) in _of_game(part).items() if isinstance(part, Parametric) else ():
+            steps[check] = replaced(game, **{field: finer}), sizes
+    return steps
 
 
 def more_draws(draws: int | None, most: int = MOST_DRAWS) -> int | None:

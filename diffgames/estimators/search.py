@@ -69,12 +69,13 @@ class Space(NamedTuple):
         proven: Bool[Array, ""] | None = None,
     ) -> Optimum:
         """`numerics.minimise`, within all of those."""
+        own = self.restated(objective)
+        return minimise(own, start, self.max_steps, exact, guess, self.box, proven)
+
+    def restated(self, objective: Objective) -> Objective:
+        """The objective with its ridges and its floor."""
         ridged = with_ridge(with_ridge(objective, self.ridge), self.padding)
-
-        def floored(*point: PyTree) -> Local:
-            return ridged(*point)._replace(floor=self.floor)
-
-        return minimise(floored, start, self.max_steps, exact, guess, self.box, proven)
+        return lambda *point: ridged(*point)._replace(floor=self.floor)
 
 
 def spread_starts(

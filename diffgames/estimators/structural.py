@@ -153,7 +153,8 @@ class StructuralEstimator(AbstractEstimator):
         if ridge is not None:
             # The clusters' own Hessians would hold a share at its boundary again.
             fields["shares"], leave_out = ridge.diagonal() > 0, None
-            found["no_error"] = unknowns.among_all(found["undetermined"])
+            none = unknowns.among_all(found["undetermined"]) | diagnostics.get("no_error", False)
+            diagnostics = diagnostics | {"no_error": none}
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
             counted = subsets.restricted(markets, usage.used)

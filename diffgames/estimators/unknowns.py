@@ -49,6 +49,24 @@ class Unknowns(NamedTuple):
         """Their places among all."""
         return np.flatnonzero([name not in self.fixed for name in self.game.param_names()])
 
+    @property
+    def restricted(self) -> tuple[str, ...]:
+        """The parameters that are fixed, or have other bounds than the game's own."""
+        own = bounds.checked(None, {}, self.fixed, self.game.param_bounds())
+        return *self.fixed, *sorted(name for name, *_ in set(own) ^ set(self.limits))
+
+    def holding(self, staged: Float[Array | np.ndarray, " staged"]) -> Self:
+        """With the game's first stage fixed at these values."""
+        return self._replace(
+            fixed=self.fixed | dict(zip(self.game.staged_names(), staged, strict=True))
+        )
+
+    def of_part(self, game: Parametric) -> Self:
+        """Those that belong to a game within this one."""
+        names = game.param_names()
+        start, fixed = ({k: x for k, x in own.items() if k in names} for own in self[1:3])
+        return type(self)(game, start, fixed, tuple(own for own in self.limits if own[0] in names))
+
     def among_all(self, marks: Bool[ArrayLike, " params"]) -> Bool[Array, " all"]:
         """Marks on them, as marks on all of the game's."""
         return put(xp.zeros(len(self.game.param_names()), bool), self.places, marks)

@@ -86,6 +86,10 @@ class AbstractGame(Hooks):
             )
         return markets._replace(actions=actions)
 
+    def resimulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
+        """A whole new sample. Where actions move the state, later states are drawn too."""
+        return self.simulate(markets, key)
+
 
 def _require_consistent(game: AbstractGame) -> None:
     """Refuse a class that has half of a pair of methods, or changes a built-in game's `play`."""

@@ -7,6 +7,7 @@ A `market` is one market. `rows` are many, as a `Market` with a leading axis.
 from __future__ import annotations
 
 import abc
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -25,11 +26,12 @@ from diffgames.games.pools import Gains, Pools, Problem, Stage, Static
 from diffgames.inputs import DataError, limits
 from diffgames.numerics import blocks, driver
 from diffgames.parameters import Parametric
+from diffgames.payoffs import AbstractPayoff
 
 if TYPE_CHECKING:
     from diffgames.games.drawn import Law
+    from diffgames.games.hidden.starts import Plan
     from diffgames.games.possible import Possible
-    from diffgames.payoffs import AbstractPayoff
     from diffgames.results import Fit
 
 Given = Mapping[str, Array]
@@ -127,6 +129,11 @@ class Hooks(Parametric):
         drawn = jax.random.categorical(key, jnp.log(jnp.maximum(chances.ravel(), 0.0)))
         profile = jnp.stack(jnp.unravel_index(drawn, chances.shape)).astype(jnp.int32)
         return jnp.where(jnp.isfinite(chances).all(), profile, -1)
+
+    def row_log_likelihoods(self, markets: Markets, counting: bool) -> Logs:
+        """Each row's given its market's earlier ones: of who acted or, if `counting`, how many."""
+        method = self.count_log_likelihoods if counting else self.block_log_likelihoods
+        return blocks.map_blocks(method, markets.rows(), self.markets_at_once(markets.rows()))
 
     def outcome_names(self, markets: Markets) -> tuple[str, ...]:
         """What a counterfactual reports. A game has its own if its action is a number of firms."""
@@ -265,6 +272,32 @@ class Hooks(Parametric):
     def first_stage(self, markets: Markets) -> Stage:
         """Their estimates."""
         return Stage(jnp.zeros(0), jnp.zeros((markets.n_markets, 0)), jnp.bool_(True))
+
+    # These concern hidden types of market, of which a game has one unless it says otherwise.
+
+    def intercept_names(self) -> tuple[str, ...]:
+        """The parameters that together shift every player's payoff from acting, if any are known."""
+        if isinstance(payoff := getattr(self, "payoff", None), AbstractPayoff):
+            return payoff.intercept_names()
+        return tuple(
+            filter(re.compile(r"(.*\.)?[iI]ntercepts?(\[.*\])?").fullmatch, self.param_names())
+        )
+
+    def informed(self, *samples: Markets) -> tuple[Markets, ...]:
+        """The same rows of each sample, with what the first says of each market's type."""
+        return samples
+
+    def with_types_seen(self, markets: Markets) -> tuple[Self, Markets]:
+        """The game as its players have it, and each row under each type, by its probability."""
+        return self, markets
+
+    def simulates(self, markets: Markets) -> Bool[Array, ""]:
+        """Whether any of these markets' probabilities comes from draws."""
+        return jnp.bool_(False)
+
+    def hidden_types(self, restricted: tuple[str, ...] = ()) -> Plan:
+        """The search for its types, where these parameters are fixed or bounded."""
+        raise DataError("This needs a game with hidden types, such as dg.Mixture(game, types=2).")
 
     # These cannot be derived. What needs one asks whether the game `offers` it.
 

@@ -13,7 +13,7 @@ from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference.counterfactual import game_of
 from diffgames.inference.functions import require_data, require_enough_clusters, require_usable
 from diffgames.inputs import DataError, is_concrete, require_known
-from diffgames.numerics import blocks, compiled, lapack, linear, sandwich, spans, statistics
+from diffgames.numerics import compiled, lapack, linear, sandwich, spans, statistics
 from diffgames.parameters import with_parts
 from diffgames.payoffs import LinearPayoff
 from diffgames.results import Fit, TestResult, criteria
@@ -55,6 +55,20 @@ def _require_nested(restricted: Fit, full: Fit) -> None:
             f"{cause} term of the restricted fit is no combination of the full fit's terms. Fit "
             f"both to the same rows, with the full formula spanning the other. {remedy}"
         )
+
+
+def _require_same_types(restricted: Fit, full: Fit) -> None:
+    """Refuse a test of the number of types, whose odds vanish from the smaller game."""
+    if "types" not in full.diagnostics:
+        return
+    shifts = [name for name in full.names if name.startswith("shift")]
+    held = [name for name in shifts if name in restricted.fixed and name not in full.fixed]
+    none = jnp.array([False, *(restricted[name] == 0 for name in held)]).any()
+    _require(
+        (restricted.diagnostics.get("types", 1) == full.diagnostics["types"]) & ~none,
+        "Between numbers of types the likelihood ratio is not chi-squared. Use dg.types_test, or "
+        "compare the fits' bic.",
+    )
 
 
 def _require(holds: Bool[Array, ""], message: str) -> Bool[Array, ""]:
@@ -114,6 +128,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> TestResult:
                 "MaximumLikelihood or EfficientPseudoLikelihood, or test with dg.wald."
             )
     _require_nested(restricted, full)
+    _require_same_types(restricted, full)
     degrees = criteria.n_params(full) - criteria.n_params(restricted)
     if degrees <= 0:
         raise DataError(
@@ -291,16 +306,8 @@ class _Logs(NamedTuple):
 
 @compiled
 def _logs(fit: Fit, markets: Markets) -> _Logs:
-    logs: Any = (
-        type(fit.game).count_log_likelihoods
-        if criteria.is_of_counts(fit)
-        else type(fit.game).block_log_likelihoods
-    )
-    rows = markets.rows()
-
     def at(vector: Array) -> tuple[Array, Array]:
-        game = fit.game.with_vector(vector)
-        each = blocks.map_blocks(lambda rows: logs(game, rows), rows, game.markets_at_once(rows))
+        each = fit.game.with_vector(vector).row_log_likelihoods(markets, criteria.is_of_counts(fit))
         return each, each
 
     scores, each = jax.jacfwd(at, has_aux=True)(jnp.asarray(fit.game.param_vector()))

@@ -5,7 +5,8 @@ Errors reflect the uncertainty in the parameters, and take the given markets as 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -108,6 +109,8 @@ def counterfactual(
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
     With several positions it adds their total: "long_run.units", "units[k]" and "units.mean".
 
+    Under a `Mixture`, results average over each market's posterior, which the change leaves as it is.
+
     Where a static game names no rule and markets have several equilibria, `range(name)` gives the
     least and the greatest change. Each market may play another equilibrium after it than before.
 
@@ -200,7 +203,9 @@ def _outlooks(
     """Each of the `games` has room for the kinds of its sample."""
     names: list[str] = []
 
-    def outlook(place: int, vector: Array) -> tuple[Array, Array, Array]:
+    def outlook(
+        samples: Sequence[Markets], place: int, vector: Array
+    ) -> tuple[Array, Array, Array]:
         found, share = games[place].with_vector(vector).outlook(samples[place], periods, start)
         points = found.pop("long_run.points")
         names[:] = found
@@ -208,10 +213,11 @@ def _outlooks(
 
     def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array, Array]]:
         vectors = jnp.stack([game.param_vector(), _changed(game, changes).param_vector()])
+        own = functools.partial(outlook, games[0].with_vector(vectors[0]).informed(*samples))
         if len(samples) == 1:  # one copy of the solver compiles in half the time
-            levels, shares, points = jax.lax.map(lambda vector: outlook(0, vector), vectors)
+            levels, shares, points = jax.lax.map(lambda vector: own(0, vector), vectors)
         else:
-            both = zip(*map(outlook, (0, 1), vectors), strict=True)
+            both = zip(*map(own, (0, 1), vectors), strict=True)
             levels, shares, points = map(jnp.stack, both)
         return levels[1] - levels[0], (levels, shares.min(), jnp.vstack([points[0], points[1, 1:]]))
 
@@ -226,7 +232,8 @@ def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> 
         return average(game, lambda row: game.outcome_values(row), markets)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        levels = jnp.stack([outcomes(game, markets), outcomes(_changed(game, changes), changed)])
+        old, new = game.informed(markets, changed)
+        levels = jnp.stack([outcomes(game, old), outcomes(_changed(game, changes), new)])
         return levels[1] - levels[0], levels
 
     return ranges.Found(*with_errors(fit, change))
@@ -242,7 +249,8 @@ def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes
         return blocks.map_rows(in_market, subsets.weighed(markets).rows(), ranges.BLOCK)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        each = ends(game, markets), ends(_changed(game, changes), changed)
+        old, new = game.informed(markets, changed)
+        each = ends(game, old), ends(_changed(game, changes), new)
         shares = [sample.mass / sample.mass.sum() for sample in (markets, changed)]
         levels = jnp.stack([jnp.tensordot(*x, axes=1) for x in zip(shares, each, strict=True)])
         moved = levels[1] - levels[0, ::-1]

@@ -17,6 +17,7 @@ from diffgames.inference import ranges
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
 from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
 from diffgames.numerics import compiled
+from diffgames.parameters import with_parts
 from diffgames.results import Fit
 
 
@@ -35,7 +36,11 @@ def _own_terms_alone(
 
 def _parts(game: AbstractGame) -> tuple[str, ...]:
     """Like firms see the same shock, so none can be moved while its rivals are held."""
-    return ("",) if isinstance(game, SymmetricEntryGame) else ("", ".direct", ".through_rivals")
+    return (
+        ("",)
+        if any(isinstance(x, SymmetricEntryGame) for x in with_parts(game))
+        else ("", ".direct", ".through_rivals")
+    )
 
 
 def marginal_effects(
@@ -182,7 +187,9 @@ def _slopes(
 
     def effects(game: AbstractGame) -> tuple[Array, Array]:
         size = ranges.BLOCK if ranged else None
-        values = average(game, functools.partial(slopes, game), markets, rates, size=size)
+        values = average(
+            game, functools.partial(slopes, game), game.informed(markets)[0], rates, size=size
+        )
         return values, jnp.zeros((0, *values.shape))
 
     return ranges.with_errors(fit, effects) if ranged else ranges.Found(*with_errors(fit, effects))

@@ -163,6 +163,23 @@ def codes(clusters: Any, n: int) -> AnyArray:
     return jnp.unique(clusters, return_inverse=True, size=n)[1].astype(jnp.int32)
 
 
+def periods(market: Any, period: Any, n: int) -> tuple[AnyArray, AnyArray]:
+    """The rows' markets, numbered from 0, and their periods."""
+    if np.shape(market) != (n,) or np.shape(period) != (n,):
+        raise DataError(f"A panel needs both market= and period=, each of shape [{n}].")
+    market, period = codes(market, n), floats("period", period, (n,))
+    if is_concrete(market, period):
+        if (period != np.round(period)).any():
+            raise DataError(
+                "period must hold whole numbers, which rise by 1 from each to the next."
+            )
+        if len(np.unique(np.column_stack([market, period]), axis=0)) < n:
+            raise DataError(
+                "Two rows have the same market and period. Keep one, or number them anew."
+            )
+    return market, period.astype(np.int32)
+
+
 def same_for_all(
     values: Float[np.ndarray, "markets players columns"],
     available: Bool[np.ndarray, "markets players"],

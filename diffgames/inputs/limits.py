@@ -13,6 +13,7 @@ DEGREE = 20  # of a spline, a first stage or instruments
 POLYNOMIAL = 2000  # columns
 MARKETS = 10_000_000  # in a simulated sample
 NODES = 500
+TYPES = 50  # of market, in a mixture
 DRAWS = 100_000  # per market, or per chain
 REPLICATIONS = 1_000_000
 COPIES = 1000  # starting points, chains, folds, knots or steps of pseudo-likelihood

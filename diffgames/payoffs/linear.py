@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.arrays import put, xp
-from diffgames.data import Market, Markets
+from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.equilibria import profiles
 from diffgames.equilibria.profiles import Gains, as_values
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_known
@@ -128,6 +128,14 @@ class LinearPayoff(AbstractPayoff, plain=True):
 
     def is_linear(self) -> bool:
         return self.is_plain
+
+    def intercept_names(self) -> tuple[str, ...]:
+        if not self.is_plain or INTERCEPT not in self.terms:
+            return ()
+        places = np.array(self.term_places, int)[:, :, self.terms.index(INTERCEPT)]
+        return tuple(self.names[k] for k in np.setdiff1d(places, -1)) * bool(
+            places[:, 0].min() >= 0
+        )
 
     def action_counts(self) -> tuple[int, ...] | None:
         return self.actions

@@ -80,6 +80,10 @@ class AbstractPayoff(Parametric):
         """Starting values from the data, around the `given` ones that the payoff holds already."""
         return self
 
+    def intercept_names(self) -> tuple[str, ...]:
+        """The parameters that together shift every player's payoff from acting, if any are known."""
+        return ()
+
     def padding(self) -> Bool[Array, " params"] | None:
         """Which parameters only fill a shape, and multiply columns of zeros."""
         return None

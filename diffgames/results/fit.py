@@ -98,7 +98,7 @@ class Fit(Estimates):
         Args:
             markets: `Markets`, or a table or file to build them from with this fit's formulas.
             of: "players" gives each one's probability of acting, "profiles" that of each whole
-                profile, and "counts" that of each number acting.
+                profile, "counts" that of each number acting, and "types" a mixture's posterior.
 
         >>> list(fit.predict(markets).columns)
         ['A', 'B']

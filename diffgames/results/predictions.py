@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from diffgames.games import AbstractGame
+    from diffgames.games.hidden.game import Mixture
     from diffgames.results import Fit
 
 
@@ -44,6 +45,18 @@ def _by_profile(
     return chances.reshape(len(chances), -1), names
 
 
+def _posterior(game: Mixture, markets: Markets) -> pd.DataFrame:
+    """Types are numbered from 1. A normal type's nodes are labelled by what they add."""
+    import pandas as pd
+
+    types, values = game.types, np.asarray(game.type_probabilities(markets))
+    names = pd.Index([f"type[{k + 1}]" for k in range(types.size)])
+    if types.nodes is not None:
+        names = pd.MultiIndex.from_arrays(np.asarray(types.values).T, names=types.shift_names())
+        names = names.get_level_values(0) if names.nlevels == 1 else names
+    return pd.DataFrame(values, markets.labels and markets.labels.index(), names)
+
+
 def _several(
     game: AbstractGame, markets: Markets, consequence: str
 ) -> Bool[np.ndarray, " markets"]:
@@ -66,10 +79,13 @@ def predict(fit: Fit, markets: Markets, of: str) -> pd.DataFrame:
     """`Fit.predict`."""
     import pandas as pd
 
-    require_known("value of of=", [of], ["players", "profiles", "counts"])
+    require_known("value of of=", [of], ["players", "profiles", "counts", "types"])
     # The incumbent's game, which has moments of its own, reads quality from what happened.
     reads = fit.game is not None and fit.game.offers("moment_conditions")
-    markets, game = _prepared(fit, markets, reads), fit.game
+    reads |= fit.game is not None and fit.game.offers("hidden_types") and fit.game.is_dynamic
+    markets, game = _prepared(fit, markets, reads or of == "types"), fit.game
+    if of == "types":
+        return _posterior(game.hidden_types().game, markets)
     if of == "profiles":
         values, names = _by_profile(game, markets)
     elif of == "counts" or game.offers("outcome_names"):

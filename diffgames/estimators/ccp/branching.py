@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from diffgames.arrays import put, xp
-from diffgames.data import Market, Markets
+from diffgames.data import Markets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games.notes import Note
 from diffgames.games.pools import Gains, Pools, Problem
@@ -58,7 +58,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     if markets.n_players == 1 or not len(free):
         return fit
     frozen, markets = without_derivatives((fit, markets))
-    pools, fitted = driver.run(_fitted, frozen.game, markets.rows())
+    pools, fitted, mass = driver.run(_fitted, frozen.game, markets)
     covariance = xp.nan_to_num(frozen.covariance[free][:, free])
     scale = linear.diagonal_scale(covariance)
     sizes, axes = lapack.eigh(covariance / xp.outer(scale, scale))
@@ -70,15 +70,17 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
         game = frozen.game.with_vector(
             put(frozen.estimates, free, frozen.estimates[free] + steps[:, k])
         )
-        gains = driver.branch(k <= 1, lambda: fitted, lambda: driver.run(_followed, game, pools))
+        gains = driver.branch(
+            k <= 1, lambda: fitted, lambda: driver.run(_followed, game, markets, pools)
+        )
         found = driver.run(
-            _distances, game, pools, gains, xp.where(k == 0, ROUGH, krylov.MOST_KEPT)
+            _distances, game, markets, pools, gains, xp.where(k == 0, ROUGH, krylov.MOST_KEPT)
         )
         distance = xp.where(k <= 1, found, distance)
         return k + 1, distance, variance + ((found - distance) / STEP) ** 2
 
     def share(kinds: Array) -> Array:
-        return markets.mass @ kinds[pools.kind] / markets.mass.sum()
+        return mass @ kinds[pools.kind] / mass.sum()
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         near = share(state[1] < NEAR) > MOST_IN_DOUBT
@@ -94,7 +96,7 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     # The least factor that is enough for all but that share of the markets.
     each = factors[pools.kind]
     order = xp.argsort(-each)
-    past = xp.cumsum(markets.mass[order]) > MOST_IN_DOUBT * markets.mass.sum()
+    past = xp.cumsum(mass[order]) > MOST_IN_DOUBT * mass.sum()
     factor = xp.where(frozen.converged & ~near, each[order][xp.argmax(past)], 1.0)
     scales = put(xp.ones(len(fit.names)), free, factor)
     return replaced(
@@ -106,17 +108,20 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     )
 
 
-def _fitted(game: DynamicGame, rows: Market) -> tuple[Pools, Gains]:
-    return (pools := game.pools(rows)), pools.map(game.anchored_gains)
+def _fitted(game: DynamicGame, markets: Markets) -> tuple[Pools, Gains, Float[Array, " markets"]]:
+    game, markets = game.with_types_seen(markets)
+    return (pools := game.pools(markets.rows())), pools.map(game.anchored_gains), markets.mass
 
 
-def _followed(game: DynamicGame, pools: Pools) -> Gains:
+def _followed(game: DynamicGame, markets: Markets, pools: Pools) -> Gains:
+    game = game.with_types_seen(markets)[0]
     return pools.map(lambda market: game.pool_equilibrium(market).gains)
 
 
 def _distances(
-    game: DynamicGame, pools: Pools, gains: Gains, products: Int[Array, ""]
+    game: DynamicGame, markets: Markets, pools: Pools, gains: Gains, products: Int[Array, ""]
 ) -> Float[Array, " kinds"]:
+    game = game.with_types_seen(markets)[0]
     return pools.map(lambda market, own: _distance(game.pool_problem(market), own, products), gains)
 
 

@@ -15,7 +15,8 @@ from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.ccp import solved
 from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.likelihood import penalised, spare
+from diffgames.estimators.likelihood import latent, penalised, spare
+from diffgames.estimators.likelihood.indexed import Likelihood
 from diffgames.estimators.likelihood.nested import Nested
 from diffgames.estimators.shapes import Reshaped
 from diffgames.estimators.structural import Criterion, StructuralEstimator
@@ -50,7 +51,8 @@ class MaximumLikelihood(StructuralEstimator):
 
     Args:
         covariance: "sandwich", which is robust, and clustered when the markets are; or "hessian".
-        starts: How many starting points to try. By default 5 for a sequential game, else 1.
+        starts: How many starting points to try. By default 5 for a sequential game, 4 for each
+            number of hidden types, 2 for normal types, and else 1.
         start: Starting values for some parameters. The rest come from the data.
         fixed: Parameters to hold at these values.
         bounds: `{name: (low, high)}`, with None for no bound. An estimate at one has no error.
@@ -106,6 +108,12 @@ class MaximumLikelihood(StructuralEstimator):
         if "penalty" in fit.diagnostics:
             raise DataError("This criterion is penalised. Use MaximumLikelihood alone.")
         markets = markets if fit.used is None else restricted(markets, fit.used)
+        if self._has_types:
+            self._require_no_stage("A quasi-posterior")
+            own = latent.Latent.of(
+                self._unknowns._replace(game=fit.game), markets, self._nested.counting
+            )
+            return lambda params: -markets.mass @ own.each(params, own.played(params, None))
         nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
         return lambda params: -markets.mass @ nested.log_likelihoods(params, markets.rows())
 
@@ -114,8 +122,12 @@ class MaximumLikelihood(StructuralEstimator):
         if penalised.part_of(self.game)[0] is not None:
             raise DataError("A penalised likelihood has no likelihood ratio. Use dg.bootstrap.")
         markets = markets if used is None else restricted(markets, used)
-        nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
-        objective, influence = nested.likelihood(markets)
+        if self._has_types:
+            own = latent.Latent.of(self._unknowns, markets, self._nested.counting)
+            objective, influence = Likelihood(own.exact)
+        else:
+            nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
+            objective, influence = nested.likelihood(markets)
 
         def reports(local: Local) -> dict[str, Array]:
             if self.covariance == "hessian":
@@ -135,6 +147,10 @@ class MaximumLikelihood(StructuralEstimator):
         if self.bounds:
             return rows
         return rows.then(spare.with_spare_terms(rows.estimator, rows.markets))
+
+    @property
+    def _has_types(self) -> bool:
+        return self.game.offers("hidden_types")
 
     @property
     def _nested(self) -> Nested:
@@ -157,7 +173,14 @@ class MaximumLikelihood(StructuralEstimator):
             counted = unique.restated(markets, used, self.where)
             return self._nested.solve(counted, self.starts, space, penalty)
 
+        def with_types(used: unique.Mask | None) -> unique.Solution:
+            counted = unique.restated(markets, used, self.where)
+            options = replaced(self, game=self.game.hidden_types().base)._options()
+            return latent.maximum(unknowns, counted, self._nested.counting, options, self.starts)
+
         unknowns = self._unknowns
+        if self._has_types:
+            return unique.solve_where(unknowns, self.where, markets, with_types)
         if self.game.is_dynamic:
             cells = Cells.of(unknowns, unique.restated(markets, None, self.where))
             solution = solved.maximum(cells, self._options(), self.starts)
@@ -176,7 +199,7 @@ class MaximumLikelihood(StructuralEstimator):
         }
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
-        if penalty is None and not self.game.is_dynamic:
+        if penalty is None and not (self.game.is_dynamic or self._has_types):
             fields["leave_out"] = driver.as_tree(self._nested.left_out, ridge)
         method = "Maximum likelihood"
         if self.outcome == "count":

@@ -22,6 +22,7 @@ from diffgames.experiments.designs.excluded import (
     excluded_uniform,
     excluded_varying_effect,
 )
+from diffgames.experiments.designs.hidden import dynamic_types, hidden_demand, random_coefficient
 from diffgames.experiments.designs.incumbent import (
     incumbent_boundary,
     incumbent_entry,
@@ -44,6 +45,7 @@ __all__ = [
     "dynamic_entry",
     "dynamic_like_firms",
     "dynamic_stores",
+    "dynamic_types",
     "excluded_biweight",
     "excluded_heteroskedastic",
     "excluded_three_players",
@@ -51,6 +53,7 @@ __all__ = [
     "excluded_uniform",
     "excluded_varying_effect",
     "five_player_entry",
+    "hidden_demand",
     "incumbent_boundary",
     "incumbent_entry",
     "incumbent_wrong_beliefs",
@@ -63,6 +66,7 @@ __all__ = [
     "pairwise_1c",
     "procurement_bids",
     "procurement_entry",
+    "random_coefficient",
     "sequential_1",
     "sequential_2",
     "sequential_smooth",

@@ -20,7 +20,7 @@ from diffgames.shocks import Normal
 SLOTS = {"i": 4, "ii": 3, "iii": 2}  # of five; the other two swap the firms
 
 
-def _empty(
+def unentered(
     firms: int, positions: int = 2, alike: bool = False, **terms: np.ndarray | float
 ) -> Markets:
     """Markets with these common terms, in which nobody acts or has acted."""
@@ -64,7 +64,7 @@ def dynamic_entry(entry: float = -1.0, rivals: float = -1.0, firms: int = 5) -> 
     {'1.Intercept': -1.9, '2.Intercept': -1.8, 'size': 1.0, 'rivals': -1.0, 'entry': -1.0}
     """
     require_count("firms", firms, 2, most=limits.COPIES)
-    like = _empty(firms, Intercept=1.0, size=np.arange(1.0, 6.0))
+    like = unentered(firms, Intercept=1.0, size=np.arange(1.0, 6.0))
     states = States(like, ["size"], _steps(5))
     blank = DynamicGame(LinearPayoff(like, ["size", "rivals"], rivals="log"), states, 0.95)
     truth = {f"{firm}.Intercept": (k - 19) / 10 for k, firm in enumerate(like.players)}
@@ -82,7 +82,7 @@ def dynamic_duopoly(equilibrium: str = "i") -> Design:
     {'Intercept': 1.2, 'rivals': -2.4, 'entry': -0.2}
     """
     require_known("equilibrium", [equilibrium], SLOTS)
-    like = _empty(2, Intercept=1.0)
+    like = unentered(2, Intercept=1.0)
     payoff = LinearPayoff(like, ["Intercept", "rivals"])
     blank = DynamicGame(payoff, States(like), 0.9, Normal(), scrap=0.1)
     game = blank.with_params({"Intercept": 1.2, "rivals": -2.4, "entry": -0.2})
@@ -99,7 +99,7 @@ def dynamic_stores() -> Design:
     >>> list(dg.designs.dynamic_stores().params)
     ['1.Intercept', '2.Intercept', 'size', 'square', 'rivals', 'entry']
     """
-    like = _empty(2, 3, Intercept=1.0, size=np.arange(1.0, 4.0))
+    like = unentered(2, 3, Intercept=1.0, size=np.arange(1.0, 4.0))
     states = States(like, ["size"], _steps(3))
     payoff = LinearPayoff(like, ["size", "square", "rivals"], quantity=True)
     blank = DynamicGame(payoff, states, 0.9, moves="step")
@@ -118,7 +118,7 @@ def dynamic_like_firms(firms: int = 6) -> Design:
     0.51949
     """
     require_count("firms", firms, 2, most=limits.PLAYERS)
-    like = _empty(firms, alike=True, Intercept=1.0, x=np.arange(10.0), demand=np.arange(10) % 5)
+    like = unentered(firms, alike=True, Intercept=1.0, x=np.arange(10.0), demand=np.arange(10) % 5)
     states = States(like, ["demand"], 0.075 + 0.625 * np.eye(5))
     blank = DynamicGame(LinearPayoff(like), states, 0.9, exit="final")
     game = blank.with_vector(np.array([0.9 * np.euler_gamma, -0.05, 0.25, -1 / (firms - 1), -1.5]))

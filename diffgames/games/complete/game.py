@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
@@ -274,6 +274,10 @@ class CompleteInformationGame(ComposedGame, plain=True):
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return purely.review(self, markets, fit) if self.pure else {}
+
+    def simulates(self, markets: Markets) -> Bool[Array, ""]:
+        simulated = purely.simulated(self, markets) if self.pure else None
+        return jnp.bool_(False) if simulated is None else simulated.any()
 
     def check_markets(self, markets: Markets) -> None:
         if self.pure:

@@ -18,11 +18,9 @@ class Anchor(NamedTuple):
     gains: Float[Array, "kinds states deciders acting"]
 
 
-def played(anchor: Anchor | None, marks: kinds.Marks, problem: Markov) -> paths.Reached:
-    """One kind's equilibrium, followed from the anchor's nearest kind. No derivatives."""
-    if anchor is None:
-        return paths.follow(problem, paths.slow_replies(problem), problem)
-    return paths.follow(*nearest(anchor, marks), problem)
+def played(origin: tuple[Markov, Array] | None, problem: Markov) -> paths.Reached:
+    """One kind's equilibrium, followed from the `nearest` one, if there is an anchor. No derivatives."""
+    return paths.follow(*origin or (problem, paths.slow_replies(problem)), problem)
 
 
 def nearest(

@@ -43,12 +43,11 @@ NOTES = (
 )
 
 
-def review(game: DynamicGame, markets: Markets, fit: Fit) -> dict[str, Array]:
-    """The largest move of a reported estimate, in standard errors, if any term has bins."""
-    if (lost := game.states.grid.value.lost) is None:
-        return {}
-    binned, exact = _log_likelihoods(game, markets)
-    weights = jnp.where(markets.mass > 0, jnp.expm1(binned - exact), 0.0)
+def verdict(
+    game: DynamicGame, gaps: Float[Array, " markets"], markets: Markets, fit: Fit
+) -> dict[str, Array]:
+    """The largest move of a reported estimate, in standard errors, that these `gaps` imply."""
+    lost, weights = game.states.grid.value.lost, jnp.where(markets.mass > 0, jnp.expm1(gaps), 0.0)
     moves = jnp.abs((markets.counts * weights) @ fit.influence)
     errors = jnp.sqrt(jnp.diagonal(fit.covariance))
     shown = ~np.isin(fit.names, fit.hidden)
@@ -56,8 +55,9 @@ def review(game: DynamicGame, markets: Markets, fit: Fit) -> dict[str, Array]:
     return {"variance_lost": lost, "binning_shift": shift, "coarse_bins": ~(shift <= MOST_SHIFT)}
 
 
-def _log_likelihoods(game: DynamicGame, markets: Markets) -> Float[Array, "2 markets"]:
-    """Each row's at its point, and at its own terms, in which values are taken to be linear."""
+def gaps(game: DynamicGame, markets: Markets) -> Float[Array, " markets"]:
+    """Each row's log-likelihood at its point, less that at its own terms, in which values are taken
+    to be linear."""
     grid, rows = game.states.grid.value, markets.rows()
     pools, points = game.pools(rows), grid.values.reshape(len(grid.values), -1)
     centred = points - points.mean(0)
@@ -79,4 +79,4 @@ def _log_likelihoods(game: DynamicGame, markets: Markets) -> Float[Array, "2 mar
     within = markets.covariates[:, :, np.array(grid.places)] - grid.values[point[:, 0]]
     within = (within * markets.available[:, :, None]).reshape(markets.n_markets, -1)
     binned, own = pools.of_rows(gains), pools._replace(state=last).of_rows(slopes)
-    return jnp.stack([logs(binned), logs(binned + jnp.einsum("nt,niat->nia", within, own))])
+    return logs(binned) - logs(binned + jnp.einsum("nt,niat->nia", within, own))

@@ -1,5 +1,6 @@
 """Positions held over time, in Markov perfect equilibrium (Aguirregabiria and Mira, 2007)."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -10,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from diffgames.data import Market, Markets
+from diffgames.data.units import Units
 from diffgames.equilibria import profiles
 from diffgames.equilibria.markov import paths
 from diffgames.equilibria.markov.problem import Markov, Moves
-from diffgames.games import lagged
+from diffgames.games import lagged, misfit
 from diffgames.games import pools as pooling
 from diffgames.games.composed import ComposedGame
 from diffgames.games.dynamic import (
@@ -23,11 +25,11 @@ from diffgames.games.dynamic import (
     futures,
     identification,
     kinds,
-    misfit,
     options,
     problems,
     room,
     separation,
+    simulation,
     solved,
 )
 from diffgames.games.dynamic import moves as allowed
@@ -174,9 +176,11 @@ class DynamicGame(ComposedGame, plain=True):
         """The market of this row in each state, on which the other methods give whole tables.
         With None, each kind of market in turn."""
         self.states.check_markets(markets)
-        rows = [row] if row is not None else kinds.firsts(self._marks(markets.rows()))
+        rows = [row] if row is not None else kinds.firsts(self.marks_of(markets.rows()))
         each = jax.vmap(self.state_rows)(jax.tree.map(lambda x: x[np.array(rows)], markets.rows()))
-        return futures.as_markets(markets, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), each))
+        return simulation.as_markets(
+            markets, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), each)
+        )
 
     def equilibria(self, markets: Markets, *, starts: int = 64) -> MarkovEquilibria:
         """Each row's probabilities in each equilibrium that is found from so many `starts`."""
@@ -208,7 +212,7 @@ class DynamicGame(ComposedGame, plain=True):
         if (rows := lagged.usable(self, markets)) is not None:  # an initial state stays as it was
             played = jax.nn.one_hot(markets.actions, markets.n_actions)
             chances = jnp.where(rows[:, None, None], chances, played)
-        return futures.acted(markets, chances, draws)
+        return simulation.acted(markets, chances, draws)
 
     def simulate_panel(
         self, markets: Markets, key: PRNGKeyArray, periods: int, *, stationary: bool = False
@@ -217,7 +221,10 @@ class DynamicGame(ComposedGame, plain=True):
         in a draw from the long run that follows it."""
         require_count("periods", periods, most=limits.MARKETS // markets.n_markets)
         key, markets = as_key(key, "simulate_panel"), lagged.only(self, markets)
-        return solved.run(self, futures.panel, markets, key, periods, bool(stationary))
+        return solved.run(self, simulation.panel, markets, key, periods, bool(stationary))
+
+    def resimulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:
+        return simulation.again(self, simulation.replayed, markets, key)
 
     def play(self, market: Market) -> Float[Array, "*profiles"]:
         rows = jax.tree.map(lambda leaf: leaf[None], market)
@@ -282,19 +289,19 @@ class DynamicGame(ComposedGame, plain=True):
         if self.beliefs.value is None:
             return None
         marks, gains = self.beliefs.value
-        return pools.map(lambda market: gains[kinds.nearest(marks, self._marks(market))])
+        return pools.map(lambda market: gains[kinds.nearest(marks, self.marks_of(market))])
 
     def sized_for(self, markets: Markets) -> Self:
         if not is_concrete(markets):
             return self
-        found = kinds.count(self._marks(markets.rows()))
-        if found <= self._room() <= 1.25 * found:
+        found = kinds.count(self.marks_of(markets.rows()))
+        if found <= self.room() <= 1.25 * found:
             return self
         return replaced(self, states=replaced(self.states, kinds=(found, found)))
 
     def pools(self, rows: Market) -> Pools:
         size, (state, found) = self.states.n_states, self.states.of_rows(rows)
-        firsts, kind, grouped = kinds.grouped(self._marks(rows), min(self._room(), len(state)))
+        firsts, kind, grouped = kinds.grouped(self.marks_of(rows), min(self.room(), len(state)))
         examples = jax.tree.map(lambda leaf: jnp.asarray(leaf)[firsts], rows)
         at_once = max(1, GAINS_AT_ONCE // (size * len(rows.players) * rows.n_actions))
         return Pools(examples, kind, state, grouped & found, size, at_once, lifted=1)
@@ -308,17 +315,18 @@ class DynamicGame(ComposedGame, plain=True):
     def pool_equilibrium(self, market: Market) -> paths.Reached:
         """The equilibrium that it plays, with no derivatives; NaN if it has none."""
         own, market = without_derivatives((self, market))
-        return anchors.played(own.anchor.value, own._marks(market), own.pool_problem(market))
+        nearest = own.anchor.value and anchors.nearest(own.anchor.value, own.marks_of(market))
+        return anchors.played(nearest, own.pool_problem(market))
 
     def anchored_gains(self, market: Market) -> pooling.Gains:
         """The same with no search, in a fitted game at its estimate."""
-        return without_derivatives(anchors.nearest(self.anchor.value, self._marks(market))[1])
+        return without_derivatives(anchors.nearest(self.anchor.value, self.marks_of(market))[1])
 
     def anchored(self, pools: Pools, gains: pooling.Gains | None) -> Self:
         """The game that plays the equilibria nearest these gains; with None, its default ones."""
         if gains is None:
             return replaced(self, anchor=Known(None), beliefs=Known(None))
-        anchor = anchors.Anchor(self._marks(pools.examples), pools.map(self.pool_problem), gains)
+        anchor = anchors.Anchor(self.marks_of(pools.examples), pools.map(self.pool_problem), gains)
         return replaced(self, anchor=Known(without_derivatives(anchor)), beliefs=Known(None))
 
     def first_stage(self, markets: Markets) -> Stage:
@@ -355,7 +363,7 @@ class DynamicGame(ComposedGame, plain=True):
         identification.require(self, free)
         states, staged = self.states, len(self.staged_names())
         room.require_for_moves(staged, markets.n_markets)
-        sizes = len(states.grid.value.values), self.sized_for(markets)._room(), len(free) - staged
+        sizes = len(states.grid.value.values), self.sized_for(markets).room(), len(free) - staged
         room.require_for_states(
             states.seating, *sizes, problems.has_own_flows(self, markets.market(0))
         )
@@ -373,13 +381,19 @@ class DynamicGame(ComposedGame, plain=True):
         return coverage.diagnose(self, markets)
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
-        return binning.review(self, markets, fit) | misfit.review(markets, fit)
+        plays = functools.partial(solved.at_anchor, self.pools(markets.rows()))
+        found = misfit.review(markets, fit, plays, Units.of(markets))
+        if self.states.grid.value.lost is None:
+            return found
+        return found | binning.verdict(self, binning.gaps(self, markets), markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
         return *coverage.NOTES, *binning.NOTES, *misfit.NOTES
 
-    def _marks(self, rows: Market) -> kinds.Marks:
+    def marks_of(self, rows: Market) -> kinds.Marks:
+        """What makes each row's kind."""
         return kinds.marks_of(rows, self.states.grid.value.places, not self.payoff.is_linear())
 
-    def _room(self) -> int:
+    def room(self) -> int:
+        """How many kinds it has room for."""
         return self.states.kinds[not self.payoff.is_linear()]

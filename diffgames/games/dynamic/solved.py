@@ -16,12 +16,18 @@ from diffgames.equilibria.listing import Equilibria
 from diffgames.equilibria.markov import long_run, paths, products
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.games import lagged, validity
+from diffgames.games.hooks import Hooks
+from diffgames.games.mixture import Mixed
+from diffgames.games.pools import Pools
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
 from diffgames.parameters import Known, replaced
 
 if TYPE_CHECKING:
     from diffgames.games.dynamic.game import DynamicGame
+    from diffgames.games.hidden.seen import Seen
+
+    Solvable = DynamicGame | Seen
 
 Table = Callable[[Markov, Gains], Float[Array, "states deciders ..."]]
 Then = Callable[[Float[Array, "markets players ..."]], Float[Array, "markets ..."]]
@@ -68,7 +74,7 @@ def as_first(values: Float[Array, "markets players"]) -> Float[Array, " markets"
     return values[:, 0]
 
 
-def equilibrium(game: DynamicGame, market: Market) -> tuple[Markov, paths.Reached]:
+def equilibrium(game: Solvable, market: Market) -> tuple[Markov, paths.Reached]:
     """One kind's problem, and the equilibrium that it plays, with derivatives."""
     problem, reached = game.pool_problem(market), game.pool_equilibrium(market)
     gains = problem.attached(reached.gains, problem.inverse(reached.gains))
@@ -86,9 +92,17 @@ def of_rows(game: DynamicGame, table: Table, rows: Market) -> Float[Array, "mark
     return pools.of_rows(pools.map(of_kind))
 
 
-def run(
-    game: DynamicGame, function: Callable[..., PyTree], markets: Markets, *more: PyTree
-) -> PyTree:
+def at_anchor(pools: Pools, game: DynamicGame) -> Mixed:
+    """Each player's probabilities in each row, in a fitted game at its estimate."""
+
+    def of_kind(market: Market) -> Array:
+        problem, gains = game.pool_problem(market), game.anchored_gains(market)
+        return by_player(problem, problem.attached(gains, problem.inverse(gains)))
+
+    return Mixed(jnp.ones((1, len(pools.kind))), pools.of_rows(pools.map(of_kind))[None])
+
+
+def run(game: Hooks, function: Callable[..., PyTree], markets: Markets, *more: PyTree) -> PyTree:
     """`function(game, markets, *more)`, compiled, after checking the markets."""
     if not isinstance(markets, Markets):
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
@@ -100,7 +114,7 @@ def run(
 
 @compiled
 def _compiled(
-    game: DynamicGame, function: Callable[..., PyTree], markets: Markets, more: tuple[PyTree, ...]
+    game: Hooks, function: Callable[..., PyTree], markets: Markets, more: tuple[PyTree, ...]
 ) -> PyTree:
     return function(game, markets, *more)
 

@@ -162,6 +162,10 @@ class SymmetricEntryGame(AbstractGame, plain=True):
         numbers = self.play(market)
         return jnp.append(numbers @ np.arange(self.most + 1), numbers)
 
+    def intercept_names(self) -> tuple[str, ...]:
+        level = "fixed." * bool(self.size) + INTERCEPT
+        return (level,) * (level in self.param_names())
+
     def param_bounds(self) -> dict[str, tuple[None, float]]:
         """In an ordered probit, the data keep each step below 0."""
         steps = (*self._parts()["steps"], *self._parts()["fixed steps"])

@@ -26,7 +26,7 @@ from diffgames.inference.intervals.line import Cutoff
 from diffgames.inputs.errors import DataError, DiffgamesWarning
 from diffgames.numerics import Status, sandwich
 from diffgames.numerics.statistics import chi_squared_p_value, wald_critical_value
-from diffgames.parameters import free_places
+from diffgames.parameters import free_places, replaced
 from diffgames.results import Fit, summary, text
 from diffgames.results.intervals import Intervals
 
@@ -79,7 +79,9 @@ def profile_intervals(
     owner: Any = _with_criterion(estimator)
     unknowns, options = Unknowns.of(owner), inverting.Options(level, starts, joint, progress)
     likelihood = isinstance(owner, MaximumLikelihood | EfficientPseudoLikelihood)
-    if follows := likelihood and owner.game.is_dynamic:
+    if has_types := owner.game.offers("hidden_types"):
+        unknowns = unknowns.holding(np.zeros(len(owner.game.staged_names())))
+    if follows := likelihood and owner.game.is_dynamic and not has_types:
         unknowns = branches.searched(unknowns, owner.game)
     labels, quantities = quantities_of(names, unknowns)
     options.check(markets, labels)
@@ -102,6 +104,10 @@ def profile_intervals(
         unknowns = branches.searched(Unknowns.of(owner), fit.game)
         owner = branches.explored(owner, fit, bare)
         fitted = owner.points[: owner.number]
+    if has_types:  # whose equilibria continue the fit's
+        owner = replaced(owner, game=fit.game)
+        staged = [fit[name] for name in fit.game.staged_names()]
+        unknowns = Unknowns.of(owner).holding(np.array(staged))
     problem = Problem(owner, unknowns, bare, fit.used, quantities)
     test = functools.partial(_of_moments, level, fit)
     if fit.log_likelihood is not None:

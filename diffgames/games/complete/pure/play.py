@@ -314,12 +314,12 @@ def diagnose(game: CompleteInformationGame, markets: Markets) -> dict[str, Array
     found["several_counts"] = markets.occurrences @ unsettled
     if not (has_nodes(game, markets) or isinstance(game.selection, MostProfitable)):
         return found
-    simulated = _simulated(game, markets)  # those are for `review` to check
-    exact = True if simulated is None else ~simulated
+    drawn = simulated(game, markets)  # those are for `review` to check
+    exact = True if drawn is None else ~drawn
     return found | integration.check(game, integration.doubled(game), markets, exact)
 
 
-def _simulated(game: CompleteInformationGame, markets: Markets) -> Bool[Array, " markets"] | None:
+def simulated(game: CompleteInformationGame, markets: Markets) -> Bool[Array, " markets"] | None:
     """Which markets are simulated, in a game where some could be."""
     problem, possible = _outline(game, markets.rows())
     if simulator not in possible or not methods.serves(simulator, problem):
@@ -349,9 +349,9 @@ def review(game: CompleteInformationGame, markets: Markets, fit: Fit) -> dict[st
     limited = not all(methods.serves(method, problem) for method in possible)
     stuck = jnp.isin(fit.status, np.array([Status.STALLED, Status.UNSOLVED, Status.TOO_MANY_STEPS]))
     found = {"beyond_limits": limited & stuck}
-    if (simulated := _simulated(game, markets)) is None:
+    if (drawn := simulated(game, markets)) is None:
         return found
-    wanted = simulated.any() & (fit.status == Status.CONVERGED)
+    wanted = drawn.any() & (fit.status == Status.CONVERGED)
     shift = only_if(
         wanted, lambda: _shift(*without_derivatives((game, markets, fit))), jnp.zeros(())
     )

@@ -6,22 +6,22 @@ came before predicts it, nor does another player's. What the players know and we
 
 from __future__ import annotations
 
-import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffgames.data import Market, Markets
-from diffgames.games.dynamic import solved
+from diffgames.data import Markets
+from diffgames.data.units import Units
+from diffgames.games.mixture import Mixed
 from diffgames.games.notes import Note
 from diffgames.games.residuals import over_pairs
 from diffgames.numerics import linear, sandwich, statistics
 
 if TYPE_CHECKING:
-    from diffgames.games.dynamic.game import DynamicGame
     from diffgames.results import Fit
 
 NOTES = (
@@ -32,36 +32,46 @@ NOTES = (
     ),
     Note(
         "The residuals are correlated, so the players may know something that the terms miss, such "
-        "as a lasting type of market. That biases the effect of rivals upwards. Add terms that "
-        "tell markets apart.",
+        "as a lasting type of market. That biases the effect of rivals upwards. Fit "
+        "dg.Mixture(game), or a mixture with more types, or add terms that tell markets apart.",
         when="misfit",
     ),
 )
 
 
-def _chances(game: DynamicGame, market: Market) -> Float[Array, "states deciders actions"]:
-    problem, gains = game.pool_problem(market), game.anchored_gains(market)
-    return solved.by_player(problem, problem.attached(gains, problem.inverse(gains)))
+def review(
+    markets: Markets, fit: Fit, plays: Callable[[Any], Mixed], units: Units
+) -> dict[str, Array]:
+    """The diagnostics behind `NOTES`. The test allows for the estimate's own error.
 
-
-def review(markets: Markets, fit: Fit) -> dict[str, Array]:
-    """The diagnostics behind `NOTES`. The test allows for the estimate's own error."""
+    Args:
+        plays: From a game, each player's probabilities in each row under each hidden type, and the
+            types' own given the earlier rows of the `units`.
+    """
     names = ["correlation_z"] * (markets.n_players > 1) + ["serial_z"] * bool(markets.history)
     if not names:
         return {}
-    share, pools = markets.mass / markets.mass.sum(), fit.game.pools(markets.rows())
+    share, positions = markets.mass / markets.mass.sum(), np.arange(markets.n_actions)
 
     def means(vector: Array) -> tuple[Array, Float[Array, "2 markets tests"]]:
-        game, positions = fit.game.with_vector(vector), np.arange(markets.n_actions)
-        chances = pools.of_rows(pools.map(functools.partial(_chances, game)))
-        expected, counted = chances @ positions, (share > 0)[:, None]
-        each = jnp.where(counted, markets.actions - expected, 0.0)
-        noise = jnp.where(counted, chances @ positions**2 - expected**2, 0.0)
+        weights, chances = plays(fit.game.with_vector(vector))
+
+        def mean(values: Float[Array, "types markets"]) -> Float[Array, " markets"]:
+            return jnp.sum(weights * values, axis=0)
+
+        counted = (share > 0)[:, None]
+        own, squares = (jnp.where(counted[None], chances @ positions**k, 0.0) for k in (1, 2))
+        expected = jnp.sum(weights[..., None] * own, axis=0)
+        each, noise = counted * (markets.actions - expected), squares - own**2
+        gaps = own - expected[None]
+        total, common = gaps.sum(2), mean(pairs := over_pairs(gaps))
         # Each product of residuals, and its variance given all that came before.
-        found = {"correlation_z": (over_pairs(each), over_pairs(noise))}
+        crossed = jnp.sum(noise * (total[..., None] - gaps) ** 2, axis=2)
+        spread = mean(over_pairs(noise) + crossed + (pairs - common[None]) ** 2)
+        found = {"correlation_z": (over_pairs(each) - common, spread)}
         if markets.history:
-            past = markets.history.earlier_sums(each.sum(1))
-            found["serial_z"] = each.sum(1) * past, noise.sum(1) * past**2
+            past = units.earlier(each.sum(1))
+            found["serial_z"] = each.sum(1) * past, mean(noise.sum(2) + total**2) * past**2
         both = jnp.array([found[name] for name in names]).transpose(1, 2, 0)
         return share @ both[0], both
 

@@ -1,0 +1,1 @@
+"""Hidden types of market, over any game that has a likelihood."""

@@ -1,0 +1,207 @@
+"""A sample as a mixture reads it, and its likelihood, which is a sum over the types in each unit."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int, PyTree
+
+from diffgames.data import Market, Markets
+from diffgames.data.units import Units
+from diffgames.equilibria.markov import long_run
+from diffgames.games.dynamic import kinds, solved
+from diffgames.games.hidden import filters
+from diffgames.games.hidden.types import with_one
+from diffgames.games.pools import Pools
+from diffgames.numerics import blocks, without_derivatives
+
+if TYPE_CHECKING:
+    from diffgames.games.hidden.game import Mixture
+
+Gains = Float[Array, "types kinds states deciders acting"] | None  # None in a static game
+Each = Float[Array, " markets"]
+ByType = Float[Array, "markets types"]
+
+IMPOSSIBLE = -1e4  # for a log-likelihood of minus infinity, which would have no derivatives
+RAREST = 1e-12  # a long-run probability below which only rounding tells types apart
+
+
+class Cells(NamedTuple):
+    """A dynamic game's rows that differ in kind, state or actions, and each row's place there."""
+
+    pools: Pools
+    places: Int[Array, "cells players"]  # in a flat table by kind, state, decider and action
+    available: Float[Array, "cells players"]
+    of_rows: Int[Array, " markets"]
+
+
+class Tables(NamedTuple):
+    """A dynamic game's log probabilities: of each action, and if needed of each state in the long run."""
+
+    logs: Float[Array, "types kinds states deciders actions"]
+    long_run: Float[Array, "types kinds states"] | None
+
+
+class _Type(NamedTuple):
+    """What one type adds to the parameters and to its odds, and in a dynamic game its tables."""
+
+    value: Float[Array, " directions"]
+    slopes: Float[Array, " variables"]
+    logs: Float[Array, " cells"] | None = None
+    long_run: Float[Array, "kinds states"] | None = None
+
+
+class Panel(NamedTuple):
+    """All that does not depend on the parameters. With `counting`, the outcome is how many act."""
+
+    markets: Markets
+    units: Units
+    variables: Float[Array, "markets variables"]
+    cells: Cells | None
+    counting: bool
+
+    @classmethod
+    def of(cls, game: Mixture, markets: Markets, counting: bool = False) -> Self:
+        """These markets' panel. What happened in a gap is unknown, and yet moved the state that
+        follows it, so in a dynamic game a market then begins again."""
+        cells = _cells(game, markets) if game.is_dynamic else None
+        units = Units.of(markets, unbroken=game.is_dynamic)
+        return cls(markets, units, game.odds_variables(markets.rows()), cells, counting)
+
+    # The equilibria of a dynamic game.
+
+    def _pools(self, game: Mixture) -> Pools:
+        assert self.cells is not None
+        return game.seen.widened(self.cells.pools, jnp.zeros(1, int))
+
+    def played(self, game: Mixture) -> Gains:
+        """Those that it plays, with no derivatives."""
+        if self.cells is None:
+            return None
+        return game.seen.by_type(self._pools(game).map(game.seen.pool_equilibrium).gains)
+
+    def at_anchor(self, game: Mixture) -> Gains:
+        """The same with no search, at the parameters of its anchor."""
+        if self.cells is None:
+            return None
+        return game.seen.by_type(self._pools(game).map(game.seen.anchored_gains))
+
+    def anchored(self, game: Mixture, gains: Gains) -> Mixture:
+        """The game that plays the equilibria nearest these."""
+        if gains is None:
+            return game
+        frozen = without_derivatives(game)
+        return game.following(
+            frozen.seen.anchored(self._pools(frozen), frozen.seen.together(gains))
+        )
+
+    def tables(self, game: Mixture, gains: Gains) -> Tables | None:
+        """What the likelihood needs of these equilibria, with derivatives."""
+        if gains is None:
+            return None
+        seen = game.seen
+
+        def of_kind(market: Market, gains: Array) -> Tables:
+            problem = seen.pool_problem(market)
+            gains = problem.attached(gains, problem.inverse(gains))
+            if game.initial != "stationary":
+                return Tables(solved.logs(problem, gains), None)
+            law = long_run.settled(problem, gains, jnp.full(problem.shape[:2], 1 / len(gains)))
+            return Tables(
+                solved.logs(problem, gains), jnp.log(jnp.maximum(law.ravel(), 0.0) + RAREST)
+            )
+
+        return jax.tree.map(seen.by_type, self._pools(game).map(of_kind, seen.together(gains)))
+
+    # The likelihood.
+
+    def _types(self, game: Mixture, tables: Tables | None) -> _Type:
+        types = _Type(jnp.asarray(game.types.values), game.types.slopes)
+        if tables is None or self.cells is None:
+            return types
+        logs, law = tables
+        each = logs.reshape(len(logs), -1)[:, self.cells.places] * self.cells.available[None]
+        return types._replace(logs=each.sum(2), long_run=law)
+
+    def _of_type(self, game: Mixture, own: _Type) -> tuple[Each, Each]:
+        """In each row: its log weight if a unit begins there, and the row's log-likelihood."""
+        weights = with_one(self.variables) @ own.slopes
+        if self.cells is not None and own.logs is not None:
+            pools, logs = self.cells.pools, own.logs[self.cells.of_rows]
+            if own.long_run is not None:
+                weights += own.long_run[pools.kind, pools.state[:, 0]]
+            return weights, logs
+        played, rows = game.shifted(own.value), self.markets.rows()
+        method = played.count_log_likelihoods if self.counting else played.block_log_likelihoods
+        logs = blocks.map_blocks(method, rows, played.markets_at_once(rows))
+        return weights, jnp.where(jnp.isneginf(logs), IMPOSSIBLE, logs)
+
+    def by_type(self, game: Mixture, tables: Tables | None) -> tuple[ByType, ByType]:
+        """Each type's probability in a unit's first row, and each row's log-likelihood under it."""
+        types = self._types(game, tables)
+        if self.cells is None:
+            weights, logs = jax.lax.map(lambda own: self._of_type(game, own), types)
+        else:
+            weights, logs = jax.vmap(lambda own: self._of_type(game, own))(types)
+        return jax.nn.softmax(weights.T, axis=1), logs.T
+
+    def log_likelihoods(self, game: Mixture, gains: Gains) -> Each:
+        """Each unit's, in its first row."""
+        tables = self.tables(game, gains)
+        if game.types.stay is not None:
+            return self.units.totals(self.given_earlier(game, *self.by_type(game, tables)))
+
+        # Types take turns, so that memory does not grow with their number.
+        def add(sums: tuple[Each, Each], own: _Type) -> tuple[PyTree, None]:
+            weights, logs = self._of_type(game, own)
+            return jax.tree.map(
+                jnp.logaddexp, sums, (weights + self.units.totals(logs), weights)
+            ), None
+
+        none = jnp.full(self.markets.n_markets, -1e30)
+        (joint, total), _ = jax.lax.scan(
+            jax.checkpoint(add), (none, none), self._types(game, tables)
+        )
+        return joint - total
+
+    def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
+        """Each type's probability in each row, given the market's earlier periods."""
+        if (stay := game.types.stay) is not None:
+            return filters.ahead(self.units, first, logs, jnp.broadcast_to(stay, len(logs)))
+        return jax.nn.softmax(_log(first)[self.units.head] + self.units.earlier(logs), axis=1)
+
+    def given_earlier(self, game: Mixture, first: ByType, logs: ByType) -> Each:
+        """Each row's log-likelihood, given those periods."""
+        return logsumexp(_log(self.ahead(game, first, logs)) + logs, axis=1)
+
+    def posterior(self, game: Mixture, gains: Gains) -> ByType:
+        """Each type's probability in each row, given all the market's periods."""
+        first, logs = self.by_type(game, self.tables(game, gains))
+        if game.types.stay is not None:
+            return jax.grad(lambda logs: self.given_earlier(game, first, logs).sum())(logs)
+        return jax.nn.softmax(_log(first) + self.units.totals(logs), axis=1)[self.units.head]
+
+
+def _log(chances: Array) -> Array:
+    return jnp.log(chances + float(jnp.finfo(chances.dtype).tiny) ** 0.5)
+
+
+def _cells(game: Mixture, markets: Markets) -> Cells:
+    pools, states = game.seen.game.pools(markets.rows()), game.seen.states
+    seating, (size, n_players) = states.seating, (states.n_actions, markets.n_players)
+    state = (pools.kind[:, None] * pools.n_states + pools.state) * seating.deciders
+    places = (state + np.arange(n_players)[None] % seating.deciders) * size + markets.actions
+    patterns = seating.n_last * size**n_players
+    if states.alike:  # whose order does not matter
+        places, moves = jnp.sort(places, axis=1), size ** (1 + states.last_actions)
+        patterns = math.comb(n_players + moves - 1, n_players)
+    room = pools.n_kinds * pools.n_states // seating.n_last * patterns
+    firsts = of_rows = jnp.arange(markets.n_markets)
+    if room < markets.n_markets:
+        firsts, of_rows, _ = kinds.grouped({"": places}, room)
+    return Cells(pools, places[firsts], 1.0 * jnp.asarray(markets.available)[firsts], of_rows)
