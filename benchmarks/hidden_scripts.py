@@ -90,7 +90,7 @@ def solved(params, gains):
 
 
 def sample(seed, markets=3000):
-    """Each market's x, and each firm's last and present action in ten periods after the first ten."""
+    """Each market's x, and each firm's last and present action in the last ten of 20 periods."""
     acting = 1 / (1 + np.exp(-solved(TRUTH, np.zeros((KINDS, LEVELS, 2 * FIRMS)))[0]))
     rng = np.random.default_rng(seed)
     x, level = rng.integers(10, size=markets), rng.integers(5, size=markets)
@@ -114,7 +114,7 @@ class Likelihood:
         self.at, self.gains, self.slopes = None, np.zeros((KINDS, LEVELS, 2 * FIRMS)), None
 
     def tables(self, params):
-        """Each cell's log probability and each first state's, by level. Complex steps give slopes."""
+        """The log probabilities of cells and first states, by level. Complex steps give slopes."""
         guess = self.gains + (
             0 if self.at is None else np.tensordot(params - self.at, self.slopes, 1)
         )
@@ -156,16 +156,18 @@ class Likelihood:
         return np.log(sums).sum(), scores
 
 
-def fit(data, start=(0.0, 0.0, 0.0, 0.0, 0.2, 0.5)):
-    """The estimate, its sandwich standard errors with the observed Hessian, and the log-likelihood."""
+def fit(data, start=TRUTH):
+    """The estimate, its sandwich errors with the observed Hessian, and the log-likelihood."""
     likelihood, params = Likelihood(*data), np.array(start)
     value, scores = likelihood(params)
     for _ in range(200):
         step = np.linalg.solve(scores.T @ scores, scores.sum(0))
         if step @ scores.sum(0) < 1e-10:
             break
-        step /= max(1.0, 2 * np.abs(step).max())
-        while not (trial := likelihood(params + step))[0] > value - 1e-8:
+        step /= max(1.0, 2 * np.abs(step).max(), 2 * step[5] / (1 - params[5]))
+        for _ in range(30):
+            if (trial := likelihood(params + step))[0] > value - 1e-8:
+                break
             step /= 2
         params, (value, scores) = params + step, trial
     moved = np.array([likelihood(params + 1e-6 * unit)[1].sum(0) for unit in np.eye(6)])

@@ -143,7 +143,7 @@ class Parametric(eqx.Module):
         return list(vars(self).values())
 
     def finer(self) -> dict[str, dict[str, object]]:
-        """For each diagnostic that finds a default size too coarse, the fields that make it finer."""
+        """For each diagnostic that finds a default size too coarse, the fields that refine it."""
         return {}
 
     def check_markets(self, markets: Markets) -> None:

@@ -11,6 +11,7 @@ from benchmarks.harness import in_own_process, in_rotation, mean, seconds
 from benchmarks.studies.weak import show
 from diffgames.estimators.likelihood.latent import Anchor, Latent
 from diffgames.estimators.unknowns import Unknowns
+from diffgames.experiments.study import Replications
 from diffgames.numerics.compilation import compiled
 
 D, ML = dg.designs, dg.MaximumLikelihood
@@ -35,8 +36,6 @@ def as_panel(x, last, now):
 
 def covered(label, design, fits, size):
     """Fits are plain calls, which can refine themselves, and whose diagnostics can be read."""
-    from diffgames.experiments.study import Replications
-
     names, rows = list(design.params), []
     for fit in fits:
         places = [fit.names.index(name) for name in names]
@@ -95,7 +94,10 @@ def accuracy(tiny):
 
 def against_the_script():
     data, game = hidden_scripts.sample(0), D.hidden_demand().estimator.game
-    panel, estimators = as_panel(*data), [ML(game, starts=1), ML(game)]
+    panel, estimators = (
+        as_panel(*data),
+        [ML(game, starts=1, start=D.hidden_demand().params), ML(game)],
+    )
     first = seconds(lambda: estimators[0].fit(panel))
     gap = np.abs(hidden_scripts.fit(data)[0] - estimators[0].fit(panel).estimates).max()
     whole = compiled(lambda estimator, panel: estimator.fit(panel).std_errors)
@@ -125,7 +127,7 @@ def of_types(latent, anchor):
 
 
 def by_types():
-    """The likelihood and its gradient. A dynamic game follows its equilibria from the same point."""
+    """The likelihood and its gradient. A dynamic game follows its equilibria."""
     static, dynamic = D.random_coefficient(), D.dynamic_entry()
     five = dynamic.game.simulate_panel(dynamic.draw(0, 2000), 0, 10)
     cases = ("Static", static.game.game, static.draw(0, 10_000)), ("Five firms", dynamic.game, five)
@@ -153,15 +155,14 @@ def by_types():
 def with_periods(name, markets, periods):
     design = getattr(D, name)(periods)
     panel = design.draw(0, markets)
-    print(
-        f"{design.estimator.fit(panel).message} {seconds(lambda: design.estimator.fit(panel)):.1f} s"
-    )
+    message = design.estimator.fit(panel).message
+    print(f"{message} {seconds(lambda: design.estimator.fit(panel)):.1f} s")
 
 
 def by_periods():
     for name, markets in (("random_coefficient", 500), ("hidden_demand", 1000)):
         for periods in (10, 100):
-            code = f"from benchmarks.studies.types import with_periods as f; f({name!r}, {markets}, {periods})"
+            code = f"from {__name__} import with_periods as f; f({name!r}, {markets}, {periods})"
             print(
                 f"{name}, {periods} periods: " + "{}, {:.2f} GB".format(*in_own_process(code)),
                 flush=True,

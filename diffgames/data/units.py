@@ -38,6 +38,17 @@ class Units(NamedTuple):
         """Which rows begin a unit."""
         return self.head == jnp.arange(len(self.head))
 
+    @property
+    def before(self) -> Int[Array, " markets"]:
+        """The row before each in its unit, unless it is the first."""
+        return self.unsorted(jnp.roll(self.order, 1))
+
+    def reversed(self) -> "Units":
+        """The same units, with time running backwards."""
+        places = self.unsorted(jnp.arange(len(self.head)))
+        last = self.order[jax.ops.segment_max(places, self.head, len(self.head))[self.head]]
+        return Units(self.order[::-1], last)
+
     def totals(self, values: Float[Array, "markets ..."]) -> Float[Array, "markets ..."]:
         """Each unit's sum in its first row, and 0 in the others."""
         return jax.ops.segment_sum(values, self.head, len(self.head))

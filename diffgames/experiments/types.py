@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from diffgames.data import Markets
-from diffgames.estimators.estimator import settled
+from diffgames.estimators.estimator import AbstractEstimator, settled
 from diffgames.estimators.likelihood.maximum import MaximumLikelihood
 from diffgames.experiments import replications as runner
 from diffgames.games import AbstractGame
@@ -77,8 +77,8 @@ class _Redrawn(eqx.Module):
     """One replication."""
 
     game: AbstractGame
-    fewer: MaximumLikelihood
-    more: MaximumLikelihood
+    fewer: AbstractEstimator
+    more: AbstractEstimator
     markets: Markets
 
     def __call__(self, key: PRNGKeyArray) -> tuple[dict[str, Array], runner.Names]:

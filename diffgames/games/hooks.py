@@ -276,7 +276,7 @@ class Hooks(Parametric):
     # These concern hidden types of market, of which a game has one unless it says otherwise.
 
     def intercept_names(self) -> tuple[str, ...]:
-        """The parameters that together shift every player's payoff from acting, if any are known."""
+        """The parameters that together shift every player's payoff from acting, if known."""
         if isinstance(payoff := getattr(self, "payoff", None), AbstractPayoff):
             return payoff.intercept_names()
         return tuple(

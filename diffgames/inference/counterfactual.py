@@ -109,7 +109,7 @@ def counterfactual(
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
     With several positions it adds their total: "long_run.units", "units[k]" and "units.mean".
 
-    Under a `Mixture`, results average over each market's posterior, which the change leaves as it is.
+    Under a `Mixture`, results average over each market's posterior, which the change leaves alone.
 
     Where a static game names no rule and markets have several equilibria, `range(name)` gives the
     least and the greatest change. Each market may play another equilibrium after it than before.

@@ -81,7 +81,7 @@ class AbstractPayoff(Parametric):
         return self
 
     def intercept_names(self) -> tuple[str, ...]:
-        """The parameters that together shift every player's payoff from acting, if any are known."""
+        """The parameters that together shift every player's payoff from acting, if known."""
         return ()
 
     def padding(self) -> Bool[Array, " params"] | None:

@@ -80,6 +80,11 @@ class Latent(NamedTuple):
         """What is searched for."""
         return self.whole.holding(self.stage.values)
 
+    def kernel(self, method: str) -> Callable[..., Local]:
+        """One of its objectives, compiled once for any starting values."""
+        bare = self._replace(whole=self.whole._replace(start={}))
+        return driver.kernel(getattr, bare, method, hopeful=True)
+
     def played(self, params: Params, anchor: Anchor | None) -> Gains:
         """The equilibria at these parameters. With no anchor, the game's own is followed."""
         own, params, anchor = without_derivatives((self, params, anchor))
@@ -126,7 +131,7 @@ class Latent(NamedTuple):
         )
         metric = (scores * mass[None]) @ scores.T
         lowered = scores.T - self.stage.influence @ crossed.T
-        return Local(value, gradient, hessian, metric, lowered, Anchor(params, gains))
+        return Local(value, gradient, hessian, metric, lowered, anchor and Anchor(params, gains))
 
 
 def _restated(local: Local, params: Params, ridge: Square, held: Marks) -> Local:
@@ -142,7 +147,7 @@ def _on_the_rest(ridge: Square, held: Marks) -> Square:
 
 
 class _Task(NamedTuple):
-    """A start. One with a single type has an `origin`, and any other begins at the best of those."""
+    """A start. One with a single type has an `origin`. Any other begins at the best of those."""
 
     trial: Trial
     origin: Anchor
@@ -184,7 +189,7 @@ def _tasks(latent: Latent, plan: Plan, options: iterated.Options, n_starts: int)
     tasks = [
         _Task(plan.one_type(), origin, given & ~own, np.bool_(spare)) for origin, spare in origins
     ]
-    for k in range(len(trials.types)):
+    for k in range(len(trials.held)):
         trial = jax.tree.map(lambda leaf, k=k: leaf[k], trials)
         tasks.append(_Task(trial, origins[0][0], given & (k == 0), np.bool_(False)))
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *tasks)
@@ -255,7 +260,7 @@ def maximum(
         latent.unknowns.space(markets, options.max_steps, 1),
         _tasks(frozen, plan, options, n_starts),
     )
-    kernel = driver.kernel(_method, frozen, "first_order", hopeful=True)
+    kernel = frozen.kernel("first_order")
     step = functools.partial(_descend, frozen, plan, without_derivatives(space), kernel)
     first = jax.tree.map(lambda leaf: leaf[0], tasks.origin)
     none = _End(xp.asarray(xp.inf, first.params.dtype), first, xp.eye(len(first.params)))
@@ -265,19 +270,21 @@ def maximum(
         vector, gains = plan.ordered(unknowns.vector_at(anchor.params), anchor.gains, count)
         return Anchor(vector[unknowns.places], gains)
 
-    counts = tasks.trial.types
+    counts = xp.asarray(tasks.trial.types)
     anchors = driver.scan(lambda _, x: (None, ordered(*x)), None, (ends.anchor, counts))[1]
     ranks = xp.where((counts > 1) | plan.nests, ends.value + WORTH * counts * plan.nests, xp.inf)
     best, held, count = search.lowest(
         (anchors, tasks.trial.held[:, unknowns.places], counts), ranks
     )
     ridge = _on_the_rest(_scaled(frozen, plan, pooled.metric)[1], held)
-    exact = driver.kernel(_method, latent, "exact", hopeful=True)
+    exact = latent.kernel("exact")
     optimum = space.minimise(
         lambda x, at: _restated(exact(x, at), x, ridge, held), best.params, True, best
     )
     optimum = optimum._replace(params=xp.where(held, best.params, optimum.params))
-    found = _verdict(frozen, plan, without_derivatives(optimum), ridge, held, anchors.params, ranks)
+    close = ranks < ranks.min() + search.NOT_REJECTED
+    rivals = _Rivals(anchors.params, close, close & (counts <= count))
+    found = _verdict(frozen, plan, without_derivatives(optimum), ridge, held, rivals)
     found |= {"starts": xp.int32(n_starts), "types_found": count}
     found["idle_types"] = count < counts.max()
     found["other_optima"] = xp.sum(
@@ -286,34 +293,34 @@ def maximum(
     return _solution(latent, optimum, ridge, held, found)
 
 
-def _method(latent: Latent, name: str) -> Callable[..., Local]:
-    return getattr(latent, name)
+class _Rivals(NamedTuple):
+    """Where each start ended, and whether it fits nearly as well as the best."""
+
+    params: Float[Array, "starts params"]
+    close: Bool[Array, " starts"]
+    alike: Bool[Array, " starts"]  # and with no more types, which would renumber them
 
 
 def _verdict(
-    latent: Latent,
-    plan: Plan,
-    optimum: Optimum,
-    ridge: Square,
-    held: Marks,
-    ends: Float[Array, "starts params"],
-    ranks: Float[Array, " starts"],
+    latent: Latent, plan: Plan, optimum: Optimum, ridge: Square, held: Marks, rivals: _Rivals
 ) -> dict[str, Array]:
     """Which parameters have no standard error, and whether another start fits as well with others.
 
-    Where the types lie may be in doubt while all else is not. Odds near 0 or 1 differ by any amount.
+    Where the types lie may be in doubt while all else is not. Extreme odds differ by any amount.
     """
     unknowns, hessian = latent.unknowns, optimum.local.free.hessian
     own, located = plan.own[unknowns.places], plan.located[unknowns.places]
     variances = [linear.inverse(hessian + k * ridge).diagonal() for k in (0, 9)]
     loose = variances[0] > RELIANT * variances[1]
-    close = ranks < ranks.min() + search.NOT_REJECTED
-    gaps = ends - optimum.params[None]
-    gaps = xp.where(unknowns.deviations[None], xp.abs(ends) - xp.abs(optimum.params)[None], gaps)
-    far = close[:, None] & (gaps**2 > search.FAR**2 * variances[0][None]) & ~(held | loose)[None]
-    unbounded = (loose | far.any(0) & located) & ~held & (optimum.status == Status.CONVERGED)
+    ends, best = (
+        xp.where(unknowns.deviations[None], xp.abs(x), x)
+        for x in (rivals.params, optimum.params[None])
+    )
+    far = ((ends - best) ** 2 > search.FAR**2 * variances[0][None]) & ~(held | loose)[None]
+    moved = xp.any(far & rivals.alike[:, None], axis=0) & located
+    unbounded = (loose | moved) & ~held & (optimum.status == Status.CONVERGED)
     return {
-        "rival_optima": xp.sum((far & ~(own | located)[None]).any(1)),
+        "rival_optima": xp.sum((far & ~(own | located)[None]).any(1) & rivals.close),
         "unbounded": unbounded.sum(),
         "unidentified": unknowns.among_all(unbounded | held & ~located),
         "no_error": unknowns.among_all(unbounded | held),

@@ -19,7 +19,7 @@ class Anchor(NamedTuple):
 
 
 def played(origin: tuple[Markov, Array] | None, problem: Markov) -> paths.Reached:
-    """One kind's equilibrium, followed from the `nearest` one, if there is an anchor. No derivatives."""
+    """One kind's equilibrium, followed from an anchor's `nearest`, if any. No derivatives."""
     return paths.follow(*origin or (problem, paths.slow_replies(problem)), problem)
 
 

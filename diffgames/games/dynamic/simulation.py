@@ -106,7 +106,7 @@ def _staged(game: Solvable, markets: Markets, with_classes: bool) -> tuple[_Stag
 def again(
     game: Hooks, replay: Callable[..., Markets], markets: Markets, key: PRNGKeyArray
 ) -> Markets:
-    """The markets as `replay` has them, whatever their weights. An initial state stays as it was."""
+    """The markets as `replay` has them, whatever their weights. An initial state stays."""
     ones = jnp.ones(getattr(markets, "n_markets", 0))
     counted = lagged.counted(game, markets._replace(weights=ones, counts=ones))
     found = solved.run(game, replay, counted, key)
@@ -124,7 +124,7 @@ def again(
 def replayed(game: Solvable, markets: Markets, key: PRNGKeyArray) -> Markets:
     """The same panel, played again from the first state of each unbroken run of periods."""
     (stage, _), units = _staged(game, markets, False), Units.of(markets, unbroken=True)
-    first, before = stage.first(markets), units.unsorted(jnp.roll(units.order, 1))
+    first, before = stage.first(markets), units.before
 
     # Every row keeps its draws, so each pass settles one more period.
     def onward(_: Array, state: tuple[_Now, _Now]) -> tuple[_Now, _Now]:

@@ -51,8 +51,8 @@ class Mixture(AbstractGame, plain=True):
         varying: The parameters in which types differ. A term stands for all its coefficients. By
             default a type shifts every player's payoff from acting.
         by: Terms or kept columns that move the types' odds, as they are in a market's first period.
-        stay: In a dynamic game, the type moves, and this starts the estimate of the probability that
-            it stays. Otherwise it goes to each other level equally often.
+        stay: In a dynamic game, the type moves, and this starts the estimate of the probability
+            that it stays. Otherwise it goes to each other level equally often.
         initial: What a dynamic game's first state says of the type. With "logit", the default for
             a type that lasts, the log odds are linear in it. With "stationary", the default for
             one that moves, it is a draw from the game's long run.
@@ -184,7 +184,7 @@ class Mixture(AbstractGame, plain=True):
     # What users ask of it.
 
     def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:
-        """The probability of each profile. In a dynamic game, a market's earlier periods inform it."""
+        """The probability of each profile. In a dynamic game, it is given the earlier periods."""
         if self.is_dynamic:
             return outcomes.in_rows(self, outcomes.of_profiles, markets)
         return super().probabilities(markets)
@@ -202,7 +202,7 @@ class Mixture(AbstractGame, plain=True):
         return super().count_probabilities(markets)
 
     def log_likelihood(self, markets: Markets) -> Float[Array, " markets"]:
-        """The log probability of each row given its market's earlier ones; 0 in an initial state."""
+        """Each row's log probability, given its market's earlier ones; 0 in an initial state."""
         each = outcomes.in_rows(self, outcomes.log_likelihoods, markets)
         return (
             each if (rows := lagged.usable(self, markets)) is None else jnp.where(rows, each, 0.0)

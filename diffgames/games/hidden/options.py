@@ -130,7 +130,8 @@ def _require_normal(game: AbstractGame, size: int, varying: bool, stay: float | 
 def _require_moving(game: AbstractGame, stay: float, members: dict[str, tuple[str, ...]]) -> None:
     if is_concrete(stay) and not LEAST_STAY <= checks.floats("stay", stay, ()) <= MOST_STAY:
         raise DataError(
-            f"stay is a probability from {LEAST_STAY} to {MOST_STAY}. For a type that lasts, leave it out."
+            f"stay is a probability from {LEAST_STAY} to {MOST_STAY}. For a type that lasts, "
+            "leave it out."
         )
     known = {*vars(game)["payoff"].param_names(), directions.SHIFT}
     if others := [name for own in members.values() for name in own if name not in known]:
@@ -150,6 +151,6 @@ def require_whole_markets(markets: Markets) -> None:
     for option, values in zip(("weights", "counts", "cluster"), given[1:], strict=True):
         if values is not None and ((own := np.asarray(values)[counted]) != own[first[unit]]).any():
             raise DataError(
-                f"{option}= differs between the periods of a market, but under a mixture they share "
-                "a type, and so count as one observation. Give each market one value."
+                f"{option}= differs between the periods of a market, but under a mixture they "
+                "share a type, and so count as one observation. Give each market one value."
             )

@@ -1,4 +1,4 @@
-"""A sample as a mixture reads it, and its likelihood, which is a sum over the types in each unit."""
+"""A sample as a mixture reads it, and its likelihood: in each unit, a sum over the types."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """A dynamic game's log probabilities: of each action, and if needed of each state in the long run."""
+    """A dynamic game's log probabilities: of each action, and if needed of each state."""
 
     logs: Float[Array, "types kinds states deciders actions"]
     long_run: Float[Array, "types kinds states"] | None
@@ -148,13 +148,13 @@ class Panel(NamedTuple):
             weights, logs = jax.lax.map(lambda own: self._of_type(game, own), types)
         else:
             weights, logs = jax.vmap(lambda own: self._of_type(game, own))(types)
-        return jax.nn.softmax(weights.T, axis=1), logs.T
+        return _positive(jax.nn.softmax(weights.T, axis=1)), logs.T
 
     def log_likelihoods(self, game: Mixture, gains: Gains) -> Each:
         """Each unit's, in its first row."""
         tables = self.tables(game, gains)
-        if game.types.stay is not None:
-            return self.units.totals(self.given_earlier(game, *self.by_type(game, tables)))
+        if (stay := game.types.stay) is not None:
+            return filters.log_likelihoods(self.units, *self.by_type(game, tables), stay)
 
         # Types take turns, so that memory does not grow with their number.
         def add(sums: tuple[Each, Each], own: _Type) -> tuple[PyTree, None]:
@@ -172,23 +172,24 @@ class Panel(NamedTuple):
     def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
         """Each type's probability in each row, given the market's earlier periods."""
         if (stay := game.types.stay) is not None:
-            return filters.ahead(self.units, first, logs, jnp.broadcast_to(stay, len(logs)))
-        return jax.nn.softmax(_log(first)[self.units.head] + self.units.earlier(logs), axis=1)
+            return filters.ahead(self.units, first, logs, stay)
+        return jax.nn.softmax(jnp.log(first)[self.units.head] + self.units.earlier(logs), axis=1)
 
     def given_earlier(self, game: Mixture, first: ByType, logs: ByType) -> Each:
         """Each row's log-likelihood, given those periods."""
-        return logsumexp(_log(self.ahead(game, first, logs)) + logs, axis=1)
+        return logsumexp(jnp.log(_positive(self.ahead(game, first, logs))) + logs, axis=1)
 
     def posterior(self, game: Mixture, gains: Gains) -> ByType:
         """Each type's probability in each row, given all the market's periods."""
         first, logs = self.by_type(game, self.tables(game, gains))
-        if game.types.stay is not None:
-            return jax.grad(lambda logs: self.given_earlier(game, first, logs).sum())(logs)
-        return jax.nn.softmax(_log(first) + self.units.totals(logs), axis=1)[self.units.head]
+        if (stay := game.types.stay) is not None:
+            return filters.smoothed(self.units, first, logs, stay).posterior
+        return jax.nn.softmax(jnp.log(first) + self.units.totals(logs), axis=1)[self.units.head]
 
 
-def _log(chances: Array) -> Array:
-    return jnp.log(chances + float(jnp.finfo(chances.dtype).tiny) ** 0.5)
+def _positive(chances: ByType) -> ByType:
+    """So that their logs have two finite derivatives."""
+    return chances + float(jnp.finfo(chances.dtype).tiny) ** 0.4
 
 
 def _cells(game: Mixture, markets: Markets) -> Cells:

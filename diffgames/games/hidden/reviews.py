@@ -49,8 +49,8 @@ NOTES = (
     ),
     Note(
         "Markets were set aside for having several equilibria in some period, but the terms follow "
-        "last period's actions (z = {feedback_z}), so that picks markets by what was played. Name a "
-        "rule with selection=.",
+        "last period's actions (z = {feedback_z}), so that picks markets by what was played. Name "
+        "a rule with selection=.",
         when="feedback",
         fails=Status.SEVERAL_EQUILIBRIA,
     ),
@@ -97,7 +97,7 @@ def _of_types(game: Mixture, markets: Markets) -> Diagnostics:
     if types.nodes is None:
         mass, found = markets.mass * panel.units.is_first, {"types": jnp.int32(types.count)}
         shares = jnp.exp(types.log_weights(panel.variables)) @ mass / mass.sum()
-        return found | ({"type_shares": shares} if types.variables else {})
+        return found | ({"type_shares": shares.round(4)} if types.variables else {})
     finer = replaced(game, types=replaced(types, nodes=2 * types.nodes + 1))
     coarse, fine = (panel.log_likelihoods(x, panel.played(x)) for x in (game, finer))
     error = jnp.abs(markets.mass @ (fine - coarse))

@@ -1,4 +1,4 @@
-"""Where the search for a mixture's types sets out, and how it tells those that the data do not show.
+"""Where the search for a mixture's types sets out, and how it tells which the data show.
 
 It begins with one type, whose estimate says how far apart types could be seen to lie. A further
 type is kept only if it raises the likelihood. Vectors here hold all of the mixture's parameters.
@@ -27,7 +27,7 @@ Vector = Float[Array, " params"]
 Marks = Bool[np.ndarray, " params"]
 
 GONE = -40.0  # the log odds of a type that is not there
-# By start: the types' standard deviation, in one market's standard errors, and how their shares lean.
+# By start: the types' standard deviation, in one market's standard errors, and their shares' tilt.
 SPREADS, LEANS = (1.0, 2.0, 2.0, 0.5), (0.0, -0.7, 0.7, 0.0)
 WIDEST = 1.5  # such an error, for a shift of payoffs
 RIDGE = 1e-6
@@ -144,7 +144,7 @@ class Plan(NamedTuple):
     def scales(
         self, information: Float[Array, "params params"], panel: Panel
     ) -> Float[Array, " directions"]:
-        """The standard error that one unit would give in each direction; 1 where that is unknown."""
+        """The standard error that one unit would give in each direction, or else 1."""
         units = panel.markets.mass @ (panel.units.head == np.arange(panel.markets.n_markets))
         each = xp.sum(self._directions @ information * self._directions, axis=1) / units
         scales = 1 / xp.sqrt(xp.where(each > 0, each, 1.0))
