@@ -47,7 +47,8 @@ def covered(label, design, fits, size):
     print(
         f"  rivals: bias {errors.mean():.4f} ({errors.std(ddof=1) / len(errors) ** 0.5:.4f}),",
         f"spread {errors.std(ddof=1):.4f} ({errors.std(ddof=1) / (2 * len(errors)) ** 0.5:.4f});",
-        f"the test of misfit rejects {mean(p < 0.05)}",
+        f"mean s.e. {np.nanmean(found[1][:, names.index('rivals')]):.4f};",
+        f"the test of misfit rejects {mean(p < 0.05)}" * bool(np.isfinite(p).any()),
         flush=True,
     )
 
@@ -64,7 +65,7 @@ def drawn(label, design, size, replications):
     covered(label, design, map(design.estimator.fit, samples), size)
 
 
-def lasting(replications=300):
+def lasting(replications=1000):
     drawn("Two lasting types", D.dynamic_types(), 1000, replications)
 
 

@@ -12,7 +12,7 @@ from diffgames.data import Markets
 from diffgames.games import Note
 from diffgames.inputs import DataError, checks, is_concrete, require_known
 from diffgames.numerics import Local, Optimum, linear, minimise, sandwich, without_derivatives
-from diffgames.numerics.boxes import Box, Params
+from diffgames.numerics.boxes import Box, Params, apart
 
 Bounds = Mapping[str, tuple[float | None, float | None]] | None
 Limits = tuple[tuple[str, float, float], ...]  # the same, as a static field holds it
@@ -111,19 +111,23 @@ def off_the_edge(
     local: Local,
     influence: Float[Array, "markets params"],
     ridge: Float[Array, "params params"] | None,
-    at_edge: Bool[Array, ""],
+    edge: Bool[Array, " params"],
 ) -> tuple[Float[Array, "markets params"], Float[Array, "params params"]]:
     """A likelihood's influence and inverse curvature, where a share or a deviation may be at 0.
 
     There the Hessian in its log odds, or in the deviation, holds it fast however little the data
-    say. The scores' outer product is the same in any coordinates, so it stands for the Hessian.
+    say. The scores' outer product is the same in any coordinates, so it says how those at the
+    `edge` vary, and how far they move the others. The others' own curvature stays the Hessian, or a
+    wrong model's errors would be too small.
     """
     hessian, metric = local.free.hessian, local.free.metric
     scale = linear.diagonal_scale(metric)
     scales = xp.outer(scale, scale)
     floor = xp.finfo(metric.dtype).eps ** 0.5 * xp.eye(len(metric))
-    outer = linear.inverse((metric if ridge is None else metric - ridge) / scales + floor) / scales
+    outer = (metric if ridge is None else metric - ridge) + floor * scales
+    own, plain = (linear.inverse(apart(each, edge)) for each in (hessian, outer))
+    inverse = linear.inverse(outer) + xp.where(edge[:, None] | edge[None], 0.0, own - plain)
     return (
-        xp.where(at_edge, influence @ hessian @ outer, influence),
-        xp.where(at_edge, outer, linear.inverse(hessian)),
+        xp.where(edge.any(), influence @ hessian @ inverse, influence),
+        xp.where(edge.any(), inverse, linear.inverse(hessian)),
     )

@@ -35,7 +35,7 @@ Criterion = Callable[[Float[Array, " params"]], Float[Array, ""]]
 LeavesOut = Callable[[Markets, Float[Array, " params"], jackknife.Labels], jackknife.LeftOut]
 
 AT_ZERO = Note(
-    "The market effect's standard deviation is at its boundary of 0: the data show no such effect.",
+    "A standard deviation is at its boundary of 0: the data show no such effect.",
     when="zero_deviation",
 )
 
@@ -144,8 +144,8 @@ class StructuralEstimator(AbstractEstimator):
         if method.startswith(criteria.MAXIMA):
             inverse = linear.inverse(optimum.local.free.hessian)
             if ridge is not None or deviations.any():
-                at_edge = optimum.suspects.any() & (optimum.status == Status.CONVERGED)
-                influence, inverse = off_the_edge(optimum.local, influence, ridge, at_edge)
+                edge = optimum.suspects & (optimum.status == Status.CONVERGED)
+                influence, inverse = off_the_edge(optimum.local, influence, ridge, edge)
             if "covariance" in fields:
                 fields["covariance"] = fields["covariance"][0], inverse
             # A first stage is no part of that likelihood.

@@ -31,6 +31,9 @@ def types_test(
     The likelihood ratio is not chi-squared here, so both are fitted to samples that are drawn from
     the first one's fit. A replication that fails counts as a larger ratio than the data's. A static
     game's terms stay as they are, and a dynamic game is played again from its first states.
+
+    >>> fewer, more = (dg.MaximumLikelihood(own) for own in (game, dg.Mixture(game, types=2)))
+    >>> dg.types_test(fewer, more, markets, key=0).p_value  # doctest: +SKIP
     """
     key = as_key(key, "types_test")
     require_count("replications", replications, most=limits.REPLICATIONS)

@@ -104,3 +104,21 @@ def test_the_flags_of_positions_and_like_firms(tmp_path):
     like = game(alike=True, moves="step", exit="final", estimate="discount,scrap")
     assert like.param_names()[3:8] == ("square", "rivals", "entry", "discount", "scrap")
     assert (like.final, like.moves[0], like.states.n_states) == (True, (True, True, False), 36)
+
+
+def test_the_flags_of_hidden_types(tmp_path):
+    random, file = np.random.default_rng(0), tmp_path / "panel.csv"
+    table = pd.DataFrame(random.integers(2, size=(60, 4)), columns=[*"AB", "size", "south"])
+    table.assign(town=np.arange(60) // 3, year=np.arange(60) % 3).to_csv(file, index=False)
+
+    def names(**flags):
+        flags |= dict(market="town", period="year", players="A,B", shared="size,rivals")
+        return models.build(str(file), ["{player} ~ size"], flags)[0].game.param_names()[4:]
+
+    assert names(types="2", types_by="south") == ("shift", "odds.Intercept", "odds.south")
+    assert names(types="normal", varying="size", nodes=9) == ("sd.size",)
+    dynamic = dict(game="dynamic", discount=0.9, moving="size")
+    assert names(types="0,1,2", stay=0.7, **dynamic)[1:4] == ("shift", "stay", "transition[0,0]")
+    for flags, words in [({"types": "two"}, "Write --types"), ({"stay": 0.7}, "no meaning")]:
+        with pytest.raises(dg.DataError, match=words):
+            names(**flags)

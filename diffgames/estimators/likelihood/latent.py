@@ -49,6 +49,7 @@ Square = Float[Array, "params params"]
 ENOUGH = 1e-4  # a gain in the log-likelihood for which a start takes no more steps
 FIRST_ORDER_STEPS = 80
 WORTH = 2e-3  # the least gain for which a type is kept
+SHOWN = 3.0  # the least gain at which a Wald interval says where the types lie
 APART = 0.02  # a gap that shows two starts to have ended at different optima
 RELIANT = 1.05  # how far a variance shrinks under a tenfold ridge, if it comes from the ridge
 AT_ONCE = 2**23  # rows times types times directions of a second derivative
@@ -225,7 +226,7 @@ def _descend(
     own, held = plan.own[places], trial.held[places]
     scales, ridge = _scaled(latent, plan, pooled.metric)
     origin = driver.choose(alone, task.origin, pooled.anchor)
-    values = xp.where(np.isin(unknowns.names, "stay"), origin.params, trial.values[places])
+    values = xp.where(xp.isnan(trial.values[places]), origin.params, trial.values[places])
     origin = origin._replace(params=xp.where(own & alone, values, origin.params))
     start = xp.where(own, values, _weakened(origin.params, pooled.metric, trial.weakened[places]))
     given = xp.asarray([unknowns.start.get(name, 0.0) for name in unknowns.names])
@@ -283,7 +284,8 @@ def maximum(
     )
     optimum = optimum._replace(params=xp.where(held, best.params, optimum.params))
     close = ranks < ranks.min() + search.NOT_REJECTED
-    rivals = _Rivals(anchors.params, close, close & (counts <= count))
+    faint = xp.any((counts < count) & (ranks < ranks.min() + SHOWN))
+    rivals = _Rivals(anchors.params, close, close & (counts <= count), faint)
     found = _verdict(frozen, plan, without_derivatives(optimum), ridge, held, rivals)
     found |= {"starts": xp.int32(n_starts), "types_found": count}
     found["idle_types"] = count < counts.max()
@@ -299,6 +301,7 @@ class _Rivals(NamedTuple):
     params: Float[Array, "starts params"]
     close: Bool[Array, " starts"]
     alike: Bool[Array, " starts"]  # and with no more types, which would renumber them
+    faint: Bool[Array, ""]  # whether fewer types fit nearly as well
 
 
 def _verdict(
@@ -318,12 +321,15 @@ def _verdict(
     )
     far = ((ends - best) ** 2 > search.FAR**2 * variances[0][None]) & ~(held | loose)[None]
     moved = xp.any(far & rivals.alike[:, None], axis=0) & located
-    unbounded = (loose | moved) & ~held & (optimum.status == Status.CONVERGED)
+    converged = optimum.status == Status.CONVERGED
+    unbounded = (loose | moved) & ~held & converged
+    withheld = unbounded | (own | located) & ~held & converged & rivals.faint
     return {
         "rival_optima": xp.sum((far & ~(own | located)[None]).any(1) & rivals.close),
         "unbounded": unbounded.sum(),
-        "unidentified": unknowns.among_all(unbounded | held & ~located),
-        "no_error": unknowns.among_all(unbounded | held),
+        "faint_types": rivals.faint & converged,
+        "unidentified": unknowns.among_all(withheld | held & ~located),
+        "no_error": unknowns.among_all(withheld | held),
     }
 
 

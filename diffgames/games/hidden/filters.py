@@ -74,7 +74,7 @@ def smoothed(units: Units, first: ByType, logs: ByType, stay: Float[Array, ""]) 
     both = jax.tree.map(
         lambda *x: jnp.stack(x), (units, first), (units.reversed(), jnp.ones_like(first))
     )
-    before, after = jax.lax.map(lambda own: ahead(*own, logs, stay), both)
+    before, after = jax.lax.map(lambda own: ahead(own[0], own[1], logs, stay), both)
     chances, most = _chances(logs)
     totals, whole = (jnp.sum(before * chances * x, axis=1) for x in (1.0, after))
     last = (before * chances / totals[:, None])[units.before]

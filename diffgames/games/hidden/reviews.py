@@ -35,6 +35,12 @@ NOTES = (
         when="idle_types",
     ),
     Note(
+        "Fewer types fit nearly as well, so where the types lie and their odds are weakly "
+        "identified, and have no standard errors. The others' hold. dg.profile_intervals gives the "
+        "values that the data allow.",
+        when="faint_types",
+    ),
+    Note(
         "The data do not bound {unbounded} of the parameters, as when the first state tells the "
         "type for certain, or one type never acts. Those have no standard errors, and the others' "
         "hold.",

@@ -34,8 +34,8 @@ RIDGE = 1e-6
 
 
 class Trial(NamedTuple):
-    """A start with so many types. Its own parameters have these `values`, and all then move by
-    `offsets` times each direction's scale."""
+    """A start with so many types. Its own parameters have these `values`, or keep theirs where that
+    is NaN. All then move by `offsets` times each direction's scale."""
 
     types: Int[ArrayLike, "*trials"]
     values: Float[np.ndarray, " params"]
@@ -100,6 +100,8 @@ class Plan(NamedTuple):
     def one_type(self) -> Trial:
         """The start that is the game itself."""
         values, types = np.zeros(len(self.own)), self.game.types
+        if types.stay is not None:
+            values[self._places(["stay"], ())] = np.nan
         if self._can_drop:
             values[self._odds[:, types.constant]] = GONE
         return Trial(np.int32(1), values, 0 * self._directions, self.own, self.own & False)
