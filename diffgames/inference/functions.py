@@ -71,7 +71,11 @@ def single_value(names: tuple[str, ...], function: OfParams, vector: Array) -> F
 
 
 def _at_bound(fit: Estimates) -> Bool[Array, " params"] | None:
-    return getattr(fit, "diagnostics", {}).get("at_bound")
+    """The parameters that have no Wald interval: those at a bound, and a mixture's faint ones."""
+    found = getattr(fit, "diagnostics", {})
+    if "faint_types" in found:
+        return found["no_error"] | found.get("at_bound", False)
+    return found.get("at_bound")
 
 
 def _possible(fit: Estimates, vector: Array) -> Array:

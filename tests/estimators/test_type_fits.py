@@ -89,6 +89,7 @@ def test_a_type_that_the_data_do_not_show_leaves_the_fit_of_one(one, panel, two)
     fits = [(ML(dg.Mixture(one)).fit(sample), sample) for sample in samples]
     faint = next(fit for fit, _ in fits if fit.diagnostics["faint_types"])
     assert np.isfinite(faint.std_errors).tolist() == [False] * 2 + [True] * 3 + [False] * 2
+    assert np.isnan(dg.delta_method(faint, lambda p: 2 * p["shift"]).std_errors).all()
     fit, sample = next(own for own in fits if own[0].diagnostics["idle_types"])
     plain = ML(one).fit(sample)
     assert fit.converged and fit["shift"] == 0 and "show only 1" in fit.summary()

@@ -15,7 +15,7 @@ from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.ccp import solved
 from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.inversion import Testable
-from diffgames.estimators.likelihood import latent, penalised, spare
+from diffgames.estimators.likelihood import latent, penalised, restarts, spare
 from diffgames.estimators.likelihood.indexed import Likelihood
 from diffgames.estimators.likelihood.nested import Nested
 from diffgames.estimators.shapes import Reshaped
@@ -176,7 +176,7 @@ class MaximumLikelihood(StructuralEstimator):
         def with_types(used: unique.Mask | None) -> unique.Solution:
             counted = unique.restated(markets, used, self.where)
             options = replaced(self, game=self.game.hidden_types().base)._options()
-            return latent.maximum(unknowns, counted, self._nested.counting, options, self.starts)
+            return restarts.maximum(unknowns, counted, self._nested.counting, options, self.starts)
 
         unknowns = self._unknowns
         if self._has_types:
