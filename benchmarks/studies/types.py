@@ -99,13 +99,15 @@ def against_the_script():
         as_panel(*data),
         [ML(game, starts=1, start=D.hidden_demand().params), ML(game)],
     )
+    # Under a jit of our own it is kept, and pushes none of the plain calls' programs out.
+    whole = jax.jit(lambda panel: estimators[0].fit(panel).std_errors).lower(panel).compile()
     first = seconds(lambda: estimators[0].fit(panel))
     gap = np.abs(hidden_scripts.fit(data)[0] - estimators[0].fit(panel).estimates).max()
-    whole = compiled(lambda estimator, panel: estimator.fit(panel).std_errors)
     script, *ours = in_rotation(
         lambda: hidden_scripts.fit(data),
-        lambda: whole(estimators[0], panel),
+        lambda: whole(panel),
         *(lambda own=own: own.fit(panel) for own in estimators),
+        rounds=2,
     )
     print(f"Hidden demand: the script takes {script:.2f} s, and estimates differ by {gap:.0e}")
     for label, own in zip(("compiled, one start", "plain, one start", "plain"), ours, strict=True):
