@@ -138,7 +138,7 @@ def by_types():
         if game.is_dynamic:
             game = game.with_probabilities(panel, game.choice_probabilities(panel))
         work = [lambda game=game, panel=panel: of_one_type(game, panel)]
-        for count in (counts := (2, 4, 8)):
+        for count in (counts := (2, 8)):
             mixture = dg.Mixture(game, count)
             mixture = mixture.with_params(
                 {x: 0.1 + k / count for k, x in enumerate(mixture.types.shift_names())}

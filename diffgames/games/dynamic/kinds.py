@@ -10,6 +10,8 @@ from diffgames.data import Market
 
 Marks = dict[str, Float[Array, "*markets values"]]
 
+FEW = 32  # kinds, up to which a pass over the rows for each is quicker than a sort
+
 
 def marks_of(rows: Market, moving: tuple[int, ...], columns: bool) -> Marks:
     """What makes a kind: the fixed terms, who can act, and the kept `columns` if they are read."""
@@ -38,7 +40,16 @@ def grouped(
     """A row of each kind, each row's kind, and whether there was `room` for it."""
     joined = jax.lax.stop_gradient(jnp.hstack(list(marks.values())))
     firsts, kind = jnp.zeros(1, int), jnp.zeros(len(joined), int)
-    if room > 1:
+    if 1 < room <= FEW:
+
+        def claim(kind: Array, number: Array) -> tuple[Array, Array]:
+            first = jnp.argmin(kind)
+            own = (kind < 0) & jnp.all(joined == joined[first][None], axis=1)
+            return jnp.where(own, number, kind), first
+
+        kind, firsts = jax.lax.scan(claim, kind - 1, jnp.arange(room))
+        kind = jnp.maximum(kind, 0)
+    elif room > 1:
         order = jnp.lexsort(joined.T)
         new = jnp.any(joined[order] != jnp.roll(joined[order], 1, axis=0), axis=1).at[0].set(False)
         numbers = jnp.minimum(jnp.cumsum(new), room - 1)

@@ -28,6 +28,7 @@ Each = Float[Array, " markets"]
 ByType = Float[Array, "markets types"]
 
 IMPOSSIBLE = -1e4  # for a log-likelihood of minus infinity, which would have no derivatives
+FEW = 8  # types, past which reverse mode solves each again, to save memory
 RAREST = 1e-12  # a long-run probability below which only rounding tells types apart
 
 
@@ -164,9 +165,8 @@ class Panel(NamedTuple):
             ), None
 
         none = jnp.full(self.markets.n_markets, -1e30)
-        (joint, total), _ = jax.lax.scan(
-            jax.checkpoint(add), (none, none), self._types(game, tables)
-        )
+        step = add if game.types.size <= FEW else jax.checkpoint(add)
+        (joint, total), _ = jax.lax.scan(step, (none, none), self._types(game, tables))
         return joint - total
 
     def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
