@@ -138,11 +138,11 @@ class Parametric(eqx.Module):
                 start = stop
         return jax.tree.unflatten(structure, leaves)
 
-    def components(self) -> list[object]:
+    def held_parts(self) -> list[object]:
         """What it is made of, among which `parts` looks."""
         return list(vars(self).values())
 
-    def finer(self) -> dict[str, dict[str, object]]:
+    def finer_sizes(self) -> dict[str, dict[str, object]]:
         """For each diagnostic that finds a default size too coarse, the fields that refine it."""
         return {}
 
@@ -170,7 +170,7 @@ class Parametric(eqx.Module):
 
 def parts(game: Parametric, kind: type[P]) -> list[P]:
     """Those of a game's fields that are of this class, such as its payoff."""
-    return [part for part in game.components() if isinstance(part, kind)]
+    return [part for part in game.held_parts() if isinstance(part, kind)]
 
 
 def with_parts(game: Parametric) -> list[Parametric]:

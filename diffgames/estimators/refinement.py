@@ -79,7 +79,7 @@ def _steps(estimator: AbstractEstimator, markets: Markets) -> dict[str, Step]:
 
 def _of_game(game: Any) -> dict[str, tuple[Any, dict[str, object]]]:
     """The same for a game, and for those of its fields that are parts or games."""
-    found: Sizes = game.finer()
+    found: Sizes = game.finer_sizes()
     if nodes := quadrature.more_nodes(game):
         found["coarse_quadrature"] = {"nodes": nodes}
     if not getattr(game, "draws_given", True) and (draws := more_draws(game.draws)):

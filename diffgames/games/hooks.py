@@ -283,7 +283,7 @@ class Hooks(Parametric):
             filter(re.compile(r"(.*\.)?[iI]ntercepts?(\[.*\])?").fullmatch, self.param_names())
         )
 
-    def informed(self, *samples: Markets) -> tuple[Markets, ...]:
+    def with_posterior(self, *samples: Markets) -> tuple[Markets, ...]:
         """The same rows of each sample, with what the first says of each market's type."""
         return samples
 
@@ -291,7 +291,7 @@ class Hooks(Parametric):
         """The game as its players have it, and each row under each type, by its probability."""
         return self, markets
 
-    def simulates(self, markets: Markets) -> Bool[Array, ""]:
+    def uses_draws(self, markets: Markets) -> Bool[Array, ""]:
         """Whether any of these markets' probabilities comes from draws."""
         return jnp.bool_(False)
 

@@ -213,7 +213,7 @@ def _outlooks(
 
     def change(game: AbstractGame) -> tuple[Array, tuple[Array, Array, Array]]:
         vectors = jnp.stack([game.param_vector(), _changed(game, changes).param_vector()])
-        own = functools.partial(outlook, games[0].with_vector(vectors[0]).informed(*samples))
+        own = functools.partial(outlook, games[0].with_vector(vectors[0]).with_posterior(*samples))
         if len(samples) == 1:  # one copy of the solver compiles in half the time
             levels, shares, points = jax.lax.map(lambda vector: own(0, vector), vectors)
         else:
@@ -232,7 +232,7 @@ def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> 
         return average(game, lambda row: game.outcome_values(row), markets)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        old, new = game.informed(markets, changed)
+        old, new = game.with_posterior(markets, changed)
         levels = jnp.stack([outcomes(game, old), outcomes(_changed(game, changes), new)])
         return levels[1] - levels[0], levels
 
@@ -249,7 +249,7 @@ def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes
         return blocks.map_rows(in_market, subsets.weighed(markets).rows(), ranges.BLOCK)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        old, new = game.informed(markets, changed)
+        old, new = game.with_posterior(markets, changed)
         each = ends(game, old), ends(_changed(game, changes), new)
         shares = [sample.mass / sample.mass.sum() for sample in (markets, changed)]
         levels = jnp.stack([jnp.tensordot(*x, axes=1) for x in zip(shares, each, strict=True)])

@@ -188,7 +188,7 @@ def _slopes(
     def effects(game: AbstractGame) -> tuple[Array, Array]:
         size = ranges.BLOCK if ranged else None
         values = average(
-            game, functools.partial(slopes, game), game.informed(markets)[0], rates, size=size
+            game, functools.partial(slopes, game), game.with_posterior(markets)[0], rates, size=size
         )
         return values, jnp.zeros((0, *values.shape))
 

@@ -275,7 +275,7 @@ class CompleteInformationGame(ComposedGame, plain=True):
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
         return purely.review(self, markets, fit) if self.pure else {}
 
-    def simulates(self, markets: Markets) -> Bool[Array, ""]:
+    def uses_draws(self, markets: Markets) -> Bool[Array, ""]:
         simulated = purely.simulated(self, markets) if self.pure else None
         return jnp.bool_(False) if simulated is None else simulated.any()
 

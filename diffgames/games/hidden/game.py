@@ -34,7 +34,7 @@ from diffgames.payoffs import AbstractPayoff
 if TYPE_CHECKING:
     from diffgames.results import Fit
 
-POSTERIOR = "(posterior)"  # the column in which `informed` markets hold it
+POSTERIOR = "(posterior)"  # the column in which markets hold it
 # It has these only where its game has.
 PASSED_ON = ("profits", "direct_probabilities", "possible_plays", "has_several", "assumed_rule")
 PASSED_ON += ("outcome_names", "outcome_values", "separation")  # type: ignore[assignment]
@@ -118,7 +118,7 @@ class Mixture(AbstractGame, plain=True):
     def deviation_names(self) -> tuple[str, ...]:
         return *self.game.deviation_names(), *self.types.deviation_names()
 
-    def components(self) -> list[object]:
+    def held_parts(self) -> list[object]:
         return [*with_parts(self.game), self.types]
 
     def describe(self) -> str:
@@ -166,7 +166,7 @@ class Mixture(AbstractGame, plain=True):
     def hidden_types(self, restricted: tuple[str, ...] = ()) -> Plan:
         return Plan(self, restricted)
 
-    def informed(self, *samples: Markets) -> tuple[Markets, ...]:
+    def with_posterior(self, *samples: Markets) -> tuple[Markets, ...]:
         if any(each.n_markets != samples[0].n_markets for each in samples):
             raise DataError(
                 "A market keeps its hidden type through a change, so the changed markets must have "

@@ -133,8 +133,8 @@ def review(game: Mixture, markets: Markets, fit: Fit) -> Diagnostics:
 
 def _of_static(game: Mixture, markets: Markets, fit: Fit) -> Diagnostics:
     found: Diagnostics = {}
-    if game.game.offers("simulates"):
-        each = blocks.map_tasks(lambda x: game.shifted(x).simulates(markets), game.types.values)
+    if game.game.offers("uses_draws"):
+        each = blocks.map_tasks(lambda x: game.shifted(x).uses_draws(markets), game.types.values)
         found["simulated_types"] = each.any()
     if markets.history is not None and "margin" in fit.diagnostics:
         z = _feedback(markets)

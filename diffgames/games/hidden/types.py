@@ -52,7 +52,7 @@ class Types(Parametric, plain=True):
         """The nodes of a standard normal."""
         return _grid(self.nodes, len(self.directions))
 
-    def finer(self) -> dict[str, dict[str, object]]:
+    def finer_sizes(self) -> dict[str, dict[str, object]]:
         if self.nodes is None or self.nodes_given:
             return {}
         more = 2 * self.nodes + 1
