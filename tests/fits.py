@@ -64,6 +64,7 @@ EVERY = {
     "incumbent GMM": Example(D.incumbent_entry, dg.GMM, 2000),
     "like firms": Example(D.like_firms),
     "dynamic EPL": dynamic(dg.EfficientPseudoLikelihood),
+    "hidden types": Example(D.random_coefficient, n_markets=100),
     "pairwise": Example(D.pairwise_1b),
     "excluded": Example(D.excluded_biweight),
     "auctions": Auctions(),

@@ -75,7 +75,7 @@ class Smoother(eqx.Module):
         """The same smoother, with the first variable's bandwidth multiplied by this."""
         return dataclasses.replace(self, bandwidths=self.bandwidths.at[..., 0].multiply(factor))
 
-    def finer_sizes(self) -> Self:
+    def finer(self) -> Self:
         """The same smoother, with twice the nodes and with exact sums for the outermost rows.
 
         More nodes alone would not show what is lost by moving rows in to `GRID_REACH`.
