@@ -42,7 +42,10 @@ class TestOursRewritten:
     def test_likelihood_counterfactual_and_total_effects(self, fit):
         ours = dg.MaximumLikelihood(OURS).fit(MARKETS)
         assert_alike(fit, ours)
-        assert_alike(*(dg.counterfactual(f, MARKETS, MARKETS.without("A")) for f in (fit, ours)))
+        own, built = (dg.counterfactual(f, MARKETS, MARKETS.without("A")) for f in (fit, ours))
+        assert built.names == (*own.names, "profit.A", "profit.B")  # which need a payoff
+        np.testing.assert_allclose(own.estimates, built.estimates[:-2], atol=1e-6)
+        np.testing.assert_allclose(own.std_errors, built.std_errors[:-2], atol=1e-6)
         own, built = (dg.marginal_effects(f, MARKETS, ["size"]) for f in (fit, ours))
         assert own["A.size"] == pytest.approx(built["A.size"], abs=1e-6)
 
