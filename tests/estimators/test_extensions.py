@@ -87,14 +87,15 @@ def test_a_deviation_of_zero_is_a_converged_boundary(markets, game):
     np.testing.assert_allclose(fit.estimates[:-1], plain.estimates, atol=1e-6)
     assert fit.conf_int("market_effect")[0] == 0
 
-    # The other errors are those of the scores, with one for the effect's variance among them.
+    # The others have the plain fit's sandwich, and what a score for the effect's variance adds.
     def logs(vector):
         return np.asarray(fit.game.with_vector(fit.estimates + vector).log_likelihood(opposed))
 
     steps = np.diag([1e-6] * 5 + [1e-3])
     scores = np.array([logs(step) - logs(0 * step) for step in steps]) / 1e-6
-    expected = np.sqrt(np.diag(np.linalg.inv(scores @ scores.T)))
-    np.testing.assert_allclose(fit.std_errors[:-1], expected[:-1], rtol=1e-3)
+    with_it, without = (np.diag(np.linalg.inv(own @ own.T))[:5] for own in (scores, scores[:5]))
+    expected = np.sqrt(plain.std_errors**2 + with_it - without)
+    np.testing.assert_allclose(fit.std_errors[:-1], expected, rtol=1e-3)
 
 
 @pytest.mark.slow
