@@ -33,10 +33,35 @@ def fitted(markets, tmp_path, **environment):
     return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
 
-def test_32_bits_warn_and_agree_to_three_digits(markets, fit, tmp_path):
-    estimates, errors, warned, _ = fitted(markets, tmp_path, JAX_ENABLE_X64="0")
-    np.testing.assert_allclose([estimates, errors], [fit.estimates, fit.std_errors], rtol=1e-3)
-    assert len(warned) == 1 and "32 bits" in warned[0]
+COLLINEAR = """
+import json, warnings, numpy as np, diffgames as dg
+random, found = np.random.default_rng(0), []
+x, noise = random.normal(size=(2, 2000, 2))
+actions = 1 * (x + random.logistic(size=x.shape) > 0)
+for gap in (1, 0.03, 0.01, 0.003, 0.001):
+    terms = np.stack([1 + 0 * x, x, x + gap * noise], -1).astype("float32")
+    markets = dg.Markets.from_arrays(
+        actions, terms, players=["A", "B"], terms=["Intercept", "x", "z"])
+    game = dg.BayesianGame(dg.LinearPayoff(markets, ["x", "z", "rivals"]))
+    with warnings.catch_warnings(record=True) as caught:
+        fit = dg.MaximumLikelihood(game).fit(markets)
+    found.append([fit.estimates.tolist(), fit.std_errors.tolist(), [str(w) for w in caught]])
+print(json.dumps(found))
+"""
+
+
+def test_in_32_bits_a_fit_is_right_until_rounding_matters_and_then_fails():
+    command = [sys.executable, "-c", COLLINEAR]
+    (*narrow, last), wide = (
+        json.loads(subprocess.check_output(command, env=os.environ | {"JAX_ENABLE_X64": bits}))
+        for bits in "01"
+    )
+    for (estimates, errors, warned), (exact, exact_errors, _) in zip(narrow, wide, strict=False):
+        assert not warned and np.all(
+            np.abs(np.subtract(estimates, exact)) < 0.01 * np.array(errors)
+        )
+        np.testing.assert_allclose(errors, exact_errors, rtol=0.02)
+    assert np.isnan(last[1]).all() and "32 bits" in last[2][0] and np.isfinite(wide[-1][1]).all()
 
 
 def test_markets_sharded_over_two_devices_give_the_same_fit_and_load_nothing_heavy(

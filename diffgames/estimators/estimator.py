@@ -63,11 +63,6 @@ def settled(
     with jax.ensure_compile_time_eval():  # markets that a caller's jit closes over can be read
         markets = lagged.counted(game_in(estimator), markets)
         estimator._check(markets)
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        warn(
-            "JAX is running in 32 bits, where estimates have about three digits and fits fail "
-            "more often. Unset JAX_ENABLE_X64, or set it to 1."
-        )
     # The recipe holds means and levels, which would make each new sample compile again.
     bare = markets._replace(recipe=None)
 
@@ -90,7 +85,8 @@ def settled(
         if int(fit.status) != Status.CONVERGED:
             if int(fit.status) != Status.BAD_DATA:
                 estimator._explain(markets, fit)
-            warn(f"The fit did not converge. {fit.message}")
+            narrow = " JAX is running in 32 bits, where more fits fail: unset JAX_ENABLE_X64."
+            warn(f"The fit did not converge. {fit.message}" + narrow * (fit.estimates.itemsize < 8))
         for line in summary.notes(fit, warnings_only=True):
             warn(line)
     return estimator, fit

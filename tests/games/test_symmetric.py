@@ -144,13 +144,26 @@ def test_the_tire_dealers_as_an_ordered_probit(tires):
 def test_the_tire_dealers_in_the_papers_form(tires):
     towns = dg.Markets.from_table(tires, "TIRE ~ ELD + PINC + LNHDD + FFRAC + LANDV", keep=SIZE)
     game = dg.SymmetricEntryGame(towns, most=5, size=SIZE, costs="LANDV")
-    with pytest.warns(dg.DiffgamesWarning, match="fitted size is not positive in 2"):
-        fit = dg.MaximumLikelihood(game).fit(towns)
+    fit = dg.MaximumLikelihood(game).fit(towns)
+    assert "fitted size is not positive: 2" in fit.summary()
     assert fit.converged and fit.log_likelihood == pytest.approx(-263.091, abs=1e-3)
     assert fit["rivals[4]"] == 0 and np.isnan(fit.conf_int("rivals[4]")).all()
     found = dg.entry_thresholds(fit, towns, "TPOP")
     np.testing.assert_allclose(found.estimates[:5], [0.49, 1.78, 3.41, 4.74, 6.10], atol=0.005)
     assert np.isfinite(found.std_errors).all()
+
+
+def test_a_size_so_negative_that_rivals_raise_profit_leaves_no_standard_errors(tires):
+    towns = dg.Markets.from_table(tires, "TIRE ~ ELD + PINC + LNHDD + FFRAC + LANDV", keep=SIZE)
+    game = dg.SymmetricEntryGame(towns, most=5, size=SIZE, costs="LANDV")
+    # With no fixed step, the fifth firm's effect on profit has the sign of minus the size.
+    with pytest.warns(dg.DiffgamesWarning, match="a further rival raises profit"):
+        fit = dg.MaximumLikelihood(game, fixed={"size.OPOP": -3.0, "fixed.rivals[5]": 0.0}).fit(
+            towns
+        )
+    assert fit.status == dg.Status.SEVERAL_EQUILIBRIA and np.isnan(fit.std_error("PINC"))
+    slopes = [1.0, *(fit[f"size.{name}"] for name in SIZE[1:])]
+    assert fit.diagnostics["rising_profits"] == np.sum(tires[SIZE] @ np.array(slopes) < 0) > 0
 
 
 def test_bad_input(towns, ordered, fit, markets):

@@ -15,6 +15,7 @@ from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.hooks import Given
 from diffgames.games.notes import Note
 from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, quoted, require_count
+from diffgames.numerics import Status
 from diffgames.shocks import Normal
 
 Numbers = Float[Array, " numbers"]  # for 0, 1, ... `most` firms
@@ -24,11 +25,13 @@ NOTES = (
     Note(
         "Markets with more than {most} firms, which are pooled with those: {pooled}", when="pooled"
     ),
+    Note("Markets in which the fitted size is not positive: {no_size}", when="no_size"),
     Note(
-        "The fitted size is not positive in {no_size} markets, where more rivals then raise "
-        "variable profit. Use fewer terms in size=, or bound their coefficients with bounds=.",
-        when="no_size",
-        warns=True,
+        "In {rising_profits} markets a further rival raises profit, as when the fitted size is "
+        "negative, so several numbers of firms can be equilibria and this model would pick the "
+        "largest. Use fewer terms in size=, or bound the coefficients with bounds=.",
+        when="rising_profits",
+        fails=Status.SEVERAL_EQUILIBRIA,
     ),
 )
 
@@ -250,10 +253,14 @@ class SymmetricEntryGame(AbstractGame, plain=True):
             )
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        sizes = jax.vmap(self.profit_parts)(markets.rows())[0]
-        pooled = markets.occurrences @ (markets.actions[:, 0] > self.most)
-        no_size = markets.occurrences @ (sizes <= 0)
-        return {"most": jnp.asarray(self.most), "pooled": pooled, "no_size": no_size}
+        sizes, variable, fixed = jax.vmap(self.profit_parts)(markets.rows())
+        marks = {
+            "pooled": markets.actions[:, 0] > self.most,
+            "no_size": sizes <= 0,
+            "rising_profits": (jnp.diff(sizes[:, None] * variable + fixed) > 0).any(1),
+        }
+        counted = markets.occurrences * markets.available[:, 0]
+        return {"most": jnp.asarray(self.most)} | {name: counted @ x for name, x in marks.items()}
 
     def summary_notes(self) -> tuple[Note, ...]:
         return NOTES
