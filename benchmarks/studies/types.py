@@ -143,7 +143,7 @@ def by_types():
             mixture = mixture.with_params(
                 {x: 0.1 + k / count for k, x in enumerate(mixture.types.shift_names())}
             )
-            latent = compiled(Latent.of)(Unknowns(mixture, {}, {}), panel, False)
+            latent = compiled(Latent.of)(Unknowns(mixture, {}, {}), panel)
             params = mixture.param_vector()
             anchor = Anchor(params, compiled(Latent.played)(latent, params, None))
             work.append(lambda latent=latent, anchor=anchor: of_types(latent, anchor))

@@ -80,10 +80,7 @@ class AbstractGame(Hooks):
         actions = over_markets(self, type(self).draw_actions, markets, keys)
         if is_concrete(actions) and (np.asarray(actions) < 0).any():
             validity.require_valid(self, markets)
-            raise DataError(
-                "The game has no solution in some markets, so it cannot be simulated. Check the "
-                "parameters and covariates for NaN."
-            )
+        validity.require_drawn(actions)
         return markets._replace(actions=actions)
 
     def resimulate(self, markets: Markets, key: PRNGKeyArray) -> Markets:

@@ -283,6 +283,10 @@ class Hooks(Parametric):
             filter(re.compile(r"(.*\.)?[iI]ntercepts?(\[.*\])?").fullmatch, self.param_names())
         )
 
+    def with_outcome_seen(self, counting: bool) -> Self:
+        """The game that learns its hidden types from who acted or, if `counting`, how many did."""
+        return self
+
     def with_posterior(self, *samples: Markets) -> tuple[Markets, ...]:
         """The same rows of each sample, with what the first says of each market's type."""
         return samples

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -40,6 +41,14 @@ def counted(game: Hooks | None, markets: Markets) -> Markets:
     """Markets of the same shape, in which neither the other rows nor those of weight 0 occur."""
     markets, rows = subsets.weighed(markets), usable(game, markets)
     return markets if rows is None else subsets.restricted(markets, rows & (markets.weights != 0))
+
+
+def unweighted(game: Hooks | None, markets: Markets) -> Markets:
+    """The same, with a weight and count of 1 for every row that the game can describe."""
+    if not isinstance(markets, Markets):
+        raise DataError("A game needs Markets. Build them with Markets.from_table.")
+    ones = jnp.ones(markets.n_markets)
+    return counted(game, markets._replace(weights=ones, counts=ones))
 
 
 def only(game: Hooks | None, markets: Markets) -> Markets:

@@ -1,12 +1,15 @@
-"""A sum over something hidden: a market effect, an order of moves, or the equilibrium played."""
+"""A sum over something hidden: a market effect or type, an order of moves, or an equilibrium."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+
+GROUP = 8  # components that are held at once
 
 
 class Mixed(NamedTuple):
@@ -39,3 +42,37 @@ class Mixed(NamedTuple):
         held = self.weights != 0
         joint = self.values + jnp.log(jnp.where(held, self.weights, 1))
         return logsumexp(jnp.where(held, joint, -jnp.inf), axis=0)
+
+
+def log_mean_in_groups(
+    function: Callable[[PyTree], tuple[Array, Array]], components: PyTree
+) -> Float[Array, " markets"]:
+    """`Mixed.log_mean` in memory that does not grow with the number of components.
+
+    Args:
+        function: From some of them, their log weights up to a constant, and their log-likelihoods.
+    """
+
+    def mixed(weights: Array, logs: Array) -> tuple[Array, Array]:
+        total = logsumexp(weights, axis=0)
+        shares = jnp.exp(weights - total[None])
+        # The log of a smaller share would have no finite second derivative.
+        lost = shares < float(jnp.finfo(shares.dtype).tiny) ** 0.4
+        return total, Mixed(jnp.where(lost, 0.0, shares), logs).log_mean()
+
+    size = len(jax.tree.leaves(components)[0])
+    if size <= GROUP:
+        return mixed(*function(components))[1]
+
+    @jax.checkpoint
+    def add(sums: tuple[Array, Array], places: Array) -> tuple[tuple[Array, Array], None]:
+        group = jax.tree.map(lambda leaf: leaf[jnp.minimum(places, size - 1)], components)
+        weights, logs = function(group)
+        more = mixed(jnp.where((places < size)[:, None], weights, -1e30), logs)
+        return mixed(*jax.tree.map(lambda *both: jnp.stack(both), sums, more)), None
+
+    groups = -(-size // GROUP)
+    places = np.arange(groups * -(-size // groups)).reshape(groups, -1)
+    weights, logs = jax.eval_shape(function, components)
+    none = jnp.full(weights.shape[1:], -1e30), jnp.zeros(logs.shape[1:])
+    return jax.lax.scan(add, none, places)[0][1]

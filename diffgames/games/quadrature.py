@@ -1,7 +1,9 @@
-"""Rules that integrate a normal market effect out, and the check that a rule is fine enough."""
+"""Rules that integrate a normal effect or type out, and the check that a rule is fine enough."""
 
 from __future__ import annotations
 
+import functools
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -45,6 +47,15 @@ def hermite(nodes: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, 
 
     points, weights = roots_hermitenorm(nodes)
     return points, weights / weights.sum()
+
+
+@functools.cache
+def even(nodes: int, dimensions: int) -> Float[np.ndarray, "points dimensions"]:
+    """The trapezoid rule's points within a ball. A market's many periods make its likelihood sharp,
+    and for that even spacing beats Gauss and Hermite's. More nodes are closer and reach further."""
+    reach = 1.1 * nodes**0.5
+    points = np.array(list(itertools.product(np.linspace(-reach, reach, nodes), repeat=dimensions)))
+    return points[np.linalg.norm(points, axis=1) <= reach * (1 + 1e-9)]
 
 
 def adapted(

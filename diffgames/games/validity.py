@@ -26,6 +26,15 @@ FAULTS = (
 )
 
 
+def require_drawn(actions: Int[Array, "markets players"]) -> None:
+    """Refuse simulated actions with the -1 that marks a market which was not solved."""
+    if is_concrete(actions) and (np.asarray(actions) < 0).any():
+        raise DataError(
+            "The game has no solution in some markets, so it cannot be simulated. Check the "
+            "parameters and covariates for NaN."
+        )
+
+
 def check(game: Hooks, markets: Markets) -> None:
     """Refuse markets that the game, or one of its parts, cannot describe."""
     if not game.offers("outcome_names"):

@@ -94,6 +94,7 @@ ADDED: dict[str, dict[str, object]] = {
     "SequentialGame": {"select": "stage"},
     "IncumbentGame": {"selection": None},
     "DynamicGame": {"beliefs": Known(None), "moves": None, "final": False},
+    "Mixture": {"counting": False},
     "States": {"n_actions": 2, "alike": False, "last_actions": True},
     "Markov": {"n_actions": 2, "alike": False, "remembers": True, "moves": None, "final": False},
     "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]) | {"alike": False},

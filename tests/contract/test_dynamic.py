@@ -1,3 +1,5 @@
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -7,37 +9,48 @@ from tests.contract.contract import Case, Contract, over
 ROWS = 140  # so few that four fifths of them compile nothing more
 MOVES = np.array([[0.8, 0.2], [0.3, 0.7]])
 TRUTH = {"A.Intercept": 0.2, "B.Intercept": -0.2, "size": 0.5, "cost": -1.0, "rivals": -1.0}
+TRUTH |= {"entry": -1.0, "square": -0.2}
 
 
 def game(markets):
     """`cost` is fixed and continuous, so each row is a kind of its own."""
-    payoff = dg.LinearPayoff(markets, ["size", "cost", "rivals"])
-    return dg.DynamicGame(payoff, dg.States(markets, ["size"], MOVES, kinds=ROWS), 0.8)
-
-
-def panel(seed):
-    random = np.random.default_rng(seed)
-    size, cost = random.integers(2, size=(ROWS, 1)), random.normal(size=(ROWS, 2))
-    markets = dg.Markets.from_arrays(
-        np.zeros((ROWS, 2), int),
-        jnp.stack(jnp.broadcast_arrays(1.0, size, cost), axis=2),
-        players=["A", "B"],
-        terms=["Intercept", "size", "cost"],
-        common=["Intercept", "size"],
-        n_actions=2,
-        previous=random.integers(2, size=(ROWS, 2)),
+    stores = markets.n_actions > 2
+    payoff = dg.LinearPayoff(
+        markets, ["size", "cost", "rivals", *["square"] * stores], quantity=stores
     )
-    return game(markets).with_params(TRUTH | {"entry": -1.0}).simulate(markets, seed)
+    states = dg.States(markets, ["size"], MOVES, kinds=ROWS)
+    return dg.DynamicGame(payoff, states, 0.8, moves="step" if stores else None)
 
 
-def case(name, estimator):
-    return Case(f"dynamic {name}", panel, lambda markets: estimator(game(markets)), "cost")
+def panel(seed, positions=2, alike=False):
+    random, players = np.random.default_rng(seed), list("ABC" if alike else "AB")
+    size = random.integers(2, size=(ROWS, 1))
+    cost = random.normal(size=(ROWS, 1 if alike else 2))
+    last = random.integers(positions, size=(ROWS, len(players)))
+    markets = dg.Markets.from_arrays(
+        last,
+        jnp.stack(jnp.broadcast_arrays(1.0, size, cost, last)[:3], axis=2),
+        players=players,
+        terms=["Intercept", "size", "cost"],
+        common=["Intercept", "size", *["cost"] * alike],
+        n_actions=positions,
+        previous=last,
+        alike=alike,
+    )
+    blank = game(markets)
+    truth = {name: value for name, value in TRUTH.items() if name in blank.params}
+    return blank.with_params(truth).simulate(markets, seed)
+
+
+def case(name, estimator, **form):
+    draw = functools.partial(panel, **form)
+    return Case(f"dynamic {name}", draw, lambda markets: estimator(game(markets)), "cost")
 
 
 @over(
     case("EPL", dg.EfficientPseudoLikelihood),
-    case("likelihood", dg.MaximumLikelihood),
-    case("NPL", dg.PseudoLikelihood),
+    case("likelihood of like firms", dg.MaximumLikelihood, alike=True),
+    case("NPL with three positions", dg.PseudoLikelihood, positions=3),
     case("two-step", lambda game: dg.PseudoLikelihood(game, steps=1)),
     case("GMM", dg.GMM),
 )

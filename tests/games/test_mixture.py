@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
-from diffgames.games.mixture import Mixed
+from diffgames.games.mixture import Mixed, log_mean_in_groups
 
 
 def test_a_mixture_of_mixtures_has_the_mean_of_the_means():
@@ -33,3 +34,12 @@ def test_a_likelihood_survives_underflow_and_a_component_of_no_weight():
 
     value, slope = jax.value_and_grad(whole)(0.5)
     assert (value, slope) == pytest.approx((-1000 + np.log(2), -1.0), abs=1e-10)
+
+
+@pytest.mark.parametrize("size", [3, 9, 17])
+def test_groups_give_the_whole_sum_where_likelihoods_and_weights_underflow(size):
+    weights, logs = np.random.default_rng(size).normal(size=(2, size, 4)) * 3 - 2000
+    weights[-1] -= 900
+    expected = logsumexp(weights + logs, axis=0) - logsumexp(weights, axis=0)
+    found = log_mean_in_groups(lambda own: own, (jnp.asarray(weights), jnp.asarray(logs)))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)

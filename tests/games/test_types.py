@@ -1,5 +1,6 @@
 """A mixture's probabilities, against sums by hand and a script that shares nothing with it."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -78,6 +79,25 @@ def test_a_random_coefficient_is_the_integral(panel, static):
     each = np.array([by_hand(panel, slope=0.5 * x) for x in points])
     expected = joint(panel, np.outer(weights / weights.sum(), each[0] * 0 + 1), each).sum(0)
     assert game.log_likelihood(panel).sum() == pytest.approx(np.log(expected).sum(), abs=1e-6)
+
+
+def test_where_each_row_is_a_market_a_normal_type_is_the_market_effect(panel, static):
+    rows, effect = dataclasses.replace(panel, history=None), {"market_effect": 0.9}
+    each = dg.BayesianGame(static.payoff, market_effect=True), dg.Mixture(static, "normal")
+    np.testing.assert_allclose(
+        *(x.with_params(effect).log_likelihood(rows) for x in each), atol=1e-6
+    )
+
+
+def test_an_estimator_of_the_count_makes_the_posterior_blind_to_who_acted(panel, static):
+    game = dg.Mixture(static).with_params({"shift": 1.5})
+    swapped = panel.with_actions(panel.actions[:, ::-1])
+    each = [by_hand(panel, x) + by_hand(swapped, x) * (panel.actions.sum(1) == 1) for x in (0, 1.5)]
+    expected = joint(panel, np.ones_like(each), np.array(each))
+    counting = dg.MaximumLikelihood(game, outcome="count").game
+    posterior = (expected / expected.sum(0)).T[np.asarray(panel.history.market)]
+    np.testing.assert_allclose(counting.type_probabilities(panel), posterior, atol=1e-9)
+    assert not dg.MaximumLikelihood(counting).game.counting
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -41,11 +41,11 @@ class Latent(NamedTuple):
     stage: Stage
 
     @classmethod
-    def of(cls, whole: Unknowns, markets: Markets, counting: bool) -> Self:
+    def of(cls, whole: Unknowns, markets: Markets) -> Self:
         """That of these markets."""
         game = whole.game
         stage = driver.run(game.first_stage, markets)
-        return cls(whole, game.hidden_types().panel(markets, counting), stage)
+        return cls(whole, game.hidden_types().panel(markets), stage)
 
     @property
     def unknowns(self) -> Unknowns:

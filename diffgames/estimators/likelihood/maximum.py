@@ -92,6 +92,7 @@ class MaximumLikelihood(StructuralEstimator):
         require_known("outcome", [outcome], ["profile", "count"])
         # A game of like firms has no other outcome than their number.
         self.outcome = "profile" if game.offers("outcome_names") else outcome
+        self.game = self.game.with_outcome_seen(self.outcome == "count")
         if game.is_dynamic and outcome == "count":
             raise DataError(
                 "A dynamic game's state says who acted, so there is no likelihood of the count "
@@ -110,9 +111,7 @@ class MaximumLikelihood(StructuralEstimator):
         markets = markets if fit.used is None else restricted(markets, fit.used)
         if self._has_types:
             self._require_no_stage("A quasi-posterior")
-            own = latent.Latent.of(
-                self._unknowns._replace(game=fit.game), markets, self._nested.counting
-            )
+            own = latent.Latent.of(self._unknowns._replace(game=fit.game), markets)
             return lambda params: -markets.mass @ own.each(params, own.played(params, None))
         nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
         return lambda params: -markets.mass @ nested.log_likelihoods(params, markets.rows())
@@ -123,7 +122,7 @@ class MaximumLikelihood(StructuralEstimator):
             raise DataError("A penalised likelihood has no likelihood ratio. Use dg.bootstrap.")
         markets = markets if used is None else restricted(markets, used)
         if self._has_types:
-            own = latent.Latent.of(self._unknowns, markets, self._nested.counting)
+            own = latent.Latent.of(self._unknowns, markets)
             objective, influence = Likelihood(own.exact)
         else:
             nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
@@ -176,7 +175,7 @@ class MaximumLikelihood(StructuralEstimator):
         def with_types(used: unique.Mask | None) -> unique.Solution:
             counted = unique.restated(markets, used, self.where)
             options = replaced(self, game=self.game.hidden_types().base)._options()
-            return restarts.maximum(unknowns, counted, self._nested.counting, options, self.starts)
+            return restarts.maximum(unknowns, counted, options, self.starts)
 
         unknowns = self._unknowns
         if self._has_types:

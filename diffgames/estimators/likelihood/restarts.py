@@ -164,10 +164,10 @@ def _descend(
 
 
 def maximum(
-    whole: Unknowns, markets: Markets, counting: bool, options: iterated.Options, n_starts: int
+    whole: Unknowns, markets: Markets, options: iterated.Options, n_starts: int
 ) -> Solution:
     """The best optimum from so many starts for each number of types."""
-    latent = Latent.of(whole, markets, counting)
+    latent = Latent.of(whole, markets)
     frozen = without_derivatives(latent)
     plan, unknowns = frozen.whole.game.hidden_types(whole.restricted), frozen.unknowns
     space = latent.unknowns.space(markets, options.max_steps, 1)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from diffgames.data import Market, Markets
@@ -15,11 +14,10 @@ from diffgames.data.history import History
 from diffgames.data.units import Units
 from diffgames.equilibria.markov import long_run
 from diffgames.equilibria.markov.seating import Seating
-from diffgames.games import lagged
+from diffgames.games import lagged, validity
 from diffgames.games.dynamic import solved
 from diffgames.games.hooks import Hooks
 from diffgames.games.pools import Pools
-from diffgames.inputs import DataError, is_concrete
 
 if TYPE_CHECKING:
     from diffgames.games.dynamic.solved import Solvable
@@ -50,10 +48,9 @@ def acted(
     markets: Markets, chances: Float[Array, "markets players actions"], draws: Array
 ) -> Markets:
     """The markets with the actions that these uniform draws give; -1 where none was solved."""
-    if is_concrete(chances) and np.isnan(chances).any():
-        raise DataError("The game has no solution in some markets, so it cannot be simulated.")
     at_least = jax.lax.cumsum(chances[:, :, 1:], 2, reverse=True)
     actions = jnp.where(jnp.isnan(at_least[..., 0]), -1, jnp.sum(draws[..., None] < at_least, 2))
+    validity.require_drawn(actions)
     return markets._replace(actions=actions.astype(jnp.int32))
 
 
@@ -107,11 +104,9 @@ def again(
     game: Hooks, replay: Callable[..., Markets], markets: Markets, key: PRNGKeyArray
 ) -> Markets:
     """The markets as `replay` has them, whatever their weights. An initial state stays."""
-    ones = jnp.ones(getattr(markets, "n_markets", 0))
-    counted = lagged.counted(game, markets._replace(weights=ones, counts=ones))
+    counted = lagged.unweighted(game, markets)
     found = solved.run(game, replay, counted, key)
-    if is_concrete(found) and (np.asarray(found.actions) < 0).any():
-        raise DataError("The game has no solution in some markets, so it cannot be simulated.")
+    validity.require_drawn(found.actions)
 
     def chosen(new: Array, old: Array) -> Array:
         return jnp.where((counted.counts > 0).reshape(-1, *[1] * (new.ndim - 1)), new, old)

@@ -93,3 +93,10 @@ def ready(game: AbstractGame, members: Members) -> AbstractGame:
 def matrix(names: Sequence[str], members: Members) -> Float[np.ndarray, "directions params"]:
     """How each direction moves the parameters with these names."""
     return np.array([[name in own for name in names] for own in members], float)
+
+
+def moved(
+    game: AbstractGame, members: Members, values: Float[Array, "types directions"]
+) -> Float[Array, "types params"]:
+    """The game's parameters in types that add these values."""
+    return game.param_vector()[None] + values @ matrix(game.param_names(), members)

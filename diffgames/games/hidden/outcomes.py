@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
-from diffgames.games import lagged
+from diffgames.games import lagged, validity
 from diffgames.games.dynamic import simulation, solved
 from diffgames.games.hidden.panels import Gains, Panel
 from diffgames.games.hidden.seen import TYPE
 from diffgames.games.mixture import Mixed
-from diffgames.inputs import DataError, is_concrete, warn
+from diffgames.inputs import is_concrete, warn
 from diffgames.numerics import blocks
 
 if TYPE_CHECKING:
@@ -26,10 +27,7 @@ OfPanel = Callable[["Mixture", Panel, Gains], Float[Array, "markets ..."]]
 
 def in_rows(game: Mixture, function: OfPanel, markets: Markets) -> Float[Array, "markets ..."]:
     """The function in each row, whatever its weight; NaN in one that is an initial state."""
-    if not isinstance(markets, Markets):
-        raise DataError("A game needs Markets. Build them with Markets.from_table.")
-    ones = jnp.ones(markets.n_markets)
-    counted = lagged.counted(game, markets._replace(weights=ones, counts=ones))
+    counted = lagged.unweighted(game, markets)
     found = solved.run(game, _of_markets, counted, function)
     if is_concrete(found) and jnp.isnan(found).any():
         warn(
@@ -86,7 +84,20 @@ def posterior(game: Mixture, panel: Panel, gains: Gains) -> Float[Array, "market
     return panel.posterior(game, gains)
 
 
-def drawn_actions(
+def simulated(game: Mixture, markets: Markets, key: PRNGKeyArray) -> Markets:
+    """`Mixture.simulate`."""
+    if game.is_dynamic:
+        return simulation.again(game, _replayed, markets, key)
+    actions = solved.run(game, _drawn_actions, lagged.unweighted(None, markets), key)
+    validity.require_drawn(actions)
+    size = eqx.filter_eval_shape(game.game.simulate, markets, key).n_actions
+    last = markets.history and markets.history.lagged(actions, jnp.asarray(markets.previous))
+    return markets._replace(
+        actions=actions, n_actions=size, previous=markets.previous if last is None else last
+    )
+
+
+def _drawn_actions(
     game: Mixture, markets: Markets, key: PRNGKeyArray
 ) -> Int[Array, "markets players"]:
     """In a static game, with one draw of the type for each market."""
@@ -130,7 +141,7 @@ def new_panel(
     return found._replace(columns={name: found.columns[name] for name in markets.columns})
 
 
-def replayed(game: Mixture, markets: Markets, key: PRNGKeyArray) -> Markets:
+def _replayed(game: Mixture, markets: Markets, key: PRNGKeyArray) -> Markets:
     """A dynamic game's markets, played again from their first states."""
     for_types, for_rest = jax.random.split(key)
     typed = _with_types(game, markets, for_types, True)

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from diffgames.data import Market, Markets
+from diffgames.data import INTERCEPT, Market, Markets
 from diffgames.data.units import Units
 from diffgames.equilibria.markov import long_run
+from diffgames.games import mixture
 from diffgames.games.dynamic import kinds, solved
 from diffgames.games.hidden import filters
 from diffgames.games.hidden.types import with_one
@@ -28,7 +29,6 @@ Each = Float[Array, " markets"]
 ByType = Float[Array, "markets types"]
 
 IMPOSSIBLE = -1e4  # for a log-likelihood of minus infinity, which would have no derivatives
-FEW = 8  # types, past which reverse mode solves each again, to save memory
 RAREST = 1e-12  # a long-run probability below which only rounding tells types apart
 
 
@@ -58,21 +58,20 @@ class _Type(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """All that does not depend on the parameters. With `counting`, the outcome is how many act."""
+    """All that does not depend on the parameters."""
 
     markets: Markets
     units: Units
     variables: Float[Array, "markets variables"]
     cells: Cells | None
-    counting: bool
 
     @classmethod
-    def of(cls, game: Mixture, markets: Markets, counting: bool = False) -> Self:
+    def of(cls, game: Mixture, markets: Markets) -> Self:
         """These markets' panel. What happened in a gap is unknown, and yet moved the state that
         follows it, so in a dynamic game a market then begins again."""
         cells = _cells(game, markets) if game.is_dynamic else None
         units = Units.of(markets, unbroken=game.is_dynamic)
-        return cls(markets, units, game.odds_variables(markets.rows()), cells, counting)
+        return cls(markets, units, game.odds_variables(markets.rows()), cells)
 
     # The equilibria of a dynamic game.
 
@@ -129,27 +128,28 @@ class Panel(NamedTuple):
         each = logs.reshape(len(logs), -1)[:, self.cells.places] * self.cells.available[None]
         return types._replace(logs=each.sum(2), long_run=law)
 
-    def _of_type(self, game: Mixture, own: _Type) -> tuple[Each, Each]:
-        """In each row: its log weight if a unit begins there, and the row's log-likelihood."""
-        weights = with_one(self.variables) @ own.slopes
-        if self.cells is not None and own.logs is not None:
-            pools, logs = self.cells.pools, own.logs[self.cells.of_rows]
-            if own.long_run is not None:
-                weights += own.long_run[pools.kind, pools.state[:, 0]]
+    def _of_types(self, game: Mixture, types: _Type) -> tuple[Array, Float[Array, "types markets"]]:
+        """In each row: their log weights if a unit begins there, and the row's log-likelihoods."""
+        varies = set(game.types.variables) - {INTERCEPT}
+        weights = types.slopes @ with_one(self.variables if varies else self.variables[:1]).T
+        if self.cells is not None and types.logs is not None:
+            pools, logs = self.cells.pools, types.logs[:, self.cells.of_rows]
+            if types.long_run is not None:
+                weights += types.long_run[:, pools.kind, pools.state[:, 0]]
             return weights, logs
-        played, rows = game.shifted(own.value), self.markets.rows()
-        method = played.count_log_likelihoods if self.counting else played.block_log_likelihoods
-        logs = blocks.map_blocks(method, rows, played.markets_at_once(rows))
+
+        def of_type(value: Float[Array, " directions"]) -> Each:
+            played, rows = game.shifted(value), self.markets.rows()
+            method = played.count_log_likelihoods if game.counting else played.block_log_likelihoods
+            return blocks.map_blocks(method, rows, played.markets_at_once(rows))
+
+        logs = jax.lax.map(of_type, types.value)
         return weights, jnp.where(jnp.isneginf(logs), IMPOSSIBLE, logs)
 
     def by_type(self, game: Mixture, tables: Tables | None) -> tuple[ByType, ByType]:
         """Each type's probability in a unit's first row, and each row's log-likelihood under it."""
-        types = self._types(game, tables)
-        if self.cells is None:
-            weights, logs = jax.lax.map(lambda own: self._of_type(game, own), types)
-        else:
-            weights, logs = jax.vmap(lambda own: self._of_type(game, own))(types)
-        return _positive(jax.nn.softmax(weights.T, axis=1)), logs.T
+        weights, logs = self._of_types(game, self._types(game, tables))
+        return jnp.broadcast_to(_positive(jax.nn.softmax(weights, axis=0)), logs.shape).T, logs.T
 
     def log_likelihoods(self, game: Mixture, gains: Gains) -> Each:
         """Each unit's, in its first row."""
@@ -157,17 +157,11 @@ class Panel(NamedTuple):
         if (stay := game.types.stay) is not None:
             return filters.log_likelihoods(self.units, *self.by_type(game, tables), stay)
 
-        # Types take turns, so that memory does not grow with their number.
-        def add(sums: tuple[Each, Each], own: _Type) -> tuple[PyTree, None]:
-            weights, logs = self._of_type(game, own)
-            return jax.tree.map(
-                jnp.logaddexp, sums, (weights + self.units.totals(logs), weights)
-            ), None
+        def of_types(types: _Type) -> tuple[Array, Array]:
+            weights, logs = self._of_types(game, types)
+            return weights, jax.vmap(self.units.totals)(logs)
 
-        none = jnp.full(self.markets.n_markets, -1e30)
-        step = add if game.types.size <= FEW else jax.checkpoint(add)
-        (joint, total), _ = jax.lax.scan(step, (none, none), self._types(game, tables))
-        return joint - total
+        return mixture.log_mean_in_groups(of_types, self._types(game, tables))
 
     def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
         """Each type's probability in each row, given the market's earlier periods."""

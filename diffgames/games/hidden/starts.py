@@ -55,9 +55,9 @@ class Plan(NamedTuple):
         """The game with one type."""
         return self.game.game
 
-    def panel(self, markets: Markets, counting: bool) -> Panel:
+    def panel(self, markets: Markets) -> Panel:
         """The markets as its likelihood reads them."""
-        return driver.run(Panel.of, self.game, markets, counting)
+        return driver.run(Panel.of, self.game, markets)
 
     def _places(self, names: list[str], shape: tuple[int, ...]) -> Int[np.ndarray, "..."]:
         known = self.game.param_names()

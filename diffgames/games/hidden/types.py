@@ -1,8 +1,5 @@
 """The types of a mixture: how each differs from the game's own parameters, and how likely it is."""
 
-import functools
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import INTERCEPT
+from diffgames.games import quadrature
 from diffgames.parameters import Parametric
 
 LEAST_STAY, MOST_STAY = 0.001, 0.9999
@@ -50,13 +48,11 @@ class Types(Parametric, plain=True):
     @property
     def grid(self) -> Float[np.ndarray, "types directions"]:
         """The nodes of a standard normal."""
-        return _grid(self.nodes, len(self.directions))
+        return quadrature.even(self.nodes, len(self.directions))
 
     def finer_sizes(self) -> dict[str, dict[str, object]]:
-        if self.nodes is None or self.nodes_given:
-            return {}
-        more = 2 * self.nodes + 1
-        return {"coarse_types": {"nodes": more}} if more <= most_nodes(len(self.directions)) else {}
+        more = self.nodes and quadrature.more_nodes(self, most_nodes(len(self.directions)))
+        return {"coarse_types": {"nodes": more}} if more else {}
 
     def _endings(self, rows: int) -> list[str]:
         return [f"[{k + 2}]" for k in range(rows)] if rows > 1 else [""]
@@ -123,12 +119,3 @@ def most_nodes(dimensions: int) -> int:
 def with_one(variables: Float[Array, "*markets variables"]) -> Float[Array, "*markets more"]:
     """The variables, after a 1."""
     return jnp.concatenate([jnp.ones((*variables.shape[:-1], 1)), variables], axis=-1)
-
-
-@functools.cache
-def _grid(nodes: int, dimensions: int) -> Float[np.ndarray, "types directions"]:
-    """The trapezoid rule within a ball. A market's many periods make its likelihood sharp, and for
-    that even spacing beats Gauss and Hermite's. More nodes are both closer and reach further."""
-    reach = 1.1 * nodes**0.5
-    points = np.array(list(itertools.product(np.linspace(-reach, reach, nodes), repeat=dimensions)))
-    return points[np.linalg.norm(points, axis=1) <= reach * (1 + 1e-9)]
