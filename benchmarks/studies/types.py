@@ -85,11 +85,40 @@ def needless(replications=300):
     )
 
 
+def normal(replications=100):
+    """Markets begin in their long run, which the default odds only approximate."""
+    two = D.dynamic_entry(firms=2)
+    game = two.game.with_params({"1.Intercept": -2.1, "2.Intercept": -2.0, "rivals": -1.5})
+    true = dg.Mixture(game, "normal", initial="stationary").with_params({"market_effect": 0.75})
+    like, estimator = two.draw(0, 1000), ML(dg.Mixture(two.estimator.game, "normal"))
+    design = D.Design(
+        lambda key, _: true.simulate_panel(like, key, 8, stationary=True),
+        params={name: game.params[name] for name in ("rivals", "entry")},
+        estimator=estimator,
+    )
+    drawn("A normal type over time", design, 1000, replications)
+
+
+def size_of_the_test(replications=300):
+    """One draw for each sample, pooled, stands for each sample's many (Giacomini, Politis and
+    White, 2013)."""
+    design = D.random_coefficient()
+    game = dg.BayesianGame(design.game.game.payoff, selection=dg.BestReplyPath())
+    fewer, more, like = ML(game), ML(dg.Mixture(game)), design.draw(0, 200)
+    tests = [
+        dg.types_test(fewer, more, game.simulate(like, k), key=replications + k, replications=1)
+        for k in range(replications)
+    ]
+    ratios, draws = np.array([(x.statistic, x.diagnostics["ratios"][0]) for x in tests]).T
+    critical = np.quantile(np.nan_to_num(draws, nan=1e9), 0.95)
+    print(f"types_test rejects {mean(ratios > critical)}; {np.isnan(draws).sum()} draws failed")
+
+
 def accuracy(tiny):
     with warnings.catch_warnings(action="ignore", category=dg.DiffgamesWarning):
         if tiny:
             return print("The tests fit these designs.\nRun without --tiny for the studies.")
-        for study in (demand, lasting, coefficient, needless):
+        for study in (demand, lasting, coefficient, needless, normal, size_of_the_test):
             study()
 
 

@@ -23,7 +23,7 @@ from diffgames.numerics.objectives import Params
 if TYPE_CHECKING:
     from diffgames.games.hidden.panels import Gains, Panel
 
-AT_ONCE = 2**23  # rows times types times directions of a second derivative
+AT_ONCE = 2**20  # rows times types times directions of a second derivative
 
 
 class Anchor(NamedTuple):
