@@ -256,6 +256,29 @@ class NearestTo(AbstractSelection, plain=True):
             )
 
 
+class LeastEquilibrium(AbstractSelection, plain=True):
+    """Play the equilibrium in which the fewest act. Where actions are complements, every player is
+    then least likely to.
+
+    >>> dg.BayesianGame(payoff, selection=dg.LeastEquilibrium()).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        return _evenly(_best(-candidates.acting.sum(1), candidates.found))
+
+
+class GreatestEquilibrium(AbstractSelection, plain=True):
+    """Play the equilibrium in which the most act.
+
+    >>> dg.BayesianGame(payoff, selection=dg.GreatestEquilibrium()).probabilities(markets).shape
+    (400, 2, 2)
+    """
+
+    def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
+        return _evenly(_best(candidates.acting.sum(1), candidates.found))
+
+
 class BestReplyPath(AbstractSelection, plain=True):
     """Play the equilibrium to which slow best replies lead from even odds. It needs private shocks.
 

@@ -35,6 +35,7 @@ Text = str | None
 Whole = int | None
 PROFILE = "a,b or all: report intervals that invert the estimator's test, in place of a fit."
 CONFIDENCE_SET = "a,b or all: report sets that assume no selection rule, in place of a fit."
+SELECTION = "A logit rule's features; or equal, best-reply-path, least or greatest."
 TRANSITION = "dynamic: a file of the moves' probabilities or counts, labelled by point."
 INDEPENDENT = (
     "dynamic: name=file,... or a,b: terms that move independently; estimated with no file."
@@ -92,15 +93,23 @@ def fit(
     counts: Annotated[Text, _data("The column that says how often a market occurs.")] = None,
     missing: Annotated[Text, _data("drop (default) or raise.")] = None,
     alike: Annotated[bool, _data("The players are interchangeable.", "--alike")] = False,
+    links: Annotated[Text, _data("--alike: a file whose first two columns are players.")] = None,
+    directed: Annotated[
+        bool, _data("A link's first responds to its second.", "--directed")
+    ] = False,
+    action_names: Annotated[Text, _data("out,low,high: the actions' labels, in order.")] = None,
     game: Annotated[Text, _game(f"One of {', '.join(models.GAMES)}; by default the first.")] = None,
     shock: Annotated[Text, _game("logistic (default), normal or flexible.")] = None,
     shared: Annotated[Text, _game("a,b: terms, and rivals, with one coefficient for all.")] = None,
-    rivals: Annotated[Text, _game("count (default), any, all, each or log.")] = None,
+    rivals: Annotated[Text, _game("count (default), share, any, all, each or log.")] = None,
     rivals_by: Annotated[Text, _game("Terms with which the effect of rivals varies.")] = None,
+    peer_means: Annotated[Text, _game("Terms whose mean over peers enters too.")] = None,
+    across: Annotated[Text, _game("Rivals' actions that matter: pairs, same or name=FILE.")] = None,
+    generic: Annotated[Text, _game("Terms with one coefficient for all actions.")] = None,
     quantity: Annotated[bool, _game("Action k is k units.", "--quantity")] = False,
     market_effect: Annotated[bool, _game("Add an unobserved one.", "--market-effect")] = False,
     nodes: Annotated[Whole, _game("The size of the rule that integrates it out.")] = None,
-    selection: Annotated[Text, _game("A logit rule's features, equal or best-reply-path.")] = None,
+    selection: Annotated[Text, _game(SELECTION)] = None,
     best_for: Annotated[Text, _game("Play the equilibrium best for this player.")] = None,
     nearest_to: Annotated[Text, _game("Play the equilibrium nearest these probabilities.")] = None,
     priority: Annotated[Text, _game("A,B: play equilibria in which these act, in order.")] = None,
@@ -180,7 +189,8 @@ def fit(
     own = ("file", "formula", "seed", "thresholds", "json", "save", "table", "plot", "own")
     given = {name: value for name, value in locals().items() if name not in (*own, "with_data")}
     with output.reporting():
-        files = [file, transition, *models.own_transitions(Flags(given)).values()]
+        files = [file, links, transition, *models.own_transitions(Flags(given)).values()]
+        files += [item.partition("=")[2] or None for item in Flags(given).listed("across")]
         output.require_apart(files, [save, table, plot])
         if profile or confidence_set:
             if thresholds:

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import diffgames as dg
 from diffgames.cli.flags import Flags
 from diffgames.estimators import pairings
@@ -32,6 +34,12 @@ WITHOUT_A_GAME = {
 }
 ESTIMATORS = (*WITH_A_GAME, *WITHOUT_A_GAME)
 TABLE = ("player", "period", "previous", "available", "weights", "counts", "missing", "alike")
+LINKS = ("links", "directed")
+RULES = {
+    "best-reply-path": "BestReplyPath",
+    "least": "LeastEquilibrium",
+    "greatest": "GreatestEquilibrium",
+}
 READING = ("encoding", "separator", "decimal", "thousands", "sheet", "header_row")
 
 
@@ -70,7 +78,8 @@ def searched(file: str, formulas: list[str], given: dict[str, Any]) -> dg.Interv
 
 def _read(file: str, formulas: list[str], flags: Flags, keep: list[str]) -> dg.Markets:
     layout = dict(players=flags.listed("players") or None, market=flags.listed("market") or None)
-    options: dict[str, Any] = layout | flags.take(*TABLE, *READING)
+    options: dict[str, Any] = layout | flags.take(*TABLE, *LINKS, *READING)
+    options["action_names"] = flags.listed("action_names") or None
     options["cluster"] = flags.listed("cluster") or None
     if "missing_values" in flags.left:
         options["missing_values"] = flags.listed("missing_values")
@@ -110,7 +119,7 @@ def build(file: str, formulas: list[str], given: dict[str, Any]) -> tuple[Any, d
 def is_light(estimator: AbstractEstimator, markets: dg.Markets) -> bool:
     """Whether the fit will take far less time than its compilation."""
     game = getattr(estimator, "game", None)
-    if game and game.offers("hidden_types"):
+    if game and (game.offers("hidden_types") or markets.peers):
         return False
     if game and game.is_dynamic:  # its cost follows the states, not the rows
         return max(game.states.kinds) * game.states.n_states**2 <= 100_000
@@ -158,8 +167,11 @@ def _game(
 
     by = flags.listed("order_by") if kind == "sequential" else []
     markets = read(by)
-    shape: dict[str, Any] = dict(shared=flags.listed("shared"), rivals_by=flags.listed("rivals_by"))
-    payoff = dg.LinearPayoff(markets, **shape, **flags.take("rivals", "quantity"))
+    lists = ("shared", "rivals_by", "generic", "peer_means")
+    shape: dict[str, Any] = {name: flags.listed(name) for name in lists}
+    payoff = dg.LinearPayoff(
+        markets, **shape, across=_across(flags), **flags.take("rivals", "quantity")
+    )
     if kind == "dynamic":
         return markets, _dynamic(markets, payoff, flags)
     selection = _selection(flags)
@@ -179,6 +191,18 @@ def _game(
     if "pure" in options or (method and "play" in pairings.NEEDS[WITH_A_GAME[method][0]]):
         options.setdefault("shock_per", "action")
     return markets, dg.CompleteInformationGame(payoff, selection=selection, **options)
+
+
+def _across(flags: Flags) -> Any:
+    if flags.left.get("across") in (None, "pairs", "same"):
+        return {"pairs": True, "same": False}.get(flags.left.pop("across", None))
+    form = "pairs, same, or name=FILE,... with a matrix of numbers and commas alone in each file"
+    try:
+        return flags.pairs(
+            "across", lambda x: np.loadtxt(x, delimiter=",", encoding="utf-8-sig"), form
+        )
+    except OSError as error:
+        raise DataError(f"Cannot read a file of --across: {error} Write it as {form}.") from None
 
 
 def _dynamic(panel: dg.Markets, payoff: dg.AbstractPayoff, flags: Flags) -> dg.DynamicGame:
@@ -228,6 +252,6 @@ def _selection(flags: Flags) -> dg.AbstractSelection | None:
         except ValueError:
             raise DataError("Write --nearest-to as one probability per player: 1,0.") from None
         return dg.NearestTo(target)
-    if (features := flags.listed("selection")) == ["best-reply-path"]:
-        return dg.BestReplyPath()
+    if (name := ",".join(features := flags.listed("selection"))) in RULES:
+        return getattr(dg, RULES[name])()
     return dg.LogitSelection([item for item in features if item != "equal"]) if rules else None

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import changing
 from diffgames.data.history import History
+from diffgames.data.peers import Peers
 from diffgames.inputs import (
     DataError,
     as_names,
@@ -81,7 +82,7 @@ class Markets(eqx.Module):
     Build it with `from_table` or `from_arrays`. `available` says who can act where, `uses` which
     terms are in each player's payoff, and `common` which terms are the same for all players. In a
     panel, a row is a market in one period, and `previous` holds the actions of the period before,
-    or -1 where those are unknown.
+    or -1 where those are unknown. Where players have no names, a row is one of them.
 
     >>> table = {"A": [0, 1, 1, 0], "B": [1, 1, 0, 0], "size": [1.0, 3.0, 2.5, 0.5]}
     >>> small = dg.Markets.from_table(table, ["A ~ size", "B ~ size"])
@@ -110,6 +111,8 @@ class Markets(eqx.Module):
     history: History | None = None
     labels: Labels | None = None
     alike: bool = eqx.field(static=True, default=False)
+    peers: Peers | None = None
+    by_action: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
     __getattribute__ = object.__getattribute__
 
     @classmethod
@@ -131,6 +134,9 @@ class Markets(eqx.Module):
         period: str | None = None,
         previous: str | Mapping[str, str] | None = None,
         alike: bool = False,
+        links: object = None,
+        directed: bool = False,
+        action_names: Sequence[object] | None = None,
         **reading: object,
     ) -> Markets:
         """Build markets from a file, a pandas, polars or pyarrow table, or a dict of columns.
@@ -148,16 +154,22 @@ class Markets(eqx.Module):
             period: With `market`, makes the table a panel, which is clustered by market.
             previous: The columns of last period's actions, named as in `available`. Without them
                 those come from the period before.
-            alike: Whether the players are interchangeable, and so share every parameter.
+            alike: Whether the players are interchangeable, and so share every parameter. In a
+                long table they then need no names, and markets may be of any and unequal size.
+            links: A table or file whose first two columns are such players, with an optional
+                `weight`. Without it, a player responds to all others in its market.
+            directed: Whether a link's first player responds to its second, and not the reverse.
+            action_names: The actions' labels in order, from the one that pays nothing. In a
+                formula, `rent_{action}` is then a term with a column for each of the others.
             reading: `encoding`, `separator`, `decimal`, `thousands`, `sheet` and `header_row`,
                 for a file that is ambiguous without them; `missing_values`, the marks that stand
                 for a missing value.
         """
         layout = dict(players=players, market=market, player=player, available=available)
         carried = dict(cluster=cluster, weights=weights, counts=counts, keep=keep)
-        options = (
-            layout | carried | dict(period=period, previous=previous, alike=bool(alike) or None)
-        )
+        options = layout | carried | dict(period=period, previous=previous, links=links)
+        options |= dict(alike=bool(alike) or None, directed=bool(directed) or None)
+        options["action_names"] = action_names
         return built_from(table, formulas, options, missing, like, reading)
 
     @classmethod
@@ -180,6 +192,9 @@ class Markets(eqx.Module):
         alike: bool = False,
         market: Int[ArrayLike, " markets"] | None = None,
         period: Int[ArrayLike, " markets"] | None = None,
+        links: Float[ArrayLike, "links columns"] | None = None,
+        directed: bool = False,
+        by_action: Mapping[str, Sequence[str]] | None = None,
     ) -> Markets:
         """Build markets from arrays. This works under `jit` and `vmap`.
 
@@ -193,6 +208,9 @@ class Markets(eqx.Module):
             previous: Last period's actions, which a `DynamicGame` needs.
             alike: As in `from_table`.
             market, period: A label and a whole number for each row, which make the rows a panel.
+                With `alike` and one player, each row is a player without a name in that market.
+            links, directed: As in `from_table`, by the numbers of those rows from 0.
+            by_action: For each term that varies by action, the terms with its value for each but 0.
         """
         covariates = checks.floats("covariates", covariates)
         if covariates.ndim != 3 or 0 in covariates.shape[:2]:
@@ -240,7 +258,15 @@ class Markets(eqx.Module):
             has_absences=not everywhere,
             previous=previous,  # type: ignore[arg-type]
             alike=bool(alike),
+            by_action=checks.by_action(by_action or {}, terms, size),
         )
+        if alike and n_players == 1 and not (market is None and links is None):
+            return built._replace(peers=Peers.of(n, market, period, links, directed))
+        if links is not None:
+            raise DataError(
+                "links= needs a row for each player. Give actions the shape [rows, 1], and pass "
+                "alike=True."
+            )
         if market is None and period is None:
             return built
         history = History.of(built.covariates, *checks.periods(market, period, n))
@@ -323,6 +349,11 @@ class Markets(eqx.Module):
     def without(self, player: str) -> Markets:
         """A copy, with the same shapes, in which this player cannot act."""
         require_known("player", [player], self.players)
+        if self.peers is not None:
+            raise DataError(
+                "These players have no names. Drop rows from the table, and build the markets with "
+                "from_table(table, like=fit)."
+            )
         index = self.players.index(player)
         return self._replace(
             available=self.available.at[:, index].set(False),
@@ -337,6 +368,8 @@ class Markets(eqx.Module):
         return copy
 
     def __repr__(self) -> str:
+        if self.peers is not None:
+            return f"Markets({self.n_markets} players without names, terms={self.terms})"
         return f"Markets({self.n_markets} markets, players={self.players}, terms={self.terms})"
 
 
@@ -360,6 +393,11 @@ def built_from(*arguments: Any) -> Markets:
 
 def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
     """These rows, in NumPy, which compiles nothing."""
+    if markets.peers is not None:
+        raise DataError(
+            "This takes some markets on their own, and here a row is one player among its peers. "
+            "Use the fit's predict, dg.counterfactual or dg.marginal_effects."
+        )
     few = jax.tree.map(lambda x: np.asarray(x)[rows] if x.ndim else x, markets)
     if few.clusters is not None:  # each must stay below the number of rows
         few = few._replace(clusters=checks.codes(few.clusters, len(rows)))

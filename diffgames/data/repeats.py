@@ -16,7 +16,8 @@ def merged(
 ) -> tuple[Markets, Int[np.ndarray, " markets"]] | None:
     """The distinct markets and each old market's place among them, if that saves much work."""
     n = markets.n_markets
-    if n < 16 * sizes[0] or markets.clusters is not None or not is_concrete(markets):
+    apart = markets.clusters is None and markets.peers is None
+    if n < 16 * sizes[0] or not apart or not is_concrete(markets):
         return None
     parts = (*jax.tree.leaves(markets.rows()), markets.weights)
     rows = np.ascontiguousarray(

@@ -57,6 +57,8 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
     """
     if in_numpy() and used.all():  # no copy is needed
         return markets._replace(sources=None)
+    if markets.peers is not None:  # a player who does not count is still a peer
+        return markets._replace(counts=markets.counts * used, sources=None)
 
     def filled(leaf: Array) -> Array:
         keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))

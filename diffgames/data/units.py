@@ -1,4 +1,4 @@
-"""The independent units of a sample: a market with all its periods, or else each row."""
+"""The independent units of a sample: a market with all its periods or peers, or else each row."""
 
 from typing import NamedTuple, Self
 
@@ -24,13 +24,14 @@ class Units(NamedTuple):
     def of(cls, markets: Markets, unbroken: bool = False) -> Self:
         """The units of these markets. An `unbroken` one ends where a period is missing."""
         each = jnp.arange(markets.n_markets)
-        if markets.history is None:
+        if (joined := markets.history or markets.peers) is None:
             return cls(each, each)
-        market = jnp.where(markets.occurrences > 0, markets.history.market, -1 - each)
-        order = jnp.lexsort((markets.history.period, market))
+        market = jnp.where(markets.occurrences > 0, joined.market, -1 - each)
+        period = jnp.asarray(each if markets.history is None else markets.history.period)
+        order = jnp.lexsort((period, market))
         new = jnp.diff(market[order], prepend=market[order[:1]] - 1) != 0
         if unbroken:
-            new |= jnp.diff(jnp.asarray(markets.history.period)[order], prepend=0) != 1
+            new |= jnp.diff(period[order], prepend=0) != 1
         return cls(order, each.at[order].set(order[jax.lax.cummax(jnp.where(new, each, 0))]))
 
     @property

@@ -39,6 +39,9 @@ def suited(game: AbstractGame) -> tuple[list[str], str]:
             "MaximumLikelihood"
         ], "Hidden types join a market's periods, and its beliefs with them."
     names = [name for name, needs in NEEDS.items() if any(map(game.offers, needs))]
+    if game.offers("solved_in"):
+        names.remove("SieveMinimumDistance")
+        return names, "It solves each row on its own, and this game's rows are players."
     if game.is_dynamic:
         names.remove("SieveMinimumDistance")
         return names, "It solves each market on its own, and this game's rows are periods."

@@ -59,7 +59,7 @@ def with_spare_rows(estimator: StructuralEstimator, markets: Markets) -> Reshape
     n, estimator = markets.n_markets, with_room(estimator, markets).estimator
     spare = size_for(n) - n
     # A game of the user's own may not heed weights in what it reports.
-    if not estimator.game.is_plain or markets.covariates.size > MOST_VALUES:
+    if not estimator.game.is_plain or markets.peers or markets.covariates.size > MOST_VALUES:
         return Reshaped(estimator, markets)
     if (mask := getattr(estimator, "where", Subset(None)).mask) is not None:
         estimator = replaced(estimator, where=Subset(np.pad(mask, (0, spare), "edge")))

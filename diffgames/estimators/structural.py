@@ -197,7 +197,11 @@ class StructuralEstimator(AbstractEstimator):
     def _status(self, markets: Markets, status: Int[Array, ""]) -> Int[Array, ""]:
         """An unsolved equilibrium is NaN, so it is the usual cause of an objective that is."""
         interact = markets.n_players > 1 or "rivals" in self._unknowns.names
-        if interact and self._solves_the_game() and self.game.offers("equilibria_in"):
+        if (
+            interact
+            and self._solves_the_game()
+            and (markets.peers or self.game.offers("equilibria_in"))
+        ):
             return unsolved(status)
         return status
 

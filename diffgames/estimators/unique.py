@@ -89,6 +89,8 @@ UNIQUE = Note(
 def _on_the_edge(game: AbstractGame, markets: Markets) -> Note:
     """The failure of a fit whose margin was cut, with the remedies that this game has."""
     remedies = ["name a rule with selection="]
+    if markets.peers is not None:
+        remedies[0] += ", such as dg.LeastEquilibrium() or dg.GreatestEquilibrium()"
     if game.offers("best_reply"):
         remedies.append("use the two-step estimator, PseudoLikelihood(game, steps=1)")
     if game.offers("event_bounds") and markets.n_players == 2:

@@ -104,7 +104,8 @@ def bootstrap(
 
     Args:
         by: "market" or "cluster". By default, clusters where the markets have them. A panel's
-            market is drawn with all its periods.
+            market is drawn with all its periods. Players without names are by default drawn by
+            "player", and remain each other's peers however often they are drawn.
 
     >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
     >>> bool(0.5 < result.std_error("rivals") / fit.std_error("rivals") < 2)
@@ -116,8 +117,10 @@ def bootstrap(
         raise DataError("bootstrap needs an estimator and Markets, not a fit or a table.")
     estimator, markets = with_first_stage(estimator, markets)
     markets = lagged.counted(game_in(estimator), markets)
-    by = by or ("market" if markets.clusters is None else "cluster")
-    require_known("way to resample", [by], ["market", "cluster"])
+    ways = ["player"] * (markets.peers is not None) + ["market", "cluster"]
+    by = by or ways[0 if markets.clusters is None else -1]
+    shared = markets.peers is not None and game_in(estimator).offers("hidden_types")
+    require_known("way to resample", [by], ways[shared:])
     units, sizes = _units(markets, by)
     if isinstance(estimator, AbstractEstimator):  # resamples start at the sizes that this needed
         estimator, fit = settled(estimator, markets, key)
@@ -128,7 +131,7 @@ def bootstrap(
 
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
-    grouped = by == "cluster" or markets.history is not None
+    grouped = by == "cluster" or (by == "market" and (markets.history or markets.peers) is not None)
     sample: dict[str, Any] = {
         "estimates": fit.estimates.tolist(),
         "fixed": fit.fixed,
@@ -182,10 +185,10 @@ def gathered(
 def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.ndarray]:
     """The unit that each market is drawn with, and how often each unit is in the sample."""
     counts = np.asarray(markets.counts)
-    if by == "market" and markets.history is not None:
-        units = np.asarray(markets.history.market)
+    if by == "market" and (joined := markets.history or markets.peers) is not None:
+        units = np.asarray(joined.market)
         sizes = 1.0 * (np.bincount(units, counts) > 0)
-    elif by == "market":
+    elif by != "cluster":
         units, sizes = np.arange(len(counts)), counts
     elif markets.clusters is None:
         raise DataError("These markets have no clusters. Build them with cluster=column.")

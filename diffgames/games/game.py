@@ -120,7 +120,8 @@ def over_markets(
         raise DataError("A game needs Markets. Build them with Markets.from_table.")
     with jax.ensure_compile_time_eval():
         validity.check(game, markets)
-    result = _compiled(game, function, markets.rows(), per_market)
+    solved = markets if markets.peers is None else _solved_in(game, markets._replace(recipe=None))
+    result = _compiled(game, function, solved.rows(), per_market)
     readable = eqx.is_inexact_array(result) and is_concrete(result)
     if readable and (gaps := np.isnan(result).reshape(len(result), -1).any(1).sum()):
         validity.require_valid(game, markets)
@@ -132,6 +133,11 @@ def over_markets(
     if eqx.is_inexact_array(result) and (rows := lagged.usable(game, markets)) is not None:
         return jnp.where(rows.reshape(-1, *[1] * (result.ndim - 1)), result, jnp.nan)
     return result
+
+
+@compiled
+def _solved_in(game: AbstractGame, markets: Markets) -> Markets:
+    return game.solved_in(markets)
 
 
 @compiled

@@ -133,7 +133,19 @@ class Hooks(Parametric):
     def row_log_likelihoods(self, markets: Markets, counting: bool) -> Logs:
         """Each row's given its market's earlier ones: of who acted or, if `counting`, how many."""
         method = self.count_log_likelihoods if counting else self.block_log_likelihoods
-        return blocks.map_blocks(method, markets.rows(), self.markets_at_once(markets.rows()))
+        rows = self.solved_in(markets).rows()
+        return blocks.map_blocks(method, rows, self.markets_at_once(rows))
+
+    def solved_in(
+        self, markets: Markets, before: Markets | None = None, every: bool = False
+    ) -> Markets:
+        """The markets, with whatever a row must know of the play in other rows.
+
+        Args:
+            before: Solved markets, whose play `direct_probabilities` is to hold fixed.
+            every: Whether `possible_plays` is to follow, which needs every equilibrium.
+        """
+        return markets
 
     def outcome_names(self, markets: Markets) -> tuple[str, ...]:
         """What a counterfactual reports. A game has its own if its action is a number of firms."""
@@ -228,6 +240,10 @@ class Hooks(Parametric):
         """Each row's type and state."""
         each = jnp.arange(len(rows.actions))
         return Pools(rows, each, 0 * each[:, None], each >= 0, 1, blocks.BLOCK)
+
+    def pools_in(self, markets: Markets) -> Pools:
+        """The same, for a game whose rows may play with each other."""
+        return self.pools(markets.rows())
 
     def state_rows(self, market: Market) -> Market:
         """Such a market in each state."""

@@ -40,6 +40,8 @@ def usable(game: Hooks | None, markets: Markets) -> Bool[Array, " markets"] | No
 def counted(game: Hooks | None, markets: Markets) -> Markets:
     """Markets of the same shape, in which neither the other rows nor those of weight 0 occur."""
     markets, rows = subsets.weighed(markets), usable(game, markets)
+    if markets.peers and markets.clusters is None and game and game.offers("hidden_types"):
+        markets = markets._replace(clusters=markets.peers.market)  # whose players share a type
     return markets if rows is None else subsets.restricted(markets, rows & (markets.weights != 0))
 
 

@@ -57,4 +57,6 @@ def _several(game: Hooks, markets: Markets) -> Bool[Array, " markets"]:
 @compiled
 def unproved(game: Hooks, markets: Markets) -> Float[Array, ""]:
     """In how many markets the list of equilibria is not proved complete."""
-    return markets.occurrences @ ~blocks.map_rows(game.lists_all, markets.rows(), 256)
+    return markets.occurrences @ ~blocks.map_rows(
+        game.lists_all, game.solved_in(markets).rows(), 256
+    )

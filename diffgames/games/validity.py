@@ -39,6 +39,12 @@ def check(game: Hooks, markets: Markets) -> None:
     """Refuse markets that the game, or one of its parts, cannot describe."""
     if not game.offers("outcome_names"):
         limits.require_few_actions(markets.n_actions)
+    if markets.peers is not None and not game.offers("solved_in"):
+        raise DataError(
+            "These players have no names, and only a BayesianGame with their LinearPayoff takes "
+            "such. For another game, give every market the same few, as a row each with period= or "
+            "as columns, or leave out alike=True."
+        )
     for part in with_parts(game):
         part.check_markets(markets)
 

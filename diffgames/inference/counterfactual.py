@@ -109,6 +109,9 @@ def counterfactual(
     "long_run.exit_rate", the expected number of firms "path[k]" in each period, and "path.mean".
     With several positions it adds their total: "long_run.units", "units[k]" and "units.mean".
 
+    For players without names it gives the mean over them, and "<action>.direct", which holds each
+    one's peers as they were. The ratio of the two changes is the social multiplier.
+
     Under a `Mixture`, results average over each market's posterior, which the change leaves alone.
 
     Where a static game names no rule and markets have several equilibria, `range(name)` gives the
@@ -226,14 +229,22 @@ def _outlooks(
     return DynamicCounterfactual(*found, points, degrees_of_freedom=fit.degrees_of_freedom), share
 
 
+def _both(
+    game: AbstractGame, markets: Markets, changed: Markets, changes: Changes, every: bool
+) -> list[tuple[AbstractGame, Markets]]:
+    """The game and its markets before the change and after it, so that each row stands alone."""
+    (old, new), after = game.with_posterior(markets, changed), _changed(game, changes)
+    old = game.solved_in(old, None, every)
+    return [(game, old), (after, after.solved_in(new, old, every))]
+
+
 @compiled
 def _compare(fit: Fit, markets: Markets, changed: Markets, changes: Changes) -> ranges.Found:
     def outcomes(game: AbstractGame, markets: Markets) -> Array:
         return average(game, lambda row: game.outcome_values(row), markets)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        old, new = game.with_posterior(markets, changed)
-        levels = jnp.stack([outcomes(game, old), outcomes(_changed(game, changes), new)])
+        levels = jnp.stack([outcomes(*x) for x in _both(game, markets, changed, changes, False)])
         return levels[1] - levels[0], levels
 
     return ranges.Found(*with_errors(fit, change))
@@ -249,8 +260,7 @@ def _compare_ends(fit: Fit, markets: Markets, changed: Markets, changes: Changes
         return blocks.map_rows(in_market, subsets.weighed(markets).rows(), ranges.BLOCK)
 
     def change(game: AbstractGame) -> tuple[Array, Array]:
-        old, new = game.with_posterior(markets, changed)
-        each = ends(game, old), ends(_changed(game, changes), new)
+        each = [ends(*x) for x in _both(game, markets, changed, changes, True)]
         shares = [sample.mass / sample.mass.sum() for sample in (markets, changed)]
         levels = jnp.stack([jnp.tensordot(*x, axes=1) for x in zip(shares, each, strict=True)])
         moved = levels[1] - levels[0, ::-1]
@@ -312,7 +322,7 @@ def average(
     game: AbstractGame,
     function: Callable[..., Array],
     markets: Markets,
-    *per_market: Array,
+    *per_market: PyTree,
     size: int | None = None,
 ) -> Array:
     """The mean of `function(market, *per_market)`, by the markets' mass."""

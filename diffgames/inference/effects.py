@@ -8,16 +8,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.data import INTERCEPT, Market, Markets
+from diffgames.data.peers import SOLVED
 from diffgames.games import AbstractGame, hooks, lagged
 from diffgames.games.symmetric.game import SymmetricEntryGame
 from diffgames.inference import ranges
 from diffgames.inference.counterfactual import average, game_of, require_static, with_errors
 from diffgames.inputs import DataError, as_names, is_concrete, require_known, warn
 from diffgames.numerics import compiled
-from diffgames.parameters import with_parts
+from diffgames.parameters import replaced, with_parts
 from diffgames.results import Fit
 
 
@@ -52,6 +53,9 @@ def marginal_effects(
     `player.term.through_rivals`. A term that is common to the market moves for all who have it.
     Any other moves for one player: the one whose probability it is, or else `player`.
 
+    Among players without names a term moves for all, and `player.term.multiplier` is the whole
+    effect over the direct one: the social multiplier.
+
     In a `SymmetricEntryGame` it is the derivative of the mean number of firms, and has no parts.
     Where no rule is named and markets have several equilibria, see the result's `range(name)`.
 
@@ -84,6 +88,7 @@ def marginal_effects(
             names += [f"{name}.{move.name}{part}" for part in _parts(fit.game)]
     if not picks:
         raise DataError("No player has any of these terms. Name a term of the payoff.")
+    names += [f"{name}.multiplier" for name in names[::3]] * (markets.peers is not None)
     places = np.array([markets.terms.index(term) for move in moves for term in move.terms])
     slopes = np.concatenate([move.slopes for move in moves], axis=2)
     markets = lagged.counted(fit.game, markets)
@@ -161,7 +166,13 @@ def _slopes(
     to_terms = jax.nn.one_hot(places, len(markets.terms))
     direction, player = np.array(picks).T
 
-    def slopes(game: AbstractGame, market: Market, rate: Array) -> Float[Array, "... effects"]:
+    def shifted(rows: PyTree, rate: Array, steps: Float[Array, " directions"]) -> PyTree:
+        moves = jnp.broadcast_to(jnp.tensordot(steps, directions, axes=1), rate.shape) * rate
+        return replaced(
+            rows, covariates=rows.covariates + moves @ to_terms * rows.available[..., None]
+        )
+
+    def slopes(game: AbstractGame, market: Market, rate: Array, tilt: PyTree) -> Array:
         def by_player(market: Market, changed: Market | None = None) -> Array:
             if ranged:
                 return game.possible_plays(market, changed).acting
@@ -170,9 +181,12 @@ def _slopes(
             return game.direct_probabilities(market, changed)
 
         def acting(steps: Float[Array, " directions"]) -> Float[Array, "2 ... players"]:
-            moves = jnp.tensordot(steps, directions, axes=1) * rate
-            shift = moves @ to_terms * market.available[:, None]
-            moved = dataclasses.replace(market, covariates=market.covariates + shift)
+            moved = shifted(market, rate, steps)
+            if tilt is not None:
+                solved: PyTree = market.columns[SOLVED]
+                own = (x + slope @ steps for x, slope in zip(solved, tilt, strict=False))
+                solved = solved._replace(**dict(zip(solved._fields, own, strict=False)))
+                moved = replaced(moved, columns=market.columns | {SOLVED: solved})
             if game.offers("direct_probabilities"):
                 both = jnp.stack([by_player(moved), by_player(market, moved)])
             else:
@@ -187,9 +201,24 @@ def _slopes(
 
     def effects(game: AbstractGame) -> tuple[Array, Array]:
         size = ranges.BLOCK if ranged else None
-        values = average(
-            game, functools.partial(slopes, game), game.with_posterior(markets)[0], rates, size=size
-        )
+        before, tilts = game.solved_in(game.with_posterior(markets)[0], None, ranged), None
+
+        def faced(steps: Float[Array, " directions"]) -> PyTree:
+            return game.solved_in(shifted(before, rates, steps), before, ranged).columns[SOLVED][:2]
+
+        if markets.peers is not None:  # whose gains move with the other rows' terms too
+            tilts = jax.jacfwd(faced)(jnp.zeros(len(directions)))
+        values = average(game, functools.partial(slopes, game), before, rates, tilts, size=size)
+        if markets.peers is not None:
+            values = jnp.concatenate([values, _multipliers(values)], axis=-1)
         return values, jnp.zeros((0, *values.shape))
 
     return ranges.with_errors(fit, effects) if ranged else ranges.Found(*with_errors(fit, effects))
+
+
+def _multipliers(values: Float[Array, "*ends effects"]) -> Float[Array, "*ends moves"]:
+    """Each whole effect over its direct part. For ranges, the least and the greatest such ratio."""
+    if values.ndim == 1:
+        return values[::3] / values[1::3]
+    ratios = values[:, None, ::3] / values[None, :, 1::3]
+    return jnp.stack([ratios.min((0, 1)), ratios.max((0, 1))])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffgames.inputs import limits
-from diffgames.inputs.errors import DataError, is_concrete, quoted, warn
+from diffgames.inputs.errors import DataError, is_concrete, quoted, require_known, warn
 from diffgames.inputs.options import as_names, require_count
 
 RESERVED = ("rivals", "market_effect")
@@ -105,6 +105,21 @@ def actions(
         )
     size = int(n_actions or max(2, whole.max() + 1))
     return whole if is_concrete(available) else jnp.where(available, whole, 0), size
+
+
+def by_action(
+    given: Mapping[str, Sequence[str]], terms: Sequence[str], n_actions: int
+) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """Terms that vary by action, each with its term for every action but 0."""
+    found = tuple((stem, as_names(own)) for stem, own in given.items())
+    for stem, own in found:
+        require_known("term", own, terms)
+        if len(set(own)) != n_actions - 1 or stem in terms:
+            raise DataError(
+                f"{stem!r} varies by action, so it needs a name that no other term has, and a term "
+                f"for each of the {n_actions - 1} actions but 0. It has {quoted(own)}."
+            )
+    return found
 
 
 def previous(array: AnyArray, players: Sequence[str], n_actions: int) -> AnyArray:

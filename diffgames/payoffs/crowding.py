@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from diffgames.data import Market
 from diffgames.equilibria.profiles import Gains
@@ -16,6 +16,8 @@ def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
         return acting[::-1]
     if rivals == "count":
         return acting.sum(0, keepdims=True) - acting
+    if rivals == "share":
+        return (acting.sum(0, keepdims=True) - acting) / _n_rivals(market)
     others = (~np.eye(len(acting), dtype=bool) & market.available[None])[:, :, None]
     if rivals == "any":
         return 1 - jnp.prod(jnp.where(others, 1 - acting[None], 1.0), axis=1)
@@ -26,7 +28,7 @@ def exposure(rivals: str, market: Market, acting: Gains) -> Gains:
 def to_units(rivals: str, market: Market, acting: Gains) -> Float[Array, "players 1"]:
     """The same where action k is k units, and a player responds to its rivals' total."""
     size, most = acting.shape
-    if rivals == "count":
+    if rivals in ("count", "share"):
         return exposure(rivals, market, acting @ (1.0 + np.arange(most))[:, None])
     if rivals != "log":
         return exposure(rivals, market, acting.sum(1, keepdims=True))
@@ -41,8 +43,14 @@ def by_count(rivals: str, market: Market) -> Float[ArrayLike, "#players rivals"]
     """The same when 0, 1, ... rivals act for certain."""
     counts = np.arange(len(market.players))[None]
     if rivals == "all":
-        return 1.0 * (counts >= jnp.maximum(market.available.sum() - 1, 1))
+        return 1.0 * (counts >= _n_rivals(market))
+    if rivals == "share":
+        return counts / _n_rivals(market)
     return {"count": 1.0 * counts, "log": np.log1p(counts), "any": 1.0 * (counts > 0)}[rivals]
+
+
+def _n_rivals(market: Market) -> Int[Array, ""]:
+    return jnp.maximum(market.available.sum() - 1, 1)
 
 
 def _counts_of_rivals(acting: Gains) -> Float[Array, "players acting rivals"]:

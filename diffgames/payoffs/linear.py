@@ -1,6 +1,5 @@
 """Payoffs that are linear in the terms and in what rivals do."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -18,20 +17,15 @@ from diffgames.inputs import DataError, as_names, checks, is_concrete, limits, q
 from diffgames.numerics import blocks, device, driver
 from diffgames.parameters import LinearIndices, recast
 from diffgames.payoffs import crowding, first_values, unequal
+from diffgames.payoffs import places as placing
+from diffgames.payoffs.across import Across, channels_of, reach
 from diffgames.payoffs.centring import centring
 from diffgames.payoffs.payoff import AbstractPayoff, Cdf, Each
+from diffgames.payoffs.places import SQUARE, Places, frozen
 
-RIVALS = ("count", "any", "all", "each", "log")
-SQUARE = "square"
+RIVALS = ("count", "share", "any", "all", "each", "log")
+PEER_MEANS = "(peer means)"  # the column in which a player without a name finds them
 BYTES_PER_PAIR = 26  # for one parameter in one market: 40 players in 500 markets ask for 34 GB
-
-# Where each coefficient is in the parameter vector, or -1 where there is none. Nested tuples.
-Places = tuple
-
-
-def frozen(places: np.ndarray) -> Places:
-    """An array as nested tuples, which a static field can hold."""
-    return tuple(frozen(part) for part in places) if places.ndim > 1 else tuple(places.tolist())
 
 
 class LinearPayoff(AbstractPayoff, plain=True):
@@ -40,14 +34,19 @@ class LinearPayoff(AbstractPayoff, plain=True):
     Args:
         shared: Terms, "rivals" and "square", whose coefficient is the same for all players.
             Sharing "rivals" shares its `rivals:term` effects too. Like players share all.
-        rivals: What a player responds to: the "count" of rivals who act, whether "any" or "all"
-            of those who can act do, "each" rival with an effect of its own, or the "log" of 1 plus
-            their count.
+        rivals: What a player responds to: the "count" of rivals who act, their "share" of those
+            who can, whether "any" or "all" of those do, "each" rival with an effect of its own, or
+            the "log" of 1 plus their count. Players without names take the first two.
         rivals_by: Terms with which the effect of rivals varies.
         actions: The number of actions of each player who has fewer than the markets do, such as
             `{"A": 2}`. The higher ones have no parameters, and are never played.
         quantity: Action k is k units. Each unit pays the terms and the effect of rivals, which
             responds to their total units. With three actions or more, `square` multiplies k².
+        across: With three actions or more, True gives an effect for each pair of a player's and a
+            rival's, and False one from the same action only. A dict gives each name's effect a
+            matrix over the actions but 0. The default is True, for up to four actions.
+        generic: Terms whose coefficient is the same for all actions but 0.
+        peer_means: Terms whose mean over a player's peers has a coefficient too, `peers.term`.
 
     >>> list(dg.LinearPayoff(markets, shared=["size", "cost", "rivals"]).params)
     ['A.Intercept', 'B.Intercept', 'size', 'cost', 'rivals']
@@ -61,10 +60,14 @@ class LinearPayoff(AbstractPayoff, plain=True):
     terms: tuple[str, ...] = eqx.field(static=True)
     n_actions: int = eqx.field(static=True)
     term_places: Places = eqx.field(static=True, repr=False)  # [player, action, term]
-    rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, rival or 1, by]
+    rival_places: Places = eqx.field(static=True, repr=False)  # [player, action, way, by]
     centring: tuple | None = eqx.field(static=True, repr=False)  # [term, centred term]
     actions: tuple[int, ...] | None = eqx.field(static=True, repr=False)  # by player, if unequal
     square_places: Places | None = eqx.field(static=True, repr=False)  # [player], for quantities
+    channels: tuple | None = eqx.field(static=True, repr=False)  # [channel, action, rival's action]
+    unnamed: bool = eqx.field(static=True, repr=False)  # so that it is given its peers' play
+    peer_means: tuple[str, ...] = eqx.field(static=True)
+    mean_places: Places | None = eqx.field(static=True, repr=False)  # [term, action]
 
     def __init__(
         self,
@@ -75,6 +78,9 @@ class LinearPayoff(AbstractPayoff, plain=True):
         *,
         actions: Mapping[str, int] | None = None,
         quantity: bool = False,
+        across: Across = None,
+        generic: Sequence[str] = (),
+        peer_means: Sequence[str] = (),
     ) -> None:
         if not isinstance(markets, Markets):
             raise DataError("LinearPayoff needs Markets. Build them with Markets.from_table.")
@@ -86,18 +92,27 @@ class LinearPayoff(AbstractPayoff, plain=True):
         require_known("term", as_names(rivals_by), terms)
         self.rivals, self.rivals_by = rivals, as_names(rivals_by)
         self.players, self.terms, self.n_actions = players, terms, n_actions
-        effects = ["rivals", *(f"rivals:{term}" for term in self.rivals_by)] * (len(players) > 1)
+        self.unnamed, self.peer_means = markets.peers is not None, as_names(peer_means)
+        _require_for_peers(self)
+        effects = ["rivals", *(f"rivals:{term}" for term in self.rivals_by)] * self._interact
+        channels = channels_of(
+            across if self._interact else False, n_actions, quantity and self._interact
+        )
+        self.channels = None if channels.matrices is None else frozen(channels.matrices)
+        stems = tuple(stem for stem, _ in markets.by_action)
         square = [SQUARE] * bool(quantity and n_actions > 2)
         if set(square) & set(terms):
             raise DataError("With quantity=True, 'square' names a parameter. Rename that term.")
-        common = _shared(as_names(shared), (*terms, *square), effects)
+        common = placing.named(
+            as_names(shared), (*terms, *stems, *square), effects, "term to share"
+        )
         if markets.alike:
             if rivals == "each" or actions:
                 raise DataError(
                     "Like players have no effects or actions of their own. Leave out "
                     "rivals='each' and actions=, or build the markets without alike=True."
                 )
-            common = {*terms, *square, *effects}
+            common = {*terms, *stems, *square, *effects}
         for term in self.rivals_by:
             k = terms.index(term)
             if lacking := [p for p, own in zip(players, markets.uses, strict=True) if not own[k]]:
@@ -107,11 +122,16 @@ class LinearPayoff(AbstractPayoff, plain=True):
                 )
         others = players if rivals == "each" else ("",)
         self.actions = unequal.counts_of(actions, markets)
-        self.names, self.term_places, self.rival_places, self.square_places = _layout(
-            markets, common, effects, others, self.actions or (n_actions,) * len(players), square
+        same = placing.named(as_names(generic), terms, [], "generic term")
+        counts = self.actions or (n_actions,) * len(players)
+        form = common, same, effects, others, channels, counts, bool(square), self.peer_means
+        found = placing.layout(markets, placing.Form(*form))
+        self.names, self.term_places, self.rival_places, self.square_places, self.mean_places = (
+            found
         )
         self.coefficients = jnp.asarray(np.zeros(len(self.names)))
-        matrix = centring(markets, np.isin(terms, list(common)))
+        # A term can take up another's mean only if both have a coefficient for each action.
+        matrix = None if stems or same else centring(markets, np.isin(terms, list(common)))
         self.centring = None if matrix is None else frozen(matrix)
 
     def expected(
@@ -125,6 +145,9 @@ class LinearPayoff(AbstractPayoff, plain=True):
 
     def is_multilinear(self) -> bool:
         return type(self).expected is LinearPayoff.expected
+
+    def is_of_peers(self) -> bool:
+        return self.unnamed
 
     def is_linear(self) -> bool:
         return self.is_plain
@@ -146,14 +169,28 @@ class LinearPayoff(AbstractPayoff, plain=True):
         acting = self.n_actions - 1
         return np.ones(acting) if self.square_places is None else 1.0 + np.arange(acting)
 
+    @property
+    def _interact(self) -> bool:
+        return len(self.players) > 1 or self.unnamed
+
+    def _seen(self, market: Market, acting: Gains) -> Float[Array, "#players #acting ways"]:
+        """What the effects multiply. A way is a channel, from all rivals or from one."""
+        units = self.square_places is not None
+        if self.rivals == "each" or self.unnamed:
+            seen = (acting @ self._units[:, None] if units else acting).T[None]
+        else:
+            seen = (crowding.to_units if units else crowding.exposure)(self.rivals, market, acting)
+            seen = seen[..., None]
+        if self.channels is None:
+            return seen
+        return jax.lax.collapse(jnp.einsum("mab,ibj->iajm", np.array(self.channels), seen), 2, 4)
+
     def _gains(self, market: Market, acting: Gains) -> Gains:
         gains, units = self._baseline(market), self._units
-        if len(self.players) > 1 and self.rivals == "each":
-            each = acting.T if self.square_places is None else (acting @ units)[None]
-            gains += jnp.sum(self._effects(market) * each[None], axis=-1)
-        elif len(self.players) > 1:
-            exposure = crowding.exposure if self.square_places is None else crowding.to_units
-            gains += self._effects(market)[..., 0] * exposure(self.rivals, market, acting)
+        if self.mean_places is not None:
+            gains += (market.columns[PEER_MEANS] @ self._gather(self.mean_places))[None]
+        if self._interact:
+            gains += jnp.sum(self._effects(market) * self._seen(market, acting), axis=-1)
         if self.square_places is None:
             return gains
         return units[None] * gains + jnp.outer(self._gather(self.square_places), units**2)
@@ -232,9 +269,17 @@ class LinearPayoff(AbstractPayoff, plain=True):
         n_players = len(self.players)
         if n_players == 1:
             return jnp.zeros((1, 1))
-        # A rival who switches between two actions lifts one payoff and lowers another.
-        reach = min(self.n_actions - 1, 2) if self.square_places is None else self._units[-1] ** 2
-        sizes = jnp.abs(self._effects(market)).max(1) * reach
+        effects = self._effects(market)
+        if self.channels is not None:
+            ways = effects.reshape(*effects.shape[:2], -1, len(self.channels))
+            sizes = reach(jnp.einsum("iajm,mab->ijab", ways, np.array(self.channels)))
+        else:  # a rival who switches between two actions lifts one payoff and lowers another
+            most = (
+                min(self.n_actions - 1, 2) if self.square_places is None else self._units[-1] ** 2
+            )
+            sizes = jnp.abs(effects).max(1) * most
+        if self.rivals == "share":
+            sizes /= jnp.maximum(market.available.sum() - 1, 1)
         return sizes * (1 - jnp.eye(n_players))
 
     def check_markets(self, markets: Markets) -> None:
@@ -245,6 +290,11 @@ class LinearPayoff(AbstractPayoff, plain=True):
                     f"have {getattr(markets, what)}. Build it from them, or build them with "
                     "from_table(table, like=fit)."
                 )
+        if self.unnamed and markets.peers is None:
+            raise DataError(
+                "The payoff was built for players without names, and these markets name theirs. "
+                "Build them with from_table(table, like=fit)."
+            )
         unequal.require_possible(self.actions, markets)
 
     def check_estimable(self, markets: Markets, free: tuple[str, ...]) -> None:
@@ -289,6 +339,20 @@ class LinearPayoff(AbstractPayoff, plain=True):
         return self.with_vector(put(pinned, moves, found))
 
 
+def _require_for_peers(payoff: LinearPayoff) -> None:
+    require_known("term", payoff.peer_means, [term for term in payoff.terms if term != INTERCEPT])
+    if payoff.unnamed and payoff.rivals not in ("count", "share"):
+        raise DataError(
+            f"Players without names respond to a sum over their peers, so rivals={payoff.rivals!r} "
+            "has no meaning. Use 'count' or 'share'."
+        )
+    if payoff.peer_means and not payoff.unnamed:
+        raise DataError(
+            "peer_means= needs players without names. Build the markets from a long table with "
+            "alike=True, or compute the mean as a column for each player."
+        )
+
+
 class Centred(LinearPayoff, plain=True):
     """A payoff on centred terms, which an estimator works on. It never reaches the user."""
 
@@ -328,70 +392,3 @@ def loadings(
     found = np.full((len(places), coefficients.max(initial=-1) + 1), -1)
     found[indices, coefficients] = terms
     return np.maximum(found, 0), found >= 0
-
-
-def _layout(
-    markets: Markets,
-    common: set[str],
-    effects: list[str],
-    others: tuple[str, ...],
-    counts: tuple[int, ...],
-    square: list[str],
-) -> tuple[tuple[str, ...], Places, Places, Places | None]:
-    """The parameters' names, and the places of the terms', the rivals' and the `square`'s
-    coefficients. With that last, actions are quantities, and all have the first's parameters."""
-    players, terms, actions = markets.players, markets.terms, range(markets.n_actions - 1)
-    names: dict[str, int] = {}
-
-    def place(player: str, stem: str, label: str, action: int, other: str = "") -> int:
-        action = (stem == SQUARE) * 1 if square else action
-        having = {each for each, count in zip(players, counts, strict=True) if action + 1 < count}
-        # Rivals who lack an action have no effect on it.
-        rivals = ({other} if other else set(players) - {player}) if stem in effects else having
-        if player not in having or not rivals & having:
-            return -1
-        name = label if stem in common else f"{player}.{label}"
-        name += f"[{action + 1}]" if markets.n_actions > 2 and not square else ""
-        limits.require_within("parameters", len(names) + 1, limits.PARAMETERS, "Share some.")
-        return names.setdefault(name, len(names))
-
-    term_places = np.full((len(players), len(actions), len(terms)), -1)
-    rival_places = np.full((len(players), len(actions), len(others), len(effects)), -1)
-    square_places = np.full(len(players), -1)
-    cells = list(itertools.product(enumerate(effects), enumerate(others), actions))
-    # Each player's own parameters come first, and the shared ones last.
-    for sharing, (i, player) in itertools.product((False, True), enumerate(players)):
-        for (k, term), a in itertools.product(enumerate(terms), actions):
-            if markets.uses[i][k] and (term in common) == sharing:
-                term_places[i, a, k] = place(player, term, term, a)
-        if square and (SQUARE in common) == sharing:
-            square_places[i] = place(player, SQUARE, SQUARE, 0)
-        for (k, effect), (j, other), a in () if sharing else cells:
-            if effect not in common and other != player:
-                rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
-    for ((k, effect), (j, other), a), (i, player) in itertools.product(cells, enumerate(players)):
-        if effect in common and other != player:
-            rival_places[i, a, j, k] = place(player, effect, _label(effect, other), a, other)
-    squares = frozen(square_places) if square else None
-    return tuple(names), frozen(term_places), frozen(rival_places), squares
-
-
-def _label(effect: str, other: str) -> str:
-    return effect.replace("rivals", f"rivals[{other}]", 1) if other else effect
-
-
-def _shared(names: tuple[str, ...], terms: tuple[str, ...], effects: list[str]) -> set[str]:
-    """The shared terms and effects. A category's name stands for all its columns."""
-    found: set[str] = set()
-    for name in names:
-        if name == "rivals":
-            found.update(effects)
-        elif name in terms or name in effects:
-            found.add(name)
-        else:
-            stems = (f"{name}[", f"C({name})[")
-            levels = [term for term in terms if term.startswith(stems) and ":" not in term]
-            if not levels:
-                require_known("term to share", [name], [*terms, *effects])
-            found.update(levels)
-    return found

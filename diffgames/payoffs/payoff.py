@@ -97,6 +97,10 @@ class AbstractPayoff(Parametric):
         is. Otherwise no shortcut or proof relies on it."""
         return type(self).expected is AbstractPayoff.expected
 
+    def is_of_peers(self) -> bool:
+        """Whether its one player is any in a market, and responds to a sum over its peers."""
+        return False
+
     def is_linear(self) -> bool:
         """Whether it is known to be linear in its parameters, and to read only the terms."""
         return False

@@ -173,7 +173,7 @@ class Table:
 
     def _facts(self) -> list[list[str]]:
         columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = ["Markets", "With their counts", *criteria.NAMES, "AIC", "BIC"]
+        order = ["Markets", "Players", "With their counts", *criteria.NAMES, "AIC", "BIC"]
         order += ["J statistic", "J p-value", "Errors", "Sets", "Converged"]
         shown = [fact for fact in order if any(fact in column for column in columns)]
         return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
@@ -189,7 +189,7 @@ class Table:
             return {}
         rows, total = summary.used_sizes(fit)
         facts = {
-            "Markets": str(rows),
+            "Players" if summary.are_players(fit) else "Markets": str(rows),
             "Errors": summary.kind_of_errors(fit) if fit is shown else "bootstrap",
             "Converged": "yes" if fit.converged else "NO",
         }

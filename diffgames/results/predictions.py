@@ -88,7 +88,7 @@ def predict(fit: Fit, markets: Markets, of: str) -> pd.DataFrame:
         return _posterior(game.hidden_types().game, markets)
     if of == "profiles":
         values, names = _by_profile(game, markets)
-    elif of == "counts" or game.offers("outcome_names"):
+    elif of == "counts" or (game.offers("outcome_names") and markets.peers is None):
         values = np.asarray(game.count_probabilities(markets))
         names = [f"count[{k}]" for k in range(values.shape[1])]
     else:

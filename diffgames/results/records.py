@@ -15,6 +15,7 @@ HOMES = {
     "Region": "diffgames.results.intervals:Region",
     "Note": "diffgames.games.notes:Note",
     "BayesianGame": "diffgames.games.bayesian.game:BayesianGame",
+    "PeerGame": "diffgames.games.bayesian.peers:PeerGame",
     "CompleteInformationGame": "diffgames.games.complete.game:CompleteInformationGame",
     "IncumbentGame": "diffgames.games.incumbent.game:IncumbentGame",
     "SequentialGame": "diffgames.games.sequential.game:SequentialGame",
@@ -40,6 +41,8 @@ HOMES = {
     "LogitSelection": "diffgames.selection:LogitSelection",
     "BestFor": "diffgames.selection:BestFor",
     "BestReplyPath": "diffgames.selection:BestReplyPath",
+    "LeastEquilibrium": "diffgames.selection:LeastEquilibrium",
+    "GreatestEquilibrium": "diffgames.selection:GreatestEquilibrium",
     "Priority": "diffgames.selection:Priority",
     "MostProfitable": "diffgames.selection:MostProfitable",
     "NearestTo": "diffgames.selection:NearestTo",
@@ -64,6 +67,8 @@ HOMES = {
     "Equilibria": "diffgames.equilibria.listing:Equilibria",
     "Markets": "diffgames.data.markets:Markets",
     "History": "diffgames.data.history:History",
+    "Peers": "diffgames.data.peers:Peers",
+    "Links": "diffgames.data.peers:Links",
     "Labels": "diffgames.tables.labels:Labels",
     "Sources": "diffgames.tables.sources:Sources",
 }
@@ -86,7 +91,10 @@ ADDED: dict[str, dict[str, object]] = {
     "Fit": dict.fromkeys(["used", "degrees_of_freedom", "inverse_hessian"]),
     "Estimates": {"degrees_of_freedom": None},
     "Note": {"fails": 0},
-    "LinearPayoff": {"centring": None, "actions": None, "square_places": None},
+    "LinearPayoff": dict.fromkeys(
+        ["centring", "actions", "square_places", "channels", "mean_places"]
+    )
+    | {"unnamed": False, "peer_means": ()},
     "PairwiseDetails": {"sampling": None, "first_stages": None},
     "ExcludedDetails": dict.fromkeys(["gradient", "surprise", "sampling", "effect_sieve"]),
     "ShockLaw": {"std_errors": None},
@@ -97,7 +105,8 @@ ADDED: dict[str, dict[str, object]] = {
     "Mixture": {"counting": False},
     "States": {"n_actions": 2, "alike": False, "last_actions": True},
     "Markov": {"n_actions": 2, "alike": False, "remembers": True, "moves": None, "final": False},
-    "Markets": dict.fromkeys(["sources", "previous", "history", "labels"]) | {"alike": False},
+    "Markets": dict.fromkeys(["sources", "previous", "history", "labels", "peers"])
+    | {"alike": False, "by_action": ()},
     "BayesianGame": {"quadrature": "hermite", "nodes_given": True},
     "CompleteInformationGame": {
         "nodes": 32,

@@ -37,7 +37,14 @@ def _filled(template: str, fit: Fit) -> str:
             return match[0]
         return ", ".join(text.brief(float(x)) for x in np.ravel(fit.diagnostics[match[1]]))
 
+    if are_players(fit):  # these count rows
+        template = re.sub(r"^Markets (?=set aside|left out|dropped)", "Players ", template)
     return re.sub(r"\{(\w+)\}", value, template)
+
+
+def are_players(fit: Any) -> bool:
+    """Whether its rows are players without names, and not markets."""
+    return "peer_markets" in getattr(fit, "diagnostics", ())
 
 
 def _constant_players(fit: Fit) -> str:
@@ -112,6 +119,8 @@ def _opening(fit: Fit) -> list[str]:
     rows, total = sizes(fit)
     markets = rows if total is None else f"{rows} ({total} with their counts)"
     facts = [f"Markets: {markets}", f"Players: {', '.join(fit.players)}"]
+    if are_players(fit):
+        facts = [f"Markets: {fit.diagnostics['peer_markets']:.0f}", f"Players: {markets}"]
     if fit.log_likelihood is not None:
         # The mark, and not the title, so that a saved summary stays as it was.
         name = criteria.PSEUDO if fit.diagnostics.get("pseudo", False) else criteria.PLAIN

@@ -10,7 +10,18 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known, warn
-from diffgames.tables import changes, files, formulas, frames, layouts, levels, panels, recipes
+from diffgames.tables import (
+    changes,
+    files,
+    formulas,
+    frames,
+    layouts,
+    levels,
+    panels,
+    peers,
+    recipes,
+)
+from diffgames.tables.actions import families
 from diffgames.tables.changes import Part
 from diffgames.tables.labelled import Column
 from diffgames.tables.layouts import Block, Layout
@@ -45,11 +56,18 @@ def build(
 ) -> Built:
     """Read the table and evaluate its formulas. Unless it `needs_actions`, a missing one is 0."""
     require_known("value of missing", [missing], ["drop", "raise"])
+    links = (options := dict(options)).pop("links", None)
     table, recipe = _opened(source, given, options, like, reading)
+    if (like is None or links is not None) and peers.are_unnamed(table, recipe, links is not None):
+        recipe.setdefault("linked", links is not None and like is None)
+    unnamed = "linked" in recipe
     layout = layouts.arrange(table, recipe)
     carried, clusters = _carried(table, layout, recipe)
-    layout.gaps[:0] = layout.missing_actions * needs_actions
-    kept = _complete_markets(table, layout, [*carried.items(), *clusters.items()], missing)
+    layout.gaps[:0] = layout.missing_actions * (
+        needs_actions and (not unnamed or missing == "raise")
+    )
+    given = [*carried.items(), *clusters.items()]
+    kept = _complete_markets(table, layout, given, missing, "players" if unnamed else "markets")
 
     n_dropped, counted = int((~kept).sum()), kept.copy()
     for name in ("weights", "counts"):
@@ -62,21 +80,31 @@ def build(
     if ways := [codes[kept] for codes in clusters.values()]:
         arrays["clusters"] = np.stack(ways, axis=1) if len(ways) > 1 else ways[0]
     actions, available = arrays["actions"], arrays["available"]
+    if unnamed:
+        arrays |= peers.arrays(table, recipe, links, kept)
+        arrays |= peers.sampling(arrays, layout.missing_actions * needs_actions, kept, recipe)
+    if labels := recipe.get("action_names"):
+        arrays["n_actions"] = len(labels)
+    if labels and "by_action" in recipe:
+        learned = [part.design.learned for part in parts]
+        arrays["by_action"] = families(recipe["by_action"], labels, arrays["terms"], learned)
     if like is None:
         recipe |= dict(
             players=list(layout.players),
             states=[part.design.learned.as_json() for part in parts],
             actions={key: learned.as_json() for key, learned in layout.learned.items()},
             terms=arrays["terms"],
-            n_actions=checks.actions(actions, available, layout.players, None)[1],
+            n_actions=checks.actions(actions, available, layout.players, arrays.get("n_actions"))[
+                1
+            ],
         )
-        if len(layout.players) > 1:  # one player's column may be a count of entrants
+        if len(layout.players) > 1 or unnamed:  # one player's column may be a count of entrants
             checks.no_gap(actions, layout.players)
     else:
         checks.actions(actions, available, layout.players, recipe["n_actions"])
     sources = changes.sources_of(parts, layout.players, available)
     previous = history = None
-    if any(map(recipe.get, recipes.PANEL)):
+    if any(map(recipe.get, recipes.PANEL)) and not unnamed:
         previous, history = panels.linked(table, layout, recipe, kept, arrays["covariates"])
     if history is not None:
         arrays.setdefault("clusters", history[1])
@@ -93,6 +121,7 @@ def _index(source: object, table: Table, layout: Layout, recipe: Recipe) -> pd.I
         return source.index[rows] if isinstance(source, pd.DataFrame) else rows
     firsts = np.unique(layout.market_of_row, return_index=True)[1]
     names = [*recipe["market"], *as_names(recipe.get("period"))]
+    names += [recipe["player"]] * ("linked" in recipe)
     columns = [np.asarray(table.identifiers(name))[firsts] for name in names]
     if isinstance(source, pd.DataFrame):  # in the frame's own types, so that a join finds them
         columns = [table.frame[table.find(name)].iloc[firsts] for name in names]
@@ -184,7 +213,7 @@ def _carried(
 
 
 def _complete_markets(
-    table: Table, layout: Layout, carried: list[tuple[str, np.ndarray]], missing: str
+    table: Table, layout: Layout, carried: list[tuple[str, np.ndarray]], missing: str, rows: str
 ) -> Bool[np.ndarray, " markets"]:
     """The markets in which nothing that is used is missing."""
     kept = np.ones(layout.n_markets, bool)
@@ -195,13 +224,13 @@ def _complete_markets(
             kept[markets], culprits[name] = False, None
     if not culprits:
         return kept
-    found = f"{(~kept).sum()} of {len(kept)} markets have a missing value in {quoted(culprits)}"
+    found = f"{(~kept).sum()} of {len(kept)} {rows} have a missing value in {quoted(culprits)}"
     hint = table.hint_on_marks(culprits)
     if not kept.any():
         raise DataError(f"{found}, so none is left. Fill in or leave out those columns.{hint}")
     if missing == "raise":
         raise DataError(
-            f"{found}. Fill them in, or pass missing='drop' to drop those markets.{hint}"
+            f"{found}. Fill them in, or pass missing='drop' to drop those {rows}.{hint}"
         )
     warn(f"{found}, and were dropped. Fill them in to keep them.{hint}")
     return kept

@@ -10,6 +10,7 @@ from pandas.api.types import union_categoricals
 
 from diffgames.inputs import DataError, as_names, checks, limits, quoted, require_known
 from diffgames.tables import formulas, levels, periods, recipes
+from diffgames.tables.actions import numbered
 from diffgames.tables.formulas import design
 from diffgames.tables.formulas.factors import PLACEHOLDER
 from diffgames.tables.formulas.learned import Learned
@@ -94,10 +95,11 @@ def arrange(table: Table, recipe: Recipe) -> Layout:
     texts, players = recipe["formulas"], tuple(recipe["players"])
     sides = [formulas.split(text) for text in texts]
     templated = any(PLACEHOLDER in text for text in texts)
-    panel = recipe.get("period") is not None
+    named_rows = "linked" not in recipe  # players without names are laid out as one
+    panel = recipe.get("period") is not None and named_rows
     if panel and not recipe["market"]:
         raise DataError("A panel needs market= too: the column that names each row's market.")
-    long = (bool(recipe["market"]) and not panel) or recipe["player"] is not None
+    long = named_rows and ((bool(recipe["market"]) and not panel) or recipe["player"] is not None)
     if (templated or long) and (len(texts) > 1 or (templated and long)):
         raise DataError(
             "A template with {player}, or a long table, takes one formula for all players, and "
@@ -169,7 +171,8 @@ def _action_column(left: str, player: str) -> str:
     return _filled(_action_variable(left), player)
 
 
-def _identifiers(table: Table, names: list[str]) -> dict[str, pd.Categorical]:
+def identifiers(table: Table, names: list[str]) -> dict[str, pd.Categorical]:
+    """Columns that name markets, periods or players, and so have no gap."""
     ids = {name: table.identifiers(name) for name in names}
     for name, values in ids.items():
         if (values.codes < 0).any():
@@ -182,17 +185,17 @@ def _identifiers(table: Table, names: list[str]) -> dict[str, pd.Categorical]:
     return ids
 
 
-def _grouped(table: Table, names: list[str], sort: bool = False) -> Int[np.ndarray, " rows"]:
+def grouped(table: Table, names: list[str], sort: bool = False) -> Int[np.ndarray, " rows"]:
     """A number for each combination of these columns."""
-    keys = pd.DataFrame({name: ids.codes for name, ids in _identifiers(table, names).items()})
+    keys = pd.DataFrame({name: ids.codes for name, ids in identifiers(table, names).items()})
     return keys.groupby(list(keys), sort=sort).ngroup().to_numpy()
 
 
 def _periods(table: Table, layout: Layout, recipe: Recipe) -> Int[np.ndarray, "2 markets"]:
     """Each market and period. Markets are numbered by name, whatever the order of the rows."""
-    _identifiers(table, [recipe["period"]])
+    identifiers(table, [recipe["period"]])
     firsts = np.unique(layout.market_of_row, return_index=True)[1]
-    market = _grouped(table, recipe["market"], True)[firsts]
+    market = grouped(table, recipe["market"], True)[firsts]
     return np.stack([market, periods.numbered(table, recipe, firsts, market)])
 
 
@@ -202,8 +205,8 @@ def _long(table: Table, recipe: Recipe) -> tuple[Layout, dict[str, np.ndarray]]:
             "A long table needs both market= and player=, each the name of a column. A wide panel "
             "needs market= and period=."
         )
-    market = _grouped(table, [*recipe["market"], *as_names(recipe.get("period"))])
-    who = _identifiers(table, [recipe["player"]])[recipe["player"]].remove_unused_categories()
+    market = grouped(table, [*recipe["market"], *as_names(recipe.get("period"))])
+    who = identifiers(table, [recipe["player"]])[recipe["player"]].remove_unused_categories()
     remedy = f"Check that {recipe['player']!r} names players and is not an identifier of rows."
     limits.require_within("players", len(who.categories), limits.PLAYERS, remedy)
     found = _as_listed(who, recipe["players"])
@@ -270,6 +273,8 @@ def _actions(
     if learned is not None and not table.has(name):
         layout.has_actions = False
         return np.zeros(len(table.frame))
+    if factor.is_column and (labels := recipe.get("action_names")):
+        return numbered(table, name, labels)
     if factor.is_column:
         return table.numbers(name)
     column = _read(table, name, variable, False, learned)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from diffgames.inputs import DataError, as_names, limits, quoted
+from diffgames.tables import actions
 from diffgames.tables.formulas import learned, replayable, templates, terms
 from diffgames.tables.formulas.learned import Learned
 from diffgames.tables.sources import LoadedRecipe
@@ -15,7 +16,7 @@ from diffgames.tables.sources import LoadedRecipe
 Recipe = dict[str, Any]
 SAMPLING = ("cluster", "weights", "counts")
 PANEL = ("period", "previous")  # only a panel's recipe has these
-OPTIONAL = (*PANEL, "alike")
+OPTIONAL = (*PANEL, "alike", "directed", "action_names")
 OPTIONS = ("players", "market", "player", "available", *SAMPLING, "keep", *OPTIONAL)
 WAYS = 2  # of clustering
 
@@ -34,7 +35,12 @@ def make(given: Any, options: dict[str, Any], like: Any) -> Recipe:
         raise DataError("period must be the name of one column.")
     if not isinstance(options["player"], str | None):
         raise DataError("player must be the name of one column. For a list, use players=.")
+    labels = options["action_names"] = actions.labels_of(options["action_names"])
     formulas = list(_names("formulas", given))
+    if own := actions.templates_in(formulas):
+        if labels is None and getattr(like, "recipe", None):
+            labels = opened(like.recipe).get("action_names")
+        options["by_action"], formulas = own, [actions.written_out(x, labels) for x in formulas]
     if like is None:
         if not formulas:
             raise DataError("Give a formula for each player, such as 'WalMart ~ population'.")
@@ -150,6 +156,8 @@ def _is_whole(recipe: Recipe) -> bool:
         and names(recipe["players"], limits.PLAYERS, 1)
         and all(names(recipe[name], limits.TERMS) for name in ("terms", "market", "keep"))
         and names(recipe.get("missing_values") or [], limits.TERMS)
+        and names(recipe.get("action_names", []), limits.ACTIONS)
+        and names(recipe.get("by_action", []), limits.TERMS * ("action_names" in recipe))
         and all(optional(recipe[name]) for name in ("player", "weights", "counts"))
         and (optional(cluster) or names(cluster, WAYS, WAYS))
         and by_player(recipe["available"])

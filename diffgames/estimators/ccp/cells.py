@@ -157,6 +157,6 @@ class Cells(NamedTuple):
 
 
 def _counted(game: AbstractGame, markets: Markets) -> tuple[Pools, Stage, Counts]:
-    pools = game.pools(markets.rows())
+    pools = game.pools_in(markets)
     counts = pools.totals(markets.mass[:, None, None] * pooling.chosen(markets))
     return pools, game.first_stage(markets), counts

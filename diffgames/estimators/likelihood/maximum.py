@@ -98,6 +98,11 @@ class MaximumLikelihood(StructuralEstimator):
                 "A dynamic game's state says who acted, so there is no likelihood of the count "
                 "alone. Leave out outcome=."
             )
+        if game.offers("solved_in") and outcome == "count":
+            raise DataError(
+                "Players without names each have a row, so their likelihood is of who acted. Leave "
+                "out outcome=."
+            )
         if covariance == "hessian":
             self._require_no_stage('covariance="hessian"')
         part, payoff = penalised.part_of(game)
@@ -113,6 +118,8 @@ class MaximumLikelihood(StructuralEstimator):
             self._require_no_stage("A quasi-posterior")
             own = latent.Latent.of(self._unknowns._replace(game=fit.game), markets)
             return lambda params: -markets.mass @ own.each(params, own.played(params, None))
+        if markets.peers is not None:
+            return lambda x: -markets.mass @ self._game_at(x).row_log_likelihoods(markets, False)
         nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
         return lambda params: -markets.mass @ nested.log_likelihoods(params, markets.rows())
 
@@ -198,7 +205,7 @@ class MaximumLikelihood(StructuralEstimator):
         }
         if self.covariance == "hessian":
             fields["covariance"] = ("Hessian", linear.inverse(optimum.local.hessian))
-        if penalty is None and not (self.game.is_dynamic or self._has_types):
+        if penalty is None and not (self.game.is_dynamic or self._has_types or markets.peers):
             fields["leave_out"] = driver.as_tree(self._nested.left_out, ridge)
         method = "Maximum likelihood"
         if self.outcome == "count":

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from diffgames.arrays import in_numpy, xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import search
-from diffgames.estimators.likelihood import penalised
+from diffgames.estimators.likelihood import joint, penalised
 from diffgames.estimators.likelihood.indexed import Likelihood, Logs, likelihood
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
@@ -51,6 +51,8 @@ class Nested(NamedTuple):
 
     def likelihood(self, markets: Markets, scoring: bool = False) -> Likelihood:
         """Minus the log-likelihood. With `scoring`, the information stands for its Hessian."""
+        if markets.peers is not None:
+            return Likelihood(driver.kernel(joint.exact, self.unknowns, markets))
         if scoring:
             return Likelihood(driver.kernel(self._scoring, markets, hopeful=True))
         return likelihood(self.unknowns, self._logs, markets.rows(), markets.mass)
@@ -64,6 +66,8 @@ class Nested(NamedTuple):
 
     def _first_order(self, markets: Markets) -> Objective:
         """The likelihood with no second derivatives."""
+        if markets.peers is not None:
+            return joint.first_order(self.unknowns, markets)
         return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
 
     def left_out(

@@ -15,7 +15,8 @@ from diffgames.data import Markets
 from diffgames.estimators.indices import MOST_INDICES
 from diffgames.estimators.shapes import Reshaped
 from diffgames.parameters import recast, replaced
-from diffgames.payoffs.linear import LinearPayoff, frozen, loadings
+from diffgames.payoffs.linear import LinearPayoff, loadings
+from diffgames.payoffs.places import frozen
 from diffgames.results import Fit
 
 if TYPE_CHECKING:

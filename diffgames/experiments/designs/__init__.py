@@ -29,6 +29,7 @@ from diffgames.experiments.designs.incumbent import (
     incumbent_wrong_beliefs,
 )
 from diffgames.experiments.designs.pairwise import pairwise_1a, pairwise_1b, pairwise_1c
+from diffgames.experiments.designs.peers import locations, peer_network, product_types
 from diffgames.experiments.designs.procurement import procurement_bids, procurement_entry
 from diffgames.experiments.designs.robust import market_effect_entry, nonlinear_entry, skewed_entry
 from diffgames.experiments.designs.sequential import (
@@ -58,14 +59,17 @@ __all__ = [
     "incumbent_entry",
     "incumbent_wrong_beliefs",
     "like_firms",
+    "locations",
     "many_firm_entry",
     "market_effect_entry",
     "nonlinear_entry",
     "pairwise_1a",
     "pairwise_1b",
     "pairwise_1c",
+    "peer_network",
     "procurement_bids",
     "procurement_entry",
+    "product_types",
     "random_coefficient",
     "sequential_1",
     "sequential_2",

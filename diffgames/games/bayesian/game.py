@@ -67,6 +67,13 @@ class BayesianGame(ComposedGame, plain=True):
     quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
     checks_play: ClassVar[bool] = False
 
+    def __new__(cls, payoff: object = None, *_: object, **__: object) -> "BayesianGame":
+        if cls is BayesianGame and isinstance(payoff, AbstractPayoff) and payoff.is_of_peers():
+            from diffgames.games.bayesian.peers import PeerGame  # which extends this class
+
+            return super().__new__(PeerGame)
+        return super().__new__(cls)
+
     def __init__(
         self,
         payoff: AbstractPayoff,

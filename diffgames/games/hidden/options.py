@@ -143,14 +143,15 @@ def _require_moving(game: AbstractGame, stay: float, members: dict[str, tuple[st
 
 def require_whole_markets(markets: Markets) -> None:
     """Refuse a sample that splits a market's periods, which are one observation of its type."""
-    given = markets.history, markets.weights, markets.counts, markets.clusters
-    if markets.history is None or not is_concrete(given):
+    joined = markets.history or markets.peers
+    given = joined, markets.weights, markets.counts, markets.clusters
+    if joined is None or not is_concrete(given):
         return
     counted = np.asarray(markets.weights) * np.asarray(markets.counts) > 0
-    _, first, unit = np.unique(np.asarray(markets.history.market)[counted], True, True)
+    _, first, unit = np.unique(np.asarray(joined.market)[counted], True, True)
     for option, values in zip(("weights", "counts", "cluster"), given[1:], strict=True):
         if values is not None and ((own := np.asarray(values)[counted]) != own[first[unit]]).any():
             raise DataError(
-                f"{option}= differs between the periods of a market, but under a mixture they "
+                f"{option}= differs between the rows of a market, but under a mixture they "
                 "share a type, and so count as one observation. Give each market one value."
             )

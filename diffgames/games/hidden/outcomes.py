@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
+from diffgames.data.peers import SOLVED
 from diffgames.games import lagged, validity
 from diffgames.games.dynamic import simulation, solved
 from diffgames.games.hidden.panels import Gains, Panel
@@ -106,9 +107,12 @@ def _drawn_actions(
         jax.random.split(key),
         game.types,
     )
-    if types.nodes is None:
+    if types.nodes is None or markets.peers is not None:  # who are solved at the nodes alone
         drawn = jax.random.categorical(for_types, types.log_weights(panel.variables), axis=0)
-        values = jnp.asarray(types.values)[drawn]
+        values, places = jnp.asarray(types.values)[drawn], jnp.arange(markets.n_markets)
+        if (each := game.solved_in(markets).columns.get(SOLVED)) is not None:
+            own = jax.tree.map(lambda leaf: leaf[places, drawn[panel.units.head]], each)
+            markets = markets._replace(columns=markets.columns | {SOLVED: own})
     else:
         means = panel.variables @ types.odds.T
         values = (means + jax.random.normal(for_types, means.shape)) * types.shifts

@@ -19,7 +19,7 @@ from diffgames.games.dynamic import kinds, solved
 from diffgames.games.hidden import filters
 from diffgames.games.hidden.types import with_one
 from diffgames.games.pools import Pools
-from diffgames.numerics import blocks, without_derivatives
+from diffgames.numerics import without_derivatives
 
 if TYPE_CHECKING:
     from diffgames.games.hidden.game import Mixture
@@ -139,9 +139,7 @@ class Panel(NamedTuple):
             return weights, logs
 
         def of_type(value: Float[Array, " directions"]) -> Each:
-            played, rows = game.shifted(value), self.markets.rows()
-            method = played.count_log_likelihoods if game.counting else played.block_log_likelihoods
-            return blocks.map_blocks(method, rows, played.markets_at_once(rows))
+            return game.shifted(value).row_log_likelihoods(self.markets, game.counting)
 
         logs = jax.lax.map(of_type, types.value)
         return weights, jnp.where(jnp.isneginf(logs), IMPOSSIBLE, logs)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.arrays import put, xp
 from diffgames.data import INTERCEPT, Market, Markets
+from diffgames.data.peers import SOLVED
 from diffgames.equilibria.profiles import Values
 from diffgames.games import validity
 from diffgames.games.dynamic import futures
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 POSTERIOR = "(posterior)"  # the column in which markets hold it
 # It has these only where its game has.
 PASSED_ON = ("profits", "direct_probabilities", "possible_plays", "has_several", "assumed_rule")
-PASSED_ON += ("outcome_names", "outcome_values", "separation")  # type: ignore[assignment]
+PASSED_ON += ("outcome_names", "outcome_values", "separation", "solved_in")  # type: ignore[assignment]
 
 
 class Typed(AbstractGame, plain=True):
@@ -107,8 +108,27 @@ class Typed(AbstractGame, plain=True):
             raise DataError(
                 "This needs a static game: a dynamic mixture's rows depend on each other."
             )
-        bare = [each and _uninformed(each) for each in markets]
-        return jax.lax.map(lambda x: method(self.shifted(x), *bare), jnp.asarray(self.types.values))
+
+        def of_type(own: tuple[Array, list[PyTree]]) -> PyTree:
+            return method(self.shifted(own[0]), *map(_uninformed, markets, own[1]))
+
+        solved = [each and each.columns.get(SOLVED) for each in markets]
+        return jax.lax.map(of_type, (jnp.asarray(self.types.values), solved))
+
+    def solved_in(
+        self, markets: Markets, before: Markets | None = None, every: bool = False
+    ) -> Markets:
+        """Each row gets what it must know under each type."""
+        if markets.peers is None:
+            return markets
+
+        def of_type(own: tuple[Array, PyTree]) -> PyTree:
+            given = _uninformed(markets), _uninformed(before, own[1])
+            return self.shifted(own[0]).solved_in(*given, every).columns[SOLVED]
+
+        held = before and _swapped(before.columns[SOLVED])
+        found = jax.lax.map(of_type, (jnp.asarray(self.types.values), held))
+        return markets._replace(columns=markets.columns | {SOLVED: _swapped(found)})
 
     def _mean(self, method: Callable[..., PyTree], market: Market, *more: Market) -> PyTree:
         each, weights = self._each(method, market, *more), self._weights(market)
@@ -246,6 +266,13 @@ class Typed(AbstractGame, plain=True):
         return {cause: self._among_all(marks) for cause, marks in causes.items()}
 
 
-def _uninformed(rows: PyTree) -> PyTree:
-    """One market or many, as the game itself knows them."""
-    return replaced(rows, columns={k: x for k, x in rows.columns.items() if k != POSTERIOR})
+def _swapped(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+
+def _uninformed(rows: PyTree, solved: PyTree = None) -> PyTree:
+    """One market or many, as one type's game knows them, with what that has `solved`."""
+    if rows is None:
+        return None
+    own = {name: x for name, x in rows.columns.items() if name not in (POSTERIOR, SOLVED)}
+    return replaced(rows, columns=own if solved is None else own | {SOLVED: solved})

@@ -1,0 +1,87 @@
+"""Who responds to whom, where each row of the data is one player without a name."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from diffgames.inputs import DataError, checks, is_concrete, links
+
+SOLVED = "(solved)"  # the column in which a game tells each row what its peers do
+
+
+class Links(NamedTuple):
+    """The row `source` responds to the row `target`. Sources are in rising order."""
+
+    source: Int[Array, " links"]
+    target: Int[Array, " links"]
+    weight: Float[Array, " links"] | None
+
+
+class Peers(NamedTuple):
+    """Each row's market, and its `group`: that market in one period. With no `links`, a player
+    responds to all others in its group."""
+
+    market: Int[Array, " rows"]
+    group: Int[Array, " rows"]
+    links: Links | None
+
+    @classmethod
+    def of(
+        cls,
+        n: int,
+        market: ArrayLike | None,
+        period: ArrayLike | None,
+        pairs: ArrayLike | None,
+        directed: bool,
+    ) -> Self:
+        """Those of `Markets.from_arrays`."""
+        group = own = checks.codes(np.zeros(n, int) if market is None else market, n)
+        if period is not None:
+            group = checks.codes(own.astype(int) * n + checks.codes(period, n), n)
+        found = None if pairs is None else _links(pairs, directed, group)
+        return cls(jnp.asarray(own), jnp.asarray(group), found)
+
+    def totals(self, values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
+        """The weighted sum over each player's peers."""
+        if self.links is None:
+            return self.in_group(values) - values
+        (source, target, weight), n = self.links, len(self.group)
+        seen = (
+            jnp.asarray(values)
+            .at[target]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        if weight is not None:
+            seen *= weight.reshape(-1, *[1] * (values.ndim - 1))
+        return jax.ops.segment_sum(seen, source, n, True, mode="promise_in_bounds")
+
+    def in_group(self, values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
+        """The sum over each player's group, itself included."""
+        return jax.ops.segment_sum(values, self.group, len(self.group))[self.group]
+
+
+def _links(pairs: ArrayLike, directed: bool, group: checks.AnyArray) -> Links:
+    if not is_concrete(pairs, group):
+        raise DataError(
+            "Links cannot be checked under a trace. Give links= and market= as NumPy's arrays, or "
+            "build the markets outside it and pass those in."
+        )
+    given = np.asarray(checks.floats("links", pairs))
+    if given.ndim != 2 or given.shape[1] not in (2, 3):
+        raise DataError(
+            f"links must have shape [links, 2], or [links, 3] with weights, not "
+            f"{list(given.shape)}. For a matrix of who is linked, pass np.argwhere(matrix)."
+        )
+
+    def describe(k: int) -> str:
+        return f"The link from {given[k, 0]:.12g} to {given[k, 1]:.12g}"
+
+    ends = np.nan_to_num(given[:, :2], nan=-1).clip(-1, len(group) - 1).astype(np.int32)
+    unknown = f"names no row. Rows are numbered from 0 to {len(group) - 1}."
+    links.refuse(((ends != given[:, :2]) | (ends < 0)).any(1), describe, unknown)
+    weights = given[:, 2] if given.shape[1] == 3 else None
+    found = links.listed((ends[:, 0], ends[:, 1]), weights, directed, np.asarray(group), describe)
+    return Links(*jax.tree.map(jnp.asarray, found))
