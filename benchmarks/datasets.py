@@ -258,3 +258,31 @@ def three_firms():
     designs = {k: dg.designs.Design(_least_profitable, games[k].with_params(truth)) for k in rules}
     designs["least profitable"] = dg.designs.Design(_least_profitable, params=truth)
     return designs, games["equal"]
+
+
+def villages(terms="0 + C(village) + rooms + beds + electricity + leader", rule=None, **options):
+    """The households who may take a loan, and their game; or None without the data."""
+    if folder := reference("data/banerjee2013_microfinance"):
+        options |= dict(market="village", player="hh", alike=True, links=folder / "links.csv")
+        markets = dg.Markets.from_table(folder / "households.csv", f"loan ~ {terms}", **options)
+        return markets, dg.BayesianGame(dg.LinearPayoff(markets, rivals="share"), selection=rule)
+
+
+def hospitals(binary=False, across=None):
+    """Which scanner each hospital owns, and their game; or None without the data."""
+    if path := reference("data/japan_mri_hospitals/MRIData_BR1991.csv"):
+        table = pd.read_csv(path)
+        field = np.where(table.Tesla.isin([2, 3]) & (not binary), "high", "low")
+        table["scanner"] = np.where(table.MRIOwnDum == 0, "none", field)
+        markets = dg.Markets.from_table(
+            table.dropna(
+                subset=["Kyukyu", "DepNeurosurgery", "NumBeds", "Population", "TaxableIncome"]
+            ),
+            "scanner ~ Kyukyu + DepNeurosurgery + log(1 + NumBeds) + log(Population / 100000)"
+            " + log(TaxableIncome / 3000)",
+            market="CityCode",
+            cluster="CityCode",
+            alike=True,
+            action_names=["none", "low", "high"][: 3 - binary],
+        )
+        return markets, dg.BayesianGame(dg.LinearPayoff(markets, rivals="share", across=across))

@@ -72,6 +72,8 @@ def fit_as_json(fit: Fit, thresholds: Any = None) -> str:
         "params": _by_name(fit),
         "notes": summary.caveats(fit),
     }
+    if summary.are_players(fit):
+        report |= {"n_markets": int(fit.diagnostics["peer_markets"]), "n_players": rows}
     if fit.degrees_of_freedom is not None:
         report["degrees_of_freedom"] = int(fit.degrees_of_freedom)
     if total != rows:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.arrays import in_numpy, module_for, xp
+from diffgames.arrays import in_numpy, module_for, put, xp
 from diffgames.data.markets import Markets
 from diffgames.inputs import DataError, checks, is_concrete
 
@@ -57,8 +57,13 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
     """
     if in_numpy() and used.all():  # no copy is needed
         return markets._replace(sources=None)
-    if markets.peers is not None:  # a player who does not count is still a peer
-        return markets._replace(counts=markets.counts * used, sources=None)
+    if (
+        markets.peers is not None
+    ):  # a player who does not count is still a peer, if any of those does
+        group = markets.peers.group
+        needed = put(xp.zeros(len(group) + 1, bool), xp.where(used, group, len(group)), True)
+        available = markets.available & needed[group][:, None]
+        return markets._replace(counts=markets.counts * used, available=available, sources=None)
 
     def filled(leaf: Array) -> Array:
         keeps = used.reshape(-1, *[1] * (leaf.ndim - 1))

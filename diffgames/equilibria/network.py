@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 from diffgames.equilibria import layer
 from diffgames.equilibria.profiles import as_values
 from diffgames.equilibria.systems import Krylov
+from diffgames.numerics import krylov
 
 Acting = Float[Array, "rows acting"]
 Gains = Float[Array, "rows 1 acting"]  # as if each row were a state of one player
 Marks = Bool[Array, " rows"]
 
-MOST_REPLIES = 10_000
+MOST_REPLIES, MOST_STEPS = 300, 8  # whole replies, and Newton's steps after them
+NEAR = 1e-5  # the gap in probabilities at which the first hand over to the second
 SCATTERED = 3  # starts, besides those at which all take one action
 APART = 1e-6  # the least gap in a probability between two equilibria
 
@@ -110,21 +112,44 @@ class Network(NamedTuple):
         bound = self.spread * self.totals(1.0 * self.available)
         whole = self.is_monotone() & (extreme | self._in_all(bound < 1))
         share = jnp.where(whole, 1.0, 2 / (2 + bound))[:, None]
-        still = float(jnp.finfo(self.alone.dtype).eps) ** 0.85
 
         def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
             acting, _, _, rounds = state
             gains = self.gains_at(self.totals(acting))
-            step = share * (self.acting(gains) - acting)
-            return acting + step, gains, jnp.abs(step).max(1), rounds + 1
+            gap = self.acting(gains) - acting
+            return acting + share * gap, gains, jnp.abs(gap).max(1), rounds + 1
 
         def unfinished(state: tuple[Array, ...]) -> Array:
-            return jnp.any(state[2] > still) & (state[3] < MOST_REPLIES)
+            return jnp.any(state[2] > NEAR) & (
+                state[3] * jnp.maximum(share.min(), 0.01) < MOST_REPLIES
+            )
 
         acting = self.available[:, None] * start.astype(self.alone.dtype)
         first: tuple[Array, ...] = acting, self.alone, jnp.ones_like(bound), jnp.int32(0)
-        _, gains, steps, _ = jax.lax.while_loop(unfinished, advance, first)
-        return jnp.where(self._in_all(steps <= still)[:, None], gains, jnp.nan)
+        _, gains, gaps, _ = jax.lax.while_loop(unfinished, advance, first)
+        return self._polished(gains, self._in_all(gaps <= NEAR))
+
+    def _polished(self, gains: Acting, near: Marks) -> Acting:
+        """Newton's steps in the markets that are `near` an equilibrium, and NaN in the others."""
+        solved = 10 * float(jnp.finfo(gains.dtype).eps) ** 0.85
+
+        def miss(gains: Acting) -> Acting:
+            return jnp.where(near[:, None], gains - self.reply(gains[:, None])[:, 0], 0.0)
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            gap, along = jax.linearize(miss, gains := state[0])
+            left = jnp.abs(gap / (1 + jnp.abs(gains))).max(1)
+            gap *= jnp.any(left > solved)  # so that no product is taken
+            return gains - krylov.least_residual(along, gap, 1e-5), left, state[2] + 1
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            return jnp.any(state[1] > solved) & (state[2] < MOST_STEPS)
+
+        first: tuple[Array, ...] = gains, jnp.ones_like(self.spread), jnp.int32(0)
+        found, left, _ = jax.lax.while_loop(unfinished, advance, first)
+        # A long step has left the branch, as replies are slow where one has just ended too.
+        stayed = jnp.abs(self.acting(found) - self.acting(gains)).max(1) < NEAR**0.5
+        return jnp.where(self._in_all(near & stayed & (left <= solved))[:, None], found, jnp.nan)
 
     def has_several(self) -> Marks:
         """The rows of the markets in which two starts lead apart, or one leads nowhere."""
