@@ -57,7 +57,11 @@ def accuracy(tiny):
 
 def as_arrays(markets):
     """What the script takes."""
-    columns = markets.actions[:, 0], markets.covariates[:, 0], *markets.peers.links[:2]
+    columns = (
+        markets.actions[:, 0],
+        markets.covariates[:, 0],
+        *markets.peers.links.entries(markets.n_markets),
+    )
     return [np.asarray(each) for each in columns]
 
 

@@ -7,17 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from diffgames.data.sparse import Sparse
 from diffgames.inputs import DataError, checks, is_concrete, links
 
 SOLVED = "(solved)"  # the column in which a game tells each row what its peers do
-
-
-class Links(NamedTuple):
-    """The row `source` responds to the row `target`. Sources are in rising order."""
-
-    source: Int[Array, " links"]
-    target: Int[Array, " links"]
-    weight: Float[Array, " links"] | None
 
 
 class Peers(NamedTuple):
@@ -26,7 +19,7 @@ class Peers(NamedTuple):
 
     market: Int[Array, " rows"]
     group: Int[Array, " rows"]
-    links: Links | None
+    links: Sparse | None
 
     @classmethod
     def of(
@@ -48,22 +41,18 @@ class Peers(NamedTuple):
         """The weighted sum over each player's peers."""
         if self.links is None:
             return self.in_group(values) - values
-        (source, target, weight), n = self.links, len(self.group)
-        seen = (
-            jnp.asarray(values)
-            .at[target]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
-        if weight is not None:
-            seen *= weight.reshape(-1, *[1] * (values.ndim - 1))
-        return jax.ops.segment_sum(seen, source, n, True, mode="promise_in_bounds")
+        return self.links.times(values)
 
     def in_group(self, values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
         """The sum over each player's group, itself included."""
         return jax.ops.segment_sum(values, self.group, len(self.group))[self.group]
 
+    def shares(self, occurrences: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        """Each row's share of its group, so that a sum over rows counts markets."""
+        return occurrences / jnp.where(occurrences > 0, self.in_group(occurrences), 1.0)
 
-def _links(pairs: ArrayLike, directed: bool, group: checks.AnyArray) -> Links:
+
+def _links(pairs: ArrayLike, directed: bool, group: checks.AnyArray) -> Sparse:
     if not is_concrete(pairs, group):
         raise DataError(
             "Links cannot be checked under a trace. Give links= and market= as NumPy's arrays, or "
@@ -84,4 +73,4 @@ def _links(pairs: ArrayLike, directed: bool, group: checks.AnyArray) -> Links:
     links.refuse(((ends != given[:, :2]) | (ends < 0)).any(1), describe, unknown)
     weights = given[:, 2] if given.shape[1] == 3 else None
     found = links.listed((ends[:, 0], ends[:, 1]), weights, directed, np.asarray(group), describe)
-    return Links(*jax.tree.map(jnp.asarray, found))
+    return Sparse.of(len(group), *found)

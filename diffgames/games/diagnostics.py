@@ -31,10 +31,19 @@ def attach(fit: Fit, whole: Markets, counted: Markets, several: Mask | None = No
     found |= driver.run(game.review_fit, counted, frozen, hopeful=hopeful)
     if game.offers("has_several"):
         several = driver.run(game.has_several, whole) if several is None else several
-        found["multiple_equilibria"] = whole.occurrences @ several
-        found["used_with_several"] = counted.occurrences @ several
+        found["multiple_equilibria"] = _count(whole, several)
+        found["used_with_several"] = _count(counted, several)
+    if whole.peers is not None:
+        found["peer_markets"] = _count(whole, xp.ones(whole.n_markets, bool))
     fit = replaced(fit, diagnostics=found | fit.diagnostics)
     return _separated(fit, game, counted) if game.offers("separation") else fit
+
+
+def _count(markets: Markets, marks: Mask) -> Array:
+    """The markets whose rows have the mark."""
+    if markets.peers is None:
+        return markets.occurrences @ marks
+    return xp.round(driver.run(markets.peers.shares, markets.occurrences) @ marks)
 
 
 def _separated(fit: Fit, game: AbstractGame, markets: Markets) -> Fit:

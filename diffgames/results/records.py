@@ -68,7 +68,8 @@ HOMES = {
     "Markets": "diffgames.data.markets:Markets",
     "History": "diffgames.data.history:History",
     "Peers": "diffgames.data.peers:Peers",
-    "Links": "diffgames.data.peers:Links",
+    "Sparse": "diffgames.data.sparse:Sparse",
+    "Bundles": "diffgames.data.sparse:Bundles",
     "Labels": "diffgames.tables.labels:Labels",
     "Sources": "diffgames.tables.sources:Sources",
 }

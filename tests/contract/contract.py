@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames.data.peers import Peers
 from diffgames.numerics import programs
 
 
@@ -30,6 +31,7 @@ class Case:
     smooth: Callable | None = None  # (markets) -> estimator with its tuning held fixed
     differentiable: bool = True
     tolerance: float = 1e-5  # in standard errors
+    market_size: int = 1  # in rows, which are dropped or repeated together
 
     @functools.cached_property
     def markets(self):
@@ -71,6 +73,13 @@ def at_bound(fit, name):
 
 
 def rows(markets, index):
+    if markets.peers is not None:  # whose markets all have one size and one pattern of links
+        n, (market, _, links) = len(index), markets.peers
+        pairs = np.transpose(links.entries(markets.n_markets))
+        peers = Peers.of(n, np.asarray(market)[:n], None, pairs[pairs[:, 0] < n], True)
+        return dataclasses.replace(
+            rows(dataclasses.replace(markets, peers=None), index), peers=peers
+        )
     return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, markets)
 
 
@@ -178,7 +187,8 @@ class Contract:
 
     def test_a_market_of_weight_0_is_a_dropped_one(self, case):
         n, random = case.markets.n_markets, np.random.default_rng(0)
-        kept = np.sort(random.choice(n, 4 * n // 5, replace=False))
+        whole = np.arange(n).reshape(-1, case.market_size)
+        kept = whole[np.sort(random.choice(len(whole), 4 * len(whole) // 5, replace=False))].ravel()
         weights = np.zeros(n)
         weights[kept] = random.uniform(0.8, 1.2, len(kept))
         markets = case.markets.with_weights(weights)

@@ -48,7 +48,7 @@ def test_the_villages_with_one_intercept_under_the_least_equilibrium(reference):
     assert_reference(fit, -3536.3441, [-2.2189, -0.1182, -0.0947, 0.0906, 0.3575, 4.5917])
     several = fit.predict(villages).index[np.asarray(fit.game.has_several(villages))]
     assert several.unique("village").tolist() == [19, 20, 21, 23]
-    assert fit.diagnostics["markets_with_several"] == 4
+    assert fit.diagnostics["multiple_equilibria"] == 4
 
 
 def test_the_hospitals_scanners(reference):

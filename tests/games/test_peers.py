@@ -23,6 +23,10 @@ def built(table=None, links=None, **options):
     return dg.Markets.from_table(table, "y ~ x", links=links, **LONG | options)
 
 
+def linked(markets):
+    return np.array(markets.peers.links.entries(markets.n_markets))
+
+
 def acting(markets, form="share", params=PARAMS):
     game = dg.BayesianGame(dg.LinearPayoff(markets, rivals=form, peer_means=["x"]))
     return game.with_params(params).choice_probabilities(markets)[:, 0, 1]
@@ -53,15 +57,15 @@ def test_weighted_links_and_none_give_the_dense_equilibrium(seed, form, directed
 
 def test_files_names_that_recur_and_periods_give_the_same_links(tmp_path):
     table, links = people(), pd.DataFrame(dict(a=[101, 102, 106], b=[102, 101, 109]))
-    expected = built(table, links).peers.links
-    assert len(expected.source) == 4
+    expected = linked(built(table, links))
+    assert expected.shape == (2, 4)
     table = table.assign(who=table.who - table.groupby("town").who.transform("min"))
     (tmp_path / "links").write_text("a;b;town\n0;1;b\n04;1;c\n")
-    np.testing.assert_array_equal(built(table, tmp_path / "links").peers.links[:2], expected[:2])
+    np.testing.assert_array_equal(linked(built(table, tmp_path / "links")), expected)
     with pytest.raises(dg.DataError, match="Add 'town' to the links"):
         built(table, dict(a=[0], b=[1]))
     panel = built(pd.concat([people().assign(t=t) for t in (1, 2)]), links, period="t")
-    np.testing.assert_array_equal(panel.peers.links.target, np.r_[expected[1], expected[1] + 15])
+    np.testing.assert_array_equal(linked(panel), np.c_[expected, expected + 15])
     assert len(np.unique(panel.clusters)) == 4 and len(np.unique(panel.peers.group)) == 8
 
 
@@ -71,8 +75,8 @@ def test_a_player_with_no_terms_is_no_peer_and_one_with_no_action_is():
         fewer = built(table.assign(x=table.x.mask(table.who == 103)), links)
     with pytest.warns(dg.DiffgamesWarning, match="still respond"):
         unseen = built(table.assign(y=table.y.mask(table.who == 103)), links)
-    assert (fewer.n_markets, len(fewer.peers.links.source)) == (14, 2)
-    assert (unseen.n_markets, len(unseen.peers.links.source), unseen.counts.sum()) == (15, 4, 14)
+    assert (fewer.n_markets, linked(fewer).shape[1]) == (14, 2)
+    assert (unseen.n_markets, linked(unseen).shape[1], unseen.counts.sum()) == (15, 4, 14)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +124,6 @@ def test_what_cannot_take_them_says_so(markets):
     }
     for words, attempt in refused.items():
         with pytest.raises(dg.DataError, match=words):
-            print(words)
             attempt()
 
 

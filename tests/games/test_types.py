@@ -227,7 +227,7 @@ def dynamic(panel, **options):
             lambda x, game: dg.MaximumLikelihood(dg.Mixture(game)).fit(
                 x.with_weights(1.0 + np.arange(x.n_markets))
             ),
-            "weights= differs between the periods",
+            "weights= differs between the rows",
         ),
     ],
 )

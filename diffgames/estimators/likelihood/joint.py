@@ -30,7 +30,7 @@ def exact(unknowns: Unknowns, markets: Markets) -> Objective:
 
     def objective(params: Params) -> Local:
         (gradient, _), along, value = jax.linearize(slope, params, has_aux=True)
-        at_once = max(1, AT_ONCE // max(len(leaf) for leaf in jax.tree.leaves(markets.peers)))
+        at_once = max(1, AT_ONCE // max(leaf.size for leaf in jax.tree.leaves(markets.peers)))
         directions = jnp.eye(max(len(params), 1), len(params), dtype=params.dtype)
         hessian, scores = (x[: len(params)] for x in blocks.map_rows(along, directions, at_once))
         return Local(value, gradient, hessian, (scores * markets.mass[None]) @ scores.T, scores.T)

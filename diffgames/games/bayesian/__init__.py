@@ -1,1 +1,3 @@
 """Simultaneous moves with private shocks."""
+
+from diffgames.games.bayesian.peers import PeerGame

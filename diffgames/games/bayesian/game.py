@@ -66,12 +66,11 @@ class BayesianGame(ComposedGame, plain=True):
     nodes_given: bool = eqx.field(static=True)
     quadrature: str = eqx.field(static=True)  # "hermite" in some fits of formats 1 and 2
     checks_play: ClassVar[bool] = False
+    takes_peers: ClassVar[bool] = False  # true of the subclass that is built for such a payoff
 
     def __new__(cls, payoff: object = None, *_: object, **__: object) -> "BayesianGame":
         if cls is BayesianGame and isinstance(payoff, AbstractPayoff) and payoff.is_of_peers():
-            from diffgames.games.bayesian.peers import PeerGame  # which extends this class
-
-            return super().__new__(PeerGame)
+            return super().__new__(next(x for x in cls.__subclasses__() if x.takes_peers))
         return super().__new__(cls)
 
     def __init__(

@@ -4,7 +4,7 @@
 From there on a row is a market of one player, and all that is written for one market applies.
 """
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from diffgames.equilibria.profiles import Values, as_values
 from diffgames.games import counted, hooks
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.game import AbstractGame, over_markets
-from diffgames.games.notes import Note
+from diffgames.games.notes import MULTIPLICITY, Note
 from diffgames.games.pools import Pools, chosen
 from diffgames.games.possible import Possible
 from diffgames.inputs import DataError
@@ -36,12 +36,7 @@ NOTES = (
         "shocks are independent and that no player sways a large part of the sample.",
         when="over_players",
     ),
-    Note("Markets with more than one equilibrium at the estimate: {markets_with_several}"),
-    Note(
-        "To use all of them, name a rule: selection=dg.LeastEquilibrium() or "
-        "dg.GreatestEquilibrium().",
-        when="rule_wanted",
-    ),
+    MULTIPLICITY,
     Note(
         "In {unproved} markets no bound shows that the equilibrium is unique, and several starts "
         "found one.",
@@ -53,6 +48,11 @@ NOTES = (
         when="unordered",
         fails=Status.SEVERAL_EQUILIBRIA,
     ),
+)
+RULES = Note(
+    "To use all markets, name a rule with selection=: dg.LeastEquilibrium() or "
+    "dg.GreatestEquilibrium() where peers' actions are complements, or dg.BestReplyPath().",
+    when="multiple_equilibria",
 )
 
 
@@ -71,8 +71,10 @@ class PeerGame(BayesianGame):
 
     payoff: LinearPayoff
     checks_play: ClassVar[bool] = False
+    takes_peers: ClassVar[bool] = True
 
-    def __check_init__(self) -> None:
+    def __init__(self, *parts: Any, **options: Any) -> None:
+        super().__init__(*parts, **options)
         if self.market_effect is not None:
             raise DataError(
                 "Players without names take a market effect as dg.Mixture(game, types='normal'). "
@@ -192,18 +194,11 @@ class PeerGame(BayesianGame):
         return without_derivatives(self.pool_problem(markets)).has_several()
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        problem, peers = self.pool_problem(markets), _peers(markets)
+        problem, each = self.pool_problem(markets), _peers(markets).shares(markets.occurrences)
         several, monotone = problem.has_several(), problem.is_monotone()
-        each, used = (
-            1 / peers.in_group(jnp.ones(markets.n_markets)),
-            peers.in_group(markets.mass) > 0,
-        )
         marks = {
-            "peer_markets": markets.weights >= 0,
-            "markets_with_several": several,
-            "rule_wanted": several & (self.selection is None) & monotone,
-            "unproved": ~(several | monotone | problem.contracts()) & used,
-            "unordered": several & ~monotone & used & self._start(problem)[1],
+            "unproved": ~(several | monotone | problem.contracts()),
+            "unordered": several & ~monotone & self._start(problem)[1],
         }
         found = {name: jnp.round(each @ x) for name, x in marks.items()}
         return found | {"over_players": jnp.asarray(markets.clusters is None)}
@@ -212,7 +207,7 @@ class PeerGame(BayesianGame):
         return {}
 
     def summary_notes(self) -> tuple[Note, ...]:
-        return NOTES
+        return *NOTES, *[RULES] * (self.selection is None)
 
     # One row.
 
