@@ -9,15 +9,26 @@ from __future__ import annotations
 import hashlib
 import itertools
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from diffgames.inputs import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["airlines", "tire_dealers", "walmart_kmart", "wholesale_club_moves", "wholesale_clubs"]
+__all__ = [
+    "airlines",
+    "tire_dealers",
+    "village_links",
+    "villages",
+    "walmart_kmart",
+    "wholesale_club_moves",
+    "wholesale_clubs",
+]
 
 HOST = "https://raw.githubusercontent.com"
 SECONDS = 30
@@ -30,6 +41,7 @@ class _File(NamedTuple):
 
 
 _CLUBS = "jrblevin/epl-replication/ab20cf057c991fbaf5759f46f0caeaba33b4d0a8/application"
+_VILLAGES = "jgscott/STA380/691d1b0d58b740467ebc4488a849fd4ae4de520d/data"
 _FILES = {
     "walmart_kmart": _File(
         "jia2008_walmart_kmart/jiadata2R.csv",
@@ -60,7 +72,17 @@ _FILES = {
         "BresnahanAndReiss1991_DATA.csv",
         "2ae9eac5e59ffc9c5766c88cd89868bf7334d6933b13566cd0edf5afaab4e74a",
     ),
+    "villages": _File(
+        "banerjee2013_microfinance/households.csv",
+        f"{_VILLAGES}/microfi_households.csv",
+        "1d26386fb1e53083f9305ac702187cdc023f4a36456d8e7b67c50b3f77a54e38",
+    ),
+    # The source lists each link both ways, so here too the numbers are checked.
+    "village_links": _File(
+        "banerjee2013_microfinance/links.csv", f"{_VILLAGES}/microfi_edges.txt", None
+    ),
 }
+_LINKS = "06199f54eec84ae89285bc77e737cb06b0c362e6a156a940f11b3f526aad2dd4"
 _MOVES = "5c215f38d7ef0dd2f786f10c7fc67e9776ef125ad11f87d836057791b178d1c4"
 
 
@@ -205,3 +227,38 @@ def tire_dealers() -> pd.DataFrame:
     (202, 12)
     """
     return _frame("tire_dealers")
+
+
+def villages() -> pd.DataFrame:
+    """Whether 8,622 households in 38 Indian villages took a microfinance loan.
+
+    Collected by Abhijit Banerjee, Arun Chandrasekhar, Esther Duflo and Matthew Jackson (Science,
+    2013). This is a teaching extract, whose repository states no licence.
+
+    Columns:
+
+    - `hh`, `village`: the household and its village. `loan`: 1 if it took one.
+    - `rooms`, `beds`, `electricity`, `roof`, `ownership`: its house. `religion`.
+    - `leader`: 1 if it holds one of the village's leaders.
+
+    >>> dg.datasets.villages().shape
+    (8622, 10)
+    """
+    return _frame("villages")
+
+
+def village_links() -> pd.DataFrame:
+    """The links among those households, each once, as two values of `hh`.
+
+    >>> dg.datasets.village_links().shape
+    (40151, 2)
+    """
+    import pandas as pd
+
+    path = _path("village_links")
+    numbers = np.array(re.findall(r"\d+", path.read_text("latin-1")), int)
+    pairs = np.unique(np.sort(numbers[: len(numbers) // 2 * 2].reshape(-1, 2)), axis=0)
+    pairs = pairs[np.isin(pairs, villages().hh).all(1) & (pairs[:, 0] != pairs[:, 1])]
+    if hashlib.sha256(str(pairs.tolist()).encode()).hexdigest() != _LINKS:
+        raise DataError(f"{path} does not hold the published links. Delete it, and try again.")
+    return pd.DataFrame(pairs, columns=["a", "b"])

@@ -19,6 +19,7 @@ from benchmarks import datasets
 from benchmarks.harness import ROOT, peak_memory, reference, seconds
 from benchmarks.studies.dynamic import large_game
 from benchmarks.studies.nash import random_games, solve_all
+from benchmarks.studies.peers import one_network
 from diffgames.numerics import device
 
 
@@ -67,6 +68,10 @@ def dynamic(tiny):
     return fitting(*large_game(2 if tiny else 8))
 
 
+def network(tiny):
+    return fitting(*one_network(2000 if tiny else 1_000_000))
+
+
 def nash(tiny):
     games = jax.device_put(random_games((2, 2, 2), 1000 if tiny else 1_000_000))
 
@@ -84,6 +89,7 @@ CASES = {
     "Ten million markets": many_markets,
     "Six airlines by exact likelihood": airlines,
     "A dynamic game of eight firms": dynamic,
+    "A network of a million players": network,
     "All Nash equilibria of a million games": nash,
 }
 FILES = {draws: datasets.WALMART_FILE, airlines: datasets.AIRLINES_FILE}

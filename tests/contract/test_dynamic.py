@@ -48,9 +48,9 @@ def case(name, estimator, **form):
 
 
 @over(
-    case("EPL", dg.EfficientPseudoLikelihood),
+    case("EPL with three positions", dg.EfficientPseudoLikelihood, positions=3),
     case("likelihood of like firms", dg.MaximumLikelihood, alike=True),
-    case("NPL with three positions", dg.PseudoLikelihood, positions=3),
+    case("NPL", dg.PseudoLikelihood),
     case("two-step", lambda game: dg.PseudoLikelihood(game, steps=1)),
     case("GMM", dg.GMM),
 )
