@@ -349,11 +349,7 @@ class Markets(eqx.Module):
     def without(self, player: str) -> Markets:
         """A copy, with the same shapes, in which this player cannot act."""
         require_known("player", [player], self.players)
-        if self.peers is not None:
-            raise DataError(
-                "These players have no names. Drop rows from the table, and build the markets with "
-                "from_table(table, like=fit)."
-            )
+        require_names(self, "without")
         index = self.players.index(player)
         return self._replace(
             available=self.available.at[:, index].set(False),
@@ -391,13 +387,19 @@ def built_from(*arguments: Any) -> Markets:
     )
 
 
-def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
-    """These rows, in NumPy, which compiles nothing."""
+def require_names(markets: Markets, user: str) -> None:
+    """Refuse players without names, for what takes each row as a market."""
     if markets.peers is not None:
         raise DataError(
-            "This takes some markets on their own, and here a row is one player among its peers. "
-            "Use the fit's predict, dg.counterfactual or dg.marginal_effects."
+            f"{user} needs the same players in every market, and these have no names, so only a "
+            "BayesianGame with their LinearPayoff takes them. Leave out alike=True and links=. For "
+            "like firms over time, give each a row in every period, inactive ones too."
         )
+
+
+def taken(markets: Markets, rows: Int[np.ndarray, " rows"]) -> Markets:
+    """These rows, in NumPy, which compiles nothing."""
+    require_names(markets, "This")
     few = jax.tree.map(lambda x: np.asarray(x)[rows] if x.ndim else x, markets)
     if few.clusters is not None:  # each must stay below the number of rows
         few = few._replace(clusters=checks.codes(few.clusters, len(rows)))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffgames.data import Market, Markets
+from diffgames.data.markets import require_names
 from diffgames.equilibria import layer, profiles
 from diffgames.inputs import DataError, is_concrete, limits
 from diffgames.numerics import blocks, compiled
@@ -39,12 +40,8 @@ def check(game: Hooks, markets: Markets) -> None:
     """Refuse markets that the game, or one of its parts, cannot describe."""
     if not game.offers("outcome_names"):
         limits.require_few_actions(markets.n_actions)
-    if markets.peers is not None and not game.offers("solved_in"):
-        raise DataError(
-            "These players have no names, and only a BayesianGame with their LinearPayoff takes "
-            "such. For another game, give every market the same few, as a row each with period= or "
-            "as columns, or leave out alike=True."
-        )
+    if not game.offers("solved_in"):
+        require_names(markets, "This game")
     for part in with_parts(game):
         part.check_markets(markets)
 

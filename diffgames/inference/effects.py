@@ -207,7 +207,9 @@ def _slopes(
             return game.solved_in(shifted(before, rates, steps), before, ranged).columns[SOLVED][:2]
 
         if markets.peers is not None:  # whose gains move with the other rows' terms too
-            tilts = jax.jacfwd(faced)(jnp.zeros(len(directions)))
+            along = jax.linearize(faced, jnp.zeros(len(directions)))[1]
+            each = jax.lax.map(along, jnp.eye(len(directions)))  # in turn, to save memory
+            tilts = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), each)
         values = average(game, functools.partial(slopes, game), before, rates, tilts, size=size)
         if markets.peers is not None:
             values = jnp.concatenate([values, _multipliers(values)], axis=-1)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffgames.data import Markets, Subset, Where, subsets
+from diffgames.data.markets import require_names
 from diffgames.estimators.semiparametric import variables
 from diffgames.inputs import DataError, as_positive, is_concrete, warn
 from diffgames.numerics import compiled, linear, sandwich
@@ -41,6 +42,7 @@ def multiplicity_test(
     """
     if not isinstance(markets, Markets) or markets.actions.ndim != 2:
         raise DataError("multiplicity_test needs one set of Markets. Use Markets.from_table.")
+    require_names(markets, "multiplicity_test")
     if markets.n_players < 2:
         raise DataError("A game of one player has one equilibrium. Give two players or more.")
     variables.only_published(method)

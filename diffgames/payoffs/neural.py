@@ -78,7 +78,7 @@ class NeuralPayoff(AbstractPayoff, plain=True):
         for width in tuple(widths) or (0,):
             require_count("Each of widths", width, most=limits.WIDTH)
         blank = markets._replace(uses=((False,) * len(markets.terms),) * markets.n_players)
-        self.interaction = LinearPayoff(blank, shared, rivals)
+        self.interaction = LinearPayoff(blank, shared, rivals, across=False)
         if set(shared) & set(markets.terms):
             raise DataError("Each player has its own network, so only 'rivals' can be shared.")
         inputs = [

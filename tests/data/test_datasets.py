@@ -57,3 +57,15 @@ def test_a_reference_folder_overrides_the_download(served, monkeypatch):
     monkeypatch.setenv("DIFFGAMES_REFERENCE", str(served.parent))
     with pytest.raises(dg.DataError, match="unset it"):
         dg.datasets.tire_dealers()
+
+
+def test_the_villages_links_are_the_same_however_they_are_listed(reference, tmp_path, monkeypatch):
+    links, households = dg.datasets.village_links(), dg.datasets.villages()
+    pairs = [*links.to_numpy(), *links.to_numpy()[:, ::-1], (1001, 99999)]
+    monkeypatch.setattr(dg.datasets, "villages", lambda: households)
+    monkeypatch.setattr(dg.datasets, "_path", lambda _: tmp_path / "edges")
+    (tmp_path / "edges").write_text("".join(f"{a}  {b}\n" for a, b in pairs))
+    assert dg.datasets.village_links().equals(links) and len(links) == 40151
+    (tmp_path / "edges").write_text("1001 1002")
+    with pytest.raises(dg.DataError, match="not hold the published links"):
+        dg.datasets.village_links()

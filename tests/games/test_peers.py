@@ -120,6 +120,8 @@ def test_what_cannot_take_them_says_so(markets):
         "rows are players": lambda: dg.SieveMinimumDistance(game),
         "Leave out outcome=": lambda: dg.MaximumLikelihood(game, outcome="count"),
         "one player among its peers": lambda: game.play(peers.market(0)),
+        "ExcludedRegressors needs": lambda: dg.ExcludedRegressors(excluded="x").fit(peers),
+        "inactive ones too": lambda: dg.States(peers),
         "have no names": lambda: peers.without("y"),
     }
     for words, attempt in refused.items():

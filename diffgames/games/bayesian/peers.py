@@ -4,7 +4,7 @@
 From there on a row is a market of one player, and all that is written for one market applies.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -189,6 +189,12 @@ class PeerGame(BayesianGame):
             return jnp.full_like(problem.alone, 1 / (size + 1)), False
         top = jnp.eye(size)[-1] * isinstance(self.selection, GreatestEquilibrium)
         return jnp.broadcast_to(top, problem.alone.shape), True
+
+    def equilibria(self, markets: Markets) -> NoReturn:
+        raise DataError(
+            "Players without names have no list of equilibria. Compare choice_probabilities under "
+            "selection=dg.LeastEquilibrium() and dg.GreatestEquilibrium()."
+        )
 
     def has_several(self, markets: Markets) -> Bool[Array, " markets"]:
         return without_derivatives(self.pool_problem(markets)).has_several()

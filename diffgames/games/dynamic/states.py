@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.arrays import module_for
 from diffgames.data import Market, Markets, subsets
-from diffgames.data.markets import taken
+from diffgames.data.markets import require_names, taken
 from diffgames.equilibria.markov.seating import Seating, seating_of
 from diffgames.games import lagged
 from diffgames.games.dynamic import chains as moving_by
@@ -128,6 +128,7 @@ class States(Parametric, plain=True):
         return moving_by.product(self.chains)
 
     def _require_form(self, markets: Markets) -> None:
+        require_names(markets, "A dynamic game")
         if self.last_actions and markets.previous is None:
             raise DataError(
                 "A dynamic game needs last period's actions. Build the markets with market= and "

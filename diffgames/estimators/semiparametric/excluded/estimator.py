@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from diffgames.data import Markets, Subset, Where
+from diffgames.data.markets import require_names
 from diffgames.estimators import refinement
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.estimator import AbstractEstimator
@@ -115,6 +116,7 @@ class ExcludedRegressors(AbstractEstimator):
         return models.build(markets, self.excluded, self.rivals, by, self.where)
 
     def _check(self, markets: Markets) -> None:
+        require_names(markets, "ExcludedRegressors")
         self._model(markets)
 
     def _finer(self, markets: Markets) -> refinement.Sizes:

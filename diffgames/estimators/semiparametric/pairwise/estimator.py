@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffgames.data.markets import Markets
+from diffgames.data.markets import Markets, require_names
 from diffgames.estimators.assembly import assemble
 from diffgames.estimators.bounds import Bounds, Limits, box_of, checked, nearest, require_named
 from diffgames.estimators.estimator import AbstractEstimator
@@ -157,6 +157,7 @@ class PairwiseDifference(AbstractEstimator):
         return models.build(markets, self.payoff, *options)
 
     def _check(self, markets: Markets) -> None:
+        require_names(markets, "PairwiseDifference")
         require_named(self.bounds, self._model(markets).free)
         if callable(self.trim):
             published.trimming(self.trim, markets)

@@ -238,7 +238,7 @@ def build(
     generated: dict[str, tuple[str, ...]],
 ) -> Model:
     """The model for these markets, or a `DataError` if they cannot identify it."""
-    payoff = LinearPayoff(markets) if payoff is None else payoff
+    payoff = LinearPayoff(markets, across=False) if payoff is None else payoff
     payoff.check_markets(markets)
     if payoff.action_counts() is not None:
         raise DataError(
