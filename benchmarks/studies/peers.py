@@ -21,7 +21,7 @@ OTHERS = {
 SIZES = {"peer_network": 40, "product_types": 600, "locations": 300}
 
 
-def coverage(replications=500):
+def coverage(replications=300):
     for name, size in SIZES.items():
         design = getattr(D, name)()
         shares(name, design, design.estimator, size, replications)
@@ -29,7 +29,7 @@ def coverage(replications=500):
     shares("One network", design, design.estimator, 1, replications)
 
 
-def other_estimators(replications=300):
+def other_estimators(replications=200):
     design = D.peer_network()
     for label, kind in OTHERS.items():
         shares(f"peer_network, {label}", design, kind(design.estimator.game), 40, replications)

@@ -9,21 +9,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from diffgames.equilibria import layer
 from diffgames.equilibria.profiles import as_values
 from diffgames.equilibria.systems import Krylov
-from diffgames.numerics import krylov
 
 Acting = Float[Array, "rows acting"]
 Gains = Float[Array, "rows 1 acting"]  # as if each row were a state of one player
 Marks = Bool[Array, " rows"]
 
-MOST_REPLIES, MOST_STEPS = 300, 8  # whole replies, and Newton's steps after them
-NEAR = 1e-5  # the gap in probabilities at which the first hand over to the second
-SCATTERED = 3  # starts, besides those at which all take one action
+PLAIN, MOST_REPLIES = 30, 1000  # whole replies, before any is extrapolated and in all
+FARTHEST = 0.1  # the length of a stride, in probabilities
+SCATTERED = 3  # starts with drawn actions, and the most at which all take the same one
 APART = 1e-6  # the least gap in a probability between two equilibria
+
+
+class _Replies(NamedTuple):
+    acting: Acting
+    gains: Acting
+    step: Acting  # the last, or 0 after a stride
+    still: Marks
+    rounds: Int[Array, ""]
 
 
 class Network(NamedTuple):
@@ -97,7 +104,7 @@ class Network(NamedTuple):
         """Nobody acts; all take the last action, or another; odds are even; actions are drawn."""
         n, size = self.alone.shape
         pure = np.eye(size + 1)[:, 1:]
-        alike = np.vstack([pure[0], pure[:0:-1], pure.mean(0)])[:, None]
+        alike = np.vstack([pure[0], pure[:0:-1][:SCATTERED], pure.mean(0)])[:, None]
         drawn = jax.random.randint(jax.random.key(0), (SCATTERED, n), 0, size + 1)
         return jnp.vstack(
             [jnp.broadcast_to(alike, (len(alike), n, size)), jnp.asarray(pure)[drawn]]
@@ -112,44 +119,45 @@ class Network(NamedTuple):
         bound = self.spread * self.totals(1.0 * self.available)
         whole = self.is_monotone() & (extreme | self._in_all(bound < 1))
         share = jnp.where(whole, 1.0, 2 / (2 + bound))[:, None]
+        rounding = float(jnp.finfo(self.alone.dtype).eps) ** 0.9
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            acting, _, _, rounds = state
-            gains = self.gains_at(self.totals(acting))
-            gap = self.acting(gains) - acting
-            return acting + share * gap, gains, jnp.abs(gap).max(1), rounds + 1
-
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            return jnp.any(state[2] > NEAR) & (
-                state[3] * jnp.maximum(share.min(), 0.01) < MOST_REPLIES
+        def advance(last: _Replies) -> _Replies:
+            gains = self.gains_at(self.totals(last.acting))
+            # Whole replies can alternate between two sets of players, which hides their direction.
+            taken = jnp.where(last.rounds < PLAIN, share, jnp.minimum(share, 0.7))
+            step = taken * (self.acting(gains) - last.acting)
+            strides = jax.lax.cond(
+                last.rounds < PLAIN, lambda *_: jnp.ones_like(share), self._strides, step, last.step
             )
+            # Where replies are slow, rounding hides the last digits.
+            still = jnp.abs(step).max(1) <= rounding * (1 + last.rounds)
+            kept = jnp.where(strides > 1, 0.0, step)
+            return _Replies(last.acting + strides * step, gains, kept, still, last.rounds + 1)
+
+        def unfinished(last: _Replies) -> Array:
+            moving = jnp.any(~last.still & ~jnp.isnan(last.gains).any(1))
+            return moving & (last.rounds * jnp.maximum(share.min(), 0.02) < MOST_REPLIES)
 
         acting = self.available[:, None] * start.astype(self.alone.dtype)
-        first: tuple[Array, ...] = acting, self.alone, jnp.ones_like(bound), jnp.int32(0)
-        _, gains, gaps, _ = jax.lax.while_loop(unfinished, advance, first)
-        return self._polished(gains, self._in_all(gaps <= NEAR))
+        first = _Replies(acting, self.alone, 0 * acting, jnp.zeros_like(whole), jnp.int32(0))
+        end = jax.lax.while_loop(unfinished, advance, first)
+        return jnp.where(self._in_all(end.still)[:, None], end.gains, jnp.nan)
 
-    def _polished(self, gains: Acting, near: Marks) -> Acting:
-        """Newton's steps in the markets that are `near` an equilibrium, and NaN in the others."""
-        solved = 10 * float(jnp.finfo(gains.dtype).eps) ** 0.85
+    def _strides(self, step: Acting, last: Acting) -> Float[Array, "rows 1"]:
+        """How many of its steps each market may take at once (Aitken, 1926).
 
-        def miss(gains: Acting) -> Acting:
-            return jnp.where(near[:, None], gains - self.reply(gains[:, None])[:, 0], 0.0)
-
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            gap, along = jax.linearize(miss, gains := state[0])
-            left = jnp.abs(gap / (1 + jnp.abs(gains))).max(1)
-            gap *= jnp.any(left > solved)  # so that no product is taken
-            return gains - krylov.least_residual(along, gap, 1e-5), left, state[2] + 1
-
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            return jnp.any(state[1] > solved) & (state[2] < MOST_STEPS)
-
-        first: tuple[Array, ...] = gains, jnp.ones_like(self.spread), jnp.int32(0)
-        found, left, _ = jax.lax.while_loop(unfinished, advance, first)
-        # A long step has left the branch, as replies are slow where one has just ended too.
-        stayed = jnp.abs(self.acting(found) - self.acting(gains)).max(1) < NEAR**0.5
-        return jnp.where(self._in_all(near & stayed & (left <= solved))[:, None], found, jnp.nan)
+        Near where an equilibrium begins or ends, steps keep one direction and hardly change. The
+        secant then neither passes a root nor lingers where there is none.
+        """
+        products = jnp.stack([jnp.sum(x * last, 1) for x in (step, last)], axis=1)
+        rate = jnp.divide(*jnp.unstack(self.in_group(products)[..., None], axis=1))
+        squares = jnp.stack([jnp.sum(x**2, 1) for x in (step, step - rate * last)], axis=1)
+        length, turn = jnp.unstack(jnp.sqrt(self.in_group(squares))[..., None], axis=1)
+        noise = 100 * float(jnp.finfo(step.dtype).eps) / length  # in the rate
+        strides = jnp.minimum(1 / (jnp.abs(1 - rate) + noise), FARTHEST / length)
+        return jnp.where(
+            (rate > 0.5) & (strides * turn < 0.1 * length) & (strides > 2), strides, 1.0
+        )
 
     def has_several(self) -> Marks:
         """The rows of the markets in which two starts lead apart, or one leads nowhere."""

@@ -84,6 +84,13 @@ UNIQUE = Note(
     "rule is assumed.",
     when="set_aside",
 )
+FEW_PEERS = Note(
+    "Most players are in markets with several equilibria at or near the estimate, and the rest "
+    "cannot carry the fit. Name a rule with selection=, such as dg.LeastEquilibrium() or "
+    "dg.GreatestEquilibrium().",
+    when="few_peers",
+    fails=Status.FEW_UNIQUE,
+)
 
 
 def _on_the_edge(game: AbstractGame, markets: Markets) -> Note:
@@ -191,7 +198,10 @@ def _reported(
     optimum = optimum._replace(status=xp.where(few, xp.int32(Status.FEW_UNIQUE), status))
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
-    usage = Usage(used, last.several, counted, (UNIQUE, _on_the_edge(game, markets)))
+    notes: tuple[Note, ...] = UNIQUE, _on_the_edge(game, markets)
+    if markets.peers is not None:
+        counted["few_peers"], notes = few, (*notes, FEW_PEERS)
+    usage = Usage(used, last.several, counted, notes)
     return Found(last.solution._replace(optimum=optimum), usage)
 
 

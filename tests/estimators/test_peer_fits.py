@@ -150,6 +150,17 @@ def test_with_no_rule_a_counterfactual_gives_the_range_over_equilibria(pairs, un
     assert low < 0.1 and np.isnan(found["y"])
 
 
+def test_with_no_rule_whole_markets_are_set_aside_or_the_rules_are_named(pairs, unnamed):
+    truth = {"Intercept": -2.5, "size": 2.0, "cost": -2.0, "rivals": 5.0}
+    least = dg.BayesianGame(unnamed.game.payoff, selection=dg.LeastEquilibrium())
+    fit = ML(unnamed.game).fit(least.with_params(truth).simulate(pairs, 0))
+    used = np.reshape(fit.used, (400, 2))
+    assert fit.converged and (used[:, 0] == used[:, 1]).all() and not used.all()
+    assert abs(fit["rivals"] - 5) < 3 * fit.std_error("rivals")
+    with pytest.warns(dg.DiffgamesWarning, match="such as dg.LeastEquilibrium"):
+        ML(unnamed.game, fixed={"Intercept": -3.0, "size": 0.0, "rivals": 6.0}).fit(pairs)
+
+
 def test_the_command_line_reads_links(table, unnamed, tmp_path):
     table.assign(y=table.y.map({0: "no", 1: "yes"})).to_csv(tmp_path / "people.csv")
     (tmp_path / "links.csv").write_text("a,b\n" + "".join(f"{k},{k ^ 1}\n" for k in range(800)))

@@ -145,6 +145,25 @@ def test_the_least_and_greatest_equilibria_are_the_roots_of_a_market_of_like_pla
     assert low[several].max() < 0.1
 
 
+def test_every_market_is_solved_however_near_it_lies_to_the_end_of_an_equilibrium():
+    edge = (1 - (1 - 4 / 6) ** 0.5) / 2  # where the reply to itself has a slope of 1
+    gaps = np.outer([-1, 1], np.logspace(-9, -1, 17)).ravel().repeat(3)
+    x = np.log(edge / (1 - edge)) - 6 * edge + gaps
+    markets = dg.Markets.from_arrays(
+        np.arange(102)[:, None] % 2,
+        x[:, None, None],
+        terms=["x"],
+        alike=True,
+        market=np.arange(102) // 3,
+    )
+    game = dg.BayesianGame(
+        dg.LinearPayoff(markets, rivals="share"), selection=dg.LeastEquilibrium()
+    )
+    found = game.with_params({"x": 1.0, "rivals": 6.0}).choice_probabilities(markets)[:, 0, 1]
+    np.testing.assert_allclose(found, expit(x + 6 * found), atol=1e-10)
+    np.testing.assert_array_equal(found < edge, gaps < 0)
+
+
 def test_the_nine_locations_have_the_reference_probabilities():
     truth, cells = dg.designs.locations().game, [1.0, 2.0, 0.5, 1.5, 3.0, 1.0, 0.2, 0.8, 2.5]
     table = pd.DataFrame({f"population_{k}": [x, k**2] for k, x in enumerate(cells, 1)}).iloc[

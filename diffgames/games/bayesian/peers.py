@@ -38,8 +38,8 @@ NOTES = (
     ),
     MULTIPLICITY,
     Note(
-        "In {unproved} markets no bound shows that the equilibrium is unique, and several starts "
-        "found one.",
+        "In {unproved} markets no bound shows that the equilibrium is unique, so that rests on a "
+        "search from several starts.",
         when="unproved",
     ),
     Note(
@@ -201,11 +201,9 @@ class PeerGame(BayesianGame):
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
         problem, each = self.pool_problem(markets), _peers(markets).shares(markets.occurrences)
-        several, monotone = problem.has_several(), problem.is_monotone()
-        marks = {
-            "unproved": ~(several | monotone | problem.contracts()),
-            "unordered": several & ~monotone & self._start(problem)[1],
-        }
+        marks = {"unproved": ~(problem.is_monotone() | problem.contracts())}
+        if isinstance(self.selection, LeastEquilibrium | GreatestEquilibrium):
+            marks["unordered"] = marks["unproved"] & problem.has_several()
         found = {name: jnp.round(each @ x) for name, x in marks.items()}
         return found | {"over_players": jnp.asarray(markets.clusters is None)}
 

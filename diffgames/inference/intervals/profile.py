@@ -131,7 +131,7 @@ def profile_intervals(
         [*notes * empty, *assumed],
         title=f"{method}: {unknowns.game.describe()}",
         level=float(level),
-        n_markets=round(summary.used_sizes(fit)[1]),
+        n_markets=round(float(fit.diagnostics.get("peer_markets", summary.used_sizes(fit)[1]))),
         empty=empty,
         best_fit=False,
     )
