@@ -63,9 +63,8 @@ def build(
     unnamed = "linked" in recipe
     layout = layouts.arrange(table, recipe)
     carried, clusters = _carried(table, layout, recipe)
-    layout.gaps[:0] = layout.missing_actions * (
-        needs_actions and (not unnamed or missing == "raise")
-    )
+    unseen = layout.missing_actions * needs_actions
+    layout.gaps[:0] = [] if unnamed and missing == "drop" else unseen
     given = [*carried.items(), *clusters.items()]
     kept = _complete_markets(table, layout, given, missing, "players" if unnamed else "markets")
 
@@ -82,7 +81,7 @@ def build(
     actions, available = arrays["actions"], arrays["available"]
     if unnamed:
         arrays |= peers.arrays(table, recipe, links, kept)
-        arrays |= peers.sampling(arrays, layout.missing_actions * needs_actions, kept, recipe)
+        arrays |= peers.sampling(arrays, unseen, kept, recipe)
     if labels := recipe.get("action_names"):
         arrays["n_actions"] = len(labels)
     if labels and "by_action" in recipe:
@@ -94,9 +93,7 @@ def build(
             states=[part.design.learned.as_json() for part in parts],
             actions={key: learned.as_json() for key, learned in layout.learned.items()},
             terms=arrays["terms"],
-            n_actions=checks.actions(actions, available, layout.players, arrays.get("n_actions"))[
-                1
-            ],
+            n_actions=checks.actions(actions, available, layout.players, labels and len(labels))[1],
         )
         if len(layout.players) > 1 or unnamed:  # one player's column may be a count of entrants
             checks.no_gap(actions, layout.players)

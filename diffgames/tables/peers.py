@@ -13,6 +13,7 @@ from diffgames.tables.recipes import Recipe
 from diffgames.tables.table import Table
 
 WEIGHT = "weight"
+NUMBER = r"\s*[-+.,]?\d"
 
 
 def are_unnamed(table: Table, recipe: Recipe, linked: bool) -> bool:
@@ -142,7 +143,7 @@ def _linked(
 
 
 def _ends(pairs: Table, recipe: Recipe, who: pd.Categorical) -> list[pd.Categorical]:
-    """The first two columns, once the others are seen to have a meaning."""
+    """The first two columns, once no other is seen to hold what may be weights."""
     names = [str(name) for name in pairs.frame.columns]
     if len(names) < 2:
         raise DataError("links= has one column. Give it two, with a player in each.")
@@ -152,9 +153,14 @@ def _ends(pairs: Table, recipe: Recipe, who: pd.Categorical) -> list[pd.Categori
             "above it."
         )
     meant = {pairs.find(name) for name in (WEIGHT, *recipe["market"]) if pairs.has(name)}
-    if others := [name for name in names[2:] if name not in meant]:
+    numeric = (
+        name
+        for name, own in pairs.frame.iloc[:, 2:].items()
+        if own.astype(str).str.match(NUMBER).any()
+    )
+    if others := [str(name) for name in numeric if name not in meant]:
         raise DataError(
             f"After its two players, links= has {quoted(others, 5)}. Name a column of weights "
-            f"{WEIGHT!r}, and drop any other but the market's."
+            f"{WEIGHT!r}, and drop any other of numbers but the market's."
         )
     return [pairs.identifiers(name) for name in names[:2]]

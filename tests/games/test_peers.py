@@ -60,7 +60,7 @@ def test_files_names_that_recur_and_periods_give_the_same_links(tmp_path):
     expected = linked(built(table, links))
     assert expected.shape == (2, 4)
     table = table.assign(who=table.who - table.groupby("town").who.transform("min"))
-    (tmp_path / "links").write_text("a;b;town\n0;1;b\n04;1;c\n")
+    (tmp_path / "links").write_text("a;b;town;tie;\n0;1;b;kin;\n04;1;c;work;\n")
     np.testing.assert_array_equal(linked(built(table, tmp_path / "links")), expected)
     with pytest.raises(dg.DataError, match="Add 'town' to the links"):
         built(table, dict(a=[0], b=[1]))
