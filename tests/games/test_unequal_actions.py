@@ -22,13 +22,15 @@ def blank(n):
 
 
 def payoff(markets):
-    return dg.LinearPayoff(markets, actions={"A": 2}).with_params(TRUTH)
+    return dg.LinearPayoff(markets, actions={"A": 2}, across=False).with_params(TRUTH)
 
 
 @pytest.mark.slow
 def test_a_missing_action_has_no_parameter_and_a_private_game_never_plays_it():
     markets = blank(5)
     assert set(payoff(markets).params) == set(TRUTH)
+    pairs = set(dg.LinearPayoff(markets, actions={"A": 2}).params)
+    assert pairs == {*TRUTH, "A.rivals[1,2]", "B.rivals[2,1]"}
     a, b = np.asarray(markets.covariates[..., 0]).T
     p = np.zeros(5)
     for _ in range(50):
