@@ -16,7 +16,6 @@ OTHERS = {
     "two-step": lambda game: dg.PseudoLikelihood(game, steps=1),
     "NPL": dg.PseudoLikelihood,
     "EPL": dg.EfficientPseudoLikelihood,
-    "GMM": dg.GMM,
 }
 SIZES = {"peer_network": 40, "product_types": 600, "locations": 300}
 

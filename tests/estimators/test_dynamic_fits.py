@@ -171,6 +171,7 @@ def test_where_best_replies_lead_away_from_the_data_epl_follows_them_and_npl_say
         assert np.isnan(dg.counterfactual(fit, markets, markets.without("1"))["2"])
 
 
+@pytest.mark.xla_defaults  # its fits take longer than their compilation
 def test_strong_competition_alone_is_not_taken_for_a_branching():
     # In this sample a rough eigenvalue jumps between nearby points, as if it had a huge error.
     design = dg.designs.dynamic_entry(rivals=-4.0)

@@ -96,7 +96,7 @@ def test_larger_games_are_complete_only_where_uniqueness_is_proved():
 def test_probabilities_match_a_sum_over_all_profiles(rivals, n_actions):
     available = np.array([[1, 1, 1], [1, 0, 1]], bool)
     markets = random_markets(2, 3, n_actions, available=available)
-    game = dg.BayesianGame(dg.LinearPayoff(markets, rivals=rivals, rivals_by=["x"]))
+    game = dg.BayesianGame(dg.LinearPayoff(markets, rivals=rivals, rivals_by=["x"], across=False))
     random = np.random.default_rng(1)
     params = {name: 0.6 * random.normal() for name in game.params}
     found = np.asarray(game.with_params(params).choice_probabilities(markets))

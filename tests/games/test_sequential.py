@@ -38,7 +38,7 @@ def test_two_players_match_the_papers_closed_forms():
 @pytest.mark.parametrize("order", ["C > A > B", "B > A = C", "A = C > B"])
 def test_three_players_and_actions_match_a_recursive_solution(order):
     markets = random_markets(1, 3, 3)
-    payoff = dg.LinearPayoff(markets, rivals="each")
+    payoff = dg.LinearPayoff(markets, rivals="each", across=False)
     payoff = payoff.with_params(
         dict(zip(payoff.params, np.random.default_rng(0).normal(size=24), strict=True))
     )
