@@ -182,4 +182,6 @@ def test_the_nine_locations_have_the_reference_probabilities():
         lambda x: truth.with_vector(x).log_likelihood(markets)[:6].sum()
     )(truth.param_vector())
     assert value == pytest.approx(-10.528570, abs=1e-6)
+    with pytest.raises(dg.DataError, match="badly biased"):
+        dg.PseudoLikelihood(truth, steps=1).fit(markets)
     np.testing.assert_allclose(slopes, [0.3332, 2.9382, 0.9834, -0.2098], atol=6e-5)

@@ -15,10 +15,12 @@ from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
-from diffgames.inputs import limits, require_count
+from diffgames.inputs import DataError, limits, require_count
 from diffgames.numerics import driver
 from diffgames.numerics.optimiser import MAX_STEPS
 from diffgames.results import Fit
+
+MOST_ACTIONS = 4  # of players without names, for a fixed number of steps
 
 
 class PseudoLikelihood(StructuralEstimator):
@@ -56,6 +58,15 @@ class PseudoLikelihood(StructuralEstimator):
         require_count("steps", 1 if steps is None else steps, most=limits.COPIES)
         require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
         self.steps, self.degree = steps, degree
+
+    def _check(self, markets: Markets) -> None:
+        super()._check(markets)
+        if self.steps and markets.peers is not None and markets.n_actions > MOST_ACTIONS:
+            raise DataError(
+                f"With {markets.n_actions} actions the first beliefs are so noisy that a fixed "
+                "number of steps is badly biased. Use EfficientPseudoLikelihood or "
+                "MaximumLikelihood."
+            )
 
     def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
         return shapes.with_spare_rows(self, markets)
