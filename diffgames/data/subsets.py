@@ -57,9 +57,8 @@ def restricted(markets: Markets, used: Bool[Array, " markets"]) -> Markets:
     """
     if in_numpy() and used.all():  # no copy is needed
         return markets._replace(sources=None)
-    if (
-        markets.peers is not None
-    ):  # a player who does not count is still a peer, if any of those does
+    if markets.peers is not None:
+        # A player who does not count is still a peer, unless none in its market counts.
         group = markets.peers.group
         needed = put(xp.zeros(len(group) + 1, bool), xp.where(used, group, len(group)), True)
         available = markets.available & needed[group][:, None]
