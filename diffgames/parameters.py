@@ -55,12 +55,14 @@ class LinearIndices(NamedTuple):
     Attributes:
         designs: From a block of markets, what the parameters multiply in each of the `size` sums.
         reading: From a column's name, the same part, which takes the sums from that column.
+        through: From some terms, the parameters that multiply no other; None if that is unknown.
     """
 
     names: tuple[str, ...]
     size: int
     designs: Callable[[Market], list[Float[Array, "markets names"]]]
     reading: Callable[[str], Parametric]
+    through: Callable[[tuple[str, ...]], set[str]] | None = None
 
 
 class Parametric(eqx.Module):

@@ -87,11 +87,15 @@ def _applied(
             f"The new {name!r} must have shape {list(old.shape)}, not {list(new.shape)}."
         )
     new = jnp.broadcast_to(new, old.shape)
-    differs = player is not None or (is_concrete(new, old) and _splits(old, new))
+    differs = player is not None or _splits(markets, old, new)
     return jnp.where(chosen[None] & markets.available, new, old), differs
 
 
-def _splits(old: Values, new: Values) -> bool:
-    """Whether players who had the same value now have different ones."""
+def _splits(markets: Markets, old: Values, new: Values) -> bool:
+    """Whether players who had the same value may now have different ones."""
+    if not is_concrete(old, new, markets.peers):
+        return markets.peers is not None  # whose derivatives rely on what is common
+    if markets.peers is not None:
+        return not markets.peers.share_values(new, markets.available[:, 0]).all()
     before, after = np.asarray(old), np.asarray(new)
     return bool(np.any((before == before[:, :1]) & (after != after[:, :1])))

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data import changing
 from diffgames.data.history import History
-from diffgames.data.peers import Peers
+from diffgames.data.peers import TOGETHER, Peers, Together
 from diffgames.inputs import (
     DataError,
     as_names,
@@ -203,7 +203,7 @@ class Markets(eqx.Module):
         Args:
             n_actions: Read from `actions` where they can be read, and 2 under a trace.
             uses: The terms of each player that does not use them all.
-            common: Terms that are equal for all players, which keeps first stages small.
+            common: Terms that are equal for all players of a market, which saves work.
             clusters: A label per market, or two columns of them to cluster in two ways.
             previous: Last period's actions, which a `DynamicGame` needs.
             alike: As in `from_table`.
@@ -261,7 +261,11 @@ class Markets(eqx.Module):
             by_action=checks.by_action(by_action or {}, terms, size),
         )
         if alike and n_players == 1 and not (market is None and links is None):
-            return built._replace(peers=Peers.of(n, market, period, links, directed))
+            peers, shared = Peers.of(n, market, period, links, directed), built.common
+            if is_concrete(built, peers):
+                same = peers.share_values(np.asarray(built.covariates)[:, 0], can_act[:, 0])
+                shared = tuple(term for term in shared if same[terms.index(term)])
+            return built._replace(peers=peers, common=shared)
         if links is not None:
             raise DataError(
                 "links= needs a row for each player. Give actions the shape [rows, 1], and pass "
@@ -304,6 +308,19 @@ class Markets(eqx.Module):
         rows = object.__new__(Market)  # as in `_replace`
         vars(rows).update({f.name: getattr(self, f.name) for f in dataclasses.fields(Market)})
         return rows
+
+    def block(self) -> Market:
+        """The same, for a game's methods on blocks. Players without names bring their peers, and
+        so cannot be cut into smaller blocks."""
+        if self.peers is None:
+            return self.rows()
+        together = {TOGETHER: Together(self.peers, self.common)}
+        return self._replace(columns=self.columns | together).rows()
+
+    @property
+    def joined(self) -> History | Peers | None:
+        """What joins several rows into one `market`, if anything does."""
+        return self.history or self.peers
 
     def market(self, index: int) -> Market:
         """One market."""

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffgames.data.sparse import Sparse
 from diffgames.inputs import DataError, checks, is_concrete, links
 
 SOLVED = "(solved)"  # the column in which a game tells each row what its peers do
+TOGETHER = "(together)"  # the column in which all rows at once find who their peers are
 
 
 class Peers(NamedTuple):
@@ -50,6 +52,22 @@ class Peers(NamedTuple):
     def shares(self, occurrences: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """Each row's share of its group, so that a sum over rows counts markets."""
         return occurrences / jnp.where(occurrences > 0, self.in_group(occurrences), 1.0)
+
+    def share_values(
+        self, values: Float[ArrayLike, "rows columns"], available: Bool[ArrayLike, " rows"]
+    ) -> Bool[np.ndarray, " columns"]:
+        """Whether each column has one value in each group. None of them may be traced."""
+        group, rows = np.asarray(self.group), np.flatnonzero(np.asarray(available))
+        example, values = np.zeros(len(group), int), np.asarray(values)
+        example[group[rows]] = rows
+        return np.all(values[rows] == values[example[group[rows]]], axis=0)
+
+
+class Together(eqx.Module):
+    """What a block of all rows holds beside them. `common` terms have one value in each group."""
+
+    peers: Peers
+    common: tuple[str, ...] = eqx.field(static=True)
 
 
 def _links(pairs: ArrayLike, directed: bool, group: checks.AnyArray) -> Sparse:

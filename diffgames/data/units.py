@@ -24,7 +24,7 @@ class Units(NamedTuple):
     def of(cls, markets: Markets, unbroken: bool = False) -> Self:
         """The units of these markets. An `unbroken` one ends where a period is missing."""
         each = jnp.arange(markets.n_markets)
-        if (joined := markets.history or markets.peers) is None:
+        if (joined := markets.joined) is None:
             return cls(each, each)
         market = jnp.where(markets.occurrences > 0, joined.market, -1 - each)
         period = jnp.asarray(each if markets.history is None else markets.history.period)

@@ -122,6 +122,13 @@ def _implicit_jvp(
     return root, system.at(function, root)[1].solve(shift)[0]
 
 
+def shrunk(bounded: Map, ones: Vector) -> Bool[Array, " unknowns"]:
+    """Where a linear bound on a map's slopes shrinks one positive vector. If it does everywhere,
+    the map contracts. Powers of the bound give a good vector."""
+    vector = jax.lax.fori_loop(0, 8, lambda _, x: 1 + bounded(x), ones, unroll=len(ones) < 100)
+    return bounded(vector) < vector
+
+
 def _frozen(function: Map, start: Vector) -> tuple[Map, Vector]:
     """The map and the start, cut off from all derivatives, so that no loop is differentiated."""
     start = jax.lax.stop_gradient(start)

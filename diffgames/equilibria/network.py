@@ -86,14 +86,13 @@ class Network(NamedTuple):
     def contracts(self) -> Marks:
         """The rows of the markets in which best replies provably do, so that they have one."""
 
-        # Any positive vector that the bounds shrink proves it; powers of them give a good one.
-        def grown(_: Array, vector: Array) -> Array:
-            return 1 + self.spread * self.totals(self.available * vector)
+        def bounded(vector: Array) -> Array:
+            return self.spread * self.totals(self.available * vector)
 
-        ones = jnp.ones_like(self.spread)
-        rough = grown(ones, ones) < 2
-        vector = jax.lax.fori_loop(0, jnp.where(rough.all(), 0, 8), grown, ones)
-        return self._in_all(rough) | self._in_all(grown(ones, vector) - 1 < vector)
+        rough = self._in_all(bounded(ones := jnp.ones_like(self.spread)) < 1)
+        return jax.lax.cond(
+            rough.all(), lambda: rough, lambda: rough | self._in_all(layer.shrunk(bounded, ones))
+        )
 
     def is_monotone(self) -> Marks:
         """Those of the markets in which actions are complements, so that all equilibria lie between

@@ -143,7 +143,7 @@ def identified_alone(
     alone, payoff = jnp.zeros(len(free), bool), getattr(game, "payoff", None)
     if not isinstance(payoff, Parametric) or (indices := payoff.linear_indices()) is None:
         return alone
-    names, _, designs, _ = indices
+    names, designs = indices.names, indices.designs
     columns = np.array([k for k, name in enumerate(names) if name in free], int)
     if not len(columns):
         return alone

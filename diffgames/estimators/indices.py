@@ -2,6 +2,9 @@
 
 A payoff with a hundred terms still gives a market one number per player. So autodiff runs in those
 numbers and in the remaining parameters, and the chain rule to the terms is a product of matrices.
+
+Peers move each other, so there only the terms that a whole market shares go by way of an index.
+Then a dummy for each market costs no linear solve of its own.
 """
 
 from __future__ import annotations
@@ -19,8 +22,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from diffgames.arrays import in_numpy, xp
 from diffgames.data import Market
+from diffgames.data.peers import TOGETHER, Together
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.numerics import blank_result, driver
+from diffgames.numerics import blank_result, blocks, driver
 from diffgames.numerics.objectives import Params
 from diffgames.parameters import Parametric, replaced
 
@@ -60,6 +64,7 @@ class _Part(NamedTuple):
     among_all: Int[np.ndarray, " coefficients"]
     free: Int[np.ndarray, " free"]  # among the coefficients
     among_free: Int[np.ndarray, " free"]
+    rest: Int[np.ndarray, " rest"]  # the coefficients that count among the other parameters
 
 
 class Indices(NamedTuple):
@@ -69,11 +74,13 @@ class Indices(NamedTuple):
     parts: tuple[_Part, ...]
     others: Int[np.ndarray, " others"]
     order: Int[np.ndarray, " params"] | None  # of the parts' coefficients and then the others
+    block: int | None  # how many rows to take at once; None if they cannot be parted
 
     @classmethod
-    def of(cls, unknowns: Unknowns) -> Self:
+    def of(cls, unknowns: Unknowns, rows: Market) -> Self:
         """The split. A part counts if it has more free coefficients than indices."""
         game, parts, stop = unknowns.game, [], 0
+        together = cast(Together | None, rows.columns.get(TOGETHER))
         among_all = {name: k for k, name in enumerate(game.param_names())}
         among_free = {name: k for k, name in enumerate(unknowns.names)}
         # A user's game may change a market's terms, and a user's part may read its coefficients.
@@ -84,14 +91,20 @@ class Indices(NamedTuple):
             if not (plain and (own := part.linear_indices())):
                 continue
             names, size, *_ = own
-            free = [k for k, name in enumerate(names) if name in among_free]
+            shared = set(names) if together is None else own.through(together.common)
+            free, rest = (
+                [k for k, name in enumerate(names) if name in among_free and (name in shared) == x]
+                for x in (True, False)
+            )
             if size < len(free) and size <= MOST_INDICES:
                 places = [among_all[n] for n in names], free, [among_free[names[k]] for k in free]
-                parts.append(_Part(field, slice(stop, stop := stop + size), *map(np.array, places)))
+                arrays = (np.array(each, int) for each in (*places, rest))
+                parts.append(_Part(field, slice(stop, stop := stop + size), *arrays))
         taken = [place for part in parts for place in part.among_free]
         others = sorted({*among_free.values()} - {*taken})
         order = None if taken + others == sorted(taken + others) else np.argsort(taken + others)
-        return cls(unknowns, tuple(parts), np.array(others, int), order)
+        block = blocks.BLOCK if together is None else None
+        return cls(unknowns, tuple(parts), np.array(others, int), order, block)
 
     @property
     def n_indices(self) -> int:
@@ -125,6 +138,16 @@ class Indices(NamedTuple):
         pairs = zip(self.parts, self._designs(rows), strict=True)
         sums = [x @ vector[part.among_all] for part, own in pairs for x in own]
         return xp.stack(sums) if sums else xp.zeros((0, len(rows.markets.actions)))
+
+    def _by_the_rest(
+        self, params: Params, origin: Params, rows: Market
+    ) -> Float[Array, "indices markets"]:
+        """How far the coefficients that are no part of an index's design have moved each index."""
+        step = self.unknowns.vector_at(params) - self.unknowns.vector_at(origin)
+        pairs = zip(self.parts, self._designs(Rows(rows, None)), strict=True)
+        return jnp.stack(
+            [x[:, p.rest] @ step[p.among_all[p.rest]] for p, own in pairs for x in own]
+        )
 
     def evaluate(
         self, function: Callable[[AbstractGame, Market], PyTree], params: Params, rows: Rows
@@ -221,23 +244,32 @@ def _in_indices(
     indices: Float[Array, "indices markets"],
 ) -> tuple[Array, tuple[Array, Array], tuple[Array, Array], Array, PyTree]:
     """An `Expansion` whose derivatives are pairs: in the indices, and in the other parameters."""
-    split, size = Indices.of(unknowns), len(indices)
+    split, size = Indices.of(unknowns, rows), len(indices)
 
     def total(indices: Array, others: Array) -> PyTree:
         whole = jnp.concatenate([params[x.among_free] for x in split.parts] + [others])
-        return function(
-            *split._reading(unknowns.game_at(split._ordered(whole)), rows, indices), *given
-        )
+        whole = split._ordered(whole)
+        if any(len(part.rest) for part in split.parts):
+            indices += split._by_the_rest(whole, params, rows)
+        return function(*split._reading(unknowns.game_at(whole), rows, indices), *given)
 
     def slope(*point: Array) -> PyTree:
         (value, (each, aux)), gradient = jax.value_and_grad(total, (0, 1), has_aux=True)(*point)
         return (gradient, each), (value, gradient, aux)
 
     # Markets do not interact, so one direction moves an index in all of them at once.
-    def along(direction: Array) -> PyTree:
-        change = jnp.broadcast_to(direction[:size, None], indices.shape), direction[size:]
-        return jax.jvp(slope, (indices, params[split.others]), change, has_aux=True)[1:]
+    def change(direction: Array) -> tuple[Array, Array]:
+        return jnp.broadcast_to(direction[:size, None], indices.shape), direction[size:]
 
+    def along(direction: Array) -> PyTree:
+        return jax.jvp(slope, point, change(direction), has_aux=True)[1:]
+
+    point = indices, params[split.others]
     directions = jnp.eye(size + len(split.others), dtype=indices.dtype)
-    (curvature, slopes), (value, gradient, aux) = jax.vmap(along, out_axes=(0, None))(directions)
+    if split.block is not None or not len(directions):
+        (curvature, slopes), level = jax.vmap(along, out_axes=(0, None))(directions)
+    else:  # all rows are held at once, so the directions take turns
+        _, linear, level = jax.linearize(slope, *point, has_aux=True)
+        curvature, slopes = blocks.map_tasks(lambda x: linear(*change(x)), directions)
+    value, gradient, aux = level
     return value, gradient, curvature, slopes, aux

@@ -95,7 +95,7 @@ class Projection(Conditions):
 
     def criterion(self, weight: Float[Array, "moments moments"]) -> Objective:
         """By blocks, and by way of the indices, where that beats plain autodiff."""
-        indices = Indices.of(self.unknowns)
+        indices = Indices.of(self.unknowns, self.rows)
         if len(self.mass) <= blocks.BLOCK and indices.saving < WORTHWHILE:
             return super().criterion(weight)
         rows = indices.prepared(self.rows)
@@ -118,9 +118,11 @@ class Projection(Conditions):
                 return (residuals.T @ (mass[:, None] * block[1])).ravel(), None
 
             data = rows, self.instruments
-            total, _ = blocks.sum_blocks(totals, data, self.mass)
+            total, _ = blocks.sum_blocks(totals, data, self.mass, indices.block)
             pull = weight @ total
-            (gradient, bend, jacobian), _ = blocks.sum_blocks(on_block, data, self.mass)
+            (gradient, bend, jacobian), _ = blocks.sum_blocks(
+                on_block, data, self.mass, indices.block
+            )
             metric, aux = jacobian.T @ weight @ jacobian, (params, jacobian, weight)
             return Local(total @ pull / 2, gradient, metric + bend, metric, aux)
 

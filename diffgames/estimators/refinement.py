@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxtyping import ArrayLike, Bool
 
 from diffgames.data import Markets
-from diffgames.games import Note, drawn, quadrature
+from diffgames.games import Note, drawn
 from diffgames.numerics import Status
 from diffgames.parameters import Parametric, replaced
 from diffgames.results import Fit
@@ -80,14 +80,13 @@ def _steps(estimator: AbstractEstimator, markets: Markets) -> dict[str, Step]:
 def _of_game(game: Any) -> dict[str, tuple[Any, dict[str, object]]]:
     """The same for a game, and for those of its fields that are parts or games."""
     found: Sizes = game.finer_sizes()
-    if nodes := quadrature.more_nodes(game):
-        found["coarse_quadrature"] = {"nodes": nodes}
     if not getattr(game, "draws_given", True) and (draws := more_draws(game.draws)):
         found["coarse_simulation"] = {"draws": draws}
     steps = {check: (replaced(game, **sizes), sizes) for check, sizes in found.items()}
     for field, part in vars(game).items():
         for check, (finer, sizes) in _of_game(part).items() if isinstance(part, Parametric) else ():
-            steps[check] = replaced(game, **{field: finer}), sizes
+            # Rules that share a check, as a market effect's and normal types' do, grow together.
+            steps[check] = replaced(steps.get(check, [game])[0], **{field: finer}), sizes
     return steps
 
 

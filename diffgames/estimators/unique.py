@@ -84,20 +84,22 @@ UNIQUE = Note(
     "rule is assumed.",
     when="set_aside",
 )
-FEW_PEERS = Note(
-    "Most players are in markets with several equilibria at or near the estimate, and the rest "
-    "cannot carry the fit. Name a rule with selection=, such as dg.LeastEquilibrium() or "
-    "dg.GreatestEquilibrium().",
-    when="few_peers",
-    fails=Status.FEW_UNIQUE,
-)
+
+
+def _too_few(rules: str) -> Note:
+    return Note(
+        "Most markets have several equilibria at or near the estimate, and the rest cannot carry "
+        f"the fit. Name a rule with selection=, such as {rules}.",
+        when="few_unique",
+        fails=Status.FEW_UNIQUE,
+    )
 
 
 def _on_the_edge(game: AbstractGame, markets: Markets) -> Note:
     """The failure of a fit whose margin was cut, with the remedies that this game has."""
     remedies = ["name a rule with selection="]
-    if markets.peers is not None:
-        remedies[0] += ", such as dg.LeastEquilibrium() or dg.GreatestEquilibrium()"
+    if rules := game.suggested_rules():
+        remedies[0] += f", such as {rules}"
     if game.offers("best_reply"):
         remedies.append("use the two-step estimator, PseudoLikelihood(game, steps=1)")
     if game.offers("event_bounds") and markets.n_players == 2:
@@ -199,8 +201,8 @@ def _reported(
     narrow = (margin < MARGINS[0]) & (status == Status.CONVERGED)
     counted = {"set_aside": counts @ ~used, "margin": margin, "narrow_margin": narrow}
     notes: tuple[Note, ...] = UNIQUE, _on_the_edge(game, markets)
-    if markets.peers is not None:
-        counted["few_peers"], notes = few, (*notes, FEW_PEERS)
+    if rules := game.suggested_rules():
+        counted["few_unique"], notes = few, (*notes, _too_few(rules))
     usage = Usage(used, last.several, counted, notes)
     return Found(last.solution._replace(optimum=optimum), usage)
 

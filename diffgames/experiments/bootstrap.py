@@ -131,7 +131,7 @@ def bootstrap(
 
     resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
-    grouped = by == "cluster" or (by == "market" and (markets.history or markets.peers) is not None)
+    grouped = by == "cluster" or (by == "market" and markets.joined is not None)
     sample: dict[str, Any] = {
         "estimates": fit.estimates.tolist(),
         "fixed": fit.fixed,
@@ -185,7 +185,7 @@ def gathered(
 def _units(markets: Markets, by: str) -> tuple[Int[np.ndarray, " markets"], np.ndarray]:
     """The unit that each market is drawn with, and how often each unit is in the sample."""
     counts = np.asarray(markets.counts)
-    if by == "market" and (joined := markets.history or markets.peers) is not None:
+    if by == "market" and (joined := markets.joined) is not None:
         units = np.asarray(joined.market)
         sizes = 1.0 * (np.bincount(units, counts) > 0)
     elif by != "cluster":

@@ -1,7 +1,7 @@
 """All that the library asks of a game. Each method has a default, and a game overrides what it
 knows better.
 
-A `market` is one market. `rows` are many, as a `Market` with a leading axis.
+A `market` is one market. `rows` are many, as a `Market` with a leading axis; see `Markets.block`.
 """
 
 from __future__ import annotations
@@ -136,6 +136,10 @@ class Hooks(Parametric):
         rows = self.solved_in(markets).rows()
         return blocks.map_blocks(method, rows, self.markets_at_once(rows))
 
+    def unit_log_likelihoods(self, markets: Markets) -> Logs:
+        """The same, or each market's sum in its first row if that is cheaper."""
+        return self.row_log_likelihoods(markets, False)
+
     def solved_in(
         self, markets: Markets, before: Markets | None = None, every: bool = False
     ) -> Markets:
@@ -225,6 +229,10 @@ class Hooks(Parametric):
         """In words, what `play` does among several equilibria; None if the user chose a rule."""
         return None
 
+    def suggested_rules(self) -> str:
+        """The rules to name if too few markets have one equilibrium, where any always serve."""
+        return ""
+
     def lists_all(self, market: Market) -> Bool[Array, ""]:
         """False if `possible_plays` may miss an equilibrium."""
         return jnp.bool_(True)
@@ -307,9 +315,14 @@ class Hooks(Parametric):
         """The same rows of each sample, with what the first says of each market's type."""
         return samples
 
-    def with_types_seen(self, markets: Markets) -> tuple[Self, Markets]:
-        """The game as its players have it, and each row under each type, by its probability."""
-        return self, markets
+    def with_types_seen(self) -> Self:
+        """The game as its players have it."""
+        return self
+
+    def played_kinds(self, markets: Markets) -> tuple[Pools, Float[Array, " kinds"]]:
+        """That game's kinds of market, and the expected mass of each."""
+        pools = self.pools(markets.rows())
+        return pools, jax.ops.segment_sum(markets.mass, pools.kind, pools.n_kinds)
 
     def uses_draws(self, markets: Markets) -> Bool[Array, ""]:
         """Whether any of these markets' probabilities comes from draws."""

@@ -9,6 +9,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PyTree
 
+from diffgames.numerics import blank_result
+
 GROUP = 8  # components that are held at once
 
 
@@ -45,34 +47,47 @@ class Mixed(NamedTuple):
 
 
 def log_mean_in_groups(
-    function: Callable[[PyTree], tuple[Array, Array]], components: PyTree
+    function: Callable[[PyTree], tuple[Array, Array]], components: PyTree, at_once: int = GROUP
 ) -> Float[Array, " markets"]:
     """`Mixed.log_mean` in memory that does not grow with the number of components.
 
     Args:
         function: From some of them, their log weights up to a constant, and their log-likelihoods.
     """
-
-    def mixed(weights: Array, logs: Array) -> tuple[Array, Array]:
-        total = logsumexp(weights, axis=0)
-        shares = jnp.exp(weights - total[None])
+    size = len(jax.tree.leaves(components)[0])
+    if size <= at_once:
+        weights, logs = function(components)
+        shares = jax.nn.softmax(weights, axis=0)
         # The log of a smaller share would have no finite second derivative.
         lost = shares < float(jnp.finfo(shares.dtype).tiny) ** 0.4
-        return total, Mixed(jnp.where(lost, 0.0, shares), logs).log_mean()
+        return Mixed(jnp.where(lost, 0.0, shares), logs).log_mean()
 
-    size = len(jax.tree.leaves(components)[0])
-    if size <= GROUP:
-        return mixed(*function(components))[1]
+    groups = -(-size // at_once)
+    places = np.arange(groups * -(-size // groups)).reshape(groups, -1)
 
-    @jax.checkpoint
-    def add(sums: tuple[Array, Array], places: Array) -> tuple[tuple[Array, Array], None]:
+    def of_group(places: Array) -> tuple[Array, Array]:
         group = jax.tree.map(lambda leaf: leaf[jnp.minimum(places, size - 1)], components)
         weights, logs = function(group)
-        more = mixed(jnp.where((places < size)[:, None], weights, -1e30), logs)
-        return mixed(*jax.tree.map(lambda *both: jnp.stack(both), sums, more)), None
+        weights = jnp.where((places < size)[:, None], weights, -1e30)
+        return weights, weights + logs
 
-    groups = -(-size // GROUP)
-    places = np.arange(groups * -(-size // groups)).reshape(groups, -1)
-    weights, logs = jax.eval_shape(function, components)
-    none = jnp.full(weights.shape[1:], -1e30), jnp.zeros(logs.shape[1:])
-    return jax.lax.scan(add, none, places)[0][1]
+    def over_groups(
+        combine: Callable[..., Array], each: Callable[..., PyTree], first: float
+    ) -> PyTree:
+        def step(sums: PyTree, places: Array) -> tuple[PyTree, None]:
+            return jax.tree.map(combine, sums, each(places)), None
+
+        blank = blank_result(each, places[0], fill=first)
+        return jax.lax.scan(step, blank, jnp.asarray(places))[0]
+
+    def greatest(places: Array) -> PyTree:
+        return jax.tree.map(lambda x: x.max(0), jax.lax.stop_gradient(of_group(places)))
+
+    # Once the greatest terms are known the sums are plain, and reverse mode keeps nothing of them.
+    @jax.checkpoint
+    def scaled(places: Array) -> PyTree:
+        return jax.tree.map(lambda x, top: jnp.exp(x - top[None]).sum(0), of_group(places), most)
+
+    most = over_groups(jnp.maximum, greatest, -np.inf)
+    total, joint = over_groups(jnp.add, scaled, 0.0)
+    return jnp.log(joint / total) + most[1] - most[0]

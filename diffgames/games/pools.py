@@ -96,6 +96,15 @@ class Pools(NamedTuple):
         marks = jnp.where(self.placed, 0.0, jnp.nan).reshape(-1, *[1] * (values.ndim - 2))
         return jax.lax.collapse(jnp.asarray(values)[self.kind[:, None], self.state], 1, 3) + marks
 
+    def plays(
+        self,
+        chances: Float[Array, "types kinds states players actions"],
+        available: Bool[Array, "markets players"],
+    ) -> Float[Array, "types markets players actions"]:
+        """Each row's probabilities under each hidden type. A player who cannot act takes 0."""
+        out = jnp.arange(chances.shape[-1])[None, None, None] == 0
+        return jnp.where(available[None, :, :, None], jax.vmap(self.of_rows)(chances), out)
+
 
 def chosen(markets: Markets | Market) -> Float[Array, "markets players actions"]:
     """1 for the action that was taken, by a player who could act."""

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffgames.data import Market, Markets
+from diffgames.data import Markets
 from diffgames.games.notes import Note
 from diffgames.inputs import limits
-from diffgames.numerics import Status, blocks
+from diffgames.numerics import Status
 from diffgames.parameters import replaced
 
 if TYPE_CHECKING:
     from diffgames.games.bayesian.game import BayesianGame
     from diffgames.games.complete.game import CompleteInformationGame
+    from diffgames.games.hidden.types import Types
+    from diffgames.games.hooks import Hooks
+
+    HasNodes = BayesianGame | CompleteInformationGame | Types
 
 Rule = tuple[Float[Array, "nodes *markets"], Float[Array, "nodes *markets"]]
 
@@ -32,9 +36,9 @@ NOTES = (
     ),
     Note(
         "The quadrature is too coarse at this estimate: twice the nodes move the log-likelihood "
-        "by {quadrature_error}. Raise the game's nodes=, or leave it unset, and a fit outside jit "
-        f"and vmap does so itself. If {limits.NODES} are too few, use a rule for selection under "
-        "which play does not jump, or bound a market effect that runs off.",
+        "by {quadrature_error}. Raise nodes=, or leave it unset, and a fit outside jit and vmap "
+        "does so itself. If the most are too few, use a rule for selection under which play does "
+        "not jump, bound a market effect that runs off, or give a mixture a number of types.",
         when="coarse_quadrature",
         fails=Status.TOO_COARSE,
     ),
@@ -118,25 +122,22 @@ def doubled(game: CompleteInformationGame) -> CompleteInformationGame:
     return replaced(game, nodes=2 * game.nodes)
 
 
-def more_nodes(game: Any, most: int = limits.NODES) -> int | None:
-    """The next size of a game's rule, if the user left it unset and that is within the limit."""
-    if getattr(game, "nodes_given", True):
-        return None
-    more = 2 * game.nodes + game.nodes % 2
-    return more if more <= most else None
+def more_nodes(part: HasNodes, most: int = limits.NODES) -> int | None:
+    """The next size of a rule, if the user left it unset and that is within the limit."""
+    more = part.nodes and 2 * part.nodes + part.nodes % 2
+    return more if more and more <= most and not part.nodes_given else None
 
 
-def check(
-    game: BayesianGame | CompleteInformationGame,
-    finer: BayesianGame | CompleteInformationGame,
-    markets: Markets,
-    among: ArrayLike = True,
-) -> dict[str, Array]:
+def finer_sizes(part: HasNodes, *most: int) -> dict[str, dict[str, object]]:
+    """The same, as a fit's refinement reads it."""
+    return {"coarse_quadrature": {"nodes": more}} if (more := more_nodes(part, *most)) else {}
+
+
+def check(game: Hooks, finer: Hooks, markets: Markets, among: ArrayLike = True) -> dict[str, Array]:
     """The diagnostics behind `NOTES`: how far the log-likelihood moves under a finer rule."""
-
-    def gap(rows: Market, mass: Array) -> tuple[Array, None]:
-        each = finer.block_log_likelihoods(rows) - game.block_log_likelihoods(rows)
-        return mass @ jnp.where(mass > 0, each, 0.0), None
-
-    error = jnp.abs(blocks.sum_blocks(gap, markets.rows(), markets.mass * among)[0])
-    return {"quadrature_error": error, "coarse_quadrature": error > COARSE}
+    mass = markets.mass * among
+    own, fine = (
+        mass @ jnp.where(mass > 0, x.unit_log_likelihoods(markets), 0) for x in (game, finer)
+    )
+    error = jnp.abs(fine - own)
+    return {"quadrature_error": error, "coarse_quadrature": jnp.isfinite(own) & ~(error <= COARSE)}

@@ -84,10 +84,11 @@ def sum_blocks(
     function: Callable[[PyTree, Float[Array, " block"]], tuple[PyTree, PyTree]],
     rows: PyTree,
     mass: Float[Array, " rows"],
-    size: int = BLOCK,
+    size: int | None = BLOCK,
 ) -> tuple[PyTree, PyTree]:
-    """Apply `function(rows, mass) -> (totals, per_row)` by blocks. Padding gets a mass of 0."""
-    if len(mass) <= (size := at_once(lambda block: function(*block), (rows, mass), size)):
+    """Apply `function(rows, mass) -> (totals, per_row)` by blocks, or with no `size` to all rows
+    at once. Padding gets a mass of 0."""
+    if size is None or len(mass) <= (size := at_once(lambda x: function(*x), (rows, mass), size)):
         return function(rows, mass)
     (blocks, masses), n = _split((rows, mass), size)
     masses = jnp.where(jnp.arange(masses.size).reshape(masses.shape) < n, masses, 0.0)

@@ -122,7 +122,7 @@ class LinearPayoff(AbstractPayoff, plain=True):
                 )
         others = players if rivals == "each" else ("",)
         self.actions = unequal.counts_of(actions, markets)
-        same = placing.named(as_names(generic), terms, [], "generic term")
+        same = placing.named(as_names(generic), terms, None, "generic term")
         counts = self.actions or (n_actions,) * len(players)
         form = common, same, effects, others, channels, counts, bool(square), self.peer_means
         found = placing.layout(markets, placing.Form(*form))
@@ -130,8 +130,8 @@ class LinearPayoff(AbstractPayoff, plain=True):
             found
         )
         self.coefficients = jnp.asarray(np.zeros(len(self.names)))
-        # A term can take up another's mean only if both have a coefficient for each action.
-        matrix = None if stems or same else centring(markets, np.isin(terms, list(common)))
+        by_action = [term for _, own in markets.by_action for term in own]
+        matrix = centring(markets, *(np.isin(terms, list(x)) for x in (common, same, by_action)))
         self.centring = None if matrix is None else frozen(matrix)
 
     def expected(
@@ -209,9 +209,17 @@ class LinearPayoff(AbstractPayoff, plain=True):
     def linear_indices(self) -> LinearIndices:
         names = tuple(self.names[k] for k in np.setdiff1d(np.array(self.term_places, int), -1))
         size = len(self.players) * (self.n_actions - 1)
-        return LinearIndices(
-            names, size, self._designs, lambda name: recast(self, _OnIndices, column=name)
-        )
+
+        def reading(column: str) -> LinearPayoff:
+            return recast(self, _OnIndices, column=column)
+
+        return LinearIndices(names, size, self._designs, reading, self._only_through)
+
+    def _only_through(self, terms: tuple[str, ...]) -> set[str]:
+        mixed = np.array(self.centring or np.eye(len(self.terms))) != 0
+        others = ~np.isin(self.terms, terms) @ mixed
+        places = np.array(self.term_places, int)
+        return {self.names[k] for k in np.setdiff1d(places, [-1, *places[..., others].flat])}
 
     @driver.portable
     def _designs(self, rows: Market) -> list[Float[Array, "markets coefficients"]]:

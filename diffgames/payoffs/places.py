@@ -96,19 +96,19 @@ def layout(
 
 
 def named(
-    names: tuple[str, ...], terms: tuple[str, ...], effects: list[str], what: str
+    names: tuple[str, ...], terms: tuple[str, ...], effects: list[str] | None, what: str
 ) -> set[str]:
-    """The terms and effects with these names. A category's name stands for all its columns."""
+    """The terms and any effects with these names. A category's name stands for all its columns."""
     found: set[str] = set()
     for name in names:
-        if name == "rivals" and (effects or what == "term to share"):
+        if name == "rivals" and effects is not None:
             found.update(effects)
-        elif name in terms or name in effects:
+        elif name in (known := [*terms, *(effects or ())]):
             found.add(name)
         else:
             stems = (f"{name}[", f"C({name})[")
             levels = [term for term in terms if term.startswith(stems) and ":" not in term]
             if not levels:
-                require_known(what, [name], [*terms, *effects])
+                require_known(what, [name], known)
             found.update(levels)
     return found

@@ -76,9 +76,7 @@ def sampling(
     recipe: Recipe,
 ) -> dict[str, Any]:
     """The other arguments that differ. A player whose action is `unseen` is still a peer."""
-    values = pd.DataFrame(arrays["covariates"][:, 0], columns=arrays["terms"])
-    same = values.eq(values.groupby([arrays["market"], arrays["period"]]).transform("first")).all()
-    found: dict[str, Any] = {"common": same.index[same].tolist()}
+    found: dict[str, Any] = {}
     if recipe.get("period") and "clusters" not in arrays:
         found["clusters"] = arrays["market"]
     for name, rows in unseen:

@@ -64,7 +64,7 @@ def assert_same(found, expected):
 def test_a_likelihoods_derivatives_and_influence(name):
     markets, build = GAMES[name]
     (unknowns, params), rows, mass = unknowns_of(build(markets)), markets.rows(), markets.mass
-    assert indices.Indices.of(unknowns).parts
+    assert indices.Indices.of(unknowns, markets.rows()).parts
     ours = likelihood(unknowns, lambda g, r, _: (g.block_log_likelihoods(r), None), rows, mass)
     plain = objectives.likelihood(
         lambda x, row: hooks.log_likelihood(unknowns.game_at(x), row), rows, mass
@@ -96,7 +96,7 @@ def test_a_users_payoff_keeps_plain_autodiff():
 
     markets = sample()
     unknowns = Unknowns(dg.BayesianGame(Squared(markets)), {}, {})
-    assert not indices.Indices.of(unknowns).parts
+    assert not indices.Indices.of(unknowns, markets.rows()).parts
 
 
 @pytest.mark.parametrize("rivals", [-1.0, -9.0])

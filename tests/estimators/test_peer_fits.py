@@ -133,6 +133,14 @@ def test_the_others_come_near_the_likelihood(kind, pairs, unnamed):
     np.testing.assert_allclose(fit.std_errors, unnamed.std_errors, rtol=0.25)
 
 
+def test_the_two_step_estimator_has_no_errors_where_its_beliefs_mislead_it():
+    design = dg.designs.locations()
+    with pytest.warns(dg.DiffgamesWarning, match="first beliefs.*EfficientPseudoLikelihood"):
+        fit = dg.PseudoLikelihood(design.estimator.game, steps=1).fit(design.draw(0, 100))
+    assert fit["rivals[same]"] > 0 > design.params["rivals[same]"]
+    assert np.isnan(fit.std_errors).all()
+
+
 def test_a_mixture_of_peers_is_that_of_named_players(markets, named, pairs, unnamed):
     own, theirs = (dg.Mixture(x.game).with_params({"shift": 2.0}) for x in (unnamed, named))
     found = own.log_likelihood(pairs).reshape(400, 2).sum(1)

@@ -43,3 +43,13 @@ def test_groups_give_the_whole_sum_where_likelihoods_and_weights_underflow(size)
     expected = logsumexp(weights + logs, axis=0) - logsumexp(weights, axis=0)
     found = log_mean_in_groups(lambda own: own, (jnp.asarray(weights), jnp.asarray(logs)))
     np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_groups_have_the_whole_sums_curvature():
+    weights, logs = jnp.asarray(np.random.default_rng(0).normal(size=(2, 5, 4)))
+
+    def total(x, at_once):
+        return log_mean_in_groups(lambda own: own, (x[0] * weights, x[1] * logs), at_once).sum()
+
+    grouped, whole = (jax.jit(jax.hessian(total), static_argnums=1)(jnp.ones(2), k) for k in (2, 5))
+    np.testing.assert_allclose(grouped, whole, rtol=1e-10)

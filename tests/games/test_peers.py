@@ -182,6 +182,11 @@ def test_the_nine_locations_have_the_reference_probabilities():
         lambda x: truth.with_vector(x).log_likelihood(markets)[:6].sum()
     )(truth.param_vector())
     assert value == pytest.approx(-10.528570, abs=1e-6)
-    with pytest.raises(dg.DataError, match="badly biased"):
-        dg.PseudoLikelihood(truth, steps=1).fit(markets)
     np.testing.assert_allclose(slopes, [0.3332, 2.9382, 0.9834, -0.2098], atol=6e-5)
+
+
+def test_a_term_is_common_only_while_each_market_has_one_value():
+    markets = built(people().assign(x=lambda own: own.town.map(ord)))
+    assert markets.common == markets.with_term("x", lambda x: 2 * x).common == ("Intercept", "x")
+    assert markets.with_term("x", lambda x: x.at[0].add(1)).common == ("Intercept",)
+    assert built().common == ("Intercept",)

@@ -70,17 +70,15 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
         game = frozen.game.with_vector(
             put(frozen.estimates, free, frozen.estimates[free] + steps[:, k])
         )
-        gains = driver.branch(
-            k <= 1, lambda: fitted, lambda: driver.run(_followed, game, markets, pools)
-        )
+        gains = driver.branch(k <= 1, lambda: fitted, lambda: driver.run(_followed, game, pools))
         found = driver.run(
-            _distances, game, markets, pools, gains, xp.where(k == 0, ROUGH, krylov.MOST_KEPT)
+            _distances, game, pools, gains, xp.where(k == 0, ROUGH, krylov.MOST_KEPT)
         )
         distance = xp.where(k <= 1, found, distance)
         return k + 1, distance, variance + ((found - distance) / STEP) ** 2
 
     def share(kinds: Array) -> Array:
-        return mass @ kinds[pools.kind] / mass.sum()
+        return mass @ kinds / mass.sum()
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         near = share(state[1] < NEAR) > MOST_IN_DOUBT
@@ -94,10 +92,9 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     gap = distance / xp.sqrt(variance) - CLEAR
     factors = xp.where((distance < CLOSE) & (gap > 0), xp.maximum(AMPLE / gap, 1.0), 1.0)
     # The least factor that is enough for all but that share of the markets.
-    each = factors[pools.kind]
-    order = xp.argsort(-each)
+    order = xp.argsort(-factors)
     past = xp.cumsum(mass[order]) > MOST_IN_DOUBT * mass.sum()
-    factor = xp.where(frozen.converged & ~near, each[order][xp.argmax(past)], 1.0)
+    factor = xp.where(frozen.converged & ~near, factors[order][xp.argmax(past)], 1.0)
     scales = put(xp.ones(len(fit.names)), free, factor)
     return replaced(
         fit,
@@ -108,20 +105,20 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
     )
 
 
-def _fitted(game: DynamicGame, markets: Markets) -> tuple[Pools, Gains, Float[Array, " markets"]]:
-    game, markets = game.with_types_seen(markets)
-    return (pools := game.pools(markets.rows())), pools.map(game.anchored_gains), markets.mass
+def _fitted(game: DynamicGame, markets: Markets) -> tuple[Pools, Gains, Float[Array, " kinds"]]:
+    pools, mass = game.played_kinds(markets)
+    return pools, pools.map(game.with_types_seen().anchored_gains), mass
 
 
-def _followed(game: DynamicGame, markets: Markets, pools: Pools) -> Gains:
-    game = game.with_types_seen(markets)[0]
+def _followed(game: DynamicGame, pools: Pools) -> Gains:
+    game = game.with_types_seen()
     return pools.map(lambda market: game.pool_equilibrium(market).gains)
 
 
 def _distances(
-    game: DynamicGame, markets: Markets, pools: Pools, gains: Gains, products: Int[Array, ""]
+    game: DynamicGame, pools: Pools, gains: Gains, products: Int[Array, ""]
 ) -> Float[Array, " kinds"]:
-    game = game.with_types_seen(markets)[0]
+    game = game.with_types_seen()
     return pools.map(lambda market, own: _distance(game.pool_problem(market), own, products), gains)
 
 

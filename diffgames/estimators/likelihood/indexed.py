@@ -40,7 +40,7 @@ def likelihood(
         data = unknowns, logs, rows, mass
         whole = driver.kernel(_whole, "objective", *data, hopeful=True)
         return Likelihood(whole, driver.kernel(_whole, "influence", *data))
-    indices = Indices.of(unknowns)
+    indices = Indices.of(unknowns, rows)
     prepared = indices.prepared(rows)
     # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
     actions, available = rows.actions.T, rows.available.T
@@ -53,7 +53,7 @@ def likelihood(
 
         laid = replaced(rows, actions=actions.T, available=available.T)
         data = prepared._replace(markets=laid), guess
-        totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass)
+        totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass, indices.block)
         return Local(*totals)._replace(aux=slopes, guess=None if guess is None else following)
 
     def influence(local: Local) -> Float[Array, "markets params"]:
@@ -61,7 +61,8 @@ def likelihood(
             return indices.chained(block[1].T, block[0]) @ inverse
 
         inverse = linear.inverse(local.free.hessian)
-        return blocks.map_blocks(of_block, (prepared, local.aux))
+        data = prepared, local.aux
+        return blocks.map_blocks(of_block, data) if indices.block else of_block(data)
 
     return Likelihood(objective, influence)
 

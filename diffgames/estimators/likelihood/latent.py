@@ -23,8 +23,6 @@ from diffgames.numerics.objectives import Params
 if TYPE_CHECKING:
     from diffgames.games.hidden.panels import Gains, Panel
 
-AT_ONCE = 2**20  # rows times types times directions of a second derivative
-
 
 class Anchor(NamedTuple):
     """The equilibria at some parameters, from which those at others are followed."""
@@ -73,9 +71,21 @@ class Latent(NamedTuple):
     def first_order(self, params: Params, anchor: Anchor | None) -> Local:
         """Minus the log-likelihood, with the scores' outer product for its Hessian."""
         gains, mass = self.played(params, anchor), self.panel.markets.mass
-        scores, each = jax.jacfwd(lambda x: (self.each(x, gains),) * 2, has_aux=True)(params)
-        metric = scores.T @ (mass[:, None] * scores)
-        return Local(-mass @ each, -mass @ scores, metric, metric, guess=Anchor(params, gains))
+        scores, each = self._expanded(lambda x: (self.each(x, gains),) * 2, params)
+        metric = (scores * mass[None]) @ scores.T
+        return Local(-mass @ each, -scores @ mass, metric, metric, guess=Anchor(params, gains))
+
+    def _expanded(self, function: Callable[[Params], PyTree], params: Params) -> PyTree:
+        """The derivatives of a function's first result, along a first axis, and its second."""
+
+        def along(direction: Params) -> PyTree:
+            return jax.jvp(function, (params,), (direction,), has_aux=True)[1:]
+
+        # A first direction of 0 gives the value even where nothing is free.
+        directions = jnp.eye(max(len(params), 1), len(params), dtype=params.dtype)
+        at_once = self.panel.directions_at_once(self.whole.game)
+        moved, level = blocks.map_rows(along, directions, at_once)
+        return jax.tree.map(lambda x: x[: len(params)], moved), jax.tree.map(lambda x: x[0], level)
 
     def exact(self, params: Params, anchor: Anchor | None = None) -> Local:
         """The same with the Hessian. Its `aux` is how one unit of mass on each row lowers the
@@ -90,17 +100,7 @@ class Latent(NamedTuple):
             found = jax.value_and_grad(loss, (0, 1), has_aux=True)(params, self.stage.values)
             return (*found[1], found[0][1]), (found[0][0], found[1][0])
 
-        def along(direction: Params) -> PyTree:
-            return jax.jvp(slopes, (params,), (direction,), has_aux=True)[1:]
-
-        at_once = max(1, AT_ONCE // (len(mass) * self.whole.game.types.size))
-        # A first direction of 0 gives the value even where nothing is free.
-        directions = jnp.eye(max(len(params), 1), len(params), dtype=params.dtype)
-        moved, level = blocks.map_rows(along, directions, at_once)
-        (hessian, crossed, scores), (value, gradient) = (
-            (x[: len(params)] for x in moved),
-            (x[0] for x in level),
-        )
+        (hessian, crossed, scores), (value, gradient) = self._expanded(slopes, params)
         metric = (scores * mass[None]) @ scores.T
         lowered = scores.T - self.stage.influence @ crossed.T
         return Local(value, gradient, hessian, metric, lowered, anchor and Anchor(params, gains))

@@ -118,10 +118,8 @@ class MaximumLikelihood(StructuralEstimator):
             self._require_no_stage("A quasi-posterior")
             own = latent.Latent.of(self._unknowns._replace(game=fit.game), markets)
             return lambda params: -markets.mass @ own.each(params, own.played(params, None))
-        if markets.peers is not None:
-            return lambda x: -markets.mass @ self._game_at(x).row_log_likelihoods(markets, False)
         nested = self._nested._replace(unknowns=Unknowns.of(self._following(markets)))
-        return lambda params: -markets.mass @ nested.log_likelihoods(params, markets.rows())
+        return lambda params: -markets.mass @ nested.log_likelihoods(params, markets.block())
 
     def testable(self, markets: Markets, used: unique.Mask | None) -> Testable:
         """See `inversion.Inverts`."""

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 from diffgames.arrays import in_numpy, xp
 from diffgames.data import Market, Markets
 from diffgames.estimators import search
-from diffgames.estimators.likelihood import joint, penalised
+from diffgames.estimators.likelihood import penalised
 from diffgames.estimators.likelihood.indexed import Likelihood, Logs, likelihood
 from diffgames.estimators.unique import Solution
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import AbstractGame
 from diffgames.numerics import (
+    Local,
     Objective,
     Optimum,
     Status,
@@ -51,11 +52,9 @@ class Nested(NamedTuple):
 
     def likelihood(self, markets: Markets, scoring: bool = False) -> Likelihood:
         """Minus the log-likelihood. With `scoring`, the information stands for its Hessian."""
-        if markets.peers is not None:
-            return Likelihood(driver.kernel(joint.exact, self.unknowns, markets))
         if scoring:
             return Likelihood(driver.kernel(self._scoring, markets, hopeful=True))
-        return likelihood(self.unknowns, self._logs, markets.rows(), markets.mass)
+        return likelihood(self.unknowns, self._logs, markets.block(), markets.mass)
 
     def _scoring(self, markets: Markets) -> Objective:
         def log_odds(params: Params, rows: Market) -> Float[Array, "players markets"]:
@@ -66,9 +65,21 @@ class Nested(NamedTuple):
 
     def _first_order(self, markets: Markets) -> Objective:
         """The likelihood with no second derivatives."""
-        if markets.peers is not None:
-            return joint.first_order(self.unknowns, markets)
-        return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
+        if markets.peers is None:
+            return objectives.first_order(self.log_likelihoods, markets.rows(), markets.mass)
+
+        def loss(params: Params) -> tuple[Array, Market]:
+            rows = self.unknowns.game_at(params).solved_in(markets).rows()
+            return -markets.mass @ self.log_likelihoods(params, rows), rows
+
+        # The gradient takes one linear solve, and scores would take several. So the curvature
+        # begins from that with the peers held as they are.
+        def objective(params: Params, guess: objectives.Secants) -> Local:
+            (value, rows), gradient = jax.value_and_grad(loss, has_aux=True)(params)
+            held = likelihood(self.unknowns, self._logs, rows, markets.mass).objective(params)
+            return objectives.with_secants(Local(value, gradient, *held[2:4]), params, guess)
+
+        return objective
 
     def left_out(
         self, ridge: search.Ridge, markets: Markets, params: Params, labels: jackknife.Labels

@@ -15,12 +15,10 @@ from diffgames.estimators.ccp.cells import Cells
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
-from diffgames.inputs import DataError, limits, require_count
+from diffgames.inputs import limits, require_count
 from diffgames.numerics import driver
 from diffgames.numerics.optimiser import MAX_STEPS
 from diffgames.results import Fit
-
-MOST_ACTIONS = 4  # of players without names, for a fixed number of steps
 
 
 class PseudoLikelihood(StructuralEstimator):
@@ -59,15 +57,6 @@ class PseudoLikelihood(StructuralEstimator):
         require_count("degree", 1 if degree is None else degree, most=limits.DEGREE)
         self.steps, self.degree = steps, degree
 
-    def _check(self, markets: Markets) -> None:
-        super()._check(markets)
-        if self.steps and markets.peers is not None and markets.n_actions > MOST_ACTIONS:
-            raise DataError(
-                f"With {markets.n_actions} actions the first beliefs are so noisy that a fixed "
-                "number of steps is badly biased. Use EfficientPseudoLikelihood or "
-                "MaximumLikelihood."
-            )
-
     def _in_common_shape(self, markets: Markets) -> shapes.Reshaped:
         return shapes.with_spare_rows(self, markets)
 
@@ -77,7 +66,8 @@ class PseudoLikelihood(StructuralEstimator):
         if self.steps is None:
             method, notes, found = "NPL", [iterated.DRIFTED], iterated.nested(cells, options)
         else:
-            method, notes = "Two-step" if self.steps == 1 else f"{self.steps}-step", []
+            method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
+            notes = [iterated.POOR_BELIEFS]
             found = iterated.in_steps(cells, options, self.steps)
         found = found._replace(diagnostics=found.diagnostics | {"pseudo": xp.asarray(True)})
         method, value = f"{method} pseudo-likelihood", found.optimum.local.value

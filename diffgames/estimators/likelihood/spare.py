@@ -37,7 +37,7 @@ class Roomy(LinearPayoff, plain=True):
 
 def _reads_terms_only_in_sums(game: Any) -> bool:
     static = game.has_linear_replies() and game.acts_independently() and not game.is_dynamic
-    return static and not (game.payoff.rivals_by or game.payoff.centring)
+    return static and not (game.payoff.rivals_by or game.payoff.centring or game.payoff.unnamed)
 
 
 def with_spare_terms(estimator: MaximumLikelihood, markets: Markets) -> Reshaped:

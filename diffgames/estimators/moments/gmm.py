@@ -153,21 +153,12 @@ class GMM(StructuralEstimator):
             weights = (conditions.unweighted(z, mass, errors.shape[1]) for errors, z, _ in first)
             own = Stated(driver.as_tree(self._games_own, markets, inside))
             return own, jax.scipy.linalg.block_diag(*weights)
-        if markets.peers is not None:
-            instruments = inside * self._instruments(markets, width := markets.n_actions - 1)
-            own = Stated(driver.as_tree(self._of_peers, markets, instruments))
-            return own, conditions.unweighted(instruments, mass, width)
-        rows, residuals = markets.rows(), type(self.game).block_residuals
+        rows, residuals = markets.block(), type(self.game).block_residuals
         width = jax.eval_shape(lambda: residuals(self._game_at(start), rows)).shape[1]
         instruments = inside * self._instruments(markets, width)
         covariance = driver.as_tree(_implied, markets, instruments)
         found = Projection(self._unknowns, residuals, rows, instruments, mass, covariance)
         return found, conditions.unweighted(instruments, mass, width)
-
-    def _of_peers(self, markets: Markets, instruments: Array, params: Params) -> Moments:
-        residuals = (game := self._game_at(params)).block_residuals(game.solved_in(markets).rows())
-        found = instrumented(residuals, instruments, markets.mass)
-        return found._replace(covariance=_implied(markets, instruments, game, residuals))
 
     def _of_user(self, markets: Markets, game: AbstractGame) -> Float[Array, "markets moments"]:
         return per_market("moments", self.moments(game, markets), markets)  # type: ignore[misc]

@@ -280,6 +280,9 @@ class BayesianGame(ComposedGame, plain=True):
         """The game with twice the `nodes` for its `market_effect`; None if its bounds use none."""
         return None if self.market_effect is None else replaced(self, nodes=2 * self.nodes + 1)
 
+    def finer_sizes(self) -> dict[str, dict[str, object]]:
+        return {} if self.market_effect is None else integration.finer_sizes(self)
+
     def _is_unique(self, market: Market) -> Bool[Array, ""]:
         return uniqueness.is_proved(self.payoff, self.shock, market)
 

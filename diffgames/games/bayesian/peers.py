@@ -4,14 +4,14 @@
 From there on a row is a market of one player, and all that is written for one market applies.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffgames.data import Market, Markets
-from diffgames.data.peers import SOLVED, Peers
+from diffgames.data.peers import SOLVED, TOGETHER, Peers, Together
 from diffgames.equilibria.network import Network
 from diffgames.equilibria.profiles import Values, as_values
 from diffgames.games import counted, hooks
@@ -22,6 +22,7 @@ from diffgames.games.pools import Pools, chosen
 from diffgames.games.possible import Possible
 from diffgames.inputs import DataError
 from diffgames.numerics import Status, driver, without_derivatives
+from diffgames.parameters import replaced
 from diffgames.payoffs import across
 from diffgames.payoffs.linear import PEER_MEANS, LinearPayoff
 from diffgames.selection import BestReplyPath, GreatestEquilibrium, LeastEquilibrium
@@ -49,11 +50,6 @@ NOTES = (
         fails=Status.SEVERAL_EQUILIBRIA,
     ),
 )
-RULES = Note(
-    "To use all markets, name a rule with selection=: dg.LeastEquilibrium() or "
-    "dg.GreatestEquilibrium() where peers' actions are complements, or dg.BestReplyPath().",
-    when="multiple_equilibria",
-)
 
 
 class Solved(NamedTuple):
@@ -66,7 +62,13 @@ class Solved(NamedTuple):
     complete: Bool[Array, ""]  # whether no equilibrium can lie beyond these
 
 
-class PeerGame(BayesianGame):
+class _Setting(NamedTuple):
+    problem: Network
+    means: Float[Array, "rows means"]
+    scale: Float[Array, "rows 1"]  # which turns a sum over peers into what a player responds to
+
+
+class PeerGame(BayesianGame, plain=True):
     """What `BayesianGame` builds from a payoff on players without names."""
 
     payoff: LinearPayoff
@@ -100,47 +102,38 @@ class PeerGame(BayesianGame):
     def is_costly(self) -> bool:
         return True
 
+    def suggested_rules(self) -> str:
+        return (
+            "dg.LeastEquilibrium() or dg.GreatestEquilibrium() where peers' actions are "
+            "complements, or dg.BestReplyPath()"
+        )
+
     def describe(self) -> str:
         return f"Bayesian game of peers, {type(self.shock).__name__} shocks"
 
     # All rows together.
 
-    def _per_peer(self, markets: Markets, form: str) -> Float[Array, "rows 1"]:
-        """What turns a sum over peers into a "count" or a "share"."""
-        if form == "count":
-            return jnp.ones((markets.n_markets, 1))
-        size = _peers(markets).totals(1.0 * markets.available)
-        return 1 / jnp.where(size > 0, size, 1.0)
-
-    def _means(self, markets: Markets, terms: tuple[str, ...]) -> Float[Array, "rows terms"]:
-        values = jnp.asarray(markets.covariates)[
-            :, 0, [*map(markets.terms.index, terms)] or slice(0)
-        ]
-        return _peers(markets).totals(values) * self._per_peer(markets, "share")
-
-    def _gains(
-        self, markets: Markets, means: Array, exposure: Array
-    ) -> Float[Array, "rows acting"]:
-        rows = markets._replace(columns={PEER_MEANS: means}).rows()
+    def _gains(self, rows: Market, means: Array, exposure: Array) -> Float[Array, "rows acting"]:
+        rows = replaced(rows, columns=_own_columns(rows) | {PEER_MEANS: means})
         return jax.vmap(self.payoff.action_gains)(rows, exposure[:, None])[:, 0]
+
+    def _setting(self, rows: Market) -> _Setting:
+        peers, per_peer = _peers(rows), _per_peer(rows)
+        means = _means(rows, self.payoff.peer_means, per_peer)
+        scale = per_peer if self.payoff.rivals == "share" else jnp.ones_like(per_peer)
+
+        def gains(totals: Float[Array, " acting"]) -> tuple[Array, Array]:
+            return (self._gains(rows, means, scale * totals[None]),) * 2
+
+        effects, alone = jax.jacfwd(gains, has_aux=True)(jnp.zeros(rows.n_actions - 1))
+        spread = counted.steepest(self.shock) * across.reach(jax.lax.stop_gradient(effects))
+        sums = driver.as_tree(peers.totals), driver.as_tree(peers.in_group)
+        available = jnp.asarray(rows.available)[:, 0]
+        return _Setting(Network(alone, effects, spread, available, self.shock, *sums), means, scale)
 
     def pool_problem(self, market: Markets) -> Network:  # type: ignore[override]
         """That of the whole sample, which is one kind with a state for each player."""
-        markets, peers = market, _peers(market)
-        means, scale = (
-            self._means(markets, self.payoff.peer_means),
-            self._per_peer(markets, self.payoff.rivals),
-        )
-
-        def gains(totals: Float[Array, " acting"]) -> tuple[Array, Array]:
-            return (self._gains(markets, means, scale * totals[None]),) * 2
-
-        effects, alone = jax.jacfwd(gains, has_aux=True)(jnp.zeros(markets.n_actions - 1))
-        spread = counted.steepest(self.shock) * across.reach(jax.lax.stop_gradient(effects))
-        sums = driver.as_tree(peers.totals), driver.as_tree(peers.in_group)
-        return Network(
-            alone, effects, spread, jnp.asarray(markets.available)[:, 0], self.shock, *sums
-        )
+        return self._setting(market.block()).problem
 
     def pools_in(self, markets: Markets) -> Pools:
         whole = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], markets._replace(recipe=None))
@@ -151,20 +144,39 @@ class PeerGame(BayesianGame):
         return market.rows()
 
     def last_variables(self, markets: Markets, own: bool) -> Float[Array, "markets variables"]:
-        """What moves a player's peers: their number, and the means of their own terms."""
-        size = _peers(markets).totals(1.0 * markets.available)
-        means = self._means(markets, tuple(x for x in markets.terms if x not in markets.common))
-        return jnp.hstack([means, jnp.log1p(size), size > 0])
+        """What moves a player's peers: their number, and the means of their own terms.
+
+        Those means say little of a mean of probabilities. So instruments also have what the peers
+        would do if they ignored each other, which is near the best instrument for their effect.
+        """
+        rows, terms = markets.block(), tuple(x for x in markets.terms if x not in markets.common)
+        size = _peers(rows).totals(1.0 * rows.available)
+        found = [_means(rows, terms, _per_peer(rows)), jnp.log1p(size), size > 0]
+        if not own:
+            alone, _, scale = cast(PeerGame, self.starting_games(markets, {})[0])._setting(rows)
+            found.append(alone.totals(alone.acting(alone.alone)) * scale)
+        return jnp.hstack(found)
 
     def solved_in(
         self, markets: Markets, before: Markets | None = None, every: bool = False
     ) -> Markets:
-        problem = self.pool_problem(markets)
+        found = self._solve(rows := markets.block(), every)
+        if before is not None and before.n_markets != markets.n_markets:
+            found = found._replace(direct=found.gains * jnp.nan)
+        elif before is not None:
+            held = _solved(before.rows())
+            direct = jax.vmap(lambda x: self._gains(rows, held.means, x), 1, 1)(held.exposure)
+            found = found._replace(direct=direct)
+        return markets._replace(columns=markets.columns | {SOLVED: found})
+
+    def _solve(self, rows: Market, every: bool = False) -> Solved:
+        """The rule's equilibrium, or `every` one."""
+        problem, means, scale = self._setting(rows)
+        frozen = without_derivatives(problem)
 
         def from_start(start: Array, extreme: Array | bool) -> tuple[Array, Array]:
             gains = problem.attached(problem.reached(start, extreme)[:, None])[:, 0]
-            totals = problem.totals(problem.acting(gains))
-            return gains, totals * self._per_peer(markets, self.payoff.rivals)
+            return gains, problem.totals(problem.acting(gains)) * scale
 
         if every:
             starts = problem.starts()
@@ -172,15 +184,13 @@ class PeerGame(BayesianGame):
         else:
             each = jax.tree.map(lambda x: x[None], from_start(*self._start(problem)))
         gains, exposure = (x.swapaxes(0, 1) for x in each)
-        means, direct = self._means(markets, self.payoff.peer_means), gains
-        if before is not None and before.n_markets != markets.n_markets:
-            direct = gains * jnp.nan
-        elif before is not None:
-            held = _solved(before.rows())
-            direct = jax.vmap(lambda x: self._gains(markets, held.means, x), 1, 1)(held.exposure)
-        frozen = without_derivatives(problem)
-        found = Solved(gains, direct, exposure, means, frozen.contracts() | frozen.is_monotone())
-        return markets._replace(columns=markets.columns | {SOLVED: found})
+        return Solved(gains, gains, exposure, means, frozen.contracts() | frozen.is_monotone())
+
+    def _apart(self, rows: Market) -> Market:
+        """A block whose rows stand alone, as they do once they are solved."""
+        if TOGETHER not in rows.columns:
+            return rows
+        return replaced(rows, columns=_own_columns(rows) | {SOLVED: self._solve(rows)})
 
     def _start(self, problem: Network) -> tuple[Array, bool]:
         """Where the rule's best replies begin, and whether that is an extreme."""
@@ -200,7 +210,10 @@ class PeerGame(BayesianGame):
         return without_derivatives(self.pool_problem(markets)).has_several()
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        problem, each = self.pool_problem(markets), _peers(markets).shares(markets.occurrences)
+        problem, each = (
+            self.pool_problem(markets),
+            _peers(markets.block()).shares(markets.occurrences),
+        )
         marks = {"unproved": ~(problem.is_monotone() | problem.contracts())}
         if isinstance(self.selection, LeastEquilibrium | GreatestEquilibrium):
             marks["unordered"] = marks["unproved"] & problem.has_several()
@@ -211,7 +224,8 @@ class PeerGame(BayesianGame):
         return {}
 
     def summary_notes(self) -> tuple[Note, ...]:
-        return *NOTES, *[RULES] * (self.selection is None)
+        advice = f"To use all markets, name a rule with selection=: {self.suggested_rules()}."
+        return *NOTES, *[Note(advice, when="multiple_equilibria")] * (self.selection is None)
 
     # One row.
 
@@ -255,7 +269,9 @@ class PeerGame(BayesianGame):
         return _solved(market).complete
 
     def block_log_likelihoods(self, rows: Market) -> Float[Array, " markets"]:
-        gains = _solved(rows).gains[:, 0]
+        # As a reply, so that in rows that were solved before, the peers stay as they were.
+        solved = _solved(rows := self._apart(rows))
+        gains = self._gains(rows, solved.means, solved.exposure[:, 0])
         if rows.n_actions == 2:
             return rows.available[:, 0] * self.shock.log_binary(gains[:, 0], rows.actions[:, 0])
         return jnp.sum(
@@ -270,7 +286,7 @@ class PeerGame(BayesianGame):
         return over_markets(self, PeerGame._log_likelihood, markets)
 
     def block_residuals(self, rows: Market) -> Float[Array, "markets residuals"]:
-        return AbstractGame.block_residuals(self, rows)
+        return AbstractGame.block_residuals(self, self._apart(rows))
 
     def block_log_odds(self, rows: Market) -> None:
         return None
@@ -279,9 +295,23 @@ class PeerGame(BayesianGame):
         return AbstractGame.draw_actions(self, market, key)
 
 
-def _peers(markets: Markets) -> Peers:
-    assert markets.peers is not None  # as `validity.check` has seen
-    return markets.peers
+def _peers(rows: Market) -> Peers:
+    return cast(Together, rows.columns[TOGETHER]).peers
+
+
+def _own_columns(rows: Market) -> dict[str, Array]:
+    return {name: x for name, x in rows.columns.items() if name != TOGETHER}
+
+
+def _per_peer(rows: Market) -> Float[Array, "rows 1"]:
+    """What turns a sum over peers into a mean."""
+    size = _peers(rows).totals(1.0 * rows.available)
+    return 1 / jnp.where(size > 0, size, 1.0)
+
+
+def _means(rows: Market, terms: tuple[str, ...], per_peer: Array) -> Float[Array, "rows terms"]:
+    values = jnp.asarray(rows.covariates)[:, 0, [*map(rows.terms.index, terms)] or slice(0)]
+    return _peers(rows).totals(values) * per_peer
 
 
 def _solved(rows: Market) -> Solved:

@@ -1,9 +1,10 @@
 """Proofs that a simultaneous game's interactions are too weak for a second equilibrium."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from diffgames.data import Market
+from diffgames.equilibria import layer
 from diffgames.equilibria.systems import Aggregative
 from diffgames.games import counted, private
 from diffgames.payoffs import AbstractPayoff
@@ -18,13 +19,5 @@ def is_proved(payoff: AbstractPayoff, shock: AbstractShock, market: Market) -> B
         return counted.is_unique(payoff.counted_gains(market)[1], market.available, shock)
     both = market.available[:, None] & market.available[None]
     bounds = counted.steepest(shock) * payoff.cross_effect_bounds(market)
-    return _by_contraction(jnp.where(both, bounds, 0.0))
-
-
-def _by_contraction(bounds: Float[Array, "players players"]) -> Bool[Array, ""]:
-    """Whether best replies contract, given a bound on how much each moves with each rival."""
-    # Any positive vector that the bounds shrink proves it; powers of them give a good one.
-    vector = jnp.ones(len(bounds))
-    for _ in range(8):
-        vector = 1 + bounds @ vector
-    return jnp.all(bounds @ vector < vector)
+    bounds = jnp.where(both, bounds, 0.0)
+    return layer.shrunk(lambda x: bounds @ x, jnp.ones(len(bounds))).all()

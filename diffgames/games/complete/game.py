@@ -310,6 +310,9 @@ class CompleteInformationGame(ComposedGame, plain=True):
             return found
         return found | integration.check(self, integration.doubled(self), markets)
 
+    def finer_sizes(self) -> dict[str, dict[str, object]]:
+        return integration.finer_sizes(self)
+
     def summary_notes(self) -> tuple[Note, ...]:
         several = Note("Share of games with several equilibria: {several_equilibria}")
         default = type(self.selection) is LogitSelection and not self.selection.features

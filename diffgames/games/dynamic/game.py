@@ -381,8 +381,8 @@ class DynamicGame(ComposedGame, plain=True):
         return coverage.diagnose(self, markets)
 
     def review_fit(self, markets: Markets, fit: "Fit") -> dict[str, Array]:
-        plays = functools.partial(solved.at_anchor, self.pools(markets.rows()))
-        found = misfit.review(markets, fit, plays, Units.of(markets))
+        plays = functools.partial(solved.at_anchor, pools := self.pools(markets.rows()))
+        found = misfit.review(markets, fit, pools, plays, Units.of(markets))
         if self.states.grid.value.lost is None:
             return found
         return found | binning.verdict(self, binning.gaps(self, markets), markets, fit)

@@ -17,7 +17,6 @@ from diffgames.equilibria.markov import long_run, paths, products
 from diffgames.equilibria.markov.problem import Gains, Markov
 from diffgames.games import lagged, validity
 from diffgames.games.hooks import Hooks
-from diffgames.games.mixture import Mixed
 from diffgames.games.pools import Pools
 from diffgames.inputs import DataError, is_concrete, warn
 from diffgames.numerics import blocks, compiled
@@ -92,14 +91,14 @@ def of_rows(game: DynamicGame, table: Table, rows: Market) -> Float[Array, "mark
     return pools.of_rows(pools.map(of_kind))
 
 
-def at_anchor(pools: Pools, game: DynamicGame) -> Mixed:
-    """Each player's probabilities in each row, in a fitted game at its estimate."""
+def at_anchor(pools: Pools, game: DynamicGame) -> tuple[Array, Array]:
+    """What `misfit.review` reads of a fitted game at its estimate, which has one type."""
 
     def of_kind(market: Market) -> Array:
         problem, gains = game.pool_problem(market), game.anchored_gains(market)
         return by_player(problem, problem.attached(gains, problem.inverse(gains)))
 
-    return Mixed(jnp.ones((1, len(pools.kind))), pools.of_rows(pools.map(of_kind))[None])
+    return jnp.ones((1, len(pools.kind))), pools.map(of_kind)[None]
 
 
 def run(game: Hooks, function: Callable[..., PyTree], markets: Markets, *more: PyTree) -> PyTree:

@@ -157,6 +157,10 @@ class Mixture(Typed, plain=True):
         panel = Panel.of(game := self.with_outcome_seen(counting), markets)
         return outcomes.log_likelihoods(game, panel, panel.played(game))
 
+    def unit_log_likelihoods(self, markets: Markets) -> Float[Array, " markets"]:
+        panel = Panel.of(self, markets)
+        return panel.log_likelihoods(self, panel.played(self))
+
     def with_outcome_seen(self, counting: bool) -> Self:
         return replaced(self, counting=counting)
 
@@ -197,4 +201,4 @@ class Mixture(Typed, plain=True):
         return reviews.review(self, markets, fit)
 
     def summary_notes(self) -> tuple[Note, ...]:
-        return *reviews.NOTES, *self.game.summary_notes()
+        return tuple(dict.fromkeys([*reviews.NOTES, *self.game.summary_notes()]))

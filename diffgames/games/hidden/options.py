@@ -143,7 +143,7 @@ def _require_moving(game: AbstractGame, stay: float, members: dict[str, tuple[st
 
 def require_whole_markets(markets: Markets) -> None:
     """Refuse a sample that splits a market's periods, which are one observation of its type."""
-    joined = markets.history or markets.peers
+    joined = markets.joined
     given = joined, markets.weights, markets.counts, markets.clusters
     if joined is None or not is_concrete(given):
         return

@@ -43,15 +43,19 @@ def _of_markets(game: Mixture, markets: Markets, function: OfPanel) -> Array:
     return function(game, panel, panel.played(game))
 
 
+def by_state(game: Mixture, panel: Panel, gains: Gains) -> tuple[Array, Array]:
+    """In a dynamic game, the types' probabilities in each row, given the market's earlier periods,
+    and under each type the players' in each kind and state."""
+    tables = panel.tables(game, gains)
+    assert tables is not None
+    return panel.ahead(game, *panel.by_type(game, tables)).T, jnp.exp(tables.logs)
+
+
 def plays(game: Mixture, panel: Panel, gains: Gains) -> Mixed:
-    """In a dynamic game, each player's probabilities under each type, and the types' own given the
-    market's earlier periods."""
-    tables, markets = panel.tables(game, gains), panel.markets
-    assert panel.cells is not None and tables is not None
-    each = jax.vmap(panel.cells.pools.of_rows)(jnp.exp(tables.logs))
-    out = jnp.arange(markets.n_actions) == 0
-    each = jnp.where(markets.available[None, :, :, None], each, out[None, None, None])
-    return Mixed(panel.ahead(game, *panel.by_type(game, tables)).T, each)
+    """The same in each row."""
+    assert panel.cells is not None
+    weights, tables = by_state(game, panel, gains)
+    return Mixed(weights, panel.cells.pools.plays(tables, panel.markets.available))
 
 
 def _mean(mixed: Mixed) -> Float[Array, "markets ..."]:

@@ -28,6 +28,7 @@ Gains = Float[Array, "types kinds states deciders acting"] | None  # None in a s
 Each = Float[Array, " markets"]
 ByType = Float[Array, "markets types"]
 
+AT_ONCE = 2**19  # rows times types times directions, which bounds the memory beyond the data
 IMPOSSIBLE = -1e4  # for a log-likelihood of minus infinity, which would have no derivatives
 RAREST = 1e-12  # a long-run probability below which only rounding tells types apart
 
@@ -159,7 +160,17 @@ class Panel(NamedTuple):
             weights, logs = self._of_types(game, types)
             return weights, jax.vmap(self.units.totals)(logs)
 
-        return mixture.log_mean_in_groups(of_types, self._types(game, tables))
+        return mixture.log_mean_in_groups(of_types, self._types(game, tables), self._group)
+
+    @property
+    def _group(self) -> int:
+        """How many lasting types are held at once."""
+        return max(1, min(mixture.GROUP, AT_ONCE // self.markets.n_markets))
+
+    def directions_at_once(self, game: Mixture) -> int:
+        """How many directions of a derivative to take side by side."""
+        size = game.types.size if game.types.stay is not None else min(game.types.size, self._group)
+        return max(1, AT_ONCE // (self.markets.n_markets * size))
 
     def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
         """Each type's probability in each row, given the market's earlier periods."""

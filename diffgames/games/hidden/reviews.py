@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.data.units import Units
 from diffgames.games import misfit, quadrature
@@ -46,13 +47,7 @@ NOTES = (
         "hold.",
         when="unbounded",
     ),
-    Note(
-        "The grid of normal types is too coarse at this estimate: twice the nodes move the "
-        "log-likelihood by {types_error}. Raise the mixture's nodes=, or leave it unset, and a fit "
-        "outside jit and vmap does so itself. If that is not enough, use a number of types.",
-        when="coarse_types",
-        fails=Status.TOO_COARSE,
-    ),
+    *quadrature.NOTES,
     Note(
         "Markets were set aside for having several equilibria in some period, but the terms follow "
         "last period's actions (z = {feedback_z}), so that picks markets by what was played. Name "
@@ -95,19 +90,20 @@ def diagnose(game: Mixture, markets: Markets) -> Diagnostics:
     elif game.types.nodes is not None:
         values = np.array([[-2.0], [0.0], [2.0]]) * game.types.shifts
     each = driver.each(lambda x: driver.run(game.shifted(x).diagnose_markets, markets), values)
-    return {name: x.max(0) for name, x in each.items()} | driver.run(_of_types, game, markets)
+    found = {name: x.max(0) for name, x in each.items()}
+    for name, own in driver.run(_of_types, game, markets).items():
+        found[name] = xp.maximum(found[name], own) if name in found else own
+    return found
 
 
 def _of_types(game: Mixture, markets: Markets) -> Diagnostics:
-    panel, types = Panel.of(game, markets), game.types
-    if types.nodes is None:
-        mass, found = markets.mass * panel.units.is_first, {"types": jnp.int32(types.count)}
-        shares = jnp.exp(types.log_weights(panel.variables)) @ mass / mass.sum()
-        return found | ({"type_shares": shares.round(4)} if types.variables else {})
-    finer = replaced(game, types=replaced(types, nodes=2 * types.nodes + 1))
-    coarse, fine = (panel.log_likelihoods(x, panel.played(x)) for x in (game, finer))
-    error = jnp.abs(markets.mass @ (fine - coarse))
-    return {"types_error": error, "coarse_types": ~(error <= quadrature.COARSE)}
+    if (types := game.types).nodes is not None:
+        finer = replaced(game, types=replaced(types, nodes=2 * types.nodes + 1))
+        return quadrature.check(game, finer, markets)
+    panel, found = Panel.of(game, markets), {"types": jnp.int32(types.count)}
+    mass = markets.mass * panel.units.is_first
+    shares = jnp.exp(types.log_weights(panel.variables)) @ mass / mass.sum()
+    return found | ({"type_shares": shares.round(4)} if types.variables else {})
 
 
 def review(game: Mixture, markets: Markets, fit: Fit) -> Diagnostics:
@@ -115,8 +111,13 @@ def review(game: Mixture, markets: Markets, fit: Fit) -> Diagnostics:
     if not game.is_dynamic:
         return _of_static(game, markets, fit)
     panel, base = Panel.of(game, markets), game.seen.game
+    assert panel.cells is not None
     found = misfit.review(
-        markets, fit, lambda x: outcomes.plays(x, panel, panel.at_anchor(x)), panel.units
+        markets,
+        fit,
+        panel.cells.pools,
+        lambda x: outcomes.by_state(x, panel, panel.at_anchor(x)),
+        panel.units,
     )
     if base.states.grid.value.lost is None:
         return found

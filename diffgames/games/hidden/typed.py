@@ -1,7 +1,7 @@
 """A game with its types, and what follows from the game's own methods under each of them."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar, Self, cast
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -22,15 +22,12 @@ from diffgames.games.hidden.seen import TYPE, Seen
 from diffgames.games.hidden.types import Types
 from diffgames.games.hooks import Diagnostics
 from diffgames.games.mixture import Mixed
-from diffgames.games.pools import Stage
+from diffgames.games.pools import Pools, Stage
 from diffgames.games.possible import Possible
 from diffgames.inputs import DataError
 from diffgames.numerics import driver
 from diffgames.parameters import Known, replaced, with_parts
 from diffgames.payoffs import AbstractPayoff
-
-if TYPE_CHECKING:
-    pass
 
 POSTERIOR = "(posterior)"  # the column in which markets hold it
 # It has these only where its game has.
@@ -185,15 +182,25 @@ class Typed(AbstractGame, plain=True):
         """The mixture that plays this one's equilibria."""
         return replaced(self, anchor=Known(seen.anchor))
 
-    def with_types_seen(self, markets: Markets) -> tuple[Seen, Markets]:  # type: ignore[override]
+    def with_types_seen(self) -> Seen:  # type: ignore[override]
+        return self.seen
+
+    def played_kinds(self, markets: Markets) -> tuple[Pools, Float[Array, " kinds"]]:
+        pools, weights = self.seen.game.pools(markets.rows()), self._weights(markets.rows())
+        lasting = weights.reshape(*self.seen.shape, -1).sum(1) * markets.mass[None]
+        mass = jax.ops.segment_sum(lasting.T, pools.kind, pools.n_kinds).T.ravel()
+        return self.seen.widened(pools, jnp.zeros(1, int)), mass
+
+    def _under_each_type(self, markets: Markets) -> Markets:
+        """A copy of each row for each type, which counts by that type's probability."""
         weights, rows = self._weights(markets.rows()), _uninformed(markets._replace(recipe=None))
         copies = jax.tree.map(lambda x: jnp.concatenate([x] * len(weights)) if x.ndim else x, rows)
         columns = copies.columns | {TYPE: jnp.repeat(jnp.arange(len(weights)), markets.n_markets)}
-        return self.seen, copies._replace(columns=columns, counts=copies.counts * weights.ravel())
+        return copies._replace(columns=columns, counts=copies.counts * weights.ravel())
 
     def outlook(self, markets: Markets, periods: int, start: str) -> tuple[Diagnostics, Array]:
         """As `DynamicGame.outlook`."""
-        seen, copies = self.with_types_seen(markets)
+        seen, copies = self.seen, self._under_each_type(markets)
         found, share = futures.outlook(seen, copies, periods, start)
         points = found["long_run.points"].reshape(2, seen.shape[1], -1).sum(1)
         return found | {"long_run.points": points}, share
@@ -218,6 +225,9 @@ class Typed(AbstractGame, plain=True):
 
     def assumed_rule(self) -> str | None:
         return self.game.assumed_rule()
+
+    def suggested_rules(self) -> str:
+        return self.game.suggested_rules()
 
     def reads_last_actions(self) -> bool | None:
         return self.game.reads_last_actions()

@@ -51,8 +51,7 @@ class Types(Parametric, plain=True):
         return quadrature.even(self.nodes, len(self.directions))
 
     def finer_sizes(self) -> dict[str, dict[str, object]]:
-        more = self.nodes and quadrature.more_nodes(self, most_nodes(len(self.directions)))
-        return {"coarse_types": {"nodes": more}} if more else {}
+        return quadrature.finer_sizes(self, most_nodes(len(self.directions))) if self.nodes else {}
 
     def _endings(self, rows: int) -> list[str]:
         return [f"[{k + 2}]" for k in range(rows)] if rows > 1 else [""]
