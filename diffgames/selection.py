@@ -94,6 +94,10 @@ class AbstractSelection(Parametric):
     (400, 2, 2)
     """
 
+    def describe(self) -> str:
+        """The rule in a few words, for a table."""
+        return type(self).__name__
+
     @abc.abstractmethod
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         """The probability of each slot, which is 0 where none was found."""
@@ -133,6 +137,9 @@ class LogitSelection(AbstractSelection, plain=True):
         self.sieve, self.by = (by, by.columns) if isinstance(by, Sieve) else (None, as_names(by))
         self.weights = jnp.asarray(np.zeros((len(self.features), len(self._endings()))))
 
+    def describe(self) -> str:
+        return "logit" if self.features else "equal odds"
+
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         index = jnp.zeros(len(candidates.found))
         for weight, name in zip(self.feature_weights(market), self.features, strict=True):
@@ -169,6 +176,9 @@ class BestFor(AbstractSelection, plain=True):
 
     player: str = eqx.field(static=True)
 
+    def describe(self) -> str:
+        return f"best for {self.player}"
+
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         among = _pure_if_any(candidates)
         return _evenly(_best(candidates.payoffs[:, market.players.index(self.player)], among))
@@ -202,6 +212,9 @@ class Priority(AbstractSelection, plain=True):
             raise DataError(f"The priority omits {quoted(omitted)}. Name every player, in order.")
         return tuple(self.players.index(name) for name in players)
 
+    def describe(self) -> str:
+        return ", then ".join(self.players)
+
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         among = _pure_if_any(candidates)
         for player in np.argsort(self.ranks(market.players)):
@@ -220,6 +233,9 @@ class MostProfitable(AbstractSelection, plain=True):
     >>> print(game.with_params({"rivals": -1.0}).probabilities(markets)[0].ravel().round(3))
     [0.25  0.362 0.362 0.025]
     """
+
+    def describe(self) -> str:
+        return "most profitable"
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         raise DataError(
@@ -243,6 +259,9 @@ class NearestTo(AbstractSelection, plain=True):
         if not all(0 <= probability <= 1 for probability in self.target):
             raise DataError(f"NearestTo needs probabilities between 0 and 1, not {self.target}.")
 
+    def describe(self) -> str:
+        return "nearest a target"
+
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         distances = jnp.sum((candidates.acting - jnp.array([self.target])) ** 2, axis=1)
         return _evenly(_best(-distances, candidates.found))
@@ -264,6 +283,9 @@ class LeastEquilibrium(AbstractSelection, plain=True):
     (400, 2, 2)
     """
 
+    def describe(self) -> str:
+        return "least"
+
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         return _evenly(_best(-candidates.acting.sum(1), candidates.found))
 
@@ -274,6 +296,9 @@ class GreatestEquilibrium(AbstractSelection, plain=True):
     >>> dg.BayesianGame(payoff, selection=dg.GreatestEquilibrium()).probabilities(markets).shape
     (400, 2, 2)
     """
+
+    def describe(self) -> str:
+        return "greatest"
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         return _evenly(_best(candidates.acting.sum(1), candidates.found))
@@ -288,6 +313,9 @@ class BestReplyPath(AbstractSelection, plain=True):
     >>> dg.BayesianGame(payoff, selection=dg.BestReplyPath()).probabilities(markets).shape
     (400, 2, 2)
     """
+
+    def describe(self) -> str:
+        return "best replies"
 
     def probabilities(self, candidates: Candidates, market: Market) -> Float[Array, " slots"]:
         raise DataError(

@@ -101,6 +101,20 @@ def facts(markets: Markets) -> dict[str, Array]:
     }
 
 
+def extent(markets: Markets, used: Bool[ArrayLike, " markets"]) -> dict[str, Array]:
+    """How many markets, and periods, these rows span, if a market has several rows."""
+    labels = {"used_markets": markets.joined and markets.joined.market}
+    labels["used_periods"] = markets.history and markets.history.period
+
+    def distinct(values: Array) -> Array:
+        xp = module_for(values, used)
+        values, marks = xp.asarray(values), xp.asarray(used)
+        ordered = xp.sort(xp.where(marks, values, values[xp.argmax(marks)]))
+        return xp.asarray(marks.any() + xp.sum(xp.diff(ordered) > 0))
+
+    return {name: distinct(values) for name, values in labels.items() if values is not None}
+
+
 def is_usable(markets: Markets) -> Bool[Array, ""]:
     """Whether every number is finite and every action valid, which a trace cannot refuse."""
     finite = [xp.isfinite(part).all() for part in (markets.covariates, markets.mass)]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from diffgames import arrays
 from diffgames.arrays import module_for, xp
@@ -78,7 +78,7 @@ def settled(
         fit = (_compiled_in_turn if mapped else _compiled)(estimator, bare, key)
     # A sample this large compiles for its own size anyway, and need not leave its device.
     facts = _compiled_facts if bare.covariates.size > MOST_VALUES else _facts
-    diagnostics = fit.diagnostics | facts(bare)
+    diagnostics = fit.diagnostics | facts(bare, fit.used)
     diagnostics["row_labels"] = np.int32(0) if markets.labels is None else markets.labels.token
     fit = _on_device(replaced(fit, recipe=markets.recipe, diagnostics=diagnostics))
     if is_concrete(fit):
@@ -137,13 +137,13 @@ def _compiled_in_turn(
     return in_turn(lambda: _compiled(estimator, markets, key))
 
 
-def _facts(markets: Markets) -> dict[str, Any]:
-    """What tests between fits know of a sample."""
+def _facts(markets: Markets, used: Bool[Array, " markets"] | None) -> dict[str, Any]:
+    """What tables, and tests between fits, know of a sample."""
     array = module_for(markets.weights, markets.counts).asarray
     counted = (array(markets.weights) > 0) & (array(markets.counts) > 0)
-    return subsets.facts(markets) | {
-        "span": spans.digest(markets.covariates, markets.uses, counted)
-    }
+    found = subsets.extent(markets, counted if used is None else counted & array(used))
+    found["span"] = spans.digest(markets.covariates, markets.uses, counted)
+    return subsets.facts(markets) | found
 
 
 _compiled_facts = compiled(_facts)

@@ -160,6 +160,12 @@ class LinearPayoff(AbstractPayoff, plain=True):
             places[:, 0].min() >= 0
         )
 
+    def names_without(self, player: str) -> set[str]:
+        """The coefficients of terms that are not this player's."""
+        places = np.array(self.term_places, int)
+        own = places[self.players.index(player)]
+        return {self.names[k] for k in np.setdiff1d(places, [-1, *own.flat])}
+
     def action_counts(self) -> tuple[int, ...] | None:
         return self.actions
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import dataclasses
-import html
 import io
 import math
 import re
@@ -12,8 +11,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, SupportsFloat
 
-from diffgames.inputs import DataError, as_names, require_count, require_known
-from diffgames.results import Estimates, archive, criteria, summary, text
+from diffgames.inputs import DataError, as_names, require_count, require_known, unknown
+from diffgames.parameters import parts
+from diffgames.payoffs import LinearPayoff
+from diffgames.report import facts, formats
+from diffgames.report.formats import Row, Sheet
+from diffgames.results import Estimates, archive, summary, text
 from diffgames.results.intervals import Intervals
 
 Result = Estimates | Intervals
@@ -21,19 +24,8 @@ Results = Result | Sequence[Result] | Mapping[str, Result]
 
 STARS = (0.1, 0.05, 0.01)
 SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
-
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After the \\ that ends a row, these would be read as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+MOST_DECIMALS = 6  # past which a small number gets an exponent
+_EXAMPLES = {"labels": {"rivals": "Competition"}, "indicate": {"Region effects": "region"}}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,77 +37,28 @@ class Table:
     """
 
     fits: dict[str, Result]
-    names: dict[str, str]  # each parameter's label
+    names: dict[str, str]  # each row's label
     stars: bool
     digits: int
-    criteria: bool = False
+    criteria: bool
+    players: dict[str, dict[str, str]]  # for each fit, those who have a column, and their labels
+    indicated: list[Row]
 
     def to_text(self) -> str:
         """Aligned columns for a terminal."""
-        body, facts = self._body(), self._facts()
-        if self.stars:  # so that the digits line up
-            body = [[row[0], *(c + " " * (3 - c.count("*")) for c in row[1:])] for row in body]
-        grid = text.grid(["", *self.fits], [*body, [""] * (len(self.fits) + 1), *facts])
-        return "\n".join([grid, self._legend(), *map(text.printable, self._notes())])
+        return formats.as_text(self._sheet())
 
     def to_markdown(self) -> str:
         """A pipe table."""
-
-        def safe(cell: str) -> str:
-            return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text.printable(cell))
-
-        def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(map(safe, cells)) + " |"
-
-        rule = "|:--|" + "--:|" * len(self.fits)
-        rows = map(line, [*self._body(), *self._facts()])
-        legend = self._legend().replace("*", "\\*")
-        grid = "\n".join([line(["", *self.fits]), rule, *rows])
-        return "\n\n".join([grid, legend, *map(safe, self._notes())])
+        return formats.as_markdown(self._sheet())
 
     def to_latex(self) -> str:
-        """A `tabular` that needs the booktabs package."""
-
-        def words(cell: str) -> str:
-            return "".join(_LATEX.get(character, character) for character in text.printable(cell))
-
-        def figure(cell: str) -> str:
-            found = re.fullmatch(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)
-            if re.fullmatch(r"\[[-+\d.einf, \[\]or]+\]", cell):
-                sets = re.sub(r"e([-+]\d+)", lambda e: rf"{{\times}}10^{{{int(e[1])}}}", cell)
-                return "$" + sets.replace(" or ", r" \cup ").replace("inf", r"\infty") + "$"
-            if found is None:
-                return words(cell)
-            power = rf"{{\times}}10^{{{int(found[3])}}}" if found[3] else ""
-            stars = f"{{}}^{{{found[5]}}}" if found[5] else ""
-            return f"${found[1]}{found[2]}{power}{found[4]}{stars}$"
-
-        def lines(rows: list[list[str]]) -> list[str]:
-            return [" & ".join([words(row[0]), *map(figure, row[1:])]) + r" \\" for row in rows]
-
-        width = len(self.fits) + 1
-        folded = rf"\multicolumn{{{width}}}{{p{{0.8\linewidth}}}}"  # a note can be a paragraph
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{l{'c' * len(self.fits)}}}",
-                r"\toprule",
-                " & ".join(map(words, ["", *self.fits])) + r" \\",
-                r"\midrule",
-                *lines(self._body()),
-                r"\midrule",
-                *lines(self._facts()),
-                r"\bottomrule",
-                rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {words(self._legend())}}} \\",
-                *(rf"{folded}{{\footnotesize {words(note)}}} \\" for note in self._notes()),
-                r"\end{tabular}",
-            ]
-        )
+        """A `tabular*` as wide as the text, which needs the booktabs package."""
+        return formats.as_latex(self._sheet())
 
     def to_html(self) -> str:
         """An HTML table."""
-        grid = text.html_grid(["", *self.fits], [*self._body(), *self._facts()])
-        below = (f"<p>{html.escape(line)}</p>" for line in [self._legend(), *self._notes()])
-        return "\n".join([grid, *below])
+        return formats.as_html(self._sheet())
 
     def to_csv(self) -> str:
         """Full precision, with errors in columns of their own: a spreadsheet reads (1) as -1."""
@@ -124,22 +67,20 @@ class Table:
             formula = cell.lstrip()[:1] in tuple("=+-@") and not re.fullmatch(r"-[\d.e+-]+", cell)
             return "'" * formula + text.printable(cell)
 
+        def line(label: str, cells: Sequence[Sequence[object]]) -> list[object]:
+            pairs = zip(cells, endings, strict=True)
+            return [inert(label), *(x for own, p in pairs for x in [*own, "", "", ""][: len(p)])]
+
+        sheet, columns = self._sheet(), self._columns()
         errors = ["", " std. error", " stars"][: 2 + self.stars]
         sets = ["", " lower", " upper", " pieces"]
-        parts = {f: sets if isinstance(fit, Intervals) else errors for f, fit in self.fits.items()}
-        rows: list[list[object]] = [
-            ["name", *(inert(f + part) for f in parts for part in parts[f])]
-        ]
+        endings = [sets if isinstance(fit, Intervals) else errors for fit, _ in columns]
+        titles = zip(sheet.header[1:], endings, strict=True)
+        rows = [line("name", [[inert(title + x) for x in own] for title, own in titles])]
         for name, label in self.names.items():
-            rows.append([inert(label)])
-            for fit, own in zip(self.fits.values(), parts.values(), strict=True):
-                rows[-1] += _in_full(fit, name)[: len(own)]
-        for label, *facts in self._facts():
-            pairs = zip(facts, parts.values(), strict=True)
-            rows.append(
-                [label, *(c for f, own in pairs for c in [inert(f), "", "", ""][: len(own)])]
-            )
-        rows += [["Note", inert(note), *[""] * (len(rows[0]) - 2)] for note in self._notes()]
+            rows.append(line(label, [_in_full(fit, _own(fit, name, p)) for fit, p in columns]))
+        rows += [line(label, [[inert(x)] for x in cells]) for label, *cells in sheet.flat_facts]
+        rows += [["Note", inert(note), *[""] * (len(rows[0]) - 2)] for note in sheet.notes]
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows(rows)
         return output.getvalue()
@@ -153,56 +94,29 @@ class Table:
         marked = format_of(path) == "csv" and not content.isascii()
         archive.replace_file(path, content.encode("utf-8-sig" if marked else "utf-8"))
 
-    def _body(self) -> list[list[str]]:
-        rows = []
+    def _columns(self) -> list[tuple[Result, str | None]]:
+        return [(fit, p) for label, fit in self.fits.items() for p in self.players[label] or [None]]
+
+    def _sheet(self) -> Sheet:
+        body: list[Row] = []
         for name, label in self.names.items():
-            estimates, errors = [label], [""]
-            for fit in self.fits.values():
-                if name not in fit.names:
-                    estimates.append("")
-                    errors.append("")
-                    continue
-                if isinstance(fit, Intervals):
-                    estimates.append(self._number(fit.profile(name).best))
-                    errors.append(fit.as_text(name, self.digits))
-                    continue
-                estimates.append(self._number(fit[name]) + _stars(fit, name) * self.stars)
-                errors.append(f"({summary.held(fit, name) or self._number(fit.std_error(name))})")
-            rows += [estimates, errors]
-        return rows
+            cells = [self._cells(fit, _own(fit, name, player)) for fit, player in self._columns()]
+            body += map(list, zip((label, ""), *cells, strict=True))
+        known = [facts.of(fit, self._number, self.criteria) for fit in self.fits.values()]
+        below = [[fact, *(own.get(fact, "") for own in known)] for fact in facts.ORDER]
+        below = [row for row in below if set(row[1:]) - {"", "yes"}]
+        players = [list(own.values()) for own in self.players.values()]
+        legend = self._legend()
+        return Sheet(list(self.fits), players, body, self.indicated + below, legend, self._notes())
 
-    def _facts(self) -> list[list[str]]:
-        columns = [self._facts_of(getattr(fit, "fit", fit), fit) for fit in self.fits.values()]
-        order = ["Markets", "Players", "With their counts", *criteria.NAMES, "AIC", "BIC"]
-        order += ["J statistic", "J p-value", "Errors", "Sets", "Converged"]
-        shown = [fact for fact in order if any(fact in column for column in columns)]
-        return [[fact, *(column.get(fact, "") for column in columns)] for fact in shown]
-
-    def _facts_of(self, fit: Any, shown: Result) -> dict[str, str]:
+    def _cells(self, fit: Result, name: str | None) -> tuple[str, str]:
+        """An estimate, and what stands below it."""
+        if name is None:
+            return "", ""
         if isinstance(fit, Intervals):
-            sets = (
-                f"{100 * fit.level:g}%" + " best fit" * fit.best_fit + ", all rejected" * fit.empty
-            )
-            converged = "yes" if fit.converged else "NO"
-            return {"Markets": str(fit.n_markets), "Sets": sets, "Converged": converged}
-        if not hasattr(fit, "diagnostics"):
-            return {}
-        rows, total = summary.used_sizes(fit)
-        facts = {
-            "Players" if summary.are_players(fit) else "Markets": str(rows),
-            "Errors": summary.kind_of_errors(fit) if fit is shown else "bootstrap",
-            "Converged": "yes" if fit.converged else "NO",
-        }
-        if total != rows:
-            facts["With their counts"] = f"{total:,.12g}"
-        if fit.log_likelihood is not None:
-            facts[criteria.name_of_likelihood(fit)] = self._number(fit.log_likelihood)
-        if self.criteria and fit.aic is not None:
-            facts |= {"AIC": self._number(fit.aic), "BIC": self._number(fit.bic)}
-        if fit.diagnostics.get("j_tested", fit.diagnostics.get("j_degrees", 0)) > 0:
-            facts["J statistic"] = self._number(fit.diagnostics["j_statistic"])
-            facts["J p-value"] = f"{float(fit.diagnostics['j_p_value']):.{self.digits}f}"
-        return facts
+            return self._number(fit.profile(name).best), fit.as_text(name, self.digits)
+        error = summary.held(fit, name) or self._number(fit.std_error(name))
+        return self._number(fit[name]) + _stars(fit, name) * self.stars, f"({error})"
 
     def _notes(self) -> list[str]:
         """Each caveat once, after the labels of its columns unless it holds for all."""
@@ -216,7 +130,12 @@ class Table:
         ]
 
     def _number(self, value: SupportsFloat) -> str:
-        return text.number(float(value), self.digits)
+        """A small one gets the decimals that show two of its digits."""
+        size = abs(value := float(value))
+        needed = 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
+        if self.digits < needed <= MOST_DECIMALS:
+            return f"{value:.{needed}f}"
+        return text.number(value, self.digits)
 
     def _legend(self) -> str:
         marks = ", ".join(f"{'*' * (k + 1)} p < {level}" for k, level in enumerate(STARS))
@@ -234,6 +153,51 @@ class Table:
         return self.to_html()
 
 
+def _players(result: Result) -> tuple[str, ...]:
+    """Those who have a parameter of their own."""
+    players = getattr(getattr(result, "fit", result), "players", ())
+    return tuple(p for p in players if any(name.startswith(f"{p}.") for name in result.names))
+
+
+def _split(result: Result, name: str) -> tuple[str | None, str]:
+    """The player whose own a parameter is, if any, and the rest of its name."""
+    player = max((p for p in _players(result) if name.startswith(f"{p}.")), key=len, default=None)
+    return player, name if player is None else name.removeprefix(f"{player}.")
+
+
+def _own(result: Result, name: str, player: str | None) -> str | None:
+    """The parameter in this row and this player's column: its own, or else a shared one."""
+    shared = name in result.names and name not in _lacked(result, player)
+    own = player is not None and f"{player}.{name}" in result.names
+    return f"{player}.{name}" if own else name if shared else None
+
+
+def _lacked(result: Result, player: str | None) -> set[str]:
+    """The coefficients of terms that are not in this player's formula."""
+    game = getattr(getattr(result, "fit", result), "game", None)
+    payoffs = parts(game, LinearPayoff) if player and game else []
+    return {name for payoff in payoffs for name in payoff.names_without(str(player))}
+
+
+def _indicated(fits: Mapping[str, Result], terms: str | Sequence[str]) -> dict[str, list[str]]:
+    """For each fit, the coefficients of these terms or categories."""
+    found: dict[str, list[str]] = {label: [] for label in fits}
+    for term in as_names(terms):
+        stem = re.escape(term)
+        pattern = re.compile(rf"({stem}|C\({stem}(,.*)?\))(\[[^]]*\])*")
+        own = {
+            label: [name for name in fit.names if pattern.fullmatch(_split(fit, name)[1])]
+            for label, fit in fits.items()
+        }
+        if not any(own.values()):
+            stems = (
+                _split(fit, name)[1].split("[")[0] for fit in fits.values() for name in fit.names
+            )
+            raise unknown("term or category to indicate", term, dict.fromkeys(stems))
+        found = {label: found[label] + own[label] for label in fits}
+    return found
+
+
 def _caveats(shown: Any) -> list[str]:
     """A column's. A bootstrap has those of its fit too."""
     if not hasattr(shown, "fit"):
@@ -243,10 +207,10 @@ def _caveats(shown: Any) -> list[str]:
     return own if shown.fit is None else own + summary.caveats(shown.fit)
 
 
-def _in_full(fit: Result, name: str) -> list[object]:
+def _in_full(fit: Result, name: str | None) -> list[object]:
     """A name's cells in a CSV file."""
-    if name not in fit.names:
-        return [""] * 4
+    if name is None:
+        return [""]
     if isinstance(fit, Intervals):
         ends = ("" if math.isnan(end) else end for end in fit.conf_int(name))
         return [fit.profile(name).best, *ends, len(fit.pieces(name))]
@@ -301,18 +265,65 @@ def table(
     stars: bool = False,
     digits: int = 3,
     criteria: bool = False,
+    by_player: bool = False,
+    labels: Mapping[str, str] | None = None,
+    indicate: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Table:
-    """Put fits side by side, with their errors, fit statistics, and summaries' notes.
+    """Put fits side by side, with their standard errors, samples, assumptions and notes.
 
     Args:
         fits: A list of fits, bootstraps or intervals, or a dict from each column's label to one.
         names: The parameters to show, in order, or a dict from each to its label.
         stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
         criteria: Whether to show the AIC and BIC of fits that have a likelihood.
+        by_player: Whether each player has a column, and each term one row. A shared coefficient
+            is repeated. `names` may then list terms.
+        labels: The text to show for a parameter, a term or a player. Other keys are ignored, so
+            that one dict serves a whole paper.
+        indicate: From a row's label to a category, a term or a list of them. The row says yes or
+            no, in place of their coefficients.
 
-    >>> "Rival's entry" in dg.table({"Logit": fit}, names={"rivals": "Rival's entry"}).to_markdown()
+    >>> "Competition" in dg.table({"Logit": fit}, labels={"rivals": "Competition"}).to_markdown()
     True
     """
     require_count("digits", digits)
-    columns = labelled(fits)
-    return Table(columns, chosen_names(columns, names), bool(stars), digits, bool(criteria))
+    for option, given in (("labels", labels), ("indicate", indicate)):
+        if not isinstance(given, Mapping | None):
+            raise DataError(f"{option}= must be a dict, as in {option}={_EXAMPLES[option]}.")
+    columns, words = labelled(fits), {name: str(x) for name, x in (labels or {}).items()}
+    marked = {str(label): _indicated(columns, x) for label, x in (indicate or {}).items()}
+    left_out = {name for own in marked.values() for each in own.values() for name in each}
+    rows = _rows(columns, names, left_out, words, bool(by_player))
+    players = {
+        label: {p: words.get(p, p) for p in (_players(fit) if by_player else ())}
+        for label, fit in columns.items()
+    }
+    indicated = [
+        [row, *("yes" if x else "no" for x in own.values())] for row, own in marked.items()
+    ]
+    return Table(columns, rows, bool(stars), digits, bool(criteria), players, indicated)
+
+
+def _rows(
+    fits: Mapping[str, Result],
+    names: Sequence[str] | Mapping[str, str] | None,
+    left_out: set[str],
+    words: dict[str, str],
+    by_player: bool,
+) -> dict[str, str]:
+    """The rows to show, with their labels."""
+    shown = chosen_names(fits, None)
+    split = {
+        name: _split(fit, name) for fit in fits.values() for name in fit.names if name in shown
+    }
+    terms = [term for _, term in split.values()] * by_player
+    require_known("parameter", as_names(names), [*shown, *terms])
+    rows: dict[str, str] = {}
+    for name in as_names(names) or [name for name in shown if name not in left_out]:
+        player, term = split.get(name, (None, name))
+        label = words.get(term, term)
+        if player is not None and not by_player:
+            label = f"{label}, {words.get(player, player)}" if {term, player} & {*words} else name
+        label = names[name] if isinstance(names, Mapping) else words.get(name, label)
+        rows.setdefault(term if by_player else name, label)
+    return rows

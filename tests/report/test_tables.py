@@ -21,7 +21,8 @@ ODD = dg.Estimates(NAMES, jnp.array([1.0, -0.18, 2.5e-7]), jnp.diag(jnp.array([0
 def test_names_stay_text_in_every_format():
     table = dg.table({"@one": ODD})
     assert all(name in str(table) for name in NAMES)
-    assert r"R\&D\_\% & $1.000$" in table.to_latex() and r"2.50{\times}10^{-7}" in table.to_latex()
+    assert r"R\&D\_\% & $\phantom{-}1.000$" in table.to_latex()
+    assert r"2.50{\times}10^{-7}" in table.to_latex()
     assert "<td>&lt;b&gt;[red]|x</td>" in table.to_html()
     assert r"| \<b\>\[red\]\|x |" in table.to_markdown()
     rows = list(csv.reader(io.StringIO(table.to_csv())))
@@ -40,6 +41,45 @@ def test_columns_line_up_by_name_and_report_the_fit(fit, tmp_path):
     assert "| Markets | 400 |  |" in lines
     with pytest.raises(dg.DataError, match=r"'\.tex'"):
         dg.table([fit]).save(tmp_path / "t.doc")
+
+
+def test_decimal_points_line_up():
+    sizes = dg.Estimates(tuple("abc"), jnp.array([-123.4, 0.0042, 1.0]), jnp.eye(3) / 100)
+    table = dg.table({"A long title": sizes}, stars=True, labels={"b": "δ"})
+    assert len({line.index(".") for line in table.to_text().splitlines()[2:8]}) == 1
+    # With its padding, each number has a sign, three digits, the point and four more.
+    cells = [line.split(" & ")[1] for line in table.to_latex().splitlines()[4:10]]
+    seen = [re.sub(r"\\[lr]lap\{(\$.*\$|.)\}|[^-\d.]", "", cell) for cell in cells]
+    assert seen[:3] == ["-123.4000", "-000.1000", "-000.0042"] and "$\\delta$ &" in table.to_latex()
+    assert {(len(x), x.index(".")) for x in seen} == {(9, 4)}
+
+
+def test_players_have_columns_and_a_category_one_row(fit):
+    names = ("A.x", "A.zone[T.b]", "B.x", "B.zone[T.b]", "rivals")
+    zoned = dataclasses.replace(fit, names=names, game=None)
+    options = dict(labels={"x": "Size", "B": "Beta"}, indicate={"Zones": "zone"})
+    table = dg.table({"I": zoned, "II": fit}, by_player=True, **options)
+    lines, (a, _, b, _, rivals) = table.to_markdown().splitlines(), fit.estimates
+    assert lines[0] == "|  | I: A | I: Beta | II: A | II: Beta |"
+    assert lines[2] == f"| Size | {a:.3f} | {b:.3f} |  |  |" and "zone" not in str(table)
+    assert (
+        lines[4] == "| rivals |" + f" {rivals:.3f} |" * 4 and "| Zones | yes |  | no |  |" in lines
+    )
+    assert r"Zones & \multicolumn{2}{c}{yes} & \multicolumn{2}{c}{no} \\" in table.to_latex()
+    assert float(list(csv.reader(io.StringIO(table.to_csv())))[1][3]) == b
+    assert f"| Size, Beta | {b:.3f} |" in dg.table(zoned, **options).to_markdown()
+    with pytest.raises(dg.DataError, match=r"'zones'.*'zone'"):
+        dg.table(zoned, indicate={"Zones": "zones"})
+
+
+def test_a_panel_gives_its_markets_periods_clusters_and_rule(game, markets):
+    market, period = np.divmod(np.arange(400), 4)
+    options = dict(players=markets.players, terms=markets.terms, market=market, period=period)
+    panel = dg.Markets.from_arrays(markets.actions, markets.covariates, **options)
+    fit = dg.MaximumLikelihood(game).fit(panel.with_weights((market >= 10) & (period < 3)))
+    rows = ["Markets | 90", "Periods | 3", "Observations | 270", "Clusters | 90"]
+    rows += ["Selection rule | none", "Standard errors | clustered"]
+    assert "\n".join(f"| {row} |" for row in rows) in dg.table(fit).to_markdown()
 
 
 def letters(words):

@@ -49,7 +49,9 @@ def ahead(units: Units, first: ByType, logs: ByType, stay: Float[Array, ""]) -> 
     rows = _Row(*map(laid, (units.is_first[:, None], first, _chances(logs)[0])))
     # Where each stretch leads from each type tells where the next begins.
     every = jnp.broadcast_to(jnp.eye(size)[..., None], (size, *rows.first.shape[1:]))
-    matrices = jax.lax.scan(advance, every, rows)[0].transpose(2, 0, 1)
+    # Reverse mode would otherwise keep several matrices for each row.
+    crossed = jax.checkpoint(lambda law, row: (advance(law, row)[0], None))
+    matrices = jax.lax.scan(crossed, every, rows)[0].transpose(2, 0, 1)
     begun = jax.lax.scan(cross, jnp.full(size, 1 / size), matrices)[1]
     laws = jax.lax.scan(advance, begun.T[None], rows)[1]
     return units.unsorted(laws.transpose(2, 0, 1).reshape(-1, size)[:n])
