@@ -274,7 +274,7 @@ class Hooks(Parametric):
         return values
 
     def given_gains(self, pools: Pools) -> Gains | None:
-        """Those from which the user asked a search to start, with NaN in the other states."""
+        """Those from which a search is to start, with NaN in the states that take the data's."""
         return None
 
     def pool_problem(self, market: Market) -> Problem:

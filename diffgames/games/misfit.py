@@ -77,8 +77,8 @@ def review(
         both = jnp.array([found[name] for name in names]).transpose(1, 2, 0)
         return share @ both[0], both
 
-    _, pull, (values, variances) = jax.vjp(means, fit.estimates, has_aux=True)
-    (slopes,) = blocks.map_tasks(pull, jnp.eye(len(names), dtype=values.dtype))
+    _, pull, both = jax.vjp(means, fit.estimates, has_aux=True)
+    (slopes,), (values, variances) = blocks.map_tasks(pull, jnp.eye(len(names))), both
     mean, weights = share @ values, markets.scaled_weights / markets.mass.sum()
     influence = weights[:, None] * (values - mean[None]) + fit.influence @ slopes.T
     # Where players seldom move, the products' own squares are a poor guide to their variance.

@@ -68,15 +68,17 @@ def two_step(cells: Cells, options: Options) -> Start:
     cells, degree = without_derivatives(cells), options.degree
     if cells.whole.game.is_dynamic:  # whose beliefs converge to the data's whatever the logit
         degree = degree or 1
-    gains, _ = driver.run(first_gains, cells, options.variables, degree)
     start = cells.unknowns.starts(cells.markets, 1)[0]
     if (given := driver.run(cells.whole.game.given_gains, cells.pools)) is None:
+        gains, _ = driver.run(first_gains, cells, options.variables, degree)
         return Start(*rounds.replying(cells, start, gains, options.max_steps), gains)
+    seen = driver.as_tree(first_gains, cells, options.variables, degree)
+    gains, _ = only_if(xp.isnan(given).any(), seen, (given, xp.bool_(True)))
     return _from_given(cells, start, xp.where(xp.isnan(given), gains, given), options.max_steps)
 
 
 def _from_given(cells: Cells, start: Params, gains: Gains, max_steps: int) -> Start:
-    """The same from the user's beliefs. Their starting values go with those, and so are held."""
+    """The same from given beliefs. The user's starting values go with those, and so are held."""
     unknowns = cells.unknowns
     held = cells._replace(whole=cells.whole._replace(fixed=unknowns.start | unknowns.fixed))
     if len(rest := np.flatnonzero([name not in unknowns.start for name in unknowns.names])):

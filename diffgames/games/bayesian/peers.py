@@ -18,7 +18,7 @@ from diffgames.games import counted, hooks
 from diffgames.games.bayesian.game import BayesianGame
 from diffgames.games.game import AbstractGame, over_markets
 from diffgames.games.notes import MULTIPLICITY, Note
-from diffgames.games.pools import Pools, chosen
+from diffgames.games.pools import Gains, Pools, chosen
 from diffgames.games.possible import Possible
 from diffgames.inputs import DataError
 from diffgames.numerics import Status, driver, without_derivatives
@@ -153,9 +153,16 @@ class PeerGame(BayesianGame, plain=True):
         size = _peers(rows).totals(1.0 * rows.available)
         found = [_means(rows, terms, _per_peer(rows)), jnp.log1p(size), size > 0]
         if not own:
-            alone, _, scale = cast(PeerGame, self.starting_games(markets, {})[0])._setting(rows)
-            found.append(alone.totals(alone.acting(alone.alone)) * scale)
+            problem, _, scale = self._ignoring_peers(markets)
+            found.append(problem.totals(problem.acting(problem.alone)) * scale)
         return jnp.hstack(found)
+
+    def given_gains(self, pools: Pools) -> Gains:
+        """A polynomial for each of many actions is so noisy that rounds from it go astray."""
+        return pools.map(lambda markets: self._ignoring_peers(markets).problem.alone[:, None])
+
+    def _ignoring_peers(self, markets: Markets) -> _Setting:
+        return cast(PeerGame, self.starting_games(markets, {})[0])._setting(markets.block())
 
     def solved_in(
         self, markets: Markets, before: Markets | None = None, every: bool = False
