@@ -1,5 +1,6 @@
 """Players without names: coverage on three designs, the hospitals' models, speed and memory."""
 
+import itertools
 import time
 import warnings
 
@@ -16,6 +17,7 @@ OTHERS = {
     "two-step": lambda game: dg.PseudoLikelihood(game, steps=1),
     "NPL": dg.PseudoLikelihood,
     "EPL": dg.EfficientPseudoLikelihood,
+    "GMM": dg.GMM,
 }
 SIZES = {"peer_network": 40, "product_types": 600, "locations": 300}
 
@@ -29,9 +31,9 @@ def coverage(replications=300):
 
 
 def other_estimators(replications=200):
-    design = D.peer_network()
-    for label, kind in OTHERS.items():
-        shares(f"peer_network, {label}", design, kind(design.estimator.game), 40, replications)
+    for (name, size), (label, kind) in itertools.product(SIZES.items(), OTHERS.items()):
+        design, number = getattr(D, name)(), replications // (1 + (name == "locations"))
+        shares(f"{name}, {label}", design, kind(design.estimator.game), size, number)
 
 
 def hospitals():

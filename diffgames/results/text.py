@@ -1,7 +1,7 @@
 """Numbers and tables as text."""
 
 import html
-import io
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -54,20 +54,17 @@ def printable(name: str) -> str:
 
 def grid(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """A table with its first column on the left. Cells are text, never markup."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from rich.cells import cell_len  # some characters are twice as wide
 
-    rule = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-    table = Table(box=rule, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-    for position, title in enumerate(header):
-        table.add_column(Text(printable(title)), justify="right" if position else "left")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    output = io.StringIO()
-    Console(file=output, width=10_000, color_system=None, force_jupyter=False).print(table)
-    return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
+    cells = [[*map(printable, row)] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in itertools.zip_longest(*cells, fillvalue="")]
+
+    def line(row: Sequence[str]) -> str:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False)]
+        return "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip()
+
+    head, *body = map(line, cells)
+    return "\n".join([head, "-" * (sum(widths) + 2 * len(widths) - 2), *body])
 
 
 def html_grid(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
