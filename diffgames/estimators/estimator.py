@@ -141,7 +141,7 @@ def _facts(markets: Markets, used: Bool[Array, " markets"] | None) -> dict[str, 
     """What tables, and tests between fits, know of a sample."""
     array = module_for(markets.weights, markets.counts).asarray
     counted = (array(markets.weights) > 0) & (array(markets.counts) > 0)
-    found = subsets.extent(markets, counted if used is None else counted & array(used))
+    found = subsets.extent(markets, counted if used is None else used & counted)
     found["span"] = spans.digest(markets.covariates, markets.uses, counted)
     return subsets.facts(markets) | found
 
