@@ -37,10 +37,12 @@ html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 
 def front_page():
-    """The README, whose lists of pages give the site its contents."""
-    page = (ROOT / "README.md").read_text().replace("](docs/", "](")
-    for title, part in re.findall(r"^### (.*)\n((?:(?!#).*\n)*)", page, re.MULTILINE):
-        links = re.findall(r"^\| \[(.*?)\]\((.*?)\.md\)", part, re.MULTILINE)
+    """The README, and then the manual's contents, whose lists give the site its own."""
+    page = (ROOT / "README.md").read_text().replace("](docs/index.md)", "](#the-manual)")
+    contents = (ROOT / "docs/index.md").read_text()
+    page = page.replace("](docs/", "](") + "\n" + re.sub(r"^#", "##", contents, flags=re.MULTILINE)
+    for title, part in re.findall(r"^## (.*)\n((?:(?!#).*\n)*)", contents, re.MULTILINE):
+        links = re.findall(r"^- \[(.*?)\]\((.*?)\.md\)", part, re.MULTILINE)
         entries = "".join(f"{label} <{target}>\n" for label, target in links)
         page += f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n{entries}```\n"
     return page

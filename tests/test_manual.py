@@ -26,16 +26,16 @@ def test_the_code_runs_and_its_fits_converge(page, request, tmp_path, monkeypatc
     assert "NOT CONVERGED" not in capsys.readouterr().out
 
 
-def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
+def test_every_link_leads_somewhere_and_the_index_lists_every_page():
     for page in PAGES + TUTORIALS:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     listed = [
-        page.relative_to(ROOT).as_posix()
+        page.relative_to(ROOT / "docs").as_posix()
         for page in PAGES[1:] + TUTORIALS
         if page.name != "index.md"
     ]
-    assert not [page for page in listed if page not in PAGES[0].read_text()]
+    assert not [page for page in listed if f"({page})" not in (ROOT / "docs/index.md").read_text()]
 
 
 def test_every_status_is_explained():

@@ -167,12 +167,13 @@ def by_types():
         if game.is_dynamic:
             game = game.with_probabilities(panel, game.choice_probabilities(panel))
         work = [lambda game=game, panel=panel: of_one_type(game, panel)]
-        for count in (counts := (2, 8)):
+        for count in (counts := (2, 8, 16)[: 3 - game.is_dynamic]):
             mixture = dg.Mixture(game, count)
             mixture = mixture.with_params(
                 {x: 0.1 + k / count for k, x in enumerate(mixture.types.shift_names())}
             )
             latent = compiled(Latent.of)(Unknowns(mixture, {}, {}), panel)
+            latent = latent._replace(panel=latent.panel._replace(directions=1))  # for a gradient
             params = mixture.param_vector()
             anchor = Anchor(params, compiled(Latent.played)(latent, params, None))
             work.append(lambda latent=latent, anchor=anchor: of_types(latent, anchor))

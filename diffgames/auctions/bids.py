@@ -39,8 +39,8 @@ class Bids:
 
     Attributes:
         coefficients: The bid regression's, by name.
-        regression, r_squared: The same with errors clustered by auction, and the share of the
-            variance of bids that the terms and the auctions' effects explain.
+        regression, r_squared: The same with standard errors clustered by auction, and the share of
+            the variance of bids that the terms and the auctions' effects explain.
         residuals, law: Its residuals, and their smoothed `grid`, `density` and `survival`.
         costs: What the work would cost each bidder, by equation 18. That of one who bid alone is
             NaN, unless `max_margin` was stated.
@@ -231,8 +231,8 @@ def fit_bids(
         max_margin: The most that a bid can exceed its cost, as a share of the estimate. It is all
             that sets the margin of a firm that bids alone, so it must be stated where one could.
             Otherwise it binds only far below all other bids, and is 0.5 by default.
-        grid: How many points hold the residuals' law. By default 2,048, and more if twice as
-            many move the margins. Too few are an error.
+        grid: How many points hold the residuals' distribution. By default 2,048, and more if twice
+            as many move the margins. Too few are an error.
         reading: As for `Markets.from_table`.
 
     >>> table = dg.designs.procurement_bids(jax.random.key(0), 300, entry=False)

@@ -25,7 +25,7 @@ class TwoStage(AbstractEstimator):
     Any estimator becomes this by itself on the markets of `bids.markets(firms)`. Name it for
     markets that you have rebuilt from their arrays.
 
-    Its errors include their noise. Auctions' weights and counts reach both stages, so
+    Its standard errors include their noise. Auctions' weights and counts reach both stages, so
     `dg.bootstrap` resamples whole auctions through both. The markets' terms count as they are
     given, and the first stage's noise moves them in proportion.
 

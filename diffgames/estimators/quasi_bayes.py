@@ -90,14 +90,15 @@ class _Sampler(NamedTuple):
 class QuasiBayes(AbstractEstimator):
     """The mean of exp(-criterion), under a flat prior, by the No-U-Turn sampler. `fit` needs a key.
 
-    The errors are the spread of the draws, corrected by the wrapped estimator's sandwich, so that
-    they allow for weights and clusters. `dg.posterior(fit)` gives medians and quantile intervals.
+    The standard errors are the spread of the draws, corrected by the wrapped estimator's sandwich,
+    so that they allow for weights and clusters. `dg.posterior(fit)` gives medians and quantile
+    intervals.
 
     Args:
         estimator: One with a likelihood or an efficient moment criterion.
         draws, warmup: The steps that each chain keeps, and those before, which tune its step size.
-        reach: The prior is a box this many errors each way from the wrapped estimate. A moment
-            criterion levels off, so without an edge there would be no mean.
+        reach: The prior is a box this many standard errors each way from the wrapped estimate. A
+            moment criterion levels off, so without an edge there would be no mean.
 
     >>> bayes = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, jax.random.key(0))
     >>> bayes.details.draws.shape, bool(abs(bayes["rivals"] - fit["rivals"]) < 0.3)

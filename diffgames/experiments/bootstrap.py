@@ -24,11 +24,12 @@ from diffgames.results.archive import PathLike
 
 
 class Bootstrap(Estimates):
-    """The estimates of `fit`, with bootstrap errors and percentile intervals.
+    """The estimates of `fit`, with bootstrap standard errors and percentile intervals.
 
     `draws` and `status` keep every replication. One that failed could have fallen anywhere, so
-    each end of an interval counts it as beyond that end, and the errors widen in proportion. Once
-    they could fill a tail, as 2.5% of the draws can at 95%, the interval and the errors are NaN.
+    each end of an interval counts it as beyond that end, and the standard errors widen in
+    proportion. Once they could fill a tail, as 2.5% of the draws can at 95%, the interval and the
+    standard errors are NaN.
 
     >>> result = dg.bootstrap(dg.MaximumLikelihood(game), markets, key=0, replications=30)
     >>> result.draws.shape, int(result.converged.sum())

@@ -120,7 +120,7 @@ def require_enough_clusters(fit: Estimates, restrictions: int, what: str) -> Non
 
 
 def delta_method(fit: Estimates, function: OfParams) -> Estimates:
-    """Estimates and errors of `function(params)`: a number, an array, or a dict of them.
+    """Estimates and standard errors of `function(params)`: a number, an array, or a dict of them.
 
     >>> doubled = dg.delta_method(fit, lambda params: {"twice": 2 * params["rivals"]})
     >>> round(float(doubled.std_error("twice") / fit.std_error("rivals")), 6)

@@ -31,8 +31,8 @@ class Posterior(Estimates):
 def posterior(fit: Fit) -> Posterior:
     """The medians and quantile intervals of a `QuasiBayes` fit (Bajari, Hong and Ryan, Table 8).
 
-    The draws are first stretched about their median to the fit's own errors, so the intervals allow
-    for weights, clusters and first stages as those do.
+    The draws are first stretched about their median to the fit's own standard errors, so the
+    intervals allow for weights, clusters and first stages as those do.
 
     >>> bayes = dg.QuasiBayes(dg.MaximumLikelihood(game), draws=200).fit(markets, jax.random.key(0))
     >>> low, high = dg.posterior(bayes).conf_int("rivals")

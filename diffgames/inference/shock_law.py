@@ -59,12 +59,12 @@ def shock_law(
     *,
     level: float = 0.95,
 ) -> ShockLaw:
-    """The law fitted by a `FlexibleShock`, `PairwiseDifference` or `ExcludedRegressors`.
+    """The distribution fitted by a `FlexibleShock`, `PairwiseDifference` or `ExcludedRegressors`.
 
     Args:
-        player: Whose law, where each has its own.
-        at: A value for each term that the law may vary with. Without it all markets are pooled,
-            which is right if the law does not vary.
+        player: Whose distribution, where each has its own.
+        at: A value for each term that the distribution may vary with. Without it all markets are
+            pooled, which is right if the distribution does not vary.
         level: That of the pointwise band.
 
     >>> flexible = dg.BayesianGame(payoff, shock=dg.FlexibleShock())
@@ -112,7 +112,7 @@ def mean_payoff(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Float[Arr
 
 
 def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:
-    """`mean_payoff` with errors and pointwise intervals, named like "A[0]" for the first point.
+    """`mean_payoff` with pointwise standard errors, named like "A[0]" for the first point.
 
     >>> wide = dg.designs.excluded_uniform().draw(0, 400)
     >>> fit = dg.ExcludedRegressors(excluded="cost").fit(wide)
@@ -132,8 +132,8 @@ def mean_payoff_band(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Esti
 
 
 def rival_effect(fit: Fit, player: str, at: Mapping[str, ArrayLike]) -> Estimates:
-    """The effect of rivals on a player, with errors, at these values of the terms in `rivals_by`,
-    from a fit of `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 1).
+    """The effect of rivals on a player, with standard errors, at these values of the terms in
+    `rivals_by`, from a fit of `ExcludedRegressors` (Lewbel and Tang, 2012, Theorem 1).
 
     >>> fit = dg.ExcludedRegressors(excluded="cost", method="published").fit(markets)
     >>> bool(dg.rival_effect(fit, "A", {}).estimate == fit["A.rivals"])

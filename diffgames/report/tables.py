@@ -61,7 +61,7 @@ class Table:
         return formats.as_html(self._sheet())
 
     def to_csv(self) -> str:
-        """Full precision, with errors in columns of their own: a spreadsheet reads (1) as -1."""
+        """Full precision, with standard errors in their own columns: Excel reads (1) as -1."""
 
         def inert(cell: str) -> str:
             formula = cell.lstrip()[:1] in tuple("=+-@") and not re.fullmatch(r"-[\d.e+-]+", cell)

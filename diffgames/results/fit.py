@@ -25,17 +25,18 @@ if TYPE_CHECKING:
 
 
 class Fit(Estimates):
-    """An estimate with its errors, and whether it can be trusted. It is a pytree.
+    """An estimate with its standard errors, and whether it can be trusted. It is a pytree.
 
     Attributes:
         influence: What one occurrence of each market adds to the estimate. This and `used` are
             None in a fit that was saved without its data.
-        status: A `Status` code. A fit that failed keeps its last point, with errors of NaN.
+        status: A `Status` code. A fit that failed keeps its last point, with standard errors of
+            NaN.
         suspects: The parameters that a failure is about; in a converged fit, those at a boundary.
         objective: The value of the criterion that was minimised.
         diagnostics: Named numbers, which the summary puts in words.
         game: The game at the estimate, if the estimator takes one.
-        details: What only this estimator returns, such as a fitted shock law.
+        details: What only this estimator returns, such as a fitted shock distribution.
         used: Which markets counted, from an estimator that takes `where="unique"`.
         inverse_hessian: At a maximum of the likelihood, the covariance that would hold with no
             clusters and no weights. The likelihood ratio test corrects for those with it.

@@ -11,8 +11,8 @@ from diffgames.results import text
 class TestResult(eqx.Module):
     """A statistic and its p-value. Both are NaN if the fit behind them failed.
 
-    `degrees_of_freedom` is None unless the law is chi-squared. `parts` holds the tests that a
-    joint one combines, such as one per player, and `diagnostics` any other numbers.
+    `degrees_of_freedom` is None unless the distribution is chi-squared. `parts` holds the tests
+    that a joint one combines, such as one per player, and `diagnostics` any other numbers.
 
     >>> test = dg.overidentification_test(dg.GMM(game).fit(markets))
     >>> bool(0 < test.p_value < 1)

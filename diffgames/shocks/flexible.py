@@ -52,14 +52,14 @@ def _spline_jvp(
 
 
 class FlexibleShock(AbstractShock, plain=True):
-    """An unknown law with median 0, for `MaximumLikelihood` to estimate with the payoffs.
+    """An unknown distribution with median 0, for `MaximumLikelihood` to estimate with the payoffs.
 
-    Its log odds are a rising cubic spline, with one slope between each pair of knots. The law sets
-    no scale, so fix a coefficient with `fixed=`. The estimator places the knots over the range of
-    the payoffs. Before a fit, the law is standard logistic.
+    Its log odds are a rising cubic spline, with one slope between each pair of knots. The
+    distribution sets no scale, so fix a coefficient with `fixed=`. The estimator places the knots
+    over the range of the payoffs. Before a fit, the distribution is standard logistic.
 
     Args:
-        players: Their names, to give each a law of its own.
+        players: Their names, to give each a distribution of its own.
         knots: How many knots.
         penalty: The weight on squared changes of log slope. By default the data choose it.
 
@@ -123,13 +123,13 @@ class FlexibleShock(AbstractShock, plain=True):
             raise DataError("FlexibleShock needs two actions. With more, use Logistic shocks.")
 
     def check_scale(self, payoff: LinearPayoff, fixed: Given) -> None:
-        """Refuse fixed values that leave the scale of some law open."""
+        """Refuse fixed values that leave the scale of some distribution open."""
         require_scale(self, payoff, fixed)
 
     def penalty_for(
         self, payoff: LinearPayoff, markets: Markets, start: Given, fixed: Given
     ) -> Penalty:
-        """The penalty on the law's roughness, and where its estimation starts."""
+        """The penalty on the distribution's roughness, and where its estimation starts."""
         return penalty(self, payoff, markets, start, fixed)
 
     def param_names(self) -> tuple[str, ...]:

@@ -51,7 +51,7 @@ def _scale_setters(law: FlexibleShock, payoff: LinearPayoff, fixed: Given) -> li
 
 
 def require_scale(law: FlexibleShock, payoff: LinearPayoff, fixed: Given) -> None:
-    """Refuse fixed values that leave the scale of some law open."""
+    """Refuse fixed values that leave the scale of some distribution open."""
     if law.players and law.players != getattr(payoff, "players", law.players):
         raise DataError(f"FlexibleShock must name the players in order: {quoted(payoff.players)}.")
     for owner, own in zip(law.players or ("",), _scale_setters(law, payoff, fixed), strict=True):

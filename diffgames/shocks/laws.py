@@ -18,7 +18,7 @@ FARTHEST = 40.0  # a gain beyond which no probability is told from 0 or 1
 
 
 class AbstractShock(Parametric):
-    """The law of a private cost of acting: a player acts when its payoff exceeds that cost.
+    """The distribution of a private cost of acting: a player acts when its payoff exceeds it.
 
     A subclass defines `cdf`, and its float fields are parameters. For three or more actions it
     defines `log_choice_probabilities` too.
@@ -49,7 +49,7 @@ class AbstractShock(Parametric):
         return jnp.stack([1 - acts, acts], axis=1)
 
     def surplus(self, values: Values) -> Float[Array, " players"]:
-        """What each player expects before it sees its shock, up to a constant of the law's."""
+        """What each player expects before it sees its shock, up to a constant."""
         # The surplus rises with an action's value at the rate of that action's probability.
         nodes, weights = np.polynomial.legendre.leggauss(32)
         shares = (nodes + 1) / 2
@@ -70,7 +70,7 @@ class AbstractShock(Parametric):
         return jnp.where(acts == 1, logs[:, 1], logs[:, 0])
 
     def gains_for(self, acting: Gains) -> Gains:
-        """The gains at which players act with these probabilities (Hotz and Miller, 1993)."""
+        """The payoff indices behind these choice probabilities (Hotz and Miller, 1993)."""
 
         def miss(gains: Gains) -> Gains:
             return self.cdf(gains[:, 0])[:, None] - acting
@@ -83,7 +83,7 @@ class AbstractShock(Parametric):
         return gains
 
     def check_actions(self, n_actions: int) -> None:
-        """Refuse a number of actions that the law does not cover."""
+        """Refuse a number of actions that the distribution does not cover."""
         own = type(self).log_choice_probabilities is not AbstractShock.log_choice_probabilities
         if n_actions > 2 and (not own or isinstance(self, Normal)):
             raise DataError(
@@ -93,7 +93,7 @@ class AbstractShock(Parametric):
             )
 
     def is_elementwise(self) -> bool:
-        """Whether the law is known to treat all players alike, and so takes arrays of any shape."""
+        """Whether it is known to treat all players alike, and so takes arrays of any shape."""
         return type(self) in (Logistic, Normal)
 
     def is_known(self) -> bool:
@@ -105,7 +105,7 @@ class AbstractShock(Parametric):
         return math.inf
 
     def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"] | None:
-        """Given only by laws under which the reply to a reply has a slope with one peak."""
+        """Given only where the reply to a reply has a slope with one peak."""
         return None
 
 

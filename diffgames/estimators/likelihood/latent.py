@@ -43,7 +43,10 @@ class Latent(NamedTuple):
         """That of these markets."""
         game = whole.game
         stage = driver.run(game.first_stage, markets)
-        return cls(whole, game.hidden_types().panel(markets), stage)
+        panel = game.hidden_types().panel(markets)
+        return cls(
+            whole, panel._replace(directions=max(1, len(whole.holding(stage.values).names))), stage
+        )
 
     @property
     def unknowns(self) -> Unknowns:
@@ -77,11 +80,15 @@ class Latent(NamedTuple):
 
     def _expanded(self, function: Callable[[Params], PyTree], params: Params) -> PyTree:
         """The derivatives of a function's first result, along a first axis, and its second."""
-        _, along, level = jax.linearize(function, params, has_aux=True)
-        directions = jnp.eye(len(params), dtype=params.dtype)
-        return blocks.map_rows(
-            along, directions, self.panel.directions_at_once(self.whole.game)
-        ), level
+
+        def along(direction: Params) -> PyTree:
+            return jax.jvp(function, (params,), (direction,), has_aux=True)[1:]
+
+        # A first direction of 0 gives the value even where nothing is free.
+        directions = jnp.eye(max(len(params), 1), len(params), dtype=params.dtype)
+        at_once = self.panel.side_by_side(self.whole.game)[1]
+        moved, level = blocks.map_rows(along, directions, at_once)
+        return jax.tree.map(lambda x: x[: len(params)], moved), jax.tree.map(lambda x: x[0], level)
 
     def exact(self, params: Params, anchor: Anchor | None = None) -> Local:
         """The same with the Hessian. Its `aux` is how one unit of mass on each row lowers the

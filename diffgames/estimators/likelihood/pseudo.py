@@ -25,8 +25,8 @@ class PseudoLikelihood(StructuralEstimator):
     """Fit best replies to estimated beliefs, without solving the game or selecting an equilibrium.
 
     The first beliefs are each player's logit on a polynomial in all players' terms. Each further
-    step replaces them by the fitted replies. Errors account for the estimated beliefs. In a dynamic
-    game, each state's own frequencies take over from the logit as its observations grow.
+    step replaces them by the fitted replies. Standard errors account for the estimated beliefs. In
+    a dynamic game, each state's own frequencies take over from the logit as its observations grow.
 
     Args:
         steps: 1 is the two-step estimator. None iterates until the beliefs stop moving (NPL).

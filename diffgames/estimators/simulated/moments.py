@@ -39,7 +39,8 @@ class MomentDetails(NamedTuple):
 class SimulatedMoments(SimulatedEstimator):
     """Make each profile's occurrence, less its simulated probability, orthogonal to instruments.
 
-    It is consistent for any number of draws, and its errors include their noise. `fit` needs a key.
+    It is consistent for any number of draws, and its standard errors include their noise. `fit`
+    needs a key.
 
     Args:
         draws: Games per market. As many again are drawn for the default instruments.

@@ -148,7 +148,7 @@ class CompleteInformationGame(ComposedGame, plain=True):
         return over_markets(self, function, markets)
 
     def law_of_gains(self, market: Market) -> Law:
-        """The law of the gains, if each has its own shock."""
+        """The distribution of the payoff indices, if each has its own shock."""
         player, profile, action, actions = drawn.layout_of(market)
         table = self.payoff.table(market).reshape(actions.shape)
         without = profile - action * market.n_actions ** (actions.shape[1] - 1 - player)

@@ -71,8 +71,8 @@ class DynamicGame(ComposedGame, plain=True):
     Args:
         payoff: What a player earns in one period. Your own may read `market.previous`.
         discount: The weight of the next period, from 0 to below 1.
-        shock: `Logistic()`, the default. With two positions, `Normal()` or your own law with no
-            parameters too.
+        shock: `Logistic()`, the default. With two positions, `Normal()` or your own distribution
+            with no parameters too.
         entry: "shared" or "each". The parameter `entry` adds to the payoff for each unit gained, so
             a cost is negative.
         scrap: The payoff for each unit lost: one number, or one per player.
@@ -174,7 +174,7 @@ class DynamicGame(ComposedGame, plain=True):
 
     def every_state(self, markets: Markets, row: int | None = 0) -> Markets:
         """The market of this row in each state, on which the other methods give whole tables.
-        With None, each kind of market in turn."""
+        With None, each observed market type in turn."""
         self.states.check_markets(markets)
         rows = [row] if row is not None else kinds.firsts(self.marks_of(markets.rows()))
         each = jax.vmap(self.state_rows)(jax.tree.map(lambda x: x[np.array(rows)], markets.rows()))
@@ -323,7 +323,7 @@ class DynamicGame(ComposedGame, plain=True):
         return without_derivatives(anchors.nearest(self.anchor.value, self.marks_of(market))[1])
 
     def anchored(self, pools: Pools, gains: pooling.Gains | None) -> Self:
-        """The game that plays the equilibria nearest these gains; with None, its default ones."""
+        """The game that plays the equilibria nearest these indices; with None, its default ones."""
         if gains is None:
             return replaced(self, anchor=Known(None), beliefs=Known(None))
         anchor = anchors.Anchor(self.marks_of(pools.examples), pools.map(self.pool_problem), gains)

@@ -44,8 +44,8 @@ class States(Parametric, plain=True):
         moving: The terms or columns that change over time. The others are fixed for a market.
         transition: A matrix with a row for each point, or one such matrix for each of `profiles`.
             A data frame or a file is matched by its labels. Without it, the panel's frequencies
-            estimate it, and enter the errors. A dict by name gives each variable its own, and they
-            then move independently; one with None, or with no entry, is estimated.
+            estimate it, and enter the standard errors. A dict by name gives each variable its own,
+            and they then move independently; one with None, or with no entry, is estimated.
         values: `{name: values}`, where the panel does not show them all.
         bins: `{name: number}` of bins with equal shares, or the edges between bins. A bin stands
             for the mean of its rows.

@@ -28,7 +28,8 @@ Gains = Float[Array, "types kinds states deciders acting"] | None  # None in a s
 Each = Float[Array, " markets"]
 ByType = Float[Array, "markets types"]
 
-AT_ONCE = 2**19  # rows times types times directions, which bounds the memory beyond the data
+AT_ONCE = 2**20  # rows times types times directions, which bounds the working memory
+STATIC_ROW = 2  # which solves a game, and so takes as much memory as so many that look one up
 IMPOSSIBLE = -1e4  # for a log-likelihood of minus infinity, which would have no derivatives
 RAREST = 1e-12  # a long-run probability below which only rounding tells types apart
 
@@ -65,6 +66,7 @@ class Panel(NamedTuple):
     units: Units
     variables: Float[Array, "markets variables"]
     cells: Cells | None
+    directions: int = 1  # of the derivatives that will be taken
 
     @classmethod
     def of(cls, game: Mixture, markets: Markets) -> Self:
@@ -160,17 +162,19 @@ class Panel(NamedTuple):
             weights, logs = self._of_types(game, types)
             return weights, jax.vmap(self.units.totals)(logs)
 
-        return mixture.log_mean_in_groups(of_types, self._types(game, tables), self._group)
+        at_once = self.side_by_side(game)[0]
+        return mixture.log_mean_in_groups(of_types, self._types(game, tables), at_once)
 
-    @property
-    def _group(self) -> int:
-        """How many lasting types are held at once."""
-        return max(1, min(mixture.GROUP, AT_ONCE // self.markets.n_markets))
+    def side_by_side(self, game: Mixture) -> tuple[int, int]:
+        """How many types, and how many directions of a derivative, to hold at once.
 
-    def directions_at_once(self, game: Mixture) -> int:
-        """How many directions of a derivative to take side by side."""
-        size = game.types.size if game.types.stay is not None else min(game.types.size, self._group)
-        return max(1, AT_ONCE // (self.markets.n_markets * size))
+        Fewer directions would solve the same games again, so the types give way first.
+        """
+        room = AT_ONCE // (self.markets.n_markets * (STATIC_ROW if self.cells is None else 1))
+        types = game.types.size
+        if game.types.stay is None:
+            types = max(1, min(types, mixture.GROUP, room // self.directions))
+        return types, max(1, room // types)
 
     def ahead(self, game: Mixture, first: ByType, logs: ByType) -> ByType:
         """Each type's probability in each row, given the market's earlier periods."""

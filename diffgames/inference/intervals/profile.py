@@ -49,10 +49,11 @@ def profile_intervals(
 ) -> Intervals:
     """The values of each parameter, or function of them, that the estimator's test does not reject.
 
-    A likelihood's is the profile likelihood ratio, scaled as its errors are robust or clustered. It
-    holds on a ridge and at a bound too (Chen, Christensen and Tamer, 2018, procedure 3). That of
-    `GMM` and `SieveMinimumDistance` is the continuously updated criterion (Stock and Wright, 2000).
-    In a dynamic game the likelihood, which is EPL's too, is that of the equilibrium that fits best.
+    A likelihood's is the profile likelihood ratio, scaled as its standard errors are robust or
+    clustered. It holds on a ridge and at a bound too (Chen, Christensen and Tamer, 2018, procedure
+    3). That of `GMM` and `SieveMinimumDistance` is the continuously updated criterion (Stock and
+    Wright, 2000). In a dynamic game the likelihood, which is EPL's too, is that of the equilibrium
+    that fits best.
 
     Args:
         names: Parameters, or a dict from each label to a `function(params)`. By default, all.

@@ -33,7 +33,7 @@ FEWEST_MARKETS = 30  # that trimming may leave a player
 
 
 class ExcludedRegressors(AbstractEstimator):
-    """Estimate payoffs when the shock law is unknown and may vary with the players' other terms.
+    """Estimate payoffs when the shocks' distribution is unknown and may vary with other terms.
 
     `dg.shock_law` and `dg.mean_payoff` give the rest from the fit.
 

@@ -53,7 +53,7 @@ class PairwiseDetails(IndexDetails):
 
 
 class PairwiseDifference(AbstractEstimator):
-    """Estimate payoffs up to location and scale, whatever the law of the private shocks.
+    """Estimate payoffs up to location and scale, whatever the distribution of the private shocks.
 
     Args:
         unit: The term whose coefficient is 1 or -1, as the data say, or one for each player in a
@@ -64,7 +64,7 @@ class PairwiseDifference(AbstractEstimator):
             takes no `unit`. Its values are where the search starts.
         fixed: Parameters to hold at these values, such as a known effect of rivals.
         bounds: `{name: (low, high)}`. The estimate moves inside them by the fewest standard errors.
-        control: Terms or kept columns with which the shock law may vary.
+        control: Terms or kept columns with which the shock distribution may vary.
         beliefs: The terms that beliefs about rivals use, or a dict of them by player. The default
             is all. A name is a term, one player's as in "B.cost", or a kept column.
         generated: A dict from a term or control to the names that its mean is conditioned on.
