@@ -151,7 +151,8 @@ def as_latex(sheet: Sheet) -> str:
     notes = " ".join(_words(x) + "." * (not x.endswith(".")) for x in [sheet.legend, *sheet.notes])
     # Stars and brackets take no room, so that they move no number. The padding is theirs.
     layout = rf"@{{\extracolsep{{\fill}}}}l*{{{size}}}{{c@{{\hspace{{1.5em}}}}}}"
-    folded = rf"\multicolumn{{{size + 1}}}{{@{{}}p{{\linewidth}}@{{}}}}"
+    # So do the notes, or the last column would take all the spare width.
+    folded = rf"\rlap{{\parbox[t]{{\linewidth}}{{\footnotesize {notes}}}}}"
     return "\n".join(
         [
             rf"\begin{{tabular*}}{{\linewidth}}{{{layout}}}",
@@ -162,7 +163,7 @@ def as_latex(sheet: Sheet) -> str:
             *[r"\midrule"] * bool(facts),
             *facts,
             r"\bottomrule",
-            rf"{folded}{{\footnotesize {notes}}} \\",
+            rf"{folded} \\",
             r"\end{tabular*}",
         ]
     )

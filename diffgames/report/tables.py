@@ -41,7 +41,7 @@ class Table:
     stars: bool
     digits: int
     criteria: bool
-    players: dict[str, dict[str, str]]  # for each fit, those who have a column, and their labels
+    player_labels: dict[str, dict[str, str]]  # for each fit, of those who have a column
     indicated: list[Row]
 
     def to_text(self) -> str:
@@ -95,7 +95,11 @@ class Table:
         archive.replace_file(path, content.encode("utf-8-sig" if marked else "utf-8"))
 
     def _columns(self) -> list[tuple[Result, str | None]]:
-        return [(fit, p) for label, fit in self.fits.items() for p in self.players[label] or [None]]
+        return [
+            (fit, p)
+            for label, fit in self.fits.items()
+            for p in self.player_labels[label] or [None]
+        ]
 
     def _sheet(self) -> Sheet:
         body: list[Row] = []
@@ -105,7 +109,7 @@ class Table:
         known = [facts.of(fit, self._number, self.criteria) for fit in self.fits.values()]
         below = [[fact, *(own.get(fact, "") for own in known)] for fact in facts.ORDER]
         below = [row for row in below if set(row[1:]) - {"", "yes"}]
-        players = [list(own.values()) for own in self.players.values()]
+        players = [list(own.values()) for own in self.player_labels.values()]
         legend = self._legend()
         return Sheet(list(self.fits), players, body, self.indicated + below, legend, self._notes())
 
@@ -126,7 +130,7 @@ class Table:
                 columns.setdefault(note, []).append(label)
         return [
             note if len(labels) == len(self.fits) else f"{'; '.join(labels)}: {note}"
-            for note, labels in columns.items()
+            for note, labels in sorted(columns.items(), key=lambda x: len(x[1]) < len(self.fits))
         ]
 
     def _number(self, value: SupportsFloat) -> str:
