@@ -1,5 +1,6 @@
 """The rows below a table's estimates: each fit's sample, assumptions and statistics."""
 
+import re
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -24,9 +25,11 @@ def of(shown: Any, number: Callable[[SupportsFloat], str], with_criteria: bool) 
         return {"Markets": str(fit.n_markets), "Sets": sets, "Converged": _yes(fit.converged)}
     if not hasattr(fit, "diagnostics"):
         return {}
-    kind, _, clusters = summary.kind_of_errors(fit).partition(", ")
+    kind = summary.kind_of_errors(fit)
+    clusters = re.search(r", (\d+( by \d+)?) clusters", kind)
+    kind = kind.replace(clusters[0], "") if clusters else kind
     found = _sizes(fit) | {
-        "Clusters": clusters.removesuffix(" clusters"),
+        "Clusters": clusters[1] if clusters else "",
         "Selection rule": _rule(fit),
         "Standard errors": kind if fit is shown else "bootstrap",
         "Converged": _yes(fit.converged),

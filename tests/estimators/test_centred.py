@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import diffgames as dg
+from diffgames.payoffs.linear import Centred
 
 pytestmark = pytest.mark.slow
 
@@ -53,3 +54,24 @@ def test_a_sum_that_was_rounded_is_still_collinear(table):
     terms = ["Intercept", "u", "v", "total"]
     markets = dg.Markets.from_arrays(table[["A"]].to_numpy(), columns, players=["A"], terms=terms)
     assert dg.LinearPayoff(markets).centring is None
+
+
+@pytest.mark.parametrize("generic", [["square"], ["Intercept", "year", "square"]])
+def test_centring_beside_generic_terms_and_terms_by_action_changes_no_payoff(generic):
+    random = np.random.default_rng(0)
+    year, rents = 2000.0 + random.integers(0, 9, 40), random.normal(size=(2, 40))
+    markets = dg.Markets.from_arrays(
+        np.arange(40)[:, None] % 3,
+        np.column_stack([*rents, np.ones(40), year, year**2])[:, None],
+        terms=["low", "high", "Intercept", "year", "square"],
+        by_action={"rent": ["low", "high"]},
+    )
+    payoff = dg.LinearPayoff(markets, generic=generic)
+    centred, matrix = Centred.of(payoff)
+    values, market = random.normal(size=len(matrix)), markets.market(0)
+    own, theirs = (
+        x.with_vector(vector).action_gains(market, np.zeros((1, 2)))
+        for x, vector in ((centred, values), (payoff, matrix @ values))
+    )
+    assert np.abs(matrix).max() > 1e6
+    np.testing.assert_allclose(own, theirs, atol=1e-6)
