@@ -18,6 +18,7 @@ Vector = Float[Array, " size"]
 Linear = Callable[[Array], Array]
 
 MEMORY = 32  # directions that are kept
+MOST_NUMBERS = 2**23  # in them, past which fewer are kept: clearing more costs more than it saves
 SMALL, CHUNK = 200, 4  # past so many unknowns, only those in use are read, so many at a time
 MOST_PRODUCTS = 2000
 LARGE = 500  # unknowns, from which a batch of systems is solved one by one, and so stays in cache
@@ -57,6 +58,7 @@ def least_residual(apply: Linear, vector: Array, tolerance: float, memory: int =
 
     A system that fits in the `memory` is solved exactly, which costs it few more products.
     """
+    memory = min(memory, CHUNK * max(2, MOST_NUMBERS // (CHUNK * max(vector.size, 1))))
     tolerance = max(tolerance * (vector.size > memory), EXACT[jnp.finfo(vector.dtype).bits])
     work = functools.partial(_least_residual, apply, vector, tolerance, min(memory, vector.size))
     return in_turn(work) if vector.size >= LARGE else work()
