@@ -139,7 +139,7 @@ class Indices(NamedTuple):
         sums = [x @ vector[part.among_all] for part, own in pairs for x in own]
         return xp.stack(sums) if sums else xp.zeros((0, len(rows.markets.actions)))
 
-    def _by_the_rest(
+    def by_the_rest(
         self, params: Params, origin: Params, rows: Market
     ) -> Float[Array, "indices markets"]:
         """How far the coefficients that are no part of an index's design have moved each index."""
@@ -250,7 +250,7 @@ def _in_indices(
         whole = jnp.concatenate([params[x.among_free] for x in split.parts] + [others])
         whole = split._ordered(whole)
         if any(len(part.rest) for part in split.parts):
-            indices += split._by_the_rest(whole, params, rows)
+            indices += split.by_the_rest(whole, params, rows)
         return function(*split._reading(unknowns.game_at(whole), rows, indices), *given)
 
     def slope(*point: Array) -> PyTree:

@@ -62,7 +62,9 @@ class Solved(NamedTuple):
     complete: Bool[Array, ""]  # whether no equilibrium can lie beyond these
 
 
-class _Setting(NamedTuple):
+class Setting(NamedTuple):
+    """The whole sample's equilibrium problem, and what turns its solution into `Solved`."""
+
     problem: Network
     means: Float[Array, "rows means"]
     scale: Float[Array, "rows 1"]  # which turns a sum over peers into what a player responds to
@@ -117,7 +119,8 @@ class PeerGame(BayesianGame, plain=True):
         rows = replaced(rows, columns=_own_columns(rows) | {PEER_MEANS: means})
         return jax.vmap(self.payoff.action_gains)(rows, exposure[:, None])[:, 0]
 
-    def _setting(self, rows: Market) -> _Setting:
+    def setting(self, rows: Market) -> Setting:
+        """That of a `Markets.block`."""
         peers, per_peer = _peers(rows), _per_peer(rows)
         means = _means(rows, self.payoff.peer_means, per_peer)
         scale = per_peer if self.payoff.rivals == "share" else jnp.ones_like(per_peer)
@@ -129,11 +132,11 @@ class PeerGame(BayesianGame, plain=True):
         spread = counted.steepest(self.shock) * across.reach(jax.lax.stop_gradient(effects))
         sums = driver.as_tree(peers.totals), driver.as_tree(peers.in_group)
         available = jnp.asarray(rows.available)[:, 0]
-        return _Setting(Network(alone, effects, spread, available, self.shock, *sums), means, scale)
+        return Setting(Network(alone, effects, spread, available, self.shock, *sums), means, scale)
 
     def pool_problem(self, market: Markets) -> Network:  # type: ignore[override]
         """That of the whole sample, which is one kind with a state for each player."""
-        return self._setting(market.block()).problem
+        return self.setting(market.block()).problem
 
     def pools_in(self, markets: Markets) -> Pools:
         whole = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], markets._replace(recipe=None))
@@ -161,8 +164,8 @@ class PeerGame(BayesianGame, plain=True):
         """A polynomial for each of many actions is so noisy that rounds from it go astray."""
         return pools.map(lambda markets: self._ignoring_peers(markets).problem.alone[:, None])
 
-    def _ignoring_peers(self, markets: Markets) -> _Setting:
-        return cast(PeerGame, self.starting_games(markets, {})[0])._setting(markets.block())
+    def _ignoring_peers(self, markets: Markets) -> Setting:
+        return cast(PeerGame, self.starting_games(markets, {})[0]).setting(markets.block())
 
     def solved_in(
         self, markets: Markets, before: Markets | None = None, every: bool = False
@@ -178,7 +181,7 @@ class PeerGame(BayesianGame, plain=True):
 
     def _solve(self, rows: Market, every: bool = False) -> Solved:
         """The rule's equilibrium, or `every` one."""
-        problem, means, scale = self._setting(rows)
+        problem, means, scale = self.setting(rows)
         frozen = without_derivatives(problem)
 
         def from_start(start: Array, extreme: Array | bool) -> tuple[Array, Array]:
@@ -217,10 +220,8 @@ class PeerGame(BayesianGame, plain=True):
         return without_derivatives(self.pool_problem(markets)).has_several()
 
     def diagnose_markets(self, markets: Markets) -> dict[str, Array]:
-        problem, each = (
-            self.pool_problem(markets),
-            _peers(markets.block()).shares(markets.occurrences),
-        )
+        problem = self.pool_problem(markets)
+        each = _peers(markets.block()).shares(markets.occurrences)
         marks = {"unproved": ~(problem.is_monotone() | problem.contracts())}
         if isinstance(self.selection, LeastEquilibrium | GreatestEquilibrium):
             marks["unordered"] = marks["unproved"] & problem.has_several()
