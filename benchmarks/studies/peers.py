@@ -10,6 +10,7 @@ import numpy as np
 import diffgames as dg
 from benchmarks import datasets, peer_scripts
 from benchmarks.harness import in_own_process, in_rotation
+from benchmarks.studies.types import drawn
 from benchmarks.studies.weak import shares
 
 D, ML = dg.designs, dg.MaximumLikelihood
@@ -32,8 +33,16 @@ def coverage(replications=300):
 
 def other_estimators(replications=200):
     for (name, size), (label, kind) in itertools.product(SIZES.items(), OTHERS.items()):
-        design, number = getattr(D, name)(), replications // (1 + (name == "locations"))
-        shares(f"{name}, {label}", design, kind(design.estimator.game), size, number)
+        if name != "locations":
+            design = getattr(D, name)()
+            shares(f"{name}, {label}", design, kind(design.estimator.game), size, replications)
+
+
+def on_locations(replications=50):
+    """By plain calls, which skip the work that a fit does not need."""
+    design, size = D.locations(), SIZES["locations"]
+    for label, kind in OTHERS.items():
+        drawn(f"locations, {label}", design, size, replications, kind(design.estimator.game))
 
 
 def hospitals():
@@ -52,7 +61,7 @@ def accuracy(tiny):
     with warnings.catch_warnings(action="ignore", category=dg.DiffgamesWarning):
         if tiny:
             return print("The tests fit these designs.\nRun without --tiny for the studies.")
-        for study in (hospitals, coverage, other_estimators):
+        for study in (hospitals, coverage, other_estimators, on_locations):
             study()
 
 

@@ -43,6 +43,8 @@ def covered(label, design, fits, size):
         rows.append([*own, int(fit.status), float(fit.diagnostics.get("misfit_p_value", np.nan))])
     *found, p = map(np.array, zip(*rows, strict=True))
     show(label, Replications(tuple(names), np.array(list(design.params.values())), *found), size)
+    if "rivals" not in names:
+        return
     errors = found[0][:, names.index("rivals")] - design.params["rivals"]
     print(
         f"  rivals: bias {errors.mean():.4f} ({errors.std(ddof=1) / len(errors) ** 0.5:.4f}),",
@@ -59,10 +61,10 @@ def demand(replications=200):
     covered("Hidden demand", design, map(design.estimator.fit, samples), 3000)
 
 
-def drawn(label, design, size, replications):
+def drawn(label, design, size, replications, estimator=None):
     draw = compiled(lambda design, key: design.draw(key, size))
     samples = (draw(design, key) for key in jax.random.split(jax.random.key(0), replications))
-    covered(label, design, map(design.estimator.fit, samples), size)
+    covered(label, design, map((estimator or design.estimator).fit, samples), size)
 
 
 def lasting(replications=1000):
