@@ -38,11 +38,12 @@ def other_estimators(replications=200):
             shares(f"{name}, {label}", design, kind(design.estimator.game), size, replications)
 
 
-def on_locations(replications=50):
+def on_locations(replications=50, labels=OTHERS):
     """By plain calls, which skip the work that a fit does not need."""
     design, size = D.locations(), SIZES["locations"]
-    for label, kind in OTHERS.items():
-        drawn(f"locations, {label}", design, size, replications, kind(design.estimator.game))
+    for label in labels:
+        estimator = OTHERS[label](design.estimator.game)
+        drawn(f"locations, {label}", design, size, replications, estimator)
 
 
 def hospitals():

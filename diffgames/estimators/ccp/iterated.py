@@ -39,7 +39,7 @@ DRIFTED = Note(
 # A move of so many of its own standard errors, and of the estimate's, shows that beliefs were poor.
 SIGNIFICANT, MATERIAL = 3.0, 1.0
 POOR_BELIEFS = Note(
-    "One step of EPL moves this estimate by {beliefs_error} standard errors. So the first beliefs "
+    "Further rounds move this estimate by {beliefs_error} standard errors. So the first beliefs "
     "are too noisy or too coarse, as with many actions or a network, or the model fits poorly, and "
     "there are no standard errors. Use EfficientPseudoLikelihood or MaximumLikelihood.",
     when="poor_beliefs",
@@ -100,24 +100,23 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Solution:
     # A polynomial for each action, or one that sees no further than a player's peers, may be poor.
     if len(start) and not cells.whole.game.is_dynamic and (markets.n_actions > 2 or markets.peers):
         frozen = without_derivatives((cells, optimum, influence, gains))
-        found |= driver.run(_belief_check, *frozen, options.max_steps)
+        found |= _belief_check(*frozen, options.max_steps)
     return cells.joined(Solution(optimum, influence, found), gains, exact=False)
 
 
 def _belief_check(
     cells: Cells, optimum: Optimum, influence: Array, gains: Gains, max_steps: int
 ) -> dict[str, Array]:
-    """Hausman's (1978) comparison with a step of EPL, which is efficient and hardly depends on the
-    beliefs from which it starts."""
+    """Hausman's (1978) comparison with the limit of further rounds, which has forgotten the first
+    beliefs. One step of either kind can stay near a bad estimate."""
     params, markets = optimum.params, cells.markets
-    line = rounds.newton_step(cells, params, rounds.unmoving(cells, gains, params))
-    better, _ = rounds.along_line(cells, params, line._replace(others=None), max_steps, xp.bool_(0))
+    limit = rounds.settle(cells, False, optimum, gains, max_steps).optimum
     weighted = markets.scaled_weights[:, None] * influence
     variances = sandwich.covariance(weighted, markets.counts, None).diagonal()
-    excess = 1 - linear.inverse(better.local.free.hessian).diagonal() / variances
-    moves = xp.abs(better.params - params) / xp.sqrt(variances)
-    poor = (moves > MATERIAL) & (moves**2 > SIGNIFICANT**2 * excess)
-    return {"beliefs_error": moves.max(), "poor_beliefs": poor.any() & (better.status == 0)}
+    excess = 1 - linear.inverse(limit.local.free.hessian).diagonal() / variances
+    moves = xp.abs(limit.params - params) / xp.sqrt(variances)
+    poor = (moves > MATERIAL) & ~(moves**2 <= SIGNIFICANT**2 * excess)
+    return {"beliefs_error": moves.max(), "poor_beliefs": poor.any()}
 
 
 def _differentiated(
