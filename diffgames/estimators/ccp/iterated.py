@@ -99,8 +99,7 @@ def in_steps(cells: Cells, options: Options, steps: int) -> Solution:
     found, markets = {"rounds": xp.int32(steps)}, cells.markets
     # A polynomial for each action, or one that sees no further than a player's peers, may be poor.
     if len(start) and not cells.whole.game.is_dynamic and (markets.n_actions > 2 or markets.peers):
-        frozen = without_derivatives((cells, optimum, influence, gains))
-        found |= _belief_check(*frozen, options.max_steps)
+        found |= _belief_check(cells, optimum, influence, gains, options.max_steps)
     return cells.joined(Solution(optimum, influence, found), gains, exact=False)
 
 
@@ -109,6 +108,7 @@ def _belief_check(
 ) -> dict[str, Array]:
     """Hausman's (1978) comparison with the limit of further rounds, which has forgotten the first
     beliefs. One step of either kind can stay near a bad estimate."""
+    cells, optimum, influence, gains = without_derivatives((cells, optimum, influence, gains))
     params, markets = optimum.params, cells.markets
     limit = rounds.settle(cells, False, optimum, gains, max_steps).optimum
     weighted = markets.scaled_weights[:, None] * influence
