@@ -60,9 +60,8 @@ def segment_sum(values: jax.Array, segments: jax.Array, count: int) -> jax.Array
     """The sums of the rows in each of so many segments."""
     if not in_numpy():
         return jax.ops.segment_sum(values, segments, count)
-    sums = np.zeros((count, *values.shape[1:]), values.dtype)
-    np.add.at(sums, segments, values)
-    return xp.asarray(sums)
+    sums = [np.bincount(segments, each, count) for each in values.reshape(len(values), -1).T]
+    return xp.asarray(sums, values.dtype).T.reshape(count, *values.shape[1:])
 
 
 def module_for(*trees: object) -> ModuleType:

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from diffgames import arrays
 from diffgames.arrays import module_for
 from diffgames.inputs import DataError, is_concrete, quoted, require_known
+from diffgames.numerics.levels import NO_LEVELS, Levels
 
 if TYPE_CHECKING:
     from diffgames.data import Market, Markets
@@ -168,6 +169,10 @@ class Parametric(eqx.Module):
     def linear_indices(self) -> LinearIndices | None:
         """Its coefficients that act only through a few sums in each market."""
         return None
+
+    def levels_in(self, rows: Market) -> Levels:
+        """The slots in which the designs of those sums keep their first columns, if any."""
+        return NO_LEVELS
 
 
 def parts(game: Parametric, kind: type[P]) -> list[P]:

@@ -1,6 +1,9 @@
 """A researcher's day on Walmart and Kmart: more terms, fewer rows, and a `jit` of one's own."""
 
+import functools
+
 import jax
+import numpy as np
 import pandas as pd
 
 import diffgames as dg
@@ -32,12 +35,31 @@ def with_dummies(table, n_groups):
     )
 
 
+def many_levels(table, n_markets=100_000, n_groups=400):
+    """The counties are drawn again, and their actions come from the fit."""
+    random, (markets, estimator) = np.random.default_rng(0), specified(table)
+    large = table.sample(n_markets, replace=True, random_state=0, ignore_index=True)
+    large["group"] = random.integers(n_groups, size=n_markets)
+    actions = estimator.fit(markets).game.simulate(specified(large)[0], 0).actions
+    large[list(markets.players)] = np.asarray(actions)
+    cases = specified(large), specified(large, " + C(group)", ["group"])
+    fits = [functools.partial(estimator.fit, markets) for markets, estimator in cases]
+    converged = [bool(fit().converged) for fit in fits]
+    without, among = in_rotation(*fits)
+    print(
+        f"{n_markets:,} markets: with {n_groups} levels / without {among / without:.1f} "
+        f"({among:.2f} s; converged: {converged})",
+        flush=True,
+    )
+    return fits[1]
+
+
 def in_own_jit(table):
     markets, estimator = specified(table)
     jitted = jax.jit(estimator.fit)
     problem = baselines.Problem.of(markets, jitted(markets).names, True)
-    ours, plain = in_rotation(lambda: jitted(markets), lambda: baselines.plain_fit(problem))
-    print(f"Inside a user's jit: plain / ours {plain / ours:.0f} ({ours * 1e3:.1f} ms)", flush=True)
+    ours, careful = in_rotation(lambda: jitted(markets), lambda: baselines.careful_fit(problem))
+    print(f"Inside a user's jit: careful / ours {careful / ours:.1f} ({ours * 1e3:.1f} ms)")
 
 
 def second_fits(path):
@@ -75,3 +97,4 @@ def speed(tiny):
     in_own_jit(table)
     for n_groups in (1, 20, 100):
         with_dummies(table, n_groups)
+    many_levels(table)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -16,6 +17,7 @@ from diffgames.numerics import (
     fail_if,
     first_failure,
     jackknife,
+    levels,
     sandwich,
 )
 from diffgames.parameters import replaced
@@ -49,8 +51,7 @@ def assemble(
     `shares` among the parameters, the jackknife is over markets where few of those carry them.
     """
     free = np.array([k for k, name in enumerate(names) if name not in fixed], int)
-    place = np.eye(len(names))[free]
-    influence = markets.scaled_weights[:, None] * influence
+    influence = levels.by_rows(lambda x: markets.scaled_weights[:, None] * x, influence)
     present = markets.available & (markets.mass > 0)[:, None]
     acting = xp.sum(present & (markets.actions > 0), axis=0) / present.sum(0)
     diagnostics = {**(diagnostics or {}), "share_acting": acting, "dropped": markets.n_dropped}
@@ -77,17 +78,19 @@ def assemble(
     if inverse_hessian is not None:
         fields["inverse_hessian"] = whole(inverse_hessian) if fixed else inverse_hessian
 
-    finite = xp.isfinite(estimates).all() & xp.isfinite(influence).all()
+    finite = xp.array([xp.isfinite(x).all() for x in jax.tree.leaves((estimates, influence))]).all()
     status = _blamed(markets, acting, first_failure(status, fail_if(~finite, Status.NOT_FINITE)))
     marked = put(xp.zeros(len(names), bool), free, False if suspects is None else suspects)
     marked = marked | (at_bound & (status == Status.CONVERGED)) if limits else marked
     matrix = xp.where(status == Status.CONVERGED, matrix, xp.nan)
+    if fixed:
+        influence = levels.by_columns(lambda x: x @ np.eye(len(names))[free], influence)
     blank: dict[str, PyTree] = dict(log_likelihood=None, game=None, details=None, hidden=())
     return Fit(
         names=tuple(names),
         estimates=estimates,
         covariance=whole(matrix),
-        influence=influence @ place if fixed else influence,
+        influence=influence,
         status=status,
         suspects=marked,
         diagnostics=diagnostics,

@@ -11,6 +11,7 @@ from diffgames.arrays import xp
 from diffgames.data import Markets
 from diffgames.games import Note
 from diffgames.numerics import jackknife, linear, sandwich, without_derivatives
+from diffgames.numerics.levels import Product
 from diffgames.numerics.sandwich import Square
 from diffgames.parameters import Parametric
 
@@ -133,6 +134,7 @@ def of_fit(
 ) -> Errors:
     """`errors` of these parameters, which may be a game's."""
     alone = identified_alone(markets, game, free)
+    influence = influence.multiplied() if isinstance(influence, Product) else influence
     return errors(markets, influence, alone, jnp.zeros_like(alone), shown, leave_out)
 
 
@@ -148,7 +150,8 @@ def identified_alone(
     if not len(columns):
         return alone
     markets = without_derivatives(markets)
-    design = jnp.stack(without_derivatives(designs(markets.rows())), axis=1)[:, :, columns]
+    each = map(payoff.levels_in(markets.rows()).widened, designs(markets.rows()))
+    design = jnp.stack(without_derivatives(list(each)), axis=1)[:, :, columns]
     ways = markets.clusters.reshape(markets.n_markets, -1).T  # type: ignore[union-attr]
     found = jax.lax.map(lambda way: sandwich.resting_on_one(design, markets.mass, way), ways)
     return alone.at[np.array([free.index(names[k]) for k in columns])].set(found.any(0))

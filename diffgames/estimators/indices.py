@@ -25,7 +25,9 @@ from diffgames.data import Market
 from diffgames.data.peers import TOGETHER, Together
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.numerics import blank_result, blocks, driver
+from diffgames.numerics.levels import NO_LEVELS, Levels, Product
 from diffgames.numerics.objectives import Params
+from diffgames.numerics.sandwich import Square
 from diffgames.parameters import Parametric, replaced
 
 if TYPE_CHECKING:
@@ -103,8 +105,14 @@ class Indices(NamedTuple):
         taken = [place for part in parts for place in part.among_free]
         others = sorted({*among_free.values()} - {*taken})
         order = None if taken + others == sorted(taken + others) else np.argsort(taken + others)
-        block = blocks.BLOCK if together is None else None
-        return cls(unknowns, tuple(parts), np.array(others, int), order, block)
+        split = cls(unknowns, tuple(parts), np.array(others, int), order, None)
+        return split._replace(block=split.levels(rows).block) if together is None else split
+
+    def levels(self, rows: Market, part: _Part | None = None) -> Levels:
+        """Those of a part, or of the first. Only that may have any."""
+        if not self.parts:
+            return NO_LEVELS
+        return getattr(self.unknowns.game, (part or self.parts[0]).field).levels_in(rows)
 
     @property
     def n_indices(self) -> int:
@@ -117,29 +125,27 @@ class Indices(NamedTuple):
         return len(self.unknowns.names) / (self.n_indices + len(self.others)) if self.parts else 1.0
 
     def prepared(self, rows: Market) -> Rows:
-        """The rows with their designs, unless those would take too much memory."""
-        size = len(rows.actions) * sum(len(p.among_all) * self.n_indices for p in self.parts)
-        return Rows(rows, self._designs(Rows(rows, None)) if size <= MOST_KEPT else None)
+        """The rows with their designs, unless those take much memory or NumPy must cut them."""
+        width = sum(len(self.levels(rows, p).kept(p.among_all)) for p in self.parts)
+        n = len(rows.actions)
+        kept = n * width * self.n_indices <= MOST_KEPT and not (in_numpy() and n > blocks.BLOCK)
+        return Rows(rows, self._designs(Rows(rows, None)) if kept else None)
 
     def _designs(self, rows: Rows) -> list[Design]:
         if rows.designs is not None:
             return rows.designs
         parts = (getattr(self.unknowns.game, part.field) for part in self.parts)
         found = [driver.run(part.linear_indices().designs, rows.markets) for part in parts]
-        # NumPy is fastest with one array, which lies in memory along the markets.
-        return (
-            [cast(Design, np.array([x.T for x in own]).mT) for own in found]
-            if in_numpy()
-            else found
-        )
+        return [_packed(own) if in_numpy() else own for own in found]
 
     def _at(self, params: Params, rows: Rows) -> Float[Array, "indices markets"]:
         vector = self.unknowns.vector_at(params)
         pairs = zip(self.parts, self._designs(rows), strict=True)
-        sums = [x @ vector[part.among_all] for part, own in pairs for x in own]
+        times = {part.field: self.levels(rows.markets, part).times for part in self.parts}
+        sums = [times[part.field](x, vector[part.among_all]) for part, own in pairs for x in own]
         return xp.stack(sums) if sums else xp.zeros((0, len(rows.markets.actions)))
 
-    def by_the_rest(
+    def _by_the_rest(
         self, params: Params, origin: Params, rows: Market
     ) -> Float[Array, "indices markets"]:
         """How far the coefficients that are no part of an index's design have moved each index."""
@@ -156,6 +162,31 @@ class Indices(NamedTuple):
         game = self.unknowns.game_at(params)
         return function(*self._reading(game, rows.markets, self._at(params, rows)))
 
+    def linearised(
+        self, function: Callable[[AbstractGame, Market], Array], params: Params, rows: Rows
+    ) -> tuple[Float[Array, "... markets"], Float[Array, "... markets params"]]:
+        """`function(game, rows)` and its first derivatives. It must be traced."""
+
+        def moved(direction: Array) -> Array:
+            others = params[self.others] + direction[size:]
+            return function(*self.moved(params, rows.markets, at + direction[:size, None], others))
+
+        at, size = self._at(params, rows), self.n_indices
+        zeros = jnp.zeros(size + len(self.others), params.dtype)
+        slopes, values = jax.jacfwd(lambda x: (moved(x),) * 2, has_aux=True)(zeros)
+        return values, self.chained(jnp.moveaxis(slopes, -1, 0), rows)
+
+    def moved(
+        self, params: Params, rows: Market, indices: Float[Array, "indices markets"], others: Array
+    ) -> tuple[AbstractGame, Market]:
+        """The game and the rows that have these indices and other parameters."""
+        whole = self._ordered(
+            jnp.concatenate([params[x.among_free] for x in self.parts] + [others])
+        )
+        if any(len(part.rest) for part in self.parts):
+            indices += self._by_the_rest(whole, params, rows)
+        return self._reading(self.unknowns.game_at(whole), rows, indices)
+
     def expand(self, function: Function, params: Params, rows: Rows, *given: PyTree) -> Expansion:
         """`function(game, rows, *given)` and its derivatives in the free parameters."""
         rows = rows._replace(designs=self._designs(rows))
@@ -166,7 +197,7 @@ class Indices(NamedTuple):
             return Expansion(value, slope[1], curvature[1], slopes, aux)
 
         def chain() -> tuple[Params, Float[Array, "params params"]]:
-            return self._in_params(slope, curvature, self._designs(rows))
+            return self._in_params(slope, curvature, rows)
 
         # A branch makes XLA store the markets' derivatives, not work them out for each coefficient.
         lost = functools.partial(blank_result, chain, fill=np.nan)
@@ -177,9 +208,27 @@ class Indices(NamedTuple):
         self, slopes: Float[Array, "directions ... markets"], rows: Rows
     ) -> Float[Array, "... markets params"]:
         """Derivatives in each index and each other parameter, as derivatives in the parameters."""
-        own = [_through(slopes[part.indices], x) for part, x in self._free(self._designs(rows))]
-        others = xp.moveaxis(slopes[self.n_indices :], 0, -1)
-        return self._ordered(xp.concatenate([*own, others], axis=-1))
+        return self._ordered(self._compact(slopes, rows))
+
+    def _compact(self, slopes: Array, rows: Rows) -> Float[Array, "... markets columns"]:
+        own = [_through(slopes[part.indices], x) for part, x, _ in self._free(rows)]
+        return xp.concatenate([*own, xp.moveaxis(slopes[self.n_indices :], 0, -1)], axis=-1)
+
+    def outer(
+        self, slopes: Float[Array, "directions markets"], rows: Rows, mass: Float[Array, " markets"]
+    ) -> Float[Array, "params params"]:
+        """The weighted sum of the outer products of `chained` slopes."""
+        scores, levels = self._compact(slopes, rows), self.levels(rows.markets)
+        found = levels.cross([(scores.T * mass[None]).T], [scores], levels)
+        return self._ordered(self._ordered(found).T)
+
+    def times(
+        self, slopes: Float[Array, "directions markets"], rows: Rows, matrix: Square
+    ) -> Float[Array, "markets params"] | Product:
+        """`chained` slopes times a matrix. Where there are levels, that is left to be done."""
+        matrix = matrix if self.order is None else matrix[np.argsort(self.order)]
+        scores, levels = self._compact(slopes, rows), self.levels(rows.markets)
+        return Product(scores, *levels, matrix) if levels.number else scores @ matrix
 
     def _reading(
         self, game: AbstractGame, rows: Market, indices: Array
@@ -196,31 +245,39 @@ class Indices(NamedTuple):
         """From the parts' coefficients and then the others, to the parameters' own order."""
         return values if self.order is None else values[..., self.order]
 
-    def _free(self, designs: list[Design]) -> list[tuple[_Part, Design]]:
+    def _free(self, rows: Rows) -> list[tuple[_Part, Design, Levels]]:
         """Each part, with the design of its free coefficients."""
-        return [
-            (part, own if len(part.free) == len(part.among_all) else [x[:, part.free] for x in own])
-            for part, own in zip(self.parts, designs, strict=True)
-        ]
+        found = []
+        for part, own in zip(self.parts, self._designs(rows), strict=True):
+            levels = self.levels(rows.markets, part)
+            if len(part.free) < len(part.among_all):
+                own = [x[:, levels.kept(part.free)] for x in own]
+            found.append((part, own, levels))
+        return found
 
     def _in_params(
-        self, gradient: tuple[Array, Array], curvature: tuple[Array, Array], designs: list[Design]
+        self, gradient: tuple[Array, Array], curvature: tuple[Array, Array], rows: Rows
     ) -> tuple[Params, Float[Array, "params params"]]:
         """The gradient and the Hessian, from those in the indices and in the other parameters."""
-        size, free = self.n_indices, self._free(designs)
+        size, free = self.n_indices, self._free(rows)
 
-        def summed(columns: Sequence[Array] | Array) -> Array:
+        def summed(columns: Sequence[Array] | Array, theirs: Levels = NO_LEVELS) -> Array:
             """The sum over markets and indices of each design times that index's columns."""
-            pairs = (zip(own, columns[part.indices], strict=True) for part, own in free)
-            return xp.concatenate([sum(x.T @ y for x, y in own) for own in pairs])
+            return xp.concatenate([x.cross(own, columns[p.indices], theirs) for p, own, x in free])
 
         bends = curvature[0].swapaxes(0, 1)
-        own = [summed([_through(x[part.indices], design) for x in bends]) for part, design in free]
+        own = [summed([_through(x[p.indices], own) for x in bends], y) for p, own, y in free]
         edge = summed([x[size:].T for x in bends])
-        rows = [*own, edge], [edge.T, curvature[1][size:]]
-        hessian = xp.concatenate([xp.concatenate(row, axis=1) for row in rows])
+        halves = [*own, edge], [edge.T, curvature[1][size:]]
+        hessian = xp.concatenate([xp.concatenate(half, axis=1) for half in halves])
         whole = xp.concatenate([summed(gradient[0]), gradient[1]])
         return self._ordered(whole), self._ordered(self._ordered(hessian).T)
+
+
+def _packed(design: Design) -> Design:
+    """NumPy is fastest with one array, which lies in memory along the markets."""
+    along = isinstance(design, np.ndarray) and design.strides[1] == design.itemsize
+    return design if along else cast(Design, np.array([x.T for x in design]).mT)
 
 
 def _through(
@@ -247,11 +304,7 @@ def _in_indices(
     split, size = Indices.of(unknowns, rows), len(indices)
 
     def total(indices: Array, others: Array) -> PyTree:
-        whole = jnp.concatenate([params[x.among_free] for x in split.parts] + [others])
-        whole = split._ordered(whole)
-        if any(len(part.rest) for part in split.parts):
-            indices += split.by_the_rest(whole, params, rows)
-        return function(*split._reading(unknowns.game_at(whole), rows, indices), *given)
+        return function(*split.moved(params, rows, indices, others), *given)
 
     def slope(*point: Array) -> PyTree:
         (value, (each, aux)), gradient = jax.value_and_grad(total, (0, 1), has_aux=True)(*point)

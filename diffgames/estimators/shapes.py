@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from diffgames.arrays import as_numpy
 from diffgames.data import Markets, Subset, repeats
 from diffgames.parameters import replaced
 from diffgames.results import Fit
@@ -65,8 +66,11 @@ def with_spare_rows(estimator: StructuralEstimator, markets: Markets) -> Reshape
         estimator = replaced(estimator, where=Subset(np.pad(mask, (0, spare), "edge")))
 
     def padded(leaf: ArrayLike) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return np.concatenate([leaf, leaf[-1:].repeat(spare, 0)]) if leaf.ndim else leaf
+        if not (leaf := np.asarray(leaf)).ndim:
+            return leaf
+        longer = np.empty_like(leaf, shape=(n + spare, *leaf.shape[1:]))  # laid out as the leaf is
+        longer[:n], longer[n:] = leaf, leaf[-1]
+        return longer
 
     def zeros_after(leaf: ArrayLike) -> np.ndarray:
         leaf = np.asarray(leaf)
@@ -86,6 +90,6 @@ def without_repeats(estimator: StructuralEstimator, markets: Markets) -> Reshape
 
 def _in_rows(fit: Fit, rows: slice | np.ndarray, n_markets: int) -> Fit:
     """The fit with these rows of what it holds for each market."""
-    each = {"influence": fit.influence, "used": fit.used}
-    taken = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], each)
+    each = as_numpy({"influence": fit.influence, "used": fit.used})
+    taken = {name: values[rows] for name, values in each.items() if values is not None}
     return replaced(fit, **taken, n_markets=n_markets)

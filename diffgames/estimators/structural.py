@@ -23,7 +23,7 @@ from diffgames.games import AbstractGame, validity
 from diffgames.games import diagnostics as games
 from diffgames.games.notes import NO_RULE, ONE_EQUILIBRIUM, Note
 from diffgames.inputs import DataError, limits, require_count
-from diffgames.numerics import Optimum, Status, driver, jackknife, linear
+from diffgames.numerics import Optimum, Status, driver, jackknife, levels, linear
 from diffgames.numerics.status import unsolved
 from diffgames.parameters import parts, replaced, with_parts
 from diffgames.payoffs.linear import Centred
@@ -158,7 +158,7 @@ class StructuralEstimator(AbstractEstimator):
         if usage is not None:
             notes, found = (*usage.notes, *notes), found | usage.diagnostics
             counted = subsets.restricted(markets, usage.used)
-            influence = xp.where(usage.used[:, None], influence, 0.0)
+            influence = levels.by_rows(lambda x: xp.where(usage.used[:, None], x, 0.0), influence)
         if deviations.any():
             optimum, influence, fields = _positive(optimum, influence, fields, deviations, zero)
             found |= {"zero_deviation": zero.any(), "deviations": unknowns.among_all(deviations)}

@@ -19,7 +19,7 @@ from diffgames.data import Markets, subsets
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.games import Note
 from diffgames.inputs import DataError
-from diffgames.numerics import Optimum, boxes, driver, linear, sandwich
+from diffgames.numerics import Optimum, boxes, driver, levels, linear, sandwich
 from diffgames.numerics.custom_rules import explicit, sealed, without_derivatives
 from diffgames.numerics.status import Status, fail_if, first_failure
 from diffgames.parameters import parts, rival_names
@@ -219,7 +219,7 @@ def _several_near(
     The probes are the estimate, then effects of rivals that are stronger by `margin`, then weaker.
     """
     params, part = solution.optimum.params, markets._replace(counts=markets.counts * plan.used)
-    weighted = part.scaled_weights[:, None] * solution.influence
+    weighted = levels.by_rows(lambda x: part.scaled_weights[:, None] * x, solution.influence)
     # Clusters are ignored, so that clustering the errors leaves the estimate as it was.
     covariance = sandwich.covariance(weighted, part.counts, None)
     covariance = boxes.apart(covariance, solution.optimum.held)

@@ -13,11 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from diffgames.experiments import cores, processes
+from diffgames.experiments import processes
 from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.inputs import DataError, limits, require_count, warn
 from diffgames.inputs.errors import DiffgamesWarning
-from diffgames.numerics import blank_result, compiled, device
+from diffgames.numerics import blank_result, compiled, cores, device
 from diffgames.results.progress import bar
 
 

@@ -81,6 +81,15 @@ class Counted(NamedTuple):
         logs = self.each(self.shock.log_binary, self.gains(beliefs), actions)
         return jnp.sum(self.available * logs, axis=0)
 
+    def shifted_log_likelihoods(
+        self, actions: Int[Array, "players markets"], shifts: Float[Array, "shifts #markets"]
+    ) -> Float[Array, "shifts markets"]:
+        """The same in equilibrium, after each shift of all gains. Each is a copy of the markets."""
+        alone = (self.alone[:, None] + shifts[None]).reshape(len(self.alone), -1)
+        effects, available, actions = (jnp.tile(x, len(shifts)) for x in (*self[1:3], actions))
+        copies = Counted(alone, effects, available, self.shock)
+        return copies.log_likelihood(copies.default(), actions).reshape(len(shifts), -1)
+
 
 def is_unique(
     effects: Float[Array, "players *markets"],

@@ -48,7 +48,7 @@ class Mixed(NamedTuple):
 
 def log_mean_in_groups(
     function: Callable[[PyTree], tuple[Array, Array]], components: PyTree, at_once: int = GROUP
-) -> Float[Array, " markets"]:
+) -> Float[Array, "*markets"]:
     """`Mixed.log_mean` in memory that does not grow with the number of components.
 
     Args:
@@ -68,7 +68,7 @@ def log_mean_in_groups(
     def of_group(places: Array) -> tuple[Array, Array]:
         group = jax.tree.map(lambda leaf: leaf[jnp.minimum(places, size - 1)], components)
         weights, logs = function(group)
-        weights = jnp.where((places < size)[:, None], weights, -1e30)
+        weights = jnp.where(places < size, weights.T, -1e30).T
         return weights, weights + logs
 
     def over_groups(

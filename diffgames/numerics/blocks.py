@@ -3,10 +3,12 @@
 Callers give the size that suits a CPU's cache. An accelerator takes what its memory holds.
 """
 
+import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from diffgames.arrays import in_numpy
@@ -16,9 +18,12 @@ BLOCK = 4096
 MOST_JOINED = 512  # a CPU's blocks: they fill a GPU, and leave room for a caller's derivatives
 
 
-def need_compiling(n_rows: int) -> bool:
-    """Whether Python drives, and so many rows are past the one block that NumPy should take."""
-    return in_numpy() and n_rows > BLOCK
+def need_compiling(n_rows: int, scatters: bool = False) -> bool:
+    """Whether Python drives, and so many rows are past the one block that NumPy should take.
+
+    NumPy takes all the blocks of work that `scatters`, as XLA's sums by group are slow on a CPU.
+    """
+    return in_numpy() and n_rows > BLOCK and not scatters
 
 
 def at_once(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> int:
@@ -90,7 +95,21 @@ def sum_blocks(
     at once. Padding gets a mass of 0."""
     if size is None or len(mass) <= (size := at_once(lambda x: function(*x), (rows, mass), size)):
         return function(rows, mass)
+    if in_numpy():
+        return _summed_in_python(function, (rows, mass), size)
     (blocks, masses), n = _split((rows, mass), size)
     masses = jnp.where(jnp.arange(masses.size).reshape(masses.shape) < n, masses, 0.0)
     totals, per_row = jax.lax.map(lambda block: function(*block), (blocks, masses))
     return jax.tree.map(lambda leaf: leaf.sum(0), totals), _join(per_row, n)
+
+
+def _summed_in_python(
+    function: Callable[..., tuple[PyTree, PyTree]], data: tuple[PyTree, Array], size: int
+) -> tuple[PyTree, PyTree]:
+    # Samples are padded to a multiple of a high power of 2, so these blocks have one shape.
+    n = len(data[1])
+    size = -(-n // 2 ** ((n - 1) // size).bit_length())
+    cuts = (operator.itemgetter(slice(at, at + size)) for at in range(0, n, size))
+    totals, per_row = zip(*(function(*jax.tree.map(cut, data)) for cut in cuts), strict=True)
+    joined = jax.tree.map(lambda *each: np.concatenate(each), *per_row)
+    return jax.tree.map(lambda *each: sum(each), *totals), joined

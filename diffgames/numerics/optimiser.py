@@ -345,6 +345,8 @@ def _propose_within(box: Box | None, best: _Best, radius: Array, is_first: Array
 
 def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:
     """The least damped Newton step, from a ladder of dampings, that is no longer than `radius`."""
+    if in_numpy() and (whole := _undamped(best, radius, is_first)):
+        return whole
     axes, curvatures, _ = _principal_axes(best.memory, best.local.hessian)
     slopes = best.local.gradient @ axes
     radius = xp.where(is_first, 1 + xp.linalg.norm(slopes), radius)
@@ -354,6 +356,24 @@ def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:
     moves = -slopes[None] / (sizes[None] + dampings[:, None])
     move = moves[xp.sum(xp.sum(moves[:-1] ** 2, axis=1) > radius**2)]
     return _Proposal(axes @ move, xp.linalg.norm(move), radius, xp.sum(slopes**2 / sizes))
+
+
+def _undamped(best: _Best, radius: Array, is_first: Array) -> _Proposal | None:
+    """The same for a tenth of the work, if it is plainly Newton's own step, as it mostly is."""
+    eps, (_, gradient, hessian, *_) = float(xp.finfo(best.params.dtype).eps), best.local
+    blend = best.memory + eps**0.5 * hessian
+    scale = linear.diagonal_scale(blend)
+    # Both are well clear of singular if they stay positive definite without this.
+    margin = eps**0.5 * xp.eye(len(scale))
+    both = xp.stack([hessian, blend]) / xp.outer(scale, scale)
+    if not xp.isfinite(lapack.cholesky(both - margin)).all():
+        return None
+    pull = gradient / scale
+    moves = xp.linalg.solve(both[: 1 + bool(is_first)], pull)
+    radius = 1 + xp.sqrt(pull @ moves[1]) if is_first else radius
+    length = xp.sqrt(moves[0] @ both[1] @ moves[0])
+    found = _Proposal(-moves[0] / scale, length, radius, pull @ moves[0])
+    return found if length <= radius else None
 
 
 def _has_settled(state: _State) -> Bool[Array, ""]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from diffgames.arrays import put, segment_sum, xp
 from diffgames.numerics import lapack, linear
 from diffgames.numerics.custom_rules import without_derivatives
+from diffgames.numerics.levels import Product
 
 Clusters = Int[Array, "rows *ways"]
 Square = Float[Array, "params params"]
@@ -21,6 +22,8 @@ def covariance(
 
     Repeats of a row are independent without clusters, and in the row's cluster with them.
     """
+    if isinstance(influence, Product):  # which has no clusters
+        return influence.squared(counts)
     if clusters is None:
         return influence.T @ (counts[:, None] * influence)
     if clusters.ndim == 2:

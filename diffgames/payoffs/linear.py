@@ -349,7 +349,10 @@ class LinearPayoff(AbstractPayoff, plain=True):
         units = np.tile(self._units, len(self.players))[:, None]
         loads = (places[..., None] == moves) * units[..., None]
         known = xp.append(pinned, 0.0)[places] * units
-        found = first_values.scored(markets, self._design, cdf, known, loads)
+        regression = driver.as_tree(
+            first_values.on_terms, driver.as_tree(self._design), known, loads
+        )
+        found = first_values.scored(markets, regression, cdf, len(moves))
         return self.with_vector(put(pinned, moves, found))
 
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import diffgames as dg
-from diffgames.experiments import cores
-from diffgames.numerics import in_turn, is_mapped, lapack
+from diffgames.numerics import cores, in_turn, is_mapped, lapack
 
 
 def test_work_runs_at_once_and_comes_back_in_order():

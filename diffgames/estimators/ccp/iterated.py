@@ -45,6 +45,12 @@ POOR_BELIEFS = Note(
     when="poor_beliefs",
     fails=Status.TOO_COARSE,
 )
+UNCHECKED_BELIEFS = Note(
+    "Further rounds from this estimate failed, so nothing shows that the first beliefs are good "
+    "enough, and there are no standard errors. Use EfficientPseudoLikelihood or MaximumLikelihood.",
+    when="unchecked_beliefs",
+    fails=Status.TOO_COARSE,
+)
 
 
 class Options(NamedTuple):
@@ -107,7 +113,7 @@ def _belief_check(
     cells: Cells, optimum: Optimum, influence: Array, gains: Gains, max_steps: int
 ) -> dict[str, Array]:
     """Hausman's (1978) comparison with the limit of further rounds, which has forgotten the first
-    beliefs. One step of either kind can stay near a bad estimate."""
+    beliefs. One step of either kind can stay near a bad estimate. Failed rounds prove nothing."""
     cells, optimum, influence, gains = without_derivatives((cells, optimum, influence, gains))
     params, markets = optimum.params, cells.markets
     limit = rounds.settle(cells, False, optimum, gains, max_steps).optimum
@@ -116,7 +122,8 @@ def _belief_check(
     excess = 1 - linear.inverse(limit.local.free.hessian).diagonal() / variances
     moves = xp.abs(limit.params - params) / xp.sqrt(variances)
     poor = (moves > MATERIAL) & ~(moves**2 <= SIGNIFICANT**2 * excess)
-    return {"beliefs_error": moves.max(), "poor_beliefs": poor.any()}
+    failed = (limit.status != Status.CONVERGED) & (optimum.status == Status.CONVERGED)
+    return {"beliefs_error": moves.max(), "poor_beliefs": poor.any(), "unchecked_beliefs": failed}
 
 
 def _differentiated(

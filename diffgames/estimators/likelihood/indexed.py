@@ -36,11 +36,11 @@ def likelihood(
     mass: Float[Array, " markets"],
 ) -> Likelihood:
     """The weighted sum of `logs`. Their values for each row are the guess."""
-    if blocks.need_compiling(len(mass)):
+    indices = Indices.of(unknowns, rows)
+    if blocks.need_compiling(len(mass), indices.levels(rows).number > 0):
         data = unknowns, logs, rows, mass
         whole = driver.kernel(_whole, "objective", *data, hopeful=True)
         return Likelihood(whole, driver.kernel(_whole, "influence", *data))
-    indices = Indices.of(unknowns, rows)
     prepared = indices.prepared(rows)
     # Games read these with markets last. Stored otherwise, they slow every loop that they enter.
     actions, available = rows.actions.T, rows.available.T
@@ -48,21 +48,16 @@ def likelihood(
     def objective(params: Params, guess: PyTree = None) -> Local:
         def on_block(block: tuple[Rows, PyTree], mass: Array) -> tuple[PyTree, PyTree]:
             found = indices.expand(_total, params, block[0], logs, mass, block[1])
-            scores = indices.chained(found.slopes, block[0])
-            return (*found[:3], (scores.T * mass[None]) @ scores), (found.slopes.T, found.aux)
+            metric = indices.outer(found.slopes, block[0], mass)
+            return (*found[:3], metric), (found.slopes.T, found.aux)
 
         laid = replaced(rows, actions=actions.T, available=available.T)
         data = prepared._replace(markets=laid), guess
         totals, (slopes, following) = blocks.sum_blocks(on_block, data, mass, indices.block)
         return Local(*totals)._replace(aux=slopes, guess=None if guess is None else following)
 
-    def influence(local: Local) -> Float[Array, "markets params"]:
-        def of_block(block: tuple[Rows, Array]) -> Float[Array, "markets params"]:
-            return indices.chained(block[1].T, block[0]) @ inverse
-
-        inverse = linear.inverse(local.free.hessian)
-        data = prepared, local.aux
-        return blocks.map_blocks(of_block, data) if indices.block else of_block(data)
+    def influence(local: Local) -> PyTree:
+        return indices.times(local.aux.T, prepared, linear.inverse(local.free.hessian))
 
     return Likelihood(objective, influence)
 

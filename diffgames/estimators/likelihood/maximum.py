@@ -147,10 +147,10 @@ class MaximumLikelihood(StructuralEstimator):
         unique.require_possible(self._unknowns, self.where, markets)
 
     def _in_common_shape(self, markets: Markets) -> Reshaped:
-        rows = shapes.with_spare_rows(self, markets)
-        if self.bounds:
-            return rows
-        return rows.then(spare.with_spare_terms(rows.estimator, rows.markets))
+        found = shapes.with_room(self, markets)
+        if not self.bounds:
+            found = spare.with_spare_terms(*found[:2])
+        return found.then(shapes.with_spare_rows(*found[:2]))
 
     @property
     def _has_types(self) -> bool:

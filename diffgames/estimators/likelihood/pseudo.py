@@ -67,7 +67,7 @@ class PseudoLikelihood(StructuralEstimator):
             method, notes, found = "NPL", [iterated.DRIFTED], iterated.nested(cells, options)
         else:
             method = "Two-step" if self.steps == 1 else f"{self.steps}-step"
-            notes = [iterated.POOR_BELIEFS]
+            notes = [iterated.POOR_BELIEFS, iterated.UNCHECKED_BELIEFS]
             found = iterated.in_steps(cells, options, self.steps)
         found = found._replace(diagnostics=found.diagnostics | {"pseudo": xp.asarray(True)})
         method, value = f"{method} pseudo-likelihood", found.optimum.local.value

@@ -1,5 +1,6 @@
 """Simultaneous moves with private shocks."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -20,7 +21,7 @@ from diffgames.games.composed import ComposedGame, named_rule, started
 from diffgames.games.counted import Counted
 from diffgames.games.game import over_markets
 from diffgames.games.hooks import Given
-from diffgames.games.mixture import Mixed
+from diffgames.games.mixture import Mixed, log_mean_in_groups
 from diffgames.games.notes import MISSED, MULTIPLICITY, SLOW_REPLIES, Note
 from diffgames.games.possible import Possible
 from diffgames.games.private import Simultaneous
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 Outcome = Callable[[Simultaneous, Float[Array, " unknowns"]], Array]
 
 NODES = 31
+AT_ONCE = 64  # nodes; the first rule and its check fit, and finer ones take turns
 EFFECTS_SEARCHED = np.linspace(-3.0, 3.0, 13)  # in standard deviations
 
 
@@ -189,7 +191,12 @@ class BayesianGame(ComposedGame, plain=True):
         def logs(problem: Simultaneous, root: Array) -> Float[Array, ""]:
             return problem.log_likelihood(root, market.actions)
 
-        return self._mixture(market, logs).log_mean()
+        def at(effect: Array | None) -> Float[Array, ""]:
+            return self._selected(market, logs, effect).log_mean()
+
+        if self.market_effect is None:
+            return at(None)
+        return _over_nodes(jax.vmap(at), self._effects(market))
 
     def _counted(self, rows: Market) -> Counted | None:
         """A block of markets in the faster layout, if the game has that form."""
@@ -202,14 +209,9 @@ class BayesianGame(ComposedGame, plain=True):
             return counted.log_likelihoods(self.payoff, self.shock, rows)
         if (problem := self._counted(rows)) is None:
             return jax.vmap(self._log_likelihood)(rows)
-        gains = problem.gains(problem.available / 2)
-        effects, chances = integration.rule_of(self, gains, problem.available)
-        # Each node is one more copy of the markets.
-        alone = (problem.alone[:, None] + effects[None]).reshape(len(problem.alone), -1)
-        *same, actions = (jnp.tile(x, self.nodes) for x in (*problem[1:3], rows.actions.T))
-        copies = Counted(alone, same[0], same[1], self.shock)
-        each = copies.log_likelihood(copies.default(), actions).reshape(self.nodes, -1)
-        return Mixed(chances, each).log_mean()
+        rule = integration.rule_of(self, problem.gains(problem.available / 2), problem.available)
+        logs = functools.partial(problem.shifted_log_likelihoods, rows.actions.T)
+        return _over_nodes(logs, Mixed(*rule[::-1]))
 
     def guessed_log_likelihoods(
         self, rows: Market, guess: Float[Array, "players markets"]
@@ -373,6 +375,11 @@ class BayesianGame(ComposedGame, plain=True):
 
     def describe(self) -> str:
         return f"Bayesian game, {type(self.shock).__name__} shocks"
+
+
+def _over_nodes(logs: Callable[[Array], Array], nodes: Mixed) -> Float[Array, "*markets"]:
+    """The log-likelihood with the market effect summed out, as a `Mixture`'s types are."""
+    return log_mean_in_groups(lambda x: (jnp.log(x.weights), logs(x.values)), nodes, AT_ONCE)
 
 
 def _replies(problem: Simultaneous, root: Array) -> Float[Array, "players actions"]:

@@ -18,7 +18,7 @@ from diffgames.estimators.inversion import Inverts
 from diffgames.estimators.unknowns import Unknowns
 from diffgames.inference.functions import OfParams, single_value
 from diffgames.inputs import DataError, as_names, quoted, require_known
-from diffgames.numerics import Local, compiled, objectives
+from diffgames.numerics import Local, compiled, cores, objectives
 from diffgames.numerics.compilation import blank_result
 from diffgames.numerics.optimiser import descend
 from diffgames.parameters import replaced
@@ -155,6 +155,11 @@ class Problem(eqx.Module):
             found = found._replace(reports=seen.reports)
         criterion = float(found.criterion) if usable else np.inf
         return found._replace(criterion=criterion, settled=bool(usable and found.settled))
+
+    def threads(self, params: Float[np.ndarray, " params"]) -> int:
+        """How many descents to run at once. Their results do not depend on that."""
+        order = _Order(params, _objective_at(None, params), np.zeros((2, 3)), np.asarray(1))
+        return cores.for_program(lambda: _lowest.lower(self, order))  # type: ignore[attr-defined]
 
     def slopes(self, params: np.ndarray) -> Float[np.ndarray, "names params"]:
         """The quantities' gradients."""

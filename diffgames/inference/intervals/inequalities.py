@@ -16,9 +16,10 @@ from jaxtyping import Array, Float
 
 from diffgames.data import Market, Markets
 from diffgames.equilibria import profiles
+from diffgames.estimators.indices import Indices
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.unknowns import Unknowns
-from diffgames.games import events, hooks
+from diffgames.games import AbstractGame, events, hooks
 from diffgames.numerics import Local, blocks, compiled, sandwich
 from diffgames.numerics.statistics import chi_squared_critical_value
 
@@ -27,6 +28,7 @@ DRAWS, ENOUGH = 2000, 0.02
 RAMP = 3.0  # how fast a slack inequality leaves the law; at once, it would make the test jump
 
 Each = Float[Array, "cells inequalities"]
+Bounds = Float[Array, "markets 2 events"]
 
 
 def statistic(slack: Float[Array, "*batch all"], power: int) -> Float[Array, "*batch"]:
@@ -40,6 +42,10 @@ def _happened(rows: Market) -> Float[Array, "markets events"]:
     return jnp.asarray(marks.T, float)[hooks.profile_places(rows)]
 
 
+def _bounds(game: AbstractGame, rows: Market) -> Float[Array, "2 events markets"]:
+    return jnp.moveaxis(game.event_bounds(rows), 0, -1)
+
+
 class Inequalities(eqx.Module):
     """A game's bounds as a criterion. See `inversion.Inverts`."""
 
@@ -47,10 +53,9 @@ class Inequalities(eqx.Module):
     cells: Float[Array, "markets cells"]
     power: int = eqx.field(static=True)
 
-    def _slack(self, markets: Markets, params: Array) -> tuple[Each, tuple[Each, Array]]:
+    def _slack(self, markets: Markets, bounds: Bounds) -> tuple[Each, tuple[Each, Array]]:
         """Each inequality's slack in standard errors, and each market's own, lower bounds first."""
         rows, counts = markets.rows(), markets.counts
-        bounds = self.free.game_at(params).event_bounds(rows)
         gaps = (_happened(rows)[:, None] - bounds) * np.array([1.0, -1.0])[None, :, None]
         gaps, bounds = (each.reshape(len(counts), -1) for each in (gaps, bounds))
         weights = markets.scaled_weights[:, None] * self.cells
@@ -67,17 +72,23 @@ class Inequalities(eqx.Module):
     @compiled
     def criterion(self, markets: Markets, params: Array) -> Float[Array, ""]:
         """The statistic alone."""
-        return statistic(self._slack(markets, params)[0].ravel(), self.power)
+        bounds = self.free.game_at(params).event_bounds(markets.rows())
+        return statistic(self._slack(markets, bounds)[0].ravel(), self.power)
 
     def testable(self, markets: Markets, used: Array | None) -> Testable:
         """See `inversion.Inverts`."""
+        indices = Indices.of(self.free, markets.rows())
+        rows = indices.prepared(markets.rows())
 
         def half(slack: Array) -> Array:
             return statistic(slack, self.power) / 2
 
         def objective(params: Array) -> Local:
-            expand = jax.jacfwd(functools.partial(self._slack, markets), has_aux=True)
-            slopes, (slack, gaps) = expand(params)
+            def along(step: Array) -> tuple[Each, tuple[Each, Array]]:
+                return self._slack(markets, jnp.moveaxis(bounds + moves @ step, -1, 0))
+
+            bounds, moves = indices.linearised(_bounds, params, rows)
+            slopes, (slack, gaps) = jax.jacfwd(along, has_aux=True)(jnp.zeros_like(params))
             slopes, flat = slopes.reshape(slack.size, -1), slack.ravel()
             # The bounds' own curvature is left out, as Gauss and Newton do.
             pull, bend = jax.linearize(jax.grad(half), flat)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from diffgames.results.intervals import Intervals, Profile
 
 BETTER = 0.004  # the share of the critical value by which a new optimum restarts the search
 MOST_ROUNDS = 4
+SLOW = 0.1  # seconds for the starts' criteria, past which it pays to ask about more cores
 SIGNS = 3  # starts that it takes to have effects of rivals of 0 and of either sign
 
 # From the best point, and the gradients of the quantities that are tested together.
@@ -62,13 +64,15 @@ def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Opt
     size, done = len(problem.quantities.picks), itertools.count(1)
     stages = 1 + size + options.joint * joint.SIDE**2
     with progress.bar("Searching", stages, options.progress) as show:
-        problem, known, starts = _set_out(problem, fitted, options.starts)
+        problem, known, starts, threads = _set_out(problem, fitted, options.starts)
         show(next(done))
         for _ in range(MOST_ROUNDS):
             best = min(known, key=by_criterion)
             slopes = problem.slopes(best.params)
             walkers = [
-                Walker(Line(problem, place, test(best, slopes[[place]]), step, known), starts)
+                Walker(
+                    Line(problem, place, test(best, slopes[[place]]), step, known), starts, threads
+                )
                 for place, step in enumerate(origins.first_steps(problem, slopes, best).tolist())
             ]
             for walker in walkers:
@@ -98,24 +102,26 @@ def invert(problem: Problem, test: Test, fitted: np.ndarray | None, options: Opt
 
 def _set_out(
     problem: Problem, fitted: np.ndarray | None, number: int
-) -> tuple[Problem, list[Point], list[Point]]:
-    """The scaled problem, its optima, and so many starts from which to try each end again."""
+) -> tuple[Problem, list[Point], list[Point], int]:
+    """The scaled problem, its optima, so many starts from which to try each end again, and how many
+    of those to take at once."""
     start, *rest = problem.starts(max(number, SIGNS))
     first = (problem := problem.around(start)).at(start)
     if fitted is None:  # with no fit to lean on, each start must find its own optimum
         rest = [origins.offset(problem, each, first) for each in rest]
-    given = [first, *map(problem.at, rest)]
+    began, given = time.monotonic(), [first, *map(problem.at, rest)]
+    threads = problem.threads(start) if time.monotonic() - began > SLOW else 1
     problem = problem.scaled_by(given)
     optima = () if fitted is None else np.atleast_2d(fitted)
     own = [problem.revived(problem.at(each), 1.0) for each in optima]
-    known = origins.optima(problem, [*own, *given])
+    known = origins.optima(problem, [*own, *given], threads)
     if math.isinf(known[0].criterion):
         raise DataError(
             "The criterion, or a function that you gave, is NaN or infinite at every start. "
             "Check the data and the function, or give other values with start=."
         )
     others = [point for point in known[1:] if math.isfinite(point.criterion)]
-    return problem, known, [given[0], *others, *given[1:]][:number]
+    return problem, known, [given[0], *others, *given[1:]][:number], threads
 
 
 def _caveats(

@@ -1,12 +1,14 @@
 """One quantity's profile: the test at any value of it, and where that begins to reject."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from diffgames.inference.intervals.held import Point, Problem, Start, by_criterion
+from diffgames.numerics import cores
 
 STEPS = 30  # of a descent with a quantity held
 SLACK = 0.02  # a spring's, as a share of the distance that it is to pull
@@ -63,11 +65,18 @@ class Line:
 
     def probe(self, target: float, start: Start, distance: float) -> Point:
         """The lowest point near a value, to within a small share of this distance."""
+        return next(self.probes(target, [start], distance, 1))
+
+    def probes(
+        self, target: float, starts: Sequence[Start], distance: float, threads: int
+    ) -> Iterator[Point]:
+        """The same from each start. Only those that are read become known."""
         spring = float(np.clip(target, *self.limits)), SLACK * max(distance, self.shortest)
-        point = self.problem.lowest(start, {self.place: spring}, STEPS)
-        self.tried.append(point)
-        self.known.append(point)
-        return point
+        lowest = functools.partial(self.problem.lowest, springs={self.place: spring}, steps=STEPS)
+        for point in cores.in_order(lowest, starts, threads):
+            self.tried.append(point)
+            self.known.append(point)
+            yield point
 
     def toward(self, target: float, point: Point) -> Point:
         """A probe that starts from a known point."""

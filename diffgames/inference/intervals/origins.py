@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffgames.inference.intervals.held import Point, Problem, Start, by_criterion
+from diffgames.numerics import cores
 
 FREE_STEPS = 200  # of a descent with nothing held
 
@@ -25,10 +26,11 @@ def offset(
     return first.params + change if np.isfinite(change).all() else start
 
 
-def optima(problem: Problem, starts: Sequence[Start]) -> list[Point]:
+def optima(problem: Problem, starts: Sequence[Start], threads: int) -> list[Point]:
     """The distinct ends of free descents, best first."""
     distinct: list[Point] = []
-    for point in sorted((problem.lowest(x, {}, FREE_STEPS) for x in starts), key=by_criterion):
+    ends = cores.in_order(lambda start: problem.lowest(start, {}, FREE_STEPS), starts, threads)
+    for point in sorted(ends, key=by_criterion):
         gaps = ((point.params - known.params, known) for known in distinct)
         if not any(gap @ known.metric @ gap < 0.1 and _alike(point, known) for gap, known in gaps):
             distinct.append(point)

@@ -25,7 +25,8 @@ WALL = 10.0  # an excess behind which only another start could find a piece
 class Walker:
     """The search for one quantity's set."""
 
-    def __init__(self, line: Line, starts: Sequence[Start]) -> None:
+    def __init__(self, line: Line, starts: Sequence[Start], threads: int = 1) -> None:
+        self.threads = threads
         self.line, self.starts, self.pieces = line, starts, Pieces(0.02 * line.step)
         self.path: list[Point] = []  # the walks' accepted points
         self.edges: dict[int, Point] = {}  # on each side, an end that it has yet to look beyond
@@ -73,7 +74,7 @@ class Walker:
                 return end
             half = max(abs(end.value - line.value(inside)), 0.1 * line.step)
             target = end.value + side * 0.03 * half
-            others = (line.probe(target, start, min(half, line.step)) for start in self.starts)
+            others = line.probes(target, self.starts, min(half, line.step), self.threads)
             further = (p for p in others if side * (line.value(p) - end.value) > 0.01 * half)
             if (found := next((p for p in further if line.excess(p) < 0), None)) is None:
                 self.edges[side] = last
