@@ -49,7 +49,7 @@ class Space(NamedTuple):
     Attributes:
         ridge: A negligible penalty, which keeps shares at a boundary finite.
         padding: The same for parameters that only fill a shape. It holds them at 0.
-        floor: The least information by which a step in each parameter is measured.
+        floor: The least information by which a step is measured.
         at_once: Whether steps are so many and so cheap that Python should not take them one by one.
     """
 
@@ -57,7 +57,7 @@ class Space(NamedTuple):
     box: Box | None
     ridge: Ridge = None
     padding: Ridge = None
-    floor: Float[Array, " params"] | None = None
+    floor: Ridge = None
     at_once: bool = False
 
     def minimise(

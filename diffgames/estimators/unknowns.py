@@ -136,9 +136,15 @@ class Unknowns(NamedTuple):
             name for rule in parts(self.game, AbstractSelection) for name in rule.param_names()
         ]
         weights = np.array([name in named for name in self.names], float)
-        floor = LEAST_INFORMATION * markets.mass.sum() * weights if weights.any() else None
+        floors, ridge = (
+            [LEAST_INFORMATION * np.diag(weights)] * bool(weights.any()),
+            self.ridge(markets),
+        )
+        if ridge is not None and (information := self.game.share_information()):
+            floors.append(information * ridge / xp.maximum(xp.sum(ridge.diagonal() > 0), 1))
+        floor = markets.mass.sum() * sum(floors) if floors else None
         at_once = starts > 1 and markets.n_markets <= blocks.BLOCK
-        return search.Space(max_steps, self.box, self.ridge(markets), padding, floor, at_once)
+        return search.Space(max_steps, self.box, ridge, padding, floor, at_once)
 
     def ridge(self, markets: Markets) -> search.Ridge:
         """The game's ridge on its shares, if it has any."""

@@ -184,6 +184,14 @@ class Hooks(Parametric):
         """A negligible quadratic penalty that keeps a latent share at its boundary finite."""
         return None
 
+    def share_information(self) -> float:
+        """What a market would tell of the shares if nothing were latent, over their mean ridge.
+
+        A search measures its steps by at least that. Otherwise, where the data say little of a
+        share, one step can take it to the wrong boundary, and the way back takes dozens.
+        """
+        return 0.0
+
     def share_basis(self, rows: Market) -> Float[Array, "markets columns"] | None:
         """The functions with which such shares vary, which instruments must include."""
         return None

@@ -42,7 +42,7 @@ class Local(NamedTuple):
 
     `guess` is whatever helps to compute the objective nearby, such as equilibria to start from.
     At an optimum within bounds, `unheld` is both curvatures before any parameter was pinned.
-    `floor` is added to the metric's diagonal where it measures steps, and nowhere else.
+    `floor` is added to the metric where it measures steps, and nowhere else.
     """
 
     value: Float[Array, ""]
@@ -318,7 +318,7 @@ def _move(best: _Best, point: Array, step: Array, trial: Local) -> _Best:
     before, after = xp.diagonal(best.local.hessian), xp.diagonal(trial.hessian)
     fading = (before > 0) & (after < FADING * before)
     collapses = xp.where(collapsed | fading.any(), best.collapses + 1, 0)
-    metric = trial.metric if trial.floor is None else trial.metric + xp.diag(trial.floor)
+    metric = trial.metric if trial.floor is None else trial.metric + trial.floor
     memory = best.memory + (metric - best.memory) / (best.accepted + 1)
     return _Best(point, trial, memory, best.accepted + 1, collapses, fading)
 

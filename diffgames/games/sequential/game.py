@@ -245,6 +245,9 @@ class SequentialGame(ComposedGame, plain=True):
         ridge = jax.scipy.linalg.block_diag(*ridges)
         return jnp.pad(ridge, (len(self.param_names()) - len(ridge), 0))
 
+    def share_information(self) -> float:
+        return 0.25 / ordering.RIDGE
+
     def share_basis(self, rows: Market) -> Float[Array, "markets columns"] | None:
         sieves = dict.fromkeys([self.shares.sieve, self._selection_sieve()])
         bases = [jax.vmap(sieve)(rows) for sieve in sieves if sieve and sieve.columns]
