@@ -12,8 +12,14 @@ IN_PROCESS = [path for path in EXAMPLES if path.stem != "cluster_study"]
 ARGUMENTS = {"sequential_walmart": ["sequential"], "airlines_no_rule": ["quick"]}
 
 
+def case(path):
+    """The airlines run for longer than they compile, so the compiler's optimisations pay."""
+    marks = [pytest.mark.xla_defaults] * (path.stem == "airlines")
+    return pytest.param(path, id=path.stem, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", IN_PROCESS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", list(map(case, IN_PROCESS)))
 def test_example(path, request, tmp_path, monkeypatch, capsys):
     if "DIFFGAMES_REFERENCE" in path.read_text():
         request.getfixturevalue("reference")

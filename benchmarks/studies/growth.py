@@ -50,6 +50,16 @@ CASES = {
     "SimulatedMoments": ("complete_entry", "default", 2000),
     "SimulatedLikelihood": ("complete_entry", "dg.SimulatedLikelihood(game)", 1000),
     "QuasiBayes on likelihood": ("two_player_entry", "dg.QuasiBayes(default)", 1000),
+    "Like firms": ("like_firms", "default", 4000),
+    "Many firms, pure equilibria": ("many_firm_entry", "default", 500),
+    "Product types": ("product_types", "default", 600),
+    "Locations": ("locations", "default", 300),
+    "Peers in villages": ("peer_network", "default", 40),
+    "Dynamic entry": ("dynamic_entry", "default", 1600),
+    "Dynamic stores": ("dynamic_stores", "default", 2000),
+    "Dynamic like firms": ("dynamic_like_firms", "default", 2000),
+    "Dynamic types": ("dynamic_types", "default", 500),
+    "A random coefficient": ("random_coefficient", "default", 500),
     "CrossFitted": ("nonlinear_entry", "default", 2000),
 }
 

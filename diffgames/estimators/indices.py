@@ -136,7 +136,7 @@ class Indices(NamedTuple):
             return rows.designs
         parts = (getattr(self.unknowns.game, part.field) for part in self.parts)
         found = [driver.run(part.linear_indices().designs, rows.markets) for part in parts]
-        return [_packed(own) if in_numpy() else own for own in found]
+        return [_packed(own) if in_numpy() else list(own) for own in found]
 
     def _at(self, params: Params, rows: Rows) -> Float[Array, "indices markets"]:
         vector = self.unknowns.vector_at(params)

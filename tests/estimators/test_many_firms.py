@@ -117,6 +117,7 @@ def test_the_six_airlines(reference):
 
 
 @pytest.mark.slow
+@pytest.mark.xla_defaults  # as it runs for longer than it compiles
 def test_a_simulated_fit_finds_mixed_signs_and_reports_its_noise():
     markets = dg.designs.many_firm_entry(n_firms=7).draw(0, 150)
     payoff = dg.LinearPayoff(markets, ["Intercept", "size", "cost"])

@@ -12,6 +12,7 @@ import diffgames as dg
 from benchmarks import datasets, peer_scripts
 from benchmarks.studies.peers import as_arrays
 from diffgames.cli.app import app
+from diffgames.estimators.ccp import rounds
 from diffgames.numerics import sandwich
 
 pytestmark = pytest.mark.slow
@@ -138,6 +139,19 @@ def test_the_two_step_estimator_has_no_errors_where_its_beliefs_mislead_it():
     with pytest.warns(dg.DiffgamesWarning, match="first beliefs.*EfficientPseudoLikelihood"):
         fit = dg.PseudoLikelihood(design.estimator.game, steps=1).fit(design.draw(0, 100))
     assert fit["rivals[same]"] > 0 > design.params["rivals[same]"]
+    assert np.isnan(fit.std_errors).all()
+
+
+def test_rounds_that_fail_do_not_vouch_for_the_first_beliefs(pairs, unnamed, monkeypatch):
+    settle = rounds.settle
+
+    def failed(cells, efficient, start, *rest):
+        end = settle(cells, efficient, start, *rest)
+        return end._replace(optimum=start._replace(status=dg.Status.STALLED))
+
+    monkeypatch.setattr(rounds, "settle", failed)
+    with pytest.warns(dg.DiffgamesWarning, match="Further rounds from this estimate failed"):
+        fit = dg.PseudoLikelihood(unnamed.game, steps=1).fit(pairs)
     assert np.isnan(fit.std_errors).all()
 
 

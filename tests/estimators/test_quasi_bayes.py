@@ -79,6 +79,7 @@ def test_draws_that_reach_the_edge_of_the_prior_fail_the_fit(coin):
 
 
 @pytest.mark.slow
+@pytest.mark.xla_defaults  # as it runs for longer than it compiles
 def test_chains_on_simulated_moments_match_integration_on_a_grid():
     design, key = dg.designs.complete_entry(rivals=-2.0), jax.random.key(0)
     markets = design.draw(0, 300)

@@ -151,3 +151,10 @@ def test_profiles_that_never_happened_do_not_take_the_weight_of_gmm():
     assert fit.converged and np.any(markets.counts == 0)
     for name in ("A.x", "B.x", "A.rivals", "B.rivals"):
         assert abs(fit[name] - DESIGN.params[name]) < fit.std_error(name) < 1.5
+
+
+@pytest.mark.slow
+def test_shares_do_not_leap_to_a_boundary_while_the_data_say_little_of_them():
+    design = dg.designs.sequential_1()
+    fit = dg.MaximumLikelihood(design.estimator.game, starts=1).fit(design.draw(0, 5000))
+    assert fit.converged and fit.diagnostics["steps"] < 30

@@ -94,6 +94,25 @@ def test_a_bayesian_games_nodes_follow_the_effect(deviation):
 
 
 @pytest.mark.slow
+def test_a_fine_rules_nodes_take_turns_and_lose_nothing():
+    markets, params = pair(), {"Intercept": 1.0, "x": 1.0, "rivals": -1.5}
+    plain = dg.BayesianGame(dg.LinearPayoff(markets, list(params)), dg.Normal())
+    game = dg.BayesianGame(plain.payoff, dg.Normal(), market_effect=True, nodes=131)
+
+    def logs(deviation):
+        own = game.with_params(params | {"market_effect": deviation})
+        return own.block_log_likelihoods(markets.rows())
+
+    low, middle, high = (
+        np.log(by_brute_force(plain, params, markets, x)[:, 0, 0]) for x in (1.99, 2.0, 2.01)
+    )
+    np.testing.assert_allclose(jax.jit(logs)(2.0), middle, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(logs))(2.0), (high - low) / 0.02, atol=1e-4)
+    each = game.with_params(params | {"market_effect": 2.0}).log_likelihood(markets)
+    np.testing.assert_allclose(each, middle, atol=1e-7)
+
+
+@pytest.mark.slow
 def test_simulated_markets_have_a_continuous_effect():
     markets = jax.tree.map(lambda leaf: leaf[np.ones(40_000, int)] if leaf.ndim else leaf, pair())
     params = {"Intercept": 4.0, "x": 0.0, "rivals": 0.0, "market_effect": 20.0}

@@ -68,6 +68,7 @@ def resumed(job, path, monkeypatch):
         return job(checkpoint=path), begun
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_walmart_and_kmart_shows_progress_and_survives_a_kill(
     reference, tmp_path, monkeypatch
 ):

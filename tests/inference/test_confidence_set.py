@@ -12,8 +12,9 @@ from scipy import optimize, special, stats
 import diffgames as dg
 from benchmarks import datasets
 from diffgames.games import events, quadrature
-from diffgames.inference.intervals import inequalities
+from diffgames.inference.intervals import inequalities, inverting
 from diffgames.inference.intervals.cells import cells_of
+from diffgames.numerics import cores
 
 SLOW = pytest.mark.slow
 PROFILES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
@@ -105,6 +106,19 @@ def test_rescaling_a_term_rescales_its_set_and_a_function_follows(three):
     np.testing.assert_allclose(1e4 * np.array(scaled), plain, atol=5e-3)
     found = search(markets, {"cube": lambda p: p["x"] ** 3}).conf_int()
     np.testing.assert_allclose(np.cbrt(found), plain, atol=5e-3)
+
+
+@SLOW
+def test_a_search_on_several_cores_takes_the_same_path(three, monkeypatch):
+    search, markets = three
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr(inverting, "SLOW", -1.0)
+        monkeypatch.setattr(
+            cores, "for_program", lambda lower, threads=threads: lower() and threads
+        )
+        found.append(search(markets, "x").profiles[0].curve)
+    np.testing.assert_array_equal(*found)
 
 
 def test_default_cells_come_from_the_terms_alone(three):

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import diffgames as dg
+from diffgames import arrays
 from diffgames.arrays import in_numpy, xp
 from diffgames.data.markets import taken
-from diffgames.numerics import blocks, compiled, driver, fallbacks, only_if, programs
+from diffgames.numerics import blocks, compiled, driver, fallbacks, only_if, optimiser, programs
 from diffgames.results import progress
 
 
@@ -130,3 +131,18 @@ def test_the_programs_that_were_used_longest_ago_are_freed(monkeypatch):
     assert [int(total(np.ones(n))) for n in (1, 3, 1, 2)] == [1, 3, 1, 2]
     gc.collect()
     assert traced == [1, 2, 3, 2] and second() is None
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_step_without_eigenvalues_is_the_step_with_them(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    units, roots = 10 ** random.uniform(-6, 6, 5), random.normal(size=(2, 5, 9))
+    hessian, memory = roots @ roots.mT * np.outer(units, units)
+    local = optimiser.Local(0.0, random.normal(size=5) * units, hessian, memory)
+    best, first = optimiser._Best(units, local, memory, 1, 0, None), np.bool_(seed % 2)
+    with arrays.using_numpy(True):
+        found = optimiser._propose(best, np.float64(1.0), first)
+        monkeypatch.setattr(optimiser, "_undamped", lambda *_: None)
+        expected = optimiser._propose(best, np.float64(1.0), first)
+    for one, other in zip(found[:4], expected[:4], strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9)
