@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -85,7 +85,9 @@ class Levels(NamedTuple):
 NO_LEVELS = Levels((), 0)
 
 
-class Product(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Product:
     """A design times a matrix, such as scores times an inverse Hessian, not yet multiplied out.
 
     With many levels, one pass over the whole costs more than a step of the search.
@@ -93,7 +95,7 @@ class Product(eqx.Module):
 
     design: Compact
     places: Sequence[Int[Array, " rows"]]
-    number: int = eqx.field(static=True)
+    number: int = dataclasses.field(metadata={"static": True})
     matrix: Float[Array, "params columns"]
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Product":
