@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -178,6 +179,10 @@ class AbstractEstimator(eqx.Module):
     def _in_common_shape(self, markets: Markets) -> Reshaped:
         """The same problem, from concrete data, in a shape that may have been compiled before."""
         return Reshaped(self, markets)
+
+    def nearby(self, fit: Fit) -> Callable[[Markets], tuple[Array, Bool[Array, ""]]] | None:
+        """A pytree that takes this fit to a resample's estimates, and says if they stand."""
+        return None
 
     def _finer(self, markets: Markets) -> refinement.Sizes:
         """The next step of each size of its own that the user left unset, if below its limit."""

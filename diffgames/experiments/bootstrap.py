@@ -1,6 +1,6 @@
 """The bootstrap, for any estimator: each replication redraws the markets' counts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from diffgames.experiments.checkpoint import Checkpoint, Results
 from diffgames.experiments.options import described
 from diffgames.games import lagged
 from diffgames.inputs import DataError, as_key, limits, require_count, require_known, warn
-from diffgames.numerics import Status
+from diffgames.numerics import Status, at_top_level, fail_if
 from diffgames.numerics.statistics import critical_value, normal_critical_value, require_level
 from diffgames.results import Estimates, Fit, text
 from diffgames.results.archive import PathLike
@@ -130,7 +130,9 @@ def bootstrap(
     if not fit.converged:
         raise DataError(f"The fit to the whole sample failed, so it has no errors. {fit.message}")
 
-    resample = _Resample(estimator, markets._replace(recipe=None), units, sizes, round(sizes.sum()))
+    nearby = estimator.nearby(fit) if isinstance(estimator, AbstractEstimator) else None
+    bare = markets._replace(recipe=None)
+    resample = _Resample(estimator, nearby, bare, units, sizes, round(sizes.sum()), fit.names)
     facts = {"keys": jax.random.key_data(key).tolist(), "parameters": fit.names, "units": by}
     grouped = by == "cluster" or (by == "market" and markets.joined is not None)
     sample: dict[str, Any] = {
@@ -213,10 +215,12 @@ class _Resample(eqx.Module):
     """One replication: `n_draws` units with replacement, each as likely as its size."""
 
     estimator: AbstractEstimator
+    nearby: Callable[[Markets], tuple[Array, Array]] | None
     markets: Markets
     units: Int[np.ndarray, " markets"]
     sizes: Float[np.ndarray, " units"]
     n_draws: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray) -> tuple[dict[str, Array], runner.Names]:
         for_counts, for_fit = jax.random.split(key)
@@ -227,6 +231,11 @@ class _Resample(eqx.Module):
             drawn = jax.random.choice(for_counts, len(sizes), (self.n_draws,), p=sizes)
             times = jnp.bincount(drawn, length=len(sizes))
         counts = self.markets.counts * (times / jnp.where(sizes > 0, sizes, 1.0))[self.units]
+        if self.nearby is not None and not at_top_level(key):
+            estimates, sound = self.nearby(self.markets.with_counts(counts))
+            status = fail_if(~sound, Status.UNSETTLED)
+            results = {"estimates": estimates, "status": status, runner.REDO: ~sound}
+            return results, runner.Names(self.names)
         fit = self.estimator.fit(self.markets.with_counts(counts), for_fit)
         redo = jnp.asarray(refinement.is_unfinished(self.estimator, self.markets, fit))
         results = {"estimates": fit.estimates, "status": fit.status, runner.REDO: redo}

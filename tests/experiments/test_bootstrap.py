@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -66,3 +67,20 @@ def test_one_cluster_gives_no_errors():
     assert np.isnan(estimator.fit(markets).std_error())
     with pytest.raises(dg.DataError, match="only one cluster"):
         dg.bootstrap(estimator, markets, key=0, replications=10)
+
+
+@pytest.mark.slow
+def test_a_dynamic_draw_from_the_whole_samples_estimate_is_a_fit_from_scratch():
+    design = dg.designs.dynamic_entry(rivals=-0.5, firms=2)
+    panel = design.game.simulate_panel(design.draw(0, 200), 0, 4)
+    states = dg.States(panel, ["size"])  # whose transition each draw estimates again
+    game = dg.DynamicGame(design.estimator.game.payoff, states, 0.95)
+    estimator = dg.EfficientPseudoLikelihood(game, fixed={"entry": -1.0})
+    result = dg.bootstrap(estimator, panel, key=0, replications=3)
+    assert estimator.nearby(result.fit) is not None and result.converged.all()
+    for number, draw in enumerate(result.draws):
+        for_counts = jax.random.split(jax.random.fold_in(jax.random.key(0), number))[0]
+        drawn = jax.random.choice(for_counts, 200, (200,), p=np.ones(200))
+        counts = np.bincount(drawn, minlength=200)[np.asarray(panel.history.market)]
+        expected = estimator.fit(panel.with_counts(counts)).estimates
+        np.testing.assert_allclose(draw, expected, atol=1e-7)

@@ -100,7 +100,8 @@ def checked(fit: Fit, unknowns: Unknowns, markets: Markets) -> Fit:
         fit,
         covariance=fit.covariance * xp.outer(scales, scales),
         diagnostics=fit.diagnostics
-        | {"near_branching": near, "widening": factor, "widened": factor > 1},
+        | {"near_branching": near, "widening": factor, "widened": factor > 1}
+        | {"branching_in_reach": share(~(distance >= NEAR)) > 0},
         notes=(*fit.notes, BRANCHING, WIDENED),
     )
 

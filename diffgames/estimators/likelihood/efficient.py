@@ -10,6 +10,7 @@ from diffgames.estimators import shapes
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.ccp import iterated
 from diffgames.estimators.ccp.cells import Cells
+from diffgames.estimators.ccp.nearby import Nearby
 from diffgames.estimators.structural import StructuralEstimator
 from diffgames.estimators.unknowns import Values
 from diffgames.games import AbstractGame
@@ -58,6 +59,9 @@ class EfficientPseudoLikelihood(StructuralEstimator):
         log_likelihood = -found.optimum.local.value
         method = "Efficient pseudo-likelihood"
         return self._assemble(markets, method, found, log_likelihood=log_likelihood)
+
+    def nearby(self, fit: Fit) -> Nearby | None:
+        return Nearby.of(self._unknowns, fit, self.max_steps)
 
     def _solves_the_game(self) -> bool:
         return False

@@ -14,6 +14,7 @@ from diffgames.estimators import search, shapes, unique
 from diffgames.estimators.bounds import Bounds
 from diffgames.estimators.ccp import solved
 from diffgames.estimators.ccp.cells import Cells
+from diffgames.estimators.ccp.nearby import Nearby
 from diffgames.estimators.inversion import Testable
 from diffgames.estimators.likelihood import latent, penalised, restarts, spare
 from diffgames.estimators.likelihood.indexed import Likelihood
@@ -141,6 +142,10 @@ class MaximumLikelihood(StructuralEstimator):
             return {"spread": sandwich.covariance(weighted, markets.counts, markets.clusters)}
 
         return Testable(search.with_ridge(objective, self._unknowns.ridge(markets)), reports)
+
+    def nearby(self, fit: Fit) -> Nearby | None:
+        alone = self.starts == 1 and self.where.is_all() and not self._has_types
+        return Nearby.of(self._unknowns, fit, self.max_steps) if alone else None
 
     def _check(self, markets: Markets) -> None:
         super()._check(markets)
