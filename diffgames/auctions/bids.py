@@ -155,7 +155,10 @@ class Bids:
                 f"quartiles {low:.4f} and {high:.4f}",
                 f"Margins held at max_margin: {np.sum(margins > 0.999999 * self.max_margin)}",
                 *([lone] if unknown else []),
-                *([f"Points that hold the residuals' law: {points}"] * (points != profits.GRID)),
+                *(
+                    [f"Points that hold the residuals' distribution: {points}"]
+                    * (points != profits.GRID)
+                ),
             ]
         )
 
@@ -201,9 +204,9 @@ def _require_variation(residuals: Rows, shares: Rows, n_terms: int) -> None:
 def _too_coarse(points: int, needed: int, error: float, shares: Rows) -> DataError:
     remedy = f"or pass grid={needed}" if needed <= limits.GRID else "or drop the outermost"
     return DataError(
-        f"The residuals' law needs more than {points} points: twice as many move the margins by "
-        f"{error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} times "
-        f"their estimate. Correct any that are wrong, {remedy}."
+        f"The residuals' distribution needs more than {points} points: twice as many move the "
+        f"margins by {error:.0%}. Bids run from {np.nanmin(shares):.3g} to {np.nanmax(shares):.3g} "
+        f"times their estimate. Correct any that are wrong, {remedy}."
     )
 
 

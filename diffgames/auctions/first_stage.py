@@ -115,7 +115,7 @@ def profit_shares(
 
 @compiled
 def fitted(tenders: Tenders, mass: Mass, grid: int) -> tuple[Regressed, ResidualLaw]:
-    """The regression, and the law of its residuals."""
+    """The regression, and the distribution of its residuals."""
     found = tenders.regress(mass)
     counted = (mass[:, None] * tenders.used).ravel()
     return found, profits.smoothed(found.residuals.ravel(), counted, grid)

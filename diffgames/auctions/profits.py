@@ -20,7 +20,7 @@ Bids = Float[Array, " bids"]
 
 
 class ResidualLaw(NamedTuple):
-    """The law H of the bids' residuals, on an even grid."""
+    """The distribution H of the bids' residuals, on an even grid."""
 
     grid: Float[ArrayLike, " grid"]
     density: Float[ArrayLike, " grid"]

@@ -119,7 +119,7 @@ def next_weight(markets: Markets, found: Moments) -> tuple[Weight, Array]:
 def continuously_updated(
     markets: Markets, moments: Callable[[Params], Moments], ridge: search.Ridge
 ) -> Testable:
-    """Stock and Wright's (2000) criterion, whose law at the truth needs no identification."""
+    """Stock and Wright's (2000) criterion, whose null distribution needs no identification."""
     criterion = objectives.moment_criterion(moments, lambda found: _efficient(markets, found)[0])
 
     def objective(params: Params) -> Local:
@@ -264,7 +264,7 @@ def overidentification(
     estimated, rank = efficient and rank is None, observed if rank is None else rank
     statistic = 2 * optimum.local.value
     if not efficient or markets.clusters is not None:  # the weight may have ignored them
-        # What the efficient criterion would reach one Newton step away has the same law.
+        # What the efficient criterion would reach one Newton step away has the same distribution.
         slope = jacobian.T @ weight @ found.total
         curvature = boxes.pinned(jacobian.T @ weight @ jacobian, optimum.held)
         gain = slope @ linear.inverse(curvature) @ slope

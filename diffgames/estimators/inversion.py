@@ -10,7 +10,7 @@ from diffgames.numerics import Local, Objective
 
 
 class Testable(NamedTuple):
-    """Half a test's criterion in the free parameters, and what its law depends on at a point.
+    """Half a test's criterion in the free parameters, and what its distribution depends on.
 
     A likelihood `reports` the "spread" of its score, unless the Hessian is to stand for that.
     Moments report their "rank".

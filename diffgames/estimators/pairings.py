@@ -29,8 +29,9 @@ def suited(game: AbstractGame) -> tuple[list[str], str]:
         if plain and game.param_names() == parts(game, AbstractPayoff)[0].param_names():
             return ["CrossFitted"], "Networks have too many parameters for Newton steps."
         return [], (
-            "Networks need simultaneous moves, a known law of private shocks, no selection= and no "
-            "market_effect. Use CrossFitted with such a game, or a LinearPayoff with this one."
+            "Networks need simultaneous moves, a known distribution of private shocks, no "
+            "selection= and no market_effect. Use CrossFitted with such a game, or a LinearPayoff "
+            "with this one."
         )
     for part in (each for each in with_parts(game) if each.is_penalised):
         return ["MaximumLikelihood"], f"A {type(part).__name__} needs a penalised likelihood."

@@ -1,4 +1,4 @@
-"""One market's drawn games: their law, their equilibria, and what is played in them.
+"""One market's drawn games: their distribution, their equilibria, and what is played in them.
 
 A game is a vector of gains: what each player earns over action 0, at each profile where it takes
 another action. Arrays keep the draws on their last axis, where a CPU is fastest.

@@ -328,7 +328,7 @@ class Hooks(Parametric):
         return self
 
     def played_kinds(self, markets: Markets) -> tuple[Pools, Float[Array, " kinds"]]:
-        """That game's kinds of market, and the expected mass of each."""
+        """That game's market types, and the expected mass of each."""
         pools = self.pools(markets.rows())
         return pools, jax.ops.segment_sum(markets.mass, pools.kind, pools.n_kinds)
 

@@ -280,8 +280,8 @@ def game_of(fit: Fit, *samples: Markets) -> AbstractGame:
     if getattr(fit, "game", None) is None:
         raise DataError(
             "This fit holds no game to solve again. If it was saved with classes of your own, use "
-            "dg.load(path, classes=[...]). If its estimator leaves the shock law open, use "
-            "MaximumLikelihood with FlexibleShock."
+            "dg.load(path, classes=[...]). If its estimator leaves the shock distribution open, "
+            "use MaximumLikelihood with FlexibleShock."
         )
     if any(part.has_networks for part in with_parts(fit.game)):
         warn("The networks have no errors, so this result has none. Use a LinearPayoff for those.")

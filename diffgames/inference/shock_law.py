@@ -1,4 +1,4 @@
-"""What a fit says beyond its coefficients: the shock law, and payoffs of any form."""
+"""What a fit says beyond its coefficients: the shock distribution, and payoffs of any form."""
 
 import dataclasses
 import math
@@ -30,7 +30,7 @@ MOST_POINTS = 1000
 LACKING = {
     "small_support": (
         "its excluded term does not move its probability from near 0 to near 1 (large support). "
-        "Choose one with a wider range, or assume a law with MaximumLikelihood."
+        "Choose one with a wider range, or assume a distribution with MaximumLikelihood."
     ),
     "needs_monotone": (
         "its generated regressor is often not monotone, as the published method needs. Use the "
@@ -40,13 +40,13 @@ LACKING = {
 
 
 def owners(fit: Fit) -> tuple[str, ...]:
-    """The players who each have a fitted law of their own; none if one law serves all."""
+    """The players who each have a fitted distribution of their own; none if one serves all."""
     require_usable(fit)
     if isinstance(getattr(fit, "details", None), IndexDetails | Curves):
         return fit.players
     if not getattr(fit, "game", None) or not (laws := parts(fit.game, FlexibleShock)):
         raise DataError(
-            "This fit estimated no law. Fit a game with shock=dg.FlexibleShock(), or use "
+            "This fit estimated no distribution. Fit a game with shock=dg.FlexibleShock(), or use "
             "PairwiseDifference or ExcludedRegressors."
         )
     return laws[0].players
@@ -74,16 +74,16 @@ def shock_law(
     """
     own = owners(fit)
     if player is None and len(own) > 1:
-        raise DataError(f"Each player has its own law. Name one of {quoted(own)}.")
+        raise DataError(f"Each player has its own distribution. Name one of {quoted(own)}.")
     player = fit.players[0] if player is None else player
     require_known("player", [player], fit.players)
     if isinstance(fit.details, IndexDetails | Curves):
         if isinstance(fit.details, Curves) and not at and player in fit.details.laws:
             law, spread = fit.details.laws[player]
         else:
-            require_data(fit, "A law at given terms, or with several actions,")
+            require_data(fit, "A distribution at given terms, or with several actions,")
             law, spread = fit.details.curve(fit, player, at)  # type: ignore[union-attr]
-        blank = _unless_identified(fit, player, "shock law")
+        blank = _unless_identified(fit, player, "shock distribution")
         law = dataclasses.replace(law, probabilities=law.probabilities + blank)
         reach = critical_value(level, fit.degrees_of_freedom)
         return law if spread is None else bands.banded(law, spread + blank, reach)

@@ -22,7 +22,7 @@ from diffgames.smoothing.single_index import Choices, Sample
 
 ALONG_INDEX = np.geomspace(0.35, 2.8, 7)  # the constants on Silverman's rule that are tried
 NEARBY = 0.75  # the bandwidth between markets, as a share of a local line's
-# The asymptotic law ignores what fitting takes out of the residuals, which a wide kernel sees.
+# Asymptotic theory ignores what fitting takes out of the residuals, which a wide kernel sees.
 NARROWER = 0.35
 STIFFER = 2.5
 LINK_DEGREE = 6
@@ -76,7 +76,9 @@ def specification_test(
     if markets.clusters is not None and markets.clusters.ndim > 1:
         raise DataError("This test allows for one way of clustering. Give cluster= one column.")
     if calibration == "asymptotic" and markets.clusters is not None:
-        raise DataError("The asymptotic law ignores clusters. Use calibration='bootstrap'.")
+        raise DataError(
+            "The asymptotic distribution ignores clusters. Use calibration='bootstrap'."
+        )
     if calibration == "bootstrap":
         size = replications * markets.n_markets * markets.n_players
         limits.require_within("bootstrap residuals", size, limits.CELLS, "Use fewer replications.")
@@ -211,7 +213,7 @@ class _Projection(NamedTuple):
 
 
 def _stiff_link(details: PairwiseDetails) -> tuple[Choices, Array]:
-    """A wiggly law would absorb noise that a projection cannot imitate. It mends a stiff one."""
+    """A wiggly CDF would absorb noise that a projection cannot imitate. It mends a stiff one."""
     return details.sample._replace(smoothing=STIFFER * details.sample.smoothing).link(details.index)
 
 
@@ -256,7 +258,7 @@ def _bootstrap(
 
 
 def _changes_of_law(details: PairwiseDetails, fitted: Choices) -> Basis:
-    """How the fitted probabilities move with smooth changes in the law."""
+    """How the fitted probabilities move with smooth changes in the distribution."""
     sample = details.sample
     given = jnp.concatenate([details.index, sample.controls], axis=2)
 

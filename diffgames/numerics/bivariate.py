@@ -1,4 +1,4 @@
-"""Rectangles under the law of two normal shocks that share a common part.
+"""Rectangles under the distribution of two normal shocks that share a common part.
 
 The distribution function grows with the correlation by the density (Plackett, 1954). In Fisher's z
 that integrand is smooth at any correlation, so a short fixed rule is exact to rounding.

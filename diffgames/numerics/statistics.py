@@ -32,7 +32,7 @@ def normal_critical_value(level: float) -> float:
 def chi_squared_p_value(
     statistic: Float[ArrayLike, "..."], degrees: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """The upper tail of the chi-squared law; NaN with no degrees of freedom."""
+    """The upper tail of the chi-squared distribution; NaN with no degrees of freedom."""
     if in_numpy():
         from scipy.special import chdtrc
 
@@ -46,7 +46,7 @@ def chi_squared_p_value(
 
 
 def chi_squared_critical_value(level: float, degrees: int) -> float:
-    """The quantile of the chi-squared law."""
+    """The quantile of the chi-squared distribution."""
     from scipy.special import chdtri
 
     require_level(level)

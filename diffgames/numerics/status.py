@@ -48,13 +48,13 @@ MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The objective or its derivatives are NaN or infinite at the start. Give other values "
-        "with start=, and check your own payoff, shock law or moments there. A game of your own "
-        "must be solved, and give what happened a probability above 0."
+        "with start=, and check your own payoff, shock distribution or moments there. A game of "
+        "your own must be solved, and give what happened a probability above 0."
     ),
     Status.UNSOLVED: (
         "The equilibrium could not be solved in some markets, so the objective is NaN. Start from "
-        "weaker interactions with start=, and check that the payoff and the shock law are smooth "
-        "and finite."
+        "weaker interactions with start=, and check that the payoff and the shock distribution are "
+        "smooth and finite."
     ),
     Status.FLAT: (
         "The objective is flat along {suspects}, so these are not identified: the data cannot "

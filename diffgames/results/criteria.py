@@ -52,8 +52,8 @@ def name_of_likelihood(fit: Fit) -> str:
 
 
 def n_params(fit: Fit) -> Array | float:
-    """The free parameters. A penalised law counts by its effective number; a transition, whose
-    moves are not in the likelihood, does not count."""
+    """The free parameters. A penalised distribution counts by its effective number; a transition,
+    whose moves are not in the likelihood, does not count."""
     shown = sum(name not in (*fit.fixed, *fit.hidden) for name in fit.names)
     return shown + fit.diagnostics.get("law_degrees", 0.0)
 

@@ -1,4 +1,4 @@
-"""A shock law that is estimated: the logistic function of a monotone spline."""
+"""A shock distribution that is estimated: the logistic function of a monotone spline."""
 
 from __future__ import annotations
 
@@ -79,7 +79,9 @@ class FlexibleShock(AbstractShock, plain=True):
     ) -> None:
         require_count("knots", knots, 2, most=limits.COPIES)
         if isinstance(players, bool):
-            raise DataError("For a law per player, name them: FlexibleShock(markets.players).")
+            raise DataError(
+                "For a distribution per player, name them: FlexibleShock(markets.players)."
+            )
         self.players = as_names(players)
         self.penalty = None if penalty is None else as_positive("penalty", penalty)
         laws = len(self.players) or 1

@@ -40,7 +40,7 @@ class Penalty(NamedTuple):
 
 
 def _scale_setters(law: FlexibleShock, payoff: LinearPayoff, fixed: Given) -> list[list[str]]:
-    """For each law, the fixed coefficients that can set its scale."""
+    """For each distribution, the fixed coefficients that can set its scale."""
     held = (name for name, value in fixed.items() if not (is_concrete(value) and value == 0))
     names = [name for name in held if name in payoff.param_names()]
     if not law.players or not isinstance(payoff, LinearPayoff):
@@ -88,7 +88,7 @@ def penalty(
 def _logit(
     law: FlexibleShock, payoff: LinearPayoff, markets: Markets, fixed: Given
 ) -> tuple[Any, Array]:
-    """The payoff of a logit, rescaled, and how steep that makes each law."""
+    """The payoff of a logit, rescaled, and how steep that makes each distribution."""
     if not isinstance(payoff, LinearPayoff):
         return payoff, jnp.ones(len(law.log_slopes))
     logit = payoff.with_start(markets, jax.nn.sigmoid, {})
@@ -106,14 +106,14 @@ def _logit(
 def _placed(
     law: FlexibleShock, payoff: LinearPayoff, markets: Markets, steepness: Float[Array, " laws"]
 ) -> FlexibleShock:
-    """A logistic law of this steepness, with its knots over the gains at even odds."""
+    """A logistic distribution of this steepness, with its knots over the gains at even odds."""
     even = jnp.full((markets.n_players, 1), 0.5)
     gains = jax.vmap(lambda market: payoff.action_gains(market, even)[:, 0])(markets.rows())
     mass, levels = markets.mass[:, None] * markets.available, jnp.array([0.03, 0.97])
     if not law.players:
         gains, mass = gains.reshape(-1, 1), mass.reshape(-1, 1)
     ends = jax.vmap(lambda x, m: bandwidths.quantiles(x[:, None], m, levels)[:, 0], 1, 1)
-    # Far in the tails the data say nothing about the law, so knots there would be wasted.
+    # Far in the tails the data say nothing about the distribution, so knots there would be wasted.
     (low, high), reach = ends(gains, mass), 5 / steepness
     low, high = jnp.clip(low, -reach, -reach / 10), jnp.clip(high, reach / 10, reach)
     gap = (high - low) / (law.log_slopes.shape[1] - 2)

@@ -1,4 +1,4 @@
-"""Laws of the private shock."""
+"""Distributions of the private shock."""
 
 import abc
 import math
@@ -37,7 +37,7 @@ class AbstractShock(Parametric):
     def log_choice_probabilities(self, values: Values) -> Values:
         """The log probability of each action, given each action's expected payoff."""
         acts = self.cdf(values[:, 1] - values[:, 0])
-        # A bounded law gives exact zeros, whose logs would put NaN in every derivative.
+        # A bounded distribution gives exact zeros, whose logs would put NaN in every derivative.
         floor = jnp.finfo(acts.dtype).tiny ** 0.25
         return jnp.log(jnp.maximum(jnp.stack([1 - acts, acts], axis=1), floor))
 

@@ -43,7 +43,9 @@ class Tuning(NamedTuple):
     """How far the steps trust the model."""
 
     variance_floor: float = 0.005  # keeps markets that look certain from taking all the weight
-    projects: bool = False  # take changes of the law out of the instruments in their own metric
+    projects: bool = (
+        False  # take changes of the distribution out of the instruments in their own metric
+    )
 
 
 PLAIN, REFINED = Tuning(), Tuning(0.001, True)
@@ -176,7 +178,7 @@ def newton_step(
 
 
 def _changes_of_law(index: Choices, sample: Sample) -> PerParam:
-    """Smooth changes in each player's law, as shifts of each of its indices."""
+    """Smooth changes in each player's distribution, as shifts of each of its indices."""
     n, players, acting = index.shape
 
     def basis(given: Array, used: Array) -> Array:

@@ -128,7 +128,7 @@ def _rows(
 def _unmatched(what: str, points: Points) -> DataError:
     shown = "; ".join(", ".join(f"{x:g}" for x in point) for point in points[:8])
     return DataError(
-        f"The labels of the transition's {what} are not the points of the moving terms, which are "
-        f"{shown}{' and so on' * (len(points) > 8)}. Label them so, name a column of actions after "
-        "its player, and remove any other column. Or list the points with values=."
+        f"The labels of the transition's {what} are not the points of the state variables, which "
+        f"are {shown}{' and so on' * (len(points) > 8)}. Label them so, name a column of actions "
+        "after its player, and remove any other column. Or list the points with values=."
     )

@@ -256,6 +256,6 @@ def test_bad_input_is_refused_with_its_cause(attempt, message):
 def test_a_state_space_past_memory_is_refused_at_once(players, positions, alike):
     nobody, began = np.zeros((5, players), int), time.process_time()
     options = dict(n_actions=positions, previous=nobody, alike=alike)
-    with pytest.raises(dg.DataError, match=r"GB.*fewer bins, moving terms or positions"):
+    with pytest.raises(dg.DataError, match=r"GB.*fewer bins, state variables or positions"):
         dg.States(dg.Markets.from_arrays(nobody, np.ones((5, players, 1)), **options))
     assert time.process_time() - began < 5

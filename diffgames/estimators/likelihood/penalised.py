@@ -30,13 +30,14 @@ if TYPE_CHECKING:
     from diffgames.shocks.knots import Penalty
 
 NOTE = Note(
-    "Shock law: a spline with {law_degrees} effective parameters, at a penalty of {penalty}"
+    "Shock distribution: a spline with {law_degrees} effective parameters, at a penalty of "
+    "{penalty}"
 )
 
 
 class Band(NamedTuple):
-    """The covariance behind the fitted law's band. Unlike the sandwich, it allows for what the
-    penalty smooths away (Wahba, 1983)."""
+    """The covariance behind the fitted distribution's band. Unlike the sandwich, it allows for
+    what the penalty smooths away (Wahba, 1983)."""
 
     covariance: Float[Array, "params params"]
 
@@ -89,7 +90,7 @@ def descend(
 
 
 def reported(fit: Fit, penalty: Penalty, unknowns: Unknowns, optimum: Optimum) -> Fit:
-    """The fit without the penalty in its log-likelihood, and with the band of its law."""
+    """The fit without the penalty in its log-likelihood, and with the band of its distribution."""
     matrix = fit.diagnostics["penalty"] * _roughness(penalty, unknowns)
     inverse = linear.inverse(optimum.local.hessian)
     shrinkage, free = inverse @ matrix, np.ix_(unknowns.places, unknowns.places)

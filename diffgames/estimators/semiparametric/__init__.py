@@ -1,1 +1,1 @@
-"""What the estimators that leave the shock law open have in common."""
+"""What the estimators that leave the shock distribution open have in common."""

@@ -1,4 +1,4 @@
-"""Errors of the curves that a semiparametric fit smooths: its shock laws and mean payoffs.
+"""Errors of the curves that a semiparametric fit smooths: its shock distributions and mean payoffs.
 
 A curve moves with the choices near each point, and with the estimates, which all markets move.
 Each market's influence holds both, so weights and clusters count as they do in the fit.
@@ -35,7 +35,7 @@ def _local_weights(smoother: Smoother, information: PerMarket, point: Array) -> 
 
 @compiled
 def spread(fit: Fit, law: ShockLaw, player: int, point: Float[Array, " controls"]) -> Spread:
-    """A less smooth law on the same points, and the standard errors of its log odds."""
+    """A less smooth distribution on the same points, and the standard errors of its log odds."""
     details, sample = fit.details, fit.details.sample
     weights, counts, clusters = details.sampling
     data = jnp.concatenate([details.index[:, player], sample.controls[:, player, : len(point)]], 1)
@@ -61,7 +61,7 @@ def spread(fit: Fit, law: ShockLaw, player: int, point: Float[Array, " controls"
 
 
 def banded(law: ShockLaw, spread: Spread, reach: float) -> ShockLaw:
-    """The law, with a band around the less smooth one, widened where needed to hold it too."""
+    """The distribution, with a band around the less smooth one, widened to hold both."""
     centre, in_odds = spread
     low, high = (
         jax.nn.sigmoid(jax.scipy.special.logit(centre) + x * in_odds) for x in (-reach, reach)

@@ -1,4 +1,4 @@
-"""What a semiparametric fit holds beyond its estimates, and the shock law that follows from it."""
+"""What a semiparametric fit holds beyond its estimates, and its shock distribution."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
 
 
 class Curves(eqx.Module):
-    """What a saved fit keeps of its details: each player's shock law, pooled, on a grid."""
+    """What a saved fit keeps of its details: each player's pooled shock distribution."""
 
     laws: dict[str, tuple[ShockLaw, bands.Spread | None]]
     effect_sieve: Sieve | None
@@ -60,9 +60,9 @@ class IndexDetails(eqx.Module):
     controls: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
     def shock_law(self, player: str, at: Mapping[str, float] | None) -> ShockLaw:
-        """The law of the cost that the player's `index` must exceed for it to act."""
+        """The distribution of the cost that the player's `index` must exceed for it to act."""
         if self.index.shape[-1] > 1:
-            raise DataError("A shock law is one curve only when there are two actions.")
+            raise DataError("A shock distribution is one curve only when there are two actions.")
         i = self.place_of(player)
         point = jnp.zeros(0) if at is None else self.point(i, at)
         sample = self.sample
@@ -73,7 +73,7 @@ class IndexDetails(eqx.Module):
     def curve(
         self, fit: Fit, player: str, at: Mapping[str, float] | None
     ) -> tuple[ShockLaw, bands.Spread | None]:
-        """That law, and what its band needs if the fit has it."""
+        """That distribution, and what its band needs if the fit has it."""
         law, place = self.shock_law(player, at), self.place_of(player)
         point = jnp.zeros(0) if at is None else self.point(place, at)
         return law, None if self.sampling is None else bands.spread(fit, law, place, point)
@@ -95,7 +95,7 @@ class IndexDetails(eqx.Module):
 
     def point(self, player: int, at: Mapping[str, ArrayLike]) -> Float[Array, "*points controls"]:
         """The values of the player's controls."""
-        return points_of(at, self.controls[player], "term that the law varies with named")
+        return points_of(at, self.controls[player], "term that the distribution varies with named")
 
 
 def points_of(

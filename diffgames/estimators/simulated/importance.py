@@ -41,7 +41,7 @@ def draw(
 ) -> Sample:
     """Two sets that together are `draws` evenly spread games, and two independent `spare` ones.
 
-    They come from the game's own law, or else from a `wide` one.
+    They come from the game's own distribution, or else from a `wide` one.
     """
     proposal = wide or game.law_of_gains(market)
     size = len(proposal.mean) + len(proposal.factors)

@@ -1,4 +1,4 @@
-"""Dynamic games. Each market is seen for one period, in a state drawn from the stationary law."""
+"""Dynamic games. Each market is seen for one period, drawn from the stationary distribution."""
 
 import functools
 

@@ -26,7 +26,7 @@ class NormalPlusUniform(AbstractShock):
         return jnp.clip(integral(cost) - integral(cost - 1), 0.0, 1.0)
 
     def peaked_log_density(self, cost: Float[Array, " players"]) -> Float[Array, " players"]:
-        # The law is symmetric about 0.5, and the lower tail has no cancellation.
+        # The distribution is symmetric about 0.5, and the lower tail has no cancellation.
         lower = 0.5 - jnp.abs(cost - 0.5)
         return jnp.log(Normal().cdf(lower) - Normal().cdf(lower - 1))
 

@@ -1,4 +1,4 @@
-"""Entry games that break a usual assumption: the shock law, independent markets, or linearity."""
+"""Entry games that break a usual assumption: known shocks, independent markets, or linearity."""
 
 import jax
 import jax.numpy as jnp

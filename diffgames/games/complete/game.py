@@ -72,7 +72,8 @@ class CompleteInformationGame(ComposedGame, plain=True):
         pure: Play only pure equilibria, with two actions and `shock_per="action"`. Probabilities
             are then exact for many players. With effects of mixed signs there may be none:
             `probabilities` then sum to less than 1, and all else is conditional on there being one.
-        shock: With `pure`, the shocks' law: `Normal()`, the default, `Logistic()` or your own.
+        shock: With `pure`, the shocks' distribution: `Normal()`, the default, `Logistic()` or
+            your own.
 
     >>> rule = dg.LogitSelection(["pure"])
     >>> game = dg.CompleteInformationGame(payoff, shock_per="action", selection=rule)
@@ -329,5 +330,5 @@ def _pure_log_likelihood(game: CompleteInformationGame, market: Market) -> Float
 
 
 def _nearest_private(n_actions: int) -> AbstractShock:
-    """The nearest law for private shocks, from which starting values come."""
+    """The nearest distribution for private shocks, from which starting values come."""
     return Normal() if n_actions == 2 else Logistic()

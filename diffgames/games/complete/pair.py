@@ -5,7 +5,7 @@ are there several equilibria or a mixed one. That square is cut into cells in wh
 rule is constant, and each cell is played at its mean, which is exact as the shocks are independent.
 
 With a market effect the nine regions are bivariate normal rectangles. The square is then cut into
-thin strips of the first shock, within which the second has its conditional law.
+thin strips of the first shock, within which the second has its conditional distribution.
 """
 
 import itertools
@@ -39,7 +39,7 @@ class _Player(NamedTuple):
     best: Float[Array, ""]
     width: Float[Array, ""]
     follows: Bool[Array, ""]  # whether it wants to do as its rival does
-    # The law of its shock, which is not standard under a market effect.
+    # The distribution of its shock, which is not standard under a market effect.
     centre: Float[ArrayLike, "..."] = 0.0
     scale: Float[ArrayLike, ""] = 1.0
 

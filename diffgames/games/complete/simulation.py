@@ -64,7 +64,7 @@ def _solve(game: CompleteInformationGame, law: Law, shocks: Array, market: Marke
 def _over_draws(
     game: CompleteInformationGame, law: Law, market: Market
 ) -> Float[Array, " profiles"]:
-    """Equation 12 of Bajari, Hong and Ryan (2010), with the law as its own proposal.
+    """Equation 12 of Bajari, Hong and Ryan (2010), with the distribution as its own proposal.
 
     So each weight is 1, yet its derivative is that of the density, which accounts for the games
     that change equilibrium.

@@ -11,7 +11,7 @@ from diffgames.games.dynamic import kinds
 
 
 class Anchor(NamedTuple):
-    """Some kinds of market, their problems at some parameters, and an equilibrium of each."""
+    """Some market types, their problems at some parameters, and an equilibrium of each."""
 
     marks: kinds.Marks
     problems: Markov

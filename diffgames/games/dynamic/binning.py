@@ -28,8 +28,8 @@ MOST_SHIFT = 0.4  # standard errors; a bias of that size leaves a coverage of .9
 
 NOTES = (
     Note(
-        "Binning loses {variance_lost} of a moving term's variance, and moves an estimate by about "
-        "{binning_shift} standard errors.",
+        "Binning loses {variance_lost} of a state variable's variance, and moves an estimate by "
+        "about {binning_shift} standard errors.",
         when="variance_lost",
     ),
     Note(

@@ -92,7 +92,7 @@ def given(transition: object, levels: int, outcomes: int, stride: int) -> Chain:
     if matrices.shape[-2:] != (levels, levels) or matrices.size // levels**2 not in (1, outcomes):
         raise DataError(
             f"transition must have shape [{levels}, {levels}], for the {levels} points of the "
-            f"moving terms, or [{outcomes}, {levels}, {levels}], not {list(matrices.shape)}. If "
+            f"state variables, or [{outcomes}, {levels}, {levels}], not {list(matrices.shape)}. If "
             "the panel does not show every value, list them all with values=."
         )
     matrices = matrices.reshape(-1, levels, levels)

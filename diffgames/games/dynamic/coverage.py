@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from diffgames.games.dynamic.game import DynamicGame
 
 NOTES = (
-    Note("States: {states}, of which {unseen_states} never occur. Kinds of market: {kinds}"),
+    Note("States: {states}, of which {unseen_states} never occur. Market types: {kinds}"),
     Note(
-        "No row is at {never_left} points of the moving terms. The estimates do not depend "
+        "No row is at {never_left} points of the state variables. The estimates do not depend "
         "on what follows those, and no counterfactual can start there.",
         when="never_left",
     ),

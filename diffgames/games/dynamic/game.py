@@ -143,7 +143,7 @@ class DynamicGame(ComposedGame, plain=True):
     def describe(self) -> str:
         return f"Dynamic game, {type(self.shock).__name__} shocks"
 
-    # What users ask of it. Each kind of market is solved once. A row whose last actions are
+    # What users ask of it. Each market type is solved once. A row whose last actions are
     # unknown is in no state, and gets NaN.
 
     def probabilities(self, markets: Markets) -> Float[Array, "markets *profiles"]:

@@ -1,4 +1,4 @@
-"""The points that the moving terms take, and which of them each row is at."""
+"""The points that the state variables take, and which of them each row is at."""
 
 import math
 from collections.abc import Mapping
@@ -24,11 +24,11 @@ Cells = Float[np.ndarray, "levels players terms"]
 
 
 class Grid(eqx.Module):
-    """Each point's moving terms, and the box of terms that count as that point.
+    """Each point's state variables, and the box of terms that count as that point.
 
     Attributes:
         names: The variables. One that differs between players is there once for each.
-        places: The moving terms, among all terms.
+        places: The state variables, among all terms.
         lost: The largest share of a variable's variance that its bins lose; None with no bins.
     """
 
@@ -130,9 +130,9 @@ def _source(
     for other in set(columns) - {name}:
         if mixed := set(terms) & set(sources.terms_of(other)):
             raise DataError(
-                f"{quoted(sorted(mixed))} is made of {name!r} and of {other!r}, but a moving term "
-                "may use one column only. Name that term itself in moving=, or keep both as terms "
-                "and multiply them in a payoff of your own."
+                f"{quoted(sorted(mixed))} is made of {name!r} and of {other!r}, but a state "
+                "variable may use one column only. Name that term itself in moving=, or keep both "
+                "as terms and multiply them in a payoff of your own."
             )
     places = [panel.terms.index(term) for term in terms]
     return places, np.asarray(sources.values)[:, :, k], np.array(sources.readers[k])

@@ -1,4 +1,4 @@
-"""Kinds of market. Each distinct set of fixed terms is its own game, and is solved once."""
+"""Observed market types. Each distinct set of fixed terms is its own game, and is solved once."""
 
 import jax
 import jax.numpy as jnp

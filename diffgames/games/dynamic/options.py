@@ -29,7 +29,9 @@ def require_consistent(
     if scrap.shape not in ((), (size,)) or (is_concrete(scrap) and not np.isfinite(scrap).all()):
         raise DataError(f"scrap must be one finite number, or {size}: one for each player.")
     if game.shock.param_names():
-        raise DataError("A dynamic game needs a known law of shocks. Use Logistic or Normal.")
+        raise DataError(
+            "A dynamic game needs a known distribution of shocks. Use Logistic or Normal."
+        )
     if states.n_actions > 2 and type(game.shock) is not Logistic:
         raise DataError(f"With {states.n_actions} positions, shocks are logit. Leave out shock=.")
     if game.moves is not None and not game.shock.is_plain:

@@ -1,4 +1,4 @@
-"""From a dynamic game's parts to the equilibrium problem of one kind of market."""
+"""From a dynamic game's parts to the equilibrium problem of one market type."""
 
 from __future__ import annotations
 

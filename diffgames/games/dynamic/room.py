@@ -20,11 +20,11 @@ def require_for_states(
     table = 3 * params * points * seating.n_profiles * seating.n_players
     needed = 8 * (states * by_state + table + COPIES_OF_POINTS * points**2)
     remedy = (
-        "Use fewer bins, moving terms or positions, or round the fixed terms. Each named player "
+        "Use fewer bins, state variables or positions, or round the fixed terms. Each named player "
         "multiplies the states by its positions, so pool the small ones, or pass alike=True."
     )
     if needed > (room := device.current().memory):
-        games = f" in each of {kinds:,} kinds of market" if kinds > 1 else ""
+        games = f" in each of {kinds:,} market types" if kinds > 1 else ""
         raise DataError(
             f"There are {states:,} states{games}, which need about {needed // 10**9:,} GB, and "
             f"this device has {room / 1e9:.0f} GB. {remedy}"

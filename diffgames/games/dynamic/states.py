@@ -35,7 +35,7 @@ from diffgames.parameters import Known, Parametric, replaced
 
 
 class States(Parametric, plain=True):
-    """A dynamic game's states: a point of the moving terms, and last period's profile of actions.
+    """A dynamic game's states: a point of the state variables, and last period's actions.
 
     Points are all combinations of the terms' sorted values, with the last term changing fastest.
     Of like players' last actions, a state holds a player's own and the counts of its rivals'.
@@ -156,8 +156,8 @@ class States(Parametric, plain=True):
             row = int(np.argmax(lost))
             shown = {self.terms[k]: covariates[row, :, k].tolist() for k in grid.places}
             raise DataError(
-                f"Row {row + 1} is in no state: its moving terms are {shown}. Give States values= "
-                "or bins= that cover it."
+                f"Row {row + 1} is in no state: its state variables are {shown}. Give States "
+                "values= or bins= that cover it."
             )
         if markets.history is not None:
             earlier = np.asarray(markets.history.covariates)
@@ -271,7 +271,7 @@ def _variables(
         if not isinstance(given, Mapping | None) and len(moving) != 1:
             raise DataError(f"{option} must be a dict from a name in moving= to its {option}.")
         named = given if isinstance(given, Mapping) else {} if given is None else {moving[0]: given}
-        require_known("moving term", named, moving)
+        require_known("state variable", named, moving)
         options.append(named)
     if twice := set(options[0]) & set(options[1]):
         raise DataError(f"{quoted(twice)} has both values= and bins=. Give one of them.")
@@ -301,7 +301,7 @@ def _chains(
     if not isinstance(transition, Mapping):
         return (chain(transition, np.asarray(states.grid.value.levels), 1, "transition"),)
     names = [name for each in variables for name in (each.source, each.name)]
-    require_known("moving term", transition, dict.fromkeys(names))
+    require_known("state variable", transition, dict.fromkeys(names))
     return tuple(
         chain(
             transition.get(each.name, transition.get(each.source)),

@@ -128,7 +128,7 @@ class Entry(NamedTuple):
         return symmetric.binomial_mean(self._shares(0, self.potential), probability)
 
     def counts_at(self, probability: Float[Array, ""]) -> Float[Array, " numbers"]:
-        """In one market, the law of the number of entrants when each has this probability."""
+        """The distribution of one market's number of entrants, if each has this probability."""
         padding = jnp.asarray(symmetric.padding(self.game.most))
         trials = jnp.nan_to_num(self.potential).astype(int)
         return symmetric.binomial_mean(padding[trials], probability)

@@ -176,7 +176,7 @@ class SequentialGame(ComposedGame, plain=True):
         return Mixed(self.shares.probabilities(market), jnp.stack(each)).mean()
 
     def block_probabilities(self, rows: Market) -> Float[Array, "profiles markets"]:
-        # A user's payoff may depend on the order, and a user's law need not be symmetric.
+        # A user's payoff may depend on the order, and a user's distribution need not be symmetric.
         plain = self.payoff.is_linear() and type(self.shock) in (Logistic, Normal)
         plain &= len(rows.players) <= MOST_COUNTED
         problem = counted.problem_of(self.payoff, self.shock, rows) if plain else None

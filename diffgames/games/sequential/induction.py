@@ -34,7 +34,7 @@ class Subgame(NamedTuple):
 
 
 class _Among(AbstractShock):
-    """A law that may differ by player, for some of the players."""
+    """A distribution that may differ by player, for some of the players."""
 
     shock: AbstractShock
     members: Group = eqx.field(static=True)

@@ -21,7 +21,7 @@ def check(markets: Markets, free: tuple[str, ...], sieves: Sequence[Sieve]) -> N
     if (known := _probabilities(markets, np.arange(markets.n_markets), len(free))) < len(free):
         kinds = _kinds(markets, np.arange(markets.n_markets))
         raise DataError(
-            f"The order condition fails: {len(kinds)} distinct kinds of market give {known} "
+            f"The order condition fails: {len(kinds)} distinct market types give {known} "
             f"probabilities for {len(free)} parameters. {REMEDY}"
         )
     shares = [name for name in free if name.startswith(("order[", "selection."))]

@@ -1,7 +1,7 @@
 """The test that, in every cell, each event's frequency lies between the means of its bounds.
 
-Its critical value is simulated from the inequalities' joint normal law, without those that are
-clearly slack (Andrews and Soares, 2010).
+Its critical value is simulated from the inequalities' joint normal distribution, without those
+that are clearly slack (Andrews and Soares, 2010).
 """
 
 import functools
@@ -25,7 +25,9 @@ from diffgames.numerics.statistics import chi_squared_critical_value
 
 POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
 DRAWS, ENOUGH = 2000, 0.02
-RAMP = 3.0  # how fast a slack inequality leaves the law; at once, it would make the test jump
+RAMP = (
+    3.0  # how fast a slack inequality leaves the distribution; at once, it would make the test jump
+)
 
 Each = Float[Array, "cells inequalities"]
 Bounds = Float[Array, "markets 2 events"]

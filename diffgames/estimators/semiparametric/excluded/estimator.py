@@ -169,7 +169,7 @@ class ExcludedRegressors(AbstractEstimator):
         linear = jnp.sum(model.others() * found.coefficients[None], axis=2)
         return assemble(
             markets,
-            title=f"Excluded regressors ({self.method}): unknown shock law",
+            title=f"Excluded regressors ({self.method}): unknown shock distribution",
             names=names,
             estimates=model.vector(found.signs, found.effects, found.coefficients),
             influence=influence[:, np.flatnonzero([name not in fixed for name in names])],

@@ -92,7 +92,7 @@ def _payoffs(
     model: Model, sample: Sample, signs: Array, effects: tuple[Array, ...], binning: bool
 ) -> tuple[Array, Each, Array | None, Float[Array, "markets params"]]:
     """Theorem 3: the coefficients, each market's payoff, all estimates on a finer grid, and their
-    influence. `effects` are those of rivals, the beliefs, their influence and the law's slope."""
+    influence. `effects` are those of rivals, the beliefs, their influence and the CDF's slope."""
     (params, beliefs, moves, slope), index = effects, functools.partial(_index, model, signs)
     special = index(params, beliefs)
     surprise = single_index.surprise(index, params, beliefs, sample.chosen)
@@ -133,7 +133,7 @@ def _logit_guess(
     odds = design @ coefficients
     steepness = coefficients[1] / bandwidths.mean_and_deviation(special, mass)[1][0]
     lowest, highest = (end[0] for end in bandwidths.extremes(special, mass))
-    # With large support, the mean payoff is the area under the law, less the top of V's range.
+    # With large support, the mean payoff is the area under the CDF, less the top of V's range.
     below, above = (
         jax.nn.softplus(odds + steepness * (end - special[:, 0])) for end in (lowest, highest)
     )

@@ -42,7 +42,7 @@ class Solution(NamedTuple):
 
 
 class ExcludedDetails(IndexDetails):
-    """The details of an `ExcludedRegressors` fit: its shock laws and mean payoffs."""
+    """The details of an `ExcludedRegressors` fit: its shock distributions and mean payoffs."""
 
     payoffs: Each
     effect_sieve: Sieve | None
@@ -146,7 +146,7 @@ def notes(published: bool) -> tuple[Note, ...]:
     """The summary's lines. Each figure has a value for each player."""
     meaning = (
         "which equation 14 needs. So that player's intercept, other coefficients, mean payoff and "
-        "shock law are NaN. `rivals` does not need it, nor does the default method."
+        "shock distribution are NaN. `rivals` does not need it, nor does the default method."
         if published
         else "which no estimate needs. It can be a sign of several equilibria, for which "
         "multiplicity_test tests."
@@ -161,9 +161,9 @@ def notes(published: bool) -> tuple[Note, ...]:
         Note(
             "The excluded terms do not move some player's probability from near 0 to near 1 (large "
             "support). So its intercept, its other terms' coefficients, its mean payoff and "
-            "its shock law are not identified, and are NaN. `rivals` does not need large support. "
-            "For the rest, choose an excluded term with a wider range, or assume a law with "
-            "MaximumLikelihood.",
+            "its shock distribution are not identified, and are NaN. `rivals` does not need large "
+            "support. For the rest, choose an excluded term with a wider range, or assume a "
+            "distribution with MaximumLikelihood.",
             when="small_support",
             warns=True,
         ),

@@ -36,7 +36,7 @@ PUBLISHED_TRIM = 0.025
 FEWEST_MARKETS_PER_PARAMETER = 5
 
 NOTES = (
-    Note("Intercepts are not identified: the shock law absorbs them."),
+    Note("Intercepts are not identified: the shock distribution absorbs them."),
     Note("Share of markets trimmed: {trimmed}", when="trimmed"),
     Note("A unit term lowers the payoff, so its coefficient is -1.", when="unit_lowers_payoff"),
     variables.DIMENSION_NOTE,
@@ -225,7 +225,7 @@ class PairwiseDifference(AbstractEstimator):
         falls = (status == Status.CONVERGED) & jnp.any(slopes < 0)
         return assemble(
             markets,
-            title=f"Pairwise differences ({self.method}): unknown shock law",
+            title=f"Pairwise differences ({self.method}): unknown shock distribution",
             names=model.names,
             estimates=model.listed(params),
             influence=influence,

@@ -256,7 +256,7 @@ def build(
     absorbed: tuple[str, ...] = ()
     units: Units = ()
     if isinstance(payoff, LinearPayoff) and unit is not None:
-        # The unknown shock law absorbs a constant, and any function of the controls.
+        # The unknown shock distribution absorbs a constant, and any function of the controls.
         lost = [k for k, term in enumerate(markets.terms) if term in (INTERCEPT, *control)]
         places = np.unique(np.array(payoff.term_places, int)[:, :, lost])
         absorbed = tuple(payoff.names[place] for place in places if place >= 0)

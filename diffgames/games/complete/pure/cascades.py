@@ -39,7 +39,7 @@ def _cascade(
     stays: Float[Array, "firms switched nodes"],
 ) -> tuple[Float[Array, "groups nodes"], Float[Array, "firms switched nodes"]]:
     """The probability that a group switches whole by itself, from the smallest group to the
-    largest; and for each firm, the law of how many others switch without it.
+    largest; and for each firm, the distribution of how many others switch without it.
 
     A cascade stops at k in a group if it does without one member, who then stays. That counts each
     outcome once for each member who stays.

@@ -194,7 +194,7 @@ def log_likelihoods(
 
 
 def log_of(chances: Array) -> Array:
-    """A floor keeps rounding, or a bounded law, from putting NaN in every derivative."""
+    """A floor keeps rounding, or a bounded distribution, from putting NaN in every derivative."""
     floor = jnp.finfo(chances.dtype).tiny ** 0.4
     return jnp.log(jnp.where(chances < floor, floor, chances))
 

@@ -81,7 +81,7 @@ class Problem(eqx.Module):
         return jax.vmap(self.shock.cdf, 1, 1)(costs.reshape(self.size, -1)).reshape(costs.shape)
 
     def quantiles(self, shares: Float[Array, "players ..."]) -> Float[Array, "players ..."]:
-        """The shocks' quantiles. A user's law has only a distribution function, and is bisected."""
+        """The shocks' quantiles. A user's distribution has only a CDF, which is bisected."""
         if type(self.shock) in (Logistic, Normal):
             return (special.ndtri if type(self.shock) is Normal else special.logit)(shares)
 

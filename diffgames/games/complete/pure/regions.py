@@ -157,8 +157,8 @@ def _by_profit(problem: Problem) -> Float[Array, " profiles"]:
 def _profit_cells(
     problem: Problem,
 ) -> tuple[Float[Array, "players nodes pieces points"], Bool[Array, "players intervals pieces"]]:
-    """The law of each player's profit alone, on pieces that end wherever anyone's best reply
-    changes, and the player's own interval in each piece."""
+    """The distribution of each player's profit alone, on pieces that end wherever anyone's best
+    reply changes, and the player's own interval in each piece."""
     alone, everyone = problem.gains[:, :1], np.ones(problem.size, bool)
     ends = alone - problem.gains
     places = places_of(ends.ravel())

@@ -121,8 +121,8 @@ def _played(
     upper, size = holds.sum(1), len(places) * each
     scramble = jax.random.bits(jax.random.key(seed), (1, problem.size + 1), jnp.uint32)
     points = (((drawn.sobol(problem.size + 1, size).T ^ scramble) >> 9).astype(float) + 0.5) / 2**23
-    # The market effect is drawn from a normal law with its moments where the profile holds, and
-    # reweighted to its true law there.
+    # The market effect is drawn from a normal distribution with its moments where the profile
+    # holds, and reweighted to its true distribution there.
     mean = holds @ problem.effects / (upper + TINY)
     variance = jnp.sum(holds * (problem.effects[None] - mean[:, None]) ** 2, 1) / (upper + TINY)
     normal = ndtri(points[:, 0])

@@ -210,7 +210,7 @@ def of_profiles(problem: Problem) -> Float[Array, " profiles"]:
 
 
 def _one_more(law: Array) -> Array:
-    """A law over numbers of firms, along the first axis, after one more has entered."""
+    """A distribution over numbers of firms, along the first axis, after one more has entered."""
     return jnp.concatenate([jnp.zeros_like(law[:1]), law[:-1]])
 
 
@@ -258,7 +258,7 @@ def _tails(chances: list[Float[Array, "levels nodes"]]) -> list[Any]:
 
 
 def bounds_on_entry(problem: Problem) -> tuple[Float[Array, " numbers"], Float[Array, "2 players"]]:
-    """The count's law, and each firm's probability of entering in every equilibrium and in one.
+    """The count's distribution, and each firm's chance to enter in all equilibria and in one.
 
     Take a firm that profits among n firms at most. It can be left out if at least n others profit
     among n, and it can enter unless at least n others profit among n + 1.
