@@ -1,22 +1,39 @@
 """All the cores of a CPU that JAX sees as one device. Each runs the same compiled program."""
 
 import collections
+import contextlib
+import functools
 import os
 import re
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
+import threadpoolctl
 from jaxtyping import PyTree
 
 from diffgames.numerics import device
 
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_LIMITING = threading.Lock()
+_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def without_blas_threads() -> Iterator[None]:
+    """Keep NumPy's algebra on one core, as its idle threads spin on those that XLA needs next."""
+    with contextlib.ExitStack() as stack:
+        # The limit is the whole process's. A second thread to set it would restore the first's.
+        if _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 def _settings() -> dict[str, object]:

@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from diffgames import arrays
 from diffgames.arrays import xp
-from diffgames.numerics import blocks, device, fallbacks
+from diffgames.numerics import blocks, cores, device, fallbacks
 from diffgames.numerics.compilation import blank_result, compiled
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ def in_python(on_step: Callable[[], None], hopeful: bool) -> Iterator[None]:
     token = _DRIVE.set(_Drive(on_step, hopeful))
     try:
         # Failure is data, so a NaN is no cause for a warning.
-        with arrays.using_numpy(True), np.errstate(all="ignore"):
+        with arrays.using_numpy(True), np.errstate(all="ignore"), cores.without_blas_threads():
             yield
     finally:
         _DRIVE.reset(token)

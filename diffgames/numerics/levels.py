@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffgames.arrays import as_numpy, segment_sum, xp
-from diffgames.numerics import blocks
+from diffgames.numerics import blocks, cores
 
 Compact = Float[Array, "rows columns"]  # the slots, and then the other columns
 T = TypeVar("T", Array, "Product")
 
 ALIGNMENT = 64  # bytes
-CACHED = 256  # rows
+CACHED, STRETCH = 256, 8192  # rows
 
 
 class Levels(NamedTuple):
@@ -116,8 +116,14 @@ class Product:
         own, (n, width) = as_numpy(self), (len(self.design), self.matrix.shape[1])
         room = np.empty(n * width + ALIGNMENT, own.matrix.dtype)
         found = room[-room.ctypes.data % ALIGNMENT // room.itemsize :][: n * width].reshape(n, -1)
-        for begin in range(0, n, CACHED):
-            found[begin : begin + CACHED] = own[begin : begin + CACHED].multiplied()
+
+        def fill(first: int) -> None:
+            for begin in range(first, min(first + STRETCH, n), CACHED):
+                found[begin : begin + CACHED] = own[begin : begin + CACHED].multiplied()
+
+        # Most of the time goes to the system, for new pages, and all cores can ask for those.
+        with cores.without_blas_threads():
+            list(cores.in_order(fill, range(0, n, STRETCH), cores.count() if n > STRETCH else 1))
         return found
 
 

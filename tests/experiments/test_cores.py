@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import diffgames as dg
 from diffgames.numerics import cores, in_turn, is_mapped, lapack
@@ -15,6 +16,21 @@ def test_work_runs_at_once_and_comes_back_in_order():
     together = threading.Barrier(2, timeout=20)
     found = cores.in_order(lambda k: (together.wait(), k)[1], range(12), 2)
     assert list(found) == list(range(12))
+
+
+def test_blas_gets_its_threads_back_after_fits_that_overlap():
+    def threads():
+        return [
+            x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
+        ]
+
+    with threadpoolctl.threadpool_limits(2):
+        before, first, second = threads(), *(cores.without_blas_threads() for _ in range(2))
+        first.__enter__(), second.__enter__()
+        during = threads()
+        first.__exit__(None, None, None), second.__exit__(None, None, None)
+        assert threads() == before
+    assert 1 in during or not before  # Apple's library has no such setting
 
 
 def test_one_thread_where_more_could_hang_or_would_lose_a_setting(monkeypatch):

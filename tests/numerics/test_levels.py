@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from diffgames import arrays
+from diffgames.numerics import cores
 from diffgames.numerics.levels import Levels, Product
 
 
@@ -30,3 +31,13 @@ def test_products_are_those_of_the_dense_design(slots, in_numpy):
         ]
     for found, expected in pairs:
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+
+
+def test_a_long_product_is_written_whole_by_several_cores(monkeypatch):
+    monkeypatch.setattr(cores, "count", lambda: 3)
+    random, n = np.random.default_rng(0), 20_001
+    places, design = random.integers(7, size=n), random.normal(size=(n, 2))
+    matrix = random.normal(size=(8, 3))
+    with arrays.using_numpy(True):
+        found = Product(design, [places], 7, matrix).whole()
+    np.testing.assert_allclose(found, design[:, :1] * matrix[places] + design[:, 1:] * matrix[7])
