@@ -255,9 +255,16 @@ def continuous(design, markets):
     return game.with_vector(design.game.param_vector()).simulate(markets, 0), game, cells
 
 
+def plain_start(game):
+    return {name: {"x": 1.0, "rivals": -1.0}.get(name.split(".")[-1], 0.0) for name in game.params}
+
+
+def from_one_start(game, sieve):
+    return dg.SieveMinimumDistance(game, "identity", sieve=sieve, starts=1, start=plain_start(game))
+
+
 def against_scipy(label, markets, game, sieve):
-    start = {name: {"x": 1.0, "rivals": -1.0}.get(name.split(".")[-1], 0.0) for name in game.params}
-    estimator = dg.SieveMinimumDistance(game, "identity", sieve=sieve, starts=1, start=start)
+    estimator, start = from_one_start(game, sieve), plain_start(game)
     first, fit = seconds(lambda: estimator.fit(markets)), estimator.fit(markets)
     ours, results = seconds(lambda: estimator.fit(markets), 5), []
     theirs = seconds(lambda: results.append(scipy_fit(markets, list(start.values()))), 2)
