@@ -1,7 +1,8 @@
 """Where the headline cases spend their time, beside the arithmetic that any search of them needs.
 
 That floor is the criterion and its gradient, once for each step that was taken. For a dynamic
-game it is LAPACK's solution for the values, once for each round.
+game it is LAPACK's solution for the values, once for each round. For moment inequalities it is
+the statistic alone, as its gradient in reverse mode costs more than a whole step of ours.
 """
 
 import functools
@@ -18,7 +19,8 @@ from benchmarks.harness import reference, seconds
 from benchmarks.studies import dynamic, refits, sequential
 from diffgames.inference.intervals import inverting
 from diffgames.inference.intervals.inequalities import Inequalities
-from diffgames.numerics import driver
+from diffgames.numerics import cores, driver
+from diffgames.numerics.compilation import compiler_options
 
 TIMES = 20
 
@@ -33,8 +35,8 @@ def report(label, total, steps, one, part):
 
 
 def one_step(criterion, params):
-    work = functools.partial(jax.jit(jax.value_and_grad(criterion)), params)
-    return seconds(work, TIMES)
+    work = jax.jit(jax.value_and_grad(criterion), compiler_options=compiler_options())
+    return seconds(functools.partial(work, params), TIMES)
 
 
 def in_kernels(work):
@@ -85,7 +87,8 @@ def sieve():
 
 def one_round(firms, game):
     model = dynamic_scripts.Model(firms, np.asarray(game.states.transition[0]))
-    return seconds(functools.partial(model.gains, np.full(model.last.shape, 0.4)), TIMES)
+    with cores.without_blas_threads():  # which is faster at this size
+        return seconds(functools.partial(model.gains, np.full(model.last.shape, 0.4)), TIMES)
 
 
 def over_time():
@@ -131,7 +134,7 @@ def airlines(markets, game):
     ):
         total = seconds(lambda: print(dg.confidence_set(game, markets, "rivals", best_fit=True)))
     test = invert.call_args.args[0].owner
-    one = one_step(functools.partial(test.criterion, markets), steps[-1])
+    one = seconds(functools.partial(test.criterion, markets, steps[0]), TIMES)
     report("The airlines' set", total, len(steps), one, "with compilation")
 
 
