@@ -359,7 +359,7 @@ def _propose(best: _Best, radius: Array, is_first: Array) -> _Proposal:
 
 
 def _undamped(best: _Best, radius: Array, is_first: Array) -> _Proposal | None:
-    """The same for a tenth of the work, if it is plainly Newton's own step, as it mostly is."""
+    """The same in NumPy, for a tenth of the work, if it is plainly Newton's own step."""
     eps, (_, gradient, hessian, *_) = float(xp.finfo(best.params.dtype).eps), best.local
     blend = best.memory + eps**0.5 * hessian
     scale = linear.diagonal_scale(blend)
@@ -369,7 +369,7 @@ def _undamped(best: _Best, radius: Array, is_first: Array) -> _Proposal | None:
     if not xp.isfinite(lapack.cholesky(both - margin)).all():
         return None
     pull = gradient / scale
-    moves = xp.linalg.solve(both[: 1 + bool(is_first)], pull)
+    moves = xp.asarray(np.linalg.solve(both[: 1 + bool(is_first)], pull))
     radius = 1 + xp.sqrt(pull @ moves[1]) if is_first else radius
     length = xp.sqrt(moves[0] @ both[1] @ moves[0])
     found = _Proposal(-moves[0] / scale, length, radius, pull @ moves[0])
