@@ -66,7 +66,7 @@ def log_mean_in_groups(
     places = np.arange(groups * -(-size // groups)).reshape(groups, -1)
 
     def of_group(places: Array) -> tuple[Array, Array]:
-        group = jax.tree.map(lambda leaf: leaf[jnp.minimum(places, size - 1)], components)
+        group = jax.tree.map(lambda x: jnp.asarray(x)[jnp.minimum(places, size - 1)], components)
         weights, logs = function(group)
         weights = jnp.where(places < size, weights.T, -1e30).T
         return weights, weights + logs
