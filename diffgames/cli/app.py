@@ -11,7 +11,7 @@ import diffgames as dg
 from diffgames.cli import cache, models, output
 from diffgames.cli.flags import Flags
 from diffgames.inputs import DataError, require_known
-from diffgames.numerics.compilation import compile_hastily
+from diffgames.numerics.compilation import hastily
 from diffgames.report import figures, plots, tables
 from diffgames.results import text
 
@@ -201,9 +201,8 @@ def fit(
         chosen, markets = models.build(file, formula, given)
         if thresholds and not isinstance(getattr(chosen, "game", None), dg.SymmetricEntryGame):
             raise DataError("--thresholds needs --game symmetric. Leave it out.")
-        if models.is_light(chosen, markets):
-            compile_hastily()
-        result = chosen.fit(markets, seed)
+        with hastily(models.is_light(chosen, markets)):
+            result = chosen.fit(markets, seed)
         found: list[Any] = []
         # A wrong name must not cost the fit.
         named = not thresholds or output.attempt(

@@ -1,6 +1,7 @@
 """`jit` for the library's entry points, with compiler settings that suit many tiny systems."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -25,6 +26,7 @@ _OPTIONS: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+_HASTY = contextvars.ContextVar("hasty", default=False)
 
 
 @functools.cache
@@ -39,13 +41,19 @@ def is_known(name: str, value: object) -> bool:
 
 def compiler_options() -> dict[str, object]:
     """The settings for this device that this version of XLA knows."""
-    wanted = {} if device.is_accelerator() else _OPTIONS
+    wanted = _OPTIONS | {"xla_backend_optimization_level": 0} if _HASTY.get() else _OPTIONS
+    wanted = {} if device.is_accelerator() else wanted
     return {name: value for name, value in wanted.items() if is_known(name, value)}
 
 
-def compile_hastily() -> None:
-    """Halve a CPU's compilation for code about four times slower, for one small fit and exit."""
-    _OPTIONS["xla_backend_optimization_level"] = 0
+@contextlib.contextmanager
+def hastily(wanted: bool = True) -> Iterator[None]:
+    """Halve a CPU's compilation for code about four times slower, which suits one small fit."""
+    token = _HASTY.set(wanted)
+    try:
+        yield
+    finally:
+        _HASTY.reset(token)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import diffgames as dg
 from diffgames.cli.app import app
+from diffgames.numerics import compilation
 
 D = "y,x\n0,0\n0,0\n0,0\n1,0\n0,1\n1,1\n1,1\n1,1\n"
 
@@ -26,6 +27,11 @@ def file(tmp_path):
 
 def test_the_version():
     assert run("--version").stdout == f"diffgames {dg.__version__}\n"
+
+
+def test_a_command_leaves_later_fits_their_optimisations(file):
+    assert run("fit", file, "-f", "y ~ x", "--covariance", "hessian").exit_code == 0
+    assert "xla_backend_optimization_level" not in compilation.compiler_options()
 
 
 def test_json_is_alone_on_standard_output(file):

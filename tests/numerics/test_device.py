@@ -64,9 +64,8 @@ def test_tasks_run_in_turn_on_a_cpu_and_together_on_an_accelerator():
         assert "length=1" in str(mapped.trace(np.ones(5)).jaxpr)
 
 
-def test_haste_leaves_an_accelerators_optimisations_on(monkeypatch):
-    monkeypatch.setattr(compilation, "_OPTIONS", dict(compilation._OPTIONS))
-    compilation.compile_hastily()
-    assert compilation.compiler_options()["xla_backend_optimization_level"] == 0
-    with device.pretending(ROOMY):
-        assert not compilation.compiler_options().keys() & compilation._OPTIONS.keys()
+def test_haste_leaves_an_accelerators_optimisations_on():
+    with compilation.hastily():
+        assert compilation.compiler_options()["xla_backend_optimization_level"] == 0
+        with device.pretending(ROOMY):
+            assert not compilation.compiler_options().keys() & compilation._OPTIONS.keys()
