@@ -111,6 +111,7 @@ def over(*cases):
 @pytest.mark.filterwarnings("ignore::diffgames.DiffgamesWarning")
 class Contract:
     def test_new_data_of_the_same_shape_trace_nothing(self, case, monkeypatch):
+        vars(case).pop("fit", None)  # an earlier test's programs may have made room for others
         first, other = case.fit, case.draw(1)
         monkeypatch.setattr(programs, "_traced", None)
         second = case.estimator.fit(other, case.key)
