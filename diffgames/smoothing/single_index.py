@@ -43,9 +43,7 @@ class Tuning(NamedTuple):
     """How far the steps trust the model."""
 
     variance_floor: float = 0.005  # keeps markets that look certain from taking all the weight
-    projects: bool = (
-        False  # take changes of the distribution out of the instruments in their own metric
-    )
+    projects: bool = False  # take changes of the CDF out of the instruments in their own metric
 
 
 PLAIN, REFINED = Tuning(), Tuning(0.001, True)

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from diffgames.shocks.knots import Penalty
 
 NOTE = Note(
-    "Shock distribution: a spline with {law_degrees} effective parameters, at a penalty of "
-    "{penalty}"
+    "Shock distribution: a spline with {law_degrees} effective parameters, "
+    "at a penalty of {penalty}"
 )
 
 

@@ -1,6 +1,6 @@
 """A mixture's dynamic game as the players have it, who see the type.
 
-A lasting type makes another market type, and one that moves makes more points of the state.
+A lasting type acts as an observed market type, and one that moves as more points of the state.
 """
 
 import dataclasses

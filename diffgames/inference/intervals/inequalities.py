@@ -25,9 +25,8 @@ from diffgames.numerics.statistics import chi_squared_critical_value
 
 POWERS = {"sum": 2, "max": 8}  # of the norm of the violations
 DRAWS, ENOUGH = 2000, 0.02
-RAMP = (
-    3.0  # how fast a slack inequality leaves the distribution; at once, it would make the test jump
-)
+# How fast a slack inequality leaves the distribution. At once, it would make the test jump.
+RAMP = 3.0
 
 Each = Float[Array, "cells inequalities"]
 Bounds = Float[Array, "markets 2 events"]
